@@ -1,1 +1,26 @@
-//! Wire formats.
+//! What Alea's replicas and clients say to each other, and the limits on it.
+//!
+//! Everything travels in a [`frame`]: a small control message and, for some messages, a
+//! [`Batch`] of requests. Both are rkyv archives, validated before use. A batch is read in place
+//! and never deserialised.
+
+mod batch;
+mod checkpoint;
+pub mod client;
+mod committee;
+mod error;
+pub mod frame;
+mod ids;
+pub mod limits;
+pub mod peer;
+mod request;
+pub mod store;
+mod subject;
+
+pub use batch::{Batch, BatchBuffer, RequestSummary};
+pub use checkpoint::{Checkpoint, Entry, LedgerState, Statement, WindowGroup, chain};
+pub use committee::{Committee, Parameters, Preset, ReplicaSet};
+pub use error::WireError;
+pub use ids::{ClusterId, Digest, ReplicaId, RequestId, Round, Signature, Slot};
+pub use request::{Request, RequestBuilder};
+pub use subject::Subject;

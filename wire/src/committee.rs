@@ -1,0 +1,201 @@
+//! Who takes part, how many of them make a threshold, and what they must agree on beforehand.
+
+use crate::limits::{self, REPLICAS_MAX};
+use crate::{ClusterId, ReplicaId, Round};
+use rkyv::{Archive, Deserialize, Serialize};
+use std::{fmt, str::FromStr};
+
+/// The N replicas of a cluster, and the thresholds that follow from N.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Committee {
+    size: u16,
+}
+
+impl Committee {
+    /// A committee of `size` replicas, if that is from 1 to [`REPLICAS_MAX`].
+    pub fn new(size: usize) -> Option<Self> {
+        (1..=REPLICAS_MAX)
+            .contains(&size)
+            .then_some(Self { size: size as u16 })
+    }
+
+    /// N.
+    pub fn size(self) -> usize {
+        self.size.into()
+    }
+
+    /// f: how many replicas may lie or fail.
+    pub fn faulty(self) -> usize {
+        (self.size() - 1) / 3
+    }
+
+    /// f+1: any set this large holds a correct replica.
+    pub fn one_correct(self) -> usize {
+        self.faulty() + 1
+    }
+
+    /// 2f+1: any set this large holds f+1 correct replicas.
+    pub fn mostly_correct(self) -> usize {
+        2 * self.faulty() + 1
+    }
+
+    /// ceil((N+f+1)/2): any two sets this large share a correct replica. It is the threshold of
+    /// the cluster's key, and equals 2f+1 only when N = 3f+1.
+    pub fn quorum(self) -> usize {
+        (self.size() + self.faulty() + 1).div_ceil(2)
+    }
+
+    /// N-f: the most replicas that can be waited for.
+    pub fn all_correct(self) -> usize {
+        self.size() - self.faulty()
+    }
+
+    /// Whether `replica` is a member.
+    pub fn contains(self, replica: ReplicaId) -> bool {
+        replica.0 < self.size
+    }
+
+    /// Every member, in order.
+    pub fn replicas(self) -> impl Iterator<Item = ReplicaId> + Clone + use<> {
+        (0..self.size).map(ReplicaId)
+    }
+
+    /// The queue that `round` decides on.
+    pub fn queue_of(self, round: Round) -> ReplicaId {
+        ReplicaId((round.0 % u64::from(self.size)) as u16)
+    }
+
+    /// The number of rounds in `turns` turns.
+    pub fn rounds_in(self, turns: u64) -> u64 {
+        turns * u64::from(self.size)
+    }
+
+    /// How many rounds, from its first undelivered one, a replica takes part in.
+    pub fn round_window(self) -> u64 {
+        self.rounds_in(limits::TURN_WINDOW)
+    }
+}
+
+/// A set of replicas.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ReplicaSet(u128);
+
+impl ReplicaSet {
+    /// Adds a member of a committee. Returns whether it is new to the set.
+    pub fn insert(&mut self, replica: ReplicaId) -> bool {
+        let new = !self.contains(replica);
+        self.0 |= 1 << replica.0;
+        new
+    }
+
+    /// Removes a member of a committee. Returns whether it was in the set.
+    pub fn remove(&mut self, replica: ReplicaId) -> bool {
+        let present = self.contains(replica);
+        self.0 &= !(1 << replica.0);
+        present
+    }
+
+    /// Whether a member of a committee is in the set.
+    pub fn contains(self, replica: ReplicaId) -> bool {
+        self.0 >> replica.0 & 1 == 1
+    }
+
+    /// The number of replicas in the set.
+    pub fn len(self) -> usize {
+        self.0.count_ones() as usize
+    }
+
+    /// Whether the set is empty.
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    /// The replicas in either set.
+    pub fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    /// The replicas in the set, in order.
+    pub fn iter(self) -> impl Iterator<Item = ReplicaId> {
+        let mut rest = self.0;
+        std::iter::from_fn(move || {
+            let lowest = (rest != 0).then(|| ReplicaId(rest.trailing_zeros() as u16))?;
+            rest &= rest - 1;
+            Some(lowest)
+        })
+    }
+}
+
+impl FromIterator<ReplicaId> for ReplicaSet {
+    fn from_iter<I: IntoIterator<Item = ReplicaId>>(replicas: I) -> Self {
+        Self(replicas.into_iter().fold(0, |set, id| set | 1 << id.0))
+    }
+}
+
+/// Which variant of the protocol a cluster runs.
+#[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Preset {
+    /// Fixed coins in the first two steps, concurrent rounds and adaptive batches.
+    #[default]
+    Fast,
+    /// The protocol as published: none of the three.
+    Paper,
+}
+
+impl fmt::Display for Preset {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.pad(match self {
+            Self::Fast => "fast",
+            Self::Paper => "paper",
+        })
+    }
+}
+
+impl FromStr for Preset {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text {
+            "fast" => Ok(Self::Fast),
+            "paper" => Ok(Self::Paper),
+            _ => Err(format!("unknown preset {text:?}: use fast or paper")),
+        }
+    }
+}
+
+/// What all replicas of a cluster must have in common, besides their keys.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Parameters {
+    /// The cluster's name.
+    pub cluster: ClusterId,
+    /// Its replicas.
+    pub committee: Committee,
+    /// Its variant of the protocol.
+    pub preset: Preset,
+    /// W: how many ordered requests replicas remember.
+    pub window: u64,
+    /// The largest encoded batch.
+    pub batch_bytes_max: usize,
+}
+
+impl Parameters {
+    /// The most requests in a batch.
+    pub fn batch_requests_max(&self) -> usize {
+        self.batch_bytes_max / limits::BATCH_BYTES_PER_REQUEST
+    }
+
+    /// How many requests may be ordered after a request's anchor before it expires: W/2.
+    pub fn anchor_lifetime(&self) -> u64 {
+        self.window / 2
+    }
+
+    /// The number of entries in a full [`WindowGroup`](crate::WindowGroup).
+    pub fn window_group(&self) -> u64 {
+        (self.window / 4).clamp(1, limits::WINDOW_GROUP_MAX)
+    }
+
+    /// The first group that holds any of the last W of `requests` ordered requests.
+    pub fn first_window_group(&self, requests: u64) -> u64 {
+        requests.saturating_sub(self.window) / self.window_group()
+    }
+}

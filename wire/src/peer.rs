@@ -1,0 +1,282 @@
+//! What replicas say to each other.
+//!
+//! Each pair of replicas has two connections, so that votes never wait behind batches. Each side
+//! opens with a [`Hello`].
+
+// rkyv derives resolver types whose fields it leaves undocumented.
+#![allow(missing_docs)]
+
+use crate::frame::FrameLimits;
+use crate::limits::CONTROL_BYTES_MAX;
+use crate::{
+    Batch, Checkpoint, Digest, Parameters, ReplicaId, Round, Signature, Slot, WindowGroup,
+};
+use rkyv::{Archive, Deserialize, Serialize};
+
+/// The limits on frames between replicas.
+pub fn frame_limits(parameters: &Parameters) -> FrameLimits {
+    FrameLimits {
+        control: CONTROL_BYTES_MAX,
+        payload: parameters.batch_bytes_max,
+    }
+}
+
+/// One of the two connections between two replicas.
+#[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Channel {
+    /// Small messages that others wait for.
+    Votes,
+    /// Batches and other large messages.
+    Bulk,
+}
+
+/// The first message of a connection, in both directions.
+#[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
+pub struct Hello {
+    /// What the connection is for.
+    pub channel: Channel,
+    /// The name and value of everything both sides must have in common.
+    pub settings: Vec<(String, String)>,
+}
+
+/// A message and the batch that goes with it, if any.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Packet {
+    /// The control message.
+    pub message: Message,
+    /// The payload of [`Message::Send`] and [`Message::Filler`].
+    pub batch: Option<Batch>,
+}
+
+impl Packet {
+    /// The connection it travels on.
+    pub fn channel(&self) -> Channel {
+        match self.message {
+            _ if self.batch.is_some() => Channel::Bulk,
+            Message::Window { .. } | Message::History(_) => Channel::Bulk,
+            Message::Foreign { channel, .. } => channel,
+            _ => Channel::Votes,
+        }
+    }
+}
+
+impl From<Message> for Packet {
+    fn from(message: Message) -> Self {
+        Self {
+            message,
+            batch: None,
+        }
+    }
+}
+
+/// A message between replicas. The link says who sent it.
+#[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
+pub enum Message {
+    /// The sender proposes the payload for a slot of its own queue.
+    Send {
+        /// The slot.
+        slot: Slot,
+    },
+    /// The sender stored the receiver's batch.
+    Echo {
+        /// The slot in the receiver's queue.
+        slot: Slot,
+        /// The batch.
+        digest: Digest,
+        /// The sender's share of the proof.
+        share: Signature,
+    },
+    /// A quorum stored a batch. Anyone may pass this on.
+    Final(Proof),
+    /// How far the sender is, and its votes in any number of rounds.
+    Votes {
+        /// The start of the sender's windows.
+        progress: Progress,
+        /// The votes.
+        votes: Vec<(Round, Vote)>,
+    },
+    /// A link was made anew: the sender has forgotten the receiver's [`Progress`] and asks for it.
+    Greeting,
+    /// Asks for the proof of a slot that was decided.
+    FillGap {
+        /// The proposer.
+        queue: ReplicaId,
+        /// The slot.
+        slot: Slot,
+    },
+    /// Asks for a batch.
+    Fetch {
+        /// The proposer.
+        queue: ReplicaId,
+        /// The slot.
+        slot: Slot,
+        /// The batch wanted.
+        digest: Digest,
+    },
+    /// The payload answers [`Message::Fetch`].
+    Filler {
+        /// The proposer.
+        queue: ReplicaId,
+        /// The slot.
+        slot: Slot,
+    },
+    /// The sender does not have the batch it was asked for.
+    Missing {
+        /// The proposer.
+        queue: ReplicaId,
+        /// The slot.
+        slot: Slot,
+    },
+    /// Asks for the outcomes of one window of rounds that the receiver has delivered.
+    AskHistory {
+        /// The first round wanted.
+        from: Round,
+    },
+    /// Answers [`Message::AskHistory`].
+    History(History),
+    /// The sender no longer keeps the history it was asked for.
+    Pruned {
+        /// The round that was asked for.
+        from: Round,
+    },
+    /// Asks for a share on the state of the log just before `round`.
+    AskCheckpoint {
+        /// The round after the one that delivered a batch.
+        round: Round,
+    },
+    /// Answers [`Message::AskCheckpoint`].
+    CheckpointShare {
+        /// The round that was asked for.
+        round: Round,
+        /// The sender's share.
+        share: Signature,
+    },
+    /// The sender's latest checkpoint.
+    Checkpoint(Box<Checkpoint>),
+    /// Asks for a group of the deduplication window, and a few before it.
+    AskWindow {
+        /// The last group wanted.
+        group: u64,
+    },
+    /// Answers [`Message::AskWindow`].
+    Window {
+        /// The group that was asked for.
+        group: u64,
+        /// That group and those before it, newest first. Empty if the sender lacks it.
+        groups: Vec<WindowGroup>,
+    },
+    /// The sender lost its disk, and asks the receiver to move its queue on by one slot.
+    Nudge,
+    /// The sender lost its disk, and asks what the receiver holds of the sender's queue.
+    AskHolding,
+    /// Answers [`Message::AskHolding`].
+    Holding {
+        /// The undelivered batches of the receiver's queue that the sender stores.
+        batches: Vec<(Slot, Digest)>,
+    },
+    /// A message of another protocol that is measured over the same links. Alea sends none.
+    Foreign {
+        /// The connection to use.
+        channel: Channel,
+        /// The message.
+        bytes: Vec<u8>,
+    },
+}
+
+/// The claim that a quorum stored a batch.
+#[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Proof {
+    /// The proposer.
+    pub queue: ReplicaId,
+    /// The slot in its queue.
+    pub slot: Slot,
+    /// The batch.
+    pub digest: Digest,
+    /// The threshold signature on [`Proof::subject`].
+    pub signature: Signature,
+}
+
+impl Proof {
+    /// What the signature must be on.
+    pub fn subject(&self) -> crate::Subject {
+        crate::Subject::Batch {
+            queue: self.queue,
+            slot: self.slot,
+            digest: self.digest,
+        }
+    }
+}
+
+/// How far a replica has durably delivered, as told to one peer.
+#[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Progress {
+    /// Its first undelivered round.
+    pub round: Round,
+    /// Its first undelivered slot of that peer's queue.
+    pub slot: Slot,
+}
+
+/// The outcomes of a run of delivered rounds.
+#[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
+pub struct History {
+    /// The first round covered.
+    pub from: Round,
+    /// The round after the last one covered.
+    pub until: Round,
+    /// The rounds among them that decided 1, ascending. All others decided 0.
+    pub delivered: Vec<(Round, Proof)>,
+}
+
+/// A message of the binary agreement.
+#[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Vote {
+    /// A BVAL that carries the sender's own estimate. In step 0 that is its input.
+    Estimate {
+        /// The step.
+        step: u8,
+        /// The estimate.
+        value: bool,
+    },
+    /// A BVAL that repeats a value f+1 replicas sent.
+    Relay {
+        /// The step.
+        step: u8,
+        /// The value.
+        value: bool,
+    },
+    /// The first value the sender accepted in a step.
+    Aux {
+        /// The step.
+        step: u8,
+        /// The value.
+        value: bool,
+    },
+    /// The values in the AUX votes the sender waited for.
+    Conf {
+        /// The step.
+        step: u8,
+        /// The values.
+        values: Values,
+    },
+    /// The sender's share of a step's coin.
+    Coin {
+        /// The step.
+        step: u8,
+        /// The share.
+        share: Signature,
+    },
+    /// The agreement can only end in this value.
+    Finish {
+        /// The value.
+        value: bool,
+    },
+}
+
+/// A set of binary values that is not empty.
+#[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Values {
+    /// Just this value.
+    Only(bool),
+    /// 0 and 1.
+    Both,
+}

@@ -1,0 +1,126 @@
+//! A request: transactions that are ordered together, a nonce and an optional anchor.
+//!
+//! Little-endian, and contiguous so that its id is one pass of BLAKE3:
+//!
+//! | Bytes | Field |
+//! |---|---|
+//! | 16 | nonce |
+//! | 8 | anchor, or all ones for none |
+//! | 4 + length, once or more | a transaction's length, then its bytes |
+
+use crate::error::at_most;
+use crate::limits::{REQUEST_BYTES_MAX, TRANSACTION_BYTES_MAX};
+use crate::{RequestId, WireError};
+
+const NONCE_BYTES: usize = 16;
+const HEADER_BYTES: usize = NONCE_BYTES + 8;
+const LENGTH_BYTES: usize = 4;
+const NO_ANCHOR: u64 = u64::MAX;
+
+/// A well-formed encoded request, borrowed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Request<'a>(pub(crate) &'a [u8]);
+
+impl<'a> Request<'a> {
+    /// Checks that `bytes` are a request within the limits.
+    pub fn parse(bytes: &'a [u8]) -> Result<Self, WireError> {
+        Self::count_transactions(bytes).map(|_| Self(bytes))
+    }
+
+    pub(crate) fn count_transactions(bytes: &[u8]) -> Result<u32, WireError> {
+        at_most("a request", bytes.len(), REQUEST_BYTES_MAX)?;
+        let malformed = || WireError::Malformed("request");
+        let mut rest = bytes.get(HEADER_BYTES..).ok_or_else(malformed)?;
+        let mut count = 0;
+        loop {
+            let transaction = take_transaction(&mut rest).ok_or_else(malformed)?;
+            at_most("a transaction", transaction.len(), TRANSACTION_BYTES_MAX)?;
+            count += 1;
+            if rest.is_empty() {
+                return Ok(count);
+            }
+        }
+    }
+
+    /// The encoding.
+    pub fn bytes(self) -> &'a [u8] {
+        self.0
+    }
+
+    /// Hashes the request.
+    pub fn id(self) -> RequestId {
+        RequestId(blake3::hash(self.0).into())
+    }
+
+    /// How many requests its sender had seen ordered, if it said.
+    pub fn anchor(self) -> Option<u64> {
+        let anchor = u64::from_le_bytes(*self.0[NONCE_BYTES..].first_chunk()?);
+        (anchor != NO_ANCHOR).then_some(anchor)
+    }
+
+    /// Its transactions, in order.
+    pub fn transactions(self) -> impl Iterator<Item = &'a [u8]> + Clone {
+        let mut rest = &self.0[HEADER_BYTES..];
+        std::iter::from_fn(move || take_transaction(&mut rest))
+    }
+}
+
+fn take_transaction<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let (length, after) = rest.split_first_chunk::<LENGTH_BYTES>()?;
+    let (transaction, after) = after.split_at_checked(u32::from_le_bytes(*length) as usize)?;
+    *rest = after;
+    Some(transaction)
+}
+
+/// Encodes a request. One builder can make many, reusing its buffer.
+#[derive(Clone, Debug)]
+pub struct RequestBuilder {
+    bytes: Vec<u8>,
+    transactions: usize,
+}
+
+impl RequestBuilder {
+    /// Starts a request. Requests that differ in nothing, the nonce included, are one request.
+    pub fn new(nonce: [u8; NONCE_BYTES], anchor: Option<u64>) -> Self {
+        let mut builder = Self {
+            bytes: Vec::new(),
+            transactions: 0,
+        };
+        builder.restart(nonce, anchor);
+        builder
+    }
+
+    /// Forgets the request so far and starts another.
+    pub fn restart(&mut self, nonce: [u8; NONCE_BYTES], anchor: Option<u64>) {
+        self.transactions = 0;
+        self.bytes.clear();
+        self.bytes.extend(nonce);
+        self.bytes.extend(anchor.unwrap_or(NO_ANCHOR).to_le_bytes());
+    }
+
+    /// Adds a transaction, unless it or the request would be too large.
+    pub fn push(&mut self, transaction: &[u8]) -> Result<(), WireError> {
+        at_most("a transaction", transaction.len(), TRANSACTION_BYTES_MAX)?;
+        let size = self.bytes.len() + LENGTH_BYTES + transaction.len();
+        at_most("a request", size, REQUEST_BYTES_MAX)?;
+        self.bytes.extend((transaction.len() as u32).to_le_bytes());
+        self.bytes.extend_from_slice(transaction);
+        self.transactions += 1;
+        Ok(())
+    }
+
+    /// The number of transactions so far.
+    pub fn transactions(&self) -> usize {
+        self.transactions
+    }
+
+    /// The size of the encoding so far.
+    pub fn size(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// The request, once it has a transaction.
+    pub fn request(&self) -> Option<Request<'_>> {
+        (self.transactions > 0).then_some(Request(&self.bytes))
+    }
+}

@@ -1,0 +1,154 @@
+//! What the protocol asks its log to keep, to look up, and to give back after a restart.
+
+// rkyv derives resolver types whose fields it leaves undocumented.
+#![allow(missing_docs)]
+
+use crate::client::BlockHeader;
+use crate::peer::{Proof, Vote};
+use crate::{Batch, Checkpoint, Committee, Digest, Entry, LedgerState, ReplicaId, Round, Slot};
+use crate::{Statement, WindowGroup};
+use rkyv::{Archive, Deserialize, Serialize};
+use std::sync::Arc;
+
+/// Something to make durable. Records become durable in order, and each whole or not at all.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Record {
+    /// A batch for an undelivered slot. It replaces any earlier batch for that slot, but the
+    /// digest that was signed is remembered.
+    Batch {
+        /// The proposer.
+        queue: ReplicaId,
+        /// The slot.
+        slot: Slot,
+        /// Whether this replica proposes or signs this batch, rather than just keeping it.
+        signed: bool,
+        /// The batch.
+        batch: Batch,
+    },
+    /// A verified proof for an undelivered slot.
+    Proof(Proof),
+    /// This replica's own new votes. Those more than a round window before `delivered` may be
+    /// forgotten.
+    Votes {
+        /// The first undelivered round. Rounds since the last block decided 0.
+        delivered: Round,
+        /// The votes, in the order cast.
+        votes: Vec<(Round, Vote)>,
+    },
+    /// The head of a queue was delivered. An earlier record holds its batch.
+    Ordered(Arc<Block>),
+    /// A checkpoint of a state that this log has reached.
+    Checkpoint(Checkpoint),
+    /// How much of its past a replica that lost its disk has put behind it.
+    Fence(Fence),
+    /// The replica skips ahead to a checkpoint. Older blocks stay until retention takes them.
+    Jump {
+        /// The new state.
+        checkpoint: Checkpoint,
+        /// The deduplication window there, laid out like [`Recovered::window`].
+        window: Vec<Arc<WindowGroup>>,
+    },
+}
+
+/// One delivered batch.
+#[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
+pub struct Block {
+    /// The batch's queue, slot, digest and proof.
+    pub proof: Proof,
+    /// Its place in the log. It was decided in the round before `header.ledger.round`.
+    pub header: BlockHeader,
+    /// The requests it added.
+    pub entries: Vec<Entry>,
+    /// The hash of the last window group after it.
+    pub window_hash: Digest,
+}
+
+/// What a replica must not sign, because it may have before it lost its disk.
+#[derive(Archive, Serialize, Deserialize, Clone, Debug, Default, PartialEq, Eq)]
+pub enum Fence {
+    /// It remembers all it signed.
+    #[default]
+    None,
+    /// Anything: it does not know yet how far it had come.
+    Unknown,
+    /// Votes in rounds before this one, and any batch.
+    Rounds(Round),
+    /// Votes in rounds before `round`, and batches in slots before those listed.
+    Slots {
+        /// The first round it may vote in.
+        round: Round,
+        /// Per queue, the first slot it may sign.
+        slots: Vec<Slot>,
+    },
+}
+
+/// A peer's question that only the log can answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Query {
+    /// Answered by `History` of at most one round window, or by `Pruned`.
+    History {
+        /// The first round wanted.
+        from: Round,
+    },
+    /// Answered by `Filler` or `Missing`.
+    Batch {
+        /// The proposer.
+        queue: ReplicaId,
+        /// A delivered slot.
+        slot: Slot,
+    },
+}
+
+/// What is kept of an undelivered slot.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct StoredSlot {
+    /// The proposer.
+    pub queue: ReplicaId,
+    /// The slot.
+    pub slot: Slot,
+    /// The digest this replica proposed or signed.
+    pub signed: Option<Digest>,
+    /// The last batch stored.
+    pub batch: Option<Batch>,
+    /// The proof.
+    pub proof: Option<Proof>,
+}
+
+/// The sum of all durable records.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Recovered {
+    /// The state after the last block or jump.
+    pub statement: Statement,
+    /// The first undelivered round: `statement.ledger.round` or later.
+    pub delivered: Round,
+    /// The window's groups, none empty, from
+    /// [`Parameters::first_window_group`](crate::Parameters::first_window_group) on.
+    pub window: Vec<Arc<WindowGroup>>,
+    /// Undelivered slots.
+    pub slots: Vec<StoredSlot>,
+    /// This replica's votes from one round window before `delivered`, per round in the order cast.
+    pub votes: Vec<(Round, Vote)>,
+    /// The latest checkpoint.
+    pub checkpoint: Option<Checkpoint>,
+    /// The latest fence.
+    pub fence: Fence,
+}
+
+impl Recovered {
+    /// The sum of no records.
+    pub fn empty(committee: Committee) -> Self {
+        Self {
+            statement: Statement {
+                ledger: LedgerState::default(),
+                window_hash: Digest::default(),
+                heads: vec![Slot(0); committee.size()],
+            },
+            delivered: Round(0),
+            window: Vec::new(),
+            slots: Vec::new(),
+            votes: Vec::new(),
+            checkpoint: None,
+            fence: Fence::None,
+        }
+    }
+}
