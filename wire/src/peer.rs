@@ -9,7 +9,8 @@
 use crate::frame::FrameLimits;
 use crate::limits::CONTROL_BYTES_MAX;
 use crate::{
-    Batch, Checkpoint, Digest, Parameters, ReplicaId, Round, Signature, Slot, WindowGroup,
+    Batch, Checkpoint, Digest, Parameters, ReplicaId, Round, Signature, Slot, Statement,
+    WindowGroup,
 };
 use rkyv::{Archive, Deserialize, Serialize};
 
@@ -139,14 +140,11 @@ pub enum Message {
         /// The round that was asked for.
         from: Round,
     },
-    /// Asks for a share on the state of the log just before `round`.
-    AskCheckpoint {
-        /// The round after the one that delivered a batch.
-        round: Round,
-    },
+    /// The sender's log has durably reached this state. Asks for a share on it.
+    AskCheckpoint(Box<Statement>),
     /// Answers [`Message::AskCheckpoint`].
     CheckpointShare {
-        /// The round that was asked for.
+        /// The statement's `ledger.round`.
         round: Round,
         /// The sender's share.
         share: Signature,

@@ -1,0 +1,110 @@
+//! The deduplication window: the ids and positions of the last W ordered requests.
+
+use super::index::Index;
+use alea_wire::{Digest, Entry, Parameters, RequestId, WindowGroup};
+use std::{collections::VecDeque, sync::Arc};
+
+#[derive(Debug)]
+pub(super) struct Window {
+    size: u64,
+    group_size: u64,
+    groups: VecDeque<Arc<WindowGroup>>,
+    first_group: u64,
+    /// How many requests were ever ordered, and so the number of the next.
+    requests: u64,
+    index: Index,
+}
+
+impl Window {
+    /// The window after `requests` requests, from its groups.
+    pub(super) fn new(
+        parameters: &Parameters,
+        seed: u64,
+        requests: u64,
+        groups: Vec<Arc<WindowGroup>>,
+    ) -> Self {
+        let mut window = Self {
+            size: parameters.window,
+            group_size: parameters.window_group(),
+            groups: groups.into(),
+            first_group: parameters.first_window_group(requests),
+            requests,
+            index: Index::new(seed),
+        };
+        for number in window.start()..requests {
+            window.index.insert(&window.entry(number).id, number as u32);
+        }
+        window
+    }
+
+    /// The number of the oldest request in the window.
+    pub(super) fn start(&self) -> u64 {
+        self.requests.saturating_sub(self.size)
+    }
+
+    fn entry(&self, number: u64) -> Entry {
+        let group = number / self.group_size - self.first_group;
+        self.groups[group as usize].entries[(number % self.group_size) as usize]
+    }
+
+    pub(super) fn position_of(&self, id: &RequestId) -> Option<u64> {
+        self.index.candidates(id).find_map(|low_half| {
+            let age = (self.requests as u32).wrapping_sub(low_half);
+            let entry = self.entry(self.requests - u64::from(age));
+            (entry.id == *id).then_some(entry.position)
+        })
+    }
+
+    /// Brings into the cache what looking up `ids` will read.
+    pub(super) fn prefetch<'a>(&self, ids: impl Iterator<Item = &'a RequestId>) {
+        std::hint::black_box(ids.fold(0, |sum, id| sum ^ self.index.touch(id)));
+    }
+
+    /// Brings into the cache what the next `count` pushes will evict.
+    pub(super) fn prefetch_evictions(&self, count: usize) {
+        if self.requests >= self.size {
+            let leaving = (self.start()..self.requests).take(count);
+            let touched = leaving.map(|number| self.index.touch(&self.entry(number).id));
+            std::hint::black_box(touched.fold(0, |sum, tag| sum ^ tag));
+        }
+    }
+
+    pub(super) fn push(&mut self, entry: Entry) {
+        if self.requests >= self.size {
+            let oldest = self.start();
+            self.index.remove(&self.entry(oldest).id, oldest as u32);
+        }
+        if self.requests.is_multiple_of(self.group_size) {
+            self.begin_group();
+        }
+        let last = self.groups.back_mut().expect("a group was begun");
+        Arc::make_mut(last).entries.push(entry);
+        self.index.insert(&entry.id, self.requests as u32);
+        self.requests += 1;
+    }
+
+    fn begin_group(&mut self) {
+        self.groups.push_back(Arc::new(WindowGroup {
+            previous: self.hash(),
+            entries: Vec::with_capacity(self.group_size as usize),
+        }));
+        // Groups outlive the window a little, for a peer that is fetching a recent checkpoint's.
+        let slack = (self.size / 8).max(2 * self.group_size);
+        while self.first_group < self.start().saturating_sub(slack) / self.group_size {
+            self.groups.pop_front();
+            self.first_group += 1;
+        }
+    }
+
+    pub(super) fn hash(&self) -> Digest {
+        self.groups
+            .back()
+            .map(|last| last.hash())
+            .unwrap_or_default()
+    }
+
+    pub(super) fn group(&self, number: u64) -> Option<&WindowGroup> {
+        let index = usize::try_from(number.checked_sub(self.first_group)?).ok()?;
+        self.groups.get(index).map(|group| &**group)
+    }
+}

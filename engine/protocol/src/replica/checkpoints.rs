@@ -1,0 +1,296 @@
+//! Checkpoints: threshold signatures on the state of the log.
+//!
+//! Replicas share no clock, so they cannot pick the same moment. Instead a replica whose log has
+//! gone uncovered for a while asks for shares on its own latest state, combines them, and tells
+//! everyone. The waits are staggered, so that usually one replica does this for all.
+//!
+//! A replica signs a state that its own log durably passed through, or that f+1 peers ask about at
+//! once, since a correct one among them reached it. The second rule lets a replica that is behind
+//! everyone's retention complete the very checkpoint that it needs in order to come back.
+
+use super::Replica;
+use crate::{Done, Fault, Job, Shares, Time};
+use alea_wire::peer::Message;
+use alea_wire::store::Record;
+use alea_wire::{Checkpoint, ReplicaId, Round, Signature, Statement, Subject};
+use std::{collections::VecDeque, time::Duration};
+
+/// How long the log goes uncovered before the first replica acts. The last waits twice as long.
+const INTERVAL: Duration = Duration::from_millis(400);
+
+/// How many past states a replica can still sign.
+const STATES_KEPT: usize = 1024;
+
+#[derive(Debug)]
+pub(super) struct Checkpoints {
+    /// The latest that this replica's log has reached.
+    pub(super) latest: Option<Checkpoint>,
+    /// The latest of all, if the log has not reached it.
+    pub(super) ahead: Option<Checkpoint>,
+    /// Recent states, each with the outbox's mark of its record. Never empty.
+    states: VecDeque<(Statement, u64)>,
+    /// When this replica asks, if nobody else's checkpoint comes first.
+    due: Option<Time>,
+    /// The round of the log's state when that timer started.
+    awaited: Round,
+    /// Whether it has put that off already because a peer was asking.
+    yielded: bool,
+    collecting: Option<(Statement, Shares)>,
+    /// Per replica, the last state it asked about.
+    asks: Vec<Option<Ask>>,
+    /// Per peer, the checkpoint from it that is being verified.
+    claims: Vec<Option<Checkpoint>>,
+    signing: bool,
+}
+
+#[derive(Clone, Debug)]
+struct Ask {
+    round: Round,
+    subject: Subject,
+    /// When it was made, until it is answered.
+    open_since: Option<Time>,
+}
+
+impl Checkpoints {
+    pub(super) fn new(state: &Statement, latest: Option<Checkpoint>) -> Self {
+        Self {
+            latest,
+            ahead: None,
+            states: [(state.clone(), 0)].into(),
+            due: None,
+            awaited: Round(0),
+            yielded: false,
+            collecting: None,
+            asks: vec![None; state.heads.len()],
+            claims: vec![None; state.heads.len()],
+            signing: false,
+        }
+    }
+
+    pub(super) fn on_state(&mut self, state: Statement, mark: u64) {
+        if self.states.len() == STATES_KEPT {
+            self.states.pop_front();
+        }
+        self.states.push_back((state, mark));
+    }
+
+    /// The round of the latest checkpoint, reached or not.
+    fn covered(&self) -> Round {
+        let newest = self.ahead.as_ref().or(self.latest.as_ref());
+        newest.map_or(Round(0), |checkpoint| checkpoint.statement.ledger.round)
+    }
+}
+
+impl Replica {
+    pub(super) fn make_checkpoints(&mut self) {
+        let reached = self.ledger.state().round;
+        let is_reached = |checkpoint: &mut Checkpoint| checkpoint.statement.ledger.round <= reached;
+        if let Some(checkpoint) = self.checkpoints.ahead.take_if(is_reached) {
+            self.outbox.persist(Record::Checkpoint(checkpoint.clone()));
+            self.checkpoints.latest = Some(checkpoint);
+        }
+        if self.checkpoints.covered() < reached {
+            self.ask_if_due();
+        }
+        self.sign_next_ask();
+        if let Some((statement, shares)) = &mut self.checkpoints.collecting {
+            let job = shares.combine(statement.subject(), self.settings.threshold());
+            self.effects.jobs.extend(job);
+        }
+    }
+
+    fn ask_if_due(&mut self) {
+        let size = self.committee.size() as u64;
+        let rank = (u64::from(self.me.0) + self.checkpoints.covered().0) % size;
+        let wait = INTERVAL + INTERVAL * rank as u32 / size as u32;
+        if self.checkpoints.due.is_none() {
+            self.checkpoints.awaited = self.ledger.state().round;
+        }
+        let due = *self.checkpoints.due.get_or_insert(self.now + wait);
+        if !self.has_come(due) {
+            return;
+        }
+        let states = self.checkpoints.states.iter().rev();
+        let mut durable = states.filter(|(_, mark)| self.outbox.is_durable(*mark));
+        let covered = self.checkpoints.covered();
+        let Some((state, _)) = durable
+            .next()
+            .filter(|(s, _)| s.ledger.round > covered)
+            .cloned()
+        else {
+            return;
+        };
+        self.checkpoints.due = Some(self.now + 2 * INTERVAL);
+        self.has_come(self.now + 2 * INTERVAL);
+        self.note_ask(self.me, &state);
+        let ask = Message::AskCheckpoint(Box::new(state.clone()));
+        self.outbox.multicast(self.peers().collect(), ask);
+        if self
+            .checkpoints
+            .collecting
+            .as_ref()
+            .is_none_or(|(old, _)| *old != state)
+        {
+            self.checkpoints.collecting = Some((state, Shares::default()));
+        }
+    }
+
+    pub(super) fn on_ask_checkpoint(&mut self, from: ReplicaId, state: Statement) {
+        self.note_ask(from, &state);
+        let checkpoints = &mut self.checkpoints;
+        // Only once, or a peer that asks and never finishes could put checkpoints off for ever.
+        if let Some(due) = &mut checkpoints.due
+            && !std::mem::replace(&mut checkpoints.yielded, true)
+        {
+            *due += INTERVAL;
+        }
+    }
+
+    fn note_ask(&mut self, from: ReplicaId, state: &Statement) {
+        self.checkpoints.asks[from.index()] = Some(Ask {
+            round: state.ledger.round,
+            subject: state.subject(),
+            open_since: Some(self.now),
+        });
+    }
+
+    /// Signs for the asker who has waited longest. One job at a time bounds what askers can cost.
+    fn sign_next_ask(&mut self) {
+        let Checkpoints {
+            asks,
+            states,
+            signing,
+            ..
+        } = &mut self.checkpoints;
+        let is_true = |ask: &&Ask| {
+            let own = states.binary_search_by_key(&ask.round, |(state, _)| state.ledger.round);
+            let askers = asks
+                .iter()
+                .flatten()
+                .filter(|other| other.subject == ask.subject);
+            match own.map(|index| &states[index]) {
+                Ok((state, mark)) => {
+                    self.outbox.is_durable(*mark) && state.subject() == ask.subject
+                }
+                Err(_) => askers.count() >= self.committee.one_correct(),
+            }
+        };
+        let open = asks
+            .iter()
+            .flatten()
+            .filter(|ask| !*signing && ask.open_since.is_some());
+        if let Some(ask) = open.filter(is_true).min_by_key(|ask| ask.open_since) {
+            self.effects.jobs.push(Job::Sign(ask.subject));
+            *signing = true;
+        }
+    }
+
+    fn answer_asks(&mut self, subject: Subject, share: Signature) {
+        self.checkpoints.signing = false;
+        for asker in self.committee.replicas() {
+            if let Some(ask) = &mut self.checkpoints.asks[asker.index()]
+                && ask.subject == subject
+                && ask.open_since.take().is_some()
+            {
+                let round = ask.round;
+                if asker == self.me {
+                    self.on_checkpoint_share(asker, round, share);
+                } else {
+                    self.outbox
+                        .send(asker, Message::CheckpointShare { round, share });
+                }
+            }
+        }
+    }
+
+    pub(super) fn on_checkpoint_share(&mut self, from: ReplicaId, round: Round, share: Signature) {
+        if let Some((state, shares)) = &mut self.checkpoints.collecting
+            && state.ledger.round == round
+            && !self.distrusted.contains(from)
+        {
+            shares.add(from, share);
+        }
+    }
+
+    pub(super) fn on_checkpoint(&mut self, from: ReplicaId, checkpoint: Checkpoint) {
+        if checkpoint.statement.heads.len() != self.committee.size() {
+            return self.fault(from, Fault::Malformed);
+        }
+        let news = checkpoint.statement.ledger.round > self.checkpoints.covered();
+        let claims = &mut self.checkpoints.claims;
+        if news && claims[from.index()].is_none() && !self.distrusted.contains(from) {
+            if !claims.iter().flatten().any(|claim| *claim == checkpoint) {
+                let (subject, signature) = (checkpoint.statement.subject(), checkpoint.signature);
+                self.effects.jobs.push(Job::Verify { subject, signature });
+            }
+            claims[from.index()] = Some(checkpoint);
+        }
+    }
+
+    pub(super) fn on_checkpoint_job(&mut self, done: Done) {
+        let collecting = &mut self.checkpoints.collecting;
+        match done {
+            Done::Signed { subject, share } => self.answer_asks(subject, share),
+            Done::BadShares { subject, culprits } => {
+                if let Some((_, shares)) =
+                    collecting.as_mut().filter(|(s, _)| s.subject() == subject)
+                {
+                    shares.reject(culprits);
+                }
+            }
+            Done::Combined {
+                subject, signature, ..
+            } => {
+                if let Some((statement, _)) = collecting.take_if(|(s, _)| s.subject() == subject) {
+                    let checkpoint = Checkpoint {
+                        statement,
+                        signature,
+                    };
+                    let news = Message::Checkpoint(Box::new(checkpoint.clone()));
+                    self.outbox.multicast(self.peers().collect(), news);
+                    self.accept_checkpoint(checkpoint);
+                }
+            }
+            Done::Verified {
+                subject,
+                signature,
+                valid,
+            } => {
+                for peer in self.peers() {
+                    let claim = self.checkpoints.claims[peer.index()]
+                        .take_if(|c| c.signature == signature && c.statement.subject() == subject);
+                    match claim {
+                        Some(checkpoint) if valid => self.accept_checkpoint(checkpoint),
+                        Some(_) => self.fault(peer, Fault::BadProof),
+                        None => {}
+                    }
+                }
+            }
+        }
+    }
+
+    fn accept_checkpoint(&mut self, checkpoint: Checkpoint) {
+        let checkpoints = &mut self.checkpoints;
+        let round = checkpoint.statement.ledger.round;
+        if round <= checkpoints.covered() {
+            return;
+        }
+        checkpoints
+            .collecting
+            .take_if(|(state, _)| state.ledger.round <= round);
+        checkpoints.ahead = Some(checkpoint);
+        // A faulty peer could feed this replica stale checkpoints to keep its timer from running
+        // out, so only one that covers what started the timer stops it.
+        if round >= checkpoints.awaited {
+            checkpoints.due = None;
+            checkpoints.yielded = false;
+        }
+    }
+
+    pub(super) fn send_checkpoint(&mut self, to: ReplicaId) {
+        if let Some(latest) = &self.checkpoints.latest {
+            self.outbox
+                .send(to, Message::Checkpoint(Box::new(latest.clone())));
+        }
+    }
+}

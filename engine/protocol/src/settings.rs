@@ -1,0 +1,72 @@
+//! What a replica is told once, when it starts.
+
+use alea_wire::{Parameters, ReplicaId};
+
+/// One replica's settings.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Settings {
+    /// What the whole cluster has in common.
+    pub parameters: Parameters,
+    /// This replica.
+    pub me: ReplicaId,
+    /// B: the most transactions in a batch, unless one request alone has more.
+    pub batch_size: usize,
+    /// How many of its slots may be undelivered at once, up to
+    /// [`PIPELINE_MAX`](alea_wire::limits::PIPELINE_MAX).
+    pub pipeline: usize,
+    /// A secret that keys hash tables, so that clients cannot aim ids at one bucket.
+    pub seed: u64,
+    /// A planted bug. Only the simulator sets one, to show that its checks can fail.
+    #[doc(hidden)]
+    pub flaw: Option<Flaw>,
+}
+
+impl Settings {
+    /// Settings from their parts, in the order of the fields.
+    pub fn new(
+        parameters: Parameters,
+        me: ReplicaId,
+        batch_size: usize,
+        pipeline: usize,
+        seed: u64,
+    ) -> Self {
+        Self {
+            parameters,
+            me,
+            batch_size,
+            pipeline,
+            seed,
+            flaw: None,
+        }
+    }
+
+    pub(crate) fn has(&self, flaw: Flaw) -> bool {
+        self.flaw == Some(flaw)
+    }
+
+    /// How many shares make a signature.
+    pub(crate) fn threshold(&self) -> usize {
+        self.parameters.committee.quorum() - usize::from(self.has(Flaw::SmallQuorum))
+    }
+}
+
+/// A bug planted on purpose.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flaw {
+    /// Combines one share too few. The keys must be dealt to match.
+    SmallQuorum,
+    /// Signs every batch a proposer sends for a slot.
+    SecondDigest,
+    /// Lets messages and deliveries leave before their records are durable.
+    SendBeforeSync,
+    /// Orders a request as often as it is proposed.
+    NoDeduplication,
+    /// Never asks for a decided batch that it lacks.
+    NoFillGap,
+    /// Drops votes for later turns and steps.
+    DropEarly,
+    /// Releases its coin share straight after AUX.
+    NoConf,
+}
