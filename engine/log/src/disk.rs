@@ -1,0 +1,74 @@
+//! What the log needs of a directory and its files.
+
+// The log stays on one thread, so these futures need not be `Send`.
+#![allow(async_fn_in_trait)]
+
+use std::io;
+use std::ops::Deref;
+use std::task::{Context, Poll, Waker};
+
+/// Every offset and length that the log reads or writes is a multiple of this.
+pub const PAGE_BYTES: usize = 4096;
+
+/// The most that the log reads or writes in one call.
+pub const PIECE_BYTES_MAX: usize = 1 << 20;
+
+/// One directory. The log ignores files whose names are not its own.
+pub trait Disk {
+    /// An open file. Dropping it closes it.
+    type File: File;
+
+    /// The names of the files, in any order.
+    async fn list(&self) -> io::Result<Vec<String>>;
+
+    /// Opens a file for reading and writing, empty whether or not it existed.
+    async fn create(&self, name: &str) -> io::Result<Self::File>;
+
+    /// Opens a file for reading and writing, or fails with [`io::ErrorKind::NotFound`].
+    async fn open(&self, name: &str) -> io::Result<Self::File>;
+
+    /// Renames a file atomically. The file may be open, and stays so.
+    async fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+
+    /// Removes a file.
+    async fn remove(&self, name: &str) -> io::Result<()>;
+
+    /// Makes all creations, renames and removals so far durable.
+    async fn sync_directory(&self) -> io::Result<()>;
+}
+
+/// A file of a [`Disk`].
+pub trait File {
+    /// Memory that can be written to the file without another copy.
+    type Buffer: AsMut<[u8]>;
+
+    /// What a read returns.
+    type Bytes: Deref<Target = [u8]>;
+
+    /// A buffer of exactly `length` bytes. The log overwrites all of them.
+    fn allocate(&self, length: usize) -> Self::Buffer;
+
+    /// Writes the whole buffer. A short write is an error.
+    async fn write(&self, offset: u64, buffer: Self::Buffer) -> io::Result<()>;
+
+    /// Reads `length` bytes, or fewer if the file ends first.
+    async fn read(&self, offset: u64, length: usize) -> io::Result<Self::Bytes>;
+
+    /// The size of the file.
+    async fn size(&self) -> io::Result<u64>;
+
+    /// Makes all writes so far, and the size, durable: `fdatasync`.
+    async fn sync(&self) -> io::Result<()>;
+}
+
+/// Runs an operation of a log on a disk that never suspends, such as [`StdDisk`](crate::StdDisk)
+/// or [`MemoryDisk`](crate::MemoryDisk).
+///
+/// # Panics
+/// If the future suspends.
+pub fn block_on<T>(future: impl Future<Output = T>) -> T {
+    match std::pin::pin!(future).poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(output) => output,
+        Poll::Pending => panic!("a disk that suspends needs an executor"),
+    }
+}

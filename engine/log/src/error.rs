@@ -1,0 +1,72 @@
+//! Why the log could not do something.
+
+use crate::FORMAT_VERSION;
+use std::io;
+
+/// Why the log could not do something. File names are relative to the data directory.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The directory is missing, or holds no log.
+    #[error(
+        "the data directory holds no log\nCheck the path. If this replica's disk was lost, start it with --rejoin."
+    )]
+    NotInitialised,
+    /// The directory already holds a log, or part of one.
+    #[error("the data directory already holds a log\nTo start without it, move it away first.")]
+    AlreadyInitialised,
+    /// The log belongs to another cluster or replica, or was written under other parameters.
+    #[error(
+        "the log was written with {what} {found}, but the configuration has {expected}\nUse the data directory and the configuration that belong together."
+    )]
+    Mismatch {
+        /// The setting that differs.
+        what: &'static str,
+        /// Its value in the log.
+        found: String,
+        /// Its value in the configuration.
+        expected: String,
+    },
+    /// A later release wrote the log.
+    #[error(
+        "the log has format version {0}, and this release reads {FORMAT_VERSION}\nRun the release that wrote it, or a later one."
+    )]
+    Version(u16),
+    /// Something durable is no longer as it was written.
+    #[error(
+        "{file} is damaged at byte {offset}: {what}\nMove the data directory away and start this replica with --rejoin."
+    )]
+    Damaged {
+        /// The file.
+        file: String,
+        /// Where the damaged part begins.
+        offset: u64,
+        /// What is wrong there.
+        what: &'static str,
+    },
+    /// The operating system refused.
+    #[error("cannot {action} {file}: {cause}\n{}", remedy(cause))]
+    Io {
+        /// What was tried.
+        action: &'static str,
+        /// The file.
+        file: String,
+        /// The refusal.
+        cause: io::Error,
+    },
+    /// The caller passed a record that does not follow from the log. Nothing of it was written.
+    #[error("the log refused {0}\nThis is a bug in Alea. Please report it.")]
+    Refused(&'static str),
+    /// An earlier write failed or was cancelled, so what the disk holds is unknown.
+    #[error("the log stopped after a failed write\nStart the replica again.")]
+    Stopped,
+}
+
+fn remedy(cause: &io::Error) -> &'static str {
+    match cause.kind() {
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
+            "Make room on the disk, then start the replica again. Nothing confirmed is lost."
+        }
+        _ => "Check the disk and the directory's permissions, then try again.",
+    }
+}

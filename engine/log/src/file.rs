@@ -1,0 +1,229 @@
+//! The log's file names, and reading and writing in aligned pieces.
+
+use crate::{Disk, Error, File, PAGE_BYTES, PIECE_BYTES_MAX};
+use alea_wire::BatchBuffer;
+use std::{fmt, io};
+
+pub(crate) const PAGE: u64 = PAGE_BYTES as u64;
+
+/// `bytes`, rounded up to whole pages.
+pub(crate) fn paged(bytes: u64) -> u64 {
+    bytes.div_ceil(PAGE).saturating_mul(PAGE)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Name {
+    Segment(u64),
+    Index(u64),
+    Window(u64),
+    /// The next segment, until it is complete.
+    Spare,
+}
+
+impl Name {
+    pub fn parse(text: &str) -> Option<Self> {
+        let name = match text.split_once('.') {
+            Some((number, "segment")) => Self::Segment(number.parse().ok()?),
+            Some((number, "index")) => Self::Index(number.parse().ok()?),
+            Some((number, "window")) => Self::Window(number.parse().ok()?),
+            _ => Self::Spare,
+        };
+        (name.to_string() == text).then_some(name)
+    }
+
+    pub fn damaged(self, offset: u64, what: &'static str) -> Error {
+        let file = self.to_string();
+        Error::Damaged { file, offset, what }
+    }
+
+    fn failed(self, action: &'static str) -> impl FnOnce(io::Error) -> Error {
+        move |cause| Error::Io {
+            action,
+            file: self.to_string(),
+            cause,
+        }
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Segment(number) => write!(formatter, "{number:012}.segment"),
+            Self::Index(number) => write!(formatter, "{number:012}.index"),
+            Self::Window(number) => write!(formatter, "{number:012}.window"),
+            Self::Spare => formatter.write_str("spare"),
+        }
+    }
+}
+
+/// A disk whose errors name the file.
+pub(crate) struct Directory<D>(pub D);
+
+impl<D: Disk> Directory<D> {
+    /// The log's files, sorted.
+    pub async fn list(&self) -> Result<Vec<Name>, Error> {
+        let names = self.0.list().await.map_err(|cause| match cause.kind() {
+            io::ErrorKind::NotFound => Error::NotInitialised,
+            _ => directory_failed("list", cause),
+        })?;
+        let mut names: Vec<_> = names.iter().filter_map(|name| Name::parse(name)).collect();
+        names.sort_unstable();
+        Ok(names)
+    }
+
+    pub async fn create(&self, name: Name) -> Result<Handle<D::File>, Error> {
+        let file = self.0.create(&name.to_string()).await;
+        let file = file.map_err(name.failed("create"))?;
+        let size = 0;
+        Ok(Handle { file, name, size })
+    }
+
+    async fn find(&self, name: Name) -> Result<Option<Handle<D::File>>, Error> {
+        let file = match self.0.open(&name.to_string()).await {
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(None),
+            opened => opened.map_err(name.failed("open"))?,
+        };
+        let size = file.size().await.map_err(name.failed("measure"))?;
+        Ok(Some(Handle { file, name, size }))
+    }
+
+    pub async fn open(&self, name: Name) -> Result<Handle<D::File>, Error> {
+        let found = self.find(name).await?;
+        found.ok_or_else(|| name.damaged(0, "the file is missing"))
+    }
+
+    pub async fn open_or_create(&self, name: Name) -> Result<Handle<D::File>, Error> {
+        match self.find(name).await? {
+            Some(handle) => Ok(handle),
+            None => self.create(name).await,
+        }
+    }
+
+    pub async fn rename(&self, from: Name, to: Name) -> Result<(), Error> {
+        let renamed = self.0.rename(&from.to_string(), &to.to_string()).await;
+        renamed.map_err(from.failed("rename"))
+    }
+
+    pub async fn remove(&self, name: Name) -> Result<(), Error> {
+        let removed = self.0.remove(&name.to_string()).await;
+        removed.map_err(name.failed("remove"))
+    }
+
+    pub async fn sync(&self) -> Result<(), Error> {
+        let synced = self.0.sync_directory().await;
+        synced.map_err(|cause| directory_failed("sync", cause))
+    }
+}
+
+fn directory_failed(action: &'static str, cause: io::Error) -> Error {
+    Error::Io {
+        action,
+        file: "the data directory".into(),
+        cause,
+    }
+}
+
+/// An open file with its name and size.
+pub(crate) struct Handle<F> {
+    file: F,
+    pub name: Name,
+    pub size: u64,
+}
+
+impl<F: File> Handle<F> {
+    /// Reads from a page boundary. The file's size bounds the allocation.
+    pub async fn read(&self, offset: u64, length: u64) -> Result<BatchBuffer, Error> {
+        let short = || self.name.damaged(offset, "the file ends too soon");
+        let fits = offset
+            .checked_add(length)
+            .is_some_and(|end| end <= self.size);
+        if !fits || !offset.is_multiple_of(PAGE) || length > BatchBuffer::MAX_CAPACITY as u64 {
+            return Err(short());
+        }
+        let length = length as usize;
+        let mut bytes = BatchBuffer::with_capacity(length);
+        while bytes.len() < length {
+            let wanted = (length - bytes.len()).min(PIECE_BYTES_MAX);
+            let at = offset + bytes.len() as u64;
+            let piece = self
+                .file
+                .read(at, wanted.next_multiple_of(PAGE_BYTES))
+                .await;
+            let piece = piece.map_err(self.name.failed("read"))?;
+            bytes.extend_from_slice(piece.get(..wanted).ok_or_else(short)?);
+        }
+        Ok(bytes)
+    }
+
+    /// Starts to write `length` bytes, a whole number of pages, at `offset`.
+    pub fn writer(&mut self, offset: u64, length: u64) -> Writer<'_, F> {
+        debug_assert!(offset.is_multiple_of(PAGE) && length.is_multiple_of(PAGE));
+        Writer {
+            handle: self,
+            offset,
+            end: offset + length,
+            buffer: None,
+            filled: 0,
+        }
+    }
+
+    /// Writes `bytes` and zeros to the end of their last page.
+    pub async fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<(), Error> {
+        let mut writer = self.writer(offset, paged(bytes.len() as u64));
+        writer.put_paged(bytes).await
+    }
+
+    pub async fn sync(&self) -> Result<(), Error> {
+        self.file.sync().await.map_err(self.name.failed("sync"))
+    }
+}
+
+/// Copies bytes into the disk's own buffers, and writes each buffer as it fills.
+pub(crate) struct Writer<'a, F: File> {
+    handle: &'a mut Handle<F>,
+    /// Where the current buffer goes.
+    offset: u64,
+    end: u64,
+    buffer: Option<F::Buffer>,
+    filled: usize,
+}
+
+impl<F: File> Writer<'_, F> {
+    /// Adds `bytes` and zeros to the end of their last page.
+    pub async fn put_paged(&mut self, bytes: &[u8]) -> Result<(), Error> {
+        self.put(bytes, paged(bytes.len() as u64) as usize).await
+    }
+
+    /// Adds zeros up to the length that was announced.
+    pub async fn finish(mut self) -> Result<(), Error> {
+        let rest = (self.end - self.offset) as usize - self.filled;
+        self.put(&[], rest).await
+    }
+
+    /// Adds `length` bytes: `bytes`, then zeros.
+    async fn put(&mut self, mut bytes: &[u8], mut length: usize) -> Result<(), Error> {
+        while length > 0 {
+            let size = (self.end - self.offset).min(PIECE_BYTES_MAX as u64) as usize;
+            assert!(size > 0, "more was written than announced");
+            let file = &self.handle.file;
+            let mut buffer = self.buffer.take().unwrap_or_else(|| file.allocate(size));
+            let step = length.min(size - self.filled);
+            let (now, later) = bytes.split_at(step.min(bytes.len()));
+            let (copied, zeroed) = buffer.as_mut()[self.filled..][..step].split_at_mut(now.len());
+            copied.copy_from_slice(now);
+            zeroed.fill(0);
+            (bytes, length) = (later, length - step);
+            self.filled += step;
+            if self.filled < size {
+                self.buffer = Some(buffer);
+                continue;
+            }
+            let written = file.write(self.offset, buffer).await;
+            written.map_err(self.handle.name.failed("write"))?;
+            self.offset += size as u64;
+            self.filled = 0;
+            self.handle.size = self.handle.size.max(self.offset);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,262 @@
+//! Creating, recovering and appending to the log.
+
+use crate::file::{Directory, Handle, Name, paged};
+use crate::frame::Label;
+use crate::lookup::Caches;
+use crate::roll::{self, UNSALTED};
+use crate::segment::{self, Replay};
+use crate::state::{Fold, Item, Snapshot};
+use crate::{Disk, Error, PIECE_BYTES_MAX, window};
+use alea_wire::store::{Fence, Record, Recovered, StoredSlot};
+use alea_wire::{Parameters, ReplicaId};
+
+/// A commit up to this size is one whose time goes to the sync, not to its bytes.
+const SMALL_COMMIT_BYTES: u64 = 64 << 10;
+
+/// Zero-filling waits for this many small commits in a row. Between large commits it would only
+/// double the bytes written.
+const SMALL_COMMITS_BEFORE_FILL: u32 = 8;
+
+/// Whose log it is. A log opens only under the identity it was created with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Identity {
+    /// The cluster.
+    pub parameters: Parameters,
+    /// The replica.
+    pub replica: ReplicaId,
+}
+
+/// Settings that may change from one start to the next.
+#[derive(Clone, Copy)]
+pub struct Options {
+    /// A new segment begins once this much was appended to the current one.
+    pub segment_bytes: u64,
+    /// The oldest segments go when all would exceed this. The last two always stay.
+    pub retention_bytes: u64,
+    /// Randomness that clients cannot guess, for the segments' salts.
+    pub seed: [u8; 32],
+}
+
+/// A replica's log. After a write fails or is cancelled, every call fails with
+/// [`Error::Stopped`]: a sync that failed once proves nothing by succeeding later.
+pub struct Log<D: Disk> {
+    pub(crate) directory: Directory<D>,
+    pub(crate) identity: Identity,
+    pub(crate) options: Options,
+    pub(crate) fold: Fold,
+    pub(crate) tail: Tail<D::File>,
+    pub(crate) caches: Caches<D::File>,
+    pub(crate) stopped: bool,
+    small_commits: u32,
+    cut_torn_tail: bool,
+}
+
+/// The end of the newest segment.
+pub(crate) struct Tail<F> {
+    pub handle: Handle<F>,
+    pub next: Label,
+    /// Where the snapshot and the batches carried with it end.
+    pub base: u64,
+    /// Whether the last commit holds records.
+    pub unsealed: bool,
+}
+
+impl<D: Disk> Log<D> {
+    /// Makes an empty log, whole or not at all, in a directory that exists and holds none. A
+    /// replica that lost its disk passes [`Fence::Unknown`].
+    pub async fn create(disk: D, identity: Identity, fence: Fence) -> Result<(), Error> {
+        let directory = Directory(disk);
+        if segment::newest(&directory.list().await?).is_ok() {
+            return Err(Error::AlreadyInitialised);
+        }
+        let state = Snapshot::empty(&identity.parameters, fence);
+        let begun = roll::begin_segment(&directory, identity, 0, UNSALTED, state).await;
+        begun.map(drop)
+    }
+
+    /// Recovers the log: cuts a torn tail, and makes all that is left durable.
+    pub async fn open(
+        disk: D,
+        identity: Identity,
+        options: Options,
+    ) -> Result<(Self, Recovered), Error> {
+        let directory = Directory(disk);
+        let newest = segment::newest(&directory.list().await?)?;
+        let replica = Some(identity.replica);
+        let mut replay = Replay::start(&directory, newest, identity.parameters, replica).await?;
+        replay.finish(None, |_, _| {}).await?;
+        let mut log = Self {
+            directory,
+            identity,
+            options,
+            fold: replay.fold,
+            tail: Tail {
+                handle: replay.reader.handle,
+                next: replay.next,
+                base: replay.base,
+                // The seal overwrites a torn commit's header, the only part that has the salt.
+                unsealed: replay.unsealed || replay.torn,
+            },
+            caches: Caches::default(),
+            stopped: false,
+            small_commits: 0,
+            cut_torn_tail: replay.torn,
+        };
+        let recovered = log.recovered().await?;
+        // The last process may have died before a sync, and this one will act on what it read.
+        log.tail.handle.sync().await?;
+        log.directory.sync().await?;
+        log.remove_unused().await?;
+        if log.tail.next.salt == UNSALTED {
+            log.roll(None).await?;
+        }
+        log.seal().await?;
+        Ok((log, recovered))
+    }
+
+    /// Whether [`Log::open`] found a commit that had been started but not finished.
+    pub fn cut_torn_tail(&self) -> bool {
+        self.cut_torn_tail
+    }
+
+    /// Makes records durable with one write and one sync, after starting a new segment if one is
+    /// due. A [`Record::Jump`] always starts one. No records cost nothing.
+    pub async fn commit(&mut self, records: &[Record]) -> Result<(), Error> {
+        self.begin_write()?;
+        for run in records.split_inclusive(|record| matches!(record, Record::Jump { .. })) {
+            let (plain, jump) = match run {
+                [plain @ .., Record::Jump { checkpoint, window }] => {
+                    (plain, Some((checkpoint, &window[..])))
+                }
+                plain => (plain, None),
+            };
+            if !plain.is_empty() {
+                if self.tail.next.offset - self.tail.base >= self.options.segment_bytes {
+                    self.roll(None).await?;
+                }
+                self.append(plain).await?;
+            }
+            if jump.is_some() {
+                self.roll(jump).await?;
+            }
+        }
+        self.stopped = false;
+        Ok(())
+    }
+
+    /// Appends an empty commit unless the last one is empty. Damage to the commit before it can
+    /// then be told from a tear. Call it on going idle and on shutting down.
+    pub async fn seal(&mut self) -> Result<(), Error> {
+        self.begin_write()?;
+        if self.tail.unsealed {
+            self.append(&[]).await?;
+        }
+        self.stopped = false;
+        Ok(())
+    }
+
+    /// Stops the log until the caller has finished, so that an error or a cancellation sticks.
+    pub(crate) fn begin_write(&mut self) -> Result<(), Error> {
+        match std::mem::replace(&mut self.stopped, true) {
+            true => Err(Error::Stopped),
+            false => Ok(()),
+        }
+    }
+
+    async fn append(&mut self, records: &[Record]) -> Result<(), Error> {
+        let items: Vec<_> = records.iter().map(item_of).collect();
+        let start = self.tail.next.offset;
+        let frame = (self.tail.next).frame(&items, items.iter().map(Item::payload_bytes).sum());
+        let mut end = start + paged(frame.len() as u64);
+        for item in &items {
+            self.fold.apply(item, end).map_err(Error::Refused)?;
+            end += item.payload_bytes();
+        }
+        let fill = self.zeros_ahead(start, end);
+        let mut writer = self.tail.handle.writer(start, end - start + fill);
+        writer.put_paged(&frame).await?;
+        for record in records {
+            if let Record::Batch { batch, .. } = record {
+                writer.put_paged(batch.bytes()).await?;
+            }
+        }
+        writer.finish().await?;
+        self.tail.handle.sync().await?;
+        self.tail.next.offset = end;
+        self.tail.next.sequence += 1;
+        self.tail.unsealed = !records.is_empty();
+        Ok(())
+    }
+
+    /// A sync of space that was written before needs no commit of the file system's journal.
+    fn zeros_ahead(&mut self, start: u64, end: u64) -> u64 {
+        self.small_commits = match end - start <= SMALL_COMMIT_BYTES {
+            true => self.small_commits.saturating_add(1),
+            false => 0,
+        };
+        if end <= self.tail.handle.size || self.small_commits < SMALL_COMMITS_BEFORE_FILL {
+            return 0;
+        }
+        let room = (self.options.segment_bytes).saturating_sub(end - self.tail.base);
+        paged(room).min(PIECE_BYTES_MAX as u64 - (end - start))
+    }
+
+    async fn recovered(&mut self) -> Result<Recovered, Error> {
+        let parameters = self.identity.parameters;
+        self.fold.state.forget_old_votes(&parameters);
+        let state = self.fold.state.clone();
+        let mut slots = Vec::with_capacity(state.slots.len());
+        for held in state.slots {
+            let mut batch = None;
+            if let Some(extent) = held.payload {
+                let what = "an undelivered batch does not match its digest";
+                let damaged = || Name::Segment(extent.segment).damaged(extent.offset, what);
+                batch = Some(self.payload(extent).await?.ok_or_else(damaged)?);
+            }
+            slots.push(StoredSlot {
+                queue: held.queue,
+                slot: held.slot,
+                signed: held.signed,
+                batch,
+                proof: held.proof,
+            });
+        }
+        let mut votes = state.votes;
+        votes.sort_by_key(|(round, _)| *round);
+        Ok(Recovered {
+            statement: state.statement,
+            delivered: state.delivered,
+            window: window::load(&self.directory, &parameters, &self.fold).await?,
+            slots,
+            votes,
+            checkpoint: state.checkpoint,
+            fence: state.fence,
+        })
+    }
+}
+
+fn item_of(record: &Record) -> Item {
+    match record {
+        Record::Batch {
+            queue,
+            slot,
+            signed,
+            batch,
+        } => Item::Batch {
+            queue: *queue,
+            slot: *slot,
+            signed: *signed,
+            digest: batch.digest(),
+            bytes: batch.bytes().len() as u32,
+        },
+        Record::Proof(proof) => Item::Proof(*proof),
+        Record::Votes { delivered, votes } => Item::Votes {
+            delivered: *delivered,
+            votes: votes.clone(),
+        },
+        Record::Ordered(block) => Item::Ordered(Box::new((**block).clone())),
+        Record::Checkpoint(checkpoint) => Item::Checkpoint(Box::new(checkpoint.clone())),
+        Record::Fence(fence) => Item::Fence(fence.clone()),
+        Record::Jump { .. } => unreachable!("a jump is stored as a new segment's snapshot"),
+    }
+}

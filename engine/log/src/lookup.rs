@@ -1,0 +1,412 @@
+//! Finding ordered blocks for peers and readers, and mending their payloads.
+
+use crate::file::{Handle, Name};
+use crate::frame::{Kind, Label, Reader};
+use crate::segment::{Replay, read_payload};
+use crate::state::{Extent, Indexed, Mark, Span};
+use crate::{Disk, Error, Log};
+use alea_wire::client::BlockHeader;
+use alea_wire::peer::{History, Message, Packet, Proof};
+use alea_wire::store::Query;
+use alea_wire::{Batch, ReplicaId, Round, Slot};
+
+/// How many sealed segments stay open, and how many of their indexes stay in memory.
+const CACHED_SEGMENTS_MAX: usize = 4;
+
+/// The error number of a sector that the drive cannot read. Writing it again mends it.
+const EIO: i32 = 5;
+
+/// The log's reply to a peer's [`Query`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Answer {
+    /// What to send.
+    pub packet: Packet,
+    /// A batch found damaged on the way. Fetch it and call [`Log::repair`].
+    pub damaged: Option<Proof>,
+}
+
+/// What the log has at a position.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Read {
+    /// The block that holds the position, and its batch if that was asked for.
+    Block(BlockHeader, Option<Batch>),
+    /// Nothing is ordered there yet.
+    End,
+    /// Retention took the position, or a jump skipped it.
+    Pruned {
+        /// The next position that is kept, or else the end of the log.
+        oldest: u64,
+    },
+    /// The block's batch is damaged. Fetch it and call [`Log::repair`].
+    Damaged(Proof),
+}
+
+/// The outcome of [`Log::scrub`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scrub {
+    /// The next batch is as it was written.
+    Intact {
+        /// Its size, for pacing.
+        bytes: usize,
+    },
+    /// The next batch is damaged. Fetch it and call [`Log::repair`].
+    Damaged(Proof),
+    /// All batches have been checked. The next step starts again from the oldest.
+    Finished,
+}
+
+/// Each list holds the most recently used last.
+pub(crate) struct Caches<F> {
+    indexes: Vec<(u64, Vec<Indexed>)>,
+    files: Vec<(u64, Handle<F>)>,
+    /// Segments that could be neither looked up nor scanned, so that peers cannot make the log
+    /// scan them again and again.
+    unreadable: Vec<(u64, u64, &'static str)>,
+    scrubbed: Round,
+}
+
+impl<F> Default for Caches<F> {
+    fn default() -> Self {
+        Self {
+            indexes: Vec::new(),
+            files: Vec::new(),
+            unreadable: Vec::new(),
+            scrubbed: Round(0),
+        }
+    }
+}
+
+impl<F> Caches<F> {
+    pub fn keep_index(&mut self, segment: u64, blocks: Vec<Indexed>) {
+        keep(&mut self.indexes, segment, blocks);
+    }
+
+    pub fn forget_before(&mut self, segment: u64) {
+        self.indexes.retain(|cached| cached.0 >= segment);
+        self.files.retain(|cached| cached.0 >= segment);
+        self.unreadable.retain(|cached| cached.0 >= segment);
+    }
+}
+
+fn take<T>(cache: &mut Vec<(u64, T)>, segment: u64) -> Option<T> {
+    let index = cache.iter().position(|cached| cached.0 == segment)?;
+    Some(cache.remove(index).1)
+}
+
+fn keep<T>(cache: &mut Vec<(u64, T)>, segment: u64, value: T) -> &mut T {
+    if cache.len() == CACHED_SEGMENTS_MAX {
+        cache.remove(0);
+    }
+    let index = cache.len();
+    cache.push((segment, value));
+    &mut cache[index].1
+}
+
+fn index_label(span: &Span) -> Label {
+    Label {
+        kind: Kind::Index,
+        salt: span.salt,
+        sequence: span.segment,
+        offset: 0,
+    }
+}
+
+impl<D: Disk> Log<D> {
+    /// The oldest position that is kept, or else the end of the log.
+    pub fn oldest(&self) -> u64 {
+        let end = self.fold.span.end.position;
+        (self.span_from(0)).map_or(end, |index| self.first(index).position)
+    }
+
+    /// The block that holds `position`, with its batch if `payload`.
+    ///
+    /// Like [`Log::scrub`], it fails with [`Error::Damaged`] on an old segment whose index and
+    /// commits are both damaged. That does not stop the log.
+    pub async fn read(&mut self, position: u64, payload: bool) -> Result<Read, Error> {
+        self.check_running()?;
+        let Some(index) = self.span_from(position) else {
+            let oldest = self.fold.span.end.position;
+            return Ok(if position < oldest {
+                Read::Pruned { oldest }
+            } else {
+                Read::End
+            });
+        };
+        let oldest = self.first(index).position;
+        if position < oldest {
+            return Ok(Read::Pruned { oldest });
+        }
+        let name = Name::Segment(self.span(index).segment);
+        let blocks = self.blocks(index).await?;
+        let found = blocks.partition_point(|block| block.header.ledger.position <= position);
+        let block = blocks.get(found).cloned();
+        let block = block.ok_or_else(|| name.damaged(0, "a block is missing"))?;
+        if !payload {
+            return Ok(Read::Block(block.header, None));
+        }
+        Ok(match self.ordered_payload(block.payload).await? {
+            Some(batch) => Read::Block(block.header, Some(batch)),
+            None => Read::Damaged(block.proof),
+        })
+    }
+
+    /// Answers a peer from what is durable. History from the first undelivered round on is empty.
+    pub async fn answer(&mut self, query: Query) -> Result<Answer, Error> {
+        self.check_running()?;
+        let (message, batch, damaged) = match query {
+            Query::History { from } => match absent_if_damaged(self.history(from).await)? {
+                Some(history) => (Message::History(history), None, None),
+                None => (Message::Pruned { from }, None, None),
+            },
+            Query::Batch { queue, slot } => {
+                let found = absent_if_damaged(self.locate(queue, slot).await)?;
+                let batch = match found {
+                    Some((extent, _)) => self.ordered_payload(extent).await?,
+                    None => None,
+                };
+                match batch {
+                    Some(_) => (Message::Filler { queue, slot }, batch, None),
+                    None => (
+                        Message::Missing { queue, slot },
+                        None,
+                        found.and_then(|f| f.1),
+                    ),
+                }
+            }
+        };
+        let packet = Packet { message, batch };
+        Ok(Answer { packet, damaged })
+    }
+
+    /// Rewrites a damaged batch in place. Returns whether it did: not if the slot is gone, holds
+    /// another batch, or is intact.
+    pub async fn repair(
+        &mut self,
+        queue: ReplicaId,
+        slot: Slot,
+        batch: &Batch,
+    ) -> Result<bool, Error> {
+        self.check_running()?;
+        let Some((extent, _)) = absent_if_damaged(self.locate(queue, slot).await)? else {
+            return Ok(false);
+        };
+        if (extent.digest, extent.bytes as usize) != (batch.digest(), batch.bytes().len())
+            || self.ordered_payload(extent).await?.is_some()
+        {
+            return Ok(false);
+        }
+        // A bad payload in the last commit would look like a tear.
+        self.seal().await?;
+        self.begin_write()?;
+        let handle = self.segment(extent.segment).await?;
+        handle.write(extent.offset, batch.bytes()).await?;
+        handle.sync().await?;
+        self.stopped = false;
+        Ok(true)
+    }
+
+    /// Checks the next ordered batch, oldest first, so that damage is found before it is needed.
+    pub async fn scrub(&mut self) -> Result<Scrub, Error> {
+        self.check_running()?;
+        for index in 0..self.span_count() {
+            let from = self.caches.scrubbed.max(self.first(index).round);
+            let end = self.span(index).end.round;
+            if from >= end {
+                continue;
+            }
+            // If the segment is unreadable, the next step goes on after it.
+            self.caches.scrubbed = end;
+            let Some(block) = from_round(self.blocks(index).await?, from).first().cloned() else {
+                continue;
+            };
+            self.caches.scrubbed = block.header.ledger.round;
+            let bytes = block.payload.bytes as usize;
+            return Ok(match self.ordered_payload(block.payload).await? {
+                Some(_) => Scrub::Intact { bytes },
+                None => Scrub::Damaged(block.proof),
+            });
+        }
+        self.caches.scrubbed = Round(0);
+        Ok(Scrub::Finished)
+    }
+
+    fn check_running(&self) -> Result<(), Error> {
+        if self.stopped {
+            Err(Error::Stopped)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn span_count(&self) -> usize {
+        self.fold.state.sealed.len() + 1
+    }
+
+    fn span(&self, index: usize) -> &Span {
+        self.fold.state.sealed.get(index).unwrap_or(&self.fold.span)
+    }
+
+    /// Where the blocks begin that a segment can serve whole.
+    fn first(&self, index: usize) -> Mark {
+        let span = self.span(index);
+        if index == 0 {
+            span.independent
+        } else {
+            span.start
+        }
+    }
+
+    /// The first segment that serves `position` or a later one.
+    fn span_from(&self, position: u64) -> Option<usize> {
+        let sealed = &self.fold.state.sealed;
+        let from = sealed.partition_point(|span| span.end.position <= position);
+        (from..self.span_count())
+            .find(|&index| self.span(index).end.position > position.max(self.first(index).position))
+    }
+
+    async fn history(&mut self, from: Round) -> Result<Option<History>, Error> {
+        let window = self.identity.parameters.committee.round_window();
+        let limit = (from + window).min(self.fold.state.delivered).max(from);
+        let sealed = &self.fold.state.sealed;
+        let newest = sealed.len();
+        let mut history = History {
+            from,
+            until: from,
+            delivered: Vec::new(),
+        };
+        for index in sealed.partition_point(|span| span.end.round <= from)..=newest {
+            if self.first(index).round > history.until {
+                return Ok((history.until > from).then_some(history));
+            }
+            let blocks = from_round(self.blocks(index).await?, from).iter();
+            let blocks = blocks.map(|block| {
+                (
+                    Round(block.header.ledger.round.0.saturating_sub(1)),
+                    block.proof,
+                )
+            });
+            history
+                .delivered
+                .extend(blocks.take_while(|(round, _)| *round < limit));
+            history.until = match index == newest {
+                true => limit,
+                false => limit.min(self.span(index).end.round),
+            };
+            if history.until == limit {
+                break;
+            }
+        }
+        Ok(Some(history))
+    }
+
+    /// A slot's payload, and its proof if it is ordered.
+    async fn locate(
+        &mut self,
+        queue: ReplicaId,
+        slot: Slot,
+    ) -> Result<Option<(Extent, Option<Proof>)>, Error> {
+        let state = &self.fold.state;
+        if let Ok(index) = state.find(queue, slot) {
+            return Ok(state.slots[index].payload.map(|extent| (extent, None)));
+        }
+        if state
+            .statement
+            .heads
+            .get(queue.index())
+            .is_none_or(|head| slot >= *head)
+        {
+            return Ok(None);
+        }
+        let oldest = self.span(0).segment;
+        let index = (state.sealed).partition_point(|span| span.heads[queue.index()] <= slot);
+        let mut blocks = self.blocks(index).await?.iter().rev();
+        let block = blocks.find(|block| (block.proof.queue, block.proof.slot) == (queue, slot));
+        let block = block.filter(|block| block.payload.segment >= oldest);
+        Ok(block.map(|block| (block.payload, Some(block.proof))))
+    }
+
+    async fn blocks(&mut self, index: usize) -> Result<&[Indexed], Error> {
+        let Some(segment) = self.fold.state.sealed.get(index).map(|span| span.segment) else {
+            return Ok(&self.fold.blocks);
+        };
+        let blocks = match take(&mut self.caches.indexes, segment) {
+            Some(blocks) => blocks,
+            None => self.load_index(&self.span(index).clone()).await?,
+        };
+        Ok(keep(&mut self.caches.indexes, segment, blocks))
+    }
+
+    async fn load_index(&mut self, span: &Span) -> Result<Vec<Indexed>, Error> {
+        let segment = span.segment;
+        if let Some(&(_, offset, what)) = self.caches.unreadable.iter().find(|u| u.0 == segment) {
+            return Err(Name::Segment(segment).damaged(offset, what));
+        }
+        if let Ok(handle) = self.directory.open(Name::Index(segment)).await
+            && let Ok(blocks) = Reader::new(handle).expect(index_label(span)).await
+        {
+            return Ok(blocks);
+        }
+        let scanned = self.scan(span).await;
+        match &scanned {
+            // The index only saves time, so a failure to write it again is no failure to read.
+            Ok(blocks) => drop(self.write_index(span, blocks).await),
+            Err(Error::Damaged { offset, what, .. }) => {
+                self.caches.unreadable.push((segment, *offset, what));
+            }
+            Err(_) => {}
+        }
+        scanned
+    }
+
+    async fn scan(&self, span: &Span) -> Result<Vec<Indexed>, Error> {
+        let (parameters, replica) = (self.identity.parameters, Some(self.identity.replica));
+        let mut replay = Replay::start(&self.directory, span.segment, parameters, replica).await?;
+        replay.finish(Some(span.used_bytes), |_, _| {}).await?;
+        Ok(replay.fold.blocks)
+    }
+
+    /// An index is never synced: scanning its segment gives it back.
+    pub(crate) async fn write_index(
+        &self,
+        span: &Span,
+        blocks: &Vec<Indexed>,
+    ) -> Result<(), Error> {
+        let mut handle = self.directory.create(Name::Index(span.segment)).await?;
+        handle.write(0, &index_label(span).frame(blocks, 0)).await
+    }
+
+    async fn segment(&mut self, segment: u64) -> Result<&mut Handle<D::File>, Error> {
+        if segment == self.fold.span.segment {
+            return Ok(&mut self.tail.handle);
+        }
+        let handle = match take(&mut self.caches.files, segment) {
+            Some(handle) => handle,
+            None => self.directory.open(Name::Segment(segment)).await?,
+        };
+        Ok(keep(&mut self.caches.files, segment, handle))
+    }
+
+    pub(crate) async fn payload(&mut self, extent: Extent) -> Result<Option<Batch>, Error> {
+        read_payload(self.segment(extent.segment).await?, extent).await
+    }
+
+    async fn ordered_payload(&mut self, extent: Extent) -> Result<Option<Batch>, Error> {
+        match self.payload(extent).await {
+            Err(Error::Io { cause, .. }) if cause.raw_os_error() == Some(EIO) => Ok(None),
+            other => absent_if_damaged(other),
+        }
+    }
+}
+
+/// The blocks that were decided in `round` or later.
+fn from_round(blocks: &[Indexed], round: Round) -> &[Indexed] {
+    &blocks[blocks.partition_point(|block| block.header.ledger.round <= round)..]
+}
+
+/// A peer can ask another replica, so to a peer what is damaged is just not here.
+fn absent_if_damaged<T>(result: Result<Option<T>, Error>) -> Result<Option<T>, Error> {
+    match result {
+        Err(Error::Damaged { .. }) => Ok(None),
+        other => other,
+    }
+}

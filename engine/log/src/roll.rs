@@ -1,0 +1,206 @@
+//! Starting a new segment, and letting old ones go.
+
+use crate::file::{Directory, Name, PAGE, paged};
+use crate::frame::{Label, Salt};
+use crate::log::Tail;
+use crate::segment::{Owner, first_commit, segment_label};
+use crate::state::{Extent, Fold, Item, Snapshot};
+use crate::{Disk, Error, Identity, Log, window};
+use alea_wire::{Checkpoint, Parameters, WindowGroup};
+use std::sync::Arc;
+
+/// The salt of a log that was created but never opened. Nothing is appended under it.
+pub(crate) const UNSALTED: Salt = [0; 16];
+
+type Jump<'a> = (&'a Checkpoint, &'a [Arc<WindowGroup>]);
+
+impl<D: Disk> Log<D> {
+    /// Seals the current segment and starts the next, from the current state or from a jump's.
+    pub(crate) async fn roll(&mut self, jump: Option<Jump<'_>>) -> Result<(), Error> {
+        let parameters = self.identity.parameters;
+        let stored = window::groups_stored(&parameters, &self.fold);
+        let mut state = self.fold.state.clone();
+        let (first_group, groups) = match jump {
+            None => (stored, &self.fold.full_groups[..]),
+            Some((checkpoint, window)) => {
+                apply_jump(&parameters, &mut state, checkpoint, window)?;
+                let requests = state.statement.ledger.requests;
+                (parameters.first_window_group(requests), window)
+            }
+        };
+        let requests = state.statement.ledger.requests;
+        let from = stored.max(parameters.first_window_group(requests));
+        let missing = from..requests / parameters.window_group();
+        let groups = (first_group..).zip(groups.iter().map(|group| &**group));
+        let groups: Vec<_> = groups.filter(|(n, _)| missing.contains(n)).collect();
+        window::store(&self.directory, &parameters, &groups).await?;
+
+        let mut span = self.fold.span.clone();
+        span.used_bytes = self.tail.next.offset;
+        span.file_bytes = self.tail.handle.size;
+        // The segment of a log that was never opened holds nothing.
+        if span.salt != UNSALTED {
+            state.sealed.push(span.clone());
+        }
+        self.apply_retention(&mut state);
+        state.forget_old_votes(&parameters);
+
+        let exhausted = Error::Refused("a segment after the last number");
+        let segment = span.segment.checked_add(1).ok_or(exhausted)?;
+        let hash = blake3::keyed_hash(&self.options.seed, &span.salt);
+        let salt = std::array::from_fn(|index| hash.as_bytes()[index]);
+        let (tail, fold) =
+            begin_segment(&self.directory, self.identity, segment, salt, state).await?;
+        self.tail = tail;
+        let blocks = std::mem::replace(&mut self.fold, fold).blocks;
+        self.remove_unused().await?;
+        if span.salt != UNSALTED {
+            self.write_index(&span, &blocks).await?;
+            self.caches.keep_index(span.segment, blocks);
+        }
+        Ok(())
+    }
+
+    fn apply_retention(&self, state: &mut Snapshot) {
+        let mut bytes = self.options.segment_bytes;
+        let fitting = state.sealed.iter().rev().take_while(|span| {
+            bytes = bytes.saturating_add(span.file_bytes);
+            bytes <= self.options.retention_bytes
+        });
+        // Undelivered batches may lie in the last sealed segment.
+        let pruned = state.sealed.len().saturating_sub(fitting.count().max(1));
+        state.sealed.drain(..pruned);
+    }
+
+    /// Removes the files that the newest snapshot does not refer to, but for one to recycle.
+    pub(crate) async fn remove_unused(&mut self) -> Result<(), Error> {
+        let parameters = self.identity.parameters;
+        let state = &self.fold.state;
+        let first_segment = state.sealed.first().unwrap_or(&self.fold.span).segment;
+        let first_group = parameters.first_window_group(state.statement.ledger.requests);
+        self.caches.forget_before(first_segment);
+        let names = self.directory.list().await?;
+        let mut has_spare = names.contains(&Name::Spare);
+        for name in names {
+            let unused = match name {
+                Name::Segment(number) | Name::Index(number) => number < first_segment,
+                Name::Window(number) => number < window::file_of(&parameters, first_group),
+                Name::Spare => false,
+            };
+            if !unused {
+                continue;
+            }
+            if !has_spare && self.is_recyclable(name).await? {
+                self.directory.rename(name, Name::Spare).await?;
+                has_spare = true;
+            } else {
+                self.directory.remove(name).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A file never shrinks, so one that a burst made large would waste retention for ever.
+    async fn is_recyclable(&self, name: Name) -> Result<bool, Error> {
+        let largest = self.options.segment_bytes.saturating_mul(2);
+        Ok(matches!(name, Name::Segment(1..)) && self.directory.open(name).await?.size <= largest)
+    }
+}
+
+fn apply_jump(
+    parameters: &Parameters,
+    state: &mut Snapshot,
+    checkpoint: &Checkpoint,
+    window: &[Arc<WindowGroup>],
+) -> Result<(), Error> {
+    let (old, new) = (&state.statement, &checkpoint.statement);
+    let forward = new.ledger.round >= old.ledger.round
+        && new.ledger.requests >= old.ledger.requests
+        && new.ledger.position >= old.ledger.position
+        && new.heads.len() == old.heads.len();
+    if !forward || !window::matches(parameters, new, window) {
+        return Err(Error::Refused("a jump backwards or with the wrong window"));
+    }
+    state.open_group = match window.last() {
+        Some(last) if (last.entries.len() as u64) < parameters.window_group() => (**last).clone(),
+        _ => WindowGroup {
+            previous: new.window_hash,
+            entries: Vec::new(),
+        },
+    };
+    state
+        .slots
+        .retain(|held| held.slot >= new.heads[held.queue.index()]);
+    state.delivered = state.delivered.max(new.ledger.round);
+    state.statement = new.clone();
+    state.checkpoint = Some(checkpoint.clone());
+    Ok(())
+}
+
+/// Writes a segment's beginning into the spare file, and only then gives it its name.
+pub(crate) async fn begin_segment<D: Disk>(
+    directory: &Directory<D>,
+    identity: Identity,
+    segment: u64,
+    salt: Salt,
+    state: Snapshot,
+) -> Result<(Tail<D::File>, Fold), Error> {
+    // The snapshot may refer to new window files, and the spare must have lost its old name.
+    directory.sync().await?;
+
+    // Carrying old batches forward means that no undelivered slot holds retention back.
+    let mut items = vec![Item::Snapshot(Box::new(state.clone()))];
+    let mut carried: Vec<Extent> = Vec::new();
+    for held in &state.slots {
+        if let Some(extent) = held
+            .payload
+            .filter(|e| e.segment < segment.saturating_sub(1))
+        {
+            carried.push(extent);
+            items.push(Item::Batch {
+                queue: held.queue,
+                slot: held.slot,
+                signed: false,
+                digest: extent.digest,
+                bytes: extent.bytes,
+            });
+        }
+    }
+    let label = first_commit(salt);
+    let frame = label.frame(&items, items.iter().map(Item::payload_bytes).sum());
+    let mut fold = Fold::new(identity.parameters, state, segment, salt);
+    let mut end = PAGE + paged(frame.len() as u64);
+    for item in &items[1..] {
+        fold.apply(item, end).map_err(Error::Refused)?;
+        end += item.payload_bytes();
+    }
+
+    let mut handle = directory.open_or_create(Name::Spare).await?;
+    let mut writer = handle.writer(0, end);
+    let owner = Owner::new(&identity.parameters, identity.replica);
+    writer
+        .put_paged(&segment_label(segment, salt).frame(&owner, 0))
+        .await?;
+    writer.put_paged(&frame).await?;
+    for extent in carried {
+        // Damage is copied as it is. It can be repaired once the batch is ordered.
+        let source = directory.open(Name::Segment(extent.segment)).await?;
+        let bytes = source.read(extent.offset, extent.bytes.into()).await?;
+        writer.put_paged(&bytes).await?;
+    }
+    handle.sync().await?;
+    handle.name = Name::Segment(segment);
+    directory.rename(Name::Spare, handle.name).await?;
+    directory.sync().await?;
+    let tail = Tail {
+        handle,
+        next: Label {
+            sequence: 1,
+            offset: end,
+            ..label
+        },
+        base: end,
+        unsealed: false,
+    };
+    Ok((tail, fold))
+}

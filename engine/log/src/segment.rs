@@ -1,0 +1,238 @@
+//! Reading a segment: its identity, its commits in order, and its payloads.
+
+use crate::file::{Directory, Handle, Name, PAGE};
+use crate::frame::{Header, Kind, Label, Reader, Salt};
+use crate::state::{Extent, Fold, Item};
+use crate::{Disk, Error, FORMAT_VERSION, File, Identity};
+use alea_wire::{Batch, ClusterId, Parameters, Preset, ReplicaId};
+use rkyv::{Archive, Deserialize, Serialize};
+
+/// The body of a segment's first frame.
+#[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug)]
+pub(crate) struct Owner {
+    cluster: ClusterId,
+    replicas: u16,
+    pub replica: ReplicaId,
+    preset: Preset,
+    window: u64,
+    batch_bytes_max: u64,
+}
+
+impl Owner {
+    pub fn new(parameters: &Parameters, replica: ReplicaId) -> Self {
+        Self {
+            cluster: parameters.cluster,
+            replicas: parameters.committee.size() as u16,
+            replica,
+            preset: parameters.preset,
+            window: parameters.window,
+            batch_bytes_max: parameters.batch_bytes_max as u64,
+        }
+    }
+
+    fn settings(&self) -> [(&'static str, String); 6] {
+        [
+            ("cluster id", self.cluster.to_string()),
+            ("replica count", self.replicas.to_string()),
+            ("replica id", self.replica.to_string()),
+            ("preset", self.preset.to_string()),
+            ("window", self.window.to_string()),
+            ("batch_bytes_max", self.batch_bytes_max.to_string()),
+        ]
+    }
+
+    fn must_be(&self, expected: &Self) -> Result<(), Error> {
+        let mut pairs = self.settings().into_iter().zip(expected.settings());
+        match pairs.find(|(found, expected)| found != expected) {
+            None => Ok(()),
+            Some(((what, found), (_, expected))) => Err(Error::Mismatch {
+                what,
+                found,
+                expected,
+            }),
+        }
+    }
+}
+
+pub(crate) fn segment_label(segment: u64, salt: Salt) -> Label {
+    Label {
+        kind: Kind::Segment,
+        salt,
+        sequence: segment,
+        offset: 0,
+    }
+}
+
+/// The label of a segment's first commit, which holds the snapshot.
+pub(crate) fn first_commit(salt: Salt) -> Label {
+    Label {
+        kind: Kind::Commit,
+        salt,
+        sequence: 0,
+        offset: PAGE,
+    }
+}
+
+/// The number of the newest segment among the sorted `names`.
+pub(crate) fn newest(names: &[Name]) -> Result<u64, Error> {
+    // An index is written after the next segment is in place, so it betrays the loss of that one.
+    let numbers = names.iter().filter_map(|name| match *name {
+        Name::Segment(number) => Some(number),
+        Name::Index(number) => Some(number.saturating_add(1)),
+        Name::Window(_) => Some(0),
+        Name::Spare => None,
+    });
+    numbers.max().ok_or(Error::NotInitialised)
+}
+
+/// The batch at `extent`, or none if the bytes there are not that batch.
+pub(crate) async fn read_payload<F: File>(
+    handle: &Handle<F>,
+    extent: Extent,
+) -> Result<Option<Batch>, Error> {
+    match handle.read(extent.offset, extent.bytes.into()).await {
+        // The extent bounds the number of requests.
+        Ok(bytes) => Ok(Batch::validate(bytes, usize::MAX)
+            .ok()
+            .filter(|batch| batch.digest() == extent.digest)),
+        Err(Error::Damaged { .. }) => Ok(None),
+        Err(error) => Err(error),
+    }
+}
+
+/// Folds one segment, commit by commit.
+pub(crate) struct Replay<F> {
+    pub reader: Reader<F>,
+    pub identity: Identity,
+    pub fold: Fold,
+    /// The label of the next commit.
+    pub next: Label,
+    /// Where the first commit ends.
+    pub base: u64,
+    /// Whether the last commit folded holds records.
+    pub unsealed: bool,
+    /// Whether the segment ends in the remains of a commit.
+    pub torn: bool,
+}
+
+impl<F: File> Replay<F> {
+    /// Reads up to the end of the snapshot. Without `replica`, any replica's segment will do.
+    pub async fn start<D: Disk<File = F>>(
+        directory: &Directory<D>,
+        segment: u64,
+        parameters: Parameters,
+        replica: Option<ReplicaId>,
+    ) -> Result<Self, Error> {
+        let name = Name::Segment(segment);
+        let mut reader = Reader::new(directory.open(name).await?);
+        let header = reader.header(0).await?;
+        let header = header.ok_or_else(|| name.damaged(0, "the header fails its checksum"))?;
+        if header.version > FORMAT_VERSION {
+            return Err(Error::Version(header.version));
+        }
+        let salt = header.salt;
+        let owner: Owner = reader.expect(segment_label(segment, salt)).await?;
+        let replica = replica.unwrap_or(owner.replica);
+        owner.must_be(&Owner::new(&parameters, replica))?;
+
+        let next = first_commit(salt);
+        let bad_snapshot = || name.damaged(next.offset, "the snapshot cannot be read");
+        let frame = reader.frame::<Vec<Item>>(next).await?;
+        let (header, items) = frame.ok_or_else(bad_snapshot)?;
+        let mut items = items.into_iter();
+        let state = match items.next() {
+            Some(Item::Snapshot(state)) if state.is_sound(&parameters, segment) => *state,
+            _ => return Err(bad_snapshot()),
+        };
+        let mut replay = Self {
+            reader,
+            identity: Identity {
+                parameters,
+                replica,
+            },
+            fold: Fold::new(parameters, state, segment, salt),
+            next,
+            base: header.end(),
+            unsealed: false,
+            torn: false,
+        };
+        replay.apply(header, items.as_slice(), |_, _| {})?;
+        replay.unsealed = false;
+        Ok(replay)
+    }
+
+    /// Folds the rest, showing `inspect` each item and the state after it. `used_bytes` says where
+    /// a sealed segment ends. The newest ends at its first bad commit, if none comes later.
+    pub async fn finish(
+        &mut self,
+        used_bytes: Option<u64>,
+        mut inspect: impl FnMut(&Item, &Fold),
+    ) -> Result<(), Error> {
+        let name = self.reader.handle.name;
+        while used_bytes.is_none_or(|end| self.next.offset < end) {
+            let Label { offset, salt, .. } = self.next;
+            let Some((header, items)) = self.reader.frame::<Vec<Item>>(self.next).await? else {
+                if used_bytes.is_some() || self.reader.any_after(offset, salt).await? {
+                    return Err(name.damaged(offset, "a commit fails its checksum"));
+                }
+                self.torn = (self.reader.header(offset).await?).is_some_and(|h| h.salt == salt);
+                break;
+            };
+            if used_bytes.is_none() && self.is_torn(header, &items).await? {
+                self.torn = true;
+                break;
+            }
+            self.apply(header, &items, &mut inspect)?;
+        }
+        Ok(())
+    }
+
+    /// A commit with another after it was synced, so a bad payload in it is damage, not a tear.
+    async fn is_torn(&mut self, header: Header, items: &[Item]) -> Result<bool, Error> {
+        let salt = header.salt;
+        if header.payload_bytes == 0
+            || (self.reader.header(header.end()).await?).is_some_and(|h| h.salt == salt)
+        {
+            return Ok(false);
+        }
+        let mut whole = header.end() <= self.reader.handle.size;
+        let mut offset = header.payload_offset();
+        for item in items {
+            if let (true, &Item::Batch { digest, bytes, .. }) = (whole, item) {
+                let extent = Extent {
+                    segment: self.fold.span.segment,
+                    offset,
+                    bytes,
+                    digest,
+                };
+                whole = read_payload(&self.reader.handle, extent).await?.is_some();
+                offset += item.payload_bytes();
+            }
+        }
+        Ok(!whole && !self.reader.any_after(self.next.offset, salt).await?)
+    }
+
+    fn apply(
+        &mut self,
+        header: Header,
+        items: &[Item],
+        mut inspect: impl FnMut(&Item, &Fold),
+    ) -> Result<(), Error> {
+        let Handle { name, size, .. } = self.reader.handle;
+        let damaged = |what| name.damaged(self.next.offset, what);
+        let payload_bytes: u64 = items.iter().map(Item::payload_bytes).sum();
+        if payload_bytes != header.payload_bytes || header.end() > size {
+            return Err(damaged("a commit's payloads do not fit"));
+        }
+        let mut offset = header.payload_offset();
+        for item in items {
+            self.fold.apply(item, offset).map_err(damaged)?;
+            inspect(item, &self.fold);
+            offset += item.payload_bytes();
+        }
+        self.next.offset = header.end();
+        self.next.sequence += 1;
+        self.unsealed = !items.is_empty();
+        Ok(())
+    }
+}

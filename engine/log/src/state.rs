@@ -1,0 +1,321 @@
+//! What commits hold, and the one fold that both writing and recovery run over them.
+
+use crate::file::paged;
+use alea_wire::client::BlockHeader;
+use alea_wire::peer::{Proof, Vote};
+use alea_wire::store::{Block, Fence, Recovered};
+use alea_wire::{Checkpoint, Digest, LedgerState, Parameters, ReplicaId, Round, Slot};
+use alea_wire::{Statement, WindowGroup};
+use rkyv::{Archive, Deserialize, Serialize};
+use std::sync::Arc;
+
+/// A commit's body is a list of these.
+#[derive(Archive, Serialize, Deserialize, Clone, Debug)]
+pub(crate) enum Item {
+    /// The first item of a segment, and only that.
+    Snapshot(Box<Snapshot>),
+    /// Its bytes are the commit's next payload.
+    Batch {
+        queue: ReplicaId,
+        slot: Slot,
+        signed: bool,
+        digest: Digest,
+        bytes: u32,
+    },
+    Proof(Proof),
+    Votes {
+        delivered: Round,
+        votes: Vec<(Round, Vote)>,
+    },
+    Ordered(Box<Block>),
+    Checkpoint(Box<Checkpoint>),
+    Fence(Fence),
+}
+
+impl Item {
+    /// The size of its payload, in whole pages.
+    pub fn payload_bytes(&self) -> u64 {
+        match self {
+            Self::Batch { bytes, .. } => paged((*bytes).into()),
+            _ => 0,
+        }
+    }
+}
+
+/// The sum of all records so far, less the full groups of the window.
+#[derive(Archive, Serialize, Deserialize, Clone, Debug)]
+pub(crate) struct Snapshot {
+    pub statement: Statement,
+    pub delivered: Round,
+    /// Sorted by queue and slot.
+    pub slots: Vec<Held>,
+    pub votes: Vec<(Round, Vote)>,
+    pub checkpoint: Option<Checkpoint>,
+    pub fence: Fence,
+    /// The window's last group, which is short and may be empty.
+    pub open_group: WindowGroup,
+    /// The earlier segments that are kept, oldest first.
+    pub sealed: Vec<Span>,
+}
+
+/// An undelivered slot.
+#[derive(Archive, Serialize, Deserialize, Clone, Debug)]
+pub(crate) struct Held {
+    pub queue: ReplicaId,
+    pub slot: Slot,
+    pub signed: Option<Digest>,
+    pub payload: Option<Extent>,
+    pub proof: Option<Proof>,
+}
+
+/// Where a payload lies. Its digest is its checksum.
+#[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Extent {
+    pub segment: u64,
+    pub offset: u64,
+    pub bytes: u32,
+    pub digest: Digest,
+}
+
+/// A point between two blocks.
+#[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Mark {
+    pub round: Round,
+    pub position: u64,
+}
+
+impl From<LedgerState> for Mark {
+    fn from(
+        LedgerState {
+            round, position, ..
+        }: LedgerState,
+    ) -> Self {
+        Self { round, position }
+    }
+}
+
+/// The part of the ordered log that one segment holds, which has no gap.
+#[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Span {
+    pub segment: u64,
+    pub salt: [u8; 16],
+    /// Where its commits end.
+    pub used_bytes: u64,
+    pub file_bytes: u64,
+    pub start: Mark,
+    /// From here on, no block has its payload in the segment before.
+    pub independent: Mark,
+    pub end: Mark,
+    /// The queues' heads at the end.
+    pub heads: Vec<Slot>,
+}
+
+/// What is needed to serve a block.
+#[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Indexed {
+    pub proof: Proof,
+    pub header: BlockHeader,
+    pub payload: Extent,
+}
+
+impl Snapshot {
+    pub fn empty(parameters: &Parameters, fence: Fence) -> Self {
+        Self {
+            statement: Recovered::empty(parameters.committee).statement,
+            delivered: Round(0),
+            slots: Vec::new(),
+            votes: Vec::new(),
+            checkpoint: None,
+            fence,
+            open_group: WindowGroup::default(),
+            sealed: Vec::new(),
+        }
+    }
+
+    pub fn find(&self, queue: ReplicaId, slot: Slot) -> Result<usize, usize> {
+        let key = |held: &Held| (held.queue, held.slot);
+        self.slots.binary_search_by_key(&(queue, slot), key)
+    }
+
+    /// Whether the rest of the log can rely on this snapshot's shape.
+    pub fn is_sound(&self, parameters: &Parameters, segment: u64) -> bool {
+        let replicas = parameters.committee.size();
+        let ledger = self.statement.ledger;
+        self.statement.heads.len() == replicas
+            && self.delivered >= ledger.round
+            && self.open_group.entries.len() as u64 == ledger.requests % parameters.window_group()
+            && self
+                .slots
+                .is_sorted_by(|a, b| (a.queue, a.slot) < (b.queue, b.slot))
+            && self.slots.iter().all(|held| held.queue.index() < replicas)
+            && (self.sealed.iter().rev().zip(1..)).all(|(span, back)| {
+                Some(span.segment) == segment.checked_sub(back) && span.heads.len() == replicas
+            })
+    }
+
+    pub fn forget_old_votes(&mut self, parameters: &Parameters) {
+        let first = (self.delivered.0).saturating_sub(parameters.committee.round_window());
+        self.votes.retain(|(round, _)| round.0 >= first);
+    }
+}
+
+/// The state of the log, and what the current segment has added to it.
+pub(crate) struct Fold {
+    parameters: Parameters,
+    pub state: Snapshot,
+    pub span: Span,
+    pub blocks: Vec<Indexed>,
+    /// The window groups that were filled in this segment, and so are in no window file yet.
+    pub full_groups: Vec<Arc<WindowGroup>>,
+}
+
+impl Fold {
+    pub fn new(parameters: Parameters, state: Snapshot, segment: u64, salt: [u8; 16]) -> Self {
+        let start = state.statement.ledger.into();
+        Self {
+            parameters,
+            span: Span {
+                segment,
+                salt,
+                used_bytes: 0,
+                file_bytes: 0,
+                start,
+                independent: start,
+                end: start,
+                heads: state.statement.heads.clone(),
+            },
+            state,
+            blocks: Vec::new(),
+            full_groups: Vec::new(),
+        }
+    }
+
+    /// Adds an item whose payload, if any, is at `offset`. An error says why it does not fit.
+    pub fn apply(&mut self, item: &Item, offset: u64) -> Result<(), &'static str> {
+        match item {
+            Item::Snapshot(_) => return Err("a snapshot in the middle of a segment"),
+            &Item::Batch {
+                queue,
+                slot,
+                signed,
+                digest,
+                bytes,
+            } => {
+                let segment = self.span.segment;
+                if let Some(held) = self.undelivered(queue, slot)? {
+                    held.signed = held.signed.or(signed.then_some(digest));
+                    held.payload = Some(Extent {
+                        segment,
+                        offset,
+                        bytes,
+                        digest,
+                    });
+                }
+            }
+            Item::Proof(proof) => {
+                if let Some(held) = self.undelivered(proof.queue, proof.slot)? {
+                    held.proof = Some(*proof);
+                }
+            }
+            Item::Votes { delivered, votes } => {
+                self.state.votes.extend_from_slice(votes);
+                self.advance(*delivered);
+            }
+            Item::Ordered(block) => self.order(block)?,
+            Item::Checkpoint(checkpoint) => {
+                let round = |checkpoint: &Checkpoint| checkpoint.statement.ledger.round;
+                if self.state.checkpoint.as_ref().map(round) <= Some(round(checkpoint)) {
+                    self.state.checkpoint = Some((**checkpoint).clone());
+                }
+            }
+            Item::Fence(fence) => self.state.fence = fence.clone(),
+        }
+        Ok(())
+    }
+
+    fn head(&self, queue: ReplicaId) -> Result<Slot, &'static str> {
+        let head = self.state.statement.heads.get(queue.index());
+        head.copied().ok_or("a record for an unknown queue")
+    }
+
+    fn undelivered(
+        &mut self,
+        queue: ReplicaId,
+        slot: Slot,
+    ) -> Result<Option<&mut Held>, &'static str> {
+        if slot < self.head(queue)? {
+            return Ok(None);
+        }
+        let index = self.state.find(queue, slot).unwrap_or_else(|index| {
+            let held = Held {
+                queue,
+                slot,
+                signed: None,
+                payload: None,
+                proof: None,
+            };
+            self.state.slots.insert(index, held);
+            index
+        });
+        Ok(Some(&mut self.state.slots[index]))
+    }
+
+    fn advance(&mut self, delivered: Round) {
+        let before = self.state.delivered;
+        self.state.delivered = before.max(delivered);
+        // Once per window is enough to bound the list, and keeps this off the usual commit.
+        let window = self.parameters.committee.round_window();
+        if delivered.0 / window > before.0 / window {
+            self.state.forget_old_votes(&self.parameters);
+        }
+    }
+
+    fn order(&mut self, block: &Block) -> Result<(), &'static str> {
+        let Block { proof, header, .. } = block;
+        let (before, after) = (self.state.statement.ledger, header.ledger);
+        let follows = proof.slot == self.head(proof.queue)?
+            && (header.position, header.previous) == (before.position, before.log_hash)
+            && after.round > before.round
+            && after.position >= before.position
+            && after.requests.checked_sub(before.requests) == Some(block.entries.len() as u64);
+        if !follows {
+            return Err("a block that does not follow the one before");
+        }
+        let held = self.state.find(proof.queue, proof.slot).ok();
+        let payload = held
+            .and_then(|index| self.state.slots.remove(index).payload)
+            .filter(|payload| payload.digest == proof.digest)
+            .ok_or("a block whose batch is not stored")?;
+
+        let statement = &mut self.state.statement;
+        statement.ledger = after;
+        statement.window_hash = block.window_hash;
+        statement.heads[proof.queue.index()] = proof.slot + 1;
+        self.span.heads[proof.queue.index()] = proof.slot + 1;
+        self.span.end = after.into();
+        if payload.segment != self.span.segment {
+            self.span.independent = after.into();
+        }
+        self.blocks.push(Indexed {
+            proof: *proof,
+            header: header.clone(),
+            payload,
+        });
+        self.advance(after.round);
+
+        let group_entries = self.parameters.window_group() as usize;
+        let open = &mut self.state.open_group;
+        for entry in &block.entries {
+            open.entries.push(*entry);
+            if open.entries.len() == group_entries {
+                let next = WindowGroup {
+                    previous: open.hash(),
+                    entries: Vec::with_capacity(group_entries),
+                };
+                self.full_groups
+                    .push(Arc::new(std::mem::replace(open, next)));
+            }
+        }
+        Ok(())
+    }
+}

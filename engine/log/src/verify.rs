@@ -1,0 +1,240 @@
+//! Checking a whole data directory without changing it.
+
+use crate::file::{Directory, Name};
+use crate::segment::{self, Replay, read_payload};
+use crate::state::{Extent, Fold, Indexed, Item};
+use crate::{Disk, Error, window};
+use alea_wire::{Checkpoint, Entry, LedgerState, Parameters, ReplicaId, Round, Signature};
+use alea_wire::{Statement, Subject, chain};
+use std::collections::BTreeMap;
+
+/// A report lists at most this many problems.
+const PROBLEMS_MAX: usize = 100;
+
+/// What [`verify`] found.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Report {
+    /// The replica whose log it is.
+    pub replica: ReplicaId,
+    /// The segments read.
+    pub segments: u64,
+    /// The ordered batches checked.
+    pub blocks: u64,
+    /// The transactions in them.
+    pub transactions: u64,
+    /// The checkpoints checked.
+    pub checkpoints: u64,
+    /// The position of the first transaction checked, or else the end of the log.
+    pub oldest: u64,
+    /// The end of the log.
+    pub ledger: LedgerState,
+    /// The log at the latest checkpoint with a good signature.
+    pub signed: Option<LedgerState>,
+    /// Whether the log ends in an unfinished commit. The next start cuts it; it is no problem.
+    pub torn_tail: bool,
+    /// The first hundred things that are wrong. The log is sound if there are none.
+    pub problems: Vec<Error>,
+}
+
+/// Checks the directory of a stopped replica: checksums, digests, proofs, the hash chain,
+/// checkpoints and the window. `check_signature` says whether the cluster signed a subject.
+///
+/// Damage goes into the report. An error means that there is no log of this cluster to check.
+pub async fn verify<D: Disk>(
+    disk: D,
+    parameters: Parameters,
+    check_signature: impl FnMut(&Subject, &Signature) -> bool,
+) -> Result<Report, Error> {
+    let directory = Directory(disk);
+    let names = directory.list().await?;
+    let newest = segment::newest(&names)?;
+    let mut checker = Checker {
+        directory: &directory,
+        parameters,
+        check_signature,
+        report: Report::default(),
+        replica: None,
+        first_segment: newest,
+        oldest: None,
+        previous: None,
+        states: BTreeMap::new(),
+    };
+    let sealed = match Replay::start(&directory, newest, parameters, None).await {
+        Ok(replay) => {
+            checker.replica = Some(replay.identity.replica);
+            replay.fold.state.sealed
+        }
+        // It is reported below, and without its list of segments the rest cannot be judged.
+        Err(Error::Damaged { .. }) => Vec::new(),
+        Err(error) => return Err(error),
+    };
+    checker.first_segment = sealed.first().map_or(newest, |span| span.segment);
+    let segments = sealed.iter().map(|s| (s.segment, Some(s.used_bytes)));
+    for (segment, used_bytes) in segments.chain([(newest, None)]) {
+        if let Err(problem) = checker.segment(segment, used_bytes).await {
+            checker.previous = None;
+            checker.note(problem);
+        }
+    }
+    let mut report = checker.report;
+    report.replica = checker.replica.unwrap_or_default();
+    report.oldest = checker.oldest.unwrap_or(report.ledger.position);
+    Ok(report)
+}
+
+struct Checker<'a, D, C> {
+    directory: &'a Directory<D>,
+    parameters: Parameters,
+    check_signature: C,
+    report: Report,
+    replica: Option<ReplicaId>,
+    first_segment: u64,
+    oldest: Option<u64>,
+    /// The state at the end of the segment before, if that was readable.
+    previous: Option<Statement>,
+    /// The recent states that a checkpoint may be of.
+    states: BTreeMap<Round, Subject>,
+}
+
+impl<D: Disk, C: FnMut(&Subject, &Signature) -> bool> Checker<'_, D, C> {
+    fn note(&mut self, problem: Error) {
+        if self.report.problems.len() < PROBLEMS_MAX {
+            self.report.problems.push(problem);
+        }
+    }
+
+    fn require(&mut self, holds: bool, extent: Extent, what: &'static str) {
+        if !holds {
+            self.note(Name::Segment(extent.segment).damaged(extent.offset, what));
+        }
+    }
+
+    async fn segment(&mut self, segment: u64, used_bytes: Option<u64>) -> Result<(), Error> {
+        let mut replay =
+            Replay::start(self.directory, segment, self.parameters, self.replica).await?;
+        self.report.segments += 1;
+        let name = Name::Segment(segment);
+        let start = replay.fold.state.statement.clone();
+        self.states.insert(start.ledger.round, start.subject());
+        let checkpoint = replay.fold.state.checkpoint.as_ref();
+        if let Some(checkpoint) = checkpoint {
+            self.checkpoint(name, checkpoint);
+        }
+        let jumped = checkpoint.is_some_and(|checkpoint| checkpoint.statement == start);
+        if !jumped && self.previous.as_ref().is_some_and(|end| *end != start) {
+            self.note(name.damaged(0, "the snapshot does not follow the segment before"));
+        }
+
+        let inspect = |item: &Item, fold: &Fold| self.item(name, item, fold);
+        let finished = replay.finish(used_bytes, inspect).await;
+        let fold = &replay.fold;
+        self.report.ledger = fold.state.statement.ledger;
+        let mut requests = start.ledger.requests;
+        for block in &fold.blocks {
+            if segment > self.first_segment
+                || block.header.ledger.round > fold.span.independent.round
+            {
+                self.block(block, requests).await;
+            }
+            requests = block.header.ledger.requests;
+        }
+        finished?;
+        self.states = self.states.split_off(&start.ledger.round);
+        self.previous = Some(fold.state.statement.clone());
+        if used_bytes.is_some() {
+            return Ok(());
+        }
+
+        self.report.torn_tail = replay.torn;
+        for extent in fold.state.slots.iter().filter_map(|held| held.payload) {
+            let handle = self.directory.open(Name::Segment(extent.segment)).await?;
+            let intact = read_payload(&handle, extent).await?.is_some();
+            self.require(
+                intact,
+                extent,
+                "an undelivered batch does not match its digest",
+            );
+        }
+        window::load(self.directory, &self.parameters, fold)
+            .await
+            .map(drop)
+    }
+
+    fn item(&mut self, name: Name, item: &Item, fold: &Fold) {
+        match item {
+            Item::Ordered(block) => {
+                let state = &fold.state;
+                let ledger = state.statement.ledger;
+                self.states.insert(ledger.round, state.statement.subject());
+                if state.open_group.hash() != block.window_hash
+                    || chain(block.header.previous, &block.entries) != ledger.log_hash
+                {
+                    self.note(name.damaged(0, "a block's entries do not match its hashes"));
+                }
+            }
+            Item::Proof(proof) if !(self.check_signature)(&proof.subject(), &proof.signature) => {
+                self.note(name.damaged(0, "an undelivered batch's proof is false"));
+            }
+            Item::Checkpoint(checkpoint) => self.checkpoint(name, checkpoint),
+            _ => {}
+        }
+    }
+
+    fn checkpoint(&mut self, name: Name, checkpoint: &Checkpoint) {
+        let (ledger, subject) = (checkpoint.statement.ledger, checkpoint.statement.subject());
+        self.report.checkpoints += 1;
+        if !(self.check_signature)(&subject, &checkpoint.signature) {
+            self.note(name.damaged(0, "a checkpoint's signature is false"));
+        } else if self
+            .states
+            .get(&ledger.round)
+            .is_some_and(|own| *own != subject)
+        {
+            self.note(name.damaged(0, "the log differs from a signed checkpoint"));
+        } else if self
+            .report
+            .signed
+            .is_none_or(|signed| signed.round < ledger.round)
+        {
+            self.report.signed = Some(ledger);
+        }
+    }
+
+    /// Checks a block that follows `requests` ordered requests.
+    async fn block(&mut self, block: &Indexed, requests: u64) {
+        let (proof, header, extent) = (&block.proof, &block.header, block.payload);
+        self.oldest.get_or_insert(header.position);
+        self.report.blocks += 1;
+        self.report.transactions += header.ledger.position - header.position;
+        let signed = (self.check_signature)(&proof.subject(), &proof.signature);
+        self.require(signed, extent, "an ordered batch's proof is false");
+
+        let batch = match self.directory.open(Name::Segment(extent.segment)).await {
+            Ok(handle) => read_payload(&handle, extent).await,
+            Err(problem) => Err(problem),
+        };
+        let batch = match batch {
+            Ok(Some(batch)) => batch,
+            Ok(None) => {
+                return self.require(false, extent, "an ordered batch does not match its digest");
+            }
+            Err(problem) => return self.note(problem),
+        };
+        let mut position = header.position;
+        let mut entries = Vec::new();
+        for (_, summary) in batch.requests_except(&header.skipped) {
+            let id = summary.id;
+            entries.push(Entry { id, position });
+            position = position.saturating_add(summary.transactions.into());
+        }
+        let chained = chain(header.previous, &entries) == header.ledger.log_hash
+            && position == header.ledger.position
+            && entries.len() as u64 == header.ledger.requests - requests;
+        self.require(
+            chained,
+            extent,
+            "an ordered batch does not give its block's hash",
+        );
+    }
+}
