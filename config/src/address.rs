@@ -1,0 +1,41 @@
+//! `host:port` addresses. They stay text, so that names are resolved anew at each connection.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+
+fn is_name_or_ipv4(host: &str) -> bool {
+    let is_label = |label: &str| {
+        (1..=63).contains(&label.len())
+            && !label.starts_with('-')
+            && label
+                .bytes()
+                .all(|b| b.is_ascii_alphanumeric() || b == b'-' || b == b'_')
+    };
+    if host
+        .bytes()
+        .all(|byte| byte.is_ascii_digit() || byte == b'.')
+    {
+        return host.parse::<Ipv4Addr>().is_ok();
+    }
+    host.len() <= 253
+        && host
+            .strip_suffix('.')
+            .unwrap_or(host)
+            .split('.')
+            .all(is_label)
+}
+
+pub fn is_valid(address: &str) -> bool {
+    address.rsplit_once(':').is_some_and(|(host, port)| {
+        port.parse::<u16>().is_ok_and(|port| port != 0)
+            && (address.parse::<SocketAddr>().is_ok() || is_name_or_ipv4(host))
+    })
+}
+
+/// Joins a name or an IP address to a port.
+pub fn join(host: &str, port: u16) -> Option<String> {
+    let address = match host.parse::<Ipv6Addr>() {
+        Ok(_) => format!("[{host}]:{port}"),
+        Err(_) => format!("{host}:{port}"),
+    };
+    is_valid(&address).then_some(address)
+}

@@ -1,0 +1,324 @@
+//! Making a new cluster: its keys, and the tree of files that holds them.
+
+use std::fs::{self, OpenOptions};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use alea_crypto::LinkKey;
+use alea_wire::{ClusterId, Committee, Preset, ReplicaId, limits};
+use rand::Rng;
+use zeroize::Zeroizing;
+
+use crate::cluster::{BATCH_BYTES, WINDOW};
+use crate::document::VERSION;
+use crate::error::{plain, within};
+use crate::replica::{RETENTION_BYTES, segment_default, segment_range};
+use crate::{
+    BATCH_SIZE_DEFAULT, ClientInfo, Cluster, ConfigError, PIPELINE_DEFAULT,
+    RETENTION_BYTES_DEFAULT, ReplicaInfo, address, format_size,
+};
+
+/// The default for [`Deal::base_port`].
+pub const BASE_PORT_DEFAULT: u16 = 7400;
+const PORTS_PER_REPLICA: u16 = 3;
+
+/// Where [`Deal::write`] puts each file.
+#[derive(Clone, Debug)]
+pub struct Layout(PathBuf);
+
+impl Layout {
+    /// The tree under `directory`.
+    pub fn new(directory: impl Into<PathBuf>) -> Self {
+        Self(directory.into())
+    }
+
+    /// The path of `cluster.toml`.
+    pub fn cluster(&self) -> PathBuf {
+        self.0.join("cluster.toml")
+    }
+
+    /// The path of `client.toml`.
+    pub fn client(&self) -> PathBuf {
+        self.0.join("client.toml")
+    }
+
+    /// The path of a replica's `replica.toml`.
+    pub fn replica(&self, id: ReplicaId) -> PathBuf {
+        self.0.join(format!("replica-{id}")).join("replica.toml")
+    }
+}
+
+/// The choices that make a new cluster. Start from the default and set what differs.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Deal {
+    /// N.
+    pub replicas: usize,
+    /// Replica I gets this port plus 3I for peers, and the next two for clients and HTTP.
+    pub base_port: u16,
+    /// One name or IP address for each replica, or one for all.
+    pub hosts: Vec<String>,
+    /// See [`Cluster::preset`].
+    pub preset: Preset,
+    /// See [`Cluster::window`].
+    pub window: u64,
+    /// See [`Cluster::batch_bytes_max`].
+    pub batch_bytes_max: u64,
+    /// See [`ReplicaConfig::retention_bytes`](crate::ReplicaConfig::retention_bytes).
+    pub retention_bytes: u64,
+    /// See [`ReplicaConfig::segment_bytes`](crate::ReplicaConfig::segment_bytes).
+    pub segment_bytes: Option<u64>,
+}
+
+impl Default for Deal {
+    fn default() -> Self {
+        Self {
+            replicas: 4,
+            base_port: BASE_PORT_DEFAULT,
+            hosts: vec!["127.0.0.1".into()],
+            preset: Preset::default(),
+            window: limits::WINDOW_DEFAULT,
+            batch_bytes_max: limits::BATCH_BYTES_DEFAULT as u64,
+            retention_bytes: RETENTION_BYTES_DEFAULT,
+            segment_bytes: None,
+        }
+    }
+}
+
+struct NewFile {
+    path: PathBuf,
+    text: Zeroizing<String>,
+    secret: bool,
+}
+
+impl Deal {
+    /// Deals fresh keys and writes every file of the [`Layout`] under `directory`.
+    ///
+    /// It overwrites nothing, and leaves no file behind if it fails. It does not create the
+    /// replicas' data directories: the engine does.
+    pub fn write(&self, directory: impl AsRef<Path>) -> Result<Cluster, ConfigError> {
+        let layout = Layout::new(directory.as_ref());
+        let (cluster, files) = self
+            .check()
+            .and_then(|committee| self.deal(committee, &layout))
+            .map_err(ConfigError::new)?;
+        // A log left by another cluster would not open under the new keys.
+        let logs = cluster
+            .replicas
+            .iter()
+            .map(|replica| layout.replica(replica.id).with_file_name("data"));
+        let mut paths = files.iter().rev().map(|file| file.path.clone()).chain(logs);
+        if let Some(path) = paths.find(|path| path.symlink_metadata().is_ok()) {
+            let message = "already exists, and a cluster's keys and data are never overwritten\nChoose another directory, or delete the old cluster first.";
+            return Err(ConfigError::in_file(&path, message));
+        }
+        let mut created = Vec::new();
+        for file in &files {
+            if let Err(cause) = file.create(&mut created) {
+                created
+                    .into_iter()
+                    .for_each(|path| drop(fs::remove_file(path)));
+                let message =
+                    format!("cannot write it: {cause}\nChoose a directory that you can write to.");
+                return Err(ConfigError::in_file(&file.path, message));
+            }
+        }
+        Ok(cluster)
+    }
+
+    fn check(&self) -> Result<Committee, String> {
+        let (count, most) = (self.replicas, limits::REPLICAS_MAX);
+        let committee = Committee::new(count)
+            .ok_or(format!("a cluster has 1 to {most} replicas, not {count}"))?;
+        let highest = 65_536 - u64::from(PORTS_PER_REPLICA) * count as u64;
+        within("the base port", self.base_port.into(), 1..=highest, plain)?;
+        within("the window", self.window, WINDOW, plain)?;
+        within(
+            "the largest batch",
+            self.batch_bytes_max,
+            BATCH_BYTES,
+            format_size,
+        )?;
+        within(
+            "the retention",
+            self.retention_bytes,
+            RETENTION_BYTES,
+            format_size,
+        )?;
+        within(
+            "the segment size",
+            self.segment(),
+            segment_range(self.retention_bytes),
+            format_size,
+        )?;
+        match self.hosts.len() {
+            hosts if hosts == 1 || hosts == count => Ok(committee),
+            hosts => Err(format!(
+                "{hosts} hosts were given for {count} replicas: give one each, or one for all"
+            )),
+        }
+    }
+
+    fn segment(&self) -> u64 {
+        self.segment_bytes
+            .unwrap_or(segment_default(self.retention_bytes))
+    }
+
+    fn deal(
+        &self,
+        committee: Committee,
+        layout: &Layout,
+    ) -> Result<(Cluster, Vec<NewFile>), String> {
+        let rng = &mut rand::rng();
+        let (keys, shares) = alea_crypto::deal(committee.size(), committee.quorum(), rng);
+        let (mut files, mut replicas) = (Vec::new(), Vec::new());
+        for ((id, share), host) in committee
+            .replicas()
+            .zip(shares)
+            .zip(self.hosts.iter().cycle())
+        {
+            let address = |offset| {
+                address::join(
+                    host.trim(),
+                    self.base_port + PORTS_PER_REPLICA * id.0 + offset,
+                )
+                .ok_or(format!(
+                    "{host:?} is not a host name or an IP address (give it without a port)"
+                ))
+            };
+            let key = LinkKey::generate(rng);
+            replicas.push(ReplicaInfo {
+                id,
+                peer_address: address(0)?,
+                client_address: address(1)?,
+                http_address: address(2)?,
+                link_key: key.public(),
+            });
+            let secrets = [
+                ("link_secret", key.to_bytes()),
+                ("share_secret", share.to_bytes()),
+            ];
+            files.push(NewFile::keys(
+                layout.replica(id).with_extension("key"),
+                &secrets,
+            ));
+            files.push(NewFile::public(layout.replica(id), self.replica_toml(id)));
+        }
+        let client = LinkKey::generate(rng);
+        let cluster = Cluster {
+            id: ClusterId(rng.random()),
+            preset: self.preset,
+            window: self.window,
+            batch_bytes_max: self.batch_bytes_max as usize,
+            keys: Arc::new(keys),
+            replicas,
+            clients: vec![ClientInfo {
+                name: "default".into(),
+                link_key: client.public(),
+            }],
+        };
+        let token = Zeroizing::new(hex::encode(rng.random::<[u8; 32]>()) + "\n");
+        let client_toml = format!(
+            "version = {VERSION}\ncluster = \"cluster.toml\"\nsecret_key = \"client.key\"\n"
+        );
+        files.extend([
+            NewFile {
+                path: layout.0.join("http.token"),
+                text: token,
+                secret: true,
+            },
+            NewFile::keys(
+                layout.client().with_extension("key"),
+                &[("link_secret", client.to_bytes())],
+            ),
+            NewFile::public(layout.client(), client_toml),
+            // Last, so that a tree with this file is whole.
+            NewFile::public(layout.cluster(), cluster.to_toml()),
+        ]);
+        Ok((cluster, files))
+    }
+
+    fn replica_toml(&self, id: ReplicaId) -> String {
+        let port = self.base_port + PORTS_PER_REPLICA * id.0;
+        format!(
+            r#"# Relative paths start from this file's directory.
+version = {VERSION}
+id = {id}
+cluster = "../cluster.toml"
+secret_key = "replica.key"
+http_token = "../http.token"
+data = "data"
+
+# Where to listen, if not on the addresses in cluster.toml.
+# listen_peer = "0.0.0.0:{port}"
+# listen_client = "0.0.0.0:{}"
+
+# "auto", or a map such as "network=0-1,verify=2-3,agreement=4,storage=5".
+cores = "auto"
+# The most transactions in a batch, and the most batches in flight.
+batch_size = {BATCH_SIZE_DEFAULT}
+pipeline = {PIPELINE_DEFAULT}
+# How much of the log is kept, and the size of each of its files.
+retention_bytes = "{}"
+segment_bytes = "{}"
+"#,
+            port + 1,
+            format_size(self.retention_bytes),
+            format_size(self.segment()),
+        )
+    }
+}
+
+impl NewFile {
+    fn public(path: PathBuf, text: String) -> Self {
+        Self {
+            path,
+            text: Zeroizing::new(text),
+            secret: false,
+        }
+    }
+
+    fn keys(path: PathBuf, secrets: &[(&str, Zeroizing<[u8; 32]>)]) -> Self {
+        let mut text = Zeroizing::new(String::with_capacity(512));
+        text.push_str(&format!(
+            "# Secret. Only its owner may read this file.\nversion = {VERSION}\n"
+        ));
+        for (name, secret) in secrets {
+            text.extend([
+                name,
+                " = \"",
+                &Zeroizing::new(hex::encode(&secret[..])),
+                "\"\n",
+            ]);
+        }
+        Self {
+            path,
+            text,
+            secret: true,
+        }
+    }
+
+    /// Writes the file durably, noting its path in `created` as soon as it exists.
+    fn create<'a>(&'a self, created: &mut Vec<&'a Path>) -> io::Result<()> {
+        let directory = self
+            .path
+            .parent()
+            .filter(|parent| !parent.as_os_str().is_empty());
+        let directory = directory.unwrap_or(Path::new("."));
+        fs::create_dir_all(directory)?;
+        let mut options = OpenOptions::new();
+        if self.secret {
+            #[cfg(unix)]
+            std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+        }
+        let mut file = options.write(true).create_new(true).open(&self.path)?;
+        created.push(&self.path);
+        file.write_all(self.text.as_bytes())?;
+        file.sync_all()?;
+        if cfg!(unix) {
+            fs::File::open(directory)?.sync_all()?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,59 @@
+//! Why a configuration cannot be used.
+
+use std::fmt;
+use std::ops::RangeInclusive;
+use std::path::Path;
+
+/// A cause and its remedy, in one or two lines. It never quotes a secret.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ConfigError(String);
+
+impl ConfigError {
+    pub(crate) fn new(message: impl Into<String>) -> Self {
+        Self(message.into())
+    }
+
+    pub(crate) fn in_file(path: &Path, message: impl fmt::Display) -> Self {
+        Self(format!("{}: {message}", printable(&path.to_string_lossy())))
+    }
+}
+
+impl fmt::Display for ConfigError {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for ConfigError {}
+
+/// Escapes control characters, so that a user's text cannot add lines to a message.
+pub(crate) fn printable(text: &str) -> String {
+    let escape = |c: char| {
+        if c.is_control() {
+            c.escape_default().to_string()
+        } else {
+            c.to_string()
+        }
+    };
+    text.chars().map(escape).collect()
+}
+
+/// `value`, or a sentence about `name` if it is out of range.
+pub(crate) fn within(
+    name: &str,
+    value: u64,
+    range: RangeInclusive<u64>,
+    show: fn(u64) -> String,
+) -> Result<u64, String> {
+    if range.contains(&value) {
+        return Ok(value);
+    }
+    let [value, low, high] = [value, *range.start(), *range.end()].map(show);
+    Err(format!(
+        "{name} is {value}, but must be from {low} to {high}"
+    ))
+}
+
+pub(crate) fn plain(number: u64) -> String {
+    number.to_string()
+}

@@ -1,0 +1,23 @@
+//! The files that describe an Alea cluster, a replica and a client.
+//!
+//! Each is versioned TOML. Loading checks every value, so what it returns is ready to use.
+//! Relative paths start from the directory of the file that names them.
+
+mod address;
+mod client;
+mod cluster;
+mod deal;
+mod document;
+mod error;
+mod replica;
+mod size;
+
+pub use client::ClientConfig;
+pub use cluster::{ClientInfo, Cluster, ReplicaInfo};
+pub use deal::{BASE_PORT_DEFAULT, Deal, Layout};
+pub use error::ConfigError;
+pub use replica::{
+    BATCH_SIZE_DEFAULT, PIPELINE_DEFAULT, RETENTION_BYTES_DEFAULT, ReplicaConfig,
+    SEGMENT_BYTES_DEFAULT,
+};
+pub use size::{format_size, parse_size};
