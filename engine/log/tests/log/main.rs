@@ -1,0 +1,7 @@
+//! The log's promises, checked against a plain model of its records.
+
+mod crashes;
+mod damage;
+mod golden;
+mod model;
+mod serving;
