@@ -1,0 +1,108 @@
+//! What can go wrong.
+
+use std::io;
+
+use alea_wire::limits::TRANSACTION_BYTES_MAX;
+use alea_wire::{ReplicaId, WireError};
+
+/// Why a transaction was not confirmed, or the log could not be read.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The transaction was not sent.
+    #[error("a transaction of {bytes} bytes is over the limit of {TRANSACTION_BYTES_MAX}")]
+    TooLarge {
+        /// Its size.
+        bytes: usize,
+    },
+    /// The transaction is not in the log, and never will be.
+    #[error("the application refused this transaction, or one bundled with it")]
+    Rejected,
+    /// The transaction will not be ordered from now on, but may have been.
+    #[error(
+        "the replicas no longer keep the part of the log that would tell whether it was ordered"
+    )]
+    Unknown,
+    /// The position asked for is gone.
+    #[error("position {position} is no longer kept; the oldest one is {oldest}")]
+    Pruned {
+        /// The position asked for.
+        position: u64,
+        /// The first position after it that is kept.
+        oldest: u64,
+    },
+    /// The one replica that was asked gave no usable answer.
+    #[error("replica {replica}: {cause}")]
+    Replica {
+        /// The replica.
+        replica: ReplicaId,
+        /// What happened.
+        cause: LinkError,
+    },
+    /// The cluster has no such replica.
+    #[error("there is no replica {replica}: this cluster's ids go from 0 to {}", replicas - 1)]
+    NoSuchReplica {
+        /// The id asked for.
+        replica: ReplicaId,
+        /// N.
+        replicas: usize,
+    },
+    /// The client's runtime shut down. The transaction may still be ordered.
+    #[error("the client has stopped")]
+    Stopped,
+}
+
+/// Why a connection to a replica failed, as a short line that is safe to print.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct LinkError(String);
+
+impl LinkError {
+    pub(crate) fn new(cause: &str) -> Self {
+        Self(cause.into())
+    }
+
+    pub(crate) fn silent() -> Self {
+        Self::new("no answer")
+    }
+
+    pub(crate) fn closed() -> Self {
+        Self::new("connection closed")
+    }
+
+    pub(crate) fn unexpected() -> Self {
+        Self::new("it sent an answer that was not asked for")
+    }
+
+    /// The words are a possibly faulty replica's, so they are cut short and escaped.
+    pub(crate) fn refused(reason: &str) -> Self {
+        Self(format!(
+            "it refused: {:?}",
+            reason.chars().take(200).collect::<String>()
+        ))
+    }
+}
+
+impl From<io::Error> for LinkError {
+    fn from(error: io::Error) -> Self {
+        use io::ErrorKind::*;
+        use rustls::Error::{AlertReceived, InvalidCertificate};
+        match (
+            error.get_ref().and_then(|inner| inner.downcast_ref()),
+            error.kind(),
+        ) {
+            (Some(InvalidCertificate(_)), _) => Self::new("its key is not the one in cluster.toml"),
+            (Some(AlertReceived(_)), _) => Self::new("it does not accept this client's key"),
+            (Some(_), _) => Self::new("it does not speak Alea's TLS"),
+            (None, ConnectionRefused) => Self::new("connection refused"),
+            (None, UnexpectedEof | ConnectionReset | BrokenPipe) => Self::closed(),
+            (None, _) => Self(error.to_string()),
+        }
+    }
+}
+
+impl From<WireError> for LinkError {
+    fn from(error: WireError) -> Self {
+        Self(error.to_string())
+    }
+}

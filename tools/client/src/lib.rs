@@ -1,0 +1,34 @@
+//! Submits transactions to an Alea cluster and reads its ordered log, trusting no one replica.
+//!
+//! ```no_run
+//! use alea_client::{Client, ClientConfig, Options, Reader};
+//!
+//! # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+//! let config = ClientConfig::load("demo/client.toml")?;
+//! let client = Client::start(&config, Options::default())?;
+//! let position = client.submit(b"hello").await?;
+//!
+//! let block = Reader::vouched(&config, position).next().await?;
+//! assert_eq!(block.transactions().next(), Some((position, &b"hello"[..])));
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! Everything here needs a tokio runtime with I/O and timers. Submitting and vouched reading wait
+//! for as long as the cluster is down: add a timeout, and [`Health`] says what was wrong.
+
+mod connection;
+mod error;
+mod health;
+mod read;
+mod status;
+mod submit;
+
+pub use alea_config::ClientConfig;
+pub use alea_wire::ReplicaId;
+pub use alea_wire::client::Status;
+pub use error::{Error, LinkError};
+pub use health::Health;
+pub use read::{Block, Reader};
+pub use status::{replica_status, status};
+pub use submit::{Client, Confirmation, Options, Pending, Transactions};

@@ -1,0 +1,84 @@
+//! A piece of the ordered log.
+
+use std::ops::Range;
+
+use alea_wire::client::BlockHeader;
+use alea_wire::{Batch, Digest, Entry, chain};
+
+use crate::LinkError;
+
+/// The transactions that one batch added to the log, from the position the reader had reached.
+#[derive(Clone, Debug)]
+pub struct Block {
+    header: BlockHeader,
+    batch: Batch,
+    from: u64,
+}
+
+impl Block {
+    /// Checks that `batch` is what `header` hashes, and that it holds position `from`.
+    pub(crate) fn new(header: BlockHeader, batch: Batch, from: u64) -> Result<Self, LinkError> {
+        let block = Self {
+            header,
+            batch,
+            from,
+        };
+        let BlockHeader {
+            position,
+            previous,
+            ledger,
+            skipped,
+        } = &block.header;
+        let added: u64 = (block.batch.requests_except(skipped))
+            .map(|(_, summary)| u64::from(summary.transactions))
+            .sum();
+        let sound = position.checked_add(added) == Some(ledger.position)
+            && (*position..ledger.position).contains(&from)
+            && chain(*previous, &block.entries().collect::<Vec<_>>()) == ledger.log_hash;
+        if sound {
+            Ok(block)
+        } else {
+            Err(LinkError::new("it sent a block that does not fit its log"))
+        }
+    }
+
+    /// The positions of its transactions. Never empty.
+    pub fn positions(&self) -> Range<u64> {
+        self.from..self.header.ledger.position
+    }
+
+    /// Each transaction with its position, in order.
+    pub fn transactions(&self) -> impl Iterator<Item = (u64, &[u8])> {
+        let requests = self.batch.requests_except(&self.header.skipped);
+        let transactions = requests.flat_map(|(request, _)| request.transactions());
+        (self.header.position..self.header.ledger.position)
+            .zip(transactions)
+            .skip((self.from - self.header.position) as usize)
+    }
+
+    /// The hash of the whole log up to the end of this block.
+    pub fn log_hash(&self) -> Digest {
+        self.header.ledger.log_hash
+    }
+
+    pub(crate) fn header(&self) -> &BlockHeader {
+        &self.header
+    }
+
+    /// How many requests the log holds at the end of this block.
+    pub(crate) fn requests_after(&self) -> u64 {
+        self.header.ledger.requests
+    }
+
+    pub(crate) fn entries(&self) -> impl Iterator<Item = Entry> {
+        let requests = self.batch.requests_except(&self.header.skipped);
+        requests.scan(self.header.position, |next, (_, summary)| {
+            let position = *next;
+            *next += u64::from(summary.transactions);
+            Some(Entry {
+                id: summary.id,
+                position,
+            })
+        })
+    }
+}

@@ -1,0 +1,270 @@
+//! The task that owns a client's state. After every event it settles, routes, packs and sends.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use alea_config::ClientConfig;
+use alea_wire::client::Outcome;
+use alea_wire::limits::WATCHES_PER_CONNECTION_MAX;
+use alea_wire::{Parameters, ReplicaId, ReplicaSet};
+use tokio::sync::{Notify, mpsc};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep_until};
+
+use super::anchors::Anchors;
+use super::flight::{Fate, Flight};
+use super::intake::{Group, Intake};
+use super::link::{self, Event, Link, Outlet};
+use super::packer::Packer;
+use super::route::Route;
+use super::search::search;
+use crate::Options;
+use crate::connection::Endpoint;
+use crate::health::Monitor;
+
+const QUEUED_EVENTS: usize = 64;
+/// How often to ask for the log's length while there is no fresh anchor.
+const ASK_INTERVAL: Duration = Duration::from_millis(400);
+
+pub struct Driver {
+    config: ClientConfig,
+    parameters: Parameters,
+    bytes_max: usize,
+    requests_max: usize,
+    intake: Intake,
+    packer: Packer,
+    flight: Flight,
+    anchors: Anchors,
+    route: Route,
+    links: Vec<Option<Link>>,
+    /// Replicas whose last attempt failed, unlike those that are still being dialled.
+    failed: ReplicaSet,
+    /// When replicas were last asked for an anchor, while waiting for one.
+    asked: Option<Instant>,
+    search: JoinSet<Vec<(u64, Fate)>>,
+}
+
+impl Driver {
+    pub fn new(config: ClientConfig, options: &Options) -> Self {
+        let parameters = config.cluster.parameters();
+        let committee = parameters.committee;
+        // After a failover one connection may both watch and submit a request. And an anchor
+        // must outlive its own age at sending plus all that is in flight.
+        let requests_max =
+            (WATCHES_PER_CONNECTION_MAX / 2).min((parameters.anchor_lifetime() / 2) as usize);
+        Self {
+            config,
+            parameters,
+            bytes_max: options.in_flight_bytes.max(1),
+            requests_max: options.in_flight_requests.clamp(1, requests_max),
+            intake: Intake::default(),
+            packer: Packer::new(options.bundle),
+            flight: Flight::new(committee),
+            anchors: Anchors::new(committee),
+            route: Route::new(options.replica, committee.size()),
+            links: committee.replicas().map(|_| None).collect(),
+            failed: ReplicaSet::default(),
+            asked: None,
+            search: JoinSet::new(),
+        }
+    }
+
+    pub async fn run(mut self, mut groups: mpsc::UnboundedReceiver<Group>, monitor: Monitor) {
+        let (events, mut inbox) = mpsc::channel(QUEUED_EVENTS);
+        let outlet = Outlet {
+            events,
+            room: Arc::new(Notify::new()),
+            monitor,
+        };
+        let endpoints = Endpoint::all(&self.config).into_iter();
+        let _links: JoinSet<()> = endpoints
+            .map(|endpoint| link::maintain(endpoint, outlet.clone()))
+            .collect();
+        loop {
+            let ask_again = self.asked.map(|asked| asked + ASK_INTERVAL);
+            let wake = ask_again
+                .into_iter()
+                .fold(self.route.deadline(), Instant::min);
+            tokio::select! {
+                Some((replica, event)) = inbox.recv() => self.handle(replica, event),
+                Some(group) = groups.recv() => self.accept(group),
+                Some(Ok(fates)) = self.search.join_next() => {
+                    fates.into_iter().for_each(|(ticket, fate)| self.flight.decide(ticket, fate));
+                }
+                () = outlet.room.notified() => {}
+                () = sleep_until(wake), if self.intake.is_busy() => {}
+            }
+            for (replica, event) in std::iter::from_fn(|| inbox.try_recv().ok()).take(QUEUED_EVENTS)
+            {
+                self.handle(replica, event);
+            }
+            while let Ok(group) = groups.try_recv() {
+                self.accept(group);
+            }
+            let now = Instant::now();
+            self.settle(now);
+            self.reroute(now);
+            self.fill(now);
+            for (link, replica) in self.links.iter_mut().zip(0..) {
+                if let Some(link) = link {
+                    link.transmit(&self.flight, self.route.current == ReplicaId(replica));
+                }
+            }
+        }
+    }
+
+    fn accept(&mut self, group: Group) {
+        if !self.intake.is_busy() {
+            self.route.start_waiting(Instant::now());
+        }
+        self.intake.push(group);
+    }
+
+    fn handle(&mut self, replica: ReplicaId, event: Event) {
+        let link = &mut self.links[replica.index()];
+        match event {
+            Event::Up(new, ledger) => {
+                *link = Some(new);
+                self.failed.remove(replica);
+                self.anchors
+                    .report(replica, ledger.requests, ledger.position);
+            }
+            Event::Down => {
+                *link = None;
+                self.failed.insert(replica);
+            }
+            Event::Status(ledger) => self
+                .anchors
+                .report(replica, ledger.requests, ledger.position),
+            Event::Receipts { requests, receipts } => {
+                link.iter_mut()
+                    .for_each(|link| link.received(receipts.len()));
+                self.anchors.report(replica, requests, 0);
+                let mut rejected = false;
+                for receipt in receipts {
+                    rejected |=
+                        self.flight.count(replica, receipt) && receipt.outcome == Outcome::Rejected;
+                }
+                // Only a replica that is given a request can reject it, so ask for a second opinion.
+                if rejected && replica == self.route.current {
+                    self.move_on(Instant::now());
+                }
+            }
+        }
+    }
+
+    /// Answers callers, and starts or ends a search of the log.
+    fn settle(&mut self, now: Instant) {
+        let sent = self.flight.oldest().map(|chunk| chunk.sent);
+        let before = self.flight.requests();
+        while let Some((transactions, first)) = self.flight.pop() {
+            if let Ok(first) = first {
+                self.anchors.confirm(first + transactions as u64);
+            }
+            self.intake.answer(transactions, first);
+        }
+        if let Some(sent) = sent.filter(|_| self.flight.requests() < before) {
+            self.route.progressed(now - sent, now);
+        }
+        if self.flight.is_decided() {
+            self.search.abort_all();
+            self.search.detach_all();
+        } else if self.flight.needs_search && self.search.is_empty() {
+            let floor = self.flight.oldest().map_or(0, |chunk| chunk.floor);
+            self.search.spawn(search(
+                self.config.clone(),
+                self.flight.undecided(),
+                self.flight.anchor,
+                floor,
+            ));
+        }
+    }
+
+    fn reroute(&mut self, now: Instant) {
+        if !self.intake.is_busy() {
+            return;
+        }
+        if self.failed.contains(self.route.current) {
+            self.move_on(now);
+        }
+        if now >= self.route.deadline() {
+            // A new connection is the only way to cancel the watches that fill an old one.
+            self.links
+                .iter_mut()
+                .for_each(|link| drop(link.take_if(|link| link.saturated)));
+            self.route.timed_out(now);
+            self.move_on(now);
+        }
+    }
+
+    fn move_on(&mut self, now: Instant) {
+        self.route
+            .move_on(|replica| self.links[replica.index()].is_some(), now);
+    }
+
+    /// Packs what waits, as far as the pipeline has room.
+    fn fill(&mut self, now: Instant) {
+        let preferred = self.route.preferred;
+        let returning = self.route.may_return(now)
+            && self.links[preferred.index()].is_some()
+            && self.anchors.is_fresh(preferred, now);
+        if self.flight.is_decided() {
+            if !self.intake.is_busy() || !self.await_fresh_anchor(now) {
+                return;
+            }
+            self.flight.reanchor(
+                self.anchors.requests(),
+                self.anchors.position(),
+                &mut self.packer,
+            );
+            if returning {
+                self.route.current = preferred;
+            }
+        } else {
+            // Changing the anchor or the replica keeps the order only if the flight lands first.
+            let aged = self.anchors.requests().saturating_sub(self.flight.anchor)
+                > self.parameters.anchor_lifetime() / 2;
+            if aged || returning || self.flight.lapsed {
+                return;
+            }
+        }
+        let Some(link) = &self.links[self.route.current.index()] else {
+            return;
+        };
+        while self.intake.peek().is_some()
+            && self.flight.bytes() < self.bytes_max
+            && self.flight.requests() < self.requests_max
+        {
+            let room = self.requests_max - self.flight.requests();
+            let batch =
+                self.packer
+                    .pack(&mut self.intake, self.flight.anchor, link.batch_size, room);
+            self.flight.push(batch, self.anchors.position());
+        }
+    }
+
+    /// Whether enough replicas have reported lately. If not, asks them.
+    ///
+    /// Liars cannot hold down an anchor taken from 2f+1 reports. If so many do not come in time,
+    /// f+1 will do: the worst a low anchor does is expire.
+    fn await_fresh_anchor(&mut self, now: Instant) -> bool {
+        let committee = self.parameters.committee;
+        let overdue = self.asked.is_some_and(|asked| now >= asked + ASK_INTERVAL);
+        let needed = if overdue {
+            committee.one_correct()
+        } else {
+            committee.mostly_correct()
+        };
+        if self.anchors.fresh(now) >= needed {
+            if self.asked.take().is_some() {
+                self.route.start_waiting(now);
+            }
+            return true;
+        }
+        if overdue || self.asked.is_none() {
+            self.links.iter().flatten().for_each(Link::ask_status);
+            self.asked = Some(now);
+        }
+        false
+    }
+}

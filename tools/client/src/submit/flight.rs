@@ -1,0 +1,225 @@
+//! The requests that are sent and not yet answered: a ring indexed by ticket.
+//!
+//! All of them share one anchor. So once one expires every later one does too, and sending them
+//! again keeps their order. The anchor changes only when the outcome of each is known.
+
+use std::collections::{HashMap, VecDeque};
+
+use alea_wire::client::{Outcome, Receipt};
+use alea_wire::{Batch, Committee, ReplicaId, RequestId};
+use tokio::time::Instant;
+
+use super::packer::Packer;
+use super::tally::Tally;
+use crate::Error;
+
+/// Requests with consecutive tickets, which travel in one frame.
+pub struct Chunk {
+    pub first_ticket: u64,
+    pub batch: Batch,
+    /// The log was at least this long before these requests existed.
+    pub floor: u64,
+    pub sent: Instant,
+}
+
+impl Chunk {
+    pub fn end(&self) -> u64 {
+        self.first_ticket + self.batch.summaries().len() as u64
+    }
+}
+
+/// What is known of a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fate {
+    Ordered(u64),
+    Expired,
+    Rejected,
+    /// The log that would tell is gone.
+    Unknown,
+}
+
+struct Slot {
+    transactions: usize,
+    tally: Tally,
+    fate: Option<Fate>,
+}
+
+pub struct Flight {
+    committee: Committee,
+    pub anchor: u64,
+    /// The ticket of `slots[0]`.
+    first_ticket: u64,
+    slots: VecDeque<Slot>,
+    chunks: VecDeque<Chunk>,
+    bytes: usize,
+    undecided: usize,
+    /// Whether the anchor is known to be too old, so that nothing more may be sent with it.
+    pub lapsed: bool,
+    /// Whether only the log can tell the fate of some request.
+    pub needs_search: bool,
+}
+
+impl Flight {
+    pub fn new(committee: Committee) -> Self {
+        Self::starting_at(committee, 0, 0)
+    }
+
+    fn starting_at(committee: Committee, first_ticket: u64, anchor: u64) -> Self {
+        let (slots, chunks) = Default::default();
+        Self {
+            committee,
+            anchor,
+            first_ticket,
+            slots,
+            chunks,
+            bytes: 0,
+            undecided: 0,
+            lapsed: false,
+            needs_search: false,
+        }
+    }
+
+    pub fn requests(&self) -> usize {
+        self.slots.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    /// Whether the fate of every request is known.
+    pub fn is_decided(&self) -> bool {
+        self.undecided == 0
+    }
+
+    pub fn oldest(&self) -> Option<&Chunk> {
+        self.chunks.front()
+    }
+
+    /// The chunks that hold tickets from `ticket` on.
+    pub fn chunks_from(&self, ticket: u64) -> impl Iterator<Item = &Chunk> {
+        self.chunks
+            .range(self.chunks.partition_point(|chunk| chunk.end() <= ticket)..)
+    }
+
+    /// The ticket of each undecided request.
+    pub fn undecided(&self) -> HashMap<RequestId, u64> {
+        let requests = self
+            .chunks
+            .iter()
+            .flat_map(|chunk| chunk.batch.summaries().iter().zip(chunk.first_ticket..));
+        requests
+            .filter(|(_, ticket)| self.open(*ticket).is_some())
+            .map(|(summary, ticket)| (summary.id, ticket))
+            .collect()
+    }
+
+    pub fn push(&mut self, batch: Option<Batch>, floor: u64) {
+        let Some(batch) = batch else { return };
+        let first_ticket = self.next_ticket();
+        self.slots
+            .extend(batch.summaries().iter().map(|summary| Slot {
+                transactions: summary.transactions as usize,
+                tally: Tally::default(),
+                fate: None,
+            }));
+        self.undecided += batch.summaries().len();
+        self.bytes += batch.bytes().len();
+        self.chunks.push_back(Chunk {
+            first_ticket,
+            batch,
+            floor,
+            sent: Instant::now(),
+        });
+    }
+
+    /// Counts a receipt. Returns whether its request is still undecided.
+    pub fn count(&mut self, replica: ReplicaId, Receipt { ticket, outcome }: Receipt) -> bool {
+        let Some(index) = self.open(ticket) else {
+            return false;
+        };
+        match self.slots[index]
+            .tally
+            .count(self.committee, replica, outcome)
+        {
+            Some(Outcome::Ordered { position }) => self.decide(ticket, Fate::Ordered(position)),
+            Some(Outcome::Expired) => self.decide(ticket, Fate::Expired),
+            Some(Outcome::Rejected) => self.decide(ticket, Fate::Rejected),
+            Some(Outcome::TooOld) => (self.lapsed, self.needs_search) = (true, true),
+            None => {}
+        }
+        self.slots[index].fate.is_none()
+    }
+
+    pub fn decide(&mut self, ticket: u64, fate: Fate) {
+        if let Some(index) = self.open(ticket) {
+            self.slots[index].fate = Some(fate);
+            self.undecided -= 1;
+            self.lapsed |= fate == Fate::Expired;
+        }
+    }
+
+    /// Removes the oldest request if it has a final answer: its size in transactions, and where.
+    pub fn pop(&mut self) -> Option<(usize, Result<u64, Error>)> {
+        let answer = match self.slots.front()?.fate? {
+            Fate::Ordered(position) => Ok(position),
+            Fate::Rejected => Err(Error::Rejected),
+            Fate::Unknown => Err(Error::Unknown),
+            Fate::Expired => return None,
+        };
+        self.first_ticket += 1;
+        if let Some(chunk) = self
+            .chunks
+            .pop_front_if(|chunk| chunk.end() <= self.first_ticket)
+        {
+            self.bytes -= chunk.batch.bytes().len();
+        }
+        Some((self.slots.pop_front()?.transactions, answer))
+    }
+
+    /// Moves a decided flight to a new anchor, and packs its expired requests anew. They get new
+    /// tickets, so that late receipts for the old ones count for nothing.
+    pub fn reanchor(&mut self, anchor: u64, floor: u64, packer: &mut Packer) {
+        assert!(self.is_decided());
+        if self.slots.is_empty() {
+            (self.anchor, self.lapsed, self.needs_search) = (anchor, false, false);
+            return;
+        }
+        let mut old = std::mem::replace(
+            self,
+            Self::starting_at(self.committee, self.next_ticket(), anchor),
+        );
+        for (slot, ticket) in std::mem::take(&mut old.slots)
+            .into_iter()
+            .zip(old.first_ticket..)
+        {
+            let expired = slot.fate == Some(Fate::Expired);
+            if !expired || packer.is_full() {
+                self.push(packer.finish(), floor);
+            }
+            if expired {
+                let chunk = old
+                    .chunks_from(ticket)
+                    .next()
+                    .expect("an expired request was sent");
+                packer.repack(
+                    chunk.batch.request((ticket - chunk.first_ticket) as usize),
+                    anchor,
+                );
+            } else {
+                self.slots.push_back(slot);
+            }
+        }
+        self.push(packer.finish(), floor);
+    }
+
+    fn next_ticket(&self) -> u64 {
+        self.first_ticket + self.slots.len() as u64
+    }
+
+    /// Where the request with `ticket` is, if it is undecided.
+    fn open(&self, ticket: u64) -> Option<usize> {
+        let index = usize::try_from(ticket.checked_sub(self.first_ticket)?).ok()?;
+        self.slots.get(index)?.fate.is_none().then_some(index)
+    }
+}

@@ -1,0 +1,168 @@
+//! Submitting transactions.
+//!
+//! Callers queue groups of transactions. One task, the [`driver`], packs them into requests, keeps
+//! those in [`flight`] until f+1 replicas agree on an outcome, and feeds one [`link`] per replica.
+
+mod anchors;
+mod driver;
+mod flight;
+mod intake;
+mod link;
+mod packer;
+mod route;
+mod search;
+mod tally;
+mod transactions;
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use alea_config::ClientConfig;
+use alea_wire::ReplicaId;
+use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::task::JoinSet;
+
+use crate::connection::Endpoint;
+use crate::health::Monitor;
+use crate::{Error, Health};
+use driver::Driver;
+use intake::Group;
+pub use transactions::{Confirmation, Transactions};
+
+/// How much may wait for room in the pipeline before [`Client::send`] blocks.
+const QUEUE_BYTES: usize = 1 << 20;
+/// What a queued group costs besides its transactions.
+const GROUP_BYTES: usize = 256;
+
+/// How a [`Client`] submits. Start from the default and set what differs.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// The replica to submit to while it works. By default, one at random.
+    pub replica: Option<ReplicaId>,
+    /// The most transactions in a request. By default, as many as fit in 64 KiB. Nothing ever
+    /// waits for a request to fill.
+    pub bundle: Option<usize>,
+    /// Sending pauses when this many bytes are unconfirmed. The default is 16 MiB.
+    pub in_flight_bytes: usize,
+    /// Sending pauses when this many requests are unconfirmed. The default is the most that
+    /// replicas allow: 32,768, or a quarter of the cluster's window if that is less.
+    pub in_flight_requests: usize,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            replica: None,
+            bundle: None,
+            in_flight_bytes: 16 << 20,
+            in_flight_requests: usize::MAX,
+        }
+    }
+}
+
+/// A pipeline of transactions into a cluster. Clones share it.
+///
+/// Each transaction is ordered at most once, however often it is resent. Transactions are ordered
+/// as they were queued, unless the replica they are submitted to is Byzantine. The connections
+/// close once every clone and every [`Pending`] is dropped.
+#[derive(Clone, Debug)]
+pub struct Client(Arc<Shared>);
+
+#[derive(Debug)]
+struct Shared {
+    /// Bounded by `room`.
+    groups: mpsc::UnboundedSender<Group>,
+    room: Arc<Semaphore>,
+    monitor: Monitor,
+    _driver: JoinSet<()>,
+}
+
+impl Client {
+    /// Starts connecting to every replica, in the background.
+    ///
+    /// # Panics
+    /// Outside a tokio runtime.
+    pub fn start(config: &ClientConfig, options: Options) -> Result<Self, Error> {
+        if let Some(replica) = options.replica {
+            Endpoint::of(config, replica)?;
+        }
+        let (groups, queue) = mpsc::unbounded_channel();
+        let monitor = Monitor::new(config.cluster.replicas.len());
+        let driver = Driver::new(config.clone(), &options).run(queue, monitor.clone());
+        let room = Arc::new(Semaphore::new(QUEUE_BYTES));
+        Ok(Self(Arc::new(Shared {
+            groups,
+            room,
+            monitor,
+            _driver: JoinSet::from_iter([driver]),
+        })))
+    }
+
+    /// Orders one transaction and returns its position. Concurrent calls are bundled.
+    ///
+    /// If the future is dropped, the transaction may still be ordered.
+    pub async fn submit(&self, transaction: &[u8]) -> Result<u64, Error> {
+        let mut transactions = Transactions::new();
+        transactions.push(transaction)?;
+        let confirmation = self.send(transactions).await.await;
+        confirmation
+            .positions()
+            .next()
+            .unwrap_or(Err(Error::Stopped))
+    }
+
+    /// Queues many transactions, waiting only while the pipeline is full.
+    ///
+    /// This is the fast path: go on sending, and await each [`Pending`] later. If this future is
+    /// dropped before it is ready, nothing was queued.
+    pub async fn send(&self, transactions: Transactions) -> Pending {
+        let count = transactions.len();
+        let (reply, answer) = oneshot::channel();
+        let cost = (GROUP_BYTES + transactions.bytes()).min(QUEUE_BYTES) as u32;
+        if count > 0
+            && let Ok(room) = self.0.room.clone().acquire_many_owned(cost).await
+        {
+            // If the driver is gone, so is `reply`, which `Pending` reports.
+            let _ = self.0.groups.send(Group {
+                transactions,
+                reply,
+                _room: room,
+            });
+        }
+        Pending {
+            answer,
+            count,
+            _client: self.clone(),
+        }
+    }
+
+    /// Which replicas are connected now.
+    pub fn health(&self) -> Health {
+        self.0.monitor.health()
+    }
+}
+
+/// Transactions on their way. It is ready when the fate of each is known.
+#[derive(Debug)]
+#[must_use = "only its confirmation tells whether the transactions were ordered"]
+pub struct Pending {
+    answer: oneshot::Receiver<Confirmation>,
+    count: usize,
+    _client: Client,
+}
+
+impl Future for Pending {
+    type Output = Confirmation;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Confirmation> {
+        Pin::new(&mut self.answer).poll(context).map(|answer| {
+            answer.unwrap_or_else(|_| {
+                let mut stopped = Confirmation::default();
+                stopped.extend(self.count, Err(Error::Stopped));
+                stopped
+            })
+        })
+    }
+}

@@ -1,0 +1,89 @@
+//! Which replica gets the requests, and when to give up on it.
+
+use std::time::Duration;
+
+use alea_wire::ReplicaId;
+use tokio::time::Instant;
+
+const PATIENCE_LEAST: Duration = Duration::from_millis(500);
+const PATIENCE_MOST: Duration = Duration::from_secs(8);
+/// Silence is suspect once it lasts this many times the usual latency.
+const PATIENCE_LATENCIES: u32 = 4;
+/// The first wait before going back to the preferred replica. It doubles each time that fails.
+const EXILE_LEAST: Duration = Duration::from_secs(5);
+const EXILE_MOST: Duration = Duration::from_secs(600);
+
+pub struct Route {
+    /// Clients return here, so that restarts do not herd them all to one replica.
+    pub preferred: ReplicaId,
+    pub current: ReplicaId,
+    replicas: u16,
+    latency: Duration,
+    patience: Duration,
+    waiting_since: Instant,
+    exile: Duration,
+    exiled_until: Instant,
+}
+
+impl Route {
+    pub fn new(preferred: Option<ReplicaId>, replicas: usize) -> Self {
+        let (replicas, now) = (replicas as u16, Instant::now());
+        let preferred = preferred.unwrap_or_else(|| ReplicaId(rand::random_range(0..replicas)));
+        Self {
+            preferred,
+            current: preferred,
+            replicas,
+            latency: Duration::ZERO,
+            patience: PATIENCE_LEAST,
+            waiting_since: now,
+            exile: EXILE_LEAST,
+            exiled_until: now,
+        }
+    }
+
+    /// When the current replica will have been silent for too long.
+    pub fn deadline(&self) -> Instant {
+        self.waiting_since + self.patience
+    }
+
+    pub fn start_waiting(&mut self, now: Instant) {
+        self.waiting_since = now;
+    }
+
+    /// The oldest request was answered after `latency`.
+    pub fn progressed(&mut self, latency: Duration, now: Instant) {
+        // One outage must not make the client slow to notice the next.
+        self.latency = (self.latency * 7 + latency.min(PATIENCE_MOST)) / 8;
+        self.patience = (self.latency * PATIENCE_LATENCIES).clamp(PATIENCE_LEAST, PATIENCE_MOST);
+        self.waiting_since = now;
+    }
+
+    /// The deadline passed. Resending adds load, so each try in a row waits twice as long.
+    pub fn timed_out(&mut self, now: Instant) {
+        self.patience = PATIENCE_MOST.min(self.patience * 2);
+        self.waiting_since = now;
+    }
+
+    /// Moves to the next replica that is `usable`, if there is another.
+    pub fn move_on(&mut self, usable: impl Fn(ReplicaId) -> bool, now: Instant) {
+        let mut others =
+            (1..self.replicas).map(|step| ReplicaId((self.current.0 + step) % self.replicas));
+        let Some(next) = others.find(|&replica| usable(replica)) else {
+            return;
+        };
+        if self.current == self.preferred {
+            if now > self.exiled_until + self.exile {
+                self.exile = EXILE_LEAST;
+            }
+            self.exiled_until = now + self.exile;
+            self.exile = EXILE_MOST.min(self.exile * 2);
+        }
+        self.current = next;
+        self.waiting_since = now;
+    }
+
+    /// Whether the preferred replica has earned another try.
+    pub fn may_return(&self, now: Instant) -> bool {
+        self.current != self.preferred && now >= self.exiled_until
+    }
+}

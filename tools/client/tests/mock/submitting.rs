@@ -1,0 +1,261 @@
+use std::time::Duration;
+
+use alea_client::{Client, Error, Options, ReplicaId, Transactions, status};
+use alea_crypto::LinkKey;
+use alea_wire::client::Outcome;
+use tokio::time::timeout;
+
+use crate::cluster::Conduct::*;
+use crate::cluster::{BATCH_SIZE, Cluster, INVALID};
+use crate::{WINDOW, assert_log, client, numbered, positions, soon};
+
+async fn order(cluster: &Cluster, bundle: Option<usize>, count: usize) {
+    let confirmed = positions(client(cluster, bundle).send(numbered(0..count)).await).await;
+    assert_eq!(confirmed.len(), count);
+    assert_log(cluster, &confirmed);
+}
+
+#[tokio::test]
+async fn requests_respect_the_bundle_and_the_replicas_batch_size() {
+    for (replicas, bundle, largest) in [
+        (1, None, BATCH_SIZE),
+        (4, Some(1), 1),
+        (7, Some(7), 7),
+        (4, Some(500), BATCH_SIZE),
+    ] {
+        let cluster = Cluster::start(&vec![Honest; replicas], WINDOW).await;
+        order(&cluster, bundle, 5000).await;
+        let world = cluster.world.borrow();
+        let sizes = world
+            .blocks
+            .iter()
+            .flat_map(|(_, batch)| batch.summaries())
+            .map(|s| s.transactions as usize);
+        assert_eq!(sizes.max(), Some(largest));
+    }
+}
+
+#[tokio::test]
+async fn concurrent_calls_share_requests_and_get_their_own_positions() {
+    let cluster = Cluster::start(&[Honest; 4], WINDOW).await;
+    let client = client(&cluster, None);
+    let submit = |number: usize| {
+        let client = client.clone();
+        tokio::spawn(async move { client.submit(number.to_string().as_bytes()).await.unwrap() })
+    };
+    let mut confirmed = vec![];
+    for call in (0..300).map(submit).collect::<Vec<_>>() {
+        confirmed.push(soon(call).await.unwrap());
+    }
+    assert_log(&cluster, &confirmed);
+    assert!(cluster.world.borrow().ledger.requests < 30);
+}
+
+#[tokio::test]
+async fn the_largest_and_the_smallest_inputs_work() {
+    let cluster = Cluster::start(&[Honest; 4], WINDOW).await;
+    let client = client(&cluster, Some(5));
+    let mut transactions = Transactions::new();
+    [0, 1 << 20, 200_000, 1 << 20]
+        .iter()
+        .for_each(|&size| transactions.push(&vec![7; size]).unwrap());
+    assert_eq!(
+        positions(client.send(transactions).await).await,
+        [0, 1, 2, 3]
+    );
+    assert_eq!(
+        soon(client.send(Transactions::new()).await)
+            .await
+            .all_ordered(),
+        Ok(0)
+    );
+    let bytes = (1 << 20) + 1;
+    assert_eq!(
+        client.submit(&vec![0; bytes]).await,
+        Err(Error::TooLarge { bytes })
+    );
+}
+
+#[tokio::test]
+async fn one_faulty_replica_changes_nothing_even_as_the_first_choice() {
+    let lies = [
+        Outcome::Ordered { position: u64::MAX },
+        Outcome::Expired,
+        Outcome::TooOld,
+        Outcome::Rejected,
+    ];
+    for fault in [Down, Paused, Mute, Babbles]
+        .into_iter()
+        .chain(lies.map(Claims))
+    {
+        order(
+            &Cluster::start(&[fault, Honest, Honest, Honest], WINDOW).await,
+            Some(3),
+            3000,
+        )
+        .await;
+    }
+    let lie = Claims(lies[0]);
+    order(
+        &Cluster::start(&[lie, lie, Honest, Honest, Honest, Honest, Honest], WINDOW).await,
+        None,
+        300,
+    )
+    .await;
+}
+
+#[tokio::test]
+async fn losing_every_connection_in_flight_loses_and_repeats_nothing() {
+    let cluster = Cluster::start(&[Mute; 4], WINDOW).await;
+    let client = client(&cluster, Some(10));
+    let first = client.send(numbered(0..1000)).await;
+    soon(cluster.until(|world| world.ledger.position == 1000)).await;
+    (0..4).for_each(|replica| cluster.set(replica, Down));
+    while client.health().reachable() > 0 {
+        tokio::task::yield_now().await;
+    }
+    let second = client.send(numbered(1000..2000)).await;
+    (1..4).for_each(|replica| cluster.set(replica, Honest));
+    assert_log(
+        &cluster,
+        &[positions(first).await, positions(second).await].concat(),
+    );
+}
+
+#[tokio::test]
+async fn a_replica_that_falls_behind_slows_nobody_and_is_not_overasked() {
+    for fault in [Paused, Mute] {
+        let cluster = Cluster::start(&[Honest; 4], WINDOW).await;
+        let client = client(&cluster, Some(1));
+        let first = positions(client.send(numbered(0..1)).await).await;
+        cluster.set(3, fault);
+        let rest = positions(client.send(numbered(1..200_000)).await).await;
+        assert_log(&cluster, &[first, rest].concat());
+    }
+}
+
+#[tokio::test]
+async fn expired_requests_are_sent_again_in_order() {
+    let cluster = Cluster::start(&[Honest; 4], 64).await;
+    let client = client(&cluster, Some(2));
+    let mut confirmed = vec![];
+    for start in (0..1000).step_by(100) {
+        let pending = client.send(numbered(start..start + 100)).await;
+        soon(cluster.until(|world| world.log().len() > start)).await;
+        cluster.world.send_modify(|world| world.delays = 1);
+        confirmed.extend(positions(pending).await);
+    }
+    assert_log(&cluster, &confirmed);
+    assert!(
+        cluster.world.borrow().submitted.iter().sum::<usize>() > 500,
+        "nothing expired"
+    );
+}
+
+#[tokio::test]
+async fn requests_older_than_the_window_are_looked_up_in_the_log() {
+    for pruned in [false, true] {
+        let cluster = Cluster::start(&[Mute; 4], 64).await;
+        let client = client(&cluster, Some(1));
+        let ordered = client.send(numbered(0..5)).await;
+        soon(cluster.until(|world| world.ledger.position == 5)).await;
+        cluster.world.send_modify(|world| world.order_noise(200));
+        let never_ordered = client.send(numbered(5..10)).await;
+        soon(cluster.until(|world| world.submitted.iter().sum::<usize>() >= 10)).await;
+        cluster.world.send_modify(|world| {
+            (world.conduct, world.oldest) = (vec![Honest; 4], u64::from(pruned) * 5)
+        });
+        if pruned {
+            assert_eq!(soon(ordered).await.all_ordered(), Err(Error::Unknown));
+            assert_eq!(cluster.world.borrow().log().len(), 5);
+        } else {
+            assert_log(
+                &cluster,
+                &[positions(ordered).await, positions(never_ordered).await].concat(),
+            );
+        }
+    }
+}
+
+#[tokio::test]
+async fn the_anchor_is_refreshed_after_idling() {
+    let cluster = Cluster::start(&[Honest; 4], 64).await;
+    let client = client(&cluster, None);
+    assert_eq!(soon(client.submit(b"0")).await, Ok(0));
+    tokio::time::sleep(Duration::from_millis(100)).await;
+    cluster.world.send_modify(|world| {
+        world.order_noise(200);
+        world.oldest = 201;
+    });
+    tokio::time::sleep(Duration::from_millis(1500)).await;
+    assert_eq!(soon(client.submit(b"1")).await, Ok(201));
+}
+
+#[tokio::test]
+async fn a_rejected_request_fails_alone() {
+    let cluster = Cluster::start(&[Honest; 4], WINDOW).await;
+    let mut transactions = Transactions::new();
+    [b"0", INVALID, b"1"]
+        .iter()
+        .for_each(|transaction| transactions.push(transaction).unwrap());
+    let confirmation = soon(client(&cluster, Some(1)).send(transactions).await).await;
+    assert_eq!(
+        confirmation.positions().collect::<Vec<_>>(),
+        [Ok(0), Err(Error::Rejected), Ok(1)]
+    );
+}
+
+#[tokio::test]
+async fn a_full_pipeline_pushes_back_and_drops_nothing() {
+    let cluster = Cluster::start(&[Mute; 4], WINDOW).await;
+    let mut options = Options::default();
+    options.in_flight_bytes = 1 << 20;
+    let client = Client::start(&cluster.config, options).unwrap();
+    let mut pending = vec![];
+    let group = |index: usize| numbered(index * 10_000..(index + 1) * 10_000);
+    while let Ok(sent) = timeout(
+        Duration::from_millis(300),
+        client.send(group(pending.len())),
+    )
+    .await
+    {
+        pending.push(sent);
+        assert!(pending.len() < 30, "no back-pressure");
+    }
+    (0..4).for_each(|replica| cluster.set(replica, Honest));
+    let mut confirmed = vec![];
+    for pending in pending {
+        confirmed.extend(positions(pending).await);
+    }
+    assert_log(&cluster, &confirmed);
+}
+
+#[tokio::test]
+async fn the_client_returns_to_its_preferred_replica() {
+    let cluster = Cluster::start(&[Down, Honest, Honest, Honest], WINDOW).await;
+    let client = client(&cluster, None);
+    let mut confirmed = positions(client.send(numbered(0..1)).await).await;
+    cluster.set(0, Honest);
+    while cluster.world.borrow().submitted[0] == 0 {
+        assert!(confirmed.len() < 600, "it never returned");
+        tokio::time::sleep(Duration::from_millis(100)).await;
+        confirmed.push(
+            soon(client.submit(confirmed.len().to_string().as_bytes()))
+                .await
+                .unwrap(),
+        );
+    }
+    assert_log(&cluster, &confirmed);
+}
+
+#[tokio::test]
+async fn status_says_why_each_replica_is_missing() {
+    let mut cluster = Cluster::start(&[Honest, Down, Honest, Honest], WINDOW).await;
+    cluster.config.cluster.replicas[2].link_key = LinkKey::from_bytes(&[1; 32]).public();
+    let answers = status(&cluster.config, Duration::from_secs(30)).await;
+    assert_eq!(answers[3].as_ref().unwrap().id, ReplicaId(3));
+    assert_eq!(
+        alea_client::Health::of(&answers).to_string(),
+        "2 of 4 replicas are reachable (replica 1: connection closed; replica 2: its key is not the one in cluster.toml)"
+    );
+}
