@@ -31,7 +31,8 @@ pub struct Identity {
 pub struct Options {
     /// A new segment begins once this much was appended to the current one.
     pub segment_bytes: u64,
-    /// The oldest segments go when all would exceed this. The last two always stay.
+    /// The oldest segments go when all would exceed this. The last two always stay, and so do
+    /// those that hold the blocks of the last two round windows.
     pub retention_bytes: u64,
     /// Randomness that clients cannot guess, for the segments' salts.
     pub seed: [u8; 32],

@@ -300,7 +300,7 @@ impl<D: Disk> Log<D> {
     }
 
     /// A slot's payload, and its proof if it is ordered.
-    async fn locate(
+    pub(crate) async fn locate(
         &mut self,
         queue: ReplicaId,
         slot: Slot,

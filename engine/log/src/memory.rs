@@ -1,6 +1,8 @@
 //! A disk in memory that fails in the ways real ones do, for tests and the simulator.
 
-use crate::{Disk, File, PAGE_BYTES, PIECE_BYTES_MAX};
+use crate::file::Name;
+use crate::{Disk, Error, File, Log, PAGE_BYTES, PIECE_BYTES_MAX};
+use alea_wire::{ReplicaId, Slot};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use std::cell::RefCell;
@@ -134,6 +136,21 @@ impl MemoryDisk {
         apply(&mut shared.names, &change);
         shared.unsynced.push(change);
         Ok(())
+    }
+}
+
+impl Log<MemoryDisk> {
+    /// Seals the log and flips a bit of an ordered batch. Returns whether the batch is kept.
+    pub async fn damage(&mut self, queue: ReplicaId, slot: Slot) -> Result<bool, Error> {
+        self.seal().await?;
+        let Some((extent, Some(_))) = self.locate(queue, slot).await? else {
+            return Ok(false);
+        };
+        let (disk, name) = (&self.directory.0, Name::Segment(extent.segment).to_string());
+        let mut bytes = disk.contents(&name);
+        bytes[extent.offset as usize] ^= 1;
+        disk.set_contents(&name, &bytes);
+        Ok(true)
     }
 }
 

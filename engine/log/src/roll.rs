@@ -4,7 +4,7 @@ use crate::file::{Directory, Name, PAGE, paged};
 use crate::frame::{Label, Salt};
 use crate::log::Tail;
 use crate::segment::{Owner, first_commit, segment_label};
-use crate::state::{Extent, Fold, Item, Snapshot};
+use crate::state::{Extent, Fold, Item, Snapshot, Span};
 use crate::{Disk, Error, Identity, Log, window};
 use alea_wire::{Checkpoint, Parameters, WindowGroup};
 use std::sync::Arc;
@@ -69,7 +69,12 @@ impl<D: Disk> Log<D> {
         });
         // Undelivered batches may lie in the last sealed segment.
         let pruned = state.sealed.len().saturating_sub(fitting.count().max(1));
-        state.sealed.drain(..pruned);
+        // Peers that took part in the last rounds must be able to reach this state without a jump.
+        let needed_rounds = 2 * self.identity.parameters.committee.round_window();
+        let leaves_enough =
+            |first: &Span| first.independent.round + needed_rounds <= state.statement.ledger.round;
+        let pruned = (1..=pruned).rfind(|&first| leaves_enough(&state.sealed[first]));
+        state.sealed.drain(..pruned.unwrap_or(0));
     }
 
     /// Removes the files that the newest snapshot does not refer to, but for one to recycle.

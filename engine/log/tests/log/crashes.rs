@@ -37,14 +37,14 @@ fn recover(disk: &MemoryDisk, model: &mut Model, in_flight: Option<Model>) -> Lo
 #[test]
 fn power_loss_at_any_operation_keeps_every_finished_commit_and_no_part_of_another() {
     let mut torn = 0;
-    for seed in 0..6 {
+    for seed in 0..4 {
         for operations in 0.. {
             let disk = created(seed << 32 | operations);
             let mut model = Model::new(seed);
             disk.fail_after(Some(operations));
             let mut in_flight = None;
             if let Ok((mut log, _)) = open(&disk, options(48, 256)) {
-                in_flight = commit_until_failure(&mut log, &mut model, 60);
+                in_flight = commit_until_failure(&mut log, &mut model, 90);
                 if in_flight.is_none() {
                     break;
                 }

@@ -62,18 +62,31 @@ fn bytes_used(disk: &MemoryDisk) -> u64 {
 
 #[test]
 fn retention_bounds_the_disk_and_keeps_most_of_what_it_may() {
-    let (disk, mut log, mut model) = filled(1, 200, options(128, 1024));
+    let (disk, mut log, mut model) = filled(1, 400, options(128, 2048));
     model.jumps = false;
     for _ in 0..1500 {
         block_on(log.commit(&model.next_commit())).unwrap();
         assert!(
-            (700..1400).contains(&(bytes_used(&disk) >> 10)),
+            (1700..2400).contains(&(bytes_used(&disk) >> 10)),
             "{:?}",
             disk.sizes()
         );
     }
     assert!(disk.sizes().iter().any(|file| file.0 == "spare"));
-    assert_eq!(open(&disk, options(128, 1024)).unwrap().1, model.sum);
+    assert_eq!(open(&disk, options(128, 2048)).unwrap().1, model.sum);
+}
+
+#[test]
+fn the_last_two_round_windows_outlast_any_retention() {
+    let (_, mut log, mut model) = filled(1, 0, options(16, 0));
+    model.jumps = false;
+    for _ in 0..300 {
+        block_on(log.commit(&model.next_commit())).unwrap();
+        let from = Round(model.sum.statement.ledger.round.0.saturating_sub(128));
+        let answer = block_on(log.answer(Query::History { from })).unwrap();
+        assert!(matches!(answer.packet.message, Message::History(_)));
+    }
+    assert!(log.oldest() > 0);
 }
 
 #[test]
