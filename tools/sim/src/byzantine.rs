@@ -1,0 +1,384 @@
+//! Byzantine replicas. Each runs the real machine, so that its lies are well timed, and what the
+//! machine sends is changed, held back or added to.
+
+use crate::agenda::{Happening, Task};
+use crate::clients::{INVALID, request};
+use crate::{Random, Simulation, Workload};
+use alea_protocol::Event;
+use alea_wire::peer::{History, Message, Packet, Progress, Proof, Values, Vote};
+use alea_wire::{Checkpoint, Committee, Digest, ReplicaId, ReplicaSet, Round, Signature};
+use alea_wire::{Slot, Statement};
+use rand::Rng;
+use std::time::Duration;
+
+/// A way to misbehave.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Behaviour {
+    /// Two processes share the key, each with requests of its own.
+    Twins,
+    /// Sends some peers another batch for the same slot.
+    EquivocatingProposer,
+    /// Sends each peer votes of its choosing.
+    EquivocatingVoter,
+    /// Sends shares that do not verify.
+    BadShares,
+    /// Sends proofs and checkpoints that do not verify.
+    BadProofs,
+    /// Never speaks to some peers.
+    Selective,
+    /// Drops packets at random.
+    Lossy,
+    /// Shows its batches and proofs to as few as it must, and serves none.
+    Withholding,
+    /// Proposes what the application refuses, and sends malformed messages.
+    InvalidBatches,
+    /// Proposes clients' old requests.
+    Replays,
+    /// Answers with false batches, histories and windows.
+    FalseAnswers,
+    /// Sends huge round, step and slot numbers, and asks about them.
+    Flood,
+    /// Votes in rounds that nobody has a reason to begin.
+    EmptyRounds,
+}
+
+impl Behaviour {
+    /// Every behaviour.
+    pub const ALL: [Self; 13] = [
+        Self::Twins,
+        Self::EquivocatingProposer,
+        Self::EquivocatingVoter,
+        Self::BadShares,
+        Self::BadProofs,
+        Self::Selective,
+        Self::Lossy,
+        Self::Withholding,
+        Self::InvalidBatches,
+        Self::Replays,
+        Self::FalseAnswers,
+        Self::Flood,
+        Self::EmptyRounds,
+    ];
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Liar {
+    behaviours: Vec<Behaviour>,
+    /// The peers that it speaks to at all.
+    pub audience: ReplicaSet,
+    /// The peers that it treats worse than the others.
+    victims: ReplicaSet,
+}
+
+impl Liar {
+    pub fn new(behaviours: &[Behaviour], committee: Committee, random: &mut Random) -> Self {
+        let selective = behaviours.contains(&Behaviour::Selective);
+        let mut victims = ReplicaSet::default();
+        for _ in 0..committee.size() - committee.quorum() {
+            victims.insert(ReplicaId(random.random_range(0..committee.size() as u16)));
+        }
+        Self {
+            behaviours: behaviours.to_vec(),
+            audience: committee
+                .replicas()
+                .filter(|_| !selective || random.random())
+                .collect(),
+            victims,
+        }
+    }
+
+    fn does(&self, behaviour: Behaviour) -> bool {
+        self.behaviours.contains(&behaviour)
+    }
+
+    /// What `to` gets in place of `packet`.
+    fn distort(&self, to: ReplicaId, mut packet: Packet, random: &mut Random) -> Option<Packet> {
+        use Behaviour::*;
+        if !self.audience.contains(to) || (self.does(Lossy) && random.random_ratio(1, 4)) {
+            return None;
+        }
+        let victim = self.victims.contains(to);
+        match &mut packet.message {
+            Message::Send { .. } if self.does(Withholding) && victim => return None,
+            Message::Final(_) if self.does(Withholding) && (victim || random.random()) => {
+                return None;
+            }
+            Message::Filler { .. } | Message::Window { .. } if self.does(Withholding) => {
+                return None;
+            }
+            Message::Send { .. } if self.does(EquivocatingProposer) && victim => {
+                packet.batch = Some(request(random, None, b"other", 1));
+            }
+            Message::Filler { .. } if self.does(FalseAnswers) => {
+                packet.batch = Some(request(random, None, b"false", 1));
+            }
+            Message::History(history) if self.does(FalseAnswers) => {
+                history.delivered.retain(|_| random.random());
+                history.until = history.until + random.random_range(0..100);
+                if random.random() {
+                    packet.message = Message::Pruned { from: history.from };
+                }
+            }
+            Message::Window { groups, .. } if self.does(FalseAnswers) => {
+                groups
+                    .iter_mut()
+                    .flat_map(|g| g.entries.first_mut())
+                    .for_each(|e| e.position ^= 1);
+            }
+            Message::Echo { share, .. } | Message::CheckpointShare { share, .. }
+                if self.does(BadShares) =>
+            {
+                spoil(share, random);
+            }
+            Message::Final(proof) if self.does(BadProofs) && victim => proof.digest.0[0] ^= 1,
+            Message::Checkpoint(checkpoint) if self.does(BadProofs) => {
+                checkpoint.statement.ledger.round = checkpoint.statement.ledger.round + 1;
+            }
+            Message::Votes { progress, votes } => {
+                if self.does(Flood) && victim {
+                    progress.round = Round(huge(random));
+                }
+                for (_, vote) in votes {
+                    match vote {
+                        Vote::Coin { share, .. } if self.does(BadShares) => spoil(share, random),
+                        _ if self.does(EquivocatingVoter) => scramble(vote, random),
+                        _ => {}
+                    }
+                }
+            }
+            _ => {}
+        }
+        Some(packet)
+    }
+
+    /// What it says unasked, given the true end of its log.
+    fn invent(&self, state: Statement, committee: Committee, random: &mut Random) -> Vec<Packet> {
+        let mut messages = Vec::new();
+        let round = state.ledger.round;
+        let queue = ReplicaId(random.random_range(0..committee.size() as u16));
+        let (digest, signature) = (Digest(random.random()), Signature(random.random()));
+        let head = state.heads[queue.index()];
+        let progress = Progress::default();
+        if self.does(Behaviour::EmptyRounds) {
+            let value = random.random();
+            let votes = [
+                Vote::Estimate { step: 0, value },
+                Vote::Aux { step: 0, value },
+                Vote::Finish { value },
+            ];
+            let rounds = (0..committee.rounds_in(2)).map(|ahead| round + ahead);
+            let votes = rounds
+                .flat_map(|round| votes.map(|vote| (round, vote)))
+                .collect();
+            messages.push(Message::Votes { progress, votes });
+        }
+        if self.does(Behaviour::BadProofs) {
+            let slot = head + random.random_range(0..3);
+            messages.push(Message::Final(Proof {
+                queue,
+                slot,
+                digest,
+                signature,
+            }));
+        }
+        if self.does(Behaviour::FalseAnswers) {
+            let mut statement = state.clone();
+            statement.ledger.log_hash = digest;
+            statement.ledger.round = round + random.random_range(0..2);
+            messages.push(Message::AskCheckpoint(Box::new(statement)));
+            messages.push(Message::Pruned { from: round });
+        }
+        if self.does(Behaviour::InvalidBatches) {
+            let queue = ReplicaId(u16::MAX);
+            let statement = Statement {
+                heads: Vec::new(),
+                ..state
+            };
+            messages.extend([
+                Message::Send { slot: head },
+                Message::FillGap { queue, slot: head },
+                Message::Missing { queue, slot: head },
+                Message::Final(Proof {
+                    queue,
+                    slot: head,
+                    digest,
+                    signature,
+                }),
+                Message::Checkpoint(Box::new(Checkpoint {
+                    statement,
+                    signature,
+                })),
+            ]);
+        }
+        let mut packets: Vec<Packet> = messages.into_iter().map(Packet::from).collect();
+        if self.does(Behaviour::Flood) {
+            packets.extend(flood(
+                round,
+                Proof {
+                    queue,
+                    slot: Slot(huge(random)),
+                    digest,
+                    signature,
+                },
+                random,
+            ));
+        }
+        packets
+    }
+}
+
+fn flood(round: Round, proof: Proof, random: &mut Random) -> Vec<Packet> {
+    let Proof {
+        queue,
+        slot,
+        digest,
+        signature: share,
+    } = proof;
+    let vote = |random: &mut Random| {
+        let near = round + random.random_range(0..64);
+        let round = if random.random_ratio(1, 8) {
+            near
+        } else {
+            Round(huge(random))
+        };
+        let (step, value) = random.random();
+        (
+            round,
+            if random.random() {
+                Vote::Relay { step, value }
+            } else {
+                Vote::Coin { step, share }
+            },
+        )
+    };
+    let votes = (0..32).map(|_| vote(random)).collect();
+    let (from, group) = (Round(huge(random)), huge(random));
+    let history = History {
+        from: round,
+        until: from,
+        delivered: vec![(from, proof)],
+    };
+    let bare = [
+        Message::Votes {
+            progress: Progress::default(),
+            votes,
+        },
+        Message::Final(proof),
+        Message::Echo {
+            slot,
+            digest,
+            share,
+        },
+        Message::FillGap { queue, slot },
+        Message::Fetch {
+            queue,
+            slot,
+            digest,
+        },
+        Message::AskHistory { from },
+        Message::History(history),
+        Message::AskWindow { group },
+        Message::Window {
+            group,
+            groups: Vec::new(),
+        },
+        Message::CheckpointShare { round: from, share },
+        Message::Greeting,
+    ];
+    let batch = Some(request(random, None, b"flood", 1));
+    let loaded = [Message::Send { slot }, Message::Filler { queue, slot }];
+    let loaded = loaded.map(|message| Packet {
+        message,
+        batch: batch.clone(),
+    });
+    let all = bare.into_iter().map(Packet::from).chain(loaded);
+    all.filter(|_| random.random_ratio(1, 3)).collect()
+}
+
+fn huge(random: &mut Random) -> u64 {
+    match random.random_range(0..3) {
+        0 => u64::MAX - random.random_range(0..3),
+        1 => random.random_range(10_000..1_000_000),
+        _ => random.random(),
+    }
+}
+
+fn spoil(share: &mut Signature, random: &mut Random) {
+    share.0[random.random_range(0..48)] ^= 0x20;
+}
+
+fn scramble(vote: &mut Vote, random: &mut Random) {
+    match vote {
+        Vote::Estimate { value, .. }
+        | Vote::Relay { value, .. }
+        | Vote::Aux { value, .. }
+        | Vote::Finish { value } => *value = random.random(),
+        Vote::Conf { values, .. } => {
+            *values = if random.random() {
+                Values::Both
+            } else {
+                Values::Only(random.random())
+            };
+        }
+        Vote::Coin { .. } => {}
+    }
+}
+
+impl Simulation {
+    pub(crate) fn send_dishonestly(&mut self, node: usize, to: ReplicaSet, packet: &Packet) {
+        for peer in to.iter() {
+            if let Some(liar) = &self.nodes[node].liar
+                && let Some(packet) = liar.distort(peer, packet.clone(), &mut self.random)
+            {
+                self.send(node, peer, packet);
+            }
+        }
+    }
+
+    /// Each Byzantine replica proposes something, and says what it likes to some peers.
+    pub(crate) fn make_mischief(&mut self) {
+        if !self.loaded {
+            return;
+        }
+        let at = self.now + self.up_to(Duration::from_millis(400));
+        self.agenda.add(at, Happening::Mischief);
+        let committee = self.plan.parameters.committee;
+        let mut heads = vec![Slot(0); committee.size()];
+        for (block, _) in &self.checker.blocks {
+            heads[block.proof.queue.index()] = block.proof.slot + 1;
+        }
+        for node in 0..self.nodes.len() {
+            let state = &self.nodes[node];
+            let (Some(liar), Some(machine)) = (&state.liar, &state.machine) else {
+                continue;
+            };
+            let random = &mut self.random;
+            let batch = match random.random_range(0..8) {
+                _ if !machine.has_room() || self.plan.workload == Workload::Idle => None,
+                0 if liar.does(Behaviour::InvalidBatches) => {
+                    Some(request(random, None, &[INVALID], 1))
+                }
+                1..6 if liar.does(Behaviour::Replays) => self.clients.any_request(random),
+                6 => Some(request(random, Some(u64::MAX - 1), b"future", 1)),
+                _ => Some(request(random, None, b"own", 1)),
+            };
+            let statement = Statement {
+                ledger: self.checker.ledger(),
+                window_hash: Digest::default(),
+                heads: heads.clone(),
+            };
+            let packets = liar.invent(statement, committee, random);
+            let hears = |peer: &ReplicaId| *peer != state.id && random.random();
+            let audience: Vec<_> = committee.replicas().filter(hears).collect();
+            for peer in audience {
+                packets
+                    .iter()
+                    .for_each(|packet| self.send(node, peer, packet.clone()));
+            }
+            if let Some(batch) = batch {
+                self.perform(node, Task::Handle(Event::Submit(batch)));
+            }
+        }
+    }
+}

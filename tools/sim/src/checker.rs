@@ -1,0 +1,316 @@
+//! The safety checks. They see what correct replicas send, store and deliver, and share no code
+//! with the protocol beyond the hash of the log.
+
+use crate::clients::is_invalid;
+use crate::{Coverage, Promise, Table};
+use alea_protocol::Report;
+use alea_wire::limits::{SLOT_WINDOW, STEPS_MAX, TURN_WINDOW};
+use alea_wire::peer::{Message, Packet, Proof, Values, Vote};
+use alea_wire::store::{Block, Record, Recovered};
+use alea_wire::{Batch, Digest, Entry, LedgerState, Parameters, ReplicaId, RequestId};
+use alea_wire::{Round, Slot, chain};
+use std::sync::Arc;
+
+pub(crate) struct Checker {
+    parameters: Parameters,
+    pub broken: Option<(Promise, String)>,
+    /// The one log: each block as the first correct replica had it, and how many delivered it.
+    pub blocks: Vec<(Arc<Block>, usize)>,
+    /// Each ordered request's number in the log.
+    numbers: Table<RequestId, u64>,
+    proven: Table<(ReplicaId, Slot), Digest>,
+    replicas: Vec<Witness>,
+    /// The size of the largest batch stored so far.
+    largest_batch: usize,
+    pub items_peak: usize,
+}
+
+/// What one replica has said and done, in all its lives.
+#[derive(Default)]
+struct Witness {
+    /// How many blocks of the one log it has on disk.
+    stored: usize,
+    /// How many it has shown to clients.
+    delivered: usize,
+    /// By round, kind and step.
+    votes: Table<(Round, u8, u8), Values>,
+    signed: Table<(ReplicaId, Slot), Digest>,
+    lost_disk: bool,
+}
+
+impl Checker {
+    pub fn new(parameters: Parameters) -> Self {
+        Self {
+            parameters,
+            broken: None,
+            blocks: Vec::new(),
+            numbers: Table::default(),
+            proven: Table::default(),
+            replicas: parameters
+                .committee
+                .replicas()
+                .map(|_| Witness::default())
+                .collect(),
+            largest_batch: 0,
+            items_peak: 0,
+        }
+    }
+
+    pub fn violate(&mut self, promise: Promise, detail: String) {
+        self.broken.get_or_insert((promise, detail));
+    }
+
+    /// The end of the one log.
+    pub fn ledger(&self) -> LedgerState {
+        self.ledger_after(self.blocks.len())
+    }
+
+    fn ledger_after(&self, blocks: usize) -> LedgerState {
+        let last = self.blocks[..blocks].last();
+        last.map(|(block, _)| block.header.ledger)
+            .unwrap_or_default()
+    }
+
+    pub fn is_ordered(&self, id: &RequestId) -> bool {
+        self.numbers.contains_key(id)
+    }
+
+    pub fn delivered_by(&self, id: ReplicaId) -> usize {
+        self.replicas[id.index()].delivered
+    }
+
+    pub fn has_lost_disk(&self, id: ReplicaId) -> bool {
+        self.replicas[id.index()].lost_disk
+    }
+
+    pub fn recent_proof(&self, id: ReplicaId, back: usize) -> Option<Proof> {
+        let stored = &self.blocks[..self.replicas[id.index()].stored];
+        stored.iter().rev().nth(back).map(|(block, _)| block.proof)
+    }
+
+    /// A replica has `block` at `index` of its log. Returns whether that agrees with the rest.
+    fn agrees(&mut self, id: ReplicaId, index: usize, block: &Arc<Block>) -> bool {
+        match self.blocks.get(index) {
+            Some((first, _)) if first == block => return true,
+            None if index == self.blocks.len() => {
+                self.extend(block);
+                return true;
+            }
+            _ => {}
+        }
+        let (round, proof) = (block.header.ledger.round, block.proof);
+        let detail = format!(
+            "block {index} of replica {id} differs from another's: queue {} slot {}, before round {round}",
+            proof.queue, proof.slot
+        );
+        self.violate(Promise::Agreement, detail);
+        false
+    }
+
+    fn extend(&mut self, block: &Arc<Block>) {
+        for (number, entry) in (self.ledger().requests..).zip(&block.entries) {
+            let earlier = self.numbers.insert(entry.id, number);
+            if let Some(earlier) = earlier.filter(|at| number - at <= self.parameters.window) {
+                let detail = format!("{:?} is both request {earlier} and {number}", entry.id);
+                self.violate(Promise::Integrity, detail);
+            }
+        }
+        self.blocks.push((block.clone(), 0));
+    }
+
+    /// How many blocks lead to `ledger`.
+    fn blocks_until(&mut self, id: ReplicaId, ledger: LedgerState) -> usize {
+        let count = self
+            .blocks
+            .partition_point(|(b, _)| b.header.ledger.round <= ledger.round);
+        if self.ledger_after(count) != ledger {
+            let detail = format!("replica {id} is at {ledger:?}, where the log never was");
+            self.violate(Promise::Agreement, detail);
+        }
+        count
+    }
+
+    pub fn on_durable(&mut self, id: ReplicaId, record: &Record) {
+        let stored = self.replicas[id.index()].stored;
+        self.replicas[id.index()].stored = match record {
+            Record::Ordered(block) => stored + usize::from(self.agrees(id, stored, block)),
+            Record::Jump { checkpoint, .. } => self.blocks_until(id, checkpoint.statement.ledger),
+            _ => stored,
+        };
+    }
+
+    /// Returns whether this delivery is the one that makes N-f.
+    pub fn on_delivery(
+        &mut self,
+        id: ReplicaId,
+        block: &Arc<Block>,
+        batch: &Batch,
+        coverage: &mut Coverage,
+    ) -> bool {
+        let index = self.replicas[id.index()].delivered;
+        if !self.agrees(id, index, block) {
+            return false;
+        }
+        self.replicas[id.index()].delivered += 1;
+        self.blocks[index].1 += 1;
+        if batch.digest() != block.proof.digest {
+            self.violate(
+                Promise::Agreement,
+                format!("replica {id} delivered an unproven batch"),
+            );
+        } else if self.blocks[index].1 == 1 {
+            self.check_contents(index, block, batch, coverage);
+        }
+        self.blocks[index].1 == self.parameters.committee.all_correct()
+    }
+
+    /// A block holds its batch's requests, less only those that are repeated or out of time.
+    fn check_contents(&mut self, index: usize, block: &Block, batch: &Batch, seen: &mut Coverage) {
+        let before = self.ledger_after(index);
+        let (mut requests, mut position) = (before.requests, before.position);
+        let mut entries = Vec::new();
+        let mut wrong = is_invalid(batch).then_some("an invalid transaction");
+        for (at, request) in (0..).zip(batch.summaries()) {
+            let lifetime = |a: u64| a..=a.saturating_add(self.parameters.anchor_lifetime());
+            let timely = request
+                .anchor
+                .is_none_or(|a| lifetime(a).contains(&requests));
+            if block.header.skipped.binary_search(&at).is_err() {
+                entries.push(Entry {
+                    id: request.id,
+                    position,
+                });
+                requests += 1;
+                position += u64::from(request.transactions);
+                wrong = wrong.or((!timely).then_some("an expired request"));
+            } else if self.is_ordered(&request.id) {
+                seen.add("duplicates", 1);
+            } else if timely {
+                wrong = Some("less than its batch's new requests");
+            } else {
+                seen.add("expiries", 1);
+            }
+        }
+        let round = block.header.ledger.round;
+        let log_hash = chain(before.log_hash, &entries);
+        let after = LedgerState {
+            round,
+            requests,
+            position,
+            log_hash,
+        };
+        if entries != block.entries || after != block.header.ledger {
+            wrong = Some("other requests than its batch");
+        }
+        if let Some(wrong) = wrong {
+            self.violate(Promise::Integrity, format!("block {index} holds {wrong}"));
+        }
+    }
+
+    pub fn on_jumped(&mut self, id: ReplicaId, ledger: LedgerState) {
+        self.replicas[id.index()].delivered = self.blocks_until(id, ledger);
+    }
+
+    /// A replica starts. `in_flight` are the records that it was writing when it stopped.
+    pub fn on_recovery(&mut self, id: ReplicaId, in_flight: &[Record], recovered: &Recovered) {
+        let ledger = recovered.statement.ledger;
+        for record in in_flight {
+            let after = match record {
+                Record::Ordered(block) => block.header.ledger,
+                Record::Jump { checkpoint, .. } => checkpoint.statement.ledger,
+                _ => continue,
+            };
+            if after.round <= ledger.round {
+                self.on_durable(id, record);
+            }
+        }
+        let kept = self.blocks_until(id, ledger);
+        let witness = &mut self.replicas[id.index()];
+        let had = witness.stored.max(witness.delivered);
+        (witness.stored, witness.delivered) = (kept, kept);
+        if kept < had {
+            let detail = format!("replica {id} had confirmed {had} blocks and recovered {kept}");
+            self.violate(Promise::Durability, detail);
+        }
+    }
+
+    pub fn on_disk_lost(&mut self, id: ReplicaId) {
+        let witness = &mut self.replicas[id.index()];
+        (witness.stored, witness.delivered, witness.lost_disk) = (0, 0, true);
+    }
+
+    pub fn on_proof(&mut self, queue: ReplicaId, slot: Slot, digest: Digest) {
+        if *self.proven.entry((queue, slot)).or_insert(digest) != digest {
+            let detail = format!("two batches have a proof for queue {queue} slot {slot}");
+            self.violate(Promise::Agreement, detail);
+        }
+    }
+
+    pub fn on_batch(&mut self, batch: &Batch) {
+        self.largest_batch = self.largest_batch.max(batch.bytes().len());
+    }
+
+    pub fn on_send(&mut self, id: ReplicaId, to: ReplicaId, packet: &Packet) {
+        let witness = &mut self.replicas[id.index()];
+        let (queue, slot, digest) = match (&packet.message, &packet.batch) {
+            (&Message::Echo { slot, digest, .. }, _) => (to, slot, digest),
+            // Without its disk a replica may propose anew, but it adds no share of its own.
+            (&Message::Send { slot }, Some(batch)) if !witness.lost_disk => {
+                (id, slot, batch.digest())
+            }
+            (Message::Votes { votes, .. }, _) => {
+                if let Some((round, vote)) = votes.iter().find(|v| witness.contradicts(v.0, v.1)) {
+                    let detail =
+                        format!("replica {id} changed its vote in round {round} to {vote:?}");
+                    self.violate(Promise::Consistency, detail);
+                }
+                return;
+            }
+            _ => return,
+        };
+        if *witness.signed.entry((queue, slot)).or_insert(digest) != digest {
+            let detail = format!("replica {id} signed two batches for queue {queue} slot {slot}");
+            self.violate(Promise::Consistency, detail);
+        }
+    }
+
+    /// Holds a replica's memory against what its windows allow.
+    pub fn inspect(&mut self, id: ReplicaId, report: &Report) {
+        let committee = self.parameters.committee;
+        let replicas = committee.size();
+        // A step holds a share from each replica and six votes; a slot a claim and a share.
+        let steps = 2 * committee.round_window() as usize * usize::from(STEPS_MAX);
+        let slots = replicas * TURN_WINDOW as usize;
+        let items_max = steps * (replicas + 7) + slots * (2 * replicas + 1);
+        let batch_bytes_max = replicas * SLOT_WINDOW as usize * self.largest_batch;
+        self.items_peak = self.items_peak.max(report.items);
+        if report.items > items_max
+            || report.batch_bytes > batch_bytes_max
+            || report.waiting_bytes > 2 * self.parameters.batch_bytes_max
+        {
+            let Report {
+                items,
+                batch_bytes,
+                waiting_bytes,
+                ..
+            } = report;
+            let detail = format!(
+                "replica {id} holds {items} items, {batch_bytes} bytes of batches and {waiting_bytes} of requests"
+            );
+            self.violate(Promise::Bounds, detail);
+        }
+    }
+}
+
+impl Witness {
+    fn contradicts(&mut self, round: Round, vote: Vote) -> bool {
+        let (kind, step, values) = match vote {
+            Vote::Estimate { step, value } => (0, step, Values::Only(value)),
+            Vote::Aux { step, value } => (1, step, Values::Only(value)),
+            Vote::Conf { step, values } => (2, step, values),
+            Vote::Finish { value } => (3, 0, Values::Only(value)),
+            Vote::Relay { .. } | Vote::Coin { .. } => return false,
+        };
+        *self.votes.entry((round, kind, step)).or_insert(values) != values
+    }
+}

@@ -1,0 +1,269 @@
+//! Clients: the load, and the account of what replicas owe them.
+
+use crate::agenda::Happening;
+use crate::{Random, Simulation, Table, Workload};
+use alea_protocol::{Event, Time};
+use alea_wire::limits::REQUEST_BYTES_MAX;
+use alea_wire::store::Block;
+use alea_wire::{Batch, ReplicaId, RequestBuilder, RequestId, RequestSummary};
+use rand::Rng;
+use std::{collections::VecDeque, time::Duration};
+
+/// The simulated application refuses transactions that start with this byte.
+pub(crate) const INVALID: u8 = 0xFF;
+
+/// Heavier loads are bundled, as the client library does, into about this many requests a second.
+const REQUESTS_PER_SECOND: f64 = 2000.0;
+
+/// How long a cluster rests before the next lone transaction.
+const REST: Duration = Duration::from_secs(3);
+
+pub(crate) fn is_invalid(batch: &Batch) -> bool {
+    let mut transactions = batch.requests().flat_map(|request| request.transactions());
+    transactions.any(|transaction| transaction.first() == Some(&INVALID))
+}
+
+/// A batch of one new request that holds `count` copies of a transaction.
+pub(crate) fn request(
+    random: &mut Random,
+    anchor: Option<u64>,
+    bytes: &[u8],
+    count: usize,
+) -> Batch {
+    let mut builder = RequestBuilder::new(random.random(), anchor);
+    for _ in 0..count {
+        builder.push(bytes).expect("a bundle fits in a request");
+    }
+    Batch::new(builder.request())
+}
+
+struct Ticket {
+    summary: RequestSummary,
+    /// The request, while it may have to be sent again.
+    batch: Option<Batch>,
+    /// Who accepted it last, and when it was first accepted.
+    accepted: Option<(ReplicaId, Time)>,
+    /// Whether that replica has it on disk. From then on the client does not send it again.
+    stored: bool,
+    confirmed: Option<Time>,
+}
+
+#[derive(Default)]
+pub(crate) struct Clients {
+    tickets: Vec<Ticket>,
+    by_id: Table<RequestId, usize>,
+    /// All tickets before this one are settled.
+    first_open: usize,
+    /// Per replica, the tickets that wait for it to have room.
+    waiting: Vec<VecDeque<usize>>,
+}
+
+impl Clients {
+    pub fn new(replicas: usize) -> Self {
+        Self {
+            waiting: vec![VecDeque::new(); replicas],
+            ..Self::default()
+        }
+    }
+
+    fn add(&mut self, batch: Batch) -> usize {
+        let summary = batch.summaries()[0];
+        self.by_id.insert(summary.id, self.tickets.len());
+        self.tickets.push(Ticket {
+            summary,
+            batch: Some(batch),
+            accepted: None,
+            stored: false,
+            confirmed: None,
+        });
+        self.tickets.len() - 1
+    }
+
+    pub fn on_stored(&mut self, replica: ReplicaId, batch: &Batch) {
+        for summary in batch.summaries() {
+            if let Some(&ticket) = self.by_id.get(&summary.id) {
+                let ticket = &mut self.tickets[ticket];
+                ticket.stored |= ticket.accepted.is_some_and(|(by, _)| by == replica);
+            }
+        }
+    }
+
+    /// Any earlier request, for a replay.
+    pub fn any_request(&self, random: &mut Random) -> Option<Batch> {
+        let ticket = self
+            .tickets
+            .get(random.random_range(0..=self.tickets.len()))?;
+        ticket.batch.clone()
+    }
+
+    /// Clients give up on the requests that no replica has accepted.
+    pub fn stop(&mut self) {
+        for queue in &mut self.waiting {
+            queue.retain(|&ticket| self.tickets[ticket].accepted.is_some());
+        }
+    }
+
+    /// The transactions confirmed between two times, and the latencies of those accepted then.
+    pub fn measure(&self, from: Time, until: Time) -> (u64, Vec<(Duration, u32)>) {
+        let (mut count, mut latencies) = (0, Vec::new());
+        let accepted = || {
+            self.tickets
+                .iter()
+                .filter_map(|t| Some((t, t.accepted?.1, t.confirmed?)))
+        };
+        // If all were accepted during the warm-up, their latencies are all there is.
+        let warm = accepted().any(|(_, at, _)| at >= from);
+        for (ticket, at, confirmed) in accepted() {
+            if (from..=until).contains(&confirmed) {
+                count += u64::from(ticket.summary.transactions);
+            }
+            if at >= from || !warm {
+                latencies.push((confirmed.saturating_sub(at), ticket.summary.transactions));
+            }
+        }
+        (count, latencies)
+    }
+}
+
+impl Simulation {
+    fn entrance(&mut self) -> usize {
+        self.plan.entrances[self.random.random_range(0..self.plan.entrances.len())].index()
+    }
+
+    fn bundle(&self) -> usize {
+        let wanted = match self.plan.workload {
+            Workload::Steady(rate) => (rate / REQUESTS_PER_SECOND) as usize,
+            Workload::Saturate => self.plan.batch_size,
+            Workload::Idle | Workload::Lone => 1,
+        };
+        let fitting = (REQUEST_BYTES_MAX - 24) / (self.config.transaction_bytes + 4);
+        wanted.clamp(1, fitting.min(self.plan.batch_size))
+    }
+
+    fn new_ticket(&mut self) -> usize {
+        let ordered = self.checker.ledger().requests;
+        let (mut anchor, mut count) = (Some(ordered), self.bundle());
+        if self.plan.unruly_clients {
+            let stale = ordered.saturating_sub(self.random.random_range(0..24));
+            anchor = [None, None, anchor, Some(stale)][self.random.random_range(0..4)];
+            count = self.random.random_range(1..=count.max(2));
+            count = count.min((REQUEST_BYTES_MAX - 24) / (self.config.transaction_bytes + 4));
+        }
+        let transaction = vec![1; self.config.transaction_bytes];
+        self.clients
+            .add(request(&mut self.random, anchor, &transaction, count))
+    }
+
+    fn enqueue(&mut self, ticket: usize) {
+        let node = self.entrance();
+        self.clients.waiting[node].push_back(ticket);
+        if self.nodes[node]
+            .machine
+            .as_ref()
+            .is_some_and(|machine| machine.has_room())
+        {
+            self.poll_soon(node);
+        }
+    }
+
+    /// A client of the lone or steady workload acts.
+    pub(crate) fn send_request(&mut self) {
+        if !self.loaded || matches!(self.plan.workload, Workload::Idle | Workload::Saturate) {
+            return;
+        }
+        let ticket = self.new_ticket();
+        self.enqueue(ticket);
+        if self.plan.unruly_clients && self.random.random_ratio(1, 6) {
+            let impatient = ticket.saturating_sub(self.random.random_range(0..10));
+            self.enqueue(impatient);
+        }
+        if let Workload::Steady(rate) = self.plan.workload {
+            let mean = (self.bundle() as f64 / rate).min(self.plan.duration.as_secs_f64());
+            let at = self.now + self.up_to(Duration::from_secs_f64(2.0 * mean));
+            self.agenda.add(at, Happening::Request);
+        }
+    }
+
+    pub(crate) fn has_requests_for(&self, node: usize) -> bool {
+        let saturates = self.loaded && self.plan.workload == Workload::Saturate;
+        self.clients.waiting.get(node).is_some_and(|waiting| {
+            !waiting.is_empty() || (saturates && self.plan.entrances.contains(&self.nodes[node].id))
+        })
+    }
+
+    /// Gives a node requests for as long as it has room.
+    pub(crate) fn offer_requests(&mut self, node: usize) {
+        while self.has_requests_for(node)
+            && self.nodes[node]
+                .machine
+                .as_ref()
+                .is_some_and(|machine| machine.has_room())
+        {
+            let waiting = self.clients.waiting[node].pop_front();
+            let ticket = waiting.unwrap_or_else(|| self.new_ticket());
+            let (ticket, state) = (&mut self.clients.tickets[ticket], &mut self.nodes[node]);
+            if !ticket.stored {
+                ticket.accepted =
+                    Some((state.id, ticket.accepted.map_or(self.now, |first| first.1)));
+            }
+            if let (Some(machine), Some(batch)) = (&mut state.machine, &ticket.batch) {
+                machine.handle(self.now + state.skew, Event::Submit(batch.clone()));
+            }
+            if !self.plan.logged {
+                ticket.batch = None;
+            }
+        }
+    }
+
+    /// Sends again what a node took with it: what it had not stored, or with its disk all.
+    pub(crate) fn resend_requests_of(&mut self, node: usize, lost_disk: bool) {
+        for index in self.clients.first_open..self.clients.tickets.len() {
+            let ticket = &mut self.clients.tickets[index];
+            if ticket.accepted.is_some_and(|(by, _)| by.index() == node)
+                && (lost_disk || !ticket.stored)
+                && !self.checker.is_ordered(&ticket.summary.id)
+            {
+                ticket.stored = false;
+                self.enqueue(index);
+            }
+        }
+    }
+
+    /// N-f replicas have delivered a block.
+    pub(crate) fn on_confirmed(&mut self, block: &Block) {
+        for entry in &block.entries {
+            let Some(&ticket) = self.clients.by_id.get(&entry.id) else {
+                continue;
+            };
+            let first = self.clients.tickets[ticket].confirmed.is_none();
+            self.clients.tickets[ticket]
+                .confirmed
+                .get_or_insert(self.now);
+            if first && self.plan.workload == Workload::Lone {
+                self.agenda.add(self.now + REST, Happening::Request);
+            }
+        }
+    }
+
+    /// The first request that was accepted, and is neither ordered nor expired.
+    pub(crate) fn first_debt(&mut self) -> Option<(RequestId, ReplicaId)> {
+        let (ordered, lifetime) = (
+            self.checker.ledger().requests,
+            self.plan.parameters.anchor_lifetime(),
+        );
+        while let Some(ticket) = self.clients.tickets.get(self.clients.first_open) {
+            let expired = ticket
+                .summary
+                .anchor
+                .is_some_and(|anchor| ordered > anchor + lifetime);
+            if let Some((by, _)) = ticket.accepted
+                && !expired
+                && !self.checker.is_ordered(&ticket.summary.id)
+            {
+                return Some((ticket.summary.id, by));
+            }
+            self.clients.first_open += 1;
+        }
+        None
+    }
+}

@@ -1,0 +1,40 @@
+//! A deterministic simulator: the production state machine and log, over a seeded network, clock
+//! and disk, among replicas that crash and lie. `docs/simulator.md` is its manual.
+//!
+//! ```
+//! use alea_sim::{Config, Faults, run};
+//!
+//! let outcome = run(&Config::new(4, Faults::All), 7);
+//! assert_eq!(outcome.violation, None);
+//! ```
+
+mod agenda;
+mod archive;
+mod byzantine;
+mod checker;
+mod clients;
+mod coin_attack;
+mod config;
+mod incidents;
+mod keys;
+mod network;
+mod node;
+mod outcome;
+mod plan;
+mod planted;
+mod simulation;
+mod storage;
+
+pub use byzantine::Behaviour;
+pub use coin_attack::{CoinAttack, coin_attack};
+pub use config::{Config, CpuCosts, Faults, Network, Protocol, Workload};
+pub use incidents::Incident;
+pub use outcome::{Coverage, Outcome, Promise, Summary, Violation};
+pub use planted::{PLANTED_BUGS, PlantedBug};
+pub use simulation::{Simulation, run};
+
+type Random = rand_chacha::ChaCha8Rng;
+
+/// A table with fixed hashing. Nothing may iterate over one: the order would still differ between
+/// platforms.
+type Table<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;

@@ -1,0 +1,216 @@
+//! Links: their delays, their bandwidth, and the connections that come and go on them.
+
+use crate::agenda::{Flight, Happening, Task};
+use crate::{Network, Simulation};
+use alea_protocol::{Event, Time};
+use alea_wire::peer::{Channel, Message, Packet};
+use alea_wire::{ReplicaId, ReplicaSet, frame};
+use rand::Rng;
+use std::time::Duration;
+
+const ROUND_TRIPS_MS: &str = include_str!("../data/aws-rtt.csv");
+
+/// What TLS and TCP/IP add to a frame.
+const OVERHEAD_BYTES: usize = 74;
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Link {
+    up: bool,
+    /// How many connections it has lost.
+    connection: u32,
+}
+
+pub(crate) struct Links {
+    /// One way, between regions.
+    delays: Vec<Vec<Duration>>,
+    /// Indexed by the higher id, then the lower.
+    links: Vec<Vec<Link>>,
+    /// One side of the partition.
+    pub side: ReplicaSet,
+    /// Per replica, until when its packets are slow.
+    pub congested_until: Vec<Time>,
+    /// Batches that the scheduler keeps back.
+    held: Vec<Flight>,
+}
+
+impl Links {
+    pub fn new(network: Network, replicas: usize) -> Self {
+        let one_way = |ms: &str| {
+            let round_trip: f64 = ms.parse().expect("the table holds numbers");
+            Duration::from_secs_f64(round_trip / 2000.0)
+        };
+        let rows = ROUND_TRIPS_MS
+            .lines()
+            .filter(|line| !line.starts_with('#'))
+            .skip(1);
+        Self {
+            delays: match network {
+                Network::Uniform => vec![vec![Duration::from_millis(50)]],
+                Network::Wan => rows
+                    .map(|row| row.split(',').skip(1).map(one_way).collect())
+                    .collect(),
+            },
+            links: (0..replicas).map(|id| vec![Link::default(); id]).collect(),
+            side: ReplicaSet::default(),
+            congested_until: vec![Time::ZERO; replicas],
+            held: Vec::new(),
+        }
+    }
+
+    fn link(&mut self, a: ReplicaId, b: ReplicaId) -> &mut Link {
+        &mut self.links[a.max(b).index()][a.min(b).index()]
+    }
+
+    fn delay(&self, from: ReplicaId, to: ReplicaId) -> Duration {
+        let regions = self.delays.len();
+        self.delays[from.index() % regions][to.index() % regions]
+    }
+
+    pub fn disconnect(&mut self, a: ReplicaId, b: ReplicaId) {
+        let link = self.link(a, b);
+        link.connection += u32::from(std::mem::take(&mut link.up));
+    }
+}
+
+fn wire_bytes(packet: &Packet) -> usize {
+    let payload = packet.batch.as_ref().map_or(0, |batch| batch.bytes().len());
+    frame::encode(&packet.message, payload).len() + payload + OVERHEAD_BYTES
+}
+
+impl Simulation {
+    fn can_connect(&self, a: ReplicaId, b: ReplicaId) -> bool {
+        self.links.side.contains(a) == self.links.side.contains(b)
+            && [a, b]
+                .iter()
+                .all(|id| self.nodes[id.index()].machine.is_some())
+    }
+
+    /// Ends the connections that can no longer exist, and dials those that can.
+    pub(crate) fn refresh_links(&mut self) {
+        for a in self.plan.parameters.committee.replicas() {
+            for b in (0..a.0).map(ReplicaId) {
+                if !self.can_connect(a, b) {
+                    self.links.disconnect(a, b);
+                } else if !self.links.link(a, b).up {
+                    let at = self.now + self.hesitation();
+                    self.agenda.add(at, Happening::Connect(a, b));
+                }
+            }
+        }
+    }
+
+    pub(crate) fn connect(&mut self, a: ReplicaId, b: ReplicaId) {
+        if !self.can_connect(a, b) || std::mem::replace(&mut self.links.link(a, b).up, true) {
+            return;
+        }
+        for (end, peer) in [(a, b), (b, a)] {
+            for node in self.nodes_of(end) {
+                let at = self.now + self.hesitation();
+                self.schedule(node, at, Task::Handle(Event::LinkUp(peer)));
+            }
+        }
+    }
+
+    pub(crate) fn send(&mut self, sender: usize, to: ReplicaId, packet: Packet) {
+        let from = self.nodes[sender].id;
+        assert_ne!(from, to, "a replica sent a packet to itself");
+        let Link { up, connection } = *self.links.link(from, to);
+        if !up {
+            return;
+        }
+        self.nodes[sender].messages += 1;
+        let mut leaves = self.charge_for(sender, &packet);
+        if let Some(bandwidth) = self.config.bandwidth {
+            let takes = Duration::from_secs_f64(wire_bytes(&packet) as f64 / bandwidth as f64);
+            let free = &mut self.nodes[sender].uplink_free;
+            *free = leaves.max(*free) + takes;
+            // Votes use up bandwidth, but have a connection of their own and do not queue.
+            leaves = if packet.channel() == Channel::Bulk {
+                *free
+            } else {
+                leaves + takes
+            };
+        }
+        let disfavoured = self.loaded
+            && matches!(packet.message, Message::Send { .. })
+            && self
+                .plan
+                .favourite
+                .is_some_and(|favourite| favourite != from);
+        let mut nodes = self.nodes_of(to);
+        let (first, twin) = (nodes.next(), nodes.next());
+        let copy = twin.map(|twin| (twin, packet.clone()));
+        for (node, packet) in first.map(|first| (first, packet)).into_iter().chain(copy) {
+            let sent = self.now;
+            let flight = Flight {
+                from,
+                node,
+                connection,
+                sent,
+                packet,
+            };
+            if disfavoured {
+                self.links.held.push(flight);
+            } else {
+                self.launch(leaves, flight);
+            }
+        }
+    }
+
+    pub(crate) fn release_held_packets(&mut self) {
+        for flight in std::mem::take(&mut self.links.held) {
+            self.launch(self.now, flight);
+        }
+    }
+
+    fn launch(&mut self, leaves: Time, flight: Flight) {
+        let mut delay = self.links.delay(flight.from, self.nodes[flight.node].id);
+        if let Some(roughness) = self.plan.roughness {
+            delay = delay / 2 + self.up_to(roughness.jitter);
+            let congested = self.now < self.links.congested_until[flight.from.index()];
+            if self.loaded && (congested || self.random.random_bool(roughness.stray)) {
+                delay += self.up_to(Duration::from_secs(2));
+            }
+        }
+        self.agenda.add(leaves + delay, Happening::Arrival(flight));
+    }
+
+    pub(crate) fn arrive(&mut self, flight: Flight) {
+        let Flight {
+            from,
+            node,
+            connection,
+            sent,
+            packet,
+        } = flight;
+        let (sender, receiver) = (&self.nodes[from.index()], &self.nodes[node]);
+        // What a broken connection had on its way may or may not have reached the receiver's queues.
+        let lost = self.links.link(from, receiver.id).connection != connection
+            && (sent <= receiver.started.max(sender.wiped) || self.random.random());
+        if lost {
+            return;
+        }
+        // As in the server, the application's check comes before the protocol sees a proposal.
+        let refused = sender.liar.is_some()
+            && receiver.liar.is_none()
+            && matches!(packet.message, Message::Send { .. })
+            && packet
+                .batch
+                .as_ref()
+                .is_some_and(crate::clients::is_invalid);
+        if refused {
+            return self.coverage.add("invalid_batches", 1);
+        }
+        if let Message::Votes { votes, .. } = &packet.message {
+            self.work += votes.len() as u64 / 4;
+        }
+        self.charge_for(node, &packet);
+        self.perform(node, Task::Handle(Event::Packet { from, packet }));
+    }
+
+    fn charge_for(&mut self, node: usize, packet: &Packet) -> Time {
+        self.charge(node, |cpu| {
+            cpu.message + Duration::from_nanos((wire_bytes(packet) as f64 * cpu.byte_nanos) as u64)
+        })
+    }
+}

@@ -1,0 +1,249 @@
+//! Driving one replica's machine, as the server does.
+
+use crate::agenda::{Happening, Task};
+use crate::byzantine::Liar;
+use crate::storage::Storage;
+use crate::{CpuCosts, Promise, Simulation};
+use alea_protocol::{Action, Done, Event, Job, Machine, Time};
+use alea_wire::peer::{Message, Packet};
+use alea_wire::store::Record;
+use alea_wire::{ReplicaId, ReplicaSet, Subject};
+use rand::Rng;
+use std::time::Duration;
+
+/// A machine's memory is checked once in this many polls.
+const POLLS_PER_INSPECTION: u64 = 64;
+
+/// One process. Twins are two nodes with one id.
+pub(crate) struct Node {
+    pub id: ReplicaId,
+    /// None while it is down.
+    pub machine: Option<Box<dyn Machine>>,
+    pub liar: Option<Liar>,
+    pub storage: Storage,
+    /// How often it has stopped.
+    pub life: u32,
+    pub started: Time,
+    /// When it last lost its disk.
+    pub wiped: Time,
+    pub paused_until: Time,
+    /// How far its clock is ahead.
+    pub skew: Duration,
+    pub poll_is_due: bool,
+    pub wake: Option<Time>,
+    pub uplink_free: Time,
+    core_free: Time,
+    pub messages: u64,
+    polls: u64,
+}
+
+impl Node {
+    pub fn new(id: ReplicaId, liar: Option<Liar>, storage: Storage) -> Self {
+        Self {
+            id,
+            machine: None,
+            liar,
+            storage,
+            life: 0,
+            started: Time::ZERO,
+            wiped: Time::ZERO,
+            paused_until: Time::ZERO,
+            skew: Duration::ZERO,
+            poll_is_due: false,
+            wake: None,
+            uplink_free: Time::ZERO,
+            core_free: Time::ZERO,
+            messages: 0,
+            polls: 0,
+        }
+    }
+}
+
+impl Simulation {
+    /// The node with this id, and its twin if it has one.
+    pub(crate) fn nodes_of(&self, id: ReplicaId) -> impl Iterator<Item = usize> + use<> {
+        let twin = (self.config.replicas..self.nodes.len()).find(|&node| self.nodes[node].id == id);
+        std::iter::once(id.index()).chain(twin)
+    }
+
+    pub(crate) fn schedule(&mut self, node: usize, at: Time, task: Task) {
+        let life = self.nodes[node].life;
+        self.agenda.add(at, Happening::Local { node, life, task });
+    }
+
+    /// Occupies a node's core. Returns when the work is done.
+    pub(crate) fn charge(&mut self, node: usize, cost: impl Fn(&CpuCosts) -> Duration) -> Time {
+        let Some(cpu) = &self.config.cpu else {
+            return self.now;
+        };
+        let free = &mut self.nodes[node].core_free;
+        *free = self.now.max(*free) + cost(cpu);
+        *free
+    }
+
+    pub(crate) fn perform(&mut self, node: usize, task: Task) {
+        let state = &mut self.nodes[node];
+        let Some(machine) = &mut state.machine else {
+            return;
+        };
+        if self.now < state.paused_until {
+            let at = state.paused_until;
+            return self.schedule(node, at, task);
+        }
+        match task {
+            Task::Handle(event) => {
+                machine.handle(self.now + state.skew, event);
+                self.poll_soon(node);
+            }
+            Task::Poll => self.poll(node),
+            Task::Wake(at) => {
+                if state.wake.take_if(|wake| *wake == at).is_some() {
+                    self.poll_soon(node);
+                }
+            }
+            Task::Commit(records) => self.commit(node, records),
+            Task::Load(to, query) => self.load(node, to, query),
+            Task::Repair(proof, batch) => self.repair(node, proof, &batch),
+        }
+    }
+
+    /// Events that come before the poll share it, as they do in the server.
+    pub(crate) fn poll_soon(&mut self, node: usize) {
+        if !std::mem::replace(&mut self.nodes[node].poll_is_due, true) {
+            let at = self.now.max(self.nodes[node].core_free) + self.hesitation();
+            self.schedule(node, at, Task::Poll);
+        }
+    }
+
+    fn poll(&mut self, node: usize) {
+        self.offer_requests(node);
+        let state = &mut self.nodes[node];
+        state.poll_is_due = false;
+        state.polls += 1;
+        let Some(machine) = &mut state.machine else {
+            return;
+        };
+        let mut actions = std::mem::take(&mut self.actions);
+        machine.poll(self.now + state.skew, &mut actions);
+        let (has_room, deadline) = (machine.has_room(), machine.deadline());
+        let inspected = state.liar.is_none() && state.polls.is_multiple_of(POLLS_PER_INSPECTION);
+        let report = inspected.then(|| machine.report());
+        if let Some(deadline) = deadline {
+            let at = deadline
+                .saturating_sub(state.skew)
+                .max(self.now + Duration::from_micros(1));
+            if state.wake.is_none_or(|wake| at < wake) {
+                state.wake = Some(at);
+                self.schedule(node, at, Task::Wake(at));
+            }
+        }
+        for action in actions.drain(..) {
+            self.act(node, action);
+        }
+        self.actions = actions;
+        if let Some(report) = report {
+            self.checker.inspect(self.nodes[node].id, &report);
+        }
+        self.begin_commit(node);
+        if has_room && self.has_requests_for(node) {
+            self.poll_soon(node);
+        }
+    }
+
+    fn act(&mut self, node: usize, action: Action) {
+        let (id, correct) = (self.nodes[node].id, self.nodes[node].liar.is_none());
+        match action {
+            Action::Send { to, packet } if correct => self.send_honestly(node, to, packet),
+            Action::Send { to, packet } => self.send_dishonestly(node, to, &packet),
+            Action::Job(job) => self.start_job(node, &job),
+            Action::Persist(record) => {
+                if let Record::Batch { batch, .. } = &record {
+                    self.checker.on_batch(batch);
+                }
+                self.nodes[node].storage.pending.push(record);
+            }
+            Action::Load { to, query } => {
+                let at = self.now + self.disk_time();
+                self.schedule(node, at, Task::Load(to, query));
+            }
+            Action::Repair { proof, batch } => {
+                let at = self.now + self.disk_time();
+                self.schedule(node, at, Task::Repair(proof, batch));
+            }
+            Action::Deliver { block, batch } if correct => {
+                if !self.plan.logged {
+                    self.archive.add(&block, &batch);
+                }
+                if self
+                    .checker
+                    .on_delivery(id, &block, &batch, &mut self.coverage)
+                {
+                    self.on_confirmed(&block);
+                }
+            }
+            Action::Jumped(ledger) if correct => {
+                self.coverage.add("jumps", 1);
+                self.checker.on_jumped(id, ledger);
+            }
+            Action::Fault { peer, fault } if correct => {
+                self.coverage.add(fault.name(), 1);
+                let excused =
+                    fault == alea_protocol::Fault::Equivocation && self.checker.has_lost_disk(peer);
+                if !self.plan.is_faulty(peer) && !excused {
+                    let detail = format!("replica {id} blamed correct replica {peer}: {fault:?}");
+                    self.checker.violate(Promise::Consistency, detail);
+                }
+            }
+            Action::Deliver { .. } | Action::Jumped(_) | Action::Fault { .. } => {}
+        }
+    }
+
+    fn send_honestly(&mut self, node: usize, to: ReplicaSet, packet: Packet) {
+        match packet.message {
+            Message::FillGap { .. } => self.coverage.add("fill_gaps", 1),
+            Message::History(_) => self.coverage.add("histories", 1),
+            _ => {}
+        }
+        let Some(last) = to.iter().last() else { return };
+        if self.plan.logged {
+            self.checker.on_send(self.nodes[node].id, last, &packet);
+        }
+        for peer in to.iter().filter(|&peer| peer != last) {
+            self.send(node, peer, packet.clone());
+        }
+        self.send(node, last, packet);
+    }
+
+    fn start_job(&mut self, node: usize, job: &Job) {
+        let done = self.keys.work(self.nodes[node].id, job);
+        if let Done::Combined {
+            subject:
+                Subject::Batch {
+                    queue,
+                    slot,
+                    digest,
+                },
+            ..
+        } = done
+        {
+            self.checker.on_proof(queue, slot, digest);
+        }
+        let finished = self.charge(node, |cpu| match job {
+            Job::Sign(_) => cpu.sign,
+            Job::Verify { .. } => cpu.verify,
+            Job::Combine { shares, .. } => cpu.verify + cpu.combine_per_share * shares.len() as u32,
+        });
+        let at = finished + self.hesitation();
+        self.schedule(node, at, Task::Handle(Event::Done(done)));
+    }
+
+    /// A random time up to `most`.
+    pub(crate) fn up_to(&mut self, most: Duration) -> Duration {
+        Duration::from_nanos(self.random.random_range(0..=most.as_nanos() as u64))
+    }
+
+    /// How much later than it could a node does something.
+    pub(crate) fn hesitation(&mut self) -> Duration {
+        (self.plan.roughness).map_or(Duration::ZERO, |roughness| self.up_to(roughness.slowness))
+    }
+}

@@ -1,0 +1,89 @@
+//! Bugs planted on purpose, to show that the checks can fail.
+
+use crate::{Config, Faults, Promise, Violation, run};
+use alea_protocol::Flaw;
+use alea_wire::Preset;
+
+/// A bug that the simulator must catch.
+#[derive(Clone, Copy, Debug)]
+pub struct PlantedBug {
+    /// Its name on the command line.
+    pub name: &'static str,
+    /// The switch in the protocol.
+    pub flaw: Flaw,
+    /// The faults that bring it out.
+    pub faults: Faults,
+    /// The preset that it is planted in.
+    pub preset: Preset,
+    /// The promises that it breaks. Any other violation would be a bug of another kind.
+    pub breaks: &'static [Promise],
+}
+
+const fn bug(name: &'static str, flaw: Flaw, breaks: &'static [Promise]) -> PlantedBug {
+    PlantedBug {
+        name,
+        flaw,
+        faults: Faults::All,
+        preset: Preset::Fast,
+        breaks,
+    }
+}
+
+/// Every planted bug.
+pub const PLANTED_BUGS: [PlantedBug; 7] = [
+    bug("small-quorum", Flaw::SmallQuorum, &[Promise::Agreement]),
+    bug(
+        "second-digest",
+        Flaw::SecondDigest,
+        &[Promise::Consistency, Promise::Agreement],
+    ),
+    bug(
+        "send-before-sync",
+        Flaw::SendBeforeSync,
+        &[Promise::Consistency, Promise::Durability],
+    ),
+    bug(
+        "no-deduplication",
+        Flaw::NoDeduplication,
+        &[Promise::Integrity],
+    ),
+    bug("no-fill-gap", Flaw::NoFillGap, &[Promise::Progress]),
+    bug("drop-early", Flaw::DropEarly, &[Promise::Progress]),
+    PlantedBug {
+        faults: Faults::Scheduler,
+        preset: Preset::Paper,
+        ..bug("no-conf", Flaw::NoConf, &[Promise::Progress])
+    },
+];
+
+impl PlantedBug {
+    /// How many seeds the simulator gets to catch a bug.
+    pub const SEEDS: u64 = 500;
+
+    /// Four replicas with this bug.
+    pub fn config(&self) -> Config {
+        Config {
+            preset: self.preset,
+            flaw: Some(self.flaw),
+            ..Config::new(4, self.faults)
+        }
+    }
+
+    /// The first of [`PlantedBug::SEEDS`] seeds that breaks one of its promises with the bug, and
+    /// none without.
+    pub fn hunt(&self, first_seed: u64) -> Option<(u64, Violation)> {
+        let flawed = self.config();
+        let sound = Config {
+            flaw: None,
+            ..self.config()
+        };
+        (0..Self::SEEDS)
+            .map(|run| first_seed.wrapping_add(run))
+            .find_map(|seed| {
+                let violation = run(&flawed, seed).violation?;
+                let caught = self.breaks.contains(&violation.promise)
+                    && run(&sound, seed).violation.is_none();
+                caught.then_some((seed, violation))
+            })
+    }
+}

@@ -1,0 +1,269 @@
+//! A node's log on its faulty disk: commits, crashes and recovery.
+
+use crate::agenda::Task;
+use crate::{Promise, Simulation};
+use alea_log::{Error, Identity, Log, MemoryDisk, Options, Scrub, block_on};
+use alea_protocol::Event;
+use alea_wire::peer::Proof;
+use alea_wire::store::{Fence, Query, Record, Recovered};
+use alea_wire::{Batch, ReplicaId};
+use rand::Rng;
+use std::time::Duration;
+
+/// A small write and its sync on a good disk.
+const SYNC_TIME: Duration = Duration::from_micros(160);
+
+pub(crate) struct Storage {
+    pub disk: MemoryDisk,
+    log: Option<Log<MemoryDisk>>,
+    /// Records that are not durable yet. After a crash, those that may have become so.
+    pub pending: Vec<Record>,
+    /// How many of them are being written.
+    writing: usize,
+    durable: u64,
+    damaged: bool,
+}
+
+impl Storage {
+    pub fn new(identity: Identity, fence: Fence, seed: u64) -> Self {
+        let disk = MemoryDisk::new(seed);
+        block_on(Log::create(disk.clone(), identity, fence)).expect("a new disk works");
+        Self {
+            disk,
+            log: None,
+            pending: Vec::new(),
+            writing: 0,
+            durable: 0,
+            damaged: false,
+        }
+    }
+}
+
+impl Simulation {
+    pub(crate) fn identity(&self, replica: ReplicaId) -> Identity {
+        let parameters = self.plan.parameters;
+        Identity {
+            parameters,
+            replica,
+        }
+    }
+
+    pub(crate) fn disk_time(&mut self) -> Duration {
+        SYNC_TIME + self.hesitation()
+    }
+
+    /// Starts a node that is down, from what its disk holds.
+    pub(crate) fn start(&mut self, node: usize) {
+        let id = self.nodes[node].id;
+        if self.nodes[node].machine.is_some() || self.plan.absent.contains(id) {
+            return;
+        }
+        let recovered = match self.recover(node) {
+            Ok(recovered) => recovered,
+            Err(error) => {
+                let detail = format!("replica {id} cannot start: {error}");
+                return self.checker.violate(Promise::Durability, detail);
+            }
+        };
+        let state = &mut self.nodes[node];
+        let in_flight = std::mem::take(&mut state.storage.pending);
+        if state.liar.is_none() {
+            self.checker.on_recovery(id, &in_flight, &recovered);
+        }
+        let settings = self.plan.settings(&self.config, id);
+        state.machine = Some((self.config.protocol.build)(settings, recovered));
+        state.started = self.now;
+        self.poll_soon(node);
+    }
+
+    fn recover(&mut self, node: usize) -> Result<Recovered, Error> {
+        if !self.plan.logged {
+            assert_eq!(
+                self.nodes[node].life, 0,
+                "a run without logs cannot restart a replica"
+            );
+            return Ok(Recovered::empty(self.plan.parameters.committee));
+        }
+        let identity = self.identity(self.nodes[node].id);
+        let options = Options {
+            segment_bytes: self.plan.segment_bytes,
+            retention_bytes: self.plan.retention_bytes,
+            seed: self.random.random(),
+        };
+        let storage = &mut self.nodes[node].storage;
+        storage.disk.fail_after(None);
+        storage.disk.set_capacity(None);
+        let (log, recovered) = block_on(Log::open(storage.disk.clone(), identity, options))?;
+        self.coverage.add("torn_tails", log.cut_torn_tail().into());
+        storage.log = Some(log);
+        Ok(recovered)
+    }
+
+    /// Stops a node at some point of the write it has under way.
+    pub(crate) fn stop(&mut self, node: usize, loses_power: bool) {
+        self.add_up_totals(node);
+        let state = &mut self.nodes[node];
+        let storage = &mut state.storage;
+        if state.machine.take().is_some() {
+            storage
+                .pending
+                .truncate(std::mem::take(&mut storage.writing));
+            if let Some(mut log) = storage.log.take() {
+                let operations = [0, 1, 1, 1, 2, self.random.random_range(0..14)];
+                storage
+                    .disk
+                    .fail_after(Some(operations[self.random.random_range(0..6)]));
+                // Whether it worked is for recovery to find out.
+                let _ = block_on(log.commit(&storage.pending));
+            }
+            self.coverage.add("crashes", 1);
+        }
+        if loses_power {
+            storage.disk.lose_power();
+        }
+        storage.durable = 0;
+        state.life += 1;
+        (state.poll_is_due, state.wake) = (false, None);
+        self.resend_requests_of(node, false);
+        self.refresh_links();
+    }
+
+    pub(crate) fn begin_commit(&mut self, node: usize) {
+        let storage = &mut self.nodes[node].storage;
+        if storage.writing > 0 || storage.pending.is_empty() {
+            return;
+        }
+        // A driver may end a commit after any record.
+        let mut records = storage.pending.len();
+        if self.plan.roughness.is_some() && self.random.random_ratio(1, 8) {
+            records = self.random.random_range(1..=records);
+        }
+        storage.writing = records;
+        let at = self.now + self.disk_time();
+        self.schedule(node, at, Task::Commit(records));
+    }
+
+    pub(crate) fn commit(&mut self, node: usize, count: usize) {
+        let storage = &mut self.nodes[node].storage;
+        if let Some(log) = &mut storage.log
+            && let Err(error) = block_on(log.commit(&storage.pending[..count]))
+        {
+            return self.on_log_error(node, error);
+        }
+        let records: Vec<_> = storage.pending.drain(..count).collect();
+        storage.writing = 0;
+        storage.durable += count as u64;
+        let durable = storage.durable;
+        let id = self.nodes[node].id;
+        if self.nodes[node].liar.is_none() {
+            self.records += count as u64;
+            self.last_record = self.now;
+            for record in &records {
+                self.checker.on_durable(id, record);
+                match record {
+                    Record::Batch {
+                        queue,
+                        signed: true,
+                        batch,
+                        ..
+                    } if *queue == id => {
+                        self.clients.on_stored(id, batch);
+                    }
+                    Record::Fence(Fence::None) => self.coverage.add("rejoins", 1),
+                    _ => {}
+                }
+            }
+        }
+        self.perform(node, Task::Handle(Event::Durable(durable)));
+    }
+
+    /// A disk that fails stops its replica. Any other error of the log is a bug.
+    fn on_log_error(&mut self, node: usize, error: Error) {
+        let id = self.nodes[node].id;
+        if !matches!(error, Error::Io { .. }) {
+            let detail = format!("the log of replica {id} failed: {error}");
+            return self.checker.violate(Promise::Durability, detail);
+        }
+        self.coverage.add("disk_failures", 1);
+        let loses_power = self.random.random();
+        self.stop(node, loses_power);
+        self.restart_later(id);
+    }
+
+    pub(crate) fn load(&mut self, node: usize, to: ReplicaId, query: Query) {
+        let packet = match &mut self.nodes[node].storage.log {
+            None => self.archive.answer(query, self.plan.parameters.committee),
+            Some(log) => match block_on(log.answer(query)) {
+                Ok(answer) => {
+                    if let Some(proof) = answer.damaged {
+                        self.perform(node, Task::Handle(Event::Damaged(proof)));
+                    }
+                    answer.packet
+                }
+                Err(error) => return self.on_log_error(node, error),
+            },
+        };
+        self.perform(node, Task::Handle(Event::Loaded { to, packet }));
+    }
+
+    pub(crate) fn repair(&mut self, node: usize, proof: Proof, batch: &Batch) {
+        let storage = &mut self.nodes[node].storage;
+        let Some(log) = &mut storage.log else { return };
+        match block_on(log.repair(proof.queue, proof.slot, batch)) {
+            Ok(repaired) => self.coverage.add("repairs", repaired.into()),
+            Err(error) => self.on_log_error(node, error),
+        }
+    }
+
+    /// Damages a recently ordered batch on a node's disk, and lets the scrubber find it.
+    pub(crate) fn damage(&mut self, node: usize) {
+        let back = self.random.random_range(0..8);
+        let proof = self.checker.recent_proof(self.nodes[node].id, back);
+        let storage = &mut self.nodes[node].storage;
+        let (Some(log), Some(proof)) = (&mut storage.log, proof) else {
+            return;
+        };
+        storage.damaged = true;
+        let found = block_on(async {
+            let mut found = Vec::new();
+            log.damage(proof.queue, proof.slot).await?;
+            loop {
+                match log.scrub().await? {
+                    Scrub::Intact { .. } => {}
+                    Scrub::Damaged(proof) => found.push(proof),
+                    Scrub::Finished => return Ok(found),
+                }
+            }
+        });
+        match found {
+            Ok(found) => (found.into_iter())
+                .for_each(|proof| self.perform(node, Task::Handle(Event::Damaged(proof)))),
+            Err(error) => self.on_log_error(node, error),
+        }
+    }
+
+    /// Runs `alea verify` on a node's disk.
+    pub(crate) fn verify_disk(&mut self, node: usize) {
+        let (id, storage) = (self.nodes[node].id, &self.nodes[node].storage);
+        if storage.log.is_none() || storage.damaged {
+            return;
+        }
+        let check = |subject: &_, signature: &_| self.keys.verify(subject, signature);
+        let report = block_on(alea_log::verify(
+            storage.disk.clone(),
+            self.plan.parameters,
+            check,
+        ));
+        let problem = match report {
+            Ok(report) => {
+                self.coverage.add("pruned_logs", (report.oldest > 0).into());
+                report.problems.into_iter().next()
+            }
+            Err(error) => Some(error),
+        };
+        if let Some(problem) = problem {
+            let detail = format!("the log of replica {id} does not verify: {problem}");
+            self.checker.violate(Promise::Durability, detail);
+        }
+    }
+}
