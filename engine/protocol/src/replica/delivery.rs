@@ -42,6 +42,9 @@ impl Replica {
             self.on_own_batch_delivered(&state, &batch);
         }
 
+        // The decision counted this replica's own votes. If a crash kept the block and lost them,
+        // it could cast others, and lead its peers to decide otherwise.
+        self.record_new_votes();
         let block = Arc::new(self.ledger.append(round, proof, &batch));
         let mark = self.outbox.persist(Record::Ordered(block.clone()));
         let statement = Statement {

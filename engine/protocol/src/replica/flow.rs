@@ -21,6 +21,8 @@ pub(super) struct Flow {
     peers: Vec<Peer>,
     /// The position in the last record of votes.
     recorded: Round,
+    /// How many of the votes not yet sent are in a record already.
+    votes_recorded: usize,
     /// Since when some peer has been told nothing of this replica's latest position.
     untold_since: Option<Time>,
 }
@@ -42,6 +44,7 @@ impl Flow {
         Self {
             peers: vec![Peer::default(); committee.size()],
             recorded: delivered,
+            votes_recorded: 0,
             untold_since: None,
         }
     }
@@ -85,10 +88,9 @@ impl Replica {
 
     /// Records the new votes of all lanes, and once that is durable sends each peer one message.
     pub(super) fn send_votes(&mut self) {
+        self.record_new_votes();
         let fresh = std::mem::take(&mut self.effects.votes);
-        if !fresh.is_empty() {
-            self.record_votes(fresh.clone());
-        }
+        self.flow.votes_recorded = 0;
         let overdue = self
             .flow
             .untold_since
@@ -118,6 +120,14 @@ impl Replica {
             self.has_come(since + PROGRESS_DELAY);
         } else {
             self.flow.untold_since = None;
+        }
+    }
+
+    pub(super) fn record_new_votes(&mut self) {
+        let new = self.effects.votes[self.flow.votes_recorded..].to_vec();
+        self.flow.votes_recorded += new.len();
+        if !new.is_empty() {
+            self.record_votes(new);
         }
     }
 
