@@ -116,7 +116,7 @@ impl ReplicaSet {
     }
 
     /// The replicas in the set, in order.
-    pub fn iter(self) -> impl Iterator<Item = ReplicaId> {
+    pub fn iter(self) -> impl Iterator<Item = ReplicaId> + Clone {
         let mut rest = self.0;
         std::iter::from_fn(move || {
             let lowest = (rest != 0).then(|| ReplicaId(rest.trailing_zeros() as u16))?;

@@ -21,6 +21,12 @@ use rkyv::{Archive, Deserialize, Serialize};
 /// The size of a frame's header.
 pub const HEADER_BYTES: usize = 12;
 
+/// A frame with nothing in it. Peers send it to show that a quiet connection is alive.
+pub const HEARTBEAT: [u8; HEADER_BYTES] = {
+    let [low, high] = WIRE_VERSION.to_le_bytes();
+    [low, high, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0]
+};
+
 /// A control message: any type that rkyv can write, validate and read back.
 pub trait Control: Sized {
     /// The message as an archive.
@@ -56,13 +62,20 @@ pub fn encode(message: &impl Control, payload_bytes: usize) -> Vec<u8> {
     bytes
 }
 
-/// The largest parts a connection accepts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// The sizes of a frame's parts, or the largest that a connection accepts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct FrameLimits {
     /// The largest control message.
     pub control: usize,
     /// The largest payload.
     pub payload: usize,
+}
+
+impl FrameLimits {
+    /// Both parts together.
+    pub fn total(self) -> usize {
+        self.control + self.payload
+    }
 }
 
 /// A frame as received: within the limits, but not validated.
@@ -75,6 +88,11 @@ pub struct Frame {
 }
 
 impl Frame {
+    /// Whether this is a [`HEARTBEAT`].
+    pub fn is_heartbeat(&self) -> bool {
+        self.control.is_empty() && self.payload.is_empty()
+    }
+
     /// Validates and reads the control message.
     pub fn message<T: Control>(&self) -> Result<T, WireError> {
         T::from_archive(&self.control)
@@ -106,9 +124,9 @@ impl Decoder {
         self.limits = limits;
     }
 
-    /// The bytes reserved for the frame in progress.
-    pub fn reserved(&self) -> usize {
-        self.sizes.map_or(0, |sizes| sizes.control + sizes.payload)
+    /// The sizes of the frame in progress, once its header is in.
+    pub fn in_progress(&self) -> Option<FrameLimits> {
+        self.sizes
     }
 
     /// Takes bytes from the front of `input` until a frame is whole or `input` is empty.

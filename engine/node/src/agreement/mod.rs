@@ -1,0 +1,251 @@
+//! The agreement role: drives the protocol's state machine, and tells clients what it ordered.
+//!
+//! Every other role may wait for this one, so it waits for none. What another role has no room for
+//! stays in an [`Outlet`], and until that drains it takes results but no new work.
+
+mod ingress;
+mod links;
+mod status;
+mod watches;
+
+pub(crate) use ingress::{Input, Replies, Session, Submission};
+
+use crate::queue::Outlet;
+use crate::replica::Factory;
+use crate::shared::Shared;
+use crate::storage::{Lookup, Write};
+use crate::verify;
+use alea_protocol::{Action, Event, Job, Machine, Settings, Time};
+use alea_wire::client::{Outcome, Reply};
+use alea_wire::store::Recovered;
+use futures_lite::FutureExt;
+use glommio::timer::Timer;
+use links::Links;
+use std::task::{Context, Poll};
+use std::time::Instant;
+use watches::Watches;
+
+/// The most items taken from one mailbox before the machine is polled.
+const BURST: usize = 256;
+
+/// How many lookups in the deduplication window overlap their cache misses.
+const PREFETCH: usize = 32;
+
+pub(crate) struct Role<'a> {
+    shared: &'a Shared,
+    machine: Box<dyn Machine>,
+    started: Instant,
+    /// Set for the machine's deadline or earlier.
+    timer: Option<(Time, Timer)>,
+    links: Links,
+    watches: Watches,
+    jobs: Vec<Outlet<'a, Job>>,
+    writes: Outlet<'a, Write>,
+    lookups: Outlet<'a, Lookup>,
+}
+
+impl<'a> Role<'a> {
+    pub(crate) fn new(shared: &'a Shared, factory: Factory, recovered: Recovered) -> Self {
+        let (config, parameters) = (&shared.config, shared.parameters);
+        let settings = Settings::new(
+            parameters,
+            config.id,
+            config.batch_size,
+            config.pipeline,
+            rand::random(),
+        );
+        Self {
+            shared,
+            watches: Watches::new(recovered.statement.ledger, parameters.anchor_lifetime()),
+            machine: factory(settings, recovered),
+            started: Instant::now(),
+            timer: None,
+            links: Links::new(parameters.committee),
+            jobs: shared.jobs.iter().map(Outlet::new).collect(),
+            writes: Outlet::new(&shared.writes),
+            lookups: Outlet::new(&shared.lookups),
+        }
+    }
+
+    pub(crate) async fn run(mut self) {
+        let shared = self.shared;
+        let mut actions = Vec::new();
+        loop {
+            self.machine.poll(self.started.elapsed(), &mut actions);
+            actions.drain(..).for_each(|action| self.perform(action));
+            self.watches.send_receipts();
+            futures_lite::future::yield_now().await;
+
+            let may_take_work = std::future::poll_fn(|context| self.poll_work(context)).await;
+            let now = self.started.elapsed();
+            for event in std::iter::from_fn(|| shared.results.try_receive()).take(BURST) {
+                self.machine.handle(now, event);
+            }
+            if may_take_work {
+                for input in std::iter::from_fn(|| shared.inputs.try_receive()).take(BURST) {
+                    self.on_input(now, input);
+                }
+                for _ in 0..BURST {
+                    let next = self
+                        .machine
+                        .has_room()
+                        .then(|| shared.submissions.try_receive());
+                    let Some(submission) = next.flatten() else {
+                        break;
+                    };
+                    self.on_submission(now, submission);
+                }
+            }
+        }
+    }
+
+    /// Ready when there is something to do, with whether new work may be taken.
+    fn poll_work(&mut self, context: &mut Context<'_>) -> Poll<bool> {
+        let shared = self.shared;
+        let mut drained = self.writes.flush(context);
+        for jobs in &mut self.jobs {
+            drained &= jobs.flush(context);
+        }
+        // Readers can fill this mailbox, and must not stop the protocol by it. The machine bounds
+        // its own lookups.
+        self.lookups.flush(context);
+        let busy = shared.results.has_item(context)
+            || (drained && shared.inputs.has_item(context))
+            || (drained && self.machine.has_room() && shared.submissions.has_item(context));
+        if busy || self.deadline_has_come(context) {
+            Poll::Ready(drained)
+        } else {
+            Poll::Pending
+        }
+    }
+
+    fn deadline_has_come(&mut self, context: &mut Context<'_>) -> bool {
+        if let Some(deadline) = self.machine.deadline()
+            && self
+                .timer
+                .as_ref()
+                .is_none_or(|(set_for, _)| deadline < *set_for)
+        {
+            let wait = deadline.saturating_sub(self.started.elapsed());
+            self.timer = Some((deadline, Timer::new(wait)));
+        }
+        self.timer
+            .take_if(|(_, timer)| timer.poll(context).is_ready())
+            .is_some()
+    }
+
+    fn on_input(&mut self, now: Time, input: Input) {
+        match input {
+            Input::LinkUp {
+                peer,
+                channel,
+                outbound,
+            } => {
+                self.links.replace(peer, channel, outbound);
+                self.machine.handle(now, Event::LinkUp(peer));
+            }
+            Input::LinkDown { peer } => self.links.review(peer),
+            Input::Packet { from, packet, .. } => {
+                self.machine.handle(now, Event::Packet { from, packet })
+            }
+            Input::Fault { peer, fault } => self.links.note_fault(peer, fault),
+            Input::Connected(session) => {
+                self.watches.admit(&session, 0);
+                self.dismiss_if_revoked(&session);
+                session.reply(Reply::Welcome {
+                    cluster: self.shared.parameters.cluster,
+                    batch_size: self.shared.config.batch_size as u32,
+                    ledger: self.watches.durable,
+                });
+            }
+            Input::Watch {
+                session,
+                first_ticket,
+                anchor,
+                ids,
+                ..
+            } => {
+                if self.watches.admit(&session, ids.len()) {
+                    let ledger = self.machine.ledger();
+                    for (index, id) in ids.iter().enumerate() {
+                        if index % PREFETCH == 0 {
+                            ledger.prefetch(ids[index..].iter().take(PREFETCH));
+                        }
+                        let ticket = first_ticket.wrapping_add(index as u64);
+                        self.watches.watch(ledger, &session, ticket, *id, anchor);
+                    }
+                }
+            }
+            Input::Status(session) => session.reply(Reply::Status(Box::new(self.status()))),
+            Input::ClientsChanged => self
+                .watches
+                .sessions()
+                .for_each(|s| self.dismiss_if_revoked(s)),
+        }
+    }
+
+    fn dismiss_if_revoked(&self, session: &Session) {
+        if session.key().is_some_and(|key| !self.shared.admits(key)) {
+            session.refuse("this client's key was revoked");
+        }
+    }
+
+    /// What was read from a client is proposed even if that client has gone: dropping it while a
+    /// later submission stays would break the client's order.
+    fn on_submission(&mut self, now: Time, submission: Submission) {
+        let Submission {
+            session,
+            batch,
+            rejected,
+            ..
+        } = &submission;
+        let (ledger, requests) = (self.machine.ledger(), batch.summaries());
+        let mut all_ordered = self.watches.admit(session, requests.len());
+        let watched = if all_ordered { requests } else { &[] };
+        for (index, request) in watched.iter().enumerate() {
+            if index % PREFETCH == 0 {
+                ledger.prefetch(
+                    requests[index..]
+                        .iter()
+                        .take(PREFETCH)
+                        .map(|request| &request.id),
+                );
+            }
+            let ticket = submission.first_ticket.wrapping_add(index as u64);
+            if rejected.binary_search(&(index as u32)).is_ok() {
+                self.watches.answer(session, ticket, Outcome::Rejected);
+            } else {
+                all_ordered &=
+                    self.watches
+                        .watch(ledger, session, ticket, request.id, request.anchor);
+            }
+        }
+        if !all_ordered {
+            self.machine.handle(now, Event::Submit(submission.accepted));
+        }
+    }
+
+    fn perform(&mut self, action: Action) {
+        match action {
+            Action::Send { to, packet } => self.links.send(to, packet),
+            Action::Job(job) => {
+                let shard = verify::shard_of(&job, self.jobs.len());
+                self.jobs[shard].send(job);
+            }
+            Action::Persist(record) => self.writes.send(record),
+            Action::Load { to, query } => self.lookups.send(Lookup::Query { to, query }),
+            Action::Repair { proof, batch } => self.lookups.send(Lookup::Repair { proof, batch }),
+            Action::Deliver { block, batch } => {
+                self.watches.on_block(self.machine.ledger(), &block, &batch)
+            }
+            Action::Jumped(state) => {
+                tracing::warn!(
+                    position = state.position,
+                    "peers no longer keep what was missed; skipped to a checkpoint"
+                );
+                self.watches.on_jump(self.machine.ledger(), state);
+            }
+            Action::Fault { peer, fault } => self.links.note_fault(peer, fault),
+        }
+    }
+}

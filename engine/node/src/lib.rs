@@ -1,0 +1,31 @@
+//! One replica of an Alea cluster, thread-per-core, to run as a server or inside a program.
+//!
+//! ```no_run
+//! let config = alea_config::ReplicaConfig::load("cluster/replica-0/replica.toml")?;
+//! alea_engine::Builder::new(config).start()?.wait()?;
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! Four roles run on pinned executors and talk through bounded queues: network, verify, agreement
+//! and storage. `docs/architecture.md` has the picture.
+
+mod agreement;
+mod cores;
+mod error;
+mod executor;
+mod handle;
+mod host;
+mod meter;
+mod network;
+mod queue;
+mod replica;
+mod shared;
+mod storage;
+mod verify;
+
+pub use cores::CoreMap;
+pub use error::Error;
+pub use handle::{Block, Handle, ReadError, Stopped};
+pub use host::check_io_uring;
+pub use replica::{Builder, Replica, Stopper};
+pub use storage::create_data_directory;

@@ -1,0 +1,215 @@
+//! Serving one connection of a client.
+
+use super::connection::Connection;
+use super::within;
+use crate::ReadError;
+use crate::agreement::{Input, Replies, Session, Submission};
+use crate::shared::Shared;
+use crate::storage;
+use alea_crypto::LinkPublicKey;
+use alea_wire::Batch;
+use alea_wire::client::{Command, Reply};
+use alea_wire::frame::FrameLimits;
+use alea_wire::limits::SUBMISSION_REQUESTS_MAX;
+use futures_lite::FutureExt;
+use std::cell::Cell;
+use std::io;
+use std::time::Duration;
+
+/// Nothing more is read from a client while this much waits for it to read.
+const UNREAD_REPLY_BYTES: usize = 256 << 10;
+
+/// How long a client may keep memory that all clients share without moving a byte.
+const STALL_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// How long one block may take to leave.
+const BLOCK_TIMEOUT: Duration = Duration::from_secs(60);
+
+struct Client<'a> {
+    shared: &'a Shared,
+    connection: Connection,
+    session: Session,
+    replies: Replies,
+    /// Whether part of a frame is in, and memory is set aside for the rest.
+    mid_frame: Cell<bool>,
+    /// Whether the writer is between replies with none queued.
+    writer_is_idle: Cell<bool>,
+}
+
+pub(super) async fn serve(shared: &Shared, connection: Connection, key: LinkPublicKey) {
+    let (session, replies) = Session::open(Some(key));
+    let (mid_frame, writer_is_idle) = Default::default();
+    let client = Client {
+        shared,
+        connection,
+        session,
+        replies,
+        mid_frame,
+        writer_is_idle,
+    };
+    if let Err(cause) = client.serve().await {
+        tracing::debug!(%cause, "a client's connection ended");
+    }
+}
+
+impl Client<'_> {
+    async fn serve(&self) -> io::Result<()> {
+        self.shared
+            .inputs
+            .send(Input::Connected(self.session.clone()))
+            .await;
+        let welcome = self
+            .replies
+            .next()
+            .await
+            .ok_or(io::ErrorKind::ConnectionAborted)?;
+        self.send(&welcome, &[]).await?;
+        let commands = async {
+            let asked = self.take_commands().await;
+            if let Err(cause) = &asked
+                && cause.kind() == io::ErrorKind::Other
+            {
+                // The writer ends the connection, after telling the client what was wrong.
+                self.session.refuse(cause.to_string());
+                std::future::pending::<()>().await;
+            }
+            asked
+        };
+        let (from, payload) = self
+            .send_replies()
+            .or(commands)
+            .or(self.watch_for_stall())
+            .await?;
+        if !self.writer_is_idle.get() {
+            return Err(io::Error::other(
+                "asked to read while replies were on their way",
+            ));
+        }
+        // Any further frame, or the end of the connection or the session, ends the stream.
+        self.connection.set_limits(FrameLimits {
+            control: 0,
+            payload: 0,
+        });
+        let hung_up = async { self.connection.read(async |_| ()).await.map(drop) };
+        let dismissed = async {
+            self.replies.0.closed().await;
+            Ok(())
+        };
+        self.send_blocks(from, payload)
+            .or(hung_up)
+            .or(dismissed)
+            .await
+    }
+
+    async fn send(&self, reply: &Reply, payload: &[u8]) -> io::Result<()> {
+        self.connection.write(reply, payload).await?;
+        self.connection.flush().await
+    }
+
+    /// Ends only with the session or the connection.
+    async fn send_replies<T>(&self) -> io::Result<T> {
+        self.writer_is_idle.set(true);
+        while let mut next @ Some(_) = self.replies.0.receive().await {
+            self.writer_is_idle.set(false);
+            while let Some((reply, _queued)) = next {
+                self.connection.write(&reply, &[]).await?;
+                next = self.replies.0.try_receive();
+            }
+            self.connection.flush().await?;
+            self.writer_is_idle.set(true);
+        }
+        Err(io::ErrorKind::ConnectionAborted.into())
+    }
+
+    /// Passes commands on until one asks to read. Returns from where, and whether with payloads.
+    async fn take_commands(&self) -> io::Result<(u64, bool)> {
+        let shared = self.shared;
+        loop {
+            self.replies.0.below(UNREAD_REPLY_BYTES).await;
+            let admit = async |size: FrameLimits| {
+                // Two budgets, so that a replica full of requests still takes other commands.
+                let budget = if size.payload > 0 {
+                    &shared.intake
+                } else {
+                    &shared.commands
+                };
+                let permit = budget.acquire(size.total()).await;
+                self.mid_frame.set(true);
+                permit
+            };
+            let (frame, permit) = self.connection.read(admit).await?;
+            self.mid_frame.set(false);
+            let session = self.session.clone();
+            match frame.message().map_err(io::Error::other)? {
+                Command::Submit { first_ticket } => {
+                    let batch = Batch::validate(frame.payload, SUBMISSION_REQUESTS_MAX)
+                        .map_err(io::Error::other)?;
+                    shared
+                        .submissions
+                        .send(Submission::checked(
+                            shared,
+                            session,
+                            first_ticket,
+                            batch,
+                            permit,
+                        ))
+                        .await;
+                }
+                Command::Watch { ids, .. } if ids.len() > SUBMISSION_REQUESTS_MAX => {
+                    return Err(io::Error::other(format!(
+                        "one frame may watch {SUBMISSION_REQUESTS_MAX} requests"
+                    )));
+                }
+                Command::Watch {
+                    first_ticket,
+                    anchor,
+                    ids,
+                } => {
+                    shared
+                        .inputs
+                        .send(Input::Watch {
+                            session,
+                            first_ticket,
+                            anchor,
+                            ids,
+                            _permit: permit,
+                        })
+                        .await;
+                }
+                Command::Status => shared.inputs.send(Input::Status(session)).await,
+                Command::Read { from, payload } => return Ok((from, payload)),
+            }
+        }
+    }
+
+    async fn watch_for_stall<T>(&self) -> io::Result<T> {
+        let mut last = None;
+        loop {
+            glommio::timer::sleep(STALL_TIMEOUT).await;
+            let silence = self.connection.silence().filter(|_| self.mid_frame.get());
+            if silence.is_some() && silence == last {
+                return Err(io::ErrorKind::TimedOut.into());
+            }
+            last = silence;
+        }
+    }
+
+    async fn send_blocks(&self, mut position: u64, payload: bool) -> io::Result<()> {
+        let last_word = loop {
+            match storage::read(self.shared, position, payload).await {
+                Ok((header, batch)) => {
+                    position = header.ledger.position;
+                    let bytes = batch.as_ref().map_or(&[][..], |(batch, _)| batch.bytes());
+                    within(BLOCK_TIMEOUT, self.send(&Reply::Block(header), bytes)).await?;
+                }
+                Err(ReadError::Pruned { oldest }) => break Reply::Pruned { oldest },
+                Err(cause) => {
+                    break Reply::Refused {
+                        reason: cause.to_string(),
+                    };
+                }
+            }
+        };
+        self.send(&last_word, &[]).await
+    }
+}

@@ -1,0 +1,175 @@
+//! Starting and stopping a replica.
+
+use crate::executor::{self, Parts};
+use crate::network::Listeners;
+use crate::shared::{Check, Shared};
+use crate::{CoreMap, Error, Handle, host, storage};
+use alea_config::ReplicaConfig;
+use alea_protocol::{Machine, Settings};
+use alea_wire::limits::{BATCH_SIZE_MAX, PIPELINE_MAX};
+use alea_wire::store::Recovered;
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
+
+/// Makes the state machine, on the agreement role's thread.
+pub(crate) type Factory = Box<dyn FnOnce(Settings, Recovered) -> Box<dyn Machine> + Send>;
+
+/// A replica about to start.
+pub struct Builder {
+    config: ReplicaConfig,
+    rejoin: bool,
+    check: Option<Arc<Check>>,
+    protocol: &'static str,
+    control_bytes_max: usize,
+    factory: Factory,
+}
+
+impl Builder {
+    /// A replica with this configuration.
+    pub fn new(config: ReplicaConfig) -> Self {
+        Self {
+            config,
+            rejoin: false,
+            check: None,
+            protocol: "alea",
+            control_bytes_max: 0,
+            factory: Box::new(|settings, recovered| {
+                Box::new(alea_protocol::Replica::new(settings, recovered))
+            }),
+        }
+    }
+
+    /// Whether to start afresh if the data directory holds no log. The replica then signs nothing
+    /// that could contradict its lost past. With a log, this changes nothing.
+    pub fn rejoin(mut self, rejoin: bool) -> Self {
+        self.rejoin = rejoin;
+        self
+    }
+
+    /// Refuses transactions for which `check` is false: it takes none from clients, and signs no
+    /// batch that holds one. The check runs on the network threads, and must give the same answer
+    /// on every replica at every time.
+    pub fn check(mut self, check: impl Fn(&[u8]) -> bool + Send + Sync + 'static) -> Self {
+        self.check = Some(Arc::new(check));
+        self
+    }
+
+    /// Runs another state machine over the same links and log, to measure it. Replicas link up
+    /// only if their protocols have the same `name`.
+    #[doc(hidden)]
+    pub fn protocol(
+        mut self,
+        name: &'static str,
+        control_bytes_max: usize,
+        factory: impl FnOnce(Settings, Recovered) -> Box<dyn Machine> + Send + 'static,
+    ) -> Self {
+        (self.protocol, self.control_bytes_max) = (name, control_bytes_max);
+        self.factory = Box::new(factory);
+        self
+    }
+
+    /// Recovers the log and starts the replica's threads. Returns once it is serving.
+    pub fn start(self) -> Result<Replica, Error> {
+        let config = self.config;
+        for (name, value, most) in [
+            ("batch_size", config.batch_size, BATCH_SIZE_MAX),
+            ("pipeline", config.pipeline, PIPELINE_MAX),
+        ] {
+            if !(1..=most).contains(&value) {
+                return Err(Error::configuration(format!(
+                    "{name} is {value}, but must be from 1 to {most}"
+                )));
+            }
+        }
+        let cores = CoreMap::resolve(&config.cores)?;
+        host::raise_limits();
+        host::check_io_uring()?;
+        let lock = storage::claim_data_directory(&config, self.rejoin)?;
+        let listeners = Listeners {
+            peers: host::listen(&config.listen_peer, "peer")?,
+            clients: host::listen(&config.listen_client, "client")?,
+        };
+
+        let mut shared = Shared::new(config, &cores);
+        shared.check = self.check;
+        shared.protocol = self.protocol;
+        shared.peer_limits.control = shared.peer_limits.control.max(self.control_bytes_max);
+        let shared = Arc::new(shared);
+        let (ready, is_ready) = mpsc::channel();
+        let parts = Parts {
+            listeners,
+            factory: self.factory,
+            ready,
+        };
+        let threads = executor::spawn_all(&shared, &cores, parts);
+        let mut replica = Replica {
+            shared,
+            threads,
+            _lock: lock,
+        };
+        if is_ready.recv().is_err() {
+            replica.join()?;
+        }
+        let config = &replica.shared.config;
+        tracing::info!(
+            replica = config.id.0,
+            peers = config.listen_peer,
+            clients = config.listen_client,
+            %cores,
+            "serving"
+        );
+        Ok(replica)
+    }
+}
+
+/// A running replica. Dropping it stops it.
+pub struct Replica {
+    shared: Arc<Shared>,
+    threads: Vec<JoinHandle<()>>,
+    /// Keeps other processes out of the data directory.
+    _lock: std::fs::File,
+}
+
+impl Replica {
+    /// A way to submit, read and ask from inside this process.
+    pub fn handle(&self) -> Handle {
+        Handle::new(self.shared.clone())
+    }
+
+    /// A way to stop it from any thread.
+    pub fn stopper(&self) -> Stopper {
+        Stopper(self.shared.clone())
+    }
+
+    /// Blocks until it is stopped, or fails.
+    pub fn wait(mut self) -> Result<(), Error> {
+        self.join()
+    }
+
+    fn join(&mut self) -> Result<(), Error> {
+        for thread in self.threads.drain(..) {
+            // A panic has been recorded as the failure already.
+            let _ = thread.join();
+        }
+        self.shared.close_mailboxes();
+        self.shared.failure.get().cloned().map_or(Ok(()), Err)
+    }
+}
+
+impl Drop for Replica {
+    fn drop(&mut self) {
+        self.shared.stop.raise();
+        let _ = self.join();
+    }
+}
+
+/// Stops a [`Replica`].
+#[derive(Clone)]
+pub struct Stopper(Arc<Shared>);
+
+impl Stopper {
+    /// Asks the replica to finish the write it is in and stop. Does not wait for that.
+    pub fn stop(&self) {
+        self.0.stop.raise();
+    }
+}
