@@ -114,23 +114,29 @@ impl Replica {
         }
     }
 
+    /// The first round it cannot have voted in, going by the N-f lowest positions reported.
+    fn first_safe_round(&self) -> Option<Round> {
+        let mut claims: Vec<_> = self.rejoin.peers.iter().filter_map(|p| p.claim).collect();
+        claims.sort_unstable();
+        let highest = *claims.get(self.committee.all_correct() - 1)?;
+        // Rounds that it has begun to observe stay observed.
+        Some((highest + 2 * self.committee.round_window()).max(self.window_end()))
+    }
+
     fn next_fence(&self) -> Option<Fence> {
-        let window = self.committee.round_window();
         let heads = self.queues.iter().map(|queue| queue.delivered);
         match &self.rejoin.fence {
             Fence::None => None,
-            Fence::Unknown => {
-                let mut claims: Vec<_> = self.rejoin.peers.iter().filter_map(|p| p.claim).collect();
-                claims.sort_unstable();
-                let highest = *claims.get(self.committee.all_correct() - 1)?;
-                // Rounds that it has begun to observe stay observed.
-                Some(Fence::Rounds((highest + 2 * window).max(self.window_end())))
-            }
+            Fence::Unknown => self.first_safe_round().map(Fence::Rounds),
             &Fence::Rounds(round) if self.delivered >= round => Some(Fence::Slots {
                 round,
                 slots: heads.map(|head| head + SLOT_WINDOW).collect(),
             }),
-            Fence::Rounds(_) => None,
+            // A liar among the first N-f to answer may have put the fence out of reach.
+            &Fence::Rounds(round) => {
+                let lower = self.first_safe_round().filter(|lower| *lower < round);
+                lower.map(Fence::Rounds)
+            }
             Fence::Slots { slots, .. } => heads
                 .zip(slots)
                 .all(|(head, first)| head >= *first)
