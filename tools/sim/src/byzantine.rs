@@ -285,6 +285,8 @@ fn flood(round: Round, proof: Proof, random: &mut Random) -> Vec<Packet> {
         },
         Message::CheckpointShare { round: from, share },
         Message::Greeting,
+        Message::Nudge,
+        Message::AskHolding,
     ];
     let batch = Some(request(random, None, b"flood", 1));
     let loaded = [Message::Send { slot }, Message::Filler { queue, slot }];

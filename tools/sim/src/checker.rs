@@ -6,7 +6,7 @@ use crate::{Coverage, Promise, Table};
 use alea_protocol::Report;
 use alea_wire::limits::{SLOT_WINDOW, STEPS_MAX, TURN_WINDOW};
 use alea_wire::peer::{Message, Packet, Proof, Values, Vote};
-use alea_wire::store::{Block, Record, Recovered};
+use alea_wire::store::{Block, Fence, Record, Recovered};
 use alea_wire::{Batch, Digest, Entry, LedgerState, Parameters, ReplicaId, RequestId};
 use alea_wire::{Round, Slot, chain};
 use std::sync::Arc;
@@ -35,7 +35,11 @@ struct Witness {
     /// By round, kind and step.
     votes: Table<(Round, u8, u8), Values>,
     signed: Table<(ReplicaId, Slot), Digest>,
+    /// The rounds whose batches its present disk has ordered.
+    ordered: Table<Round, ()>,
     lost_disk: bool,
+    /// Whether it still casts no vote after losing its disk.
+    observing: bool,
 }
 
 impl Checker {
@@ -81,6 +85,10 @@ impl Checker {
 
     pub fn has_lost_disk(&self, id: ReplicaId) -> bool {
         self.replicas[id.index()].lost_disk
+    }
+
+    pub fn is_observing(&self, id: ReplicaId) -> bool {
+        self.replicas[id.index()].observing
     }
 
     pub fn recent_proof(&self, id: ReplicaId, back: usize) -> Option<Proof> {
@@ -131,7 +139,27 @@ impl Checker {
     }
 
     pub fn on_durable(&mut self, id: ReplicaId, record: &Record) {
-        let stored = self.replicas[id.index()].stored;
+        let witness = &mut self.replicas[id.index()];
+        let stored = witness.stored;
+        match record {
+            Record::Ordered(block) => drop(witness.ordered.insert(block.header.ledger.round, ())),
+            Record::Proof(proof) => self.on_proof(*proof),
+            Record::Fence(fence) => witness.observing = observes(fence),
+            // A replica counts its own votes. Were they lost and the block kept, it could vote
+            // the other way after a restart.
+            Record::Votes { votes, .. } => {
+                let is_late = |(round, vote): &&(Round, Vote)| {
+                    matches!(vote, Vote::Finish { .. })
+                        && witness.ordered.contains_key(&(*round + 1))
+                };
+                if let Some((round, _)) = votes.iter().find(is_late) {
+                    let detail =
+                        format!("replica {id} stored the block of round {round} before its vote");
+                    self.violate(Promise::Durability, detail);
+                }
+            }
+            _ => {}
+        }
         self.replicas[id.index()].stored = match record {
             Record::Ordered(block) => stored + usize::from(self.agrees(id, stored, block)),
             Record::Jump { checkpoint, .. } => self.blocks_until(id, checkpoint.statement.ledger),
@@ -228,6 +256,7 @@ impl Checker {
         let witness = &mut self.replicas[id.index()];
         let had = witness.stored.max(witness.delivered);
         (witness.stored, witness.delivered) = (kept, kept);
+        witness.observing = observes(&recovered.fence);
         if kept < had {
             let detail = format!("replica {id} had confirmed {had} blocks and recovered {kept}");
             self.violate(Promise::Durability, detail);
@@ -237,9 +266,18 @@ impl Checker {
     pub fn on_disk_lost(&mut self, id: ReplicaId) {
         let witness = &mut self.replicas[id.index()];
         (witness.stored, witness.delivered, witness.lost_disk) = (0, 0, true);
+        witness.ordered.clear();
     }
 
-    pub fn on_proof(&mut self, queue: ReplicaId, slot: Slot, digest: Digest) {
+    fn on_proof(
+        &mut self,
+        Proof {
+            queue,
+            slot,
+            digest,
+            ..
+        }: Proof,
+    ) {
         if *self.proven.entry((queue, slot)).or_insert(digest) != digest {
             let detail = format!("two batches have a proof for queue {queue} slot {slot}");
             self.violate(Promise::Agreement, detail);
@@ -300,6 +338,10 @@ impl Checker {
             self.violate(Promise::Bounds, detail);
         }
     }
+}
+
+fn observes(fence: &Fence) -> bool {
+    matches!(fence, Fence::Unknown | Fence::Rounds(_))
 }
 
 impl Witness {

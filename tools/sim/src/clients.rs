@@ -15,6 +15,9 @@ pub(crate) const INVALID: u8 = 0xFF;
 /// Heavier loads are bundled, as the client library does, into about this many requests a second.
 const REQUESTS_PER_SECOND: f64 = 2000.0;
 
+/// Clients shed what is offered while about this much waits for replicas to have room.
+const WAITING_BYTES_MAX: usize = 256 << 20;
+
 /// How long a cluster rests before the next lone transaction.
 const REST: Duration = Duration::from_secs(3);
 
@@ -45,6 +48,8 @@ struct Ticket {
     accepted: Option<(ReplicaId, Time)>,
     /// Whether that replica has it on disk. From then on the client does not send it again.
     stored: bool,
+    /// Whether it waits for a replica to have room.
+    queued: bool,
     confirmed: Option<Time>,
 }
 
@@ -74,6 +79,7 @@ impl Clients {
             batch: Some(batch),
             accepted: None,
             stored: false,
+            queued: false,
             confirmed: None,
         });
         self.tickets.len() - 1
@@ -96,10 +102,15 @@ impl Clients {
         ticket.batch.clone()
     }
 
-    /// Clients give up on the requests that no replica has accepted.
+    /// Clients give up on the requests that no replica has accepted, and stop repeating themselves.
     pub fn stop(&mut self) {
         for queue in &mut self.waiting {
-            queue.retain(|&ticket| self.tickets[ticket].accepted.is_some());
+            queue.retain(|&ticket| {
+                let ticket = &mut self.tickets[ticket];
+                ticket.queued =
+                    ticket.accepted.is_some() && !ticket.stored && ticket.confirmed.is_none();
+                ticket.queued
+            });
         }
     }
 
@@ -149,12 +160,16 @@ impl Simulation {
             count = self.random.random_range(1..=count.max(2));
             count = count.min((REQUEST_BYTES_MAX - 24) / (self.config.transaction_bytes + 4));
         }
+        self.work += (count * self.config.transaction_bytes / 1024) as u64;
         let transaction = vec![1; self.config.transaction_bytes];
         self.clients
             .add(request(&mut self.random, anchor, &transaction, count))
     }
 
     fn enqueue(&mut self, ticket: usize) {
+        if std::mem::replace(&mut self.clients.tickets[ticket].queued, true) {
+            return;
+        }
         let node = self.entrance();
         self.clients.waiting[node].push_back(ticket);
         if self.nodes[node]
@@ -171,11 +186,14 @@ impl Simulation {
         if !self.loaded || matches!(self.plan.workload, Workload::Idle | Workload::Saturate) {
             return;
         }
-        let ticket = self.new_ticket();
-        self.enqueue(ticket);
-        if self.plan.unruly_clients && self.random.random_ratio(1, 6) {
-            let impatient = ticket.saturating_sub(self.random.random_range(0..10));
-            self.enqueue(impatient);
+        let waiting: usize = self.clients.waiting.iter().map(VecDeque::len).sum();
+        if waiting * self.bundle() * (self.config.transaction_bytes + 256) < WAITING_BYTES_MAX {
+            let ticket = self.new_ticket();
+            self.enqueue(ticket);
+            if self.plan.unruly_clients && self.random.random_ratio(1, 6) {
+                let impatient = ticket.saturating_sub(self.random.random_range(0..10));
+                self.enqueue(impatient);
+            }
         }
         if let Workload::Steady(rate) = self.plan.workload {
             let mean = (self.bundle() as f64 / rate).min(self.plan.duration.as_secs_f64());
@@ -202,6 +220,7 @@ impl Simulation {
             let waiting = self.clients.waiting[node].pop_front();
             let ticket = waiting.unwrap_or_else(|| self.new_ticket());
             let (ticket, state) = (&mut self.clients.tickets[ticket], &mut self.nodes[node]);
+            ticket.queued = false;
             if !ticket.stored {
                 ticket.accepted =
                     Some((state.id, ticket.accepted.map_or(self.now, |first| first.1)));

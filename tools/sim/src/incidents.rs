@@ -65,7 +65,7 @@ impl Simulation {
     /// Makes something happen now.
     ///
     /// # Panics
-    /// Later, if a replica must restart in a saturating run without other faults: those keep no logs.
+    /// Later, if a replica must restart under a heavy load without other faults: such runs keep no logs.
     pub fn inject(&mut self, incident: Incident) {
         match incident {
             Incident::Kill(id) => self.stop(id.index(), false),
@@ -120,7 +120,11 @@ impl Simulation {
         let outage = self.outage();
         let node = &mut self.nodes[id.index()];
         match self.plan.troubles[self.random.random_range(0..self.plan.troubles.len())] {
-            Trouble::Crash => self.crash(id),
+            Trouble::Crash => {
+                // The middle of a write is the worst moment, and a short one.
+                let writes = |id: &ReplicaId| self.nodes[id.index()].storage.writing > 0;
+                self.crash(victims.into_iter().find(writes).unwrap_or(id));
+            }
             Trouble::Blackout => victims.into_iter().for_each(|id| self.crash(id)),
             Trouble::Partition => {
                 let side = committee

@@ -4,10 +4,10 @@ use crate::agenda::{Happening, Task};
 use crate::byzantine::Liar;
 use crate::storage::Storage;
 use crate::{CpuCosts, Promise, Simulation};
-use alea_protocol::{Action, Done, Event, Job, Machine, Time};
+use alea_protocol::{Action, Event, Job, Machine, Time};
 use alea_wire::peer::{Message, Packet};
 use alea_wire::store::Record;
-use alea_wire::{ReplicaId, ReplicaSet, Subject};
+use alea_wire::{ReplicaId, ReplicaSet};
 use rand::Rng;
 use std::time::Duration;
 
@@ -216,18 +216,6 @@ impl Simulation {
 
     fn start_job(&mut self, node: usize, job: &Job) {
         let done = self.keys.work(self.nodes[node].id, job);
-        if let Done::Combined {
-            subject:
-                Subject::Batch {
-                    queue,
-                    slot,
-                    digest,
-                },
-            ..
-        } = done
-        {
-            self.checker.on_proof(queue, slot, digest);
-        }
         let finished = self.charge(node, |cpu| match job {
             Job::Sign(_) => cpu.sign,
             Job::Verify { .. } => cpu.verify,

@@ -19,6 +19,8 @@ const MEASURING_WORK: u64 = 20_000_000;
 const SHORT_WORK: u64 = 5_000;
 const LONG_WORK: u64 = 60_000;
 
+const LOGGED_BYTES_PER_SECOND_MAX: f64 = 1e6;
+
 #[derive(Debug)]
 pub(crate) struct Plan {
     pub parameters: Parameters,
@@ -194,8 +196,14 @@ impl Plan {
             (self.absent, self.forgetful) = (ReplicaSet::default(), None);
             self.straggler = None;
         }
-        // N copies of a saturating load would not fit in memory, and nothing would read them.
-        self.logged &= self.workload != Workload::Saturate || self.roughness.is_some();
+        // N copies of a heavy load would not fit in memory, and nothing would read them.
+        let heavy = match self.workload {
+            Workload::Steady(rate) => {
+                rate * (config.transaction_bytes + 4) as f64 > LOGGED_BYTES_PER_SECOND_MAX
+            }
+            workload => workload == Workload::Saturate,
+        };
+        self.logged &= !heavy || self.roughness.is_some();
         self.attacks_coin &= config.protocol.recovers;
     }
 

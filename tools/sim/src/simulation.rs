@@ -307,7 +307,11 @@ impl Simulation {
                 .checkpoint
                 .map(|c| c.statement.ledger)
                 .unwrap_or_default();
-            if report.rejoining && self.plan.only_disk_is_lost() {
+            if self.checker.is_observing(id) {
+                Some(format!(
+                    "replica {id} never votes again after losing its disk"
+                ))
+            } else if report.rejoining && self.plan.only_disk_is_lost() {
                 Some(format!("replica {id} never finishes rejoining"))
             } else if self.config.protocol.recovers && signed != ledger {
                 Some(format!(

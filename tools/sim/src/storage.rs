@@ -19,7 +19,7 @@ pub(crate) struct Storage {
     /// Records that are not durable yet. After a crash, those that may have become so.
     pub pending: Vec<Record>,
     /// How many of them are being written.
-    writing: usize,
+    pub writing: usize,
     durable: u64,
     damaged: bool,
 }
