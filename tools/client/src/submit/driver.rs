@@ -1,6 +1,7 @@
 //! The task that owns a client's state. After every event it settles, routes, packs and sends.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use alea_config::ClientConfig;
@@ -32,6 +33,7 @@ pub struct Driver {
     bytes_max: usize,
     requests_max: usize,
     intake: Intake,
+    answered: Arc<AtomicU64>,
     packer: Packer,
     flight: Flight,
     anchors: Anchors,
@@ -45,7 +47,7 @@ pub struct Driver {
 }
 
 impl Driver {
-    pub fn new(config: ClientConfig, options: &Options) -> Self {
+    pub fn new(config: ClientConfig, options: &Options, answered: Arc<AtomicU64>) -> Self {
         let parameters = config.cluster.parameters();
         let committee = parameters.committee;
         // After a failover one connection may both watch and submit a request. And an anchor
@@ -58,6 +60,7 @@ impl Driver {
             bytes_max: options.in_flight_bytes.max(1),
             requests_max: options.in_flight_requests.clamp(1, requests_max),
             intake: Intake::default(),
+            answered,
             packer: Packer::new(options.bundle),
             flight: Flight::new(committee),
             anchors: Anchors::new(committee),
@@ -161,6 +164,8 @@ impl Driver {
             if let Ok(first) = first {
                 self.anchors.confirm(first + transactions as u64);
             }
+            self.answered
+                .fetch_add(transactions as u64, Ordering::Relaxed);
             self.intake.answer(transactions, first);
         }
         if let Some(sent) = sent.filter(|_| self.flight.requests() < before) {

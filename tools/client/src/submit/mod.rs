@@ -16,6 +16,7 @@ mod transactions;
 
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::task::{Context, Poll};
 
 use alea_config::ClientConfig;
@@ -76,6 +77,7 @@ struct Shared {
     groups: mpsc::UnboundedSender<Group>,
     room: Arc<Semaphore>,
     monitor: Monitor,
+    answered: Arc<AtomicU64>,
     _driver: JoinSet<()>,
 }
 
@@ -90,12 +92,15 @@ impl Client {
         }
         let (groups, queue) = mpsc::unbounded_channel();
         let monitor = Monitor::new(config.cluster.replicas.len());
-        let driver = Driver::new(config.clone(), &options).run(queue, monitor.clone());
+        let answered = Arc::new(AtomicU64::new(0));
+        let driver =
+            Driver::new(config.clone(), &options, answered.clone()).run(queue, monitor.clone());
         let room = Arc::new(Semaphore::new(QUEUE_BYTES));
         Ok(Self(Arc::new(Shared {
             groups,
             room,
             monitor,
+            answered,
             _driver: JoinSet::from_iter([driver]),
         })))
     }
@@ -136,6 +141,11 @@ impl Client {
             count,
             _client: self.clone(),
         }
+    }
+
+    /// How many transactions' fates are known so far. It shows progress inside a large `send`.
+    pub fn answered(&self) -> u64 {
+        self.0.answered.load(Ordering::Relaxed)
     }
 
     /// Which replicas are connected now.

@@ -52,6 +52,11 @@ impl Transactions {
         self.bytes.len() + size_of_val(&self.ends[..])
     }
 
+    /// The transactions, in order.
+    pub fn iter(&self) -> impl Iterator<Item = &[u8]> {
+        (0..self.len()).map(|index| self.get(index))
+    }
+
     pub(crate) fn get(&self, index: usize) -> &[u8] {
         let start = index.checked_sub(1).map_or(0, |before| self.ends[before]);
         &self.bytes[start..self.ends[index]]
