@@ -1,0 +1,225 @@
+//! `alea bench`: a cluster under load, over real client connections.
+
+mod load;
+mod measure;
+mod report;
+pub mod scratch;
+mod testbed;
+
+use std::cell::RefCell;
+use std::path::PathBuf;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use alea_client::{Client, ClientConfig, Options};
+use alea_config::parse_size;
+use alea_wire::limits::TRANSACTION_BYTES_MAX;
+use alea_wire::{Committee, ReplicaId};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::task::{JoinSet, LocalSet};
+
+use crate::failure::{Context, Failure, Outcome};
+use crate::terminal::{counted, grouped, interruption, note, say};
+use crate::{children, init, status, values};
+use load::{Generator, Record};
+use measure::Run;
+use report::Report;
+use testbed::Testbed;
+
+const CLIENTS_MAX: usize = 1024;
+
+/// Measure a fresh cluster on this machine, or an existing one
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  alea bench                          peak throughput of four replicas
+  alea bench --rate 10000             latency at a steady load
+  alea bench --kill-after 5           what losing a replica costs
+  alea bench --replicas 7 --crash 2 --preset paper --json
+  alea bench --config demo/client.toml
+
+Latency runs from when a transaction was due to be sent until f+1 replicas have it on disk and have
+confirmed it. Without --rate the queues are kept full, and latency is mostly time spent in them.")]
+pub struct Arguments {
+    /// Load this running cluster, instead of a fresh one. The load stays in its log
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["replicas", "batch_size", "pipeline", "cores", "crash", "kill_after", "dir", "parameters"])]
+    config: Option<PathBuf>,
+    /// How many replicas
+    #[arg(long, value_name = "N", default_value_t = 4, value_parser = values::replicas)]
+    replicas: usize,
+    /// How long to measure
+    #[arg(long, value_name = "SECS", default_value = "10", value_parser = values::positive_seconds)]
+    duration: Duration,
+    /// How long to run before measuring
+    #[arg(long, value_name = "SECS", default_value = "2", value_parser = values::seconds)]
+    warmup: Duration,
+    /// The size of a transaction
+    #[arg(long, value_name = "BYTES", default_value_t = 250, value_parser = transaction_size)]
+    tx_size: usize,
+    /// The most transactions in a request [default: as many as fit in 64 KiB]
+    #[arg(long, value_name = "K", value_parser = values::batch_size)]
+    bundle: Option<usize>,
+    /// Send at this rate, whatever is confirmed [default: saturate]
+    #[arg(long, value_name = "TX_PER_S", value_parser = rate)]
+    rate: Option<f64>,
+    /// How many clients, spread over the live replicas [default: one each]
+    #[arg(long, value_name = "K", value_parser = values::number(1, CLIENTS_MAX))]
+    clients: Option<usize>,
+    /// The most that one client leaves unconfirmed [default: 16MiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    in_flight: Option<u64>,
+    /// The most transactions in a batch [default: 16384]
+    #[arg(long, value_name = "B", value_parser = values::batch_size)]
+    batch_size: Option<usize>,
+    /// The most batches that a replica has in flight [default: 2]
+    #[arg(long, value_name = "K", value_parser = values::pipeline)]
+    pipeline: Option<usize>,
+    /// Every replica's core map [default: the machine's CPUs, divided among them]
+    #[arg(long, value_name = "MAP")]
+    cores: Option<String>,
+    /// How many replicas are down from the start
+    #[arg(long, value_name = "K", default_value_t = 0)]
+    crash: usize,
+    /// Kill one replica this far into the measurement
+    #[arg(long, value_name = "SECS", value_parser = values::positive_seconds)]
+    kill_after: Option<Duration>,
+    /// The protocol to run
+    #[arg(long, value_name = "NAME", default_value = "alea", value_parser = ["alea"])]
+    protocol: String,
+    #[command(flatten)]
+    parameters: init::Parameters,
+    /// Where to put the temporary data [default: the first of $TMPDIR, /var/tmp and . on a disk]
+    #[arg(long, value_name = "D")]
+    dir: Option<PathBuf>,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+fn transaction_size(text: &str) -> Result<usize, String> {
+    let size = Some(parse_size(text)?).filter(|&size| size <= TRANSACTION_BYTES_MAX as u64);
+    size.map(|size| size as usize).ok_or(format!(
+        "a transaction has at most {TRANSACTION_BYTES_MAX} bytes"
+    ))
+}
+
+fn rate(text: &str) -> Result<f64, String> {
+    let rate = text
+        .parse()
+        .ok()
+        .filter(|rate| (0.01..=1e10).contains(rate));
+    rate.ok_or("give transactions per second, from 0.01 to 1e10".into())
+}
+
+pub async fn execute(arguments: Arguments) -> Outcome {
+    check(&arguments)?;
+    let interrupted = interruption()?;
+    let generators = LocalSet::new();
+    let report = tokio::select! {
+        report = generators.run_until(bench(&arguments)) => report?,
+        () = interrupted => return Err(Failure::failed("interrupted before the end of the run")),
+    };
+    say(if arguments.json {
+        serde_json::to_string(&report).context("cannot write JSON")?
+    } else {
+        format!("\n{report}")
+    })?;
+    report.verdict()
+}
+
+fn check(arguments: &Arguments) -> Outcome {
+    let faulty = Committee::new(arguments.replicas).map_or(0, Committee::faulty);
+    let down = arguments
+        .crash
+        .saturating_add(arguments.kill_after.iter().count());
+    if down > faulty {
+        let message = format!(
+            "a cluster of {} tolerates {faulty} down, not {down}",
+            arguments.replicas
+        );
+        return Err(Failure::usage(message)
+            .and("Raise --replicas, or take fewer down with --crash and --kill-after."));
+    }
+    if arguments
+        .kill_after
+        .is_some_and(|after| after >= arguments.duration)
+    {
+        return Err(Failure::usage("--kill-after must be less than --duration"));
+    }
+    Ok(())
+}
+
+async fn bench(arguments: &Arguments) -> Outcome<Report> {
+    // Every client holds a connection to every replica, which can pass the usual soft limit.
+    let files = getrlimit(Resource::Nofile);
+    let _ = setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: files.maximum,
+            ..files
+        },
+    );
+    let (mut testbed, config) = match &arguments.config {
+        Some(path) => (None, ClientConfig::load(path)?),
+        None => {
+            let (mut testbed, config) = Testbed::start(arguments)?;
+            children::until_ready(&mut testbed.replicas, &config).await?;
+            (Some(testbed), config)
+        }
+    };
+    let live = live_replicas(&config).await?;
+    let clients = arguments.clients.unwrap_or(live.len());
+    note(format!(
+        "{} ({} up, preset {}), {}, {}-byte transactions, {}",
+        counted(config.cluster.replicas.len() as u64, "replica"),
+        live.len(),
+        config.cluster.preset,
+        counted(clients as u64, "client"),
+        arguments.tx_size,
+        arguments.rate.map_or("saturating".into(), |rate| format!(
+            "{} tx/s offered",
+            grouped(rate.ceil() as u64)
+        )),
+    ));
+
+    let (record, started) = (Rc::new(RefCell::new(Record::new(clients))), Instant::now());
+    let mut generators = JoinSet::new();
+    for (index, &replica) in live.iter().cycle().take(clients).enumerate() {
+        let mut options = Options::default();
+        (options.replica, options.bundle) = (Some(replica), arguments.bundle);
+        options.in_flight_bytes = arguments
+            .in_flight
+            .map_or(options.in_flight_bytes, |bytes| bytes as usize);
+        // The clients take turns, so that together they send evenly.
+        let schedule = arguments.rate.map(|rate| {
+            (
+                started + Duration::from_secs_f64(index as f64 / rate),
+                clients as f64 / rate,
+            )
+        });
+        let generator = Generator {
+            index,
+            client: Client::start(&config, options)?,
+            transaction_bytes: arguments.tx_size,
+            schedule,
+        };
+        let record = record.clone();
+        generators.spawn_local(async move { generator.run(&record).await });
+    }
+    let failure = async {
+        while let Some(outcome) = generators.join_next().await {
+            outcome.context("a client failed")??;
+        }
+        std::future::pending().await
+    };
+    tokio::select! {
+        report = Run { arguments, config: &config, testbed: testbed.as_mut(), record: &record, started }.conduct() => report,
+        failure = failure => failure,
+    }
+}
+
+async fn live_replicas(config: &ClientConfig) -> Outcome<Vec<ReplicaId>> {
+    let answers = alea_client::status(config, Duration::from_secs(5)).await;
+    status::require_quorum(config, &answers)?;
+    Ok(answers.iter().flatten().map(|status| status.id).collect())
+}

@@ -1,0 +1,161 @@
+//! Replicas as child processes that never outlive this one.
+
+use std::fs::{self, File};
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
+
+use alea_client::ClientConfig;
+use alea_config::Layout;
+use alea_wire::ReplicaId;
+use rustix::process::{
+    Pid, Signal, getpid, getppid, kill_process, set_parent_process_death_signal,
+};
+
+use crate::failure::{Context, Failure, Outcome};
+use crate::terminal::quoted;
+
+const START_TIMEOUT: Duration = Duration::from_secs(120);
+const STOP_TIMEOUT: Duration = Duration::from_secs(5);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
+
+/// A running `alea run`. Dropping it kills it.
+pub struct Replica {
+    pub id: ReplicaId,
+    process: Child,
+    log: PathBuf,
+}
+
+/// This program, to be run in a process group of its own so that Ctrl-C reaches only the parent.
+pub fn this_program() -> Outcome<Command> {
+    let mut command = Command::new(std::env::current_exe().context("cannot find this program")?);
+    command.process_group(0);
+    Ok(command)
+}
+
+impl Replica {
+    /// Call this on the main thread: the kernel kills the child when the calling thread ends.
+    pub fn spawn(layout: &Layout, id: ReplicaId, flags: &[String], stdout: Stdio) -> Outcome<Self> {
+        let log = layout.replica(id).with_extension("log");
+        let stderr = File::create(&log).context(&format!("cannot write {}", quoted(&log)))?;
+        let mut config = std::ffi::OsString::from("--config=");
+        config.push(layout.replica(id));
+        let mut command = this_program()?;
+        command
+            .arg("run")
+            .arg(config)
+            .args(flags)
+            .stdin(Stdio::null())
+            .stdout(stdout)
+            .stderr(stderr);
+        let parent = getpid();
+        let die_with_parent = move || {
+            set_parent_process_death_signal(Some(Signal::KILL))?;
+            // The parent may have died before that took effect.
+            if getppid() == Some(parent) {
+                Ok(())
+            } else {
+                Err(rustix::io::Errno::SRCH.into())
+            }
+        };
+        // SAFETY: between fork and exec the closure makes two system calls and allocates nothing.
+        unsafe { command.pre_exec(die_with_parent) };
+        Ok(Self {
+            id,
+            process: command.spawn().context("cannot start a replica")?,
+            log,
+        })
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.process.id()
+    }
+
+    /// Fails, in the replica's own words, if it has ended.
+    pub fn check(&mut self) -> Outcome {
+        match self.process.try_wait().context("cannot watch a replica")? {
+            Some(status) => Err(self.post_mortem(status)),
+            None => Ok(()),
+        }
+    }
+
+    fn post_mortem(&self, status: ExitStatus) -> Failure {
+        let log = String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into_owned();
+        let is_cause = |line: &&str| line.starts_with("error: ") || line.contains(" panicked at ");
+        let cause: Vec<&str> = log
+            .lines()
+            .skip_while(|line| !is_cause(line))
+            .take(2)
+            .collect();
+        let message = match cause.join("\n").trim_start_matches("error: ") {
+            "" => format!("replica {} ended ({status})", self.id),
+            cause => format!("replica {}: {cause}", self.id),
+        };
+        if status.code() == Some(2) {
+            Failure::usage(message)
+        } else {
+            Failure::failed(message)
+        }
+    }
+
+    fn is_running(&mut self) -> bool {
+        matches!(self.process.try_wait(), Ok(None))
+    }
+
+    /// Sends SIGKILL without waiting.
+    pub fn kill(&mut self) {
+        let _ = self.process.kill();
+    }
+}
+
+impl Drop for Replica {
+    fn drop(&mut self) {
+        self.kill();
+        let _ = self.process.wait();
+    }
+}
+
+/// Waits until each replica answers and has links to all the others.
+pub async fn until_ready(replicas: &mut [Replica], config: &ClientConfig) -> Outcome {
+    let deadline = Instant::now() + START_TIMEOUT;
+    loop {
+        tokio::time::sleep(POLL_INTERVAL).await;
+        let answers = alea_client::status(config, Duration::from_secs(2)).await;
+        replicas.iter_mut().try_for_each(Replica::check)?;
+        let linked = |id: ReplicaId| {
+            let sees_all = |connected: &[ReplicaId]| {
+                replicas
+                    .iter()
+                    .all(|peer| peer.id == id || connected.contains(&peer.id))
+            };
+            answers[id.index()]
+                .as_ref()
+                .is_ok_and(|status| sees_all(&status.connected))
+        };
+        match replicas.iter().find(|replica| !linked(replica.id)) {
+            None => return Ok(()),
+            Some(late) if Instant::now() > deadline => {
+                let health = alea_client::Health::of(&answers);
+                return Err(Failure::failed(format!(
+                    "replica {} did not link up in {START_TIMEOUT:?}: {health}",
+                    late.id
+                )));
+            }
+            Some(_) => {}
+        }
+    }
+}
+
+/// Asks the replicas to stop, and kills those that take too long.
+pub async fn stop(mut replicas: Vec<Replica>) {
+    replicas.retain_mut(Replica::is_running);
+    for replica in &replicas {
+        let _ = kill_process(Pid::from_child(&replica.process), Signal::TERM);
+    }
+    let deadline = Instant::now() + STOP_TIMEOUT;
+    while !replicas.is_empty() && Instant::now() < deadline {
+        tokio::time::sleep(POLL_INTERVAL).await;
+        replicas.retain_mut(Replica::is_running);
+    }
+}

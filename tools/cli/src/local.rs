@@ -1,0 +1,161 @@
+//! `alea local`: a whole cluster on this machine.
+
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+use std::time::Duration;
+
+use alea_client::ClientConfig;
+use alea_config::{Deal, Layout, ReplicaConfig};
+use alea_wire::ReplicaId;
+
+use crate::children::{self, Replica};
+use crate::failure::{Failure, Outcome};
+use crate::terminal::{counted, interruption, quoted, say};
+use crate::{cores, init, values};
+
+/// Run a whole cluster on this machine, until Ctrl-C
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  alea local
+  alea local --dir demo --replicas 7 --base-port 9000
+
+The first run creates the cluster. Later runs go on with its keys and its log.")]
+pub struct Arguments {
+    /// Where the cluster's files and data are kept
+    #[arg(long, value_name = "D", default_value = "alea-local")]
+    dir: PathBuf,
+    /// How many replicas [default: 4]
+    #[arg(long, value_name = "N", value_parser = values::replicas)]
+    replicas: Option<usize>,
+    /// The first of the 3N ports to use [default: 7400]
+    #[arg(long, value_name = "P")]
+    base_port: Option<u16>,
+    #[command(flatten)]
+    parameters: init::Parameters,
+}
+
+pub async fn execute(arguments: Arguments) -> Outcome {
+    let interrupted = interruption()?;
+    let layout = Layout::new(&arguments.dir);
+    if !layout.cluster().exists() {
+        create(&arguments)?;
+    }
+    let config = ClientConfig::load(layout.client())?;
+    let first = ReplicaConfig::load(layout.replica(ReplicaId(0)))?;
+    check_unchanged(&arguments, &first)?;
+    if alea_client::status(&config, Duration::from_secs(1))
+        .await
+        .iter()
+        .any(Result::is_ok)
+    {
+        let message = format!(
+            "the cluster in {} is already running",
+            quoted(&arguments.dir)
+        );
+        return Err(
+            Failure::usage(message).and("Stop it first, or choose another --dir and --base-port.")
+        );
+    }
+
+    let committee = config.cluster.committee();
+    let mut replicas = Vec::new();
+    for id in committee.replicas() {
+        // Each `auto` would take the whole machine. A map that the user wrote is left alone.
+        let is_auto = ReplicaConfig::load(layout.replica(id))?.cores == "auto";
+        let flags =
+            is_auto.then(|| format!("--cores={}", cores::share(id.index(), committee.size())));
+        replicas.push(Replica::spawn(
+            &layout,
+            id,
+            flags.as_slice(),
+            Stdio::null(),
+        )?);
+    }
+    let outcome = tokio::select! {
+        outcome = supervise(&mut replicas, &config, &arguments.dir) => outcome,
+        () = interrupted => Ok(()),
+    };
+    children::stop(replicas).await;
+    outcome
+}
+
+fn create(arguments: &Arguments) -> Outcome {
+    let mut deal = Deal::default();
+    deal.replicas = arguments.replicas.unwrap_or(deal.replicas);
+    deal.base_port = arguments.base_port.unwrap_or(deal.base_port);
+    arguments.parameters.apply(&mut deal);
+    // The ports are written into the files, so find a clash while it is still easy to avoid.
+    let mut ports = (deal.base_port..=u16::MAX).take(3 * deal.replicas);
+    if let Some((port, cause)) = ports.find_map(|port| {
+        Some((
+            port,
+            std::net::TcpListener::bind(("127.0.0.1", port)).err()?,
+        ))
+    }) {
+        return Err(
+            Failure::usage(format!("cannot listen on port {port}: {cause}"))
+                .and("Choose another --base-port."),
+        );
+    }
+    init::create(&deal, &arguments.dir).map(drop)
+}
+
+/// A flag that contradicts the existing cluster is an error, rather than ignored.
+fn check_unchanged(arguments: &Arguments, first: &ReplicaConfig) -> Outcome {
+    let replicas = &first.cluster.replicas;
+    let difference = if arguments
+        .replicas
+        .is_some_and(|count| count != replicas.len())
+    {
+        counted(replicas.len() as u64, "replica")
+    } else if arguments
+        .base_port
+        .is_some_and(|port| !replicas[0].peer_address.ends_with(&format!(":{port}")))
+    {
+        format!("ports from {}", replicas[0].peer_address)
+    } else if arguments.parameters.as_found_in(first) != arguments.parameters {
+        "other parameters".into()
+    } else {
+        return Ok(());
+    };
+    let message = format!(
+        "{} already holds a cluster, with {difference}",
+        quoted(&arguments.dir)
+    );
+    Err(Failure::usage(message).and("Leave out the flag that differs, or choose another --dir."))
+}
+
+async fn supervise(
+    replicas: &mut Vec<Replica>,
+    config: &ClientConfig,
+    directory: &Path,
+) -> Outcome {
+    children::until_ready(replicas, config).await?;
+    let client = quoted(&Layout::new(directory).client());
+    let pids: Vec<String> = replicas
+        .iter()
+        .map(|replica| replica.pid().to_string())
+        .collect();
+    // As it was invoked, because it may not be on the PATH.
+    let alea = quoted(Path::new(
+        &std::env::args_os().next().unwrap_or("alea".into()),
+    ));
+    say(format!(
+        "Running {} (pids {}), with logs in {}/replica-*/replica.log.\n\
+         In another terminal, try:\n  \
+         echo hello | {alea} submit --config {client}\n  \
+         {alea} tail --config {client}\n  \
+         {alea} status --config {client}\n\
+         Ctrl-C stops the cluster and keeps its data.",
+        counted(replicas.len() as u64, "replica"),
+        pids.join(", "),
+        quoted(directory),
+    ))?;
+    // Killing a replica is a fair thing to try, so the others carry on.
+    while !replicas.is_empty() {
+        tokio::time::sleep(Duration::from_millis(500)).await;
+        replicas.retain_mut(|replica| replica.check().map_err(Failure::report).is_ok());
+    }
+    Err(Failure::failed("the cluster has stopped").and("Run the same command to start it again."))
+}

@@ -1,0 +1,158 @@
+//! The `alea` command. Results go to standard output, progress and logs to standard error.
+
+mod bench;
+mod children;
+mod cores;
+mod failure;
+mod init;
+mod local;
+mod run;
+mod sim;
+mod status;
+mod submit;
+mod tail;
+mod terminal;
+mod values;
+
+use std::process::ExitCode;
+
+use clap::error::ErrorKind;
+use clap::{Parser, Subcommand};
+use tracing::level_filters::LevelFilter;
+
+use failure::{Context, Failure, Outcome};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Asynchronous Byzantine atomic broadcast: replicas that put transactions into one order
+#[derive(Parser)]
+#[command(
+    name = "alea",
+    version,
+    after_help = "\
+Examples:
+  alea bench                                     measure a fresh cluster on this machine
+  alea local --dir demo                          run four replicas until Ctrl-C
+  echo hello | alea submit --config demo/client.toml
+  alea tail --config demo/client.toml
+
+Exit status: 0 done, 1 failed, 2 wrong usage or configuration.
+ALEA_LOG sets the log level: error, warn, info (the default), debug or trace."
+)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Init(init::Arguments),
+    Run(run::Arguments),
+    Local(local::Arguments),
+    Submit(submit::Arguments),
+    Tail(tail::Arguments),
+    Status(status::Arguments),
+    Bench(bench::Arguments),
+    Sim(sim::Arguments),
+    #[command(hide = true)]
+    Scratch(bench::scratch::Arguments),
+}
+
+fn main() -> ExitCode {
+    match parse().and_then(dispatch) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => failure.report(),
+    }
+}
+
+fn dispatch(command: Command) -> Outcome {
+    start_logging()?;
+    match command {
+        Command::Init(arguments) => init::execute(arguments),
+        Command::Run(arguments) => run::execute(arguments),
+        Command::Local(arguments) => block_on(local::execute(arguments)),
+        Command::Submit(arguments) => block_on(submit::execute(arguments)),
+        Command::Tail(arguments) => block_on(tail::execute(arguments)),
+        Command::Status(arguments) => block_on(status::execute(arguments)),
+        Command::Bench(arguments) => block_on(bench::execute(arguments)),
+        Command::Sim(arguments) => sim::execute(arguments),
+        Command::Scratch(arguments) => bench::scratch::execute(arguments),
+    }
+}
+
+/// Parses the command line, folding clap's paragraphs into a cause and a remedy.
+fn parse() -> Outcome<Command> {
+    let error = match Arguments::try_parse() {
+        Ok(arguments) => return Ok(arguments.command),
+        Err(error) => error,
+    };
+    if !error.use_stderr() || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
+        error.exit();
+    }
+    let text = error.to_string();
+    let mut paragraphs = text
+        .split("\n\n")
+        .map(|part| part.split_whitespace().collect::<Vec<_>>().join(" "));
+    let cause = paragraphs.next().unwrap_or_default();
+    let remedy = paragraphs
+        .find(|part| part.starts_with("tip:"))
+        .unwrap_or("Add --help for the options and examples.".into());
+    Err(Failure::usage(format!(
+        "{}\n{remedy}",
+        cause.trim_start_matches("error: ")
+    )))
+}
+
+fn start_logging() -> Outcome {
+    let level = std::env::var("ALEA_LOG")
+        .ok()
+        .filter(|level| !level.is_empty());
+    let level = level.map_or(Ok(LevelFilter::INFO), |level| level.parse());
+    let level = level
+        .map_err(|_| Failure::usage("ALEA_LOG must be off, error, warn, info, debug or trace"))?;
+    let logger = tracing_subscriber::fmt()
+        .with_max_level(level)
+        .with_target(false);
+    logger
+        .with_writer(std::io::stderr)
+        .log_internal_errors(false)
+        .init();
+    Ok(())
+}
+
+/// Runs a command on this thread alone, which leaves the other cores to the replicas.
+fn block_on(command: impl Future<Output = Outcome>) -> Outcome {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .context("cannot start")?;
+    let outcome = runtime.block_on(command);
+    // A name lookup that hangs must not delay the exit.
+    runtime.shutdown_background();
+    outcome
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn every_command_is_well_formed_and_shows_examples() {
+        let root = super::Arguments::command();
+        for command in root
+            .get_subcommands()
+            .filter(|command| !command.is_hide_set())
+        {
+            let help = command
+                .get_after_help()
+                .map(ToString::to_string)
+                .unwrap_or_default();
+            assert!(
+                help.contains(&format!("alea {}", command.get_name())),
+                "{command}"
+            );
+        }
+        root.debug_assert();
+    }
+}

@@ -1,0 +1,214 @@
+//! `alea submit`: orders the lines of a file.
+
+mod input;
+mod text;
+
+use std::fs::File;
+use std::io::{Read, Seek};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use alea_client::{Client, ClientConfig, Options, Pending, Transactions};
+use alea_wire::ReplicaId;
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+
+use crate::failure::{Context, Failure, Outcome};
+use crate::terminal::{counted, note, quoted, say};
+use crate::values;
+use input::{Format, Input};
+
+/// How long without a confirmation before the user is told why.
+const NOTICE_AFTER: Duration = Duration::from_secs(3);
+const QUEUED_CONFIRMATIONS: usize = 4096;
+
+/// Order the lines of a file, one transaction each, in the file's order
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  echo hello | alea submit --config demo/client.toml
+  alea submit --config demo/client.toml --replica 2 orders.txt
+  alea submit --config demo/client.toml --format hex --positions signed.hex
+
+Equal lines are distinct transactions, and empty lines are skipped. A file is checked whole before
+any of it is sent. Exits 0 only when every transaction is confirmed.")]
+pub struct Arguments {
+    /// The client.toml of the cluster
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+    /// The replica to try first [default: any]
+    #[arg(long, value_name = "I")]
+    replica: Option<u16>,
+    /// What a line holds
+    #[arg(long, value_enum, default_value_t = Format::Lines)]
+    format: Format,
+    /// Give up after this long without a confirmation
+    #[arg(long, value_name = "SECS", default_value = "30", value_parser = values::positive_seconds)]
+    timeout: Duration,
+    /// The most transactions in a request [default: as many as fit in 64 KiB]
+    #[arg(long, value_name = "K", value_parser = values::batch_size)]
+    bundle: Option<usize>,
+    /// Print each transaction's position as it is confirmed, instead of a summary
+    #[arg(long)]
+    positions: bool,
+    /// Print the summary as one JSON object
+    #[arg(long, conflicts_with = "positions")]
+    json: bool,
+    /// The input [default: standard input]
+    file: Option<PathBuf>,
+}
+
+#[derive(Default, serde::Serialize)]
+struct Progress {
+    confirmed: u64,
+    first_position: Option<u64>,
+    last_position: Option<u64>,
+}
+
+pub async fn execute(arguments: Arguments) -> Outcome {
+    let config = ClientConfig::load(&arguments.config)?;
+    let mut options = Options::default();
+    options.replica = arguments.replica.map(ReplicaId);
+    options.bundle = arguments.bundle;
+    let client = Client::start(&config, options)?;
+    let (name, source) = open(arguments.file.as_deref(), arguments.format)?;
+
+    let (sent, pending) = mpsc::channel(QUEUED_CONFIRMATIONS);
+    let groups = read_in_background(source, arguments.format)?;
+    let sending = tokio::spawn(send(client.clone(), groups, sent));
+    let mut progress = Progress::default();
+    let confirming = confirm(pending, &mut progress, &client, &config, &arguments).await;
+    if arguments.json {
+        say(serde_json::json!(progress))?;
+    }
+    confirming?;
+    let confirmed = counted(progress.confirmed, "transaction");
+    if let Err(cause) = sending.await.context("cannot send")? {
+        return Err(Failure::usage(format!("{name}, {cause}")).and(format!(
+            "Confirmed before that line: {confirmed}. Nothing after it was sent."
+        )));
+    }
+    match (progress.first_position, progress.last_position) {
+        _ if arguments.json || arguments.positions => Ok(()),
+        (Some(first), Some(last)) if first != last => say(format!(
+            "Confirmed {confirmed}, from position {first} to {last}."
+        )),
+        (Some(only), _) => say(format!("Confirmed {confirmed}, at position {only}.")),
+        _ => say("Nothing to submit: the input is empty."),
+    }
+}
+
+/// Opens the input and gives its name. A regular file is checked first, so a bad one changes nothing.
+fn open(path: Option<&Path>, format: Format) -> Outcome<(String, Box<dyn Read + Send>)> {
+    let Some(path) = path.filter(|path| *path != Path::new("-")) else {
+        if std::io::IsTerminal::is_terminal(&std::io::stdin()) {
+            note("Type one transaction per line. Ctrl-D ends.");
+        }
+        return Ok(("standard input".into(), Box::new(std::io::stdin())));
+    };
+    let name = quoted(path);
+    let unreadable = |cause: std::io::Error| Failure::usage(format!("cannot read {name}: {cause}"));
+    let mut file = File::open(path).map_err(unreadable)?;
+    let kind = file.metadata().map_err(unreadable)?.file_type();
+    if kind.is_dir() {
+        return Err(unreadable(std::io::ErrorKind::IsADirectory.into()));
+    }
+    if kind.is_file() {
+        if let Some(cause) = Input::new(&file, format).find_map(Result::err) {
+            return Err(Failure::usage(format!("{name}, {cause}")).and("Nothing was submitted."));
+        }
+        file.rewind().map_err(unreadable)?;
+    }
+    Ok((name, Box::new(file)))
+}
+
+type Groups = mpsc::Receiver<Result<Transactions, String>>;
+
+fn read_in_background(source: Box<dyn Read + Send>, format: Format) -> Outcome<Groups> {
+    let (sender, groups) = mpsc::channel(4);
+    let read = move || Input::new(source, format).all(|group| sender.blocking_send(group).is_ok());
+    std::thread::Builder::new()
+        .name("input".into())
+        .spawn(read)
+        .context("cannot start a thread")?;
+    Ok(groups)
+}
+
+async fn send(
+    client: Client,
+    mut groups: Groups,
+    sent: mpsc::Sender<Pending>,
+) -> Result<(), String> {
+    while let Some(group) = groups.recv().await {
+        if sent.send(client.send(group?).await).await.is_err() {
+            break;
+        }
+    }
+    Ok(())
+}
+
+async fn confirm(
+    mut sent: mpsc::Receiver<Pending>,
+    progress: &mut Progress,
+    client: &Client,
+    config: &ClientConfig,
+    arguments: &Arguments,
+) -> Outcome {
+    let quorum = config.cluster.committee().quorum();
+    while let Some(mut pending) = sent.recv().await {
+        // A group can take long while its requests are confirmed one after another.
+        let (mut waited, mut answered) = (Duration::ZERO, client.answered());
+        let confirmation = loop {
+            let step = NOTICE_AFTER.min(arguments.timeout - waited);
+            if let Ok(confirmation) = timeout(step, &mut pending).await {
+                break confirmation;
+            }
+            let stuck = std::mem::replace(&mut answered, client.answered()) == answered;
+            waited = if stuck { waited + step } else { Duration::ZERO };
+            if waited >= arguments.timeout {
+                let cause = format!(
+                    "no confirmation for {waited:?}: {}, and a quorum is {quorum}",
+                    client.health()
+                );
+                let remedy = if client.health().reachable() < quorum {
+                    "Start the missing replicas."
+                } else {
+                    "See `alea status` for their links, or raise --timeout."
+                };
+                return Err(Failure::failed(cause).and(format!("{remedy} {}", progress.so_far())));
+            }
+            if waited == NOTICE_AFTER && std::io::IsTerminal::is_terminal(&std::io::stderr()) {
+                note(format!(
+                    "Waiting: {}, and a quorum is {quorum}.",
+                    client.health()
+                ));
+            }
+        };
+        let mut lines = Vec::new();
+        let outcome = confirmation.positions().try_for_each(|position| {
+            let position = position?;
+            progress.confirmed += 1;
+            progress.first_position.get_or_insert(position);
+            progress.last_position = Some(position);
+            lines.extend(arguments.positions.then(|| position.to_string()));
+            Ok::<(), alea_client::Error>(())
+        });
+        if !lines.is_empty() {
+            say(lines.join("\n"))?;
+        }
+        outcome.map_err(|cause| {
+            Failure::failed(format!("transaction {}: {cause}", progress.confirmed + 1))
+                .and(progress.so_far())
+        })?;
+    }
+    Ok(())
+}
+
+impl Progress {
+    fn so_far(&self) -> String {
+        format!(
+            "Confirmed so far: {}; later ones that were sent may still be ordered.",
+            counted(self.confirmed, "transaction")
+        )
+    }
+}

@@ -1,0 +1,341 @@
+//! Starts, kills, pauses and restarts replica processes, and runs commands against them.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::net::TcpListener;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Child, ChildStdin, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal};
+use serde_json::Value;
+use tempfile::{NamedTempFile, TempDir};
+
+const DEADLINE: Duration = Duration::from_secs(120);
+/// Below the ports of `alea bench`, and those that Linux gives to outgoing connections.
+const PORTS: std::ops::Range<u16> = 10_240..20_480;
+const PORT_BLOCK: u16 = 64;
+
+/// Polls until `attempt` gives something, and fails the test if it never does.
+pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + DEADLINE;
+    loop {
+        if let Some(found) = attempt() {
+            return found;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+/// `count` distinct lines of varied length, each starting with `name`.
+pub fn lines(name: &str, count: usize) -> String {
+    (0..count)
+        .map(|number| format!("{name} {number} {}\n", "x".repeat(number % 97)))
+        .collect()
+}
+
+/// A directory on the disk of the build, which unlike /tmp is never in memory.
+pub fn directory() -> TempDir {
+    TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
+}
+
+/// Free ports for up to 21 replicas. Holding the block's last port keeps other tests out of it.
+pub struct Ports {
+    pub base: u16,
+    _claim: TcpListener,
+}
+
+impl Ports {
+    pub fn claim() -> Self {
+        let bind = |port| TcpListener::bind(("127.0.0.1", port)).ok();
+        eventually("a block of ports is free", || {
+            let base = rand::random_range(PORTS) / PORT_BLOCK * PORT_BLOCK;
+            let last = base + PORT_BLOCK - 1;
+            let claim = bind(last)?;
+            (base..last)
+                .all(|port| bind(port).is_some())
+                .then_some(Self {
+                    base,
+                    _claim: claim,
+                })
+        })
+    }
+}
+
+/// A running `alea`. It is killed when dropped, or when the test's thread ends.
+pub struct Process {
+    child: Child,
+    stdout: NamedTempFile,
+    stderr: NamedTempFile,
+}
+
+#[derive(Debug)]
+pub struct Finished {
+    pub code: Option<i32>,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+/// Starts `alea` with these arguments.
+pub fn alea(arguments: &[&str]) -> Process {
+    Process::spawn(Command::new(env!("CARGO_BIN_EXE_alea")).args(arguments))
+}
+
+impl Process {
+    pub fn spawn(command: &mut Command) -> Self {
+        let [stdout, stderr] = [(); 2].map(|()| NamedTempFile::new().unwrap());
+        command
+            .stdin(Stdio::piped())
+            .stdout(stdout.reopen().unwrap())
+            .stderr(stderr.reopen().unwrap());
+        // SAFETY: between fork and exec the closure makes one system call and allocates nothing.
+        unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::KILL))?)) };
+        Self {
+            child: command.spawn().unwrap(),
+            stdout,
+            stderr,
+        }
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.id()
+    }
+
+    pub fn stdin(&mut self) -> ChildStdin {
+        self.child.stdin.take().unwrap()
+    }
+
+    /// Gives it all of its standard input, in the background.
+    pub fn feed(mut self, input: impl Into<Vec<u8>>) -> Self {
+        let (mut stdin, input) = (self.stdin(), input.into());
+        std::thread::spawn(move || stdin.write_all(&input));
+        self
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_none()
+    }
+
+    /// What it has printed so far.
+    pub fn stdout(&self) -> String {
+        String::from_utf8_lossy(&fs::read(&self.stdout).unwrap()).into()
+    }
+
+    pub fn stderr(&self) -> String {
+        String::from_utf8_lossy(&fs::read(&self.stderr).unwrap()).into()
+    }
+
+    pub fn finish(mut self) -> Finished {
+        drop(self.child.stdin.take());
+        let code = eventually("a command ends", || self.child.try_wait().unwrap()).code();
+        Finished {
+            code,
+            stdout: self.stdout(),
+            stderr: self.stderr(),
+        }
+    }
+
+    /// Asserts that it succeeds, and returns its output.
+    #[track_caller]
+    pub fn succeed(self) -> String {
+        let finished = self.finish();
+        assert_eq!(finished.code, Some(0), "{}", finished.stderr);
+        finished.stdout
+    }
+
+    /// Asserts that it exits with `code` and one error of one or two lines, holding all `words`.
+    #[track_caller]
+    pub fn fail(self, code: i32, words: &[&str]) -> Finished {
+        let finished = self.finish();
+        let error = &finished.stderr;
+        assert_eq!(finished.code, Some(code), "{error}");
+        assert!(
+            error.starts_with("error: ") && error.lines().count() <= 2,
+            "{error}"
+        );
+        assert!(
+            words.iter().all(|word| error.contains(word)),
+            "{words:?} are not all in {error}"
+        );
+        finished
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if std::thread::panicking() {
+            eprintln!(
+                "--- standard error of process {}\n{}",
+                self.pid(),
+                self.stderr()
+            );
+        }
+    }
+}
+
+pub struct Cluster {
+    replicas: Vec<Option<Process>>,
+    pub ports: Ports,
+    directory: TempDir,
+}
+
+impl Cluster {
+    /// Runs `alea init` with `flags`, and starts nothing.
+    pub fn init(replicas: usize, flags: &[&str]) -> Self {
+        let cluster = Self {
+            replicas: (0..replicas).map(|_| None).collect(),
+            ports: Ports::claim(),
+            directory: directory(),
+        };
+        let (count, port) = (replicas.to_string(), cluster.ports.base.to_string());
+        alea(
+            &[
+                &[
+                    "init",
+                    "--dir",
+                    &cluster.path(""),
+                    "--replicas",
+                    &count,
+                    "--base-port",
+                    &port,
+                ],
+                flags,
+            ]
+            .concat(),
+        )
+        .succeed();
+        cluster
+    }
+
+    /// A new cluster whose replicas all answer.
+    pub fn start(replicas: usize, flags: &[&str]) -> Self {
+        let mut cluster = Self::init(replicas, flags);
+        (0..replicas).for_each(|id| cluster.spawn(id, &[]));
+        cluster.until_up();
+        cluster
+    }
+
+    pub fn path(&self, name: &str) -> String {
+        PathBuf::from(self.directory.path())
+            .join(name)
+            .to_str()
+            .unwrap()
+            .into()
+    }
+
+    /// Writes a file in the cluster's directory, and returns its path.
+    pub fn file(&self, name: &str, content: impl AsRef<[u8]>) -> String {
+        File::create(self.path(name))
+            .unwrap()
+            .write_all(content.as_ref())
+            .unwrap();
+        self.path(name)
+    }
+
+    /// Runs replica `id`, leaving the process to the caller.
+    pub fn run(&self, id: usize, flags: &[&str]) -> Process {
+        alea(
+            &[
+                &[
+                    "run",
+                    "--config",
+                    &self.path(&format!("replica-{id}/replica.toml")),
+                ],
+                flags,
+            ]
+            .concat(),
+        )
+    }
+
+    /// Starts or restarts replica `id`, without waiting for it.
+    pub fn spawn(&mut self, id: usize, flags: &[&str]) {
+        self.kill(id);
+        self.replicas[id] = Some(self.run(id, flags));
+    }
+
+    /// As `kill -9`.
+    pub fn kill(&mut self, id: usize) {
+        self.replicas[id] = None;
+    }
+
+    /// Sends SIGTERM, and asserts a clean exit.
+    pub fn stop(&mut self, id: usize) {
+        self.replica(id).signal(Signal::TERM);
+        self.replicas[id].take().unwrap().succeed();
+    }
+
+    pub fn pause(&self, id: usize) {
+        self.replica(id).signal(Signal::STOP);
+    }
+
+    pub fn resume(&self, id: usize) {
+        self.replica(id).signal(Signal::CONT);
+    }
+
+    pub fn replica(&self, id: usize) -> &Process {
+        self.replicas[id].as_ref().unwrap()
+    }
+
+    /// Starts a command that takes the cluster's client.toml.
+    pub fn client(&self, command: &str, flags: &[&str]) -> Process {
+        alea(&[&[command, "--config", &self.path("client.toml")], flags].concat())
+    }
+
+    /// The `replicas` of `alea status --json`.
+    pub fn status(&self) -> Vec<Value> {
+        let status: Value =
+            serde_json::from_str(&self.client("status", &["--json"]).finish().stdout).unwrap();
+        status["replicas"].as_array().unwrap().clone()
+    }
+
+    /// Waits until every started replica answers.
+    pub fn until_up(&mut self) {
+        self.until("the replicas are up", |status| status["up"] == true);
+    }
+
+    /// Waits until the status of every started replica meets `condition`. None of them may exit.
+    pub fn until(&mut self, what: &str, condition: impl Fn(&Value) -> bool) {
+        eventually(what, || {
+            assert!(
+                self.replicas.iter_mut().flatten().all(Process::is_running),
+                "a replica exited"
+            );
+            let mut statuses = self.status().into_iter().zip(&self.replicas);
+            statuses
+                .all(|(status, process)| process.is_none() || condition(&status))
+                .then_some(())
+        });
+    }
+
+    /// Asserts that every started replica's log comes to be exactly these lines.
+    #[track_caller]
+    pub fn assert_logs(&mut self, expected: &str) {
+        let count = expected.lines().count() as u64;
+        self.until("every log is long enough", |status| {
+            status["position"].as_u64() >= Some(count)
+        });
+        for id in (0..self.replicas.len()).filter(|&id| self.replicas[id].is_some()) {
+            let log = self
+                .client("tail", &["--replica", &id.to_string()])
+                .succeed();
+            let difference = log
+                .lines()
+                .zip(expected.lines())
+                .enumerate()
+                .find(|(_, (a, b))| a != b);
+            assert!(
+                log == expected,
+                "replica {id} has {} lines of {count}; first difference: {difference:?}",
+                log.lines().count()
+            );
+        }
+    }
+}
