@@ -3,6 +3,7 @@
 use super::Replica;
 use crate::Action;
 use alea_wire::Statement;
+use alea_wire::limits::PIPELINE_MAX;
 use alea_wire::store::Record;
 use std::sync::Arc;
 
@@ -32,6 +33,12 @@ impl Replica {
             return Some(());
         };
         assert_eq!(slot, queue.delivered, "a queue is delivered in slot order");
+        // A block keeps its batch in memory until it is durable. Peers pace a replica by what it
+        // has stored, but nobody paces one that is alone or catching up.
+        self.unsynced.retain(|&mark| !self.outbox.is_durable(mark));
+        if self.unsynced.len() >= self.committee.size() * PIPELINE_MAX {
+            return None;
+        }
         let proof = queue.proof(slot)?;
         let batch = queue.slots.get(&slot)?.batch_with(proof.digest)?.clone();
         let state = queue.slots.remove(&slot)?;
@@ -47,6 +54,7 @@ impl Replica {
         self.record_new_votes();
         let block = Arc::new(self.ledger.append(round, proof, &batch));
         let mark = self.outbox.persist(Record::Ordered(block.clone()));
+        self.unsynced.push(mark);
         let statement = Statement {
             ledger: block.header.ledger,
             window_hash: block.window_hash,

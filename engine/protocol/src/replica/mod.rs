@@ -40,6 +40,8 @@ pub struct Replica {
     ledger: Ledger,
     /// The first undelivered round.
     delivered: Round,
+    /// The outbox's marks of the blocks that may not be durable yet.
+    unsynced: Vec<u64>,
     queues: Vec<queue::Queue>,
     agreements: BTreeMap<Round, Agreement>,
     /// Undelivered rounds that decided 1, and the slot each stands for.
@@ -83,6 +85,7 @@ impl Replica {
             outbox: Outbox::new(&settings),
             ledger: Ledger::new(&settings, statement.ledger, recovered.window),
             delivered,
+            unsynced: Vec::new(),
             queues: vec![queue::Queue::default(); committee.size()],
             agreements: BTreeMap::new(),
             won: BTreeMap::new(),
@@ -201,7 +204,8 @@ impl Replica {
             | Message::Filler { .. }
             | Message::FillGap { .. }
             | Message::Fetch { .. }
-            | Message::Foreign { .. } => self.fault(from, Fault::Malformed),
+            | Message::Foreign { .. }
+            | Message::Snapshot(_) => self.fault(from, Fault::Malformed),
         }
     }
 
