@@ -71,5 +71,8 @@ pub const TURN_WINDOW: u64 = 16;
 /// more is below 2^-118.
 pub const STEPS_MAX: u8 = 128;
 
+/// The most bytes of an application's snapshot in one message.
+pub const SNAPSHOT_CHUNK_BYTES: usize = 256 << 10;
+
 /// The most votes in one message.
 pub const VOTES_PER_MESSAGE_MAX: usize = 4096;

@@ -54,7 +54,7 @@ impl Packet {
     pub fn channel(&self) -> Channel {
         match self.message {
             _ if self.batch.is_some() => Channel::Bulk,
-            Message::Window { .. } | Message::History(_) => Channel::Bulk,
+            Message::Window { .. } | Message::History(_) | Message::Snapshot(_) => Channel::Bulk,
             Message::Foreign { channel, .. } => channel,
             _ => Channel::Votes,
         }
@@ -179,6 +179,45 @@ pub enum Message {
         /// The message.
         bytes: Vec<u8>,
     },
+    /// Between the applications that two replicas run. The protocol never sees it.
+    Snapshot(Snapshot),
+}
+
+/// A step in handing over an application's state.
+#[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
+pub enum Snapshot {
+    /// Asks for a snapshot at the first end of a block from `position` on.
+    Ask {
+        /// A position that the receiver's application has not passed.
+        position: u64,
+    },
+    /// Answers [`Snapshot::Ask`].
+    Offer(Offer),
+    /// Asks for a part of an offered snapshot.
+    Fetch {
+        /// The snapshot.
+        digest: Digest,
+        /// Where the part starts.
+        offset: u64,
+    },
+    /// Answers [`Snapshot::Fetch`].
+    Chunk {
+        /// Where the part starts.
+        offset: u64,
+        /// The part.
+        bytes: Vec<u8>,
+    },
+}
+
+/// A snapshot that a peer holds ready.
+#[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Offer {
+    /// How many transactions it includes.
+    pub applied: u64,
+    /// Its size.
+    pub bytes: u64,
+    /// Its BLAKE3 hash.
+    pub digest: Digest,
 }
 
 /// The claim that a quorum stored a batch.

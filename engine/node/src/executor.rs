@@ -34,7 +34,7 @@ struct Roles {
 }
 
 /// Stops the other threads when one ends, however it does.
-struct StopAll(Arc<Shared>);
+pub(crate) struct StopAll(pub(crate) Arc<Shared>);
 
 impl Drop for StopAll {
     fn drop(&mut self) {

@@ -1,6 +1,6 @@
 //! Using a replica from inside its process.
 
-use crate::agreement::{Input, Session, Submission};
+use crate::agreement::{Command, Session, Submission};
 use crate::shared::Shared;
 use crate::storage;
 use alea_config::Cluster;
@@ -47,6 +47,15 @@ pub struct Block {
 }
 
 impl Block {
+    pub(crate) fn new(header: BlockHeader, batch: Batch) -> Self {
+        Self { header, batch }
+    }
+
+    /// The position of its first transaction.
+    pub fn start(&self) -> u64 {
+        self.header.position
+    }
+
     /// The position after its last transaction.
     pub fn end(&self) -> u64 {
         self.header.ledger.position
@@ -82,16 +91,13 @@ impl Handle {
 
     /// The block that holds `position`, once that is ordered.
     pub async fn read(&self, position: u64) -> Result<Block, ReadError> {
-        match storage::read(&self.shared, position, true).await? {
-            (header, Some((batch, _))) => Ok(Block { header, batch }),
-            (_, None) => Err(ReadError::Stopped),
-        }
+        storage::read_block(&self.shared, position).await
     }
 
     /// The replica's account of itself.
     pub async fn status(&self) -> Result<Status, Stopped> {
         let (session, replies) = Session::open(None);
-        self.shared.inputs.send(Input::Status(session)).await;
+        self.shared.commands.send(Command::Status(session)).await;
         match replies.next().await {
             Some(Reply::Status(status)) => Ok(*status),
             _ => Err(Stopped),
@@ -110,6 +116,6 @@ impl Handle {
             .clients
             .write()
             .unwrap_or_else(PoisonError::into_inner) = keys;
-        self.shared.inputs.send(Input::ClientsChanged).await;
+        self.shared.commands.send(Command::ClientsChanged).await;
     }
 }

@@ -10,6 +10,7 @@
 //! and storage. `docs/architecture.md` has the picture.
 
 mod agreement;
+mod application;
 mod cores;
 mod error;
 mod executor;
@@ -23,6 +24,7 @@ mod shared;
 mod storage;
 mod verify;
 
+pub use application::{Application, ApplicationError};
 pub use cores::CoreMap;
 pub use error::Error;
 pub use handle::{Block, Handle, ReadError, Stopped};

@@ -1,9 +1,10 @@
 //! Starting and stopping a replica.
 
+use crate::application::{self, Starter};
 use crate::executor::{self, Parts};
 use crate::network::Listeners;
 use crate::shared::{Check, Shared};
-use crate::{CoreMap, Error, Handle, host, storage};
+use crate::{Application, CoreMap, Error, Handle, host, storage};
 use alea_config::ReplicaConfig;
 use alea_protocol::{Machine, Settings};
 use alea_wire::limits::{BATCH_SIZE_MAX, PIPELINE_MAX};
@@ -19,6 +20,7 @@ pub struct Builder {
     config: ReplicaConfig,
     rejoin: bool,
     check: Option<Arc<Check>>,
+    application: Option<Starter>,
     protocol: &'static str,
     control_bytes_max: usize,
     factory: Factory,
@@ -31,6 +33,7 @@ impl Builder {
             config,
             rejoin: false,
             check: None,
+            application: None,
             protocol: "alea",
             control_bytes_max: 0,
             factory: Box::new(|settings, recovered| {
@@ -44,6 +47,12 @@ impl Builder {
     pub fn rejoin(mut self, rejoin: bool) -> Self {
         self.rejoin = rejoin;
         self
+    }
+
+    /// Feeds `application` with the ordered log, and takes its check of transactions.
+    pub fn application<A: Application>(mut self, application: A) -> Self {
+        self.application = Some(application::starter(application));
+        self.check(A::check)
     }
 
     /// Refuses transactions for which `check` is false: it takes none from clients, and signs no
@@ -94,6 +103,10 @@ impl Builder {
         shared.check = self.check;
         shared.protocol = self.protocol;
         shared.peer_limits.control = shared.peer_limits.control.max(self.control_bytes_max);
+        if self.application.is_none() {
+            shared.deliveries.close();
+            shared.snapshots.close();
+        }
         let shared = Arc::new(shared);
         let (ready, is_ready) = mpsc::channel();
         let parts = Parts {
@@ -109,6 +122,13 @@ impl Builder {
         };
         if is_ready.recv().is_err() {
             replica.join()?;
+        }
+        if let Some(start) = self.application {
+            let thread = start(replica.shared.clone());
+            replica.threads.push(
+                thread
+                    .map_err(|cause| Error::failure(format!("cannot start a thread: {cause}")))?,
+            );
         }
         let config = &replica.shared.config;
         tracing::info!(

@@ -1,16 +1,18 @@
 //! What the roles of one replica have in common: settings, and each other's mailboxes.
 
-use crate::agreement::{Input, Submission};
+use crate::agreement::{Command, Input, Submission};
+use crate::application::Delivery;
 use crate::meter::Meters;
 use crate::network::Established;
-use crate::queue::{Budget, Flag, Mailbox};
+use crate::queue::{Budget, Flag, Mailbox, Outbound};
 use crate::storage::{Lookup, Write};
 use crate::{CoreMap, Error};
 use alea_config::ReplicaConfig;
 use alea_crypto::LinkPublicKey;
 use alea_protocol::{Event, Job};
 use alea_wire::frame::FrameLimits;
-use alea_wire::{Parameters, Request};
+use alea_wire::peer::Snapshot;
+use alea_wire::{Parameters, ReplicaId, Request};
 use std::collections::HashSet;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock, PoisonError, RwLock};
@@ -38,8 +40,10 @@ pub(crate) struct Shared {
     pub(crate) check: Option<Arc<Check>>,
     pub(crate) clients: RwLock<HashSet<LinkPublicKey>>,
 
-    /// To the agreement role, from peers and clients.
+    /// To the agreement role, taken only while the other roles and the application keep up.
     pub(crate) inputs: Mailbox<Input>,
+    /// To the agreement role, always taken.
+    pub(crate) commands: Mailbox<Command>,
     /// To the agreement role, taken only while it has room for requests.
     pub(crate) submissions: Mailbox<Submission>,
     /// To the agreement role, from the verify and storage roles. Always taken.
@@ -53,8 +57,13 @@ pub(crate) struct Shared {
     /// To each network shard.
     pub(crate) connections: Vec<Mailbox<Established>>,
 
+    /// To the application, if there is one. Bounded by the agreement role's holding back.
+    pub(crate) deliveries: Arc<Outbound<Delivery>>,
+    /// To the application, from its peers. What does not fit is dropped and asked for again.
+    pub(crate) snapshots: Mailbox<(ReplicaId, Snapshot)>,
+
     pub(crate) intake: Arc<Budget>,
-    pub(crate) commands: Arc<Budget>,
+    pub(crate) command_budget: Arc<Budget>,
     pub(crate) reads: Arc<Budget>,
     /// The oldest position in the log.
     pub(crate) oldest: AtomicU64,
@@ -74,6 +83,9 @@ impl Shared {
             clients: RwLock::new(config.cluster.clients.iter().map(|c| c.link_key).collect()),
             config,
             inputs: Mailbox::new(MAILBOX_ITEMS),
+            commands: Mailbox::new(MAILBOX_ITEMS),
+            deliveries: Outbound::new(usize::MAX / 2),
+            snapshots: Mailbox::new(64),
             submissions: Mailbox::new(MAILBOX_ITEMS),
             results: Mailbox::new(MAILBOX_ITEMS),
             jobs: cores
@@ -85,7 +97,7 @@ impl Shared {
             lookups: Mailbox::new(MAILBOX_ITEMS),
             connections: cores.network.iter().map(|_| Mailbox::new(64)).collect(),
             intake: Budget::new(INTAKE_BYTES),
-            commands: Budget::new(COMMAND_BYTES),
+            command_budget: Budget::new(COMMAND_BYTES),
             reads: Budget::new(READ_BYTES),
             oldest: AtomicU64::new(0),
             meters: Meters::new(cores),
@@ -116,6 +128,8 @@ impl Shared {
     /// Drops what waits for roles that have ended, which tells its senders.
     pub(crate) fn close_mailboxes(&self) {
         self.inputs.close();
+        self.commands.close();
+        self.deliveries.abandon();
         self.submissions.close();
         self.results.close();
         self.writes.close();

@@ -14,6 +14,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 /// Room for a receipt of everything that a client may await, and as much again.
 const REPLY_BYTES_MAX: usize = 2 * WATCHES_PER_CONNECTION_MAX * size_of::<Receipt>();
 
+/// From peers.
 pub(crate) enum Input {
     /// A connection to a peer was made. It replaces any earlier one.
     LinkUp {
@@ -22,19 +23,18 @@ pub(crate) enum Input {
         outbound: Arc<Outbound<Packet>>,
     },
     /// A connection to a peer ended.
-    LinkDown {
-        peer: ReplicaId,
-    },
+    LinkDown { peer: ReplicaId },
     Packet {
         from: ReplicaId,
         packet: Packet,
         _permit: Permit,
     },
     /// A peer sent something that was dropped at the door.
-    Fault {
-        peer: ReplicaId,
-        fault: Fault,
-    },
+    Fault { peer: ReplicaId, fault: Fault },
+}
+
+/// From clients, and from inside the process.
+pub(crate) enum Command {
     /// A client connected.
     Connected(Session),
     Watch {
@@ -46,6 +46,11 @@ pub(crate) enum Input {
     },
     Status(Session),
     ClientsChanged,
+    /// The application has something for its counterpart at a peer.
+    Send {
+        to: ReplicaId,
+        packet: Packet,
+    },
 }
 
 /// Requests to order and to watch.

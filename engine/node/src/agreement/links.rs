@@ -2,7 +2,7 @@
 
 use crate::queue::Outbound;
 use alea_protocol::Fault;
-use alea_wire::peer::{Channel, Message, Packet};
+use alea_wire::peer::{Channel, Message, Packet, Snapshot};
 use alea_wire::{Committee, Entry, ReplicaId, ReplicaSet};
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -85,7 +85,9 @@ fn weight(packet: &Packet) -> usize {
         }
         Message::Checkpoint(checkpoint) => size_of_val(&checkpoint.statement.heads[..]),
         Message::AskCheckpoint(statement) => size_of_val(&statement.heads[..]),
-        Message::Foreign { bytes, .. } => bytes.len(),
+        Message::Foreign { bytes, .. } | Message::Snapshot(Snapshot::Chunk { bytes, .. }) => {
+            bytes.len()
+        }
         _ => 0,
     };
     payload + control

@@ -8,13 +8,14 @@ mod links;
 mod status;
 mod watches;
 
-pub(crate) use ingress::{Input, Replies, Session, Submission};
+pub(crate) use ingress::{Command, Input, Replies, Session, Submission};
 
+use crate::application::{BACKLOG_BYTES, Delivery};
 use crate::queue::Outlet;
 use crate::replica::Factory;
 use crate::shared::Shared;
 use crate::storage::{Lookup, Write};
-use crate::verify;
+use crate::{Block, verify};
 use alea_protocol::{Action, Event, Job, Machine, Settings, Time};
 use alea_wire::client::{Outcome, Reply};
 use alea_wire::store::Recovered;
@@ -54,6 +55,9 @@ impl<'a> Role<'a> {
             config.pipeline,
             rand::random(),
         );
+        shared
+            .deliveries
+            .send(Delivery::Reached(recovered.statement.ledger.position), 0);
         Self {
             shared,
             watches: Watches::new(recovered.statement.ledger, parameters.anchor_lifetime()),
@@ -81,6 +85,9 @@ impl<'a> Role<'a> {
             for event in std::iter::from_fn(|| shared.results.try_receive()).take(BURST) {
                 self.machine.handle(now, event);
             }
+            for command in std::iter::from_fn(|| shared.commands.try_receive()).take(BURST) {
+                self.on_command(command);
+            }
             if may_take_work {
                 for input in std::iter::from_fn(|| shared.inputs.try_receive()).take(BURST) {
                     self.on_input(now, input);
@@ -102,7 +109,8 @@ impl<'a> Role<'a> {
     /// Ready when there is something to do, with whether new work may be taken.
     fn poll_work(&mut self, context: &mut Context<'_>) -> Poll<bool> {
         let shared = self.shared;
-        let mut drained = self.writes.flush(context);
+        let mut drained =
+            self.writes.flush(context) && shared.deliveries.is_below(context, BACKLOG_BYTES);
         for jobs in &mut self.jobs {
             drained &= jobs.flush(context);
         }
@@ -110,6 +118,7 @@ impl<'a> Role<'a> {
         // its own lookups.
         self.lookups.flush(context);
         let busy = shared.results.has_item(context)
+            || shared.commands.has_item(context)
             || (drained && shared.inputs.has_item(context))
             || (drained && self.machine.has_room() && shared.submissions.has_item(context));
         if busy || self.deadline_has_come(context) {
@@ -149,7 +158,13 @@ impl<'a> Role<'a> {
                 self.machine.handle(now, Event::Packet { from, packet })
             }
             Input::Fault { peer, fault } => self.links.note_fault(peer, fault),
-            Input::Connected(session) => {
+        }
+    }
+
+    fn on_command(&mut self, command: Command) {
+        match command {
+            Command::Send { to, packet } => self.links.send([to].into_iter().collect(), packet),
+            Command::Connected(session) => {
                 self.watches.admit(&session, 0);
                 self.dismiss_if_revoked(&session);
                 session.reply(Reply::Welcome {
@@ -158,7 +173,7 @@ impl<'a> Role<'a> {
                     ledger: self.watches.durable,
                 });
             }
-            Input::Watch {
+            Command::Watch {
                 session,
                 first_ticket,
                 anchor,
@@ -176,8 +191,8 @@ impl<'a> Role<'a> {
                     }
                 }
             }
-            Input::Status(session) => session.reply(Reply::Status(Box::new(self.status()))),
-            Input::ClientsChanged => self
+            Command::Status(session) => session.reply(Reply::Status(Box::new(self.status()))),
+            Command::ClientsChanged => self
                 .watches
                 .sessions()
                 .for_each(|s| self.dismiss_if_revoked(s)),
@@ -236,7 +251,12 @@ impl<'a> Role<'a> {
             Action::Load { to, query } => self.lookups.send(Lookup::Query { to, query }),
             Action::Repair { proof, batch } => self.lookups.send(Lookup::Repair { proof, batch }),
             Action::Deliver { block, batch } => {
-                self.watches.on_block(self.machine.ledger(), &block, &batch)
+                self.watches.on_block(self.machine.ledger(), &block, &batch);
+                let bytes = batch.bytes().len();
+                self.shared.deliveries.send(
+                    Delivery::Block(Block::new(block.header.clone(), batch)),
+                    bytes,
+                );
             }
             Action::Jumped(state) => {
                 tracing::warn!(
@@ -244,6 +264,9 @@ impl<'a> Role<'a> {
                     "peers no longer keep what was missed; skipped to a checkpoint"
                 );
                 self.watches.on_jump(self.machine.ledger(), state);
+                self.shared
+                    .deliveries
+                    .send(Delivery::Reached(state.position), 0);
             }
             Action::Fault { peer, fault } => self.links.note_fault(peer, fault),
         }

@@ -22,7 +22,7 @@ impl Role<'_> {
             ("watches", self.watches.count() as u64),
             (
                 "queue.agreement",
-                (shared.inputs.depth() + shared.results.depth()) as u64,
+                (shared.inputs.depth() + shared.commands.depth() + shared.results.depth()) as u64,
             ),
             ("queue.submissions", shared.submissions.depth() as u64),
             ("queue.verify", jobs as u64),

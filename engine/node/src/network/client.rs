@@ -3,7 +3,7 @@
 use super::connection::Connection;
 use super::within;
 use crate::ReadError;
-use crate::agreement::{Input, Replies, Session, Submission};
+use crate::agreement::{self, Replies, Session, Submission};
 use crate::shared::Shared;
 use crate::storage;
 use alea_crypto::LinkPublicKey;
@@ -55,8 +55,8 @@ pub(super) async fn serve(shared: &Shared, connection: Connection, key: LinkPubl
 impl Client<'_> {
     async fn serve(&self) -> io::Result<()> {
         self.shared
-            .inputs
-            .send(Input::Connected(self.session.clone()))
+            .commands
+            .send(agreement::Command::Connected(self.session.clone()))
             .await;
         let welcome = self
             .replies
@@ -131,7 +131,7 @@ impl Client<'_> {
                 let budget = if size.payload > 0 {
                     &shared.intake
                 } else {
-                    &shared.commands
+                    &shared.command_budget
                 };
                 let permit = budget.acquire(size.total()).await;
                 self.mid_frame.set(true);
@@ -166,8 +166,8 @@ impl Client<'_> {
                     ids,
                 } => {
                     shared
-                        .inputs
-                        .send(Input::Watch {
+                        .commands
+                        .send(agreement::Command::Watch {
                             session,
                             first_ticket,
                             anchor,
@@ -176,7 +176,12 @@ impl Client<'_> {
                         })
                         .await;
                 }
-                Command::Status => shared.inputs.send(Input::Status(session)).await,
+                Command::Status => {
+                    shared
+                        .commands
+                        .send(agreement::Command::Status(session))
+                        .await
+                }
                 Command::Read { from, payload } => return Ok((from, payload)),
             }
         }

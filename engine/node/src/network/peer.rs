@@ -80,6 +80,13 @@ async fn read(shared: &Shared, connection: &Connection, from: ReplicaId) -> io::
             .await?;
         if !frame.is_heartbeat() {
             let input = match validate(shared, frame) {
+                Ok(Packet {
+                    message: Message::Snapshot(message),
+                    ..
+                }) => {
+                    let _ = shared.snapshots.try_send((from, message));
+                    continue;
+                }
                 Ok(packet) => Input::Packet {
                     from,
                     packet,

@@ -3,6 +3,7 @@
 use super::Waiters;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::task::{Context, Poll};
 
 /// Grants permits while less than its limit is out, so it overshoots by at most one permit and a
 /// large request never starves behind small ones.
@@ -46,8 +47,13 @@ impl Budget {
 
     /// Waits until less than `bytes` are out.
     pub(crate) async fn below(&self, bytes: usize) {
-        let below = || (self.used.load(Ordering::Acquire) < bytes).then_some(());
-        std::future::poll_fn(|context| self.waiters.poll(context, below)).await;
+        std::future::poll_fn(|context| self.poll_below(context, bytes)).await;
+    }
+
+    pub(super) fn poll_below(&self, context: &Context<'_>, bytes: usize) -> Poll<()> {
+        self.waiters.poll(context, || {
+            (self.used.load(Ordering::Acquire) < bytes).then_some(())
+        })
     }
 }
 

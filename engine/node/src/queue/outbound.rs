@@ -4,7 +4,7 @@ use super::{Budget, Flag, Permit};
 use atomic_waker::AtomicWaker;
 use crossbeam_queue::SegQueue;
 use std::sync::Arc;
-use std::task::Poll;
+use std::task::{Context, Poll};
 
 /// What an item costs besides its contents.
 const ITEM_BYTES: usize = 256;
@@ -60,6 +60,11 @@ impl<T> Outbound<T> {
     /// Waits until less than `bytes` are queued.
     pub(crate) async fn below(&self, bytes: usize) {
         self.budget.below(bytes).await;
+    }
+
+    /// Whether less than `bytes` are queued. If not, the task is woken when that changes.
+    pub(crate) fn is_below(&self, context: &Context<'_>, bytes: usize) -> bool {
+        self.budget.poll_below(context, bytes).is_ready()
     }
 
     pub(crate) fn close(&self) {

@@ -1,8 +1,8 @@
 //! What the storage role is asked to do.
 
-use crate::ReadError;
 use crate::queue::{Mailbox, Permit};
 use crate::shared::Shared;
+use crate::{Block, ReadError};
 use alea_wire::client::BlockHeader;
 use alea_wire::peer::Proof;
 use alea_wire::store::{Query, Record};
@@ -74,4 +74,10 @@ pub(crate) async fn read(
     let (header, batch) = ask(true).await?;
     permit.shrink_to(batch.as_ref().map_or(0, |batch| batch.bytes().len()));
     Ok((header, batch.map(|batch| (batch, permit))))
+}
+
+/// Like [`read`], for a reader inside the process, whose memory is its own affair.
+pub(crate) async fn read_block(shared: &Shared, position: u64) -> Result<Block, ReadError> {
+    let (header, batch) = read(shared, position, true).await?;
+    Ok(Block::new(header, batch.ok_or(ReadError::Stopped)?.0))
 }

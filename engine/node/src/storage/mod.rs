@@ -6,7 +6,7 @@ mod ingress;
 
 pub(crate) use directory::claim_data_directory;
 pub use directory::create_data_directory;
-pub(crate) use ingress::{Lookup, Write, read};
+pub(crate) use ingress::{Lookup, Write, read, read_block};
 
 use crate::queue::Mailbox;
 use crate::shared::Shared;

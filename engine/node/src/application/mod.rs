@@ -1,0 +1,190 @@
+//! Running a user's state machine on the ordered log, on a thread of its own.
+
+mod offers;
+mod transfer;
+
+use crate::shared::Shared;
+use crate::{Block, Error, ReadError, storage};
+use alea_wire::ReplicaId;
+use alea_wire::peer::Snapshot;
+use futures_lite::{FutureExt, future::block_on};
+use offers::Offers;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+/// The replica stops taking part while this much waits for the application.
+pub(crate) const BACKLOG_BYTES: usize = 32 << 20;
+
+/// How long to give the replica to repair a damaged batch before reading it again.
+const REPAIR_WAIT: Duration = Duration::from_millis(200);
+
+/// Why an [`Application`] cannot go on. It stops the replica.
+pub type ApplicationError = Box<dyn std::error::Error + Send + Sync>;
+
+/// A deterministic state machine that a replica feeds with the ordered log.
+///
+/// It runs on its own thread. While it is more than 32 MiB behind, its replica takes no requests
+/// and casts no new votes, so more than f slow applications slow the cluster down.
+pub trait Application: Send + 'static {
+    /// Whether a transaction may be ordered at all. It is asked before the replica accepts a
+    /// request or signs a batch, on the network threads, and must give the same answer on every
+    /// replica at every time. Only transactions that pass reach [`apply`](Self::apply).
+    fn check(transaction: &[u8]) -> bool {
+        let _ = transaction;
+        true
+    }
+
+    /// How many transactions its state includes, asked once at the start. Delivery resumes at that
+    /// position. An application that keeps its state only in memory answers 0.
+    fn applied(&self) -> u64;
+
+    /// Applies the next transaction. Positions come in order and without gaps, other than after
+    /// [`restore`](Self::restore).
+    fn apply(&mut self, position: u64, transaction: &[u8]) -> Result<(), ApplicationError>;
+
+    /// Its whole state, for a peer whose log no longer reaches back far enough. After the same
+    /// transactions, every replica must return the same bytes.
+    fn snapshot(&self) -> Result<Vec<u8>, ApplicationError>;
+
+    /// Replaces its state with a snapshot, taken after `applied` transactions, that f+1 peers
+    /// vouch for.
+    fn restore(&mut self, applied: u64, snapshot: &[u8]) -> Result<(), ApplicationError>;
+}
+
+/// News of the durable log, from the agreement role.
+pub(crate) enum Delivery {
+    Block(Block),
+    /// The log reaches this position. What lies before it must be read back, if it is kept.
+    Reached(u64),
+}
+
+impl Delivery {
+    fn end(&self) -> u64 {
+        match self {
+            Self::Block(block) => block.end(),
+            Self::Reached(end) => *end,
+        }
+    }
+}
+
+/// Starts an application's thread.
+pub(crate) type Starter = Box<dyn FnOnce(Arc<Shared>) -> std::io::Result<JoinHandle<()>> + Send>;
+
+pub(crate) fn starter(application: impl Application) -> Starter {
+    Box::new(move |shared| {
+        std::thread::Builder::new()
+            .name("alea-application".into())
+            .spawn(move || {
+                let _guard = crate::executor::StopAll(shared.clone());
+                let (applied, offers) = (application.applied(), Offers::new(&shared));
+                let runner = Runner {
+                    shared: &shared,
+                    application,
+                    applied,
+                    end: 0,
+                    offers,
+                };
+                if let Err(Halt::Failed(cause)) = runner.run() {
+                    shared.fail(Error::failure(format!("the application failed: {cause}")));
+                }
+            })
+    })
+}
+
+enum Halt {
+    Stopped,
+    Failed(ApplicationError),
+}
+
+impl From<ApplicationError> for Halt {
+    fn from(cause: ApplicationError) -> Self {
+        Self::Failed(cause)
+    }
+}
+
+enum News {
+    Delivery(Delivery),
+    Message(ReplicaId, Snapshot),
+}
+
+struct Runner<'a, A> {
+    shared: &'a Shared,
+    application: A,
+    applied: u64,
+    /// The end of the durable log, as last heard.
+    end: u64,
+    offers: Offers,
+}
+
+impl<A: Application> Runner<'_, A> {
+    fn run(mut self) -> Result<(), Halt> {
+        loop {
+            let shared = self.shared;
+            let message = async {
+                let (from, message) = shared.snapshots.receive().await;
+                Some(News::Message(from, message))
+            };
+            let delivery = async { Some(News::Delivery(shared.deliveries.receive().await?.0)) };
+            // One of each in turn, so that neither kind can keep the other waiting.
+            let first = self.wait(message.or(delivery))?.ok_or(Halt::Stopped)?;
+            let second = shared
+                .deliveries
+                .try_receive()
+                .map(|(delivery, _)| News::Delivery(delivery));
+            for news in std::iter::once(first).chain(second) {
+                match news {
+                    News::Delivery(delivery) => self.on_delivery(delivery)?,
+                    News::Message(from, message) => self.answer(from, message)?,
+                }
+            }
+        }
+    }
+
+    fn wait<T>(&self, future: impl Future<Output = T>) -> Result<T, Halt> {
+        let stopped = async {
+            self.shared.stop.wait().await;
+            Err(Halt::Stopped)
+        };
+        block_on(stopped.or(async { Ok(future.await) }))
+    }
+
+    fn on_delivery(&mut self, delivery: Delivery) -> Result<(), Halt> {
+        self.end = self.end.max(delivery.end());
+        if let Delivery::Block(block) = &delivery
+            && block.start() <= self.applied
+        {
+            self.apply(block)?;
+        }
+        while self.applied < self.end {
+            match self.wait(storage::read_block(self.shared, self.applied))? {
+                Ok(block) => self.apply(&block)?,
+                Err(ReadError::Pruned { oldest }) => self.restore_from_peers(oldest)?,
+                Err(ReadError::Damaged) => std::thread::sleep(REPAIR_WAIT),
+                Err(ReadError::Stopped) => return Err(Halt::Stopped),
+            }
+        }
+        Ok(())
+    }
+
+    fn apply(&mut self, block: &Block) -> Result<(), Halt> {
+        let applied = self.applied;
+        for (position, transaction) in block
+            .transactions()
+            .filter(|(position, _)| *position >= applied)
+        {
+            self.application.apply(position, transaction)?;
+            self.applied = position + 1;
+        }
+        self.make_offers()
+    }
+
+    fn send(&self, to: ReplicaId, message: Snapshot) -> Result<(), Halt> {
+        let packet = alea_wire::peer::Message::Snapshot(message).into();
+        self.wait(
+            self.shared
+                .commands
+                .send(crate::agreement::Command::Send { to, packet }),
+        )
+    }
+}
