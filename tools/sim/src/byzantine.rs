@@ -41,11 +41,13 @@ pub enum Behaviour {
     Flood,
     /// Votes in rounds that nobody has a reason to begin.
     EmptyRounds,
+    /// Helps while the others are in trouble, and falls silent for good when the load ends.
+    Deserter,
 }
 
 impl Behaviour {
     /// Every behaviour.
-    pub const ALL: [Self; 13] = [
+    pub const ALL: [Self; 14] = [
         Self::Twins,
         Self::EquivocatingProposer,
         Self::EquivocatingVoter,
@@ -59,6 +61,7 @@ impl Behaviour {
         Self::FalseAnswers,
         Self::Flood,
         Self::EmptyRounds,
+        Self::Deserter,
     ];
 }
 
@@ -331,6 +334,7 @@ impl Simulation {
     pub(crate) fn send_dishonestly(&mut self, node: usize, to: ReplicaSet, packet: &Packet) {
         for peer in to.iter() {
             if let Some(liar) = &self.nodes[node].liar
+                && (self.loaded || !liar.does(Behaviour::Deserter))
                 && let Some(packet) = liar.distort(peer, packet.clone(), &mut self.random)
             {
                 self.send(node, peer, packet);

@@ -167,6 +167,28 @@ impl Simulation {
         }
     }
 
+    /// The faults that take most of a run to matter. `spent` is the share of the load that is over.
+    pub(crate) fn cause_long_outages(&mut self, spent: f64) {
+        if let Some(id) = self.plan.forgetful {
+            let chance = if self.checker.has_lost_disk(id) {
+                0.003
+            } else {
+                spent / 8.0
+            };
+            if self.random.random_bool(chance.min(1.0)) {
+                self.inject(Incident::DiskLoss(id));
+                self.restart_later(id);
+            }
+        }
+        // Otherwise it comes back only in the calm.
+        if let Some(id) = self.plan.straggler
+            && spent > 0.7
+            && self.random.random_ratio(1, 40)
+        {
+            self.inject(Incident::Restart(id));
+        }
+    }
+
     fn crash(&mut self, id: ReplicaId) {
         let loses_power = self.random.random_ratio(3, 4);
         self.stop(id.index(), loses_power);

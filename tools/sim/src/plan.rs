@@ -15,7 +15,7 @@ use std::time::Duration;
 
 /// The work after which the load ends early: in a run that measures, a short one that hunts for
 /// bugs, and a long one, which has time to prune and jump.
-const MEASURING_WORK: u64 = 20_000_000;
+const MEASURING_WORK: u64 = 5_000_000;
 const SHORT_WORK: u64 = 5_000;
 const LONG_WORK: u64 = 60_000;
 
@@ -175,7 +175,7 @@ impl Plan {
             self.entrances.shuffle(random);
             self.entrances.truncate(pick(random, &[1, 1, 2, 4]));
             let anyone = ReplicaId(random.random_range(0..size as u16));
-            if !self.is_faulty(anyone) && random.random() {
+            if !self.is_faulty(anyone) && random.random_ratio(3, 4) {
                 self.straggler.get_or_insert(anyone);
             }
         }
@@ -258,8 +258,8 @@ fn behaviours(random: &mut Random) -> Vec<Behaviour> {
         .choose_multiple(random, count)
         .copied()
         .collect();
-    if random.random_ratio(1, 5) {
-        chosen.push(Behaviour::Twins);
-    }
+    // These two do the most harm, and go with any of the others.
+    chosen.extend(random.random_ratio(1, 5).then_some(Behaviour::Twins));
+    chosen.extend(random.random_ratio(1, 2).then_some(Behaviour::Deserter));
     chosen
 }

@@ -22,6 +22,8 @@ use std::time::Duration;
 
 const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
 
+const MEASURING_MIN: Duration = Duration::from_secs(2);
+
 /// A run ends when nothing is owed and no correct replica has written for this long.
 const QUIET: Duration = Duration::from_secs(3);
 
@@ -243,14 +245,11 @@ impl Simulation {
         if self.loaded {
             let spent = (self.now.div_duration_f64(self.plan.duration))
                 .max(self.work as f64 / self.plan.work_max as f64);
-            if let Some(id) = self.plan.forgetful
-                && !self.checker.has_lost_disk(id)
-                && self.random.random_bool((spent / 8.0).min(1.0))
-            {
-                self.inject(Incident::DiskLoss(id));
-                self.restart_later(id);
-            }
-            if spent >= 1.0 {
+            self.cause_long_outages(spent);
+            // Less than this would measure nothing but the start.
+            let too_short =
+                self.plan.roughness.is_none() && self.now < self.plan.duration.min(MEASURING_MIN);
+            if spent >= 1.0 && !too_short {
                 self.calm_down();
             }
             return;

@@ -4,6 +4,7 @@ use crate::agenda::Task;
 use crate::{Promise, Simulation};
 use alea_log::{Error, Identity, Log, MemoryDisk, Options, Scrub, block_on};
 use alea_protocol::Event;
+use alea_wire::limits::SLOT_WINDOW;
 use alea_wire::peer::Proof;
 use alea_wire::store::{Fence, Query, Record, Recovered};
 use alea_wire::{Batch, ReplicaId};
@@ -139,7 +140,24 @@ impl Simulation {
             records = self.random.random_range(1..=records);
         }
         storage.writing = records;
-        let at = self.now + self.disk_time();
+        let (mut bytes, mut blocks) = (0, 0);
+        for record in &storage.pending[..records] {
+            match record {
+                Record::Batch { batch, .. } => bytes += batch.bytes().len() as u64,
+                Record::Ordered(_) => blocks += 1,
+                _ => {}
+            }
+        }
+        // Each of them keeps its batch in memory until it is durable.
+        if self.config.protocol.recovers && blocks > self.config.replicas as u64 * SLOT_WINDOW {
+            let detail = format!(
+                "replica {} is {blocks} blocks ahead of its disk",
+                self.nodes[node].id
+            );
+            self.checker.violate(Promise::Bounds, detail);
+        }
+        // The disk writes a gigabyte a second.
+        let at = self.now + self.disk_time() + Duration::from_nanos(bytes);
         self.schedule(node, at, Task::Commit(records));
     }
 

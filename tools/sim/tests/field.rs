@@ -74,6 +74,14 @@ fn one_replica_orders_at_once_and_idles_quietly() {
 }
 
 #[test]
+fn one_saturated_replica_does_not_run_ahead_of_its_disk() {
+    let mut config = Config::new(1, Faults::None);
+    config.batch_size = Some(1);
+    config.duration = Some(Duration::from_millis(250));
+    assert!(finish(Simulation::new(&config, 1)).delivered > 100);
+}
+
+#[test]
 fn a_replica_that_restarts_after_voting_with_another_down_repeats_its_votes_and_all_go_on() {
     for seed in 0..40 {
         let mut simulation = Simulation::new(&steady(4, PRESETS[seed as usize % 2], 12), seed);
