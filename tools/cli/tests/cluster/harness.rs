@@ -12,14 +12,18 @@ use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal
 use serde_json::Value;
 use tempfile::{NamedTempFile, TempDir};
 
-const DEADLINE: Duration = Duration::from_secs(120);
+const PATIENCE_SECONDS: u64 = 120;
 /// Below the ports of `alea bench`, and those that Linux gives to outgoing connections.
 const PORTS: std::ops::Range<u16> = 10_240..20_480;
 const PORT_BLOCK: u16 = 64;
 
 /// Polls until `attempt` gives something, and fails the test if it never does.
+/// `ALEA_TEST_PATIENCE` sets the seconds to wait, for slow machines or for chasing a stall.
+#[track_caller]
 pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
-    let deadline = Instant::now() + DEADLINE;
+    let patience =
+        std::env::var("ALEA_TEST_PATIENCE").map_or(PATIENCE_SECONDS, |text| text.parse().unwrap());
+    let deadline = Instant::now() + Duration::from_secs(patience);
     loop {
         if let Some(found) = attempt() {
             return found;
@@ -131,6 +135,7 @@ impl Process {
         String::from_utf8_lossy(&fs::read(&self.stderr).unwrap()).into()
     }
 
+    #[track_caller]
     pub fn finish(mut self) -> Finished {
         drop(self.child.stdin.take());
         let code = eventually("a command ends", || self.child.try_wait().unwrap()).code();
@@ -302,6 +307,7 @@ impl Cluster {
     }
 
     /// Waits until the status of every started replica meets `condition`. None of them may exit.
+    #[track_caller]
     pub fn until(&mut self, what: &str, condition: impl Fn(&Value) -> bool) {
         eventually(what, || {
             assert!(
@@ -336,6 +342,20 @@ impl Cluster {
                 "replica {id} has {} lines of {count}; first difference: {difference:?}",
                 log.lines().count()
             );
+        }
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let mut status = Command::new(env!("CARGO_BIN_EXE_alea"));
+            if let Ok(output) = status
+                .args(["status", "--json", "--config", &self.path("client.toml")])
+                .output()
+            {
+                eprintln!("--- status\n{}", String::from_utf8_lossy(&output.stdout));
+            }
         }
     }
 }
