@@ -1,5 +1,6 @@
 //! One pinned executor per CPU of the core map, running the roles that the map puts there.
 
+use crate::fairness::PREEMPTION_NEVER;
 use crate::network::Listeners;
 use crate::queue::Mailbox;
 use crate::replica::Factory;
@@ -10,10 +11,6 @@ use futures_lite::FutureExt;
 use glommio::{LocalExecutorBuilder, Task};
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
-use std::time::Duration;
-
-/// How long tasks may keep an executor from looking for I/O. glommio's default is 100 ms.
-const PREEMPTION: Duration = Duration::from_millis(2);
 
 /// What the roles get once, at the start.
 pub(crate) struct Parts {
@@ -85,12 +82,13 @@ fn run_on(cpu: usize, shared: &Arc<Shared>, roles: Roles) -> Result<(), Error> {
         .map_err(|cause| Error::failure(format!("cannot pin a thread to CPU {cpu}: {cause}")))?;
     // Registered buffers count against memlock, and writes this large gain little from them.
     let builder = LocalExecutorBuilder::default().io_memory(0).ring_depth(64);
-    let executor = builder.preempt_timer(PREEMPTION).make().map_err(|cause| {
-        match std::io::Error::from(cause) {
+    let executor = builder
+        .preempt_timer(PREEMPTION_NEVER)
+        .make()
+        .map_err(|cause| match std::io::Error::from(cause) {
             cause if cause.kind() == std::io::ErrorKind::OutOfMemory => host::low_memlock(),
             cause => Error::failure(format!("cannot start an executor: {cause}")),
-        }
-    })?;
+        })?;
     executor.run(run_roles(shared, roles));
     Ok(())
 }

@@ -14,6 +14,7 @@ mod application;
 mod cores;
 mod error;
 mod executor;
+mod fairness;
 mod handle;
 mod host;
 mod meter;

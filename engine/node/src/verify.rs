@@ -2,11 +2,11 @@
 //!
 //! Whatever is queued is checked in one fold, so the busier a replica is, the less each proof costs.
 
+use crate::fairness::yield_now;
 use crate::shared::Shared;
 use alea_crypto::{CombineError, Domain, Signer};
 use alea_protocol::{Done, Event, Job};
 use alea_wire::{ClusterId, ReplicaId, Signature, Subject};
-use futures_lite::future::yield_now;
 
 /// The most jobs in one fold. Larger folds gain little and delay their first job.
 const FOLD_MAX: usize = 128;

@@ -78,7 +78,7 @@ impl<'a> Role<'a> {
             self.machine.poll(self.started.elapsed(), &mut actions);
             actions.drain(..).for_each(|action| self.perform(action));
             self.watches.send_receipts();
-            futures_lite::future::yield_now().await;
+            crate::fairness::yield_now().await;
 
             let may_take_work = std::future::poll_fn(|context| self.poll_work(context)).await;
             let now = self.started.elapsed();

@@ -97,7 +97,7 @@ async fn accept(
             }
         });
         handshakes.keep_newest(HANDSHAKES_MAX);
-        futures_lite::future::yield_now().await;
+        crate::fairness::yield_now().await;
     }
 }
 

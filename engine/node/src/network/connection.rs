@@ -1,8 +1,9 @@
 //! Frames over TLS over TCP. One task reads and writes a connection at the same time.
 
+use crate::fairness::yield_now;
 use alea_crypto::{LinkPublicKey, tls};
 use alea_wire::frame::{self, Control, Decoder, Frame, FrameLimits};
-use futures_lite::{AsyncRead, AsyncWrite, future::yield_now, ready};
+use futures_lite::{AsyncRead, AsyncWrite, ready};
 use glommio::net::TcpStream;
 use socket2::{SockRef, Socket, TcpKeepalive};
 use std::cell::{Cell, RefCell};

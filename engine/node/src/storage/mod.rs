@@ -117,7 +117,7 @@ impl Role<'_> {
             }
             self.commit().await?;
             self.look_up().await?;
-            futures_lite::future::yield_now().await;
+            crate::fairness::yield_now().await;
         }
         self.log.seal().await
     }
