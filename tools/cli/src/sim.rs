@@ -357,3 +357,31 @@ fn hunt_planted_bugs(arguments: &Arguments) -> Outcome {
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    #[derive(Parser)]
+    struct Line {
+        #[command(flatten)]
+        arguments: super::Arguments,
+    }
+
+    #[test]
+    fn the_replay_command_runs_the_same_configuration_and_seed() {
+        let parse = |line: &str| Line::parse_from(line.split_whitespace().skip(1)).arguments;
+        let original = parse(
+            "alea sim --runs 99 --replicas 4,5,7 --preset fast,paper --faults all --network wan \
+             --batch-size 9 --rate 0.25 --duration 1.5 --tx-size 7 --bandwidth 3 --cpu-model \
+             --real-crypto --plant no-conf",
+        );
+        for seed in 0..6 {
+            let replay = parse(&original.replay(seed));
+            assert_eq!((replay.seed, replay.runs), (seed, 1));
+            let [first, again] =
+                [&original, &replay].map(|line| format!("{:?}", line.config(seed)));
+            assert_eq!(first, again);
+        }
+    }
+}

@@ -16,7 +16,7 @@ use std::time::Duration;
 /// The work after which the load ends early: in a run that measures, a short one that hunts for
 /// bugs, and a long one, which has time to prune and jump.
 const MEASURING_WORK: u64 = 5_000_000;
-const SHORT_WORK: u64 = 5_000;
+const SHORT_WORK: u64 = 3_500;
 const LONG_WORK: u64 = 60_000;
 
 const LOGGED_BYTES_PER_SECOND_MAX: f64 = 1e6;

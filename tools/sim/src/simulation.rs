@@ -228,6 +228,11 @@ impl Simulation {
         self.checker.ledger().position
     }
 
+    /// [`Outcome::items_peak`] so far.
+    pub fn items_peak(&self) -> usize {
+        self.checker.items_peak
+    }
+
     fn correct(&self) -> impl Iterator<Item = ReplicaId> {
         let replicas = self.plan.parameters.committee.replicas();
         replicas.filter(|id| !self.plan.is_faulty(*id))

@@ -113,14 +113,19 @@ fn when_more_than_f_go_down_and_come_back_ordering_resumes_with_nothing_lost() {
 fn peers_of_a_paused_or_cut_off_replica_hold_no_more_the_longer_it_lasts_and_it_catches_up() {
     let alone: ReplicaSet = [ReplicaId(0)].into_iter().collect();
     for pauses in [true, false] {
-        let [short, long] = [20, 80].map(|time| {
+        // The peak of a level that only fluctuates takes about a minute to settle.
+        let [short, long] = [80, 240].map(|time| {
             let mut simulation = Simulation::new(&steady(4, Preset::Fast, time), 1);
             simulation.run_for(seconds(1));
             simulation.inject(match pauses {
                 true => Incident::Pause(ReplicaId(0), seconds(time - 2)),
                 false => Incident::Partition(alone),
             });
-            finish(simulation).items_peak
+            // Afterwards the replica that catches up fills its own windows.
+            simulation.run_for(seconds(time - 3));
+            let peak = simulation.items_peak();
+            finish(simulation);
+            peak
         });
         assert!(long < short * 3 / 2, "{short} items, then {long}");
     }
