@@ -131,9 +131,13 @@ impl Document {
     }
 
     pub fn text(&self, key: &str) -> Result<Option<&str>, ConfigError> {
-        self.get(key, "text in quotes, not empty", |value| {
-            value.as_str().filter(|text| !text.is_empty())
-        })
+        let read = |value| Value::as_str(value).filter(|text| !text.is_empty());
+        match self.get(key, "text in quotes, not empty", read)? {
+            Some(text) if text.contains(char::REPLACEMENT_CHARACTER) => Err(self.error(format!(
+                "`{key}` is in an unknown encoding\nSave the file as UTF-8."
+            ))),
+            text => Ok(text),
+        }
     }
 
     pub fn path(&self, key: &str) -> Result<Option<PathBuf>, ConfigError> {
@@ -228,7 +232,7 @@ fn read_text(path: &Path, kind: &str) -> Result<Zeroizing<String>, ConfigError> 
     }
     decode(&bytes)
         .map(Zeroizing::new)
-        .ok_or_else(|| error("not UTF-8 or UTF-16 text\nSave it as UTF-8.".into()))
+        .ok_or_else(|| error("not valid UTF-16 text\nSave it as UTF-8.".into()))
 }
 
 /// TOML starts with an ASCII character, so a zero among the first two bytes also marks UTF-16.
@@ -242,7 +246,8 @@ fn decode(bytes: &[u8]) -> Option<String> {
     let mut text: String = match bytes {
         [0xff, 0xfe, ..] | [_, 0, ..] => utf16(u16::from_le_bytes)?,
         [0xfe, 0xff, ..] | [0, _, ..] => utf16(u16::from_be_bytes)?,
-        _ => str::from_utf8(bytes).ok()?.into(),
+        // A legacy code page does no harm in a comment. In a value, `Document::text` refuses it.
+        _ => String::from_utf8_lossy(bytes).into(),
     };
     let marks = text.len() - text.trim_start_matches('\u{feff}').len();
     text.drain(..marks);

@@ -242,3 +242,21 @@ fn no_error_or_debug_output_quotes_a_secret() {
     }
     assert_eq!(outputs.len(), 13);
 }
+
+#[test]
+fn a_legacy_code_page_is_harmless_in_comments_and_refused_in_values() {
+    let directory = dealt();
+    let path = directory.path().join("client.toml");
+    fs::write(
+        &path,
+        [b"# Jos\xe9\r\n", &fs::read(&path).unwrap()[..]].concat(),
+    )
+    .unwrap();
+    ClientConfig::load(&path).unwrap();
+    fs::write(&path, b"version = 1\ncluster = 'Jos\xe9.toml'").unwrap();
+    let error = ClientConfig::load(&path).unwrap_err().to_string();
+    assert!(
+        error.contains("`cluster` is in an unknown encoding"),
+        "{error}"
+    );
+}
