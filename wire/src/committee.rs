@@ -184,6 +184,17 @@ impl Parameters {
         self.batch_bytes_max / limits::BATCH_BYTES_PER_REQUEST
     }
 
+    /// For how many slots of a queue, from its first undelivered one, a batch of this size is
+    /// accepted. Small batches come faster, and all of them together weigh less than a large one.
+    pub fn slot_window(&self, batch_bytes: usize) -> u64 {
+        let small = batch_bytes <= self.batch_bytes_max / limits::TURN_WINDOW as usize;
+        if small {
+            limits::TURN_WINDOW
+        } else {
+            limits::SLOT_WINDOW
+        }
+    }
+
     /// How many requests may be ordered after a request's anchor before it expires: W/2.
     pub fn anchor_lifetime(&self) -> u64 {
         self.window / 2

@@ -59,11 +59,11 @@ pub const WINDOW_GROUP_MAX: u64 = 1024;
 /// The most slots a proposer may have undelivered at once.
 pub const PIPELINE_MAX: usize = 4;
 
-/// A replica accepts batches for this many slots of a queue, from its first undelivered one.
+/// A replica accepts batches of any size for this many slots of a queue, from its first undelivered one.
 pub const SLOT_WINDOW: u64 = 6;
 
 /// A replica accepts votes for this many turns (N rounds each) from its first undelivered round,
-/// and proofs for this many slots of each queue.
+/// and proofs and small batches for this many slots of each queue.
 pub const TURN_WINDOW: u64 = 16;
 
 /// The number of steps a binary agreement may take. Each step from the third on unites the

@@ -320,7 +320,11 @@ impl Checker {
         let steps = 2 * committee.round_window() as usize * usize::from(STEPS_MAX);
         let slots = replicas * TURN_WINDOW as usize;
         let items_max = steps * (replicas + 7) + slots * (2 * replicas + 1);
-        let batch_bytes_max = replicas * SLOT_WINDOW as usize * self.largest_batch;
+        let largest_small = self
+            .largest_batch
+            .min(self.parameters.batch_bytes_max / TURN_WINDOW as usize);
+        let small = (TURN_WINDOW - SLOT_WINDOW) as usize * largest_small;
+        let batch_bytes_max = replicas * (SLOT_WINDOW as usize * self.largest_batch + small);
         self.items_peak = self.items_peak.max(report.items);
         if report.items > items_max
             || report.batch_bytes > batch_bytes_max

@@ -9,7 +9,7 @@
 use super::Replica;
 use super::queue::OwnShare;
 use crate::{Done, Fault, Flaw, Job};
-use alea_wire::limits::SLOT_WINDOW;
+
 use alea_wire::peer::{Message, Packet, Proof};
 use alea_wire::store::Record;
 use alea_wire::{Batch, Digest, ReplicaId, ReplicaSet, Signature, Slot, Subject};
@@ -17,7 +17,8 @@ use alea_wire::{Batch, Digest, ReplicaId, ReplicaSet, Signature, Slot, Subject};
 impl Replica {
     pub(super) fn on_send(&mut self, from: ReplicaId, slot: Slot, batch: Batch) {
         let may_sign = self.rejoin.may_sign(from, slot);
-        let Some(state) = self.queues[from.index()].slot_within(slot, SLOT_WINDOW) else {
+        let window = self.settings.parameters.slot_window(batch.bytes().len());
+        let Some(state) = self.queues[from.index()].slot_within(slot, window) else {
             return;
         };
         if self.settings.has(Flaw::SecondDigest)
@@ -116,10 +117,12 @@ impl Replica {
                 slot,
                 digest,
             };
+            let size = state.batch.as_ref().map_or(0, |batch| batch.bytes().len());
+            let window = self.settings.parameters.slot_window(size);
             let newcomers = |told: &mut ReplicaSet| -> ReplicaSet {
                 let open = peers
                     .clone()
-                    .filter(|&peer| self.flow.accepts_slot(peer, slot));
+                    .filter(|&peer| self.flow.accepts_slot(peer, slot, window));
                 open.filter(|&peer| told.insert(peer)).collect()
             };
             if state.proof.is_none() {

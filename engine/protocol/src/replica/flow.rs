@@ -7,7 +7,7 @@
 
 use super::Replica;
 use crate::{Action, Time};
-use alea_wire::limits::{SLOT_WINDOW, VOTES_PER_MESSAGE_MAX};
+use alea_wire::limits::{TURN_WINDOW, VOTES_PER_MESSAGE_MAX};
 use alea_wire::peer::{Message, Progress, Vote};
 use alea_wire::store::Record;
 use alea_wire::{Committee, ReplicaId, Round, Slot};
@@ -15,6 +15,9 @@ use std::time::Duration;
 
 /// How long news of a small step forward waits for votes to travel with.
 const PROGRESS_DELAY: Duration = Duration::from_millis(100);
+
+/// A peer that has not moved for this long is down, not just far away.
+const STANDSTILL: Duration = Duration::from_secs(1);
 
 #[derive(Debug)]
 pub(super) struct Flow {
@@ -31,6 +34,8 @@ pub(super) struct Flow {
 struct Peer {
     /// What it said on the present link.
     progress: Option<Progress>,
+    /// When that last moved on.
+    moved: Option<Time>,
     /// It was sent all of this replica's votes in the rounds before this one.
     released: Round,
     /// What it was last told, unless it has asked again.
@@ -55,10 +60,9 @@ impl Flow {
     }
 
     /// Whether `peer` has room for a slot of this replica's queue, and still needs it.
-    pub(super) fn accepts_slot(&self, peer: ReplicaId, slot: Slot) -> bool {
+    pub(super) fn accepts_slot(&self, peer: ReplicaId, slot: Slot, window: u64) -> bool {
         let progress = self.peers[peer.index()].progress;
-        progress
-            .is_some_and(|progress| (progress.slot..progress.slot + SLOT_WINDOW).contains(&slot))
+        progress.is_some_and(|progress| (progress.slot..progress.slot + window).contains(&slot))
     }
 
     pub(super) fn greeted_by(&mut self, peer: ReplicaId) {
@@ -81,9 +85,25 @@ impl Replica {
         let known = self.flow.peers[from.index()]
             .progress
             .get_or_insert(progress);
+        let moved = progress.round > known.round;
         known.round = known.round.max(progress.round);
         known.slot = known.slot.max(progress.slot);
+        if moved {
+            self.flow.peers[from.index()].moved = Some(self.now);
+        }
         self.rejoin.on_claim(from, progress.round);
+    }
+
+    /// Whether a peer is following, but is about to drop out of the windows.
+    pub(super) fn has_straggler(&self) -> bool {
+        let near_the_edge = self.committee.rounds_in(TURN_WINDOW * 5 / 8);
+        self.flow.peers.iter().any(|peer| {
+            peer.moved
+                .is_some_and(|moved| self.now < moved + STANDSTILL)
+                && peer
+                    .progress
+                    .is_some_and(|progress| progress.round + near_the_edge <= self.delivered)
+        })
     }
 
     /// Records the new votes of all lanes, and once that is durable sends each peer one message.

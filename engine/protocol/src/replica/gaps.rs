@@ -12,11 +12,12 @@ use alea_wire::store::Query;
 use alea_wire::{Batch, Committee, Digest, ReplicaId, ReplicaSet, Slot};
 use std::collections::BTreeMap;
 
-/// How many batches are asked of one peer at once.
-const FETCHES_PER_PEER: usize = 3;
+/// How many batches are asked of one peer at once, going by the size of the last that came.
+const LARGE_FETCHES_PER_PEER: usize = 3;
+const SMALL_FETCHES_PER_PEER: usize = 12;
 
 /// How many of one peer's questions wait for the log. More are dropped; the peer asks again.
-const LOADS_PER_PEER: usize = 6;
+const LOADS_PER_PEER: usize = 16;
 
 /// How many damaged batches are repaired at once. The others are found again when next read.
 const REPAIRS_MAX: usize = 8;
@@ -31,6 +32,8 @@ pub(super) struct Gaps {
     /// Peers that let a question time out. They are asked last.
     unhelpful: ReplicaSet,
     loads: Vec<usize>,
+    /// The slot window for the last batch that came.
+    window: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -51,6 +54,7 @@ impl Gaps {
             damaged: BTreeMap::new(),
             unhelpful: ReplicaSet::default(),
             loads: vec![0; committee.size()],
+            window: SLOT_WINDOW,
         }
     }
 
@@ -71,6 +75,15 @@ impl Gaps {
                 .entry((proof.queue, proof.slot))
                 .or_insert((proof, None));
         }
+    }
+
+    fn is_busy(&self, peer: ReplicaId) -> bool {
+        let most = if self.window > SLOT_WINDOW {
+            SMALL_FETCHES_PER_PEER
+        } else {
+            LARGE_FETCHES_PER_PEER
+        };
+        self.fetches_from(peer) >= most
     }
 
     fn fetches_from(&self, peer: ReplicaId) -> usize {
@@ -102,7 +115,7 @@ impl Replica {
             let digest = queue.proof(slot).map(|proof| proof.digest);
             let at_hand =
                 digest.is_some_and(|digest| queue.slots[&slot].batch_with(digest).is_some());
-            if !at_hand && slot < queue.delivered + SLOT_WINDOW {
+            if !at_hand && slot < queue.delivered + self.gaps.window {
                 wanted.push(((proposer, slot), digest, !self.history.has_covered(round)));
             }
         }
@@ -159,7 +172,7 @@ impl Replica {
         });
         match source {
             // An answer or a timeout will free a place.
-            Some(peer) if self.gaps.fetches_from(peer) >= FETCHES_PER_PEER => return,
+            Some(peer) if self.gaps.is_busy(peer) => return,
             Some(peer) => {
                 gap.asked = Some(peer);
                 gap.tried.insert(peer);
@@ -185,13 +198,15 @@ impl Replica {
         batch: Batch,
     ) {
         let (place, digest) = ((queue, slot), batch.digest());
+        let window = self.settings.parameters.slot_window(batch.bytes().len());
         let lacking = self.queues[queue.index()]
-            .slot_within(slot, SLOT_WINDOW)
+            .slot_within(slot, window)
             .is_some_and(|state| {
                 state.batch.is_none() && state.proof.is_some_and(|proof| proof.digest == digest)
             });
         if lacking {
             self.totals.fetched += 1;
+            self.gaps.window = window;
             self.store(queue, slot, batch, false);
         } else if queue == self.me && self.batch_to_adopt() == Some((slot, digest)) {
             self.propose_in(slot, batch);

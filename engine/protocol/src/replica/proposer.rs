@@ -14,6 +14,11 @@ use std::time::Duration;
 /// Without adaptive batches, how long a batch that is not full waits for more.
 const LINGER: Duration = Duration::from_millis(5);
 
+/// While a peer straggles, batches that are not full leave no more often than this. A quorum in
+/// one city could otherwise run more rounds per round trip than a distant peer's windows hold.
+/// It is also the most latency that a faulty peer can add by pretending to straggle.
+const STRAGGLER_SPACING: Duration = Duration::from_millis(25);
+
 #[derive(Debug)]
 pub(super) struct Proposer {
     pub(super) mempool: Mempool,
@@ -74,6 +79,10 @@ impl Replica {
         };
         if self.proposer.mempool.fills_a_batch() {
             true
+        } else if self.has_straggler()
+            && !self.has_come(self.proposer.last_proposal + STRAGGLER_SPACING)
+        {
+            false
         } else if self.is_fast() {
             // Slots that left back to back would come back together, and requests would then wait
             // a whole cycle for the next. Spread evenly, they wait a fraction of it.

@@ -6,7 +6,7 @@
 //! no forgotten vote is more than two windows past it. The replica only observes until there.
 //!
 //! **Slots.** Once it has delivered that far, it is past p, so in each queue every slot it may have
-//! signed is less than a slot window from the head. It signs none of those.
+//! signed is less than the wider slot window from the head. It signs none of those.
 //!
 //! **Its own queue.** Peers may have signed batches that it proposed and forgot. It asks what they
 //! hold, proposes those again, fills the other slots with empty batches, and adds no share of its
@@ -17,7 +17,7 @@
 
 use super::Replica;
 use crate::{Fault, Time};
-use alea_wire::limits::SLOT_WINDOW;
+use alea_wire::limits::TURN_WINDOW;
 use alea_wire::peer::Message;
 use alea_wire::store::{Fence, Record};
 use alea_wire::{Batch, Committee, Digest, ReplicaId, Round, Slot};
@@ -130,7 +130,7 @@ impl Replica {
             Fence::Unknown => self.first_safe_round().map(Fence::Rounds),
             &Fence::Rounds(round) if self.delivered >= round => Some(Fence::Slots {
                 round,
-                slots: heads.map(|head| head + SLOT_WINDOW).collect(),
+                slots: heads.map(|head| head + TURN_WINDOW).collect(),
             }),
             // A liar among the first N-f to answer may have put the fence out of reach.
             &Fence::Rounds(round) => {
@@ -176,7 +176,7 @@ impl Replica {
     }
 
     pub(super) fn on_holding(&mut self, from: ReplicaId, batches: Vec<(Slot, Digest)>) {
-        if batches.len() as u64 > SLOT_WINDOW || !batches.is_sorted_by(|a, b| a.0 < b.0) {
+        if batches.len() as u64 > TURN_WINDOW || !batches.is_sorted_by(|a, b| a.0 < b.0) {
             return self.fault(from, Fault::Malformed);
         }
         self.rejoin.peers[from.index()].holding = Some(batches);
