@@ -162,7 +162,7 @@ impl Cluster {
     }
 
     /// A key held by two members would let one of them speak for both.
-    fn check_distinct(&self) -> Result<(), String> {
+    pub(crate) fn check_distinct(&self) -> Result<(), String> {
         let keys = self.replicas.iter().map(|replica| replica.link_key);
         let keys = keys.chain(self.clients.iter().map(|client| client.link_key));
         let addresses = self
@@ -193,23 +193,8 @@ impl Cluster {
             hex::encode(self.keys.group_key()),
         );
         for (replica, share_key) in self.replicas.iter().zip(self.keys.share_keys()) {
-            let ReplicaInfo {
-                id,
-                peer_address,
-                client_address,
-                http_address,
-                link_key,
-            } = replica;
-            text += &format!(
-                "\n[[replicas]]\n\
-                 id = {id}\n\
-                 peer_address = \"{peer_address}\"\n\
-                 client_address = \"{client_address}\"\n\
-                 http_address = \"{http_address}\"\n\
-                 link_key = \"{link_key}\"\n\
-                 share_key = \"{}\"\n",
-                hex::encode(share_key),
-            );
+            let (replica, share_key) = (replica.to_toml(), hex::encode(share_key));
+            text += &format!("\n[[replicas]]\n{replica}share_key = \"{share_key}\"\n");
         }
         for ClientInfo { name, link_key } in &self.clients {
             text += &format!("\n[[clients]]\nname = \"{name}\"\nlink_key = \"{link_key}\"\n");
@@ -219,7 +204,24 @@ impl Cluster {
 }
 
 impl ReplicaInfo {
-    fn read(table: &Document, id: ReplicaId) -> Result<Self, ConfigError> {
+    pub(crate) fn to_toml(&self) -> String {
+        let Self {
+            id,
+            peer_address,
+            client_address,
+            http_address,
+            link_key,
+        } = self;
+        format!(
+            "id = {id}\n\
+             peer_address = \"{peer_address}\"\n\
+             client_address = \"{client_address}\"\n\
+             http_address = \"{http_address}\"\n\
+             link_key = \"{link_key}\"\n"
+        )
+    }
+
+    pub(crate) fn read(table: &Document, id: ReplicaId) -> Result<Self, ConfigError> {
         if table.required("id", table.number("id", 0..=u64::MAX)?)? != u64::from(id.0) {
             return Err(table.error(format!(
                 "`id` must be {id}: replicas are listed in order, from 0"
@@ -237,19 +239,21 @@ impl ReplicaInfo {
 }
 
 impl ClientInfo {
-    fn read(table: &Document) -> Result<Self, ConfigError> {
-        let name = table.required("name", table.text("name")?)?;
-        if name.len() > 64
-            || !name
-                .bytes()
-                .all(|b| b.is_ascii_alphanumeric() || b"-_.@".contains(&b))
-        {
-            return Err(table.error("`name` must be up to 64 ASCII letters, digits and -_.@"));
+    pub(crate) fn new(name: &str, link_key: LinkPublicKey) -> Result<Self, &'static str> {
+        let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.@".contains(&byte);
+        if !(1..=64).contains(&name.len()) || !name.bytes().all(plain) {
+            return Err("`name` must be up to 64 ASCII letters, digits and -_.@");
         }
         Ok(Self {
             name: name.into(),
-            link_key: LinkPublicKey(*table.hex("link_key")?),
+            link_key,
         })
+    }
+
+    fn read(table: &Document) -> Result<Self, ConfigError> {
+        let name = table.required("name", table.text("name")?)?;
+        Self::new(name, LinkPublicKey(*table.hex("link_key")?))
+            .map_err(|problem| table.error(problem))
     }
 }
 

@@ -1,18 +1,16 @@
 //! Making a new cluster: its keys, and the tree of files that holds them.
 
-use std::fs::{self, OpenOptions};
-use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use alea_crypto::LinkKey;
+use alea_crypto::{LinkKey, LinkPublicKey};
 use alea_wire::{ClusterId, Committee, Preset, ReplicaId, limits};
 use rand::Rng;
-use zeroize::Zeroizing;
 
 use crate::cluster::{BATCH_BYTES, WINDOW};
 use crate::document::VERSION;
 use crate::error::{plain, within};
+use crate::files::NewFile;
 use crate::replica::{RETENTION_BYTES, segment_default, segment_range};
 use crate::{
     BATCH_SIZE_DEFAULT, ClientInfo, Cluster, ConfigError, PIPELINE_DEFAULT,
@@ -86,12 +84,6 @@ impl Default for Deal {
     }
 }
 
-struct NewFile {
-    path: PathBuf,
-    text: Zeroizing<String>,
-    secret: bool,
-}
-
 impl Deal {
     /// Deals fresh keys and writes every file of the [`Layout`] under `directory`.
     ///
@@ -108,26 +100,12 @@ impl Deal {
             .replicas
             .iter()
             .map(|replica| layout.replica(replica.id).with_file_name("data"));
-        let mut paths = files.iter().rev().map(|file| file.path.clone()).chain(logs);
-        if let Some(path) = paths.find(|path| path.symlink_metadata().is_ok()) {
-            let message = "already exists, and a cluster's keys and data are never overwritten\nChoose another directory, or delete the old cluster first.";
-            return Err(ConfigError::in_file(&path, message));
-        }
-        let mut created = Vec::new();
-        for file in &files {
-            if let Err(cause) = file.create(&mut created) {
-                created
-                    .into_iter()
-                    .for_each(|path| drop(fs::remove_file(path)));
-                let message =
-                    format!("cannot write it: {cause}\nChoose a directory that you can write to.");
-                return Err(ConfigError::in_file(&file.path, message));
-            }
-        }
+        NewFile::refuse_existing(files.iter().rev().map(|file| file.path.clone()).chain(logs))?;
+        NewFile::create_all(&files)?;
         Ok(cluster)
     }
 
-    fn check(&self) -> Result<Committee, String> {
+    pub(crate) fn check(&self) -> Result<Committee, String> {
         let (count, most) = (self.replicas, limits::REPLICAS_MAX);
         let committee = Committee::new(count)
             .ok_or(format!("a cluster has 1 to {most} replicas, not {count}"))?;
@@ -173,28 +151,9 @@ impl Deal {
         let rng = &mut rand::rng();
         let (keys, shares) = alea_crypto::deal(committee.size(), committee.quorum(), rng);
         let (mut files, mut replicas) = (Vec::new(), Vec::new());
-        for ((id, share), host) in committee
-            .replicas()
-            .zip(shares)
-            .zip(self.hosts.iter().cycle())
-        {
-            let address = |offset| {
-                address::join(
-                    host.trim(),
-                    self.base_port + PORTS_PER_REPLICA * id.0 + offset,
-                )
-                .ok_or(format!(
-                    "{host:?} is not a host name or an IP address (give it without a port)"
-                ))
-            };
+        for (id, share) in committee.replicas().zip(shares) {
             let key = LinkKey::generate(rng);
-            replicas.push(ReplicaInfo {
-                id,
-                peer_address: address(0)?,
-                client_address: address(1)?,
-                http_address: address(2)?,
-                link_key: key.public(),
-            });
+            replicas.push(self.replica(id, key.public())?);
             let secrets = [
                 ("link_secret", key.to_bytes()),
                 ("share_secret", share.to_bytes()),
@@ -218,28 +177,39 @@ impl Deal {
                 link_key: client.public(),
             }],
         };
-        let token = Zeroizing::new(hex::encode(rng.random::<[u8; 32]>()) + "\n");
-        let client_toml = format!(
-            "version = {VERSION}\ncluster = \"cluster.toml\"\nsecret_key = \"client.key\"\n"
-        );
-        files.extend([
-            NewFile {
-                path: layout.0.join("http.token"),
-                text: token,
-                secret: true,
-            },
-            NewFile::keys(
-                layout.client().with_extension("key"),
-                &[("link_secret", client.to_bytes())],
-            ),
-            NewFile::public(layout.client(), client_toml),
-            // Last, so that a tree with this file is whole.
-            NewFile::public(layout.cluster(), cluster.to_toml()),
-        ]);
+        files.push(NewFile::token(layout));
+        files.extend(NewFile::client(layout, &client));
+        // Last, so that a tree with this file is whole.
+        files.push(NewFile::public(layout.cluster(), cluster.to_toml()));
         Ok((cluster, files))
     }
 
-    fn replica_toml(&self, id: ReplicaId) -> String {
+    /// Replica `id` with its addresses. Call it only after [`Deal::check`].
+    pub(crate) fn replica(
+        &self,
+        id: ReplicaId,
+        link_key: LinkPublicKey,
+    ) -> Result<ReplicaInfo, String> {
+        let host = &self.hosts[id.index() % self.hosts.len()];
+        let address = |offset| {
+            address::join(
+                host.trim(),
+                self.base_port + PORTS_PER_REPLICA * id.0 + offset,
+            )
+            .ok_or(format!(
+                "{host:?} is not a host name or an IP address (give it without a port)"
+            ))
+        };
+        Ok(ReplicaInfo {
+            id,
+            peer_address: address(0)?,
+            client_address: address(1)?,
+            http_address: address(2)?,
+            link_key,
+        })
+    }
+
+    pub(crate) fn replica_toml(&self, id: ReplicaId) -> String {
         let port = self.base_port + PORTS_PER_REPLICA * id.0;
         format!(
             r#"# Relative paths start from this file's directory.
@@ -253,6 +223,7 @@ data = "data"
 # Where to listen, if not on the addresses in cluster.toml.
 # listen_peer = "0.0.0.0:{port}"
 # listen_client = "0.0.0.0:{}"
+# listen_http = "0.0.0.0:{}"
 
 # "auto", or a map such as "network=0-1,verify=2-3,agreement=4,storage=5".
 cores = "auto"
@@ -264,61 +235,9 @@ retention_bytes = "{}"
 segment_bytes = "{}"
 "#,
             port + 1,
+            port + 2,
             format_size(self.retention_bytes),
             format_size(self.segment()),
         )
-    }
-}
-
-impl NewFile {
-    fn public(path: PathBuf, text: String) -> Self {
-        Self {
-            path,
-            text: Zeroizing::new(text),
-            secret: false,
-        }
-    }
-
-    fn keys(path: PathBuf, secrets: &[(&str, Zeroizing<[u8; 32]>)]) -> Self {
-        let mut text = Zeroizing::new(String::with_capacity(512));
-        text.push_str(&format!(
-            "# Secret. Only its owner may read this file.\nversion = {VERSION}\n"
-        ));
-        for (name, secret) in secrets {
-            text.extend([
-                name,
-                " = \"",
-                &Zeroizing::new(hex::encode(&secret[..])),
-                "\"\n",
-            ]);
-        }
-        Self {
-            path,
-            text,
-            secret: true,
-        }
-    }
-
-    /// Writes the file durably, noting its path in `created` as soon as it exists.
-    fn create<'a>(&'a self, created: &mut Vec<&'a Path>) -> io::Result<()> {
-        let directory = self
-            .path
-            .parent()
-            .filter(|parent| !parent.as_os_str().is_empty());
-        let directory = directory.unwrap_or(Path::new("."));
-        fs::create_dir_all(directory)?;
-        let mut options = OpenOptions::new();
-        if self.secret {
-            #[cfg(unix)]
-            std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-        }
-        let mut file = options.write(true).create_new(true).open(&self.path)?;
-        created.push(&self.path);
-        file.write_all(self.text.as_bytes())?;
-        file.sync_all()?;
-        if cfg!(unix) {
-            fs::File::open(directory)?.sync_all()?;
-        }
-        Ok(())
     }
 }

@@ -4,11 +4,14 @@
 //! Relative paths start from the directory of the file that names them.
 
 mod address;
+pub mod ceremony;
 mod client;
 mod cluster;
+pub mod credentials;
 mod deal;
 mod document;
 mod error;
+mod files;
 mod replica;
 mod size;
 

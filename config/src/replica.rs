@@ -38,6 +38,8 @@ const KEYS: &[&str] = &[
     "retention_bytes",
     "segment_bytes",
     "http_token",
+    "http_certificate",
+    "http_key",
 ];
 
 /// Everything one replica needs to run.
@@ -72,6 +74,10 @@ pub struct ReplicaConfig {
     pub segment_bytes: u64,
     /// The file that holds the HTTP bearer token.
     pub http_token: Option<PathBuf>,
+    /// The PEM files of the certificate chain and the key for HTTPS.
+    pub http_tls: Option<(PathBuf, PathBuf)>,
+    /// The file that its secrets came from.
+    pub secret_key: PathBuf,
 }
 
 impl ReplicaConfig {
@@ -117,6 +123,11 @@ impl ReplicaConfig {
             retention_bytes,
             segment_bytes: segment_bytes.unwrap_or(segment_default(retention_bytes)),
             http_token: file.path("http_token")?,
+            http_tls: match (file.path("http_certificate")?, file.path("http_key")?) {
+                (None, None) => None,
+                _ => Some((path_of("http_certificate")?, path_of("http_key")?)),
+            },
+            secret_key: path_of("secret_key")?,
             cluster,
         })
     }

@@ -20,6 +20,7 @@
 mod batch;
 mod cache;
 mod curve;
+pub mod dkg;
 mod interpolation;
 mod keys;
 mod signer;

@@ -1,0 +1,90 @@
+//! Changing which clients a `cluster.toml` admits.
+
+use std::fs;
+use std::path::Path;
+
+use alea_crypto::{LinkKey, LinkPublicKey};
+use toml_edit::{ArrayOfTables, DocumentMut, Item, Table, value};
+
+use crate::files::NewFile;
+use crate::{ClientInfo, Cluster, ConfigError, Layout};
+
+/// Makes a key for a new client, admits it in the `cluster.toml` at `path`, and writes all that the
+/// client needs to `directory`.
+pub fn issue(path: &Path, name: &str, directory: &Path) -> Result<LinkPublicKey, ConfigError> {
+    let (layout, key) = (Layout::new(directory), LinkKey::generate(&mut rand::rng()));
+    let mut files = Vec::from(NewFile::client(&layout, &key));
+    files.push(NewFile::public(
+        layout.cluster(),
+        with_client(path, name, key.public())?.to_toml(),
+    ));
+    NewFile::create_all(&files)?;
+    admit(path, name, key.public()).map(|()| key.public())
+}
+
+/// Admits the holder of `key`.
+pub fn admit(path: &Path, name: &str, key: LinkPublicKey) -> Result<(), ConfigError> {
+    rewrite(path, &with_client(path, name, key)?, |clients| {
+        let fields = [("name", value(name)), ("link_key", value(key.to_string()))];
+        clients.push(Table::from_iter(fields));
+    })
+}
+
+/// Stops admitting the client called `name`.
+pub fn revoke(path: &Path, name: &str) -> Result<(), ConfigError> {
+    let mut cluster = Cluster::load(path)?;
+    let index = cluster
+        .clients
+        .iter()
+        .position(|client| client.name == name);
+    let unknown = || {
+        ConfigError::in_file(
+            path,
+            format!("it lists no client {name:?}\n`alea client list` shows them."),
+        )
+    };
+    let index = index.ok_or_else(unknown)?;
+    cluster.clients.remove(index);
+    rewrite(path, &cluster, |clients| drop(clients.remove(index)))
+}
+
+fn with_client(path: &Path, name: &str, link_key: LinkPublicKey) -> Result<Cluster, ConfigError> {
+    let mut cluster = Cluster::load(path)?;
+    cluster
+        .clients
+        .push(ClientInfo::new(name, link_key).map_err(ConfigError::new)?);
+    cluster
+        .check_distinct()
+        .map_err(|problem| ConfigError::in_file(path, problem))?;
+    Ok(cluster)
+}
+
+/// Edits the file, keeping its comments, or else writes `changed` afresh. The file is replaced
+/// whole, so a replica that is reading it sees the old or the new.
+fn rewrite(
+    path: &Path,
+    changed: &Cluster,
+    edit: impl FnOnce(&mut ArrayOfTables),
+) -> Result<(), ConfigError> {
+    let edited = || {
+        let mut document: DocumentMut = fs::read_to_string(path).ok()?.parse().ok()?;
+        let clients = document
+            .entry("clients")
+            .or_insert(Item::ArrayOfTables(ArrayOfTables::new()));
+        edit(clients.as_array_of_tables_mut()?);
+        Some(document.to_string())
+    };
+    let failed = |cause| ConfigError::in_file(path, format!("cannot replace it: {cause}"));
+    let target = fs::canonicalize(path).map_err(failed)?;
+    let unfinished = target.with_extension(format!("{}.new", std::process::id()));
+    NewFile::create_all(&[NewFile::public(
+        unfinished.clone(),
+        edited().unwrap_or_else(|| changed.to_toml()),
+    )])?;
+    fs::set_permissions(
+        &unfinished,
+        fs::metadata(&target).map_err(failed)?.permissions(),
+    )
+    .map_err(failed)?;
+    fs::rename(&unfinished, &target).map_err(failed)
+}
