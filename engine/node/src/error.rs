@@ -16,7 +16,8 @@ impl Error {
         self.configuration
     }
 
-    pub(crate) fn configuration(message: impl Into<String>) -> Self {
+    #[doc(hidden)]
+    pub fn configuration(message: impl Into<String>) -> Self {
         Self {
             message: message.into(),
             configuration: true,

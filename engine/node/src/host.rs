@@ -73,7 +73,8 @@ pub(crate) fn outwait_predecessor<T>(mut attempt: impl FnMut() -> io::Result<T>)
 
 /// Binds without SO_REUSEPORT, which glommio's own listener sets: with it, a second replica would
 /// share the port instead of failing.
-pub(crate) fn listen(address: &str, whom: &str) -> Result<TcpListener, Error> {
+#[doc(hidden)]
+pub fn listen(address: &str, whom: &str) -> Result<TcpListener, Error> {
     let bind = || {
         let resolved = address
             .to_socket_addrs()?
@@ -86,7 +87,7 @@ pub(crate) fn listen(address: &str, whom: &str) -> Result<TcpListener, Error> {
         Ok(socket.into())
     };
     outwait_predecessor(bind).map_err(|cause| {
-        let problem = format!("cannot listen for {whom}s on {address}: {cause}");
+        let problem = format!("cannot listen for {whom} connections on {address}: {cause}");
         if cause.kind() == ErrorKind::AddrInUse {
             Error::failure(format!(
                 "{problem}\nStop what holds that port, or give this replica another."

@@ -29,6 +29,6 @@ pub use application::{Application, ApplicationError};
 pub use cores::CoreMap;
 pub use error::Error;
 pub use handle::{Block, Handle, ReadError, Stopped};
-pub use host::check_io_uring;
+pub use host::{check_io_uring, listen};
 pub use replica::{Builder, Replica, Stopper};
 pub use storage::create_data_directory;

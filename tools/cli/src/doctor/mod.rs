@@ -1,0 +1,162 @@
+//! `alea doctor`: checks that a machine can run a replica well, and says how to mend it.
+
+mod disk;
+mod host;
+mod peers;
+
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use alea_config::ReplicaConfig;
+use serde::Serialize;
+
+use crate::failure::{Failure, Outcome};
+use crate::terminal::{counted, printable, quoted, say};
+
+/// Check this machine, and with --config a replica's files and peers
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  alea doctor                                       the machine, and the disk of this directory
+  alea doctor --config demo/replica-0/replica.toml
+
+It writes 64 MiB to an unnamed file to time the disk. Exit status 1 means that a check failed.")]
+pub struct Arguments {
+    /// The replica's replica.toml
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Verdict {
+    Ok,
+    Warn,
+    Fail,
+}
+
+#[derive(Serialize)]
+struct Finding {
+    check: String,
+    verdict: Verdict,
+    found: String,
+    fix: Option<String>,
+}
+
+impl Finding {
+    fn ok(check: impl Into<String>, found: impl Into<String>) -> Self {
+        Self {
+            check: check.into(),
+            verdict: Verdict::Ok,
+            found: found.into(),
+            fix: None,
+        }
+    }
+
+    /// Turns into `verdict`, with its fix, if `bad`.
+    fn but_if(self, bad: bool, verdict: Verdict, fix: impl Into<String>) -> Self {
+        if bad {
+            Self {
+                verdict,
+                fix: Some(fix.into()),
+                ..self
+            }
+        } else {
+            self
+        }
+    }
+
+    /// From an error whose second line is its remedy.
+    fn failed(check: &str, error: impl ToString) -> Self {
+        let error = error.to_string();
+        let (found, fix) = error
+            .split_once('\n')
+            .unwrap_or((&error, "Correct it, and run this again."));
+        Self::ok(check, found).but_if(true, Verdict::Fail, fix)
+    }
+}
+
+pub fn execute(arguments: Arguments) -> Outcome {
+    let mut findings = vec![host::kernel(), host::io_uring()];
+    match arguments.config.map(ReplicaConfig::load) {
+        None => {
+            findings.extend(host::cores_and_memlock("auto"));
+            findings.extend(disk::check(Path::new("."), None));
+        }
+        Some(Err(error)) => findings.push(Finding::failed("configuration", error)),
+        Some(Ok(config)) => {
+            findings.push(Finding::ok(
+                "configuration",
+                format!("the keys match replica {}", config.id),
+            ));
+            findings.extend(host::cores_and_memlock(&config.cores));
+            findings.extend(disk::check(&config.data, Some(config.retention_bytes)));
+            let https_key = config.http_tls.as_ref().map(|(_, key)| key);
+            findings.extend(
+                [
+                    Some(&config.secret_key),
+                    config.http_token.as_ref(),
+                    https_key,
+                ]
+                .into_iter()
+                .flatten()
+                .map(|path| secret(path)),
+            );
+            findings.extend(peers::check(&config));
+        }
+    }
+    let failed = findings
+        .iter()
+        .filter(|finding| finding.verdict == Verdict::Fail)
+        .count();
+    if arguments.json {
+        say(serde_json::json!({ "ok": failed == 0, "checks": findings }))?;
+    } else {
+        findings.iter().try_for_each(print)?;
+    }
+    match failed {
+        0 => Ok(()),
+        _ => Err(Failure::failed(format!(
+            "{} failed",
+            counted(failed as u64, "check")
+        ))),
+    }
+}
+
+fn print(finding: &Finding) -> Outcome {
+    let verdict = match finding.verdict {
+        Verdict::Ok => "ok",
+        Verdict::Warn => "warn",
+        Verdict::Fail => "FAIL",
+    };
+    say(format!(
+        "{verdict:<5} {:<14} {}",
+        finding.check,
+        printable(&finding.found)
+    ))?;
+    finding
+        .fix
+        .iter()
+        .try_for_each(|fix| say(format!("{:<20} {}", "", printable(fix))))
+}
+
+fn secret(path: &Path) -> Finding {
+    let shown = quoted(path);
+    match std::fs::File::open(path).and_then(|file| file.metadata()) {
+        Ok(metadata) => {
+            let mode = metadata.permissions().mode() & 0o777;
+            Finding::ok("secret", format!("{shown} has mode {mode:04o}")).but_if(
+                mode & 0o077 != 0,
+                Verdict::Fail,
+                format!("chmod 600 {shown}"),
+            )
+        }
+        Err(cause) => Finding::failed(
+            "secret",
+            format!("cannot open {shown}: {cause}\nRestore it, and give it to the replica's user."),
+        ),
+    }
+}

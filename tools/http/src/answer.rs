@@ -1,0 +1,97 @@
+//! The shapes of answers.
+
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full, combinators::UnsyncBoxBody};
+use hyper::StatusCode;
+use hyper::header::{self, HeaderValue};
+use serde_json::{Value, json};
+use std::convert::Infallible;
+
+pub(crate) type Body = UnsyncBoxBody<Bytes, Infallible>;
+pub(crate) type Response = hyper::Response<Body>;
+pub(crate) type Answer = Result<Response, Refusal>;
+
+pub(crate) fn with_body(content_type: &'static str, body: Body) -> Response {
+    let mut response = Response::new(body);
+    for (name, value) in [
+        (header::CONTENT_TYPE, content_type),
+        (header::CACHE_CONTROL, "no-store"),
+        // Transactions are users' text, which no browser may take for a page.
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ] {
+        response
+            .headers_mut()
+            .insert(name, HeaderValue::from_static(value));
+    }
+    response
+}
+
+pub(crate) fn text(content_type: &'static str, text: impl Into<Bytes>) -> Response {
+    with_body(content_type, Full::new(text.into()).boxed_unsync())
+}
+
+pub(crate) fn json(value: &Value) -> Response {
+    text("application/json", format!("{value}\n"))
+}
+
+/// An answer that is not 200: a status, and JSON whose `error` says why.
+pub(crate) struct Refusal {
+    status: StatusCode,
+    pub(crate) body: Value,
+}
+
+impl Refusal {
+    pub(crate) fn new(status: StatusCode, error: impl Into<String>) -> Self {
+        Self {
+            status,
+            body: json!({ "error": error.into() }),
+        }
+    }
+
+    pub(crate) fn bad_request(error: impl Into<String>) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, error)
+    }
+
+    pub(crate) fn unavailable(error: impl Into<String>) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, error)
+    }
+
+    pub(crate) fn too_many(error: impl Into<String>) -> Self {
+        Self::new(StatusCode::TOO_MANY_REQUESTS, error)
+    }
+}
+
+impl From<alea_engine::Stopped> for Refusal {
+    fn from(cause: alea_engine::Stopped) -> Self {
+        Self::unavailable(cause.to_string())
+    }
+}
+
+impl From<alea_engine::ReadError> for Refusal {
+    fn from(cause: alea_engine::ReadError) -> Self {
+        let mut refusal = Self::unavailable(cause.to_string());
+        if let alea_engine::ReadError::Pruned { oldest } = cause {
+            refusal.status = StatusCode::GONE;
+            refusal.body["oldest"] = oldest.into();
+        }
+        refusal
+    }
+}
+
+impl From<Refusal> for Response {
+    fn from(refusal: Refusal) -> Self {
+        let mut response = json(&refusal.body);
+        *response.status_mut() = refusal.status;
+        let (name, value) = match refusal.status {
+            StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS => {
+                (header::RETRY_AFTER, "1")
+            }
+            StatusCode::UNAUTHORIZED => (header::WWW_AUTHENTICATE, "Bearer"),
+            _ => return response,
+        };
+        response
+            .headers_mut()
+            .insert(name, HeaderValue::from_static(value));
+        response
+    }
+}
