@@ -80,6 +80,10 @@ impl Replica {
         }
     }
 
+    pub fn has_logged(&self, words: &str) -> bool {
+        fs::read_to_string(&self.log).is_ok_and(|log| log.contains(words))
+    }
+
     fn post_mortem(&self, status: ExitStatus) -> Failure {
         let log = String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into_owned();
         let is_cause = |line: &&str| line.starts_with("error: ") || line.contains(" panicked at ");
@@ -101,6 +105,11 @@ impl Replica {
 
     fn is_running(&mut self) -> bool {
         matches!(self.process.try_wait(), Ok(None))
+    }
+
+    /// Call [`Replica::check`] first: the id of a process that was waited for may be another's.
+    pub fn signal(&self, signal: Signal) {
+        let _ = kill_process(Pid::from_child(&self.process), signal);
     }
 
     /// Sends SIGKILL without waiting.

@@ -40,7 +40,7 @@ pub struct Arguments {
 }
 
 /// The choices for a new cluster that `init`, `local` and `bench` share.
-#[derive(clap::Args, Default, PartialEq)]
+#[derive(clap::Args, Clone, Default, PartialEq)]
 #[group(id = "parameters")]
 pub struct Parameters {
     /// The protocol's variant: fast, or paper for the one published [default: fast]

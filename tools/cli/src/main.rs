@@ -2,7 +2,11 @@
 
 mod bench;
 mod children;
+mod client;
 mod cores;
+mod dkg;
+mod doctor;
+mod export;
 mod failure;
 mod init;
 mod local;
@@ -13,11 +17,12 @@ mod submit;
 mod tail;
 mod terminal;
 mod values;
+mod verify;
 
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 
 use failure::{Context, Failure, Outcome};
@@ -38,7 +43,8 @@ Examples:
   alea tail --config demo/client.toml
 
 Exit status: 0 done, 1 failed, 2 wrong usage or configuration.
-ALEA_LOG sets the log level: error, warn, info (the default), debug or trace."
+ALEA_LOG sets the log level: error, warn, info (the default), debug or trace.
+ALEA_LOG_FORMAT is text (the default) or json."
 )]
 struct Arguments {
     #[command(subcommand)]
@@ -53,8 +59,20 @@ enum Command {
     Submit(submit::Arguments),
     Tail(tail::Arguments),
     Status(status::Arguments),
+    Export(export::Arguments),
+    Verify(verify::Arguments),
     Bench(bench::Arguments),
+    Tune(bench::tune::Arguments),
     Sim(sim::Arguments),
+    Dkg(dkg::Arguments),
+    Client(client::Arguments),
+    Doctor(doctor::Arguments),
+    /// Print a completion script for a shell
+    #[command(after_help = "Example:\n  alea completions bash > /etc/bash_completion.d/alea")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
     #[command(hide = true)]
     Scratch(bench::scratch::Arguments),
 }
@@ -76,7 +94,18 @@ fn dispatch(command: Command) -> Outcome {
         Command::Tail(arguments) => block_on(tail::execute(arguments)),
         Command::Status(arguments) => block_on(status::execute(arguments)),
         Command::Bench(arguments) => block_on(bench::execute(arguments)),
+        Command::Tune(arguments) => block_on(bench::tune::execute(arguments)),
+        Command::Export(arguments) => block_on(export::execute(arguments)),
+        Command::Verify(arguments) => verify::execute(arguments),
         Command::Sim(arguments) => sim::execute(arguments),
+        Command::Dkg(arguments) => dkg::execute(arguments),
+        Command::Client(arguments) => client::execute(arguments),
+        Command::Doctor(arguments) => doctor::execute(arguments),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "alea", &mut script);
+            terminal::write(&script)
+        }
         Command::Scratch(arguments) => bench::scratch::execute(arguments),
     }
 }
@@ -114,10 +143,17 @@ fn start_logging() -> Outcome {
     let logger = tracing_subscriber::fmt()
         .with_max_level(level)
         .with_target(false);
-    logger
+    let logger = logger
         .with_writer(std::io::stderr)
-        .log_internal_errors(false)
-        .init();
+        .log_internal_errors(false);
+    match std::env::var("ALEA_LOG_FORMAT")
+        .unwrap_or_default()
+        .as_str()
+    {
+        "" | "text" => logger.init(),
+        "json" => logger.json().flatten_event(true).init(),
+        _ => return Err(Failure::usage("ALEA_LOG_FORMAT must be text or json")),
+    }
     Ok(())
 }
 

@@ -1,8 +1,10 @@
 //! `alea run`: one replica, until it is told to stop.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use alea_config::ReplicaConfig;
+use alea_engine::{Builder, Replica};
+use tokio::signal::unix::{SignalKind, signal};
 
 use crate::failure::{Context, Failure, Outcome};
 use crate::terminal::interruption;
@@ -13,7 +15,9 @@ use crate::values;
 #[command(after_help = "\
 Examples:
   alea run --config demo/replica-0/replica.toml
-  alea run --config replica.toml --cores network=0-1,verify=2-3,agreement=4,storage=5")]
+  alea run --config replica.toml --cores network=0-1,verify=2-3,agreement=4,storage=5
+
+SIGHUP reloads the list of clients from cluster.toml.")]
 pub struct Arguments {
     /// The replica's replica.toml
     #[arg(long, value_name = "FILE")]
@@ -30,6 +34,8 @@ pub struct Arguments {
     /// Bring back a replica whose data directory is lost
     #[arg(long)]
     rejoin: bool,
+    #[command(flatten)]
+    faults: crate::bench::faulty::Flags,
 }
 
 pub fn execute(arguments: Arguments) -> Outcome {
@@ -38,24 +44,49 @@ pub fn execute(arguments: Arguments) -> Outcome {
     config.batch_size = arguments.batch_size.unwrap_or(config.batch_size);
     config.pipeline = arguments.pipeline.unwrap_or(config.pipeline);
 
-    let replica = alea_engine::Builder::new(config)
-        .rejoin(arguments.rejoin)
-        .start()
-        .map_err(failure)?;
+    let builder = Builder::new(config.clone()).rejoin(arguments.rejoin);
+    let builder = arguments.faults.apply(builder);
+    let replica = builder.start().map_err(failure)?;
+    let http = alea_http::Server::bind(&config).map_err(failure)?;
+    crate::block_on(attend(replica, http, &arguments.config))
+}
+
+/// Serves HTTP and signals on this thread, which is not pinned, until the replica ends.
+async fn attend(replica: Replica, http: alea_http::Server, path: &Path) -> Outcome {
     // Until here a signal ends the process at once, which a replica survives like any crash.
-    let stopper = replica.stopper();
-    let watch = move || {
-        crate::block_on(async {
-            interruption()?.await;
-            stopper.stop();
-            Ok(())
-        })
+    let interrupted = interruption()?;
+    let mut hang_up = signal(SignalKind::hangup()).context("cannot catch signals")?;
+    let (handle, stopper) = (replica.handle(), replica.stopper());
+    let ended = tokio::task::spawn_blocking(|| replica.wait());
+    let reload = async {
+        while hang_up.recv().await.is_some() {
+            match ReplicaConfig::load(path) {
+                Ok(config) => {
+                    handle.set_clients(&config.cluster).await;
+                    tracing::info!(
+                        clients = config.cluster.clients.len(),
+                        "reloaded the list of clients"
+                    );
+                }
+                Err(error) => {
+                    tracing::error!(error = ?error.to_string(), "kept the old list of clients")
+                }
+            }
+        }
     };
-    std::thread::Builder::new()
-        .name("signals".into())
-        .spawn(watch)
-        .context("cannot start a thread")?;
-    replica.wait().map_err(failure)
+    let until_interrupted = async {
+        tokio::select! {
+            Err(error) = http.serve(handle.clone()) => tracing::error!(%error, "cannot serve HTTP"),
+            () = reload => {}
+            () = interrupted => {}
+        }
+        stopper.stop();
+        std::future::pending().await
+    };
+    tokio::select! {
+        ended = ended => ended.context("the replica panicked")?.map_err(failure),
+        never = until_interrupted => never,
+    }
 }
 
 pub fn failure(error: alea_engine::Error) -> Failure {

@@ -6,11 +6,14 @@ use std::io::IsTerminal;
 use std::time::{Duration, Instant};
 
 use alea_client::{ClientConfig, Status};
+use alea_wire::ReplicaId;
+use rustix::process::Signal;
 use tokio::time::{sleep, sleep_until};
 
 use super::Arguments;
+use super::faulty::Kind;
 use super::load::Record;
-use super::report::{Kill, Report};
+use super::report::{CatchUp, Kill, Report};
 use super::testbed::{Testbed, Usage};
 use crate::children::Replica;
 use crate::failure::{Failure, Outcome};
@@ -60,6 +63,11 @@ impl Run<'_> {
                 .iter_mut()
                 .for_each(|testbed| testbed.kill_one());
         }
+        let mut catch_up = None;
+        if let Some((at, length)) = arguments.pause() {
+            self.wait(start.at + at, "measuring").await?;
+            catch_up = self.pause(length, start.at + arguments.duration).await?;
+        }
         self.wait(start.at + arguments.duration, "measuring")
             .await?;
 
@@ -70,7 +78,7 @@ impl Run<'_> {
             (record.latencies.clone(), record.longest_pauses())
         };
         let counters = growth(&counters_before, &self.statuses().await);
-        if std::io::stderr().is_terminal() {
+        if std::io::stderr().is_terminal() && !arguments.quiet {
             note("");
         }
         self.drain().await?;
@@ -101,6 +109,10 @@ impl Run<'_> {
             .map_or(self.config.cluster.committee().quorum(), |testbed| {
                 testbed.replicas.len()
             });
+        // These add transactions of their own, which no client counts.
+        let is_counted = self.testbed.is_some()
+            && !arguments.deaf_client
+            && arguments.faulty != Some(Kind::SlowProofs);
         Ok(Report {
             protocol: "alea",
             preset: self.config.cluster.preset.to_string(),
@@ -119,6 +131,8 @@ impl Run<'_> {
                 tx_per_s_before_kill: killed.rate_since(start),
                 tx_per_s_after_kill: end.rate_since(killed),
             }),
+            catch_up,
+            faulty: arguments.faulty.map(Kind::name),
             cpu_s_per_mtx: cost(used_before, used).or(millions
                 .filter(|_| reported_ns > 0)
                 .map(|millions| reported_ns as f64 / 1e9 / millions)),
@@ -134,9 +148,54 @@ impl Run<'_> {
             position,
             replicas_compared: statuses.len(),
             logs_identical: level && statuses.len() >= expected && hashes_agree(statuses.iter()),
-            exactly_once: self.testbed.is_some().then_some(position == confirmed),
+            exactly_once: is_counted.then_some(position == confirmed),
             counters,
         })
+    }
+
+    /// Stops a replica for `length`, then watches until it has all that was confirmed, or `end`.
+    async fn pause(&mut self, length: Duration, end: Instant) -> Outcome<Option<CatchUp>> {
+        let Some(testbed) = &self.testbed else {
+            return Ok(None);
+        };
+        let index = testbed.replicas.len() - self.arguments.unloaded();
+        let id = testbed.replicas[index].id;
+        self.signal(index, Signal::STOP)?;
+        self.wait(Instant::now() + length, "one paused").await?;
+        self.signal(index, Signal::CONT)?;
+        let resumed = Instant::now();
+        let mut catch_up = CatchUp {
+            catch_up_s: None,
+            skipped_to_checkpoint: false,
+        };
+        while Instant::now() < end && catch_up.catch_up_s.is_none() {
+            // Under load the end of the log moves on, so the aim is where it was a moment ago.
+            let aim = self.mark().confirmed;
+            self.wait(end.min(Instant::now() + 2 * POLL_INTERVAL), "catching up")
+                .await?;
+            let status = alea_client::replica_status(self.config, id, STATUS_TIMEOUT).await;
+            if status.is_ok_and(|status| status.ledger.position >= aim) {
+                catch_up.catch_up_s = Some(resumed.elapsed().as_secs_f64());
+            }
+        }
+        catch_up.skipped_to_checkpoint = self
+            .testbed
+            .iter()
+            .any(|testbed| testbed.replicas[index].has_logged("skipped to a checkpoint"));
+        Ok(Some(catch_up))
+    }
+
+    fn signal(&mut self, index: usize, signal: Signal) -> Outcome {
+        self.check()?;
+        self.testbed
+            .iter()
+            .for_each(|testbed| testbed.replicas[index].signal(signal));
+        Ok(())
+    }
+
+    fn is_faulty(&self, id: ReplicaId) -> bool {
+        self.arguments.faulty.is_some()
+            && id.index() + 1 == self.arguments.replicas - self.arguments.crash
     }
 
     fn mark(&self) -> Mark {
@@ -150,11 +209,13 @@ impl Run<'_> {
         self.testbed.as_ref()?.usage()
     }
 
+    /// Those of the correct replicas.
     async fn statuses(&self) -> Vec<Status> {
         alea_client::status(self.config, STATUS_TIMEOUT)
             .await
             .into_iter()
             .flatten()
+            .filter(|status| !self.is_faulty(status.id))
             .collect()
     }
 
@@ -173,7 +234,7 @@ impl Run<'_> {
             sleep_until(until.min(before.at + Duration::from_secs(1)).into()).await;
             self.check()?;
             let now = self.mark();
-            if now.at - before.at < Duration::from_millis(500) {
+            if self.arguments.quiet || now.at - before.at < Duration::from_millis(500) {
                 continue;
             }
             let median = self.record.borrow().latencies.value_at_quantile(0.5) as f64 / 1e3;
@@ -221,6 +282,14 @@ impl Run<'_> {
     /// Waits for slower replicas to reach the same position, and returns what all then say.
     async fn settle(&mut self) -> Outcome<Vec<Status>> {
         let deadline = Instant::now() + SETTLE_TIMEOUT;
+        // Left running, it would go on proposing, and the logs would never come to rest.
+        if let Some(testbed) = self
+            .testbed
+            .as_mut()
+            .filter(|_| self.arguments.faulty.is_some())
+        {
+            testbed.replicas.pop();
+        }
         loop {
             let statuses = self.statuses().await;
             self.check()?;

@@ -1,10 +1,15 @@
 //! `alea bench`: a cluster under load, over real client connections.
 
+mod deaf;
+pub mod faulty;
+mod floor;
 mod load;
 mod measure;
 mod report;
 pub mod scratch;
+mod sweep;
 mod testbed;
+pub mod tune;
 
 use std::cell::RefCell;
 use std::path::PathBuf;
@@ -20,7 +25,7 @@ use tokio::task::{JoinSet, LocalSet};
 
 use crate::failure::{Context, Failure, Outcome};
 use crate::terminal::{counted, grouped, interruption, note, say};
-use crate::{children, init, status, values};
+use crate::{children, cores, init, status, values};
 use load::{Generator, Record};
 use measure::Run;
 use report::Report;
@@ -29,12 +34,15 @@ use testbed::Testbed;
 const CLIENTS_MAX: usize = 1024;
 
 /// Measure a fresh cluster on this machine, or an existing one
-#[derive(clap::Args)]
+#[derive(clap::Args, Clone, Default)]
 #[command(after_help = "\
 Examples:
   alea bench                          peak throughput of four replicas
   alea bench --rate 10000             latency at a steady load
   alea bench --kill-after 5           what losing a replica costs
+  alea bench --floor                  this machine's limit, with no protocol
+  alea bench --sweep --output curve   latency from light load to the peak
+  alea bench --faulty slow-proofs     what a malicious replica costs
   alea bench --replicas 7 --crash 2 --preset paper --json
   alea bench --config demo/client.toml
 
@@ -42,7 +50,7 @@ Latency runs from when a transaction was due to be sent until f+1 replicas have 
 confirmed it. Without --rate the queues are kept full, and latency is mostly time spent in them.")]
 pub struct Arguments {
     /// Load this running cluster, instead of a fresh one. The load stays in its log
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["replicas", "batch_size", "pipeline", "cores", "crash", "kill_after", "dir", "parameters"])]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["replicas", "batch_size", "pipeline", "cores", "crash", "kill_after", "faulty", "pause_at", "deaf_client", "floor", "dir", "parameters"])]
     config: Option<PathBuf>,
     /// How many replicas
     #[arg(long, value_name = "N", default_value_t = 4, value_parser = values::replicas)]
@@ -83,6 +91,35 @@ pub struct Arguments {
     /// Kill one replica this far into the measurement
     #[arg(long, value_name = "SECS", value_parser = values::positive_seconds)]
     kill_after: Option<Duration>,
+    /// Make the last replica misbehave. Clients use the others
+    #[arg(long, value_name = "FAULT")]
+    faulty: Option<faulty::Kind>,
+    /// How long slow-proofs withholds each proof [default: until a peer gives up on it]
+    #[arg(long, value_name = "SECS", requires = "faulty", value_parser = values::seconds)]
+    proof_delay: Option<Duration>,
+    /// Pause one replica this far into the measurement. Clients use the others
+    #[arg(long, value_name = "SECS", requires = "pause_for", conflicts_with = "kill_after", value_parser = values::seconds)]
+    pause_at: Option<Duration>,
+    /// Resume it after this long, and time its catching up
+    #[arg(long, value_name = "SECS", requires = "pause_at", value_parser = values::positive_seconds)]
+    pause_for: Option<Duration>,
+    /// Add a client that submits, watches and asks for the log, but never reads its sockets
+    #[arg(long)]
+    deaf_client: bool,
+    /// Measure this machine's limit for the same bytes with no protocol: TLS, a hash and a synced write
+    #[arg(long, conflicts_with_all = ["bundle", "rate", "clients", "in_flight", "batch_size", "pipeline", "cores", "crash", "kill_after", "faulty", "pause_at", "deaf_client", "sweep", "parameters"])]
+    floor: bool,
+    /// Find the peak, then measure seven loads below it
+    #[arg(long, conflicts_with_all = ["rate", "deaf_client"])]
+    sweep: bool,
+    /// Write the sweep's curve to NAME.svg and NAME.csv [default: alea-sweep]
+    #[arg(long, value_name = "NAME", requires = "sweep")]
+    output: Option<PathBuf>,
+    #[arg(skip)]
+    shape: cores::Shape,
+    /// Whether to show no progress.
+    #[arg(skip)]
+    quiet: bool,
     /// The protocol to run
     #[arg(long, value_name = "NAME", default_value = "alea", value_parser = ["alea"])]
     protocol: String,
@@ -113,12 +150,15 @@ fn rate(text: &str) -> Result<f64, String> {
 
 pub async fn execute(arguments: Arguments) -> Outcome {
     check(&arguments)?;
-    let interrupted = interruption()?;
-    let generators = LocalSet::new();
-    let report = tokio::select! {
-        report = generators.run_until(bench(&arguments)) => report?,
-        () = interrupted => return Err(Failure::failed("interrupted before the end of the run")),
-    };
+    if arguments.floor {
+        raise_file_limit();
+        return floor::execute(&arguments);
+    }
+    if arguments.sweep {
+        let output = arguments.output.clone().unwrap_or("alea-sweep".into());
+        return interruptible(sweep::execute(&arguments, &output)).await;
+    }
+    let report = interruptible(bench(&arguments)).await?;
     say(if arguments.json {
         serde_json::to_string(&report).context("cannot write JSON")?
     } else {
@@ -127,18 +167,29 @@ pub async fn execute(arguments: Arguments) -> Outcome {
     report.verdict()
 }
 
+/// Runs benchmarks until they end or Ctrl-C does.
+async fn interruptible<T>(runs: impl Future<Output = Outcome<T>>) -> Outcome<T> {
+    raise_file_limit();
+    let interrupted = interruption()?;
+    let generators = LocalSet::new();
+    tokio::select! {
+        outcome = generators.run_until(runs) => outcome,
+        () = interrupted => Err(Failure::failed("interrupted before the end of the run")),
+    }
+}
+
 fn check(arguments: &Arguments) -> Outcome {
     let faulty = Committee::new(arguments.replicas).map_or(0, Committee::faulty);
     let down = arguments
         .crash
-        .saturating_add(arguments.kill_after.iter().count());
+        .saturating_add(arguments.kill_after.iter().count() + arguments.unloaded());
     if down > faulty {
         let message = format!(
             "a cluster of {} tolerates {faulty} down, not {down}",
             arguments.replicas
         );
         return Err(Failure::usage(message)
-            .and("Raise --replicas, or take fewer down with --crash and --kill-after."));
+            .and("Raise --replicas, or take fewer out with --crash, --kill-after, --pause-at and --faulty."));
     }
     if arguments
         .kill_after
@@ -146,11 +197,33 @@ fn check(arguments: &Arguments) -> Outcome {
     {
         return Err(Failure::usage("--kill-after must be less than --duration"));
     }
+    if arguments
+        .pause()
+        .is_some_and(|(at, length)| at + length >= arguments.duration)
+    {
+        return Err(Failure::usage(
+            "--pause-at and --pause-for must add up to less than --duration",
+        ));
+    }
+    if arguments.proof_delay.is_some() && arguments.faulty != Some(faulty::Kind::SlowProofs) {
+        return Err(Failure::usage("--proof-delay needs --faulty slow-proofs"));
+    }
     Ok(())
 }
 
-async fn bench(arguments: &Arguments) -> Outcome<Report> {
-    // Every client holds a connection to every replica, which can pass the usual soft limit.
+impl Arguments {
+    fn pause(&self) -> Option<(Duration, Duration)> {
+        self.pause_at.zip(self.pause_for)
+    }
+
+    /// How many of the last live replicas get no client: the one to pause, then the faulty one.
+    fn unloaded(&self) -> usize {
+        self.pause_at.iter().count() + self.faulty.iter().count()
+    }
+}
+
+/// Every client holds a connection to every replica, which can pass the usual soft limit.
+fn raise_file_limit() {
     let files = getrlimit(Resource::Nofile);
     let _ = setrlimit(
         Resource::Nofile,
@@ -159,6 +232,9 @@ async fn bench(arguments: &Arguments) -> Outcome<Report> {
             ..files
         },
     );
+}
+
+async fn bench(arguments: &Arguments) -> Outcome<Report> {
     let (mut testbed, config) = match &arguments.config {
         Some(path) => (None, ClientConfig::load(path)?),
         None => {
@@ -168,8 +244,9 @@ async fn bench(arguments: &Arguments) -> Outcome<Report> {
         }
     };
     let live = live_replicas(&config).await?;
-    let clients = arguments.clients.unwrap_or(live.len());
-    note(format!(
+    let loaded = &live[..live.len() - arguments.unloaded()];
+    let clients = arguments.clients.unwrap_or(loaded.len());
+    let description = format!(
         "{} ({} up, preset {}), {}, {}-byte transactions, {}",
         counted(config.cluster.replicas.len() as u64, "replica"),
         live.len(),
@@ -180,11 +257,17 @@ async fn bench(arguments: &Arguments) -> Outcome<Report> {
             "{} tx/s offered",
             grouped(rate.ceil() as u64)
         )),
-    ));
+    );
+    if !arguments.quiet {
+        note(description);
+    }
+    if arguments.deaf_client {
+        deaf::start(&config, loaded[0])?;
+    }
 
     let (record, started) = (Rc::new(RefCell::new(Record::new(clients))), Instant::now());
     let mut generators = JoinSet::new();
-    for (index, &replica) in live.iter().cycle().take(clients).enumerate() {
+    for (index, &replica) in loaded.iter().cycle().take(clients).enumerate() {
         let mut options = Options::default();
         (options.replica, options.bundle) = (Some(replica), arguments.bundle);
         options.in_flight_bytes = arguments

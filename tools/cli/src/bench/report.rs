@@ -26,6 +26,9 @@ pub struct Report {
     pub longest_client_pause_ms: f64,
     #[serde(flatten)]
     pub kill: Option<Kill>,
+    #[serde(flatten)]
+    pub catch_up: Option<CatchUp>,
+    pub faulty: Option<String>,
     pub cpu_s_per_mtx: Option<f64>,
     pub client_cpu_s_per_mtx: Option<f64>,
     pub peak_rss_mib: Option<f64>,
@@ -35,7 +38,8 @@ pub struct Report {
     pub position: u64,
     pub replicas_compared: usize,
     pub logs_identical: bool,
-    /// Whether the log is exactly as long as what was confirmed. Known only of a fresh cluster.
+    /// Whether the log is exactly as long as what was confirmed. Known only of a fresh cluster
+    /// to which nobody else submits.
     pub exactly_once: Option<bool>,
     /// The replicas' counters: their growth while measuring, summed.
     pub counters: BTreeMap<String, u64>,
@@ -47,8 +51,25 @@ pub struct Kill {
     pub tx_per_s_after_kill: f64,
 }
 
+#[derive(Serialize)]
+pub struct CatchUp {
+    /// From resuming the paused replica. Null if the measurement ended first.
+    pub catch_up_s: Option<f64>,
+    /// Whether its peers had pruned what it missed.
+    pub skipped_to_checkpoint: bool,
+}
+
 impl Report {
     pub fn verdict(&self) -> Outcome {
+        self.check_logs()?;
+        if self.p50_ms.is_none() {
+            return Err(Failure::failed("nothing was confirmed while measuring")
+                .and("Raise --duration or --rate."));
+        }
+        Ok(())
+    }
+
+    pub fn check_logs(&self) -> Outcome {
         if !self.logs_identical {
             Err(Failure::failed(
                 "the replicas did not all end with the same position and log hash",
@@ -58,9 +79,6 @@ impl Report {
                 "{} transactions were confirmed, but the log holds {}",
                 self.confirmed, self.position
             )))
-        } else if self.p50_ms.is_none() {
-            Err(Failure::failed("nothing was confirmed while measuring")
-                .and("Raise --duration or --rate."))
         } else {
             Ok(())
         }
@@ -106,6 +124,24 @@ impl fmt::Display for Report {
                 ),
             )?;
         }
+        if let Some(catch_up) = &self.catch_up {
+            let time = catch_up
+                .catch_up_s
+                .map_or("not while measuring".into(), |seconds| {
+                    format!("{seconds:.1} s after resuming")
+                });
+            let way = if catch_up.skipped_to_checkpoint {
+                ", skipping to a checkpoint"
+            } else {
+                ""
+            };
+            row("caught up", time + way)?;
+        }
+        let faults = self
+            .family("faults.")
+            .filter_map(|(name, _)| name.split_once('.'));
+        let faults = faults.map(|(peer, fault)| printable(&format!("{fault} by replica {peer}")));
+        row("faults seen", faults.collect::<Vec<_>>().join(", "))?;
         let [mean, p50, p99, max] =
             [self.mean_ms, self.p50_ms, self.p99_ms, self.max_ms].map(|ms| figure(ms, 1));
         row(

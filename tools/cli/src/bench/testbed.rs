@@ -11,7 +11,7 @@ use super::Arguments;
 use super::scratch::Scratch;
 use crate::children::Replica;
 use crate::failure::{Failure, Outcome};
-use crate::{cores, init};
+use crate::init;
 
 /// Blocks of ports below the range that Linux gives to outgoing connections.
 const PORTS: std::ops::Range<u16> = 20_480..32_256;
@@ -57,7 +57,7 @@ impl Testbed {
             let map = arguments
                 .cores
                 .clone()
-                .unwrap_or_else(|| cores::share(id.index(), live));
+                .unwrap_or_else(|| arguments.shape.map(id.index(), live));
             let mut flags = vec![format!("--cores={map}")];
             flags.extend(
                 arguments
@@ -69,6 +69,13 @@ impl Testbed {
                     .pipeline
                     .map(|depth| format!("--pipeline={depth}")),
             );
+            if let Some(kind) = arguments.faulty {
+                flags.extend(super::faulty::flags(
+                    kind,
+                    arguments.proof_delay,
+                    id.index() == live - 1,
+                ));
+            }
             testbed.replicas.push(Replica::spawn(
                 &layout,
                 id,

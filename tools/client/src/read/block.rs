@@ -61,6 +61,12 @@ impl Block {
         self.header.ledger.log_hash
     }
 
+    /// The whole block as the replica sent it, for `alea export`.
+    #[doc(hidden)]
+    pub fn parts(&self) -> (&BlockHeader, &Batch) {
+        (&self.header, &self.batch)
+    }
+
     pub(crate) fn header(&self) -> &BlockHeader {
         &self.header
     }

@@ -1,0 +1,196 @@
+//! A replica that misbehaves on purpose, to measure what that costs the others.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use alea_engine::Builder;
+use alea_protocol::{Action, Done, Event, Ledger, Machine, Replica, Report, Time};
+use alea_wire::peer::Message;
+use alea_wire::{Batch, RequestBuilder, Signature, Subject};
+use clap::ValueEnum;
+
+use crate::values;
+
+/// The faulty replica's transactions. Those of the load are random, and never equal these.
+const VALID: &[u8] = b"a faulty replica's transaction";
+const INVALID: &[u8] = b"a faulty replica's invalid transaction";
+/// The least time between its own batches.
+const PROPOSAL_INTERVAL: Duration = Duration::from_millis(5);
+/// The longest that a proof is withheld while waiting for the others to give up on it.
+const WITHHOLDING_MAX: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Kind {
+    /// Its signature shares are points of the curve that do not verify
+    BadShares,
+    /// It proposes batches that fail the others' check
+    InvalidBatches,
+    /// It withholds the proofs of its own batches
+    SlowProofs,
+}
+
+impl Kind {
+    pub fn name(self) -> String {
+        self.to_possible_value()
+            .expect("no kind is hidden")
+            .get_name()
+            .into()
+    }
+}
+
+/// The flags by which `alea bench` tells `alea run` its part. They are not for real clusters.
+#[derive(clap::Args)]
+pub struct Flags {
+    #[arg(long, hide = true)]
+    bench_fault: Option<Kind>,
+    #[arg(long, hide = true, value_parser = values::seconds)]
+    bench_proof_delay: Option<Duration>,
+    #[arg(long, hide = true)]
+    bench_check: bool,
+}
+
+impl Flags {
+    pub fn apply(&self, mut builder: Builder) -> Builder {
+        if self.bench_check {
+            builder = builder.check(|transaction| transaction != INVALID);
+        }
+        let (Some(kind), delay) = (self.bench_fault, self.bench_proof_delay) else {
+            return builder;
+        };
+        tracing::warn!(
+            fault = kind.name(),
+            "misbehaving on purpose, for a benchmark"
+        );
+        builder.protocol("alea", 0, move |settings, recovered| {
+            Box::new(Faulty {
+                inner: Replica::new(settings, recovered),
+                settings,
+                kind,
+                delay,
+                next_proposal: Time::ZERO,
+                stale_share: None,
+                withheld: VecDeque::new(),
+            })
+        })
+    }
+}
+
+/// The flags of one replica in a cluster with this fault.
+pub fn flags(kind: Kind, delay: Option<Duration>, is_faulty: bool) -> Vec<String> {
+    if is_faulty {
+        let delay = delay.map(|delay| format!("--bench-proof-delay={}", delay.as_secs_f64()));
+        [format!("--bench-fault={}", kind.name())]
+            .into_iter()
+            .chain(delay)
+            .collect()
+    } else {
+        Vec::from_iter((kind == Kind::InvalidBatches).then(|| "--bench-check".into()))
+    }
+}
+
+struct Faulty {
+    inner: Replica,
+    settings: alea_protocol::Settings,
+    kind: Kind,
+    delay: Option<Duration>,
+    next_proposal: Time,
+    /// Its last real share: a good point, and so as dear as can be to find false.
+    stale_share: Option<Signature>,
+    /// Its proofs, with when each is due. The pipeline bounds them.
+    withheld: VecDeque<(Time, Action)>,
+}
+
+impl Faulty {
+    /// One small batch at a time, for as long as the others keep it busy.
+    fn propose(&mut self, now: Time) {
+        let transaction = match self.kind {
+            Kind::BadShares => return,
+            Kind::InvalidBatches => INVALID,
+            Kind::SlowProofs => VALID,
+        };
+        if now < self.next_proposal || self.inner.report().waiting_bytes > 0 {
+            return;
+        }
+        self.next_proposal = now + PROPOSAL_INTERVAL;
+        let mut request = RequestBuilder::new(rand::random(), None);
+        request.push(transaction).expect("it is small");
+        self.inner
+            .handle(now, Event::Submit(Batch::new(request.request())));
+    }
+
+    /// Whether a peer has just stopped waiting for this replica's proof. Releasing it then has
+    /// used up the whole grace, and may still split the inputs of the others.
+    fn gave_up(&self, message: &Message) -> bool {
+        use alea_wire::peer::Vote;
+        let Message::Votes { votes, .. } = message else {
+            return false;
+        };
+        votes.iter().any(|(round, vote)| {
+            self.settings.parameters.committee.queue_of(*round) == self.settings.me
+                && *vote
+                    == Vote::Estimate {
+                        step: 0,
+                        value: false,
+                    }
+        })
+    }
+}
+
+impl Machine for Faulty {
+    fn handle(&mut self, now: Time, mut event: Event) {
+        match &mut event {
+            Event::Done(Done::Signed { subject, share }) if self.kind == Kind::BadShares => {
+                // It proposes nothing, so a batch's share only ever goes to a peer.
+                if matches!(subject, Subject::Batch { queue, .. } if *queue != self.settings.me) {
+                    *share = self.stale_share.replace(*share).unwrap_or(*share);
+                }
+            }
+            Event::Packet { packet, .. }
+                if self.delay.is_none() && self.gave_up(&packet.message) =>
+            {
+                self.withheld
+                    .iter_mut()
+                    .take(1)
+                    .for_each(|(due, _)| *due = now);
+            }
+            _ => {}
+        }
+        self.inner.handle(now, event);
+    }
+
+    fn poll(&mut self, now: Time, actions: &mut Vec<Action>) {
+        self.propose(now);
+        let first = actions.len();
+        self.inner.poll(now, actions);
+        if self.kind == Kind::SlowProofs {
+            let me = self.settings.me;
+            let is_own_proof = |action: &mut Action| matches!(action, Action::Send { packet, .. } if matches!(&packet.message, Message::Final(proof) if proof.queue == me));
+            let due = now + self.delay.unwrap_or(WITHHOLDING_MAX);
+            self.withheld.extend(
+                actions
+                    .extract_if(first.., is_own_proof)
+                    .map(|action| (due, action)),
+            );
+            while let Some((_, action)) = self.withheld.pop_front_if(|(due, _)| *due <= now) {
+                actions.push(action);
+            }
+        }
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        let release = self.withheld.front().map(|(due, _)| *due);
+        self.inner.deadline().into_iter().chain(release).min()
+    }
+
+    fn has_room(&self) -> bool {
+        self.inner.has_room()
+    }
+
+    fn ledger(&self) -> &Ledger {
+        self.inner.ledger()
+    }
+
+    fn report(&self) -> Report {
+        self.inner.report()
+    }
+}

@@ -1,0 +1,154 @@
+//! The export file. `docs/auditing.md` gives its layout.
+//!
+//! It holds nothing that the signature does not cover: a change to any byte is found.
+
+use std::io::{self, ErrorKind, Read, Write};
+
+use alea_config::Cluster;
+use alea_crypto::Domain;
+use alea_wire::limits::REQUEST_BYTES_MAX;
+use alea_wire::{Checkpoint, Digest, Entry, Request, Signature, Subject, chain};
+
+const MAGIC: [u8; 8] = *b"ALEAEXPT";
+const VERSION: u32 = 1;
+
+/// A point between two blocks of the log.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Point {
+    pub position: u64,
+    pub log_hash: Digest,
+}
+
+/// What a sound file holds.
+pub struct Contents {
+    pub start: Point,
+    pub end: Point,
+    pub blocks: u64,
+}
+
+/// Whether the cluster signed `subject`.
+pub fn is_signed(cluster: &Cluster, subject: &Subject, signature: &Signature) -> bool {
+    let domain = match subject {
+        Subject::Batch { .. } => Domain::Proof,
+        Subject::Coin { .. } => Domain::Coin,
+        Subject::Checkpoint { .. } => Domain::Checkpoint,
+    };
+    cluster
+        .keys
+        .verify(domain, &subject.message(cluster.id), &signature.0)
+}
+
+pub fn write_header(
+    file: &mut impl Write,
+    cluster: &Cluster,
+    start: Point,
+    end: &Checkpoint,
+) -> io::Result<()> {
+    file.write_all(&MAGIC)?;
+    file.write_all(&VERSION.to_le_bytes())?;
+    // The cluster's id, the position, the log hash and the state hash.
+    file.write_all(&end.statement.subject().message(cluster.id))?;
+    file.write_all(&end.signature.0)?;
+    file.write_all(&start.position.to_le_bytes())?;
+    file.write_all(&start.log_hash.0)
+}
+
+pub fn write_block(file: &mut impl Write, requests: &[Request<'_>]) -> io::Result<()> {
+    file.write_all(&(requests.len() as u32).to_le_bytes())?;
+    requests.iter().try_for_each(|request| {
+        file.write_all(&(request.bytes().len() as u32).to_le_bytes())?;
+        file.write_all(request.bytes())
+    })
+}
+
+/// Reads a whole file, one request at a time.
+pub fn check(file: &mut impl Read, cluster: &Cluster) -> io::Result<Contents> {
+    let (start, end) = check_header(file, cluster)?;
+    let requests_max = cluster.parameters().batch_requests_max();
+    let (mut at, mut blocks) = (start, 0);
+    let (mut bytes, mut entries) = (Vec::new(), Vec::new());
+    while at.position < end.position {
+        entries.clear();
+        for _ in 0..length(file, requests_max, at)? {
+            bytes.resize(length(file, REQUEST_BYTES_MAX, at)?, 0);
+            fill(file, &mut bytes)?;
+            let request = Request::parse(&bytes).map_err(|_| malformed(at))?;
+            entries.push(Entry {
+                id: request.id(),
+                position: at.position,
+            });
+            at.position = at
+                .position
+                .saturating_add(request.transactions().count() as u64);
+        }
+        at.log_hash = chain(at.log_hash, &entries);
+        blocks += 1;
+    }
+    require(
+        at == end,
+        "its transactions do not give the hash that the cluster signed",
+    )?;
+    require(file.read(&mut [0])? == 0, "it goes on after its checkpoint")?;
+    Ok(Contents { start, end, blocks })
+}
+
+fn check_header(file: &mut impl Read, cluster: &Cluster) -> io::Result<(Point, Point)> {
+    require(take(file)? == MAGIC, "it was not written by `alea export`")?;
+    let version = u32::from_le_bytes(take(file)?);
+    require(
+        version == VERSION,
+        &format!("it has format version {version}, and this release reads {VERSION}"),
+    )?;
+    require(take(file)? == cluster.id.0, "it is from another cluster")?;
+    let end = point(file)?;
+    let subject = Subject::Checkpoint {
+        position: end.position,
+        log_hash: end.log_hash,
+        state_hash: Digest(take(file)?),
+    };
+    require(
+        is_signed(cluster, &subject, &Signature(take(file)?)),
+        "its checkpoint's signature is false",
+    )?;
+    Ok((point(file)?, end))
+}
+
+fn point(file: &mut impl Read) -> io::Result<Point> {
+    Ok(Point {
+        position: u64::from_le_bytes(take(file)?),
+        log_hash: Digest(take(file)?),
+    })
+}
+
+fn length(file: &mut impl Read, most: usize, at: Point) -> io::Result<usize> {
+    let length = u32::from_le_bytes(take(file)?) as usize;
+    (1..=most)
+        .contains(&length)
+        .then_some(length)
+        .ok_or_else(|| malformed(at))
+}
+
+fn take<const BYTES: usize>(file: &mut impl Read) -> io::Result<[u8; BYTES]> {
+    let mut bytes = [0; BYTES];
+    fill(file, &mut bytes).map(|()| bytes)
+}
+
+fn fill(file: &mut impl Read, bytes: &mut [u8]) -> io::Result<()> {
+    file.read_exact(bytes).map_err(|cause| match cause.kind() {
+        ErrorKind::UnexpectedEof => io::Error::other("it ends before its checkpoint"),
+        _ => cause,
+    })
+}
+
+fn malformed(at: Point) -> io::Error {
+    io::Error::other(format!(
+        "the request at position {} is malformed",
+        at.position
+    ))
+}
+
+fn require(holds: bool, otherwise: &str) -> io::Result<()> {
+    holds
+        .then_some(())
+        .ok_or_else(|| io::Error::other(otherwise))
+}
