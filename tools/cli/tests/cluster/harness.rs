@@ -40,6 +40,14 @@ pub fn lines(name: &str, count: usize) -> String {
         .collect()
 }
 
+/// `count` distinct lines of about `bytes` each.
+pub fn long_lines(name: &str, count: usize, bytes: usize) -> String {
+    let filler = "x".repeat(bytes);
+    (0..count)
+        .map(|number| format!("{name} {number} {filler}\n"))
+        .collect()
+}
+
 /// A directory on the disk of the build, which unlike /tmp is never in memory.
 pub fn directory() -> TempDir {
     TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
@@ -264,6 +272,94 @@ impl Cluster {
     pub fn spawn(&mut self, id: usize, flags: &[&str]) {
         self.kill(id);
         self.replicas[id] = Some(self.run(id, flags));
+    }
+
+    /// Runs replica `id` after `confine`, which may make only system calls.
+    pub fn run_confined(
+        &self,
+        id: usize,
+        confine: impl FnMut() -> std::io::Result<()> + Send + Sync + 'static,
+    ) -> Process {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_alea"));
+        command.args([
+            "run",
+            "--config",
+            &self.path(&format!("replica-{id}/replica.toml")),
+        ]);
+        // SAFETY: the callers' closures make only system calls, and allocate nothing.
+        unsafe { command.pre_exec(confine) };
+        Process::spawn(&mut command)
+    }
+
+    /// Runs replica `id` with no log lines, so that an error from recovery stands alone.
+    pub fn run_quietly(&self, id: usize, flags: &[&str]) -> Process {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_alea"));
+        command.args([
+            "run",
+            "--config",
+            &self.path(&format!("replica-{id}/replica.toml")),
+        ]);
+        Process::spawn(command.args(flags).env("ALEA_LOG", "error"))
+    }
+
+    /// Takes `process` as replica `id`.
+    pub fn adopt(&mut self, id: usize, process: Process) {
+        self.replicas[id] = Some(process);
+    }
+
+    pub fn size(&self) -> usize {
+        self.replicas.len()
+    }
+
+    /// Points replica `id` at its own edited copy of cluster.toml.
+    pub fn own_cluster_file(&self, id: usize, edit: impl FnOnce(String) -> String) {
+        let read = |name: &str| fs::read_to_string(self.path(name)).unwrap();
+        let config = format!("replica-{id}/replica.toml");
+        self.file(
+            &format!("replica-{id}/own.toml"),
+            edit(read("cluster.toml")),
+        );
+        self.file(
+            &config,
+            read(&config).replace("../cluster.toml", "own.toml"),
+        );
+    }
+
+    /// Has `input` confirmed, through replica `id` at first, and gives it back.
+    #[track_caller]
+    pub fn submit(&self, id: usize, input: &str) -> String {
+        let flags = ["--replica", &id.to_string(), "--timeout", "100"];
+        self.client("submit", &flags).feed(input).succeed();
+        input.into()
+    }
+
+    pub fn verify_data(&self, id: usize) -> Process {
+        let data = self.path(&format!("replica-{id}/data"));
+        alea(&[
+            "verify",
+            "--cluster",
+            &self.path("cluster.toml"),
+            "--data",
+            &data,
+            "--json",
+        ])
+    }
+
+    #[track_caller]
+    pub fn until_logged(&self, id: usize, words: &str) {
+        eventually(&format!("replica {id} logs {words}"), || {
+            self.replica(id).stderr().contains(words).then_some(())
+        });
+    }
+
+    /// Waits until the started replicas all have links to each other.
+    pub fn until_linked(&mut self) {
+        let peers = self.replicas.iter().flatten().count() - 1;
+        self.until("the replicas are linked", |status| {
+            status["connected"]
+                .as_array()
+                .is_some_and(|connected| connected.len() == peers)
+        });
     }
 
     /// As `kill -9`.

@@ -1,0 +1,117 @@
+//! The floor, faults and sweep of `alea bench`, and `alea tune`. No test judges a speed.
+
+use std::fs;
+
+use serde_json::Value;
+
+use crate::harness::{Process, alea, directory};
+
+fn start(command: &str, flags: &str, output: &[&str]) -> Process {
+    let common = [command, "--json", "--dir", env!("CARGO_TARGET_TMPDIR")];
+    alea(&[&common[..], &flags.split(' ').collect::<Vec<_>>(), output].concat())
+}
+
+fn report(process: Process) -> Value {
+    serde_json::from_str(&process.succeed()).unwrap()
+}
+
+#[test]
+fn the_floor_counts_bytes_that_reached_the_disk() {
+    let floor = report(start(
+        "bench",
+        "--floor --replicas 2 --warmup 0 --duration 2",
+        &[],
+    ));
+    assert!(floor["tx_per_s"].as_f64() > Some(0.0), "{floor}");
+    start("bench", "--floor --rate 5", &[]).fail(2, &["--floor", "--rate"]);
+}
+
+#[test]
+fn a_faulty_replica_misbehaves_and_the_others_agree() {
+    let run = |fault: &str| {
+        let report = report(start(
+            "bench",
+            &format!("--rate 2000 --warmup 0 --duration 3 --faulty {fault}"),
+            &[],
+        ));
+        assert!(
+            report["logs_identical"] == true && report["replicas_compared"] == 3,
+            "{report}"
+        );
+        report
+    };
+    let invalid = run("invalid-batches");
+    assert!(
+        invalid["counters"]["faults.3.invalid_batch"].is_u64() && invalid["exactly_once"] == true,
+        "{invalid}"
+    );
+    let shares = run("bad-shares");
+    assert!(
+        shares["counters"]["faults.3.bad_share"].is_u64() && shares["exactly_once"] == true,
+        "{shares}"
+    );
+    let slow = run("slow-proofs");
+    assert!(
+        slow["position"].as_u64() > slow["confirmed"].as_u64(),
+        "{slow}"
+    );
+    start("bench", "--faulty bad-shares --crash 1", &[]).fail(2, &["tolerates 1"]);
+}
+
+#[test]
+fn a_paused_replica_and_a_deaf_client_stop_nobody() {
+    let flags = "--rate 2000 --warmup 0 --duration 4 --pause-at 0.5 --pause-for 1 --deaf-client";
+    let report = report(start("bench", flags, &[]));
+    assert!(
+        report["logs_identical"] == true && report["replicas_compared"] == 4,
+        "{report}"
+    );
+    assert!(report.get("catch_up_s").is_some(), "{report}");
+    // The deaf client's requests are ordered once, however often it sends them.
+    assert_eq!(
+        report["position"].as_u64(),
+        report["confirmed"].as_u64().map(|count| count + 64)
+    );
+}
+
+#[test]
+fn a_sweep_writes_a_point_for_each_load() {
+    let directory = directory();
+    let output = directory.path().join("curve");
+    let flags = "--sweep --replicas 1 --in-flight 64KiB --warmup 0 --duration 1 --output";
+    let sweep = report(start("bench", flags, &[output.to_str().unwrap()]));
+    assert_eq!(sweep["points"].as_array().unwrap().len(), 8);
+    assert_eq!(
+        fs::read_to_string(output.with_extension("csv"))
+            .unwrap()
+            .lines()
+            .count(),
+        1 + 2 * 8
+    );
+    assert!(
+        fs::read_to_string(output.with_extension("svg"))
+            .unwrap()
+            .contains("latency (ms)")
+    );
+}
+
+#[test]
+fn tune_picks_a_run_that_met_the_bound_or_says_that_none_did() {
+    let directory = directory();
+    let output = directory.path().join("tuning");
+    let tune = |bound: &str| {
+        let flags = format!("--replicas 1 --duration 2 --budget 1 --p99-ms {bound} --output");
+        start("tune", &flags, &[output.to_str().unwrap()])
+    };
+    let best = report(tune("1e6"));
+    assert_eq!(best["tx_per_s"], best["trials"][0]["runs"][0]["tx_per_s"]);
+    assert!(
+        best["cores"].as_str().unwrap().contains("agreement=")
+            && output.with_extension("svg").exists()
+    );
+    let hopeless = tune("0.001").finish();
+    assert!(
+        hopeless.code == Some(1) && hopeless.stderr.contains("no run had a p99 under"),
+        "{hopeless:?}"
+    );
+}
