@@ -30,5 +30,7 @@ pub use cores::CoreMap;
 pub use error::Error;
 pub use handle::{Block, Handle, ReadError, Stopped};
 pub use host::{check_io_uring, listen};
+#[doc(hidden)]
+pub use queue::Mailbox;
 pub use replica::{Builder, Replica, Stopper};
 pub use storage::create_data_directory;

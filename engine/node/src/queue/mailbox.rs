@@ -8,8 +8,9 @@ use std::future::poll_fn;
 use std::sync::atomic::{AtomicBool, Ordering, fence};
 use std::task::{Context, Poll};
 
+/// Public only so that a hop between roles can be benchmarked.
 #[derive(Debug)]
-pub(crate) struct Mailbox<T> {
+pub struct Mailbox<T> {
     items: ArrayQueue<T>,
     receiver: AtomicWaker,
     senders: Waiters,
@@ -17,7 +18,8 @@ pub(crate) struct Mailbox<T> {
 }
 
 impl<T> Mailbox<T> {
-    pub(crate) fn new(capacity: usize) -> Self {
+    /// An empty mailbox for `capacity` items.
+    pub fn new(capacity: usize) -> Self {
         Self {
             items: ArrayQueue::new(capacity),
             receiver: AtomicWaker::new(),
@@ -45,7 +47,8 @@ impl<T> Mailbox<T> {
         })
     }
 
-    pub(crate) async fn send(&self, item: T) {
+    /// Waits for room, and adds `item`.
+    pub async fn send(&self, item: T) {
         let mut item = Some(item);
         poll_fn(|context| self.poll_send(context, &mut item)).await;
     }
@@ -64,7 +67,8 @@ impl<T> Mailbox<T> {
         !self.items.is_empty()
     }
 
-    pub(crate) async fn receive(&self) -> T {
+    /// Waits for the next item.
+    pub async fn receive(&self) -> T {
         poll_fn(|context| {
             let item = self.has_item(context).then(|| self.try_receive()).flatten();
             item.map_or(Poll::Pending, Poll::Ready)

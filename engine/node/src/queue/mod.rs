@@ -6,7 +6,8 @@ mod mailbox;
 mod outbound;
 
 pub(crate) use budget::{Budget, Permit};
-pub(crate) use mailbox::{Mailbox, Outlet};
+pub use mailbox::Mailbox;
+pub(crate) use mailbox::Outlet;
 pub(crate) use outbound::Outbound;
 
 use std::sync::atomic::{AtomicBool, Ordering, fence};

@@ -1,0 +1,55 @@
+//! Signing, verifying, combining and the coin. Every run starts with empty caches.
+
+mod common;
+
+use alea_crypto::{Domain, coin};
+use common::{Keys, REPLICAS};
+use criterion::BatchSize::SmallInput;
+
+const MESSAGE: &[u8] = &[5; 74];
+
+fn main() {
+    common::run(|criterion| {
+        let keys = Keys::deal(1);
+        let (fresh, proof) = (
+            || keys.signer(0),
+            keys.signer(0).sign(Domain::Proof, MESSAGE),
+        );
+        criterion.bench_function("sign", |bencher| {
+            bencher.iter_batched_ref(
+                fresh,
+                |signer| signer.sign(Domain::Proof, MESSAGE),
+                SmallInput,
+            );
+        });
+        criterion.bench_function("verify", |bencher| {
+            bencher.iter_batched_ref(
+                fresh,
+                |signer| assert!(signer.verify(Domain::Proof, MESSAGE, &proof)),
+                SmallInput,
+            );
+        });
+        for replicas in REPLICAS {
+            let keys = Keys::deal(replicas);
+            let (fresh, shares) = (|| keys.signer(0), keys.shares(Domain::Coin, MESSAGE));
+            criterion.bench_function(&format!("combine/N={replicas}"), |bencher| {
+                bencher.iter_batched_ref(
+                    fresh,
+                    |signer| signer.combine_unchecked(&shares).unwrap(),
+                    SmallInput,
+                );
+            });
+            // One replica's whole part in a toss.
+            let toss = |signer: &mut alea_crypto::Signer| {
+                let share = signer.sign(Domain::Coin, MESSAGE);
+                (
+                    share,
+                    coin(&signer.combine(Domain::Coin, MESSAGE, &shares).unwrap()),
+                )
+            };
+            criterion.bench_function(&format!("coin/N={replicas}"), |bencher| {
+                bencher.iter_batched_ref(fresh, toss, SmallInput);
+            });
+        }
+    });
+}
