@@ -10,7 +10,7 @@ use rand::CryptoRng;
 use ring::signature::{Ed25519KeyPair, KeyPair};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{AlwaysResolvesClientRawPublicKeys, Resumption};
-use rustls::crypto::ring::{cipher_suite, sign::any_eddsa_type};
+use rustls::crypto::ring::{cipher_suite, kx_group, sign::any_eddsa_type};
 use rustls::crypto::{CryptoProvider, verify_tls13_signature_with_raw_key};
 use rustls::pki_types::{CertificateDer, ServerName, SubjectPublicKeyInfoDer, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
@@ -39,6 +39,8 @@ pub static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
     let ring = rustls::crypto::ring::default_provider();
     Arc::new(CryptoProvider {
         cipher_suites,
+        // The default starts with P-384, which would let a stranger cost far more CPU per handshake.
+        kx_groups: vec![kx_group::X25519, kx_group::SECP256R1],
         ..ring
     })
 });

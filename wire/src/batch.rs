@@ -55,12 +55,12 @@ pub struct RequestSummary {
 impl RequestSummary {
     /// Hashes and measures a request.
     pub fn of(request: Request<'_>) -> Self {
-        Self::counted(request, request.transactions().count() as u32)
+        Self::new(request, request.id(), request.transactions().count() as u32)
     }
 
-    fn counted(request: Request<'_>, transactions: u32) -> Self {
+    fn new(request: Request<'_>, id: RequestId, transactions: u32) -> Self {
         Self {
-            id: request.id(),
+            id,
             anchor: request.anchor(),
             transactions,
             bytes: request.bytes().len() as u32,
@@ -117,8 +117,11 @@ impl Batch {
         let body = checked_body(&buffer, requests_max)?;
         let mut summaries = Vec::with_capacity(body.requests.len());
         for bytes in body.requests.iter() {
+            // Hashing streams the request into the cache. Walking its lengths first would miss it
+            // once per transaction.
+            let id = Request(bytes).id();
             let transactions = Request::count_transactions(bytes)?;
-            summaries.push(RequestSummary::counted(Request(bytes), transactions));
+            summaries.push(RequestSummary::new(Request(bytes), id, transactions));
         }
         Ok(Self::assemble(buffer, summaries))
     }
