@@ -3,7 +3,7 @@
 
 use crate::agenda::{Happening, Task};
 use crate::clients::{INVALID, request};
-use crate::{Random, Simulation, Workload};
+use crate::{Foreign, Lie, Random, Simulation, Workload};
 use alea_protocol::Event;
 use alea_wire::peer::{History, Message, Packet, Progress, Proof, Values, Vote};
 use alea_wire::{Checkpoint, Committee, Digest, ReplicaId, ReplicaSet, Round, Signature};
@@ -43,10 +43,12 @@ pub enum Behaviour {
     EmptyRounds,
     /// Helps while the others are in trouble, and falls silent for good when the load ends.
     Deserter,
+    /// Proposes full batches that the application refuses, as fast as it may, and is correct otherwise.
+    InvalidLoad,
 }
 
 impl Behaviour {
-    /// Every behaviour.
+    /// Every behaviour that a seed may pick.
     pub const ALL: [Self; 14] = [
         Self::Twins,
         Self::EquivocatingProposer,
@@ -91,17 +93,35 @@ impl Liar {
         }
     }
 
-    fn does(&self, behaviour: Behaviour) -> bool {
+    pub fn does(&self, behaviour: Behaviour) -> bool {
         self.behaviours.contains(&behaviour)
     }
 
     /// What `to` gets in place of `packet`.
-    fn distort(&self, to: ReplicaId, mut packet: Packet, random: &mut Random) -> Option<Packet> {
+    fn distort(
+        &self,
+        to: ReplicaId,
+        mut packet: Packet,
+        foreign: Option<Foreign>,
+        committee: Committee,
+        random: &mut Random,
+    ) -> Option<Packet> {
         use Behaviour::*;
         if !self.audience.contains(to) || (self.does(Lossy) && random.random_ratio(1, 4)) {
             return None;
         }
         let victim = self.victims.contains(to);
+        let mut lie = Lie {
+            committee,
+            to,
+            to_victim: victim,
+            random,
+            behaviours: &self.behaviours,
+        };
+        if let (Message::Foreign { bytes, .. }, Some(foreign)) = (&mut packet.message, foreign) {
+            *bytes = (foreign.distort)(bytes, &mut lie);
+        }
+        let random = &mut *lie.random;
         match &mut packet.message {
             Message::Send { .. } if self.does(Withholding) && victim => return None,
             Message::Final(_) if self.does(Withholding) && (victim || random.random()) => {
@@ -142,13 +162,9 @@ impl Liar {
                 if self.does(Flood) && victim {
                     progress.round = Round(huge(random));
                 }
-                for (_, vote) in votes {
-                    match vote {
-                        Vote::Coin { share, .. } if self.does(BadShares) => spoil(share, random),
-                        _ if self.does(EquivocatingVoter) => scramble(vote, random),
-                        _ => {}
-                    }
-                }
+                votes
+                    .iter_mut()
+                    .for_each(|(_, vote)| lie.distort_vote(vote));
             }
             _ => {}
         }
@@ -309,11 +325,11 @@ fn huge(random: &mut Random) -> u64 {
     }
 }
 
-fn spoil(share: &mut Signature, random: &mut Random) {
+pub(crate) fn spoil(share: &mut Signature, random: &mut Random) {
     share.0[random.random_range(0..48)] ^= 0x20;
 }
 
-fn scramble(vote: &mut Vote, random: &mut Random) {
+pub(crate) fn scramble(vote: &mut Vote, random: &mut Random) {
     match vote {
         Vote::Estimate { value, .. }
         | Vote::Relay { value, .. }
@@ -332,10 +348,12 @@ fn scramble(vote: &mut Vote, random: &mut Random) {
 
 impl Simulation {
     pub(crate) fn send_dishonestly(&mut self, node: usize, to: ReplicaSet, packet: &Packet) {
+        let (foreign, committee) = (self.config.protocol.foreign, self.plan.parameters.committee);
         for peer in to.iter() {
             if let Some(liar) = &self.nodes[node].liar
                 && (self.loaded || !liar.does(Behaviour::Deserter))
-                && let Some(packet) = liar.distort(peer, packet.clone(), &mut self.random)
+                && let Some(packet) =
+                    liar.distort(peer, packet.clone(), foreign, committee, &mut self.random)
             {
                 self.send(node, peer, packet);
             }
@@ -361,7 +379,12 @@ impl Simulation {
             };
             let random = &mut self.random;
             let batch = match random.random_range(0..8) {
-                _ if !machine.has_room() || self.plan.workload == Workload::Idle => None,
+                _ if !machine.has_room()
+                    || liar.does(Behaviour::InvalidLoad)
+                    || self.plan.workload == Workload::Idle =>
+                {
+                    None
+                }
                 0 if liar.does(Behaviour::InvalidBatches) => {
                     Some(request(random, None, &[INVALID], 1))
                 }

@@ -1,7 +1,7 @@
 //! Clients: the load, and the account of what replicas owe them.
 
 use crate::agenda::Happening;
-use crate::{Random, Simulation, Table, Workload};
+use crate::{Behaviour, Random, Simulation, Table, Workload};
 use alea_protocol::{Event, Time};
 use alea_wire::limits::REQUEST_BYTES_MAX;
 use alea_wire::store::Block;
@@ -21,9 +21,13 @@ const WAITING_BYTES_MAX: usize = 256 << 20;
 /// How long a cluster rests before the next lone transaction.
 const REST: Duration = Duration::from_secs(3);
 
+pub(crate) fn is_valid(transaction: &[u8]) -> bool {
+    transaction.first() != Some(&INVALID)
+}
+
 pub(crate) fn is_invalid(batch: &Batch) -> bool {
     let mut transactions = batch.requests().flat_map(|request| request.transactions());
-    transactions.any(|transaction| transaction.first() == Some(&INVALID))
+    !transactions.all(is_valid)
 }
 
 /// A batch of one new request that holds `count` copies of a transaction.
@@ -61,6 +65,8 @@ pub(crate) struct Clients {
     first_open: usize,
     /// Per replica, the tickets that wait for it to have room.
     waiting: Vec<VecDeque<usize>>,
+    /// The transactions that N-f replicas have delivered.
+    pub confirmed: u64,
 }
 
 impl Clients {
@@ -114,6 +120,16 @@ impl Clients {
         }
     }
 
+    pub fn latencies_after(&self, from: Time) -> impl Iterator<Item = (Duration, u32)> {
+        self.tickets.iter().filter_map(move |ticket| {
+            let confirmed = ticket.confirmed.filter(|&at| at > from)?;
+            Some((
+                confirmed.saturating_sub(ticket.accepted?.1),
+                ticket.summary.transactions,
+            ))
+        })
+    }
+
     /// The transactions confirmed between two times, and the latencies of those accepted then.
     pub fn measure(&self, from: Time, until: Time) -> (u64, Vec<(Duration, u32)>) {
         let (mut count, mut latencies) = (0, Vec::new());
@@ -148,7 +164,12 @@ impl Simulation {
             Workload::Idle | Workload::Lone => 1,
         };
         let fitting = (REQUEST_BYTES_MAX - 24) / (self.config.transaction_bytes + 4);
-        wanted.clamp(1, fitting.min(self.plan.batch_size))
+        let proposal = match self.config.protocol.foreign {
+            Some(_) => self.plan.batch_size.div_ceil(self.config.replicas),
+            None => self.plan.batch_size,
+        };
+        // A whole number of the largest bundles fills a proposal.
+        wanted.clamp(1, proposal / proposal.div_ceil(fitting))
     }
 
     fn new_ticket(&mut self) -> usize {
@@ -211,6 +232,21 @@ impl Simulation {
 
     /// Gives a node requests for as long as it has room.
     pub(crate) fn offer_requests(&mut self, node: usize) {
+        let liar = self.nodes[node].liar.as_ref();
+        let spoils = self.loaded && liar.is_some_and(|liar| liar.does(Behaviour::InvalidLoad));
+        let bundle = self.bundle();
+        while spoils
+            && let Some(machine) = self.nodes[node]
+                .machine
+                .as_mut()
+                .filter(|machine| machine.has_room())
+        {
+            let transaction = vec![INVALID; self.config.transaction_bytes.max(1)];
+            machine.handle(
+                self.now,
+                Event::Submit(request(&mut self.random, None, &transaction, bundle)),
+            );
+        }
         while self.has_requests_for(node)
             && self.nodes[node]
                 .machine
@@ -219,6 +255,7 @@ impl Simulation {
         {
             let waiting = self.clients.waiting[node].pop_front();
             let ticket = waiting.unwrap_or_else(|| self.new_ticket());
+            self.charge_request(node, self.clients.tickets[ticket].summary.bytes as usize);
             let (ticket, state) = (&mut self.clients.tickets[ticket], &mut self.nodes[node]);
             ticket.queued = false;
             if !ticket.stored {
@@ -258,6 +295,10 @@ impl Simulation {
             self.clients.tickets[ticket]
                 .confirmed
                 .get_or_insert(self.now);
+            if first {
+                self.clients.confirmed +=
+                    u64::from(self.clients.tickets[ticket].summary.transactions);
+            }
             if first && self.plan.workload == Workload::Lone {
                 self.agenda.add(self.now + REST, Happening::Request);
             }

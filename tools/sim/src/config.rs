@@ -1,6 +1,6 @@
 //! What to simulate.
 
-use crate::Behaviour;
+use crate::{Behaviour, CpuCosts, Foreign, Host};
 use alea_protocol::{Flaw, Machine, Replica, Settings};
 use alea_wire::store::Recovered;
 use alea_wire::{Preset, ReplicaId};
@@ -22,6 +22,8 @@ pub struct Config {
     pub faults: Faults,
     /// Replicas that misbehave in a given way, in place of those the seed would pick.
     pub byzantine: Vec<(ReplicaId, Vec<Behaviour>)>,
+    /// Replicas that are down from the start, in place of those the seed would pick.
+    pub absent: Vec<ReplicaId>,
     /// What clients do.
     pub workload: Option<Workload>,
     /// How long they do it, in simulated time.
@@ -34,6 +36,10 @@ pub struct Config {
     pub bandwidth: Option<u64>,
     /// What work costs on a replica's one core. Without it, work takes no time.
     pub cpu: Option<CpuCosts>,
+    /// If set, all replicas and their clients share one disk and this many cores.
+    pub shared_cores: Option<usize>,
+    /// Each byte of a batch costs as much as this many, so that small batches stand in for huge ones.
+    pub scale: usize,
     /// Whether to sign with BLS rather than the stand-in.
     pub real_crypto: bool,
     /// A planted bug.
@@ -50,12 +56,15 @@ impl Config {
             network: Network::Uniform,
             faults,
             byzantine: Vec::new(),
+            absent: Vec::new(),
             workload: None,
             duration: None,
             batch_size: None,
             transaction_bytes: 250,
             bandwidth: None,
             cpu: None,
+            shared_cores: None,
+            scale: 1,
             real_crypto: false,
             flaw: None,
         }
@@ -68,18 +77,21 @@ pub struct Protocol {
     /// Its name on the command line.
     pub name: &'static str,
     /// Makes one replica.
-    pub build: fn(Settings, Recovered) -> Box<dyn Machine>,
+    pub build: fn(Settings, Recovered, Host) -> Box<dyn Machine>,
     /// Whether it keeps a log and checkpoints, and survives restarts and lost connections. One that
     /// does not meets neither, and its records are acknowledged but not stored.
     pub recovers: bool,
+    /// For a protocol with messages of its own, whose batch is an epoch of N proposals of B/N.
+    pub foreign: Option<Foreign>,
 }
 
 impl Protocol {
     /// Alea-BFT.
     pub const ALEA: Self = Self {
         name: "alea",
-        build: |settings, recovered| Box::new(Replica::new(settings, recovered)),
+        build: |settings, recovered, _| Box::new(Replica::new(settings, recovered)),
         recovers: true,
+        foreign: None,
     };
 }
 
@@ -94,33 +106,6 @@ pub enum Workload {
     Steady(f64),
     /// As much as each replica takes.
     Saturate,
-}
-
-/// What work costs.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct CpuCosts {
-    /// Making a share.
-    pub sign: Duration,
-    /// Checking a signature, also after combining.
-    pub verify: Duration,
-    /// Combining, per share.
-    pub combine_per_share: Duration,
-    /// Sending or receiving a message.
-    pub message: Duration,
-    /// Sending or receiving a byte, in nanoseconds.
-    pub byte_nanos: f64,
-}
-
-impl CpuCosts {
-    /// One Zen 4 core. The cryptography is measured, without batch verification. The costs of
-    /// messages and bytes are estimates from the speeds of TCP, AES-GCM and BLAKE3.
-    pub const ZEN_4: Self = Self {
-        sign: Duration::from_micros(171),
-        verify: Duration::from_micros(1025),
-        combine_per_share: Duration::from_micros(50),
-        message: Duration::from_micros(5),
-        byte_nanos: 0.5,
-    };
 }
 
 macro_rules! choices {
@@ -157,6 +142,8 @@ choices! {
         Uniform = "uniform",
         /// Replicas take turns through ten AWS regions.
         Wan = "wan",
+        /// 20 microseconds each way, as within one machine.
+        Loopback = "loopback",
     }
 }
 

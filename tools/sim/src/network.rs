@@ -1,12 +1,13 @@
 //! Links: their delays, their bandwidth, and the connections that come and go on them.
 
 use crate::agenda::{Flight, Happening, Task};
+use crate::costs::for_bytes;
 use crate::{Network, Simulation};
 use alea_protocol::{Event, Time};
 use alea_wire::peer::{Channel, Message, Packet};
 use alea_wire::{ReplicaId, ReplicaSet, frame};
 use rand::Rng;
-use std::time::Duration;
+use std::{sync::LazyLock, time::Duration};
 
 const ROUND_TRIPS_MS: &str = include_str!("../data/aws-rtt.csv");
 
@@ -46,6 +47,7 @@ impl Links {
         Self {
             delays: match network {
                 Network::Uniform => vec![vec![Duration::from_millis(50)]],
+                Network::Loopback => vec![vec![Duration::from_micros(20)]],
                 Network::Wan => rows
                     .map(|row| row.split(',').skip(1).map(one_way).collect())
                     .collect(),
@@ -72,9 +74,26 @@ impl Links {
     }
 }
 
-fn wire_bytes(packet: &Packet) -> usize {
-    let payload = packet.batch.as_ref().map_or(0, |batch| batch.bytes().len());
-    frame::encode(&packet.message, payload).len() + payload + OVERHEAD_BYTES
+fn payload_bytes(packet: &Packet, scale: usize) -> usize {
+    packet
+        .batch
+        .as_ref()
+        .map_or(0, |batch| batch.bytes().len() * scale)
+}
+
+fn wire_bytes(packet: &Packet, scale: usize) -> usize {
+    // Encoding every frame only to learn its size would take most of a run.
+    static BARE: LazyLock<usize> = LazyLock::new(|| frame::encode(&Message::Greeting, 0).len());
+    let control = match &packet.message {
+        Message::Foreign {
+            channel: Channel::Bulk,
+            bytes,
+        } => *BARE + bytes.len() * scale,
+        Message::Foreign { bytes, .. } => *BARE + bytes.len(),
+        Message::Votes { votes, .. } => *BARE + size_of_val(&votes[..]),
+        message => frame::encode(message, 0).len(),
+    };
+    control + payload_bytes(packet, scale) + OVERHEAD_BYTES
 }
 
 impl Simulation {
@@ -118,10 +137,19 @@ impl Simulation {
         if !up {
             return;
         }
-        self.nodes[sender].messages += 1;
+        self.nodes[sender].frames += 1;
+        self.nodes[sender].messages += match (&packet.message, self.config.protocol.foreign) {
+            (Message::Votes { votes, .. }, _) => votes.len().max(1),
+            (Message::Foreign { bytes, .. }, Some(foreign)) => {
+                (foreign.count)(bytes, self.plan.parameters.committee).max(1)
+            }
+            _ => 1,
+        } as u64;
         let mut leaves = self.charge_for(sender, &packet);
         if let Some(bandwidth) = self.config.bandwidth {
-            let takes = Duration::from_secs_f64(wire_bytes(&packet) as f64 / bandwidth as f64);
+            let takes = Duration::from_secs_f64(
+                wire_bytes(&packet, self.config.scale) as f64 / bandwidth as f64,
+            );
             let free = &mut self.nodes[sender].uplink_free;
             *free = leaves.max(*free) + takes;
             // Votes use up bandwidth, but have a connection of their own and do not queue.
@@ -205,12 +233,15 @@ impl Simulation {
             self.work += votes.len() as u64 / 4;
         }
         self.charge_for(node, &packet);
+        let hashed = payload_bytes(&packet, self.config.scale);
+        self.charge(node, |cpu| for_bytes(hashed, cpu.hash_nanos));
         self.perform(node, Task::Handle(Event::Packet { from, packet }));
     }
 
     fn charge_for(&mut self, node: usize, packet: &Packet) -> Time {
+        let scale = self.config.scale;
         self.charge(node, |cpu| {
-            cpu.message + Duration::from_nanos((wire_bytes(packet) as f64 * cpu.byte_nanos) as u64)
+            cpu.message + for_bytes(wire_bytes(packet, scale), cpu.byte_nanos)
         })
     }
 }

@@ -3,13 +3,13 @@
 use crate::agenda::{Happening, Task};
 use crate::byzantine::Liar;
 use crate::storage::Storage;
-use crate::{CpuCosts, Promise, Simulation};
+use crate::{Promise, Simulation};
 use alea_protocol::{Action, Event, Job, Machine, Time};
 use alea_wire::peer::{Message, Packet};
 use alea_wire::store::Record;
 use alea_wire::{ReplicaId, ReplicaSet};
 use rand::Rng;
-use std::time::Duration;
+use std::{cell::Cell, rc::Rc, time::Duration};
 
 /// A machine's memory is checked once in this many polls.
 const POLLS_PER_INSPECTION: u64 = 64;
@@ -32,7 +32,11 @@ pub(crate) struct Node {
     pub poll_is_due: bool,
     pub wake: Option<Time>,
     pub uplink_free: Time,
-    core_free: Time,
+    /// When its core begins the latest batch of signature checks.
+    pub fold_start: Option<Time>,
+    /// Work that its machine has done and its core has not been charged.
+    pub spent: Rc<Cell<Duration>>,
+    pub frames: u64,
     pub messages: u64,
     polls: u64,
 }
@@ -52,7 +56,9 @@ impl Node {
             poll_is_due: false,
             wake: None,
             uplink_free: Time::ZERO,
-            core_free: Time::ZERO,
+            fold_start: None,
+            spent: Rc::default(),
+            frames: 0,
             messages: 0,
             polls: 0,
         }
@@ -69,16 +75,6 @@ impl Simulation {
     pub(crate) fn schedule(&mut self, node: usize, at: Time, task: Task) {
         let life = self.nodes[node].life;
         self.agenda.add(at, Happening::Local { node, life, task });
-    }
-
-    /// Occupies a node's core. Returns when the work is done.
-    pub(crate) fn charge(&mut self, node: usize, cost: impl Fn(&CpuCosts) -> Duration) -> Time {
-        let Some(cpu) = &self.config.cpu else {
-            return self.now;
-        };
-        let free = &mut self.nodes[node].core_free;
-        *free = self.now.max(*free) + cost(cpu);
-        *free
     }
 
     pub(crate) fn perform(&mut self, node: usize, task: Task) {
@@ -110,7 +106,7 @@ impl Simulation {
     /// Events that come before the poll share it, as they do in the server.
     pub(crate) fn poll_soon(&mut self, node: usize) {
         if !std::mem::replace(&mut self.nodes[node].poll_is_due, true) {
-            let at = self.now.max(self.nodes[node].core_free) + self.hesitation();
+            let at = self.core_free(node) + self.hesitation();
             self.schedule(node, at, Task::Poll);
         }
     }
@@ -137,6 +133,9 @@ impl Simulation {
                 self.schedule(node, at, Task::Wake(at));
             }
         }
+        let spent = self.nodes[node].spent.take();
+        let worked = self.charge(node, |_| spent);
+        self.nodes[node].storage.not_before = if spent.is_zero() { self.now } else { worked };
         for action in actions.drain(..) {
             self.act(node, action);
         }
@@ -216,11 +215,7 @@ impl Simulation {
 
     fn start_job(&mut self, node: usize, job: &Job) {
         let done = self.keys.work(self.nodes[node].id, job);
-        let finished = self.charge(node, |cpu| match job {
-            Job::Sign(_) => cpu.sign,
-            Job::Verify { .. } => cpu.verify,
-            Job::Combine { shares, .. } => cpu.verify + cpu.combine_per_share * shares.len() as u32,
-        });
+        let finished = self.charge_job(node, job);
         let at = finished + self.hesitation();
         self.schedule(node, at, Task::Handle(Event::Done(done)));
     }

@@ -196,6 +196,9 @@ impl Plan {
             (self.absent, self.forgetful) = (ReplicaSet::default(), None);
             self.straggler = None;
         }
+        if !config.absent.is_empty() {
+            self.absent = config.absent.iter().copied().collect();
+        }
         // N copies of a heavy load would not fit in memory, and nothing would read them.
         let heavy = match self.workload {
             Workload::Steady(rate) => {

@@ -60,6 +60,9 @@ pub struct Simulation {
     pub(crate) agenda: Agenda,
     /// One per replica, in order, then the twins.
     pub(crate) nodes: Vec<Node>,
+    /// When each core is free, and the disk if all share one.
+    pub(crate) cores: Vec<Time>,
+    pub(crate) disk_free: Time,
     pub(crate) links: Links,
     pub(crate) keys: Keys,
     pub(crate) clients: Clients,
@@ -99,6 +102,8 @@ impl Simulation {
             now: Time::ZERO,
             agenda: Agenda::default(),
             nodes: Vec::new(),
+            cores: vec![Time::ZERO; config.shared_cores.unwrap_or(2 * config.replicas)],
+            disk_free: Time::ZERO,
             links: Links::new(config.network, config.replicas),
             clients: Clients::new(config.replicas),
             archive: Archive::default(),
@@ -233,7 +238,7 @@ impl Simulation {
         self.checker.items_peak
     }
 
-    fn correct(&self) -> impl Iterator<Item = ReplicaId> {
+    pub(crate) fn correct(&self) -> impl Iterator<Item = ReplicaId> {
         let replicas = self.plan.parameters.committee.replicas();
         replicas.filter(|id| !self.plan.is_faulty(*id))
     }
@@ -352,7 +357,7 @@ impl Simulation {
         let ledger = self.checker.ledger();
         let warm_up = self.load_end / 5;
         let (confirmed, latencies) = self.clients.measure(warm_up, self.load_end);
-        let messages: u64 = correct.iter().map(|&node| self.nodes[node].messages).sum();
+        let messages: u64 = correct.iter().map(|&node| self.nodes[node].frames).sum();
         let at = self.now;
         Outcome {
             violation: (self.checker.broken).map(|(promise, detail)| Violation {
@@ -362,7 +367,10 @@ impl Simulation {
             }),
             trace_hash: blake3::keyed_hash(&ledger.log_hash.0, &self.trace.to_le_bytes()).into(),
             delivered: ledger.position,
-            batches: self.checker.blocks.len() as u64,
+            batches: match self.config.protocol.foreign {
+                Some(_) => self.agreements.1 / correct.len().max(1) as u64,
+                None => self.checker.blocks.len() as u64,
+            },
             agreements: self.agreements,
             messages: messages as f64 / correct.len().max(1) as f64,
             records: self.records,

@@ -1,9 +1,10 @@
 //! A node's log on its faulty disk: commits, crashes and recovery.
 
 use crate::agenda::Task;
-use crate::{Promise, Simulation};
+use crate::costs::for_bytes;
+use crate::{Host, Promise, Simulation};
 use alea_log::{Error, Identity, Log, MemoryDisk, Options, Scrub, block_on};
-use alea_protocol::Event;
+use alea_protocol::{Event, Time};
 use alea_wire::limits::SLOT_WINDOW;
 use alea_wire::peer::Proof;
 use alea_wire::store::{Fence, Query, Record, Recovered};
@@ -21,6 +22,8 @@ pub(crate) struct Storage {
     pub pending: Vec<Record>,
     /// How many of them are being written.
     pub writing: usize,
+    /// When the work that makes the pending records ends.
+    pub not_before: Time,
     durable: u64,
     damaged: bool,
 }
@@ -34,6 +37,7 @@ impl Storage {
             log: None,
             pending: Vec::new(),
             writing: 0,
+            not_before: Time::ZERO,
             durable: 0,
             damaged: false,
         }
@@ -72,7 +76,14 @@ impl Simulation {
             self.checker.on_recovery(id, &in_flight, &recovered);
         }
         let settings = self.plan.settings(&self.config, id);
-        state.machine = Some((self.config.protocol.build)(settings, recovered));
+        let host = Host {
+            real_crypto: self.config.real_crypto,
+            check: crate::clients::is_valid,
+            scale: self.config.scale,
+            cpu: self.config.cpu,
+            spent: state.spent.clone(),
+        };
+        state.machine = Some((self.config.protocol.build)(settings, recovered, host));
         state.started = self.now;
         self.poll_soon(node);
     }
@@ -143,7 +154,7 @@ impl Simulation {
         let (mut bytes, mut blocks) = (0, 0);
         for record in &storage.pending[..records] {
             match record {
-                Record::Batch { batch, .. } => bytes += batch.bytes().len() as u64,
+                Record::Batch { batch, .. } => bytes += batch.bytes().len() * self.config.scale,
                 Record::Ordered(_) => blocks += 1,
                 _ => {}
             }
@@ -156,8 +167,14 @@ impl Simulation {
             );
             self.checker.violate(Promise::Bounds, detail);
         }
-        // The disk writes a gigabyte a second.
-        let at = self.now + self.disk_time() + Duration::from_nanos(bytes);
+        self.charge(node, |cpu| cpu.commit + for_bytes(bytes, cpu.store_nanos));
+        let mut at = self.now.max(self.nodes[node].storage.not_before);
+        let takes = for_bytes(bytes, self.config.cpu.map_or(1.0, |cpu| cpu.disk_nanos));
+        if self.config.shared_cores.is_some() && bytes > 0 {
+            at = at.max(self.disk_free);
+            self.disk_free = at + takes;
+        }
+        let at = at + takes + self.disk_time();
         self.schedule(node, at, Task::Commit(records));
     }
 

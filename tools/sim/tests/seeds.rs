@@ -154,6 +154,7 @@ fn throughput_stays_within_what_bandwidth_and_the_core_allow() {
     config.bandwidth = None;
     config.cpu = Some(CpuCosts {
         verify: Duration::from_millis(200),
+        verify_folded: Duration::from_millis(200),
         ..CpuCosts::ZEN_4
     });
     let limited = measure(&config).transactions_per_second();
