@@ -8,6 +8,7 @@ mod dkg;
 mod doctor;
 mod export;
 mod failure;
+mod figures;
 mod init;
 mod local;
 mod run;
@@ -64,6 +65,7 @@ enum Command {
     Bench(bench::Arguments),
     Tune(bench::tune::Arguments),
     Sim(sim::Arguments),
+    Figures(figures::Arguments),
     Dkg(dkg::Arguments),
     Client(client::Arguments),
     Doctor(doctor::Arguments),
@@ -98,6 +100,7 @@ fn dispatch(command: Command) -> Outcome {
         Command::Export(arguments) => block_on(export::execute(arguments)),
         Command::Verify(arguments) => verify::execute(arguments),
         Command::Sim(arguments) => sim::execute(arguments),
+        Command::Figures(arguments) => figures::execute(arguments),
         Command::Dkg(arguments) => dkg::execute(arguments),
         Command::Client(arguments) => client::execute(arguments),
         Command::Doctor(arguments) => doctor::execute(arguments),

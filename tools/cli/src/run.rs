@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use alea_baselines::{Baseline, Kind, control_bytes_max};
 use alea_config::ReplicaConfig;
 use alea_engine::{Builder, Replica};
 use tokio::signal::unix::{SignalKind, signal};
@@ -34,6 +35,9 @@ pub struct Arguments {
     /// Bring back a replica whose data directory is lost
     #[arg(long)]
     rejoin: bool,
+    /// How `alea bench` starts a baseline, on a fresh cluster. Not for real clusters
+    #[arg(long, hide = true, value_parser = Kind::ALL.map(Kind::name))]
+    bench_protocol: Option<String>,
     #[command(flatten)]
     faults: crate::bench::faulty::Flags,
 }
@@ -45,7 +49,15 @@ pub fn execute(arguments: Arguments) -> Outcome {
     config.pipeline = arguments.pipeline.unwrap_or(config.pipeline);
 
     let builder = Builder::new(config.clone()).rejoin(arguments.rejoin);
-    let builder = arguments.faults.apply(builder);
+    let mut builder = arguments.faults.apply(builder);
+    if let Some(kind) = arguments.bench_protocol.as_deref().and_then(Kind::named) {
+        let limit = control_bytes_max(&config.cluster.parameters());
+        builder = builder.protocol(kind.name(), limit, move |settings, recovered| {
+            let is_fresh = recovered.delivered.0 == 0 && recovered.votes.is_empty();
+            assert!(is_fresh, "a baseline needs a cluster that has never run");
+            Box::new(Baseline::new(kind, settings))
+        });
+    }
     let replica = builder.start().map_err(failure)?;
     let http = alea_http::Server::bind(&config).map_err(failure)?;
     crate::block_on(attend(replica, http, &arguments.config))

@@ -4,6 +4,7 @@ use std::fmt::Write;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use alea_baselines::Kind;
 use alea_sim::{
     Config, CpuCosts, Faults, Network, PLANTED_BUGS, PlantedBug, Protocol, Summary, Workload,
 };
@@ -15,7 +16,12 @@ use crate::failure::{Failure, Outcome};
 use crate::terminal::{counted, grouped, note, say};
 use crate::values;
 
-const PROTOCOLS: [Protocol; 1] = [Protocol::ALEA];
+const PROTOCOLS: [Protocol; 4] = [
+    Protocol::ALEA,
+    Kind::HoneyBadger.simulated(),
+    Kind::Dumbo1.simulated(),
+    Kind::Dumbo2.simulated(),
+];
 
 /// The most failures that are listed.
 const FAILURES_LISTED: usize = 20;
@@ -53,10 +59,10 @@ pub struct Arguments {
         value_delimiter = ','
     )]
     preset: Vec<Preset>,
-    /// The protocol to run
+    /// alea, honeybadger, dumbo1 or dumbo2
     #[arg(long, value_name = "NAME", default_value = "alea", value_parser = protocol)]
     protocol: Protocol,
-    /// uniform (50 ms each way) or wan (ten regions)
+    /// uniform (50 ms each way), wan (ten regions) or loopback
     #[arg(long, value_name = "NAME", default_value = "uniform")]
     network: Network,
     /// none, crash, byzantine, scheduler or all

@@ -114,7 +114,7 @@ impl Run<'_> {
             && !arguments.deaf_client
             && arguments.faulty != Some(Kind::SlowProofs);
         Ok(Report {
-            protocol: "alea",
+            protocol: arguments.baseline().unwrap_or("alea"),
             preset: self.config.cluster.preset.to_string(),
             replicas: self.config.cluster.replicas.len(),
             tx_size: arguments.tx_size,

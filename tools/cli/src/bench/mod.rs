@@ -121,7 +121,7 @@ pub struct Arguments {
     #[arg(skip)]
     quiet: bool,
     /// The protocol to run
-    #[arg(long, value_name = "NAME", default_value = "alea", value_parser = ["alea"])]
+    #[arg(long, value_name = "NAME", default_value = "alea", value_parser = ["alea", "honeybadger", "dumbo1", "dumbo2"], conflicts_with_all = ["config", "faulty", "floor"])]
     protocol: String,
     #[command(flatten)]
     parameters: init::Parameters,
@@ -212,6 +212,10 @@ fn check(arguments: &Arguments) -> Outcome {
 }
 
 impl Arguments {
+    fn baseline(&self) -> Option<&'static str> {
+        alea_baselines::Kind::named(&self.protocol).map(alea_baselines::Kind::name)
+    }
+
     fn pause(&self) -> Option<(Duration, Duration)> {
         self.pause_at.zip(self.pause_for)
     }

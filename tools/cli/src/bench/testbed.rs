@@ -69,6 +69,8 @@ impl Testbed {
                     .pipeline
                     .map(|depth| format!("--pipeline={depth}")),
             );
+            let baseline = arguments.baseline();
+            flags.extend(baseline.map(|name| format!("--bench-protocol={name}")));
             if let Some(kind) = arguments.faulty {
                 flags.extend(super::faulty::flags(
                     kind,

@@ -2,6 +2,7 @@
 
 mod auditing;
 mod bad_input;
+mod baselines;
 mod chaos;
 mod commands;
 mod crashes;
