@@ -302,7 +302,7 @@ fn logs_are_json_on_request_and_completions_name_the_commands() {
     );
 }
 
-/// Runs every line of the README's shell blocks but those that build or test. It only shortens the
+/// Runs every line of the README's shell blocks but those that build or test. It only lightens the
 /// benchmark and moves the ports.
 #[test]
 fn the_readmes_commands_work() {
@@ -318,7 +318,7 @@ fn the_readmes_commands_work() {
         }
         let line = line.replace(
             "cargo run --release -- bench",
-            "alea bench --duration 1 --warmup 0",
+            "alea bench --duration 5 --warmup 0 --rate 1000",
         );
         let line = line.replace(
             "alea local",
