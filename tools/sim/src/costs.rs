@@ -46,22 +46,22 @@ pub struct CpuCosts {
 impl CpuCosts {
     /// One Zen 4 core, rounded from what `alea figures` measures there.
     pub const ZEN_4: Self = Self {
-        sign: Duration::from_micros(171),
-        verify: Duration::from_micros(1025),
+        sign: Duration::from_micros(190),
+        verify: Duration::from_micros(1050),
         verify_folded: Duration::from_micros(130),
-        combine_per_share: Duration::from_micros(50),
+        combine_per_share: Duration::from_micros(40),
         message: Duration::from_micros(5),
         byte_nanos: 0.4,
-        hash_nanos: 0.2,
-        copy_nanos: 0.05,
-        commit: Duration::from_micros(20),
+        hash_nanos: 0.12,
+        copy_nanos: 0.03,
+        commit: Duration::from_micros(60),
         store_nanos: 0.1,
         disk_nanos: 1.0,
-        encode_nanos: 1.0,
-        restore: Duration::from_micros(300),
-        restore_nanos: 1.0,
-        encrypt: Duration::from_micros(800),
-        decryption_share: Duration::from_micros(800),
+        encode_nanos: 0.8,
+        restore: Duration::from_micros(1200),
+        restore_nanos: 1.3,
+        encrypt: Duration::from_micros(700),
+        decryption_share: Duration::from_micros(1000),
         cipher_nanos: 0.2,
     };
 }

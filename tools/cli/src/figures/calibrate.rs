@@ -39,7 +39,7 @@ pub fn execute() -> Outcome {
     Ok(())
 }
 
-/// The simulator gives a replica at most one core, and three batches in flight.
+/// Three batches are in flight, as in the simulator.
 fn bench(replicas: usize) -> Outcome<f64> {
     let output = Command::new(std::env::current_exe().context("cannot find this program")?)
         .args(["bench", "--json", "--pipeline=3"])
