@@ -6,7 +6,7 @@ use alea_crypto::{Domain, Signer};
 use alea_protocol::Settings;
 use alea_sim::CpuCosts;
 use alea_wire::limits::{BATCH_BYTES_DEFAULT, WINDOW_LOWEST};
-use alea_wire::{Batch, ClusterId, Committee, Parameters, Preset, ReplicaId, RequestBuilder};
+use alea_wire::{ClusterId, Committee, Parameters, Preset, ReplicaId, RequestBuilder};
 use rustix::time::{ClockId, clock_gettime};
 use std::hint::black_box;
 use std::sync::Arc;
@@ -54,12 +54,6 @@ pub fn measure_costs(cpu: &mut CpuCosts) {
     let requests = || std::iter::repeat_n(request.request(), 16).flatten();
     cpu.hash_nanos = per_byte(
         thread_time_of(|| requests().map(|request| request.id()).last()),
-        Duration::ZERO,
-    );
-    let batch = Batch::new(requests());
-    let hashed = || batch.requests().zip(batch.summaries().iter().copied());
-    cpu.copy_nanos = per_byte(
-        thread_time_of(|| Batch::from_hashed(hashed())),
         Duration::ZERO,
     );
 

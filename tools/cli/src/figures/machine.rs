@@ -1,28 +1,42 @@
 //! What single operations cost on this machine. Nothing here runs a protocol.
 
 use std::fs::OpenOptions;
+use std::hint::black_box;
 use std::io::{self, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Instant;
 
 use alea_baselines::{measure_costs, thread_time_of};
+use alea_crypto::{LinkKey, tls};
 use alea_sim::CpuCosts;
+use rustls::{ClientConnection, Connection, ServerConnection};
 
 use crate::bench::scratch::Scratch;
 use crate::failure::{Context, Outcome};
 
 const PAGE_BYTES: usize = 4096;
 const WRITE_BYTES: usize = 4 << 20;
-/// Small enough for a socket's buffer, so that one thread can send it and then receive it.
-const PIECE_BYTES: usize = 32 << 10;
+/// Batches are too large to stay in a cache, so the bytes measured come from a buffer this large.
+const COLD_BYTES: usize = 64 << 20;
+const BUSY_CORES_MAX: usize = 8;
 
 /// The CPU costs, and the disk's nanoseconds per byte, which depend on what else the machine does.
 pub fn measure() -> Outcome<(CpuCosts, f64)> {
-    let mut cpu = CpuCosts::ZEN_4;
-    measure_costs(&mut cpu);
-    measure_link(&mut cpu).context("cannot measure a loopback connection")?;
+    let on_one_core = || {
+        let mut cpu = CpuCosts::ZEN_4;
+        measure_costs(&mut cpu);
+        measure_link(&mut cpu).map(|()| cpu)
+    };
+    // Cores share caches, memory and often their arithmetic, so the others do the same meanwhile.
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let measured = std::thread::scope(|scope| {
+        (1..cores.min(BUSY_CORES_MAX)).for_each(|_| drop(scope.spawn(on_one_core)));
+        on_one_core()
+    });
+    let mut cpu = measured.context("cannot measure a loopback connection")?;
     let scratch = Scratch::new(None)?;
     let disk_nanos =
         measure_disk(&mut cpu, &scratch.path).context("cannot measure direct writes")?;
@@ -36,22 +50,89 @@ fn nanos_of(mut work: impl FnMut() -> io::Result<()>) -> io::Result<f64> {
     failure.map_or(Ok(time.as_nanos() as f64), Err)
 }
 
-fn measure_link(cpu: &mut CpuCosts) -> io::Result<()> {
+type End = (Connection, TcpStream);
+
+fn connect() -> io::Result<[End; 2]> {
     let listener = TcpListener::bind("127.0.0.1:0")?;
-    let mut sender = TcpStream::connect(listener.local_addr()?)?;
-    let mut receiver = listener.accept()?.0;
-    sender.set_nodelay(true)?;
-    let mut buffer = vec![7; WRITE_BYTES];
-    let mut pass = |piece: &mut [u8]| {
-        sender
-            .write_all(piece)
-            .and_then(|()| receiver.read_exact(piece))
+    let sockets = [
+        TcpStream::connect(listener.local_addr()?)?,
+        listener.accept()?.0,
+    ];
+    for socket in &sockets {
+        socket.set_nodelay(true)?;
+        socket.set_nonblocking(true)?;
+    }
+    let key = LinkKey::generate(&mut rand::rng());
+    let known = key.public();
+    let client = ClientConnection::new(tls::client_config(&key, known), tls::server_name());
+    let server =
+        ServerConnection::new(tls::server_config(&key, Arc::new(move |key| *key == known)));
+    let [dialled, accepted] = sockets;
+    let mut ends: [End; 2] = [
+        (client.map_err(io::Error::other)?.into(), dialled),
+        (server.map_err(io::Error::other)?.into(), accepted),
+    ];
+    while ends.iter().any(|end| end.0.is_handshaking()) {
+        for (tls, socket) in &mut ends {
+            unless_blocked(tls.complete_io(socket).map(|moved| moved.0))?;
+        }
+    }
+    Ok(ends)
+}
+
+fn unless_blocked(moved: io::Result<usize>) -> io::Result<usize> {
+    match moved {
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(0),
+        moved => moved,
+    }
+}
+
+/// Fills the socket, then empties it, as the two ends of a saturated link do.
+fn pass(
+    [sender, receiver]: &mut [End; 2],
+    ciphertext: &mut [u8],
+    mut from: &[u8],
+    mut to: &mut [u8],
+) -> io::Result<()> {
+    while !to.is_empty() {
+        while !from.is_empty() || sender.0.wants_write() {
+            from = &from[sender.0.writer().write(from)?..];
+            if unless_blocked(sender.0.write_tls(&mut sender.1))? == 0 {
+                break;
+            }
+        }
+        while !to.is_empty()
+            && let count @ 1.. = unless_blocked(receiver.1.read(ciphertext))?
+        {
+            let mut unread = &ciphertext[..count];
+            while !unread.is_empty() {
+                receiver.0.read_tls(&mut unread)?;
+                receiver.0.process_new_packets().map_err(io::Error::other)?;
+                let count = unless_blocked(receiver.0.reader().read(to))?;
+                to = &mut to[count..];
+            }
+        }
+    }
+    Ok(())
+}
+
+fn measure_link(cpu: &mut CpuCosts) -> io::Result<()> {
+    let (ends, scratch) = (&mut connect()?, &mut vec![0; 64 << 10]);
+    let (from, mut to) = (vec![7; COLD_BYTES], vec![8; COLD_BYTES]);
+    let mut places = (0..COLD_BYTES).step_by(WRITE_BYTES).cycle();
+    let mut next = || {
+        places
+            .next()
+            .map_or(0..0, |start| start..start + WRITE_BYTES)
     };
-    let small = nanos_of(|| buffer.chunks_mut(128).take(100).try_for_each(&mut pass))?;
-    let large = nanos_of(|| buffer.chunks_mut(PIECE_BYTES).try_for_each(&mut pass))?;
-    // Each end does half of that, and encrypts or decrypts, and copies once more.
+    let small =
+        nanos_of(|| (0..100).try_for_each(|_| pass(ends, scratch, &from[..128], &mut to[..128])))?;
+    let large = nanos_of(|| pass(ends, scratch, &from[next()], &mut to[next()]))?;
+    let copy = thread_time_of(|| black_box(&mut to[next()]).copy_from_slice(&from[next()]));
+    // Each end does half of a pass.
     cpu.message = std::time::Duration::from_nanos((small / 200.0) as u64);
-    cpu.byte_nanos = large / 2.0 / WRITE_BYTES as f64 + cpu.cipher_nanos + cpu.copy_nanos;
+    cpu.byte_nanos = large / 2.0 / WRITE_BYTES as f64;
+    cpu.copy_nanos = copy.as_nanos() as f64 / WRITE_BYTES as f64;
     Ok(())
 }
 
