@@ -1,7 +1,7 @@
 //! What the roles of one replica have in common: settings, and each other's mailboxes.
 
 use crate::agreement::{Command, Input, Submission};
-use crate::application::Delivery;
+use crate::application::{Delivery, Inbox};
 use crate::meter::Meters;
 use crate::network::Established;
 use crate::queue::{Budget, Flag, Mailbox, Outbound};
@@ -11,11 +11,11 @@ use alea_config::ReplicaConfig;
 use alea_crypto::LinkPublicKey;
 use alea_protocol::{Event, Job};
 use alea_wire::frame::FrameLimits;
-use alea_wire::peer::Snapshot;
-use alea_wire::{Parameters, ReplicaId, Request};
-use std::collections::HashSet;
+
+use alea_wire::{Parameters, Request};
+use std::collections::{HashMap, HashSet};
 use std::sync::atomic::AtomicU64;
-use std::sync::{Arc, OnceLock, PoisonError, RwLock};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError, RwLock};
 
 /// The capacity of each role's mailbox. Large items are bounded in bytes as well.
 const MAILBOX_ITEMS: usize = 1024;
@@ -31,6 +31,15 @@ const READ_BYTES: usize = 48 << 20;
 
 /// The application's check of one transaction.
 pub(crate) type Check = dyn Fn(&[u8]) -> bool + Send + Sync;
+
+/// How much of each of those three the connections of one key may hold while they send or take a
+/// frame. A client that is slow on purpose then holds up only itself.
+#[derive(Clone)]
+pub(crate) struct Share {
+    pub(crate) intake: Arc<Budget>,
+    pub(crate) commands: Arc<Budget>,
+    pub(crate) reads: Arc<Budget>,
+}
 
 pub(crate) struct Shared {
     pub(crate) config: ReplicaConfig,
@@ -59,12 +68,13 @@ pub(crate) struct Shared {
 
     /// To the application, if there is one. Bounded by the agreement role's holding back.
     pub(crate) deliveries: Arc<Outbound<Delivery>>,
-    /// To the application, from its peers. What does not fit is dropped and asked for again.
-    pub(crate) snapshots: Mailbox<(ReplicaId, Snapshot)>,
+    /// To the application, from its peers.
+    pub(crate) snapshots: Inbox,
 
     pub(crate) intake: Arc<Budget>,
     pub(crate) command_budget: Arc<Budget>,
     pub(crate) reads: Arc<Budget>,
+    shares: Mutex<HashMap<LinkPublicKey, Share>>,
     /// The oldest position in the log.
     pub(crate) oldest: AtomicU64,
     pub(crate) meters: Meters,
@@ -85,7 +95,8 @@ impl Shared {
             inputs: Mailbox::new(MAILBOX_ITEMS),
             commands: Mailbox::new(MAILBOX_ITEMS),
             deliveries: Outbound::new(usize::MAX / 2),
-            snapshots: Mailbox::new(64),
+            snapshots: Inbox::new(parameters.committee),
+            shares: Mutex::default(),
             submissions: Mailbox::new(MAILBOX_ITEMS),
             results: Mailbox::new(MAILBOX_ITEMS),
             jobs: cores
@@ -117,6 +128,16 @@ impl Shared {
             .read()
             .unwrap_or_else(PoisonError::into_inner)
             .contains(client)
+    }
+
+    pub(crate) fn share_of(&self, client: LinkPublicKey) -> Share {
+        let mut shares = self.shares.lock().unwrap_or_else(PoisonError::into_inner);
+        let share = shares.entry(client).or_insert_with(|| Share {
+            intake: Budget::new(INTAKE_BYTES / 4),
+            commands: Budget::new(COMMAND_BYTES / 4),
+            reads: Budget::new(READ_BYTES / 2),
+        });
+        share.clone()
     }
 
     pub(crate) fn is_valid(&self, request: Request<'_>) -> bool {

@@ -283,3 +283,83 @@ fn a_replica_that_lost_everything_restores_a_snapshot_and_signs_again() {
         Outcome::Ordered { position: sent }
     );
 }
+
+#[test]
+fn a_damaged_batch_is_repaired_for_an_application_that_is_far_behind() {
+    let cluster = Cluster::new(4, |_| {});
+    let (mut applications, mut replicas) = cluster.start_all();
+    let handle = replicas[0].handle();
+    submit(&handle, b"first");
+    submit(&handle, b"to be damaged");
+    all_reach(&applications, 2);
+    replicas.pop();
+    let files = std::fs::read_dir(cluster.config(3).data)
+        .unwrap()
+        .map(|file| file.unwrap().path());
+    let segment = files
+        .filter(|path| path.extension().is_some_and(|kind| kind == "segment"))
+        .max()
+        .unwrap();
+    let mut bytes = std::fs::read(&segment).unwrap();
+    let at = bytes
+        .windows(13)
+        .position(|window| window == b"to be damaged")
+        .unwrap();
+    bytes[at] ^= 1;
+    std::fs::write(&segment, bytes).unwrap();
+
+    // It is held at the first transaction until its backlog has stopped its replica.
+    applications[3] = Hasher::default();
+    let closed = applications[3].gate.lock().unwrap();
+    replicas.push(cluster.start(3, &applications[3]));
+    for n in 0..40 {
+        submit(&handle, &vec![n; 1 << 20]);
+    }
+    let position = || {
+        block_on(replicas[3].handle().status())
+            .unwrap()
+            .ledger
+            .position
+    };
+    eventually("the backlog fills", || position() >= 34);
+    drop(closed);
+    all_reach(&applications, 42);
+    assert_eq!(*applications[3].restores.lock().unwrap(), 0);
+}
+
+/// A client connection that has sent the header of a large frame, and sends no more.
+fn dawdle(cluster: &Cluster, payload_bytes: usize) -> impl Sized + use<> {
+    use std::io::Write;
+    let client =
+        alea_config::ClientConfig::load(Layout::new(cluster.directory.path()).client()).unwrap();
+    let replica = &client.cluster.replicas[0];
+    let config = alea_crypto::tls::client_config(&client.link_key, replica.link_key);
+    let tls = rustls::ClientConnection::new(config, alea_crypto::tls::server_name()).unwrap();
+    let socket = std::net::TcpStream::connect(&replica.client_address).unwrap();
+    let mut stream = rustls::StreamOwned::new(tls, socket);
+    let command = alea_wire::client::Command::Submit { first_ticket: 0 };
+    stream
+        .write_all(&alea_wire::frame::encode(&command, payload_bytes))
+        .unwrap();
+    std::io::Read::read_exact(&mut stream, &mut [0; 12]).unwrap();
+    stream
+}
+
+#[test]
+fn a_client_that_never_finishes_its_frames_holds_up_nobody_else() {
+    let cluster = Cluster::new(1, |_| {});
+    let (_, replicas) = cluster.start_all();
+    // Enough to hold all the memory for requests, in relays, for far longer than `eventually` waits.
+    let _connections: Vec<_> = (0..100).map(|_| dawdle(&cluster, 2 << 20)).collect();
+    let handle = replicas[0].handle();
+    let submitter = std::thread::spawn(move || {
+        (0..10)
+            .map(|_| submit(&handle, b"through"))
+            .collect::<Vec<_>>()
+    });
+    eventually("the submissions get through", || submitter.is_finished());
+    assert_eq!(
+        submitter.join().unwrap()[9],
+        Outcome::Ordered { position: 9 }
+    );
+}

@@ -77,12 +77,15 @@ pub(crate) async fn get(service: &Service, request: Parts) -> Answer {
             "limit is at most {LIMIT_MAX}"
         )));
     }
-    page(
-        &service.replica,
-        from,
-        status.ledger.position.min(from.saturating_add(limit)),
-    )
-    .await
+    let end = status.ledger.position.min(from.saturating_add(limit));
+    let text = format!("{}\n", page(&service.replica, from, end).await?);
+    Ok(answer::text(
+        "application/json",
+        Bytes::from_owner(Page {
+            text,
+            _place: place,
+        }),
+    ))
 }
 
 fn number(name: &str, text: &str) -> Result<u64, Refusal> {
@@ -101,7 +104,19 @@ fn entry(position: u64, transaction: &[u8]) -> Value {
     json!({ "position": position, "text": str::from_utf8(transaction).ok(), "hex": hex::encode(transaction) })
 }
 
-async fn page(replica: &Handle, mut next: u64, end: u64) -> Answer {
+/// A page keeps its reader's place until the last of it is sent.
+struct Page {
+    text: String,
+    _place: OwnedSemaphorePermit,
+}
+
+impl AsRef<[u8]> for Page {
+    fn as_ref(&self) -> &[u8] {
+        self.text.as_bytes()
+    }
+}
+
+async fn page(replica: &Handle, mut next: u64, end: u64) -> Result<Value, Refusal> {
     let (mut transactions, mut bytes) = (Vec::new(), 0);
     while next < end && bytes < PAGE_BYTES {
         let block = match replica.read(next).await {
@@ -118,9 +133,7 @@ async fn page(replica: &Handle, mut next: u64, end: u64) -> Answer {
             }
         }
     }
-    Ok(answer::json(
-        &json!({ "transactions": transactions, "next": next }),
-    ))
+    Ok(json!({ "transactions": transactions, "next": next }))
 }
 
 fn stream(replica: Handle, from: u64, end: u64, place: OwnedSemaphorePermit) -> answer::Response {

@@ -1,7 +1,10 @@
 //! Running a user's state machine on the ordered log, on a thread of its own.
 
+mod inbox;
 mod offers;
 mod transfer;
+
+pub(crate) use inbox::Inbox;
 
 use crate::shared::Shared;
 use crate::{Block, Error, ReadError, storage};
@@ -18,6 +21,9 @@ pub(crate) const BACKLOG_BYTES: usize = 32 << 20;
 
 /// How long to give the replica to repair a damaged batch before reading it again.
 const REPAIR_WAIT: Duration = Duration::from_millis(200);
+
+/// After this many such waits the batch is taken for lost, and a snapshot replaces it.
+const REPAIR_WAITS_MAX: u32 = 100;
 
 /// Why an [`Application`] cannot go on. It stops the replica.
 pub type ApplicationError = Box<dyn std::error::Error + Send + Sync>;
@@ -156,15 +162,32 @@ impl<A: Application> Runner<'_, A> {
         {
             self.apply(block)?;
         }
+        let mut waits = 0;
         while self.applied < self.end {
-            match self.wait(storage::read_block(self.shared, self.applied))? {
+            let read = self.wait(storage::read_block(self.shared, self.applied))?;
+            waits = if read.is_ok() { 0 } else { waits + 1 };
+            match read {
                 Ok(block) => self.apply(&block)?,
                 Err(ReadError::Pruned { oldest }) => self.restore_from_peers(oldest)?,
-                Err(ReadError::Damaged) => std::thread::sleep(REPAIR_WAIT),
+                Err(ReadError::Damaged) if waits > REPAIR_WAITS_MAX => {
+                    self.restore_from_peers(self.applied + 1)?
+                }
+                Err(ReadError::Damaged) => {
+                    // The good copy comes from a peer, and a replica that is held back hears none.
+                    self.skip_deliveries();
+                    std::thread::sleep(REPAIR_WAIT);
+                }
                 Err(ReadError::Stopped) => return Err(Halt::Stopped),
             }
         }
         Ok(())
+    }
+
+    /// Lets the replica go on. What it has delivered can be read back from the log later.
+    fn skip_deliveries(&mut self) {
+        while let Some((delivery, _)) = self.shared.deliveries.try_receive() {
+            self.end = self.end.max(delivery.end());
+        }
     }
 
     fn apply(&mut self, block: &Block) -> Result<(), Halt> {

@@ -109,15 +109,12 @@ impl<A: Application> Runner<'_, A> {
         Ok((blake3::hash(&snapshot) == offer.digest.0).then_some(snapshot))
     }
 
-    /// Keeps the replica going meanwhile: what it delivers can be read back from the log later.
     fn next_message(&mut self, deadline: Instant) -> Result<Option<(ReplicaId, Snapshot)>, Halt> {
         while Instant::now() < deadline {
             if self.shared.stop.is_raised() {
                 return Err(Halt::Stopped);
             }
-            while let Some((delivery, _)) = self.shared.deliveries.try_receive() {
-                self.end = self.end.max(delivery.end());
-            }
+            self.skip_deliveries();
             match self.shared.snapshots.try_receive() {
                 None => std::thread::sleep(Duration::from_millis(2)),
                 message => return Ok(message),

@@ -17,7 +17,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 /// The most handshakes under way on one port. A newcomer displaces the oldest, so strangers who
-/// connect and say nothing keep nobody out.
+/// connect and say nothing keep nobody out, short of opening this many within one handshake.
 const HANDSHAKES_MAX: usize = 256;
 
 /// The most clients connected at once.

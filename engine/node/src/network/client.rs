@@ -4,7 +4,7 @@ use super::connection::Connection;
 use super::within;
 use crate::ReadError;
 use crate::agreement::{self, Replies, Session, Submission};
-use crate::shared::Shared;
+use crate::shared::{Share, Shared};
 use crate::storage;
 use alea_crypto::LinkPublicKey;
 use alea_wire::Batch;
@@ -19,8 +19,8 @@ use std::time::Duration;
 /// Nothing more is read from a client while this much waits for it to read.
 const UNREAD_REPLY_BYTES: usize = 256 << 10;
 
-/// How long a client may keep memory that all clients share without moving a byte.
-const STALL_TIMEOUT: Duration = Duration::from_secs(10);
+/// A frame must arrive within one to two of these, once memory is set aside for it.
+const FRAME_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// How long one block may take to leave.
 const BLOCK_TIMEOUT: Duration = Duration::from_secs(60);
@@ -30,8 +30,9 @@ struct Client<'a> {
     connection: Connection,
     session: Session,
     replies: Replies,
-    /// Whether part of a frame is in, and memory is set aside for the rest.
-    mid_frame: Cell<bool>,
+    share: Share,
+    /// The number of the frame that is partly in, with memory set aside for the rest.
+    mid_frame: Cell<Option<u64>>,
     /// Whether the writer is between replies with none queued.
     writer_is_idle: Cell<bool>,
 }
@@ -44,6 +45,7 @@ pub(super) async fn serve(shared: &Shared, connection: Connection, key: LinkPubl
         connection,
         session,
         replies,
+        share: shared.share_of(key),
         mid_frame,
         writer_is_idle,
     };
@@ -123,22 +125,30 @@ impl Client<'_> {
 
     /// Passes commands on until one asks to read. Returns from where, and whether with payloads.
     async fn take_commands(&self) -> io::Result<(u64, bool)> {
-        let shared = self.shared;
+        let (shared, mut frames) = (self.shared, 0);
         loop {
+            frames += 1;
             self.replies.0.below(UNREAD_REPLY_BYTES).await;
             let admit = async |size: FrameLimits| {
                 // Two budgets, so that a replica full of requests still takes other commands.
-                let budget = if size.payload > 0 {
-                    &shared.intake
-                } else {
-                    &shared.command_budget
+                let (share, budget) = match size.payload {
+                    0 => (&self.share.commands, &shared.command_budget),
+                    _ => (&self.share.intake, &shared.intake),
                 };
-                let permit = budget.acquire(size.total()).await;
-                self.mid_frame.set(true);
-                permit
+                let permits = (
+                    share.acquire(size.total()).await,
+                    budget.acquire(size.total()).await,
+                );
+                self.mid_frame.set(Some(frames));
+                permits
             };
-            let (frame, permit) = self.connection.read(admit).await?;
-            self.mid_frame.set(false);
+            let (frame, (share, permit)) = self.connection.read(admit).await?;
+            drop(share);
+            self.mid_frame.set(None);
+            // The writer may be stuck on a client that does not read, so it cannot be left to it.
+            if self.replies.0.is_closed() {
+                return Err(io::Error::other("the session has ended"));
+            }
             let session = self.session.clone();
             match frame.message().map_err(io::Error::other)? {
                 Command::Submit { first_ticket } => {
@@ -190,18 +200,18 @@ impl Client<'_> {
     async fn watch_for_stall<T>(&self) -> io::Result<T> {
         let mut last = None;
         loop {
-            glommio::timer::sleep(STALL_TIMEOUT).await;
-            let silence = self.connection.silence().filter(|_| self.mid_frame.get());
-            if silence.is_some() && silence == last {
+            glommio::timer::sleep(FRAME_TIMEOUT).await;
+            let frame = self.mid_frame.get();
+            if frame.is_some() && frame == last {
                 return Err(io::ErrorKind::TimedOut.into());
             }
-            last = silence;
+            last = frame;
         }
     }
 
     async fn send_blocks(&self, mut position: u64, payload: bool) -> io::Result<()> {
         let last_word = loop {
-            match storage::read(self.shared, position, payload).await {
+            match storage::read(self.shared, position, payload.then_some(&self.share.reads)).await {
                 Ok((header, batch)) => {
                     position = header.ledger.position;
                     let bytes = batch.as_ref().map_or(&[][..], |(batch, _)| batch.bytes());

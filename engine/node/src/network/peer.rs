@@ -84,7 +84,7 @@ async fn read(shared: &Shared, connection: &Connection, from: ReplicaId) -> io::
                     message: Message::Snapshot(message),
                     ..
                 }) => {
-                    let _ = shared.snapshots.try_send((from, message));
+                    shared.snapshots.offer(from, message);
                     continue;
                 }
                 Ok(packet) => Input::Packet {

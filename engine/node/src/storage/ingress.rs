@@ -1,6 +1,6 @@
 //! What the storage role is asked to do.
 
-use crate::queue::{Mailbox, Permit};
+use crate::queue::{Budget, Mailbox, Permit};
 use crate::shared::Shared;
 use crate::{Block, ReadError};
 use alea_wire::client::BlockHeader;
@@ -45,13 +45,13 @@ impl Drop for Reader {
     }
 }
 
-/// The block that holds `position`, once it is durable. Its batch, if asked for, counts against
-/// all readers' budget for as long as the permit lives.
+/// The block that holds `position`, once it is durable. With a `share`, its batch too, which counts
+/// against that and all readers' budget for as long as the permits live.
 pub(crate) async fn read(
     shared: &Shared,
     position: u64,
-    payload: bool,
-) -> Result<(BlockHeader, Option<(Batch, Permit)>), ReadError> {
+    share: Option<&Arc<Budget>>,
+) -> Result<(BlockHeader, Option<(Batch, [Permit; 2])>), ReadError> {
     let ask = async |payload| {
         let answer = Arc::new(Mailbox::new(1));
         let reader = Reader {
@@ -64,20 +64,20 @@ pub(crate) async fn read(
     };
     // The header first, so that a reader who waits at the end of the log holds no budget.
     let (header, _) = ask(false).await?;
-    if !payload {
+    let Some(share) = share else {
         return Ok((header, None));
-    }
-    let mut permit = shared
-        .reads
-        .acquire(shared.parameters.batch_bytes_max)
-        .await;
+    };
+    let most = shared.parameters.batch_bytes_max;
+    let mut permits = [share.acquire(most).await, shared.reads.acquire(most).await];
     let (header, batch) = ask(true).await?;
-    permit.shrink_to(batch.as_ref().map_or(0, |batch| batch.bytes().len()));
-    Ok((header, batch.map(|batch| (batch, permit))))
+    for permit in &mut permits {
+        permit.shrink_to(batch.as_ref().map_or(0, |batch| batch.bytes().len()));
+    }
+    Ok((header, batch.map(|batch| (batch, permits))))
 }
 
 /// Like [`read`], for a reader inside the process, whose memory is its own affair.
 pub(crate) async fn read_block(shared: &Shared, position: u64) -> Result<Block, ReadError> {
-    let (header, batch) = read(shared, position, true).await?;
+    let (header, batch) = read(shared, position, Some(&Budget::new(1))).await?;
     Ok(Block::new(header, batch.ok_or(ReadError::Stopped)?.0))
 }

@@ -28,8 +28,11 @@ pub(super) struct Transfer {
     target: Checkpoint,
     /// Verified groups, by number.
     groups: BTreeMap<u64, Arc<WindowGroup>>,
+    /// The peer whose answer came first last time.
     source: ReplicaId,
-    /// The group asked of `source`.
+    /// Each question also goes to one other peer, in turn, so a slow source is soon replaced.
+    rival: ReplicaId,
+    /// The group asked of them.
     asked: Option<u64>,
     retry: Time,
 }
@@ -69,11 +72,6 @@ impl Replica {
         };
         let timed_out = self.has_come(transfer.retry);
         if timed_out {
-            let mut peers = self
-                .peers()
-                .cycle()
-                .skip_while(|&peer| peer != transfer.source);
-            transfer.source = peers.nth(1).unwrap_or(transfer.source);
             transfer.asked = None;
             // Peers may have moved on too far to still have this target's oldest groups.
             if let Some(newer) = self
@@ -89,8 +87,13 @@ impl Replica {
             return self.jump(transfer);
         };
         if transfer.asked.replace(group) != Some(group) {
-            self.outbox
-                .send(transfer.source, Message::AskWindow { group });
+            let mut peers = self
+                .peers()
+                .cycle()
+                .skip_while(|&peer| peer != transfer.rival);
+            transfer.rival = peers.nth(1).unwrap_or(transfer.rival);
+            let both = [transfer.source, transfer.rival].into_iter().collect();
+            self.outbox.multicast(both, Message::AskWindow { group });
             transfer.retry = Time::ZERO;
             self.retry_is_due(&mut transfer.retry);
         }
@@ -112,6 +115,7 @@ impl Replica {
             target,
             groups: BTreeMap::new(),
             source: self.peers().next()?,
+            rival: self.peers().next()?,
             asked: None,
             retry: Time::ZERO,
         })
@@ -131,10 +135,14 @@ impl Replica {
         let Some(transfer) = &mut self.transfer else {
             return;
         };
-        let Some((wanted, mut hash)) = transfer.next(&parameters).filter(|next| next.0 == newest)
+        let Some((wanted, mut hash)) = transfer.next(&parameters).filter(|next| next.0 <= newest)
         else {
             return;
         };
+        // A short answer from another peer may have overtaken this one.
+        let groups = groups
+            .into_iter()
+            .skip(usize::try_from(newest - wanted).unwrap_or(usize::MAX));
         let requests = transfer.target.statement.ledger.requests;
         let group_size = parameters.window_group();
         for (number, mut group) in (transfer.range(&parameters).start..=wanted)

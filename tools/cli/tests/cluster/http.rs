@@ -322,3 +322,24 @@ fn off_loopback_it_speaks_only_tls() {
         "ok\n"
     );
 }
+
+#[test]
+fn a_page_that_is_not_read_keeps_its_place() {
+    let cluster = Cluster::start(1, &[]);
+    for _ in 0..2 {
+        post(&cluster, 0, "", &"\0".repeat((1 << 20) - 1));
+    }
+    let start_reading = |_| {
+        let mut stream = connect(&cluster, 0);
+        write!(
+            stream,
+            "GET /v1/log HTTP/1.1\r\nHost: alea\r\n{}\r\n",
+            bearer(&cluster)
+        )
+        .unwrap();
+        stream.read_exact(&mut [0; 12]).unwrap();
+        stream
+    };
+    let _unread: Vec<_> = (0..16).map(start_reading).collect();
+    assert_eq!(get(&cluster, 0, "/v1/log?limit=0").status, 429);
+}
