@@ -53,7 +53,7 @@ pub fn measure_costs(cpu: &mut CpuCosts) {
     (0..BYTES / 16 / 254).for_each(|_| request.push(&[7; 250]).expect("64 KiB fit in a request"));
     let requests = || std::iter::repeat_n(request.request(), 16).flatten();
     cpu.hash_nanos = per_byte(
-        thread_time_of(|| requests().map(|request| request.id()).last()),
+        thread_time_of(|| Vec::from_iter(requests().map(|request| request.id()))),
         Duration::ZERO,
     );
 

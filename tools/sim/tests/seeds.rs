@@ -92,7 +92,7 @@ fn every_planted_bug_is_caught() {
 #[test]
 fn a_panic_in_a_machine_is_a_violation() {
     let mut config = Config::new(4, Faults::None);
-    config.protocol.build = |_, _| -> Box<dyn Machine> { panic!("planted") };
+    config.protocol.build = |_, _, _| -> Box<dyn Machine> { panic!("planted") };
     let violation = run(&config, 0).violation.unwrap();
     assert_eq!(
         (violation.promise, &*violation.detail),
