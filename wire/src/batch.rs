@@ -89,7 +89,9 @@ impl Batch {
 
     /// Copies requests into a batch and hashes them.
     pub fn new<'a>(requests: impl IntoIterator<Item = Request<'a>>) -> Self {
-        Self::from_hashed(requests.into_iter().map(|r| (r, RequestSummary::of(r))))
+        let requests: Vec<_> = requests.into_iter().map(Request::bytes).collect();
+        let summaries = summarise(&requests).expect("a `Request` is well formed");
+        Self::from_hashed(requests.into_iter().map(Request).zip(summaries))
     }
 
     /// Copies requests into a batch, reusing their summaries so that no byte is hashed twice.
@@ -115,14 +117,8 @@ impl Batch {
     /// Validates untrusted bytes and hashes each request, keeping the buffer.
     pub fn validate(buffer: BatchBuffer, requests_max: usize) -> Result<Self, WireError> {
         let body = checked_body(&buffer, requests_max)?;
-        let mut summaries = Vec::with_capacity(body.requests.len());
-        for bytes in body.requests.iter() {
-            // Hashing streams the request into the cache. Walking its lengths first would miss it
-            // once per transaction.
-            let id = Request(bytes).id();
-            let transactions = Request::count_transactions(bytes)?;
-            summaries.push(RequestSummary::new(Request(bytes), id, transactions));
-        }
+        let requests: Vec<_> = body.requests.iter().map(ArchivedVec::as_slice).collect();
+        let summaries = summarise(&requests)?;
         Ok(Self::assemble(buffer, summaries))
     }
 
@@ -193,6 +189,18 @@ impl Batch {
         // was made, and nothing can change it since.
         unsafe { rkyv::access_unchecked(&self.0.buffer) }
     }
+}
+
+/// Hashing comes first, and streams each request into the cache. Walking its lengths before that
+/// would miss the cache once per transaction.
+fn summarise(requests: &[&[u8]]) -> Result<Vec<RequestSummary>, WireError> {
+    let mut summaries = Vec::with_capacity(requests.len());
+    crate::hashing::for_each_id(requests, |bytes, id| {
+        let transactions = Request::count_transactions(bytes)?;
+        summaries.push(RequestSummary::new(Request(bytes), id, transactions));
+        Ok(())
+    })?;
+    Ok(summaries)
 }
 
 fn checked_body(buffer: &[u8], requests_max: usize) -> Result<&ArchivedBody<'_>, WireError> {

@@ -10,6 +10,7 @@ pub mod client;
 mod committee;
 mod error;
 pub mod frame;
+mod hashing;
 mod ids;
 pub mod limits;
 pub mod peer;

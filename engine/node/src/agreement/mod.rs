@@ -6,6 +6,7 @@
 mod ingress;
 mod links;
 mod status;
+mod table;
 mod watches;
 
 pub(crate) use ingress::{Command, Input, Replies, Session, Submission};

@@ -1,13 +1,13 @@
 //! Which client waits for which request, and the receipts they are owed.
 
 use super::Session;
+use super::table::Table;
 use alea_protocol::{Ledger, Standing};
 use alea_wire::client::{Outcome, Receipt, Reply};
 use alea_wire::limits::{SUBMISSION_REQUESTS_MAX, WATCHES_PER_CONNECTION_MAX};
 use alea_wire::store::Block;
 use alea_wire::{Batch, LedgerState, RequestId};
 use foldhash::HashMap;
-use std::collections::hash_map::Entry;
 
 /// The most requests awaited by all clients together. Past it, the greediest is disconnected.
 const WATCHES_MAX: usize = 400_000;
@@ -38,7 +38,7 @@ pub(super) struct Watches {
     /// Receipts tell only of this much of the log.
     pub(super) durable: LedgerState,
     anchor_lifetime: u64,
-    requests: HashMap<RequestId, Watch>,
+    requests: Table<Watch>,
     others: HashMap<RequestId, Vec<Watcher>>,
     clients: HashMap<u64, Client>,
     /// The sessions that are owed receipts.
@@ -52,7 +52,7 @@ impl Watches {
         Self {
             durable,
             anchor_lifetime,
-            requests: HashMap::default(),
+            requests: Table::new(),
             others: HashMap::default(),
             clients: HashMap::default(),
             creditors: Vec::new(),
@@ -146,12 +146,14 @@ impl Watches {
             (None, Some(client)) => {
                 client.watches += 1;
                 self.total += 1;
-                match self.requests.entry(id) {
-                    Entry::Vacant(vacant) => drop(vacant.insert(Watch {
+                if !self.requests.insert(
+                    id,
+                    Watch {
                         first: watcher,
                         anchor,
-                    })),
-                    Entry::Occupied(_) => self.others.entry(id).or_default().push(watcher),
+                    },
+                ) {
+                    self.others.entry(id).or_default().push(watcher);
                 }
             }
         }

@@ -14,6 +14,10 @@ use std::time::Duration;
 /// Without adaptive batches, how long a batch that is not full waits for more.
 const LINGER: Duration = Duration::from_millis(5);
 
+/// A batch that is not full follows an undelivered one no sooner than this. A shorter cycle is
+/// mostly signatures, and a second batch in it would only queue behind the first for the CPU.
+const SPACING_MIN: Duration = Duration::from_millis(25);
+
 /// While a peer straggles, batches that are not full leave no more often than this. A quorum in
 /// one city could otherwise run more rounds per round trip than a distant peer's windows hold.
 /// It is also the most latency that a faulty peer can add by pretending to straggle.
@@ -87,7 +91,8 @@ impl Replica {
             // Slots that left back to back would come back together, and requests would then wait
             // a whole cycle for the next. Spread evenly, they wait a fraction of it.
             let spacing = self.proposer.cycle.unwrap_or_default() / self.settings.pipeline as u32;
-            pipeline_is_empty || self.has_come(self.proposer.last_proposal + spacing)
+            pipeline_is_empty
+                || self.has_come(self.proposer.last_proposal + spacing.max(SPACING_MIN))
         } else {
             pipeline_is_empty && self.has_come(oldest + LINGER)
         }
