@@ -309,6 +309,20 @@ pub enum Vote {
     },
 }
 
+impl Vote {
+    /// The step it belongs to. A FINISH belongs to none.
+    pub fn step(self) -> Option<u8> {
+        match self {
+            Self::Estimate { step, .. }
+            | Self::Relay { step, .. }
+            | Self::Aux { step, .. }
+            | Self::Conf { step, .. }
+            | Self::Coin { step, .. } => Some(step),
+            Self::Finish { .. } => None,
+        }
+    }
+}
+
 /// A set of binary values that is not empty.
 #[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Values {

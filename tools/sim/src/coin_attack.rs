@@ -68,22 +68,11 @@ pub fn coin_attack(config: &Config, seed: u64) -> CoinAttack {
             coins_learnt += 1;
         }
         // The network is asynchronous, not lossy: all of this step arrives in the end.
-        arena.deliver(|_, vote| step_of(vote).is_none_or(|of| of <= step));
+        arena.deliver(|_, vote| vote.step().is_none_or(|of| of <= step));
     }
     CoinAttack {
         coins_learnt,
         decisions: std::array::from_fn(|id| arena.agreements[id].decision()),
-    }
-}
-
-fn step_of(vote: Vote) -> Option<u8> {
-    match vote {
-        Vote::Estimate { step, .. }
-        | Vote::Relay { step, .. }
-        | Vote::Aux { step, .. }
-        | Vote::Conf { step, .. }
-        | Vote::Coin { step, .. } => Some(step),
-        Vote::Finish { .. } => None,
     }
 }
 
@@ -120,7 +109,7 @@ impl Arena {
                 },
             );
         }
-        self.deliver(|to, vote| to != THIRD && step_of(vote) == Some(step));
+        self.deliver(|to, vote| to != THIRD && vote.step() == Some(step));
 
         let released = self
             .overheard

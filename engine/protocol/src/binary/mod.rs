@@ -112,7 +112,7 @@ impl Agreement {
 
     /// Takes in the vote of another member of the committee.
     pub fn on_vote(&mut self, from: ReplicaId, vote: Vote, effects: &mut Effects) {
-        let step = step_of(vote).unwrap_or(0);
+        let step = vote.step().unwrap_or(0);
         let dropped = self.flaw == Some(Flaw::DropEarly) && step > self.step;
         if self.is_over() || step >= STEPS_MAX || dropped {
             return;
@@ -300,16 +300,5 @@ impl Agreement {
             self.steps.resize_with(index + 1, Step::default);
         }
         &mut self.steps[index]
-    }
-}
-
-fn step_of(vote: Vote) -> Option<u8> {
-    match vote {
-        Vote::Estimate { step, .. }
-        | Vote::Relay { step, .. }
-        | Vote::Aux { step, .. }
-        | Vote::Conf { step, .. }
-        | Vote::Coin { step, .. } => Some(step),
-        Vote::Finish { .. } => None,
     }
 }
