@@ -11,6 +11,7 @@ mod failure;
 mod figures;
 mod init;
 mod local;
+mod loopback;
 mod run;
 mod sim;
 mod status;

@@ -10,23 +10,21 @@
 
 use std::fs::File;
 use std::io::{self, BufRead, ErrorKind, Read, Write};
-use std::net::{TcpListener, TcpStream};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, mpsc};
+use std::sync::mpsc;
 use std::thread::Scope;
 use std::time::{Duration, Instant};
 
-use alea_crypto::{LinkKey, tls};
 use rand::RngCore;
-use rustls::{ClientConnection, Connection, ServerConnection};
 use serde_json::json;
 
 use super::Arguments;
 use super::scratch::Scratch;
 use super::testbed::Usage;
 use crate::failure::{Context, Failure, Outcome};
+use crate::loopback::{self, End, unless_blocked};
 use crate::terminal::{grouped, note, say};
 
 /// What one synced write holds.
@@ -179,46 +177,21 @@ fn work<'scope>(
 
 /// Both ends of one TLS connection.
 struct Link {
-    sender: (Connection, TcpStream),
-    receiver: (Connection, TcpStream),
+    sender: End,
+    receiver: End,
     /// rustls reads 4 KiB at a time, so the socket is read in bulk first.
     ciphertext: Vec<u8>,
 }
 
 impl Link {
     fn open() -> io::Result<Self> {
-        let listener = TcpListener::bind("127.0.0.1:0")?;
-        let sockets = [
-            TcpStream::connect(listener.local_addr()?)?,
-            listener.accept()?.0,
-        ];
-        for socket in &sockets {
-            socket.set_nodelay(true)?;
-            socket.set_nonblocking(true)?;
-        }
-        let [client_key, server_key] = [(); 2].map(|()| LinkKey::generate(&mut rand::rng()));
-        let known = client_key.public();
-        let client = ClientConnection::new(
-            tls::client_config(&client_key, server_key.public()),
-            tls::server_name(),
-        );
-        let server = ServerConnection::new(tls::server_config(
-            &server_key,
-            Arc::new(move |key| *key == known),
-        ));
-        let [dialled, accepted] = sockets;
-        let mut link = Self {
-            sender: (client.map_err(io::Error::other)?.into(), dialled),
-            receiver: (server.map_err(io::Error::other)?.into(), accepted),
+        let [mut sender, receiver] = loopback::connect()?;
+        sender.0.set_buffer_limit(None);
+        Ok(Self {
+            sender,
+            receiver,
             ciphertext: vec![0; PIECE_BYTES + PAGE_BYTES],
-        };
-        while link.receiver.0.is_handshaking() {
-            for (tls, socket) in [&mut link.sender, &mut link.receiver] {
-                unless_blocked(tls.complete_io(socket))?;
-            }
-        }
-        link.sender.0.set_buffer_limit(None);
-        Ok(link)
+        })
     }
 
     fn carry(&mut self, from: &[u8], mut to: &mut [u8]) -> io::Result<()> {
@@ -244,13 +217,6 @@ impl Link {
             }
         }
         Ok(())
-    }
-}
-
-fn unless_blocked<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
-    match outcome {
-        Err(cause) if cause.kind() == ErrorKind::WouldBlock => Ok(None),
-        other => other.map(Some),
     }
 }
 

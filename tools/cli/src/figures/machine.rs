@@ -3,19 +3,16 @@
 use std::fs::OpenOptions;
 use std::hint::black_box;
 use std::io::{self, Read, Write};
-use std::net::{TcpListener, TcpStream};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
-use std::sync::Arc;
 use std::time::Instant;
 
 use alea_baselines::{measure_costs, thread_time_of};
-use alea_crypto::{LinkKey, tls};
 use alea_sim::CpuCosts;
-use rustls::{ClientConnection, Connection, ServerConnection};
 
 use crate::bench::scratch::Scratch;
 use crate::failure::{Context, Outcome};
+use crate::loopback::{End, connect, unless_blocked};
 
 const PAGE_BYTES: usize = 4096;
 const WRITE_BYTES: usize = 4 << 20;
@@ -50,43 +47,6 @@ fn nanos_of(mut work: impl FnMut() -> io::Result<()>) -> io::Result<f64> {
     failure.map_or(Ok(time.as_nanos() as f64), Err)
 }
 
-type End = (Connection, TcpStream);
-
-fn connect() -> io::Result<[End; 2]> {
-    let listener = TcpListener::bind("127.0.0.1:0")?;
-    let sockets = [
-        TcpStream::connect(listener.local_addr()?)?,
-        listener.accept()?.0,
-    ];
-    for socket in &sockets {
-        socket.set_nodelay(true)?;
-        socket.set_nonblocking(true)?;
-    }
-    let key = LinkKey::generate(&mut rand::rng());
-    let known = key.public();
-    let client = ClientConnection::new(tls::client_config(&key, known), tls::server_name());
-    let server =
-        ServerConnection::new(tls::server_config(&key, Arc::new(move |key| *key == known)));
-    let [dialled, accepted] = sockets;
-    let mut ends: [End; 2] = [
-        (client.map_err(io::Error::other)?.into(), dialled),
-        (server.map_err(io::Error::other)?.into(), accepted),
-    ];
-    while ends.iter().any(|end| end.0.is_handshaking()) {
-        for (tls, socket) in &mut ends {
-            unless_blocked(tls.complete_io(socket).map(|moved| moved.0))?;
-        }
-    }
-    Ok(ends)
-}
-
-fn unless_blocked(moved: io::Result<usize>) -> io::Result<usize> {
-    match moved {
-        Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(0),
-        moved => moved,
-    }
-}
-
 /// Fills the socket, then empties it, as the two ends of a saturated link do.
 fn pass(
     [sender, receiver]: &mut [End; 2],
@@ -97,18 +57,18 @@ fn pass(
     while !to.is_empty() {
         while !from.is_empty() || sender.0.wants_write() {
             from = &from[sender.0.writer().write(from)?..];
-            if unless_blocked(sender.0.write_tls(&mut sender.1))? == 0 {
+            if unless_blocked(sender.0.write_tls(&mut sender.1))?.unwrap_or(0) == 0 {
                 break;
             }
         }
         while !to.is_empty()
-            && let count @ 1.. = unless_blocked(receiver.1.read(ciphertext))?
+            && let Some(count @ 1..) = unless_blocked(receiver.1.read(ciphertext))?
         {
             let mut unread = &ciphertext[..count];
             while !unread.is_empty() {
                 receiver.0.read_tls(&mut unread)?;
                 receiver.0.process_new_packets().map_err(io::Error::other)?;
-                let count = unless_blocked(receiver.0.reader().read(to))?;
+                let count = unless_blocked(receiver.0.reader().read(to))?.unwrap_or(0);
                 to = &mut to[count..];
             }
         }
