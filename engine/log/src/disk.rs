@@ -3,6 +3,7 @@
 // The log stays on one thread, so these futures need not be `Send`.
 #![allow(async_fn_in_trait)]
 
+use alea_wire::Batch;
 use std::io;
 use std::ops::Deref;
 use std::task::{Context, Poll, Waker};
@@ -10,7 +11,7 @@ use std::task::{Context, Poll, Waker};
 /// Every offset and length that the log reads or writes is a multiple of this.
 pub const PAGE_BYTES: usize = 4096;
 
-/// The most that the log reads or writes in one call.
+/// The most that the log reads or writes in one call, except in [`File::commit`].
 pub const PIECE_BYTES_MAX: usize = 1 << 20;
 
 /// One directory. The log ignores files whose names are not its own.
@@ -59,6 +60,20 @@ pub trait File {
 
     /// Makes all writes so far, and the size, durable: `fdatasync`.
     async fn sync(&self) -> io::Result<()>;
+
+    /// A whole commit in one step, if the disk has a faster way than [`File::write`] and
+    /// [`File::sync`]: writes `frame` and then each batch, all padded with zeros to whole pages,
+    /// then `zeros` more bytes, and syncs. `None` means that it has none, and did nothing.
+    async fn commit(
+        &self,
+        offset: u64,
+        frame: &[u8],
+        batches: &[Batch],
+        zeros: usize,
+    ) -> Option<io::Result<()>> {
+        let _ = (offset, frame, batches, zeros);
+        None
+    }
 }
 
 /// Runs an operation of a log on a disk that never suspends, such as [`StdDisk`](crate::StdDisk)

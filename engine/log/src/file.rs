@@ -1,7 +1,7 @@
 //! The log's file names, and reading and writing in aligned pieces.
 
 use crate::{Disk, Error, File, PAGE_BYTES, PIECE_BYTES_MAX};
-use alea_wire::BatchBuffer;
+use alea_wire::{Batch, BatchBuffer};
 use std::{fmt, io};
 
 pub(crate) const PAGE: u64 = PAGE_BYTES as u64;
@@ -171,6 +171,30 @@ impl<F: File> Handle<F> {
     pub async fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<(), Error> {
         let mut writer = self.writer(offset, paged(bytes.len() as u64));
         writer.put_paged(bytes).await
+    }
+
+    /// Durably writes a frame, its batches and `zeros` more bytes, each from a page boundary.
+    pub async fn commit(
+        &mut self,
+        offset: u64,
+        frame: &[u8],
+        batches: &[Batch],
+        zeros: u64,
+    ) -> Result<(), Error> {
+        let parts = || std::iter::once(frame).chain(batches.iter().map(Batch::bytes));
+        let length = parts().map(|part| paged(part.len() as u64)).sum::<u64>() + zeros;
+        let at_once = self.file.commit(offset, frame, batches, zeros as usize);
+        if let Some(committed) = at_once.await {
+            committed.map_err(self.name.failed("write"))?;
+            self.size = self.size.max(offset + length);
+            return Ok(());
+        }
+        let mut writer = self.writer(offset, length);
+        for part in parts() {
+            writer.put_paged(part).await?;
+        }
+        writer.finish().await?;
+        self.sync().await
     }
 
     pub async fn sync(&self) -> Result<(), Error> {

@@ -174,15 +174,12 @@ impl<D: Disk> Log<D> {
             end += item.payload_bytes();
         }
         let fill = self.zeros_ahead(start, end);
-        let mut writer = self.tail.handle.writer(start, end - start + fill);
-        writer.put_paged(&frame).await?;
-        for record in records {
-            if let Record::Batch { batch, .. } = record {
-                writer.put_paged(batch.bytes()).await?;
-            }
-        }
-        writer.finish().await?;
-        self.tail.handle.sync().await?;
+        let batches = records.iter().filter_map(|record| match record {
+            Record::Batch { batch, .. } => Some(batch.clone()),
+            _ => None,
+        });
+        let batches: Vec<_> = batches.collect();
+        (self.tail.handle.commit(start, &frame, &batches, fill)).await?;
         self.tail.next.offset = end;
         self.tail.next.sequence += 1;
         self.tail.unsealed = !records.is_empty();

@@ -2,6 +2,7 @@
 
 mod directory;
 mod disk;
+mod gather;
 mod ingress;
 
 pub(crate) use directory::claim_data_directory;
@@ -40,7 +41,7 @@ type LogResult = Result<(), alea_log::Error>;
 
 struct Role<'a> {
     shared: &'a Shared,
-    log: Log<DirectDisk>,
+    log: Log<DirectDisk<'a>>,
     /// How many records are durable.
     records: u64,
     /// The end of the durable log.
@@ -59,7 +60,10 @@ pub(crate) async fn run(shared: &Shared, recovered: &Mailbox<Recovered>) -> Resu
         seed: rand::random(),
     };
     let serve = async {
-        let disk = DirectDisk(config.data.clone());
+        let disk = DirectDisk {
+            path: config.data.clone(),
+            meter: &shared.meters.storage,
+        };
         let (log, state) = Log::open(disk, directory::identity(config), options).await?;
         let position = state.statement.ledger.position;
         tracing::info!(
