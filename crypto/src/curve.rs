@@ -134,7 +134,12 @@ impl G1 {
 
     /// A finite point of the prime-order subgroup.
     pub fn decompress_checked(bytes: &[u8; 48]) -> Option<Self> {
-        Self::decompress(bytes).filter(|point| min_sig::Signature::from(point.0).subgroup_check())
+        Self::decompress(bytes).filter(Self::is_proper)
+    }
+
+    /// Whether it is a finite point of the prime-order subgroup.
+    pub fn is_proper(&self) -> bool {
+        !self.is_infinity() && min_sig::Signature::from(self.0).subgroup_check()
     }
 
     pub fn compress(&self) -> [u8; 48] {
@@ -171,6 +176,44 @@ impl G1 {
         Self::affine(&compute!(blst_p1s_mult_pippenger(
             points, count, weights, bits, scratch
         )))
+    }
+}
+
+/// A point of the same curve, in the form that adds without a division.
+#[derive(Clone, Copy, Default)]
+pub struct Projective(blst_p1);
+
+impl Projective {
+    pub fn is_infinity(&self) -> bool {
+        // SAFETY: the argument is a reference.
+        unsafe { blst_p1_is_inf(&self.0) }
+    }
+}
+
+impl From<G1> for Projective {
+    fn from(point: G1) -> Self {
+        Self(point.projective())
+    }
+}
+
+impl From<Projective> for G1 {
+    fn from(point: Projective) -> Self {
+        Self::affine(&point.0)
+    }
+}
+
+impl Add for Projective {
+    type Output = Self;
+    fn add(self, other: Self) -> Self {
+        Self(compute!(blst_p1_add_or_double(&self.0, &other.0)))
+    }
+}
+
+impl Sub for Projective {
+    type Output = Self;
+    fn sub(self, mut other: Self) -> Self {
+        other.0.y = compute!(blst_fp_cneg(&other.0.y, true));
+        Self(compute!(blst_p1_add_or_double(&self.0, &other.0)))
     }
 }
 

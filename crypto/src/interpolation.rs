@@ -1,6 +1,6 @@
 //! Polynomials, and Lagrange interpolation in the exponent.
 
-use crate::curve::{G1, G2, Scalar};
+use crate::curve::{G1, G2, Projective, Scalar};
 use crate::keys::random_scalar;
 
 /// Above this width, integer coefficients no longer repay the multiplication that unscales them.
@@ -39,6 +39,21 @@ pub fn is_sharing(threshold: usize, group: &G2, shares: &[G2]) -> bool {
         .map(|(&x, at)| evaluate(&dual, at) * differences(&xs, x).inverse())
         .collect();
     G2::combination(&keys, &word).is_infinity()
+}
+
+/// The value at 0, if `points` are the values at 1, 2, 3, ... of a polynomial of degree below
+/// `threshold`.
+///
+/// They are exactly if their differences of that order vanish, and Newton's formula then gives the
+/// value from the lower differences. Both take only additions.
+pub fn extrapolate(threshold: usize, points: &[G1]) -> Option<G1> {
+    let mut row: Vec<Projective> = points.iter().map(|&point| point.into()).collect();
+    let mut value = Projective::default();
+    for _ in 0..threshold {
+        value = value + *row.first()?;
+        row = row.windows(2).map(|pair| pair[0] - pair[1]).collect();
+    }
+    (row.iter().all(Projective::is_infinity)).then(|| value.into())
 }
 
 /// The Lagrange coefficients at 0 of one set of signers.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::cache::Cache;
 use crate::curve::G1;
-use crate::interpolation::Coefficients;
+use crate::interpolation::{Coefficients, extrapolate};
 use crate::{Domain, PublicKeys, SecretShare, Signature, batch};
 
 /// Enough for several slots in flight from each of 128 proposers.
@@ -125,6 +125,23 @@ impl Signer {
         Ok(coefficients.interpolate(&points).compress())
     }
 
+    /// The group's signature from one share of every signer, with no pairing. `None` if a signer is
+    /// missing or the shares disagree; [`bad_shares`](Self::bad_shares) then names the invalid ones.
+    ///
+    /// **The caller must know who sent each share, and that at least a threshold of the senders
+    /// are honest and signed the same message.** Their shares fix the polynomial, so the only thing
+    /// that all shares can agree on is the right signature. The message is never looked at.
+    pub fn combine_unanimous(&self, shares: &[(u16, Signature)]) -> Option<Signature> {
+        let share_of = |signer| {
+            let (_, share) = shares.iter().find(|share| usize::from(share.0) == signer)?;
+            G1::decompress(share)
+        };
+        let points: Option<Vec<_>> = (0..self.keys.signers()).map(share_of).collect();
+        // A share may hide a point of small order that the differences cancel and the sum keeps.
+        let signature = extrapolate(self.keys.threshold(), &points?).filter(G1::is_proper)?;
+        Some(signature.compress())
+    }
+
     /// Whether `signature` is the group's signature on `message`.
     pub fn verify(&mut self, domain: Domain, message: &[u8], signature: &Signature) -> bool {
         self.verify_all(&[(domain, message, signature)])[0]
@@ -166,5 +183,29 @@ impl Signer {
 impl fmt::Debug for Signer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Signer({}, {:?})", self.index(), self.keys)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::curve::Projective;
+
+    #[test]
+    fn shares_that_agree_on_a_point_outside_the_subgroup_are_refused() {
+        let (keys, secrets) = crate::deal(4, 3, &mut rand::rng());
+        let keys = Arc::new(keys);
+        let signer = |secret| Signer::new(keys.clone(), secret);
+        let mut signers: Vec<_> = secrets.into_iter().map(signer).collect();
+        let mut outsider = [0; 48];
+        (outsider[0], outsider[47]) = (0x80, 4);
+        let point = |bytes| Projective::from(G1::decompress(&bytes).unwrap());
+        let shifted = signers
+            .iter_mut()
+            .map(|signer| G1::from(point(signer.sign(Domain::Proof, b"m")) + point(outsider)));
+        let points: Vec<_> = shifted.collect();
+        assert!(extrapolate(3, &points).is_some());
+        let shares: Vec<_> = (0..).zip(points.iter().map(G1::compress)).collect();
+        assert_eq!(signers[0].combine_unanimous(&shares), None);
     }
 }

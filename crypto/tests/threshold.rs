@@ -35,6 +35,27 @@ fn forgery(signer: &mut Signer, rng: &mut StdRng) -> Signature {
 }
 
 #[test]
+fn shares_of_all_signers_agree_only_on_the_right_signature() {
+    let rng = &mut StdRng::seed_from_u64(7);
+    for (count, threshold) in [(3, 2), (4, 3), (5, 4), (6, 4), (7, 5), (8, 6)] {
+        let mut signers = signers(count, threshold, rng);
+        let mut good = shares(&mut signers, b"m");
+        let signature = signers[0].combine(Proof, b"m", &good).unwrap();
+        good.shuffle(rng);
+        assert_eq!(signers[0].combine_unanimous(&good), Some(signature));
+        assert_eq!(signers[0].combine_unanimous(&good[1..]), None);
+        for _ in 0..12 {
+            good.shuffle(rng);
+            let mut mixed = good.clone();
+            for (liar, share) in &mut mixed[..rng.random_range(1..=count - threshold)] {
+                *share = forgery(&mut signers[usize::from(*liar)], rng);
+            }
+            assert_eq!(signers[0].combine_unanimous(&mixed), None);
+        }
+    }
+}
+
+#[test]
 fn any_threshold_of_shares_gives_the_same_signature() {
     let rng = &mut StdRng::seed_from_u64(1);
     for (count, threshold) in [

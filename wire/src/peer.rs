@@ -22,6 +22,23 @@ pub fn frame_limits(parameters: &Parameters) -> FrameLimits {
     }
 }
 
+/// No queue reaches a slot with a bit this high: it would take 9,000 years at 1,000 a second.
+const QUEUE_SHIFT: u32 = 48;
+
+/// How a [`Message::Echo`] names a slot of a queue that is not the receiver's: with the queue's
+/// number, plus one, in the top 16 bits. A replica that has no use for such shares finds no slot
+/// of that number in its own queue, and drops them.
+pub fn open_slot(queue: ReplicaId, slot: Slot) -> Slot {
+    Slot(slot.0 | (u64::from(queue.0) + 1) << QUEUE_SHIFT)
+}
+
+/// The queue and slot that a [`Message::Echo`] to `receiver` is about. The queue may not exist.
+pub fn echoed_slot(receiver: ReplicaId, slot: Slot) -> (ReplicaId, Slot) {
+    let named = ((slot.0 >> QUEUE_SHIFT) as u16).checked_sub(1);
+    let within = Slot(slot.0 & ((1 << QUEUE_SHIFT) - 1));
+    (named.map_or(receiver, ReplicaId), within)
+}
+
 /// One of the two connections between two replicas.
 #[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Channel {
@@ -78,9 +95,9 @@ pub enum Message {
         /// The slot.
         slot: Slot,
     },
-    /// The sender stored the receiver's batch.
+    /// The sender stored a batch.
     Echo {
-        /// The slot in the receiver's queue.
+        /// The slot in the receiver's queue, or the [`open_slot`] of another.
         slot: Slot,
         /// The batch.
         digest: Digest,

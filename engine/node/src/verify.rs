@@ -75,6 +75,17 @@ fn begin(
                 .iter()
                 .map(|(from, share)| (from.0, share.0))
                 .collect();
+            // All N shares, of which N-f are a quorum of correct ones, vouch for each other.
+            let keys = signer.keys();
+            if shares.len() == keys.signers() && shares.len() > keys.threshold() {
+                return Some(match signer.combine_unanimous(&shares) {
+                    Some(signature) => combined(subject, Signature(signature)),
+                    None => blame(
+                        subject,
+                        signer.bad_shares(domain(&subject), &subject.message(cluster), &shares),
+                    ),
+                });
+            }
             match signer.combine_unchecked(&shares) {
                 Ok(signature) => (subject, Signature(signature), Some(shares)),
                 Err(CombineError::BadShares(culprits)) => return Some(blame(subject, culprits)),
@@ -109,11 +120,7 @@ fn check(signer: &mut Signer, claims: Vec<Claim>) -> Vec<Done> {
                 signature,
                 valid,
             },
-            Some(_) if valid => Done::Combined {
-                subject,
-                signature,
-                coin: alea_crypto::coin(&signature.0),
-            },
+            Some(_) if valid => combined(subject, signature),
             Some(shares) => blame(
                 subject,
                 signer.bad_shares(domain(&subject), &claim.message, &shares),
@@ -121,6 +128,14 @@ fn check(signer: &mut Signer, claims: Vec<Claim>) -> Vec<Done> {
         }
     };
     claims.into_iter().zip(verdicts).map(conclude).collect()
+}
+
+fn combined(subject: Subject, signature: Signature) -> Done {
+    Done::Combined {
+        subject,
+        signature,
+        coin: alea_crypto::coin(&signature.0),
+    }
 }
 
 fn blame(subject: Subject, culprits: Vec<u16>) -> Done {

@@ -120,7 +120,8 @@ pub enum Job {
     Combine {
         /// What they should be on.
         subject: Subject,
-        /// A quorum of shares, from distinct replicas.
+        /// A quorum of shares, from distinct replicas. Or one from every replica, each received
+        /// from its signer for this very subject: those can be checked against each other.
         shares: Vec<(ReplicaId, Signature)>,
     },
     /// Check a threshold signature. Ends in [`Done::Verified`].

@@ -38,6 +38,10 @@ impl Shares {
         self.combining = false;
     }
 
+    pub(crate) fn is_combining(&self) -> bool {
+        self.combining
+    }
+
     pub(crate) fn count(&self) -> usize {
         self.shares.len()
     }

@@ -5,7 +5,7 @@ use crate::agenda::{Happening, Task};
 use crate::clients::{INVALID, request};
 use crate::{Foreign, Lie, Random, Simulation, Workload};
 use alea_protocol::Event;
-use alea_wire::peer::{History, Message, Packet, Progress, Proof, Values, Vote};
+use alea_wire::peer::{History, Message, Packet, Progress, Proof, Values, Vote, open_slot};
 use alea_wire::{Checkpoint, Committee, Digest, ReplicaId, ReplicaSet, Round, Signature};
 use alea_wire::{Slot, Statement};
 use rand::Rng;
@@ -286,6 +286,11 @@ fn flood(round: Round, proof: Proof, random: &mut Random) -> Vec<Packet> {
         Message::Final(proof),
         Message::Echo {
             slot,
+            digest,
+            share,
+        },
+        Message::Echo {
+            slot: open_slot(queue, slot),
             digest,
             share,
         },

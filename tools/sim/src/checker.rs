@@ -5,7 +5,7 @@ use crate::clients::is_invalid;
 use crate::{Coverage, Promise, Table};
 use alea_protocol::Report;
 use alea_wire::limits::{SLOT_WINDOW, STEPS_MAX, TURN_WINDOW};
-use alea_wire::peer::{Message, Packet, Proof, Values, Vote};
+use alea_wire::peer::{Message, Packet, Proof, Values, Vote, echoed_slot};
 use alea_wire::store::{Block, Fence, Record, Recovered};
 use alea_wire::{Batch, Digest, Entry, LedgerState, Parameters, ReplicaId, RequestId};
 use alea_wire::{Round, Slot, chain};
@@ -291,7 +291,10 @@ impl Checker {
     pub fn on_send(&mut self, id: ReplicaId, to: ReplicaId, packet: &Packet) {
         let witness = &mut self.replicas[id.index()];
         let (queue, slot, digest) = match (&packet.message, &packet.batch) {
-            (&Message::Echo { slot, digest, .. }, _) => (to, slot, digest),
+            (&Message::Echo { slot, digest, .. }, _) => {
+                let (queue, slot) = echoed_slot(to, slot);
+                (queue, slot, digest)
+            }
             // Without its disk a replica may propose anew, but it adds no share of its own.
             (&Message::Send { slot }, Some(batch)) if !witness.lost_disk => {
                 (id, slot, batch.digest())

@@ -97,6 +97,11 @@ impl Simulation {
             Job::Verify { .. } => 0,
             Job::Combine { shares, .. } => shares.len() as u32,
         };
+        // Shares from all replicas are checked against each other, for about one share's cost more.
+        let committee = self.plan.parameters.committee;
+        if shares as usize == committee.size() && committee.size() > committee.quorum() {
+            return self.charge(node, |cpu| cpu.combine_per_share * (shares + 1));
+        }
         let folded = self.nodes[node].fold_start >= Some(self.now);
         if !folded {
             self.nodes[node].fold_start = Some(self.core_free(node));

@@ -105,6 +105,11 @@ impl Keys {
             .iter()
             .map(|(from, share)| (from.0, share.0))
             .collect();
+        if shares.len() > self.threshold
+            && let Some(signature) = real.combine_unanimous(&shares)
+        {
+            return Ok(Signature(signature));
+        }
         match real.combine(domain(subject), &subject.message(self.cluster), &shares) {
             Ok(signature) => Ok(Signature(signature)),
             Err(CombineError::BadShares(bad)) => Err(bad.into_iter().map(ReplicaId).collect()),

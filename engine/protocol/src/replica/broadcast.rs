@@ -6,11 +6,11 @@
 //! **Why a proven batch can be fetched.** A quorum holds f+1 correct replicas, and each let its
 //! share leave only after the batch was durable.
 
-use super::Replica;
 use super::queue::OwnShare;
+use super::{Replica, shortcut};
 use crate::{Done, Fault, Flaw, Job};
 
-use alea_wire::peer::{Message, Packet, Proof};
+use alea_wire::peer::{Message, Packet, Proof, echoed_slot};
 use alea_wire::store::Record;
 use alea_wire::{Batch, Digest, ReplicaId, ReplicaSet, Signature, Slot, Subject};
 
@@ -98,8 +98,12 @@ impl Replica {
         digest: Digest,
         share: Signature,
     ) {
-        if !self.distrusted.contains(from)
-            && let Some(state) = self.slot_mut(self.me, slot)
+        if self.distrusted.contains(from) {
+            return;
+        }
+        if shortcut::applies(&self.settings) {
+            self.on_open_share(from, echoed_slot(self.me, slot), digest, share);
+        } else if let Some(state) = self.slot_mut(self.me, slot)
             && state.signed == Some(digest)
         {
             state.echoes.add(from, share);
@@ -130,10 +134,10 @@ impl Replica {
                     state.share = OwnShare::Signing;
                     self.effects.jobs.push(Job::Sign(subject));
                 }
-                let threshold = self.settings.threshold();
-                self.effects
-                    .jobs
-                    .extend(state.echoes.combine(subject, threshold));
+                if !shortcut::applies(&self.settings) {
+                    let job = state.echoes.combine(subject, self.settings.threshold());
+                    self.effects.jobs.extend(job);
+                }
             }
             if !self.outbox.is_durable(state.stored) {
                 continue;

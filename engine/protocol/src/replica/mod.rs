@@ -14,6 +14,7 @@ mod proposer;
 mod queue;
 mod rejoin;
 mod rounds;
+mod shortcut;
 
 use crate::{Action, Agreement, Done, Effects, Event, Fault, Ledger, Machine, Outbox, Report};
 use crate::{Settings, Time};
@@ -51,6 +52,7 @@ pub struct Replica {
     distrusted: ReplicaSet,
     /// The median time a broadcast takes, across proposers.
     typical_broadcast: Option<Duration>,
+    waits: shortcut::Waits,
     proposer: proposer::Proposer,
     flow: flow::Flow,
     gaps: gaps::Gaps,
@@ -92,6 +94,7 @@ impl Replica {
             effects: Effects::default(),
             distrusted: ReplicaSet::default(),
             typical_broadcast: None,
+            waits: shortcut::Waits::default(),
             proposer: proposer::Proposer::new(settings),
             flow: flow::Flow::new(committee, delivered),
             gaps: gaps::Gaps::new(committee),
@@ -261,6 +264,9 @@ impl Machine for Replica {
         self.propose();
         self.spread_own_batches();
         self.echo();
+        if shortcut::applies(&self.settings) {
+            self.prove_openly();
+        }
         self.fill_gaps();
         self.ask_history();
         self.make_checkpoints();

@@ -1,6 +1,6 @@
 //! Taking in proofs, from proposers and from anyone who passes them on.
 
-use super::Replica;
+use super::{Replica, shortcut};
 use crate::{Fault, Job};
 use alea_wire::ReplicaId;
 use alea_wire::limits::TURN_WINDOW;
@@ -34,7 +34,12 @@ impl Replica {
         } else {
             claims.push((proof, [from].into_iter().collect()));
             let (subject, signature) = (proof.subject(), proof.signature);
-            self.effects.jobs.push(Job::Verify { subject, signature });
+            let may_wait = shortcut::applies(&self.settings) && state.signed == Some(proof.digest);
+            if may_wait && state.unchecked.is_none() {
+                state.unchecked = Some(signature);
+            } else {
+                self.effects.jobs.push(Job::Verify { subject, signature });
+            }
         }
     }
 

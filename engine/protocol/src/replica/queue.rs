@@ -39,8 +39,17 @@ pub(super) struct SlotState {
     pub(super) proof: Option<Proof>,
     /// Proofs being verified, each with the peers that sent it.
     pub(super) claims: Vec<(Proof, ReplicaSet)>,
-    /// The rest is for this replica's own slots.
+    /// Shares on the signed digest. Unless shares are open, only a proposer gets any.
     pub(super) echoes: Shares,
+    /// Open shares that came before the batch, one per sender.
+    pub(super) early: Vec<(ReplicaId, Digest, Signature)>,
+    /// Whether this replica's share went to all peers.
+    pub(super) published: bool,
+    /// When the wait for the last open shares ends.
+    pub(super) wait_end: Option<Time>,
+    /// One of the claims, on the signed digest, whose check waits until then.
+    pub(super) unchecked: Option<Signature>,
+    /// The rest is for this replica's own slots.
     pub(super) sent_to: ReplicaSet,
     pub(super) proven_to: ReplicaSet,
     pub(super) proven_at: Time,
@@ -57,7 +66,7 @@ pub(super) enum OwnShare {
 
 impl SlotState {
     pub(super) fn items(&self) -> usize {
-        1 + self.claims.len() + self.echoes.count()
+        1 + self.claims.len() + self.echoes.count() + self.early.len()
     }
 
     /// The stored batch, if it is the one with this digest.

@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use alea_engine::Builder;
-use alea_protocol::{Action, Done, Event, Ledger, Machine, Replica, Report, Time};
-use alea_wire::peer::Message;
-use alea_wire::{Batch, RequestBuilder, Signature, Subject};
+use alea_protocol::{Action, Event, Ledger, Machine, Replica, Report, Time};
+use alea_wire::peer::{Message, echoed_slot};
+use alea_wire::{Batch, ReplicaId, RequestBuilder, Signature};
 use clap::ValueEnum;
 
 use crate::values;
@@ -25,7 +25,7 @@ pub enum Kind {
     BadShares,
     /// It proposes batches that fail the others' check
     InvalidBatches,
-    /// It withholds the proofs of its own batches
+    /// It withholds the proofs of its own batches, and its shares of them
     SlowProofs,
 }
 
@@ -94,9 +94,9 @@ struct Faulty {
     kind: Kind,
     delay: Option<Duration>,
     next_proposal: Time,
-    /// Its last real share: a good point, and so as dear as can be to find false.
+    /// Its first share: a good point, and so as dear as can be to find false.
     stale_share: Option<Signature>,
-    /// Its proofs, with when each is due. The pipeline bounds them.
+    /// Its proofs and its shares of them, with when each is due. The pipeline bounds them.
     withheld: VecDeque<(Time, Action)>,
 }
 
@@ -136,24 +136,24 @@ impl Faulty {
     }
 }
 
+fn message_of(action: &mut Action) -> Option<&mut Message> {
+    match action {
+        Action::Send { packet, .. } => Some(&mut packet.message),
+        _ => None,
+    }
+}
+
 impl Machine for Faulty {
-    fn handle(&mut self, now: Time, mut event: Event) {
-        match &mut event {
-            Event::Done(Done::Signed { subject, share }) if self.kind == Kind::BadShares => {
-                // It proposes nothing, so a batch's share only ever goes to a peer.
-                if matches!(subject, Subject::Batch { queue, .. } if *queue != self.settings.me) {
-                    *share = self.stale_share.replace(*share).unwrap_or(*share);
-                }
-            }
-            Event::Packet { packet, .. }
-                if self.delay.is_none() && self.gave_up(&packet.message) =>
-            {
-                self.withheld
-                    .iter_mut()
-                    .take(1)
-                    .for_each(|(due, _)| *due = now);
-            }
-            _ => {}
+    fn handle(&mut self, now: Time, event: Event) {
+        if let Event::Packet { packet, .. } = &event
+            && self.delay.is_none()
+            && self.gave_up(&packet.message)
+        {
+            // A slot's share and its proof.
+            self.withheld
+                .iter_mut()
+                .take(2)
+                .for_each(|(due, _)| *due = now);
         }
         self.inner.handle(now, event);
     }
@@ -162,9 +162,20 @@ impl Machine for Faulty {
         self.propose(now);
         let first = actions.len();
         self.inner.poll(now, actions);
+        if self.kind == Kind::BadShares {
+            for message in actions[first..].iter_mut().filter_map(message_of) {
+                if let Message::Echo { share, .. } = message {
+                    *share = *self.stale_share.get_or_insert(*share);
+                }
+            }
+        }
         if self.kind == Kind::SlowProofs {
             let me = self.settings.me;
-            let is_own_proof = |action: &mut Action| matches!(action, Action::Send { packet, .. } if matches!(&packet.message, Message::Final(proof) if proof.queue == me));
+            let is_own_proof = |action: &mut Action| match message_of(action) {
+                Some(Message::Final(proof)) => proof.queue == me,
+                Some(Message::Echo { slot, .. }) => echoed_slot(ReplicaId(u16::MAX), *slot).0 == me,
+                _ => false,
+            };
             let due = now + self.delay.unwrap_or(WITHHOLDING_MAX);
             self.withheld.extend(
                 actions
