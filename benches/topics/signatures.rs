@@ -29,6 +29,22 @@ fn main() {
                 SmallInput,
             );
         });
+        for replicas in [4, 7] {
+            let keys = Keys::deal(replicas);
+            let share = |signer: u16| {
+                (
+                    signer,
+                    keys.signer(signer.into()).sign(Domain::Proof, MESSAGE),
+                )
+            };
+            let (signer, shares) = (
+                keys.signer(0),
+                Vec::from_iter((0..replicas as u16).map(share)),
+            );
+            criterion.bench_function(&format!("combine-unanimous/N={replicas}"), |bencher| {
+                bencher.iter(|| signer.combine_unanimous(&shares).unwrap());
+            });
+        }
         for replicas in REPLICAS {
             let keys = Keys::deal(replicas);
             let (fresh, shares) = (|| keys.signer(0), keys.shares(Domain::Coin, MESSAGE));
