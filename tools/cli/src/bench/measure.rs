@@ -309,7 +309,7 @@ impl Run<'_> {
 }
 
 /// How much each counter grew, summed over the replicas that answered both times.
-fn growth(before: &[Status], after: &[Status]) -> BTreeMap<String, u64> {
+pub fn growth(before: &[Status], after: &[Status]) -> BTreeMap<String, u64> {
     let mut totals = BTreeMap::<String, u64>::new();
     for later in after {
         let Some(earlier) = before.iter().find(|earlier| earlier.id == later.id) else {

@@ -5,6 +5,7 @@ pub mod faulty;
 mod floor;
 mod load;
 mod measure;
+mod replay;
 mod report;
 pub mod scratch;
 mod sweep;
@@ -41,6 +42,7 @@ Examples:
   alea bench --rate 10000             latency at a steady load
   alea bench --kill-after 5           what losing a replica costs
   alea bench --floor                  this machine's limit, with no protocol
+  alea bench --replay                 one replica's limit, with stand-ins for its peers
   alea bench --sweep --output curve   latency from light load to the peak
   alea bench --faulty slow-proofs     what a malicious replica costs
   alea bench --replicas 7 --crash 2 --preset paper --json
@@ -82,7 +84,7 @@ pub struct Arguments {
     /// The most batches that a replica has in flight [default: 2]
     #[arg(long, value_name = "K", value_parser = values::pipeline)]
     pipeline: Option<usize>,
-    /// Every replica's core map [default: the machine's CPUs, divided among them]
+    /// Every replica's core map [default: the machine's CPUs, divided among them; with --replay, all but one]
     #[arg(long, value_name = "MAP")]
     cores: Option<String>,
     /// How many replicas are down from the start
@@ -109,6 +111,9 @@ pub struct Arguments {
     /// Measure this machine's limit for the same bytes with no protocol: TLS, a hash and a synced write
     #[arg(long, conflicts_with_all = ["bundle", "rate", "clients", "in_flight", "batch_size", "pipeline", "cores", "crash", "kill_after", "faulty", "pause_at", "deaf_client", "sweep", "parameters"])]
     floor: bool,
+    /// Measure one replica, whose peers are cheap stand-ins that replay prepared traffic
+    #[arg(long, conflicts_with_all = ["config", "rate", "clients", "in_flight", "crash", "kill_after", "faulty", "proof_delay", "pause_at", "pause_for", "deaf_client", "floor", "sweep", "output", "protocol", "preset"])]
+    replay: bool,
     /// Find the peak, then measure seven loads below it
     #[arg(long, conflicts_with_all = ["rate", "deaf_client"])]
     sweep: bool,
@@ -153,6 +158,9 @@ pub async fn execute(arguments: Arguments) -> Outcome {
     if arguments.floor {
         raise_file_limit();
         return floor::execute(&arguments);
+    }
+    if arguments.replay {
+        return interruptible(replay::execute(&arguments)).await;
     }
     if arguments.sweep {
         let output = arguments.output.clone().unwrap_or("alea-sweep".into());

@@ -22,7 +22,7 @@ pub struct Testbed {
     pub replicas: Vec<Replica>,
     /// The replica killed on purpose, with what it had used by then.
     killed: Option<(Replica, Usage)>,
-    _scratch: Scratch,
+    scratch: Scratch,
     _port_claim: TcpListener,
 }
 
@@ -50,7 +50,7 @@ impl Testbed {
         let mut testbed = Self {
             replicas: Vec::new(),
             killed: None,
-            _scratch: scratch,
+            scratch,
             _port_claim: port_claim,
         };
         for id in cluster.committee().replicas().take(live) {
@@ -82,10 +82,14 @@ impl Testbed {
                 &layout,
                 id,
                 &flags,
-                testbed._scratch.lease()?,
+                testbed.scratch.lease()?,
             )?);
         }
         Ok((testbed, ClientConfig::load(layout.client())?))
+    }
+
+    pub fn layout(&self) -> Layout {
+        Layout::new(&self.scratch.path)
     }
 
     /// Kills replica 0, which always has a client.

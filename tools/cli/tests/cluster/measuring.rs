@@ -1,4 +1,4 @@
-//! The floor, faults and sweep of `alea bench`, and `alea tune`. No test judges a speed.
+//! The floor, replay, faults and sweep of `alea bench`, and `alea tune`. No test judges a speed.
 
 use std::fs;
 
@@ -24,6 +24,39 @@ fn the_floor_counts_bytes_that_reached_the_disk() {
     ));
     assert!(floor["tx_per_s"].as_f64() > Some(0.0), "{floor}");
     start("bench", "--floor --rate 5", &[]).fail(2, &["--floor", "--rate"]);
+}
+
+#[test]
+fn a_replica_among_stand_ins_orders_exactly_what_they_feed_it() {
+    for shape in [
+        "--batch-size 1000",
+        "--replicas 7 --batch-size 50 --bundle 1",
+    ] {
+        let flags = format!("--replay --warmup 0 --duration 3 {shape}");
+        let replay = report(start("bench", &flags, &[]));
+        assert!(replay["fed"].as_u64() > Some(0), "{replay}");
+        assert_eq!(replay["position"], replay["fed"], "{replay}");
+        // It has refused no share and no proof, and has done every kind of work.
+        assert_eq!(replay["faults"], Value::Array(Vec::new()), "{replay}");
+        assert!(replay["proposed_share"].as_f64() > Some(0.0), "{replay}");
+        for role in ["network", "verify", "agreement", "storage"] {
+            let cost = replay["role_cpu_s_per_mtx"][role].as_f64();
+            assert!(cost > Some(0.0), "{replay}");
+        }
+    }
+}
+
+#[test]
+fn a_replay_refuses_what_stand_ins_cannot_act_out() {
+    for (flags, words) in [
+        ("--rate 5", "--rate"),
+        ("--crash 1", "--crash"),
+        ("--preset paper", "--preset"),
+        ("--replicas 1", "needs a replica with peers"),
+        ("--cores network=0", "bad core map"),
+    ] {
+        start("bench", &format!("--replay {flags}"), &[]).fail(2, &[words]);
+    }
 }
 
 #[test]
