@@ -170,4 +170,6 @@ fn ranges(cpus: &[usize]) -> String {
 }
 
 #[cfg(test)]
+mod recorded;
+#[cfg(test)]
 mod tests;
