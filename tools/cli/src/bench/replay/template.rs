@@ -9,6 +9,9 @@ use rand::RngCore;
 const BUNDLE_BYTES: usize = 64 << 10;
 /// The most bytes in a piece of several requests.
 const PIECE_BYTES: usize = 256 << 10;
+/// A piece starts this far into its buffer. rustls copies it to five bytes past the start of a page,
+/// and some AMD CPUs copy many times slower if the source lies just before that in its own page.
+const SKEW: usize = 2048;
 
 /// The most that a template may hold. It holds one request even so.
 #[derive(Clone, Copy)]
@@ -20,7 +23,7 @@ pub struct Room {
 
 #[derive(Clone)]
 pub struct Template {
-    /// As many requests as make one piece.
+    /// After `SKEW` bytes, as many requests as make one piece.
     run: Vec<u8>,
     /// What follows the requests in the encoding.
     tail: Vec<u8>,
@@ -53,10 +56,9 @@ impl Template {
             body.chunks(request_bytes).all(|r| r == request.bytes()),
             "a batch's encoding starts with its requests, back to back"
         );
+        let per_piece = (PIECE_BYTES / request_bytes).clamp(1, count);
         Self {
-            run: request
-                .bytes()
-                .repeat((PIECE_BYTES / request_bytes).clamp(1, count)),
+            run: [&[0; SKEW], &body[..per_piece * request_bytes]].concat(),
             tail: tail.to_vec(),
             request_bytes,
             requests: count,
@@ -90,12 +92,13 @@ impl Pieces<'_> {
     pub fn next_piece(&mut self) -> Option<&[u8]> {
         let (template, given) = (&mut *self.template, self.given.take()?);
         let size = template.request_bytes;
-        let count = (template.run.len() / size).min(template.requests - given);
+        let run = &mut template.run[SKEW..];
+        let count = (run.len() / size).min(template.requests - given);
         if count == 0 {
             return Some(&template.tail);
         }
         self.given = Some(given + count);
-        let piece = &mut template.run[..count * size];
+        let piece = &mut run[..count * size];
         for (nonce, request) in (self.first_nonce + given as u128..).zip(piece.chunks_mut(size)) {
             request[..size_of::<u128>()].copy_from_slice(&nonce.to_le_bytes());
         }
