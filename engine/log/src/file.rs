@@ -185,7 +185,7 @@ impl<F: File> Handle<F> {
         let length = parts().map(|part| paged(part.len() as u64)).sum::<u64>() + zeros;
         let at_once = self.file.commit(offset, frame, batches, zeros as usize);
         if let Some(committed) = at_once.await {
-            committed.map_err(self.name.failed("write"))?;
+            committed.map_err(self.name.failed("write and sync"))?;
             self.size = self.size.max(offset + length);
             return Ok(());
         }

@@ -64,14 +64,18 @@ impl Cluster {
         }
     }
 
-    /// Has replica 0 propose a batch, and returns how long it takes to deliver it.
     fn order(&mut self) -> Duration {
+        self.order_at(ReplicaId(0))
+    }
+
+    /// Has a replica propose a batch, and returns how long replica 0 takes to deliver it.
+    fn order_at(&mut self, proposer: ReplicaId) -> Duration {
         (0..20).for_each(|_| self.step());
         let (start, before) = (self.now, self.delivered[0]);
         let mut request = RequestBuilder::new((before as u128).to_le_bytes(), None);
         request.push(b"x").unwrap();
         let submit = Event::Submit(Batch::new(request.request()));
-        self.events.push((ReplicaId(0), submit));
+        self.events.push((proposer, submit));
         while self.delivered[0] == before {
             self.step();
             assert!(self.now < start + Duration::from_secs(2), "no progress");
@@ -184,6 +188,11 @@ fn a_peer_without_open_shares_keeps_up() {
     (0..100).for_each(|_| cluster.step());
     assert_eq!(cluster.delivered, [10; 4]);
     assert_eq!(cluster.pairings, [0, 10, 10, 10]);
+    // Replica 1 gets all shares of its own batches. That must not make it wait for those of 0.
+    for _ in 0..5 {
+        cluster.order_at(ReplicaId(1));
+        assert!(cluster.order() < Duration::from_millis(4));
+    }
 }
 
 #[test]

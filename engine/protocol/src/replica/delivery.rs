@@ -2,9 +2,10 @@
 
 use super::Replica;
 use crate::Action;
-use alea_wire::Statement;
 use alea_wire::limits::PIPELINE_MAX;
+use alea_wire::peer::Message;
 use alea_wire::store::Record;
+use alea_wire::{ReplicaId, Statement};
 use std::sync::Arc;
 
 impl Replica {
@@ -47,6 +48,10 @@ impl Replica {
         self.totals.batches += 1;
         if proposer == self.me {
             self.on_own_batch_delivered(&state, &batch);
+            // With open shares, peers can decide a round before its proposer has sent FINAL.
+            let owed =
+                |&peer: &ReplicaId| !state.proven_to.contains(peer) && state.sent_to.contains(peer);
+            (self.outbox).multicast(self.peers().filter(owed).collect(), Message::Final(proof));
         }
 
         // The decision counted this replica's own votes. If a crash kept the block and lost them,

@@ -94,6 +94,12 @@ impl Replica {
         self.rejoin.on_claim(from, progress.round);
     }
 
+    /// Whether a peer's window of rounds reaches this replica's position.
+    pub(super) fn keeps_up(&self, peer: ReplicaId) -> bool {
+        let round = self.flow.round_of(peer);
+        round.is_some_and(|round| round + self.committee.round_window() > self.delivered)
+    }
+
     /// Whether a peer is following, but is about to drop out of the windows.
     pub(super) fn has_straggler(&self) -> bool {
         let near_the_edge = self.committee.rounds_in(TURN_WINDOW * 5 / 8);

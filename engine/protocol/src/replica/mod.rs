@@ -52,7 +52,6 @@ pub struct Replica {
     distrusted: ReplicaSet,
     /// The median time a broadcast takes, across proposers.
     typical_broadcast: Option<Duration>,
-    waits: shortcut::Waits,
     proposer: proposer::Proposer,
     flow: flow::Flow,
     gaps: gaps::Gaps,
@@ -94,7 +93,6 @@ impl Replica {
             effects: Effects::default(),
             distrusted: ReplicaSet::default(),
             typical_broadcast: None,
-            waits: shortcut::Waits::default(),
             proposer: proposer::Proposer::new(settings),
             flow: flow::Flow::new(committee, delivered),
             gaps: gaps::Gaps::new(committee),

@@ -1,6 +1,7 @@
 //! One proposer's queue: its undelivered slots, and how far its lane of rounds has come.
 
 use super::Replica;
+use super::shortcut::Waits;
 use crate::{Shares, Time};
 use alea_wire::peer::Proof;
 use alea_wire::store::StoredSlot;
@@ -20,6 +21,7 @@ pub(super) struct Queue {
     pub(super) broadcast_time: Option<Duration>,
     /// How many rounds in a row decided 0 the slow way, without all N inputs.
     pub(super) slow_zeros: u32,
+    pub(super) waits: Waits,
 }
 
 #[derive(Clone, Debug, Default)]

@@ -5,7 +5,7 @@
 //! that could make or check a proof the dear way first waits a little for the last shares.
 //!
 //! **Why it is safe.** A faulty proposer could always publish the shares that it got. A replica
-//! uses its own share only when it may also send it: once the batch is durable.
+//! counts its share of a peer's batch only when it may also send it: once the batch is durable.
 //!
 //! **Why it is live.** Open shares are sent once and may be lost. The proposer still gets its
 //! shares and sends FINAL as in a large cluster, and the wait puts off its check only briefly.
@@ -26,7 +26,7 @@ const REPLICAS_MAX: usize = 8;
 const WAIT_MIN: Duration = Duration::from_millis(4);
 const WAIT_MAX: Duration = Duration::from_millis(25);
 
-/// After this many waits in vain in a row, a peer is down or far away.
+/// Once this many more waits in a queue were in vain than not, a peer is down or far away.
 const MISSES_MAX: u32 = 4;
 
 /// Then only one proof in this many waits, to notice when that ends.
@@ -38,8 +38,8 @@ pub(super) fn applies(settings: &Settings) -> bool {
         && (committee.quorum() + 1..=REPLICAS_MAX).contains(&committee.size())
 }
 
-/// How waiting for the last shares has paid.
-#[derive(Debug, Default)]
+/// How waiting for the last shares of one queue has paid. A peer may be in time for some only.
+#[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Waits {
     misses: u32,
     skipped: u32,
@@ -88,7 +88,7 @@ impl Replica {
                     slot,
                     digest,
                 };
-                let job = self.next_job(subject, state);
+                let job = self.next_job(queue, subject, state);
                 self.effects.jobs.extend(job);
             }
             self.queues[queue.index()].slots = slots;
@@ -108,7 +108,10 @@ impl Replica {
             && !std::mem::replace(&mut state.published, true)
         {
             state.echoes.add(self.me, share);
-            let others = self.peers().filter(|&peer| peer != queue).collect();
+            let others = self
+                .peers()
+                .filter(|&peer| peer != queue && self.keeps_up(peer));
+            let others = others.collect();
             let slot = open_slot(queue, slot);
             let echo = Message::Echo {
                 slot,
@@ -119,31 +122,38 @@ impl Replica {
         }
     }
 
-    fn next_job(&mut self, subject: Subject, state: &mut SlotState) -> Option<Job> {
+    fn next_job(
+        &mut self,
+        queue: ReplicaId,
+        subject: Subject,
+        state: &mut SlotState,
+    ) -> Option<Job> {
         if state.echoes.is_combining() {
             return None;
         }
         if let Some(job) = state.echoes.combine(subject, self.committee.size()) {
-            self.waits.misses = 0;
+            let waits = &mut self.queues[queue.index()].waits;
+            waits.misses = waits.misses.saturating_sub(1);
             return Some(job);
         }
         let threshold = self.settings.threshold();
         if state.echoes.count() < threshold && state.unchecked.is_none() {
             return None;
         }
-        let end = *(state.wait_end).get_or_insert_with(|| self.now + self.wait());
+        let end = *(state.wait_end).get_or_insert_with(|| self.now + self.wait(queue));
         if !self.has_come(end) {
             return None;
         }
-        self.waits.misses = self.waits.misses.saturating_add(1);
+        let waits = &mut self.queues[queue.index()].waits;
+        waits.misses = MISSES_MAX.min(waits.misses + 1);
         state.echoes.combine(subject, threshold).or_else(|| {
             let signature = state.unchecked.take()?;
             Some(Job::Verify { subject, signature })
         })
     }
 
-    fn wait(&mut self) -> Duration {
-        if self.distrusted.is_empty() && self.waits.is_worth_it() {
+    fn wait(&mut self, queue: ReplicaId) -> Duration {
+        if self.distrusted.is_empty() && self.queues[queue.index()].waits.is_worth_it() {
             (self.typical_broadcast.unwrap_or_default() / 2).clamp(WAIT_MIN, WAIT_MAX)
         } else {
             Duration::ZERO
