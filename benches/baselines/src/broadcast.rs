@@ -65,6 +65,9 @@ impl Broadcast {
             context.send(peer, Note::Value { instance, piece });
         }
         self.own = Some((root, value));
+        if let Some(known) = &context.known {
+            known.add(coded);
+        }
     }
 
     pub fn on_value(
@@ -210,6 +213,10 @@ impl Candidate {
         context.charge(Work::Encode(bytes));
         if shards[needed - 1].0 >= needed {
             context.charge(Work::Restore(bytes));
+        }
+        let known = context.known.as_ref();
+        if let Some(value) = known.and_then(|known| known.value(self.root, &shards)) {
+            return Some(Some(value));
         }
         let coded = context
             .coder

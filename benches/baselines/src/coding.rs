@@ -38,6 +38,11 @@ impl Coded {
         Digest(self.tree.root().expect("a committee is not empty"))
     }
 
+    /// The size of all shards together.
+    pub fn bytes(&self) -> usize {
+        self.bytes.len()
+    }
+
     pub fn shard(&self, index: usize) -> &[u8] {
         &self.bytes[index * self.shard_bytes..][..self.shard_bytes]
     }

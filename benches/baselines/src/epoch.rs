@@ -4,6 +4,7 @@ use crate::broadcast::{Broadcast, Delivery};
 use crate::cipher::Cipher;
 use crate::coding::Coder;
 use crate::decryption::Decryption;
+use crate::known::Known;
 use crate::note::Note;
 use crate::post::Post;
 use crate::subset::Subset;
@@ -11,6 +12,7 @@ use crate::{Kind, Work};
 use alea_protocol::{Action, Effects, Fault, Job, Outbox, Settings};
 use alea_wire::{Batch, Committee, ReplicaId, ReplicaSet, Round};
 use std::collections::VecDeque;
+use std::rc::Rc;
 
 /// What all parts of an epoch work with.
 pub struct Context {
@@ -21,6 +23,8 @@ pub struct Context {
     /// The epoch being worked on.
     pub epoch: u64,
     pub coder: Coder,
+    /// Only in the simulator.
+    pub known: Option<Rc<Known>>,
     pub cipher: Box<dyn Cipher>,
     /// The application's check of a transaction.
     pub check: fn(&[u8]) -> bool,

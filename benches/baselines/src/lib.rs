@@ -14,6 +14,7 @@ mod coding;
 mod costs;
 mod decryption;
 mod epoch;
+mod known;
 mod note;
 mod post;
 mod replica;

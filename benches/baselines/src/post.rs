@@ -103,6 +103,8 @@ impl Post {
         // Peers that get the same letters share the frames.
         let mut groups: Vec<(ReplicaSet, Vec<Key>)> = Vec::new();
         let mut keys = Vec::new();
+        let addressed = |key: Key| (key, self.letters[&key.0][key.1].to);
+        let fresh: Vec<_> = self.fresh.drain(..).map(addressed).collect();
         for (id, peer) in (0..)
             .map(ReplicaId)
             .zip(&mut self.peers)
@@ -111,13 +113,16 @@ impl Post {
             let (released, end) = (peer.released, peer.epoch.saturating_add(EPOCH_WINDOW));
             peer.released = end;
             keys.clear();
-            keys.extend(self.fresh.iter().filter(|key| key.0 < released));
+            let due = fresh
+                .iter()
+                .filter(|(key, to)| key.0 < released && to.contains(id));
+            keys.extend(due.map(|(key, _)| key));
             if released < end {
                 for (&epoch, letters) in self.letters.range(released..end) {
-                    keys.extend((0..letters.len()).map(|index| (epoch, index)));
+                    let due = (0..letters.len()).filter(|&index| letters[index].to.contains(id));
+                    keys.extend(due.map(|index| (epoch, index)));
                 }
             }
-            keys.retain(|key: &Key| self.letters[&key.0][key.1].to.contains(id));
             if keys.is_empty()
                 && peer
                     .told
@@ -131,7 +136,6 @@ impl Post {
                 _ => groups.push(([id].into_iter().collect(), keys.clone())),
             }
         }
-        self.fresh.clear();
         groups
             .iter()
             .for_each(|(to, keys)| self.send(*to, keys, outbox));

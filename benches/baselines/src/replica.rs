@@ -8,6 +8,7 @@ use crate::buffer::Buffer;
 use crate::cipher::{BaekZheng, Cipher, StandIn};
 use crate::coding::Coder;
 use crate::epoch::{Context, Epoch, Output};
+use crate::known::Known;
 use crate::note::{Note, Reader};
 use crate::post::{EPOCH_WINDOW, Post};
 use crate::{Kind, Work, subset};
@@ -18,6 +19,7 @@ use alea_wire::peer::{Message, Proof};
 use alea_wire::store::Record;
 use alea_wire::{Batch, LedgerState, ReplicaId, ReplicaSet, Signature, Slot};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::rc::Rc;
 use std::sync::Arc;
 
 /// The largest proposal that is handed to all when it wakes the cluster.
@@ -47,7 +49,7 @@ pub struct Baseline {
 impl Baseline {
     /// A replica with real cryptography, which takes every transaction for valid.
     pub fn new(kind: Kind, settings: Settings) -> Self {
-        Self::with(kind, settings, true, |_| true, Box::new(|_| {}))
+        Self::with(kind, settings, true, |_| true, Box::new(|_| {}), None)
     }
 
     pub(crate) fn with(
@@ -56,6 +58,7 @@ impl Baseline {
         real_crypto: bool,
         check: fn(&[u8]) -> bool,
         meter: Box<dyn Fn(Work)>,
+        known: Option<Rc<Known>>,
     ) -> Self {
         let (committee, me) = (settings.parameters.committee, settings.me);
         let cipher: Box<dyn Cipher> = match kind {
@@ -70,6 +73,7 @@ impl Baseline {
                 me,
                 epoch: 0,
                 coder: Coder::new(committee),
+                known,
                 cipher,
                 check,
                 meter,

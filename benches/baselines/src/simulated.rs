@@ -25,7 +25,7 @@ impl Kind {
 }
 
 fn build(kind: Kind, settings: Settings, host: Host) -> Box<dyn Machine> {
-    let (real_crypto, check) = (host.real_crypto, host.check);
+    let (real_crypto, check, known) = (host.real_crypto, host.check, host.shared());
     let meter = move |work| host.charge(|cpu| cost(work, cpu, host.scale));
     Box::new(Baseline::with(
         kind,
@@ -33,6 +33,7 @@ fn build(kind: Kind, settings: Settings, host: Host) -> Box<dyn Machine> {
         real_crypto,
         check,
         Box::new(meter),
+        Some(known),
     ))
 }
 

@@ -5,7 +5,8 @@ use alea_protocol::{Event, Time};
 use alea_wire::peer::{Packet, Proof};
 use alea_wire::store::Query;
 use alea_wire::{Batch, ReplicaId};
-use std::{cmp::Reverse, collections::BinaryHeap};
+use std::collections::{BTreeMap, BinaryHeap};
+use std::{cmp::Reverse, rc::Rc};
 
 #[derive(Debug)]
 pub(crate) enum Happening {
@@ -35,7 +36,10 @@ pub(crate) struct Flight {
     /// Which of the link's connections it travels on.
     pub connection: u32,
     pub sent: Time,
-    pub packet: Packet,
+    /// Shared by all its receivers until it arrives.
+    pub packet: Rc<Packet>,
+    /// What it takes on the wire, if bytes cost anything.
+    pub bytes: usize,
 }
 
 #[derive(Debug)]
@@ -50,37 +54,103 @@ pub(crate) enum Task {
     Repair(Proof, Batch),
 }
 
+/// Nanoseconds, and a serial number.
+type Due = (u64, u64);
+
+/// A large cluster has a million things pending, and a heap of them all would miss the cache at
+/// every level. So beyond this many, those of later periods wait unsorted.
+const SORTED_MAX: usize = 256;
+const PERIOD_NANOS: u64 = 1 << 17;
+
 /// Things due at one time happen in the order they were added.
 #[derive(Default)]
 pub(crate) struct Agenda {
-    /// Nanoseconds, a serial number, and the place in `entries`.
-    heap: BinaryHeap<Reverse<(u64, u64, usize)>>,
+    /// Each with its place in `entries`.
+    heap: BinaryHeap<Reverse<(Due, usize)>>,
     entries: Vec<Option<Happening>>,
     free: Vec<usize>,
+    /// By period.
+    unsorted: BTreeMap<u64, Vec<(Due, Happening)>>,
+    /// The period of the last thing taken.
+    period: u64,
     added: u64,
 }
 
 impl Agenda {
     pub fn add(&mut self, at: Time, happening: Happening) {
+        self.added += 1;
+        let due = (at.as_nanos() as u64, self.added);
+        let period = due.0 / PERIOD_NANOS;
+        if period > self.period && self.heap.len() >= SORTED_MAX {
+            let waiting = self.unsorted.entry(period).or_default();
+            waiting.push((due, happening));
+        } else {
+            self.sort_in(due, happening);
+        }
+    }
+
+    fn sort_in(&mut self, due: Due, happening: Happening) {
         let place = self.free.pop().unwrap_or_else(|| {
             self.entries.push(None);
             self.entries.len() - 1
         });
         self.entries[place] = Some(happening);
-        self.added += 1;
-        self.heap
-            .push(Reverse((at.as_nanos() as u64, self.added, place)));
+        self.heap.push(Reverse((due, place)));
     }
 
     /// Takes the next thing, unless it is due after `limit`.
     pub fn next(&mut self, limit: Time) -> Option<(Time, Happening)> {
-        let &Reverse((nanos, _, place)) = self.heap.peek()?;
+        let first = self.heap.peek().map(|Reverse((due, _))| due.0);
+        let period = first.unwrap_or(u64::MAX) / PERIOD_NANOS;
+        if let Some(earliest) = self.unsorted.first_entry()
+            && *earliest.key() <= period
+        {
+            for (due, happening) in earliest.remove() {
+                self.sort_in(due, happening);
+            }
+        }
+        let &Reverse(((nanos, _), place)) = self.heap.peek()?;
         let at = Time::from_nanos(nanos);
         if at > limit {
             return None;
         }
         self.heap.pop();
         self.free.push(place);
+        self.period = nanos / PERIOD_NANOS;
         Some((at, self.entries[place].take()?))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use rand::{Rng, SeedableRng};
+    use std::collections::BTreeSet;
+
+    #[test]
+    fn a_crowded_agenda_keeps_the_order_of_time_and_then_of_adding() {
+        let mut random = crate::Random::seed_from_u64(0);
+        let (mut agenda, mut expected) = (Agenda::default(), BTreeSet::new());
+        let (mut now, mut serials) = (Time::ZERO, 0..20_000);
+        loop {
+            for node in serials.by_ref().take(random.random_range(1..5)) {
+                let at = now + Time::from_nanos(random.random_range(0..200) * PERIOD_NANOS / 4);
+                let (life, task) = (0, Task::Poll);
+                agenda.add(at, Happening::Local { node, life, task });
+                expected.insert((at, node));
+            }
+            let Some(first) = expected.pop_first() else {
+                break;
+            };
+            if first.0 > now {
+                assert!(agenda.next(now).is_none());
+            }
+            let Some((at, Happening::Local { node, .. })) = agenda.next(Time::MAX) else {
+                panic!("{first:?} is missing");
+            };
+            assert_eq!((at, node), first);
+            now = at;
+        }
+        assert!(agenda.next(Time::MAX).is_none());
     }
 }

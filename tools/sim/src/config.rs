@@ -157,6 +157,7 @@ choices! {
         /// f replicas misbehave, and packets are delayed and reordered.
         Byzantine = "byzantine",
         /// The network drives sigma toward N, and uses the coin as soon as it can know it.
+        /// Against a baseline it makes all that f replicas send come too late for its epoch.
         Scheduler = "scheduler",
         /// A mix of all that with crashes, partitions and disk faults, different for each seed.
         All = "all",

@@ -4,7 +4,8 @@ use crate::byzantine::{scramble, spoil};
 use crate::{Behaviour, CpuCosts};
 use alea_wire::peer::Vote;
 use alea_wire::{Committee, ReplicaId};
-use std::{cell::Cell, rc::Rc, time::Duration};
+use std::cell::{Cell, RefCell};
+use std::{any::Any, rc::Rc, time::Duration};
 
 /// How to read a protocol's own frames.
 #[derive(Clone, Copy, Debug)]
@@ -14,6 +15,9 @@ pub struct Foreign {
     /// What a Byzantine replica sends in place of a frame.
     pub distort: fn(&[u8], &mut Lie<'_>) -> Vec<u8>,
 }
+
+/// The values behind [`Host::shared`].
+pub(crate) type Shared = Rc<RefCell<Vec<Rc<dyn Any>>>>;
 
 /// What a machine runs on.
 pub struct Host {
@@ -25,9 +29,24 @@ pub struct Host {
     pub scale: usize,
     pub(crate) cpu: Option<CpuCosts>,
     pub(crate) spent: Rc<Cell<Duration>>,
+    pub(crate) shared: Shared,
 }
 
 impl Host {
+    /// The run's one `T`, in which its machines can keep results that each would otherwise compute
+    /// for itself. Each must still [charge](Self::charge) the work.
+    pub fn shared<T: Any + Default>(&self) -> Rc<T> {
+        let mut values = self.shared.borrow_mut();
+        let known = values
+            .iter()
+            .find_map(|value| value.clone().downcast().ok());
+        known.unwrap_or_else(|| {
+            let value = Rc::new(T::default());
+            values.push(value.clone());
+            value
+        })
+    }
+
     /// Charges work that the machine does itself to its core.
     pub fn charge(&self, cost: impl FnOnce(&CpuCosts) -> Duration) {
         let cost = self.cpu.as_ref().map(cost).unwrap_or_default();

@@ -7,7 +7,7 @@ use alea_protocol::{Event, Time};
 use alea_wire::peer::{Channel, Message, Packet};
 use alea_wire::{ReplicaId, ReplicaSet, frame};
 use rand::Rng;
-use std::{sync::LazyLock, time::Duration};
+use std::{rc::Rc, sync::LazyLock, time::Duration};
 
 const ROUND_TRIPS_MS: &str = include_str!("../data/aws-rtt.csv");
 
@@ -30,8 +30,10 @@ pub(crate) struct Links {
     pub side: ReplicaSet,
     /// Per replica, until when its packets are slow.
     pub congested_until: Vec<Time>,
-    /// Batches that the scheduler keeps back.
+    /// What the scheduler keeps back, oldest first.
     held: Vec<Flight>,
+    /// When N-f replicas last delivered a block.
+    log_grew: Time,
 }
 
 impl Links {
@@ -56,6 +58,7 @@ impl Links {
             side: ReplicaSet::default(),
             congested_until: vec![Time::ZERO; replicas],
             held: Vec::new(),
+            log_grew: Time::ZERO,
         }
     }
 
@@ -131,58 +134,80 @@ impl Simulation {
     }
 
     pub(crate) fn send(&mut self, sender: usize, to: ReplicaId, packet: Packet) {
+        self.multicast(sender, [to].into_iter().collect(), packet);
+    }
+
+    pub(crate) fn multicast(&mut self, sender: usize, to: ReplicaSet, packet: Packet) {
         let from = self.nodes[sender].id;
-        assert_ne!(from, to, "a replica sent a packet to itself");
-        let Link { up, connection } = *self.links.link(from, to);
-        if !up {
-            return;
-        }
-        self.nodes[sender].frames += 1;
-        self.nodes[sender].messages += match (&packet.message, self.config.protocol.foreign) {
+        assert!(!to.contains(from), "a replica sent a packet to itself");
+        let messages = match (&packet.message, self.config.protocol.foreign) {
             (Message::Votes { votes, .. }, _) => votes.len().max(1),
             (Message::Foreign { bytes, .. }, Some(foreign)) => {
                 (foreign.count)(bytes, self.plan.parameters.committee).max(1)
             }
             _ => 1,
-        } as u64;
-        let mut leaves = self.charge_for(sender, &packet);
-        if let Some(bandwidth) = self.config.bandwidth {
-            let takes = Duration::from_secs_f64(
-                wire_bytes(&packet, self.config.scale) as f64 / bandwidth as f64,
-            );
-            let free = &mut self.nodes[sender].uplink_free;
-            *free = leaves.max(*free) + takes;
-            // Votes use up bandwidth, but have a connection of their own and do not queue.
-            leaves = if packet.channel() == Channel::Bulk {
-                *free
-            } else {
-                leaves + takes
-            };
-        }
-        let disfavoured = self.loaded
-            && matches!(packet.message, Message::Send { .. })
-            && self
-                .plan
-                .favourite
-                .is_some_and(|favourite| favourite != from);
-        let mut nodes = self.nodes_of(to);
-        let (first, twin) = (nodes.next(), nodes.next());
-        let copy = twin.map(|twin| (twin, packet.clone()));
-        for (node, packet) in first.map(|first| (first, packet)).into_iter().chain(copy) {
-            let sent = self.now;
-            let flight = Flight {
-                from,
-                node,
-                connection,
-                sent,
-                packet,
-            };
-            if disfavoured {
-                self.links.held.push(flight);
-            } else {
-                self.launch(leaves, flight);
+        };
+        let bytes = match (self.config.bandwidth, &self.config.cpu) {
+            (None, None) => 0,
+            _ => wire_bytes(&packet, self.config.scale),
+        };
+        let disfavoured = self.loaded && self.plan.holds_back(from, &packet.message);
+        let packet = Rc::new(packet);
+        for peer in to.iter() {
+            let Link { up, connection } = *self.links.link(from, peer);
+            if !up {
+                continue;
+            }
+            self.nodes[sender].frames += 1;
+            self.nodes[sender].messages += messages as u64;
+            let leaves = self.transmit(sender, packet.channel(), bytes);
+            for node in self.nodes_of(peer) {
+                let flight = Flight {
+                    from,
+                    node,
+                    connection,
+                    sent: self.now,
+                    packet: packet.clone(),
+                    bytes,
+                };
+                if disfavoured {
+                    self.links.held.push(flight);
+                } else {
+                    self.launch(leaves, flight);
+                }
             }
         }
+    }
+
+    /// Puts a frame through its sender's core and uplink. Returns when it has left.
+    fn transmit(&mut self, sender: usize, channel: Channel, bytes: usize) -> Time {
+        let ready = self.charge_for(sender, bytes);
+        let Some(bandwidth) = self.config.bandwidth else {
+            return ready;
+        };
+        let takes = Duration::from_secs_f64(bytes as f64 / bandwidth as f64);
+        let free = &mut self.nodes[sender].uplink_free;
+        *free = ready.max(*free) + takes;
+        // Votes use up bandwidth, but have a connection of their own and do not queue.
+        if channel == Channel::Bulk {
+            *free
+        } else {
+            ready + takes
+        }
+    }
+
+    /// N-f replicas have delivered a block. What laggards sent before the previous epoch ended is
+    /// now too late to count, and is let through, so that they stay within their peers' windows.
+    pub(crate) fn release_stale_packets(&mut self) {
+        let before = std::mem::replace(&mut self.links.log_grew, self.now);
+        if self.plan.laggards.is_empty() || before == self.now {
+            return;
+        }
+        let held = &mut self.links.held;
+        let fresh = held.split_off(held.partition_point(|flight| flight.sent < before));
+        self.coverage.add("stale_packets", held.len() as u64);
+        self.release_held_packets();
+        self.links.held = fresh;
     }
 
     pub(crate) fn release_held_packets(&mut self) {
@@ -210,6 +235,7 @@ impl Simulation {
             connection,
             sent,
             packet,
+            bytes,
         } = flight;
         let (sender, receiver) = (&self.nodes[from.index()], &self.nodes[node]);
         // What a broken connection had on its way may or may not have reached the receiver's queues.
@@ -232,16 +258,14 @@ impl Simulation {
         if let Message::Votes { votes, .. } = &packet.message {
             self.work += votes.len() as u64 / 4;
         }
-        self.charge_for(node, &packet);
+        self.charge_for(node, bytes);
         let hashed = payload_bytes(&packet, self.config.scale);
         self.charge(node, |cpu| for_bytes(hashed, cpu.hash_nanos));
+        let packet = Rc::unwrap_or_clone(packet);
         self.perform(node, Task::Handle(Event::Packet { from, packet }));
     }
 
-    fn charge_for(&mut self, node: usize, packet: &Packet) -> Time {
-        let scale = self.config.scale;
-        self.charge(node, |cpu| {
-            cpu.message + for_bytes(wire_bytes(packet, scale), cpu.byte_nanos)
-        })
+    fn charge_for(&mut self, node: usize, bytes: usize) -> Time {
+        self.charge(node, |cpu| cpu.message + for_bytes(bytes, cpu.byte_nanos))
     }
 }

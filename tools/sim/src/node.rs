@@ -178,6 +178,7 @@ impl Simulation {
                     .on_delivery(id, &block, &batch, &mut self.coverage)
                 {
                     self.on_confirmed(&block);
+                    self.release_stale_packets();
                 }
             }
             Action::Jumped(ledger) if correct => {
@@ -207,10 +208,7 @@ impl Simulation {
         if self.plan.logged {
             self.checker.on_send(self.nodes[node].id, last, &packet);
         }
-        for peer in to.iter().filter(|&peer| peer != last) {
-            self.send(node, peer, packet.clone());
-        }
-        self.send(node, last, packet);
+        self.multicast(node, to, packet);
     }
 
     fn start_job(&mut self, node: usize, job: &Job) {

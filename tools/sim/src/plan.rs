@@ -8,6 +8,7 @@ use crate::keys::Keys;
 use crate::{Behaviour, Config, Faults, Random, Workload};
 use alea_protocol::{Flaw, Settings};
 use alea_wire::limits::{BATCH_BYTES_DEFAULT, BATCH_BYTES_HIGHEST, PIPELINE_MAX, WINDOW_DEFAULT};
+use alea_wire::peer::Message;
 use alea_wire::{ClusterId, Committee, Parameters, ReplicaId, ReplicaSet};
 use rand::Rng;
 use rand::seq::{IndexedRandom, SliceRandom};
@@ -46,6 +47,9 @@ pub(crate) struct Plan {
     pub straggler: Option<ReplicaId>,
     /// The only replica whose batches the network lets through under load.
     pub favourite: Option<ReplicaId>,
+    /// A baseline cannot end an epoch on one proposal. In place of a favourite it has f replicas
+    /// whose frames all come too late.
+    pub laggards: ReplicaSet,
     pub attacks_coin: bool,
     pub troubles: Vec<Trouble>,
     /// The mean time between two of them.
@@ -96,6 +100,7 @@ impl Plan {
             forgetful: None,
             straggler: None,
             favourite: None,
+            laggards: ReplicaSet::default(),
             attacks_coin: false,
             troubles: Vec::new(),
             trouble_interval: Duration::ZERO,
@@ -104,6 +109,7 @@ impl Plan {
         let mut faulty = plan.entrances.clone();
         faulty.shuffle(random);
         faulty.truncate(committee.faulty());
+        let laggards = faulty.iter().copied().collect();
         match config.faults {
             Faults::None => {}
             Faults::Crash => plan.absent = faulty.into_iter().collect(),
@@ -120,6 +126,9 @@ impl Plan {
                     .collect();
             }
             Faults::All => plan.mix(random, faulty, config),
+        }
+        if config.protocol.foreign.is_some() && plan.favourite.take().is_some() {
+            plan.laggards = laggards;
         }
         plan.obey(config);
         plan.choose_entrances(random);
@@ -229,6 +238,14 @@ impl Plan {
     /// Whether a replica is Byzantine or absent, so that nothing is expected of it.
     pub fn is_faulty(&self, id: ReplicaId) -> bool {
         self.absent.contains(id) || self.byzantine.iter().any(|entry| entry.0 == id)
+    }
+
+    /// Whether the scheduler keeps this message back under load.
+    pub fn holds_back(&self, from: ReplicaId, message: &Message) -> bool {
+        match message {
+            Message::Send { .. } => self.favourite.is_some_and(|favourite| favourite != from),
+            _ => self.laggards.contains(from),
+        }
     }
 
     /// Whether a rejoin must come to its end. That takes every peer's help.

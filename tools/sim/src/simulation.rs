@@ -5,6 +5,7 @@ use crate::archive::Archive;
 use crate::byzantine::Liar;
 use crate::checker::Checker;
 use crate::clients::Clients;
+use crate::foreign::Shared;
 use crate::keys::Keys;
 use crate::network::Links;
 use crate::node::Node;
@@ -68,6 +69,7 @@ pub struct Simulation {
     pub(crate) clients: Clients,
     pub(crate) checker: Checker,
     pub(crate) archive: Archive,
+    pub(crate) shared: Shared,
     pub(crate) coverage: Coverage,
     /// Whether the load and the faults go on.
     pub(crate) loaded: bool,
@@ -107,6 +109,7 @@ impl Simulation {
             links: Links::new(config.network, config.replicas),
             clients: Clients::new(config.replicas),
             archive: Archive::default(),
+            shared: Shared::default(),
             coverage: Coverage::default(),
             loaded: true,
             work: 0,

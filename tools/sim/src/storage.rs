@@ -82,6 +82,7 @@ impl Simulation {
             scale: self.config.scale,
             cpu: self.config.cpu,
             spent: state.spent.clone(),
+            shared: self.shared.clone(),
         };
         state.machine = Some((self.config.protocol.build)(settings, recovered, host));
         state.started = self.now;

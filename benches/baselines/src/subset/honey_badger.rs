@@ -8,7 +8,7 @@ use crate::epoch::Context;
 use alea_wire::ReplicaSet;
 
 pub fn advance(core: &mut Core, context: &mut Context) {
-    if core.decided.is_some() {
+    if core.decided.is_some() || !std::mem::take(&mut core.has_news) {
         return;
     }
     let committee = context.committee;

@@ -9,7 +9,7 @@ pub use dumbo1::kappa;
 use crate::Kind;
 use crate::epoch::Context;
 use crate::note::{Note, Stage};
-use alea_protocol::{Agreement, Done, Fault, Job, Shares};
+use alea_protocol::{Agreement, Done, Effects, Fault, Job, Shares};
 use alea_wire::{ReplicaId, ReplicaSet, Subject};
 use dumbo1::Dumbo1;
 use dumbo2::Dumbo2;
@@ -26,6 +26,8 @@ struct Core {
     delivered: ReplicaSet,
     /// Up to N, made when first needed.
     agreements: Vec<Option<Agreement>>,
+    /// Whether one of them has decided since HoneyBadger's rules last looked.
+    has_news: bool,
     election: Shares,
     released: bool,
     /// All replicas, in the order that the election drew.
@@ -66,14 +68,24 @@ fn includes(set: ReplicaSet, subset: ReplicaSet) -> bool {
 }
 
 impl Core {
-    fn agreement(&mut self, index: usize, context: &Context) -> &mut Agreement {
-        self.agreements[index]
-            .get_or_insert_with(|| Agreement::new(&context.settings, context.round(index)))
+    /// Gives an agreement something to take in.
+    fn feed(
+        &mut self,
+        index: usize,
+        context: &mut Context,
+        feed: impl FnOnce(&mut Agreement, &mut Effects),
+    ) {
+        let agreement = self.agreements[index]
+            .get_or_insert_with(|| Agreement::new(&context.settings, context.round(index)));
+        let before = agreement.decision();
+        feed(agreement, &mut context.effects);
+        self.has_news |= agreement.decision() != before;
     }
 
     fn input(&mut self, index: usize, value: bool, context: &mut Context) {
-        self.agreement(index, context)
-            .propose(value, &mut context.effects);
+        self.feed(index, context, |agreement, effects| {
+            agreement.propose(value, effects)
+        });
     }
 
     fn decision(&self, index: usize) -> Option<bool> {
@@ -155,11 +167,10 @@ impl Subset {
     pub fn on_note(&mut self, from: ReplicaId, note: Note<'_>, context: &mut Context) {
         match (note, &mut self.rules) {
             (Note::Vote { agreement, vote }, _) => {
-                self.core.agreement(agreement.into(), context).on_vote(
-                    from,
-                    vote,
-                    &mut context.effects,
-                );
+                self.core
+                    .feed(agreement.into(), context, |agreement, effects| {
+                        agreement.on_vote(from, vote, effects)
+                    });
             }
             (Note::Election(share), _) => {
                 self.core.election.add(from, share);
@@ -185,18 +196,16 @@ impl Subset {
                 _,
             ) => self.on_election(done, context),
             (Subject::Coin { round, step }, _) => {
-                let agreement = self
-                    .core
-                    .agreement(context.committee.queue_of(round).index(), context);
-                let effects = &mut context.effects;
-                match done {
-                    Done::Signed { share, .. } => agreement.on_share(step, share, effects),
-                    Done::Combined { coin, .. } => agreement.on_coin(step, Ok(coin), effects),
-                    Done::BadShares { culprits, .. } => {
-                        agreement.on_coin(step, Err(culprits), effects)
-                    }
-                    Done::Verified { .. } => {}
-                }
+                let index = context.committee.queue_of(round).index();
+                self.core
+                    .feed(index, context, |agreement, effects| match done {
+                        Done::Signed { share, .. } => agreement.on_share(step, share, effects),
+                        Done::Combined { coin, .. } => agreement.on_coin(step, Ok(coin), effects),
+                        Done::BadShares { culprits, .. } => {
+                            agreement.on_coin(step, Err(culprits), effects)
+                        }
+                        Done::Verified { .. } => {}
+                    })
             }
             (
                 Subject::Batch {
