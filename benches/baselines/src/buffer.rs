@@ -1,10 +1,15 @@
-//! The requests that a replica has to propose, first come first served.
+//! The requests that a replica has to propose.
 //!
-//! The papers have clients send everything to every replica, which then picks at random to avoid
-//! duplicates. Here a client uses one replica, as it does with Alea, so the oldest are the best pick.
+//! HoneyBadger picks its B/N at random from the first B, so that replicas which hold the same
+//! requests seldom propose the same. A request stays among the first B once it is there, so it has
+//! its chance in every epoch. The Dumbos take the oldest.
 
+use crate::Kind;
 use alea_protocol::{Ledger, Settings, Standing};
 use alea_wire::{Batch, ReplicaId, RequestSummary};
+use rand::SeedableRng;
+use rand::seq::SliceRandom;
+use rand_chacha::ChaCha8Rng;
 use std::collections::{HashSet, VecDeque};
 
 struct Waiting {
@@ -50,10 +55,12 @@ pub struct Buffer {
     waiting: VecDeque<Waiting>,
     /// What this replica's own clients have in `waiting`.
     own: Load,
+    /// What makes the pick, if it is random.
+    random: Option<ChaCha8Rng>,
 }
 
 impl Buffer {
-    pub fn new(settings: Settings) -> Self {
+    pub fn new(kind: Kind, settings: Settings) -> Self {
         Self {
             transactions_max: settings
                 .batch_size
@@ -62,6 +69,7 @@ impl Buffer {
             proposed: Vec::new(),
             waiting: VecDeque::new(),
             own: Load::default(),
+            random: (kind == Kind::HoneyBadger).then(|| ChaCha8Rng::seed_from_u64(settings.seed)),
         }
     }
 
@@ -103,8 +111,25 @@ impl Buffer {
         }
     }
 
-    /// The oldest requests that fit in a proposal, and at least one if any waits.
+    /// Puts the first B transactions in a random order, unless a proposal takes them all.
+    fn shuffle(&mut self) {
+        let Some(random) = &mut self.random else {
+            return;
+        };
+        let (waiting, mut first) = (self.waiting.make_contiguous(), Load::default());
+        while first.transactions < self.settings.batch_size
+            && let Some(request) = waiting.get(first.requests)
+        {
+            first = first.with(request);
+        }
+        if first.transactions > self.transactions_max {
+            waiting[..first.requests].shuffle(random);
+        }
+    }
+
+    /// As many requests as fit in a proposal, and at least one if any waits.
     pub fn propose(&mut self, ledger: &Ledger) -> Option<Batch> {
+        self.shuffle();
         let mut load = Load::default();
         while let Some(next) = self.waiting.front()
             && (load.requests == 0 || self.fits(load.with(next)))
@@ -154,5 +179,53 @@ impl Buffer {
             .iter()
             .filter(|request| request.origin == self.settings.me);
         self.own = own.fold(Load::default(), Load::with);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use alea_wire::{LedgerState, RequestBuilder};
+
+    /// The transactions 0 to 39, as a replica with B = 16 and N = 4 proposes them.
+    fn proposals(kind: Kind, seed: u64) -> Vec<Vec<u8>> {
+        let mut settings = crate::costs::settings(4, 0);
+        (settings.batch_size, settings.seed) = (16, seed);
+        let ledger = Ledger::new(&settings, LedgerState::default(), Vec::new());
+        let mut buffer = Buffer::new(kind, settings);
+        for number in 0..40 {
+            let mut request = RequestBuilder::new([number; 16], None);
+            request.push(&[number]).unwrap();
+            buffer.push(settings.me, &Batch::new(request.request()));
+        }
+        let next = || {
+            let batch = buffer.propose(&ledger)?;
+            buffer.settle(true, &[]);
+            let transactions = batch.requests().flat_map(|request| request.transactions());
+            Some(transactions.map(|bytes| bytes[0]).collect())
+        };
+        std::iter::from_fn(next).collect()
+    }
+
+    #[test]
+    fn honey_badger_picks_from_the_first_b_and_leaves_nothing_out() {
+        let mut first_picks = HashSet::new();
+        for seed in 0..50 {
+            let picks = proposals(Kind::HoneyBadger, seed);
+            assert_eq!(picks, proposals(Kind::HoneyBadger, seed));
+            assert!(picks.iter().all(|pick| pick.len() == 4));
+            first_picks.extend(picks[0].clone());
+            let mut all = picks.concat();
+            all.sort_unstable();
+            assert_eq!(all, Vec::from_iter(0..40));
+        }
+        assert_eq!(first_picks, HashSet::from_iter(0..16));
+    }
+
+    #[test]
+    fn the_dumbos_take_the_oldest() {
+        for kind in [Kind::Dumbo1, Kind::Dumbo2] {
+            assert_eq!(proposals(kind, 0).concat(), Vec::from_iter(0..40));
+        }
     }
 }

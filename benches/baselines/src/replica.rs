@@ -82,7 +82,7 @@ impl Baseline {
                 post: Post::new(committee, me),
                 loopback: VecDeque::new(),
             },
-            buffer: Buffer::new(settings),
+            buffer: Buffer::new(kind, settings),
             ledger: Ledger::new(&settings, LedgerState::default(), Vec::new()),
             epochs: BTreeMap::new(),
             touched: BTreeSet::new(),

@@ -59,6 +59,22 @@ fn byzantine_replicas_break_no_promise() {
 }
 
 #[test]
+fn a_hostile_scheduler_leaves_proposals_out_and_breaks_no_promise() {
+    let load = |config: &mut Config| {
+        (config.duration, config.batch_size) = (Some(Duration::from_secs(20)), Some(40));
+    };
+    for kind in Kind::ALL {
+        let [hostile, fair] =
+            [Faults::Scheduler, Faults::None].map(|faults| survives(kind, faults, seeds(10), load));
+        assert!(hostile.coverage.count("stale_packets") > 0, "{kind:?}");
+        let rates = [&hostile, &fair].map(Summary::transactions_per_second);
+        assert!(rates[0] < 0.9 * rates[1], "{kind:?}: {rates:?}");
+        // Only Dumbo2 runs more agreements when candidates fail.
+        assert_eq!(hostile.sigma() > 1.1 * fair.sigma(), kind == Kind::Dumbo2);
+    }
+}
+
+#[test]
 fn mixed_faults_break_no_promise() {
     for kind in Kind::ALL {
         survives(kind, Faults::All, seeds(40), |_| {});
