@@ -153,7 +153,10 @@ impl Clients {
 }
 
 impl Simulation {
-    fn entrance(&mut self) -> usize {
+    fn entrance(&mut self, ticket: usize) -> usize {
+        if let Some(turn) = ticket.checked_rem(self.config.entrances.len()) {
+            return self.config.entrances[turn].index();
+        }
         self.plan.entrances[self.random.random_range(0..self.plan.entrances.len())].index()
     }
 
@@ -191,7 +194,7 @@ impl Simulation {
         if std::mem::replace(&mut self.clients.tickets[ticket].queued, true) {
             return;
         }
-        let node = self.entrance();
+        let node = self.entrance(ticket);
         self.clients.waiting[node].push_back(ticket);
         if self.nodes[node]
             .machine

@@ -26,6 +26,8 @@ pub struct Config {
     pub absent: Vec<ReplicaId>,
     /// What clients do.
     pub workload: Option<Workload>,
+    /// The replicas that a lone or steady load goes to, in turn. If empty, the seed picks each.
+    pub entrances: Vec<ReplicaId>,
     /// How long they do it, in simulated time.
     pub duration: Option<Duration>,
     /// B.
@@ -58,6 +60,7 @@ impl Config {
             byzantine: Vec::new(),
             absent: Vec::new(),
             workload: None,
+            entrances: Vec::new(),
             duration: None,
             batch_size: None,
             transaction_bytes: 250,

@@ -1,5 +1,8 @@
 //! The paper's experiments, and one that gives the baselines all that Alea's `fast` preset can lend.
 
+use std::cell::RefCell;
+use std::collections::HashMap;
+
 use alea_baselines::Kind;
 use alea_plot::{Axis, Chart};
 use alea_sim::{Behaviour, Config, CpuCosts, Faults, Network, Protocol, Workload};
@@ -30,6 +33,8 @@ pub struct Setup {
     pub cpu: CpuCosts,
     pub megabits: usize,
     pub replicas_max: usize,
+    /// The results so far, by configuration. Some experiments have points in common.
+    pub known: RefCell<HashMap<String, Measured>>,
 }
 
 /// A name, and what it runs. The baselines have the paper's binary agreement.
@@ -66,34 +71,32 @@ impl Setup {
             .filter(|&size| size <= most.min(self.replicas_max))
             .collect()
     }
-}
 
-fn sweep(
-    title: &str,
-    contenders: &[Contender],
-    xs: &[usize],
-    config: impl Fn(Contender, usize) -> Config,
-) -> Outcome<Vec<Series>> {
-    let config = &config;
-    let configs: Vec<_> = contenders
-        .iter()
-        .flat_map(|&each| xs.iter().map(move |&x| config(each, x)))
-        .collect();
-    let results = measure_all(title, &configs)?;
-    let series = |(each, results): (&Contender, &[Measured])| {
-        (
-            each.0,
-            xs.iter()
-                .map(|&x| x as f64)
-                .zip(results.iter().copied())
-                .collect(),
-        )
-    };
-    Ok(contenders
-        .iter()
-        .zip(results.chunks(xs.len()))
-        .map(series)
-        .collect())
+    /// Measures every contender at every x, but for the points that are known already.
+    fn sweep(
+        &self,
+        title: &str,
+        xs: &[usize],
+        config: impl Fn(Contender, usize) -> Config,
+    ) -> Outcome<Vec<Series>> {
+        let mut known = self.known.borrow_mut();
+        let key = |config: &Config| format!("{config:?}");
+        let points = CONTENDERS
+            .iter()
+            .flat_map(|&each| xs.iter().map(move |&x| (each, x)));
+        let new: Vec<_> = points
+            .map(|(each, x)| config(each, x))
+            .filter(|config| !known.contains_key(&key(config)))
+            .collect();
+        if !new.is_empty() {
+            known.extend(new.iter().map(key).zip(measure_all(title, &new)?));
+        }
+        let series = |each: Contender| {
+            let point = |&x: &usize| (x as f64, known[&key(&config(each, x))]);
+            (each.0, xs.iter().map(point).collect())
+        };
+        Ok(CONTENDERS.map(series).into())
+    }
 }
 
 fn plot(
@@ -123,7 +126,7 @@ fn chart(title: &str, x: &str, y: &str) -> Chart {
 }
 
 fn throughput(x: f64, measured: &Measured) -> (f64, f64) {
-    (x, measured.tx_per_s)
+    (x, measured.scale * measured.tx_per_s)
 }
 
 fn median(x: f64, measured: &Measured) -> (f64, f64) {
@@ -131,9 +134,8 @@ fn median(x: f64, measured: &Measured) -> (f64, f64) {
 }
 
 fn batch_size(setup: &Setup) -> Outcome<Vec<Figure>> {
-    let series = sweep(
+    let series = setup.sweep(
         "batch-size",
-        &CONTENDERS,
         &[4, 100, 1000, 10_000, 100_000, 1_000_000],
         |each, size| {
             let mut config = setup.config(each, 4, size.min(UNSCALED_BATCH_MAX));
@@ -146,37 +148,26 @@ fn batch_size(setup: &Setup) -> Outcome<Vec<Figure>> {
         "batch size B",
         "tx/s",
     );
-    let point = |size: f64, measured: &Measured| {
-        (
-            size,
-            measured.tx_per_s * (size / UNSCALED_BATCH_MAX as f64).ceil(),
-        )
-    };
     Ok(vec![plot(
         "batch-size",
         "The paper: Alea peaks about 10 times higher.",
         chart,
         &series,
-        point,
+        throughput,
     )?])
 }
 
 /// The regions differ, so each replica takes its turn as the faulty one.
 fn faults(setup: &Setup) -> Outcome<Vec<Figure>> {
-    let series = sweep(
-        "faults",
-        &CONTENDERS,
-        &Vec::from_iter(0..9),
-        |each, case| {
-            let (mut config, id) = (setup.config(each, 4, 1000), ReplicaId(case as u16 % 4));
-            match case {
-                0 => {}
-                1..=4 => config.absent = vec![id],
-                _ => config.byzantine = vec![(id, vec![Behaviour::InvalidLoad])],
-            }
-            config
-        },
-    )?;
+    let series = setup.sweep("faults", &Vec::from_iter(0..9), |each, case| {
+        let (mut config, id) = (setup.config(each, 4, 1000), ReplicaId(case as u16 % 4));
+        match case {
+            0 => {}
+            1..=4 => config.absent = vec![id],
+            _ => config.byzantine = vec![(id, vec![Behaviour::InvalidLoad])],
+        }
+        config
+    })?;
     let mean = |cases: &[(f64, Measured)]| {
         cases.iter().map(|case| case.1.tx_per_s).sum::<f64>() / cases.len() as f64
     };
@@ -196,7 +187,7 @@ fn faults(setup: &Setup) -> Outcome<Vec<Figure>> {
 }
 
 fn replicas(setup: &Setup) -> Outcome<Vec<Figure>> {
-    let series = sweep("replicas", &CONTENDERS, &setup.sizes(64), |each, size| {
+    let series = setup.sweep("replicas", &setup.sizes(64), |each, size| {
         setup.config(each, size, 5000)
     })?;
     let chart = chart(
@@ -214,7 +205,7 @@ fn lone(mut config: Config) -> Config {
 }
 
 fn latency(setup: &Setup) -> Outcome<Vec<Figure>> {
-    let series = sweep("latency", &CONTENDERS, &setup.sizes(64), |each, size| {
+    let series = setup.sweep("latency", &setup.sizes(64), |each, size| {
         lone(setup.config(each, size, 1000))
     })?;
     let chart = chart(
@@ -228,10 +219,10 @@ fn latency(setup: &Setup) -> Outcome<Vec<Figure>> {
 
 fn load(setup: &Setup) -> Outcome<Vec<Figure>> {
     let size = setup.replicas_max.min(32);
-    let peaks = sweep("peaks", &CONTENDERS, &[size], |each, size| {
+    let peaks = setup.sweep("peaks", &[size], |each, size| {
         setup.config(each, size, 5000)
     })?;
-    let series = sweep("load", &CONTENDERS, &[10, 50, 90], |each, percent| {
+    let series = setup.sweep("load", &[10, 50, 90], |each, percent| {
         let peak: f64 = peaks
             .iter()
             .filter(|peak| peak.0 == each.0)
@@ -254,21 +245,21 @@ fn load(setup: &Setup) -> Outcome<Vec<Figure>> {
 }
 
 fn best(setup: &Setup) -> Outcome<Vec<Figure>> {
-    // With a scale of 10, this is 5,000 transactions a proposal.
-    let config = |each: Contender, size: usize| {
-        let mut config = setup.config(each, size, 500);
+    // Alea runs as in `replicas` and `latency`.
+    let loaded = setup.sweep("best", &setup.sizes(32), |each, size| {
+        let mut config = setup.config(each, size, 5000);
         if config.protocol.foreign.is_some() {
-            (config.preset, config.batch_size) = (Preset::Fast, Some(500 * size));
+            // With a scale of 10, this is 5,000 transactions a proposal.
+            (config.preset, config.batch_size, config.scale) = (Preset::Fast, Some(500 * size), 10);
         }
         config
-    };
-    let loaded = sweep("best", &CONTENDERS, &setup.sizes(32), |each, size| {
-        let mut config = config(each, size);
-        config.scale = 10;
-        config
     })?;
-    let idle = sweep("best, lone", &CONTENDERS, &setup.sizes(32), |each, size| {
-        lone(config(each, size))
+    let idle = setup.sweep("best, lone", &setup.sizes(32), |each, size| {
+        let mut config = lone(setup.config(each, size, 1000));
+        if config.protocol.foreign.is_some() {
+            config.preset = Preset::Fast;
+        }
+        config
     })?;
     let claim = "Not in the paper: the baselines get the fixed coins of the fast preset, and proposals as large as Alea's batches.";
     let charts = [
@@ -285,37 +276,29 @@ fn best(setup: &Setup) -> Outcome<Vec<Figure>> {
     ];
     let [first, second] = charts;
     Ok(vec![
-        plot(
-            "best-throughput",
-            claim,
-            first,
-            &loaded,
-            |size, measured| (size, 10.0 * measured.tx_per_s),
-        )?,
+        plot("best-throughput", claim, first, &loaded, throughput)?,
         plot("best-latency", claim, second, &idle, median)?,
     ])
 }
 
 fn messages(setup: &Setup) -> Outcome<Vec<Figure>> {
-    let mut series = sweep("messages", &CONTENDERS, &setup.sizes(128), |each, size| {
+    let mut series = setup.sweep("messages", &setup.sizes(128), |each, size| {
         setup.config(each, size, 1000)
     })?;
-    let hostile = [
-        ("Alea fast, hostile", Protocol::ALEA, Preset::Fast),
-        ("Alea paper, hostile", Protocol::ALEA, Preset::Paper),
-    ];
-    series.extend(sweep(
-        "hostile",
-        &hostile,
-        &setup.sizes(32),
-        |each, size| {
-            let mut config = setup.config(each, size, 1000);
-            config.faults = Faults::Scheduler;
-            config
-        },
-    )?);
+    let hostile = setup.sweep("hostile", &setup.sizes(64), |each, size| {
+        let mut config = setup.config(each, size, 1000);
+        config.faults = Faults::Scheduler;
+        config
+    })?;
+    let names = ["Alea fast, hostile", "Alea paper, hostile"];
+    series.extend(
+        names
+            .into_iter()
+            .zip(hostile.iter().map(|each| each.1.clone())),
+    );
     let against_size = |title, y| chart(title, "replicas N", y);
-    let growth = "The paper: Alea's grow as N, the baselines' as N^2. Under a hostile scheduler Alea sends more than the Dumbos and fewer than HoneyBadger.";
+    let growth = "The paper: Alea's grow as N, the baselines' as N^2.";
+    let attack = "The paper: under a hostile scheduler Alea sends more than the Dumbos and fewer than HoneyBadger. Here it lets through the batches of one replica of Alea, and makes f replicas of a baseline too late for every epoch.";
     let frames = "Not in the paper: messages that are ready together share a frame.";
     Ok(vec![
         plot(
@@ -338,6 +321,16 @@ fn messages(setup: &Setup) -> Outcome<Vec<Figure>> {
             against_size("Frames per replica and batch", "frames"),
             &series,
             |size, measured| (size, measured.frames_per_batch),
+        )?,
+        plot(
+            "hostile",
+            attack,
+            against_size(
+                "Messages per replica and batch, hostile scheduler",
+                "messages",
+            ),
+            &hostile,
+            |size, measured| (size, measured.messages_per_batch),
         )?,
     ])
 }

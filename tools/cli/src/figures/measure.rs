@@ -1,12 +1,13 @@
 //! Single measurements in the simulator, and running many of them on all cores.
 
+use std::cmp::Reverse;
 use std::io::IsTerminal;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use alea_sim::{Config, Reading, Simulation, Workload};
-use alea_wire::Preset;
+use alea_sim::{Config, Faults, Reading, Simulation, Workload};
+use alea_wire::{Preset, ReplicaId};
 
 use crate::failure::{Failure, Outcome};
 use crate::terminal::note;
@@ -21,29 +22,71 @@ const THREADS_MAX: usize = 4;
 
 #[derive(Clone, Copy, Default)]
 pub struct Measured {
+    /// Simulated transactions, each of which stands for `scale`.
     pub tx_per_s: f64,
+    pub scale: f64,
     pub sigma: f64,
     pub messages_per_batch: f64,
     pub frames_per_batch: f64,
     pub p50_ms: f64,
 }
 
-/// How many batches to let pass, and how many to measure. An epoch costs N^3 to simulate.
+/// How many batches to let pass, and how many to measure: whole epochs of a baseline, and whole
+/// turns of `fast`. An epoch or a turn costs N^3 to simulate.
 fn batches(config: &Config) -> (usize, usize) {
     let size = config.replicas;
-    let is_hostile = config.faults == alea_sim::Faults::Scheduler;
     let is_steady = matches!(config.workload, Some(Workload::Steady(_)));
     match (config.protocol.foreign, config.preset) {
-        (Some(_), _) => (
-            usize::from(size <= 32) + usize::from(is_steady),
-            (1600 / (size * size)).clamp(1, 60).max(96 / size),
-        ),
-        _ if is_hostile => (1, (128 / size).max(2)),
+        // Coins make epochs differ in length by a quarter, but far less in messages.
+        (Some(_), _) if size > 64 => (1, 1),
+        (Some(_), _) => (1 + usize::from(is_steady), (256 / size).min(60)),
+        _ if config.faults == Faults::Scheduler => (1, 128 / size),
         (None, Preset::Paper) if is_steady => (size, 2 * size),
-        (None, Preset::Paper) => (4, (1000 / size).min(120)),
-        // Three batches of each replica are in flight at once.
-        (None, Preset::Fast) => (3 * size, (3 * size).max(192)),
+        (None, Preset::Paper) => (4, (2048 / size).min(120)),
+        // Three batches of each replica are in flight at once, and are often delivered together.
+        (None, Preset::Fast) if size > 64 => (0, 3 * size),
+        (None, Preset::Fast) => (3 * size, 192usize.next_multiple_of(3 * size)),
     }
+}
+
+/// How many lone transactions to time: an odd number, so that one of them is the median.
+fn lone_transactions(config: &Config) -> usize {
+    (448 / config.replicas).min(31) | 1
+}
+
+/// Where they go. Alea `paper` runs an agreement for each queue from one entrance to the next, so
+/// the median of a few random entrances would be mostly chance. These have evenly spread distances.
+fn lone_entrances(config: &Config) -> Vec<ReplicaId> {
+    /// A prime above every count, which mixes short and long distances.
+    const STRIDE: usize = 37;
+    let (size, count) = (config.replicas, lone_transactions(config));
+    let mut entrance = size - 1;
+    let next = |index: usize| {
+        let rank = index * STRIDE % count;
+        entrance = (entrance + (size * (2 * rank + 1)).div_ceil(2 * count)) % size;
+        ReplicaId(entrance as u16)
+    };
+    (0..count).map(next).collect()
+}
+
+/// Roughly how much work a measurement is, to compare it with others.
+fn cost(config: &Config) -> usize {
+    let size = config.replicas;
+    let is_lone = config.workload == Some(Workload::Lone);
+    let agreements = match is_lone {
+        true => lone_transactions(config) * size,
+        false => {
+            let (skipped, counted) = batches(config);
+            let is_turn = config.protocol.foreign.is_some() || config.faults == Faults::Scheduler;
+            (skipped + counted) * if is_turn { size } else { 1 }
+        }
+    };
+    // Alea looks at all its queues in every poll.
+    let per_message = match config.protocol.foreign {
+        Some(_) => 16,
+        None => 16 + size,
+    };
+    agreements * size * size * per_message
 }
 
 /// Runs until a confirmation finds `done` true, so that a measurement holds whole batches.
@@ -71,9 +114,12 @@ fn run_until(
 fn measure(config: &Config) -> Result<Measured, String> {
     let mut config = config.clone();
     config.duration = Some(SIMULATED_MAX);
+    if config.workload == Some(Workload::Lone) {
+        config.entrances = lone_entrances(&config);
+    }
     let simulation = &mut Simulation::new(&config, SEED);
     let (start, end) = if config.workload == Some(Workload::Lone) {
-        let count = (192 / config.replicas as u64).clamp(3, 31) | 1;
+        let count = lone_transactions(&config) as u64;
         (
             Reading::default(),
             run_until(simulation, |reading| reading.confirmed >= count)?,
@@ -94,6 +140,7 @@ fn measure(config: &Config) -> Result<Measured, String> {
     let batches = (end.batches - start.batches).round().max(1.0);
     Ok(Measured {
         tx_per_s: (end.confirmed - start.confirmed) as f64 / (end.now - start.now).as_secs_f64(),
+        scale: config.scale as f64,
         sigma: (end.agreements - start.agreements) / (end.batches - start.batches),
         messages_per_batch: (end.messages - start.messages) / batches,
         frames_per_batch: (end.frames - start.frames) / batches,
@@ -113,10 +160,11 @@ pub fn measure_all(title: &str, configs: &[Config]) -> Outcome<Vec<Measured>> {
         )
     };
     let is_terminal = std::io::stderr().is_terminal();
+    // The costliest go first, so that no core is left with one of them at the end.
+    let mut order = Vec::from_iter(0..configs.len());
+    order.sort_by_key(|&index| Reverse(cost(&configs[index])));
     let work = || {
-        let take =
-            || Some(next.fetch_add(1, Ordering::Relaxed)).filter(|&index| index < configs.len());
-        while let Some(index) = take() {
+        while let Some(&index) = order.get(next.fetch_add(1, Ordering::Relaxed)) {
             let result = measure(&configs[index]);
             let mut results = results
                 .lock()

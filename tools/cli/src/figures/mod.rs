@@ -18,7 +18,7 @@ use crate::values;
 #[command(after_help = "\
 Examples:
   alea figures --quick        clusters of up to 16 replicas
-  alea figures --output out   up to 32 replicas
+  alea figures --output out   up to 128 replicas for messages, and 64 for the rest
   alea figures --calibrate    how well the simulator predicts real processes here
 
 The figures are simulated, with CPU costs measured on this machine.")]
@@ -29,8 +29,8 @@ pub struct Arguments {
     /// Stop at 16 replicas
     #[arg(long, conflicts_with = "replicas_max")]
     quick: bool,
-    /// The largest cluster. Each doubling takes ten times as long or more
-    #[arg(long, value_name = "N", default_value = "32", value_parser = values::number(4, 128))]
+    /// The largest cluster. Only messages and sigma are measured beyond 64
+    #[arg(long, value_name = "N", default_value = "128", value_parser = values::number(4, 128))]
     replicas_max: usize,
     /// Run only these experiments
     #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = experiments::ALL.map(|each| each.0))]
@@ -59,6 +59,7 @@ pub fn execute(arguments: Arguments) -> Outcome {
         } else {
             arguments.replicas_max
         },
+        known: Default::default(),
     };
     let (mut figures, report) = (Vec::new(), output.join("report.html"));
     for (name, experiment) in experiments::ALL {
