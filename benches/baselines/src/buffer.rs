@@ -2,13 +2,13 @@
 //!
 //! HoneyBadger picks its B/N at random from the first B, so that replicas which hold the same
 //! requests seldom propose the same. A request stays among the first B once it is there, so it has
-//! its chance in every epoch. The Dumbos take the oldest.
+//! its chance in every epoch. One that was left out of an epoch keeps its place, here and with the
+//! helper: if it lingered, both would propose it. The Dumbos take the oldest.
 
 use crate::Kind;
 use alea_protocol::{Ledger, Settings, Standing};
 use alea_wire::{Batch, ReplicaId, RequestSummary};
-use rand::SeedableRng;
-use rand::seq::SliceRandom;
+use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use std::collections::{HashSet, VecDeque};
 
@@ -17,6 +17,8 @@ struct Waiting {
     index: usize,
     /// This replica, or the one that handed the request over.
     origin: ReplicaId,
+    /// Whether no replica has proposed it yet, for all this one knows.
+    is_fresh: bool,
 }
 
 impl Waiting {
@@ -94,6 +96,7 @@ impl Buffer {
                 batch: batch.clone(),
                 index,
                 origin,
+                is_fresh: origin == self.settings.me,
             };
             if origin == self.settings.me {
                 self.own = self.own.with(&request);
@@ -111,19 +114,23 @@ impl Buffer {
         }
     }
 
-    /// Puts the first B transactions in a random order, unless a proposal takes them all.
+    /// Shuffles the fresh requests among the first B transactions, unless a proposal takes them all.
     fn shuffle(&mut self) {
         let Some(random) = &mut self.random else {
             return;
         };
-        let (waiting, mut first) = (self.waiting.make_contiguous(), Load::default());
+        let (mut first, mut places) = (Load::default(), Vec::new());
         while first.transactions < self.settings.batch_size
-            && let Some(request) = waiting.get(first.requests)
+            && let Some(request) = self.waiting.get(first.requests)
         {
+            places.extend(request.is_fresh.then_some(first.requests));
             first = first.with(request);
         }
         if first.transactions > self.transactions_max {
-            waiting[..first.requests].shuffle(random);
+            for (before, &place) in places.iter().enumerate() {
+                let other = places[random.random_range(0..=before)];
+                self.waiting.swap(place, other);
+            }
         }
     }
 
@@ -137,7 +144,10 @@ impl Buffer {
         {
             if request.is_open(ledger) {
                 load = load.with(&request);
-                self.proposed.push(request);
+                self.proposed.push(Waiting {
+                    is_fresh: false,
+                    ..request
+                });
             }
         }
         self.recount();
