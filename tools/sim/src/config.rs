@@ -42,6 +42,9 @@ pub struct Config {
     pub shared_cores: Option<usize>,
     /// Each byte of a batch costs as much as this many, so that small batches stand in for huge ones.
     pub scale: usize,
+    /// If false, a run on a clean network acknowledges records without storing them, whatever its
+    /// load. No replica can then restart.
+    pub keeps_logs: bool,
     /// Whether to sign with BLS rather than the stand-in.
     pub real_crypto: bool,
     /// A planted bug.
@@ -68,6 +71,7 @@ impl Config {
             cpu: None,
             shared_cores: None,
             scale: 1,
+            keeps_logs: true,
             real_crypto: false,
             flaw: None,
         }

@@ -215,7 +215,7 @@ impl Plan {
             }
             workload => workload == Workload::Saturate,
         };
-        self.logged &= !heavy || self.roughness.is_some();
+        self.logged &= (config.keeps_logs && !heavy) || self.roughness.is_some();
         self.attacks_coin &= config.protocol.recovers;
     }
 

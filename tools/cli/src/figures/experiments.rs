@@ -285,7 +285,7 @@ fn messages(setup: &Setup) -> Outcome<Vec<Figure>> {
     let mut series = setup.sweep("messages", &setup.sizes(128), |each, size| {
         setup.config(each, size, 1000)
     })?;
-    let hostile = setup.sweep("hostile", &setup.sizes(64), |each, size| {
+    let hostile = setup.sweep("hostile", &setup.sizes(128), |each, size| {
         let mut config = setup.config(each, size, 1000);
         config.faults = Faults::Scheduler;
         config

@@ -17,7 +17,7 @@ const STEP: Duration = Duration::from_micros(500);
 const SIMULATED_MAX: Duration = Duration::from_secs(7200);
 const BAR_WIDTH: usize = 30;
 
-/// A run with 128 replicas holds gigabytes.
+/// A run with 128 replicas holds over a gigabyte.
 const THREADS_MAX: usize = 4;
 
 #[derive(Clone, Copy, Default)]
@@ -35,15 +35,17 @@ pub struct Measured {
 /// turns of `fast`. An epoch or a turn costs N^3 to simulate.
 fn batches(config: &Config) -> (usize, usize) {
     let size = config.replicas;
+    let is_hostile = config.faults == Faults::Scheduler;
     let is_steady = matches!(config.workload, Some(Workload::Steady(_)));
     match (config.protocol.foreign, config.preset) {
         // Coins make epochs differ in length by a quarter, but far less in messages.
         (Some(_), _) if size > 64 => (1, 1),
         (Some(_), _) => (1 + usize::from(is_steady), (256 / size).min(60)),
-        _ if config.faults == Faults::Scheduler => (1, 128 / size),
+        (None, Preset::Paper) if is_hostile => (1, (256 / size).min(32)),
         (None, Preset::Paper) if is_steady => (size, 2 * size),
         (None, Preset::Paper) => (4, (2048 / size).min(120)),
         // Three batches of each replica are in flight at once, and are often delivered together.
+        (None, Preset::Fast) if is_hostile => (3, 3 * (256 / size).min(10)),
         (None, Preset::Fast) if size > 64 => (0, 3 * size),
         (None, Preset::Fast) => (3 * size, 192usize.next_multiple_of(3 * size)),
     }
@@ -113,7 +115,7 @@ fn run_until(
 
 fn measure(config: &Config) -> Result<Measured, String> {
     let mut config = config.clone();
-    config.duration = Some(SIMULATED_MAX);
+    (config.duration, config.keeps_logs) = (Some(SIMULATED_MAX), false);
     if config.workload == Some(Workload::Lone) {
         config.entrances = lone_entrances(&config);
     }
