@@ -82,6 +82,7 @@ impl Replica {
     }
 
     pub(super) fn on_progress(&mut self, from: ReplicaId, progress: Progress) {
+        self.at_rest &= self.flow.peers[from.index()].progress == Some(progress);
         let known = self.flow.peers[from.index()]
             .progress
             .get_or_insert(progress);

@@ -37,6 +37,9 @@ pub struct Replica {
     /// The time of the call in progress.
     now: Time,
     deadline: Option<Time>,
+    /// Whether the last poll found nothing to do, and all that came since were votes that completed
+    /// no quorum. Most are such, and a poll looks at all N queues.
+    at_rest: bool,
     outbox: Outbox,
     ledger: Ledger,
     /// The first undelivered round.
@@ -83,6 +86,7 @@ impl Replica {
             committee,
             now: Time::ZERO,
             deadline: Some(Time::ZERO),
+            at_rest: false,
             outbox: Outbox::new(&settings),
             ledger: Ledger::new(&settings, statement.ledger, recovered.window),
             delivered,
@@ -235,6 +239,8 @@ impl Replica {
 impl Machine for Replica {
     fn handle(&mut self, now: Time, event: Event) {
         self.now = now;
+        self.at_rest &= matches!(&event, Event::Packet { packet, .. }
+            if matches!(packet.message, Message::Votes { .. }) && packet.batch.is_none());
         match event {
             Event::Submit(submission) => self.proposer.mempool.push(submission, now),
             Event::Packet { from, packet } => self.on_packet(from, packet),
@@ -248,6 +254,9 @@ impl Machine for Replica {
 
     fn poll(&mut self, now: Time, actions: &mut Vec<Action>) {
         self.now = now;
+        if self.at_rest && self.deadline.is_none_or(|deadline| now < deadline) {
+            return;
+        }
         self.deadline = None;
         self.fetch_window();
         // An input can decide a round, and a delivery opens the window for more inputs.
@@ -272,7 +281,9 @@ impl Machine for Replica {
         for job in self.effects.jobs.drain(..) {
             self.outbox.now(Action::Job(job));
         }
+        let before = actions.len();
         self.outbox.drain(actions);
+        self.at_rest = actions.len() == before && !self.rejoin.is_under_way();
     }
 
     fn deadline(&self) -> Option<Time> {

@@ -36,7 +36,11 @@ impl Replica {
             && !dropped
             && let Some((agreement, effects)) = self.agreement(round)
         {
+            let stage = |it: &Agreement| (it.has_begun(), it.decision(), it.is_over());
+            let before = stage(agreement);
             agreement.on_vote(from, vote, effects);
+            let is_quiet = effects.votes.is_empty() && effects.jobs.is_empty();
+            self.at_rest &= is_quiet && stage(agreement) == before;
         }
     }
 
