@@ -62,6 +62,22 @@ pub fn encode(message: &impl Control, payload_bytes: usize) -> Vec<u8> {
     bytes
 }
 
+/// How much of `bytes` to give to TLS in the next call, so that it copies the rest at full speed.
+///
+/// rustls copies each record to five bytes past the start of a page, and a large batch starts on
+/// one. Some AMD CPUs copy several times slower between such places. After one short record, all
+/// the full ones come from the middle of a page.
+#[doc(hidden)]
+pub fn next_write(bytes: &[u8]) -> &[u8] {
+    const PAGE: usize = 4096;
+    let place = bytes.as_ptr().addr() % PAGE;
+    if bytes.len() < 16 * PAGE || (PAGE / 4..3 * PAGE / 4).contains(&place) {
+        bytes
+    } else {
+        &bytes[..(PAGE + PAGE / 2 - place) % PAGE]
+    }
+}
+
 /// The sizes of a frame's parts, or the largest that a connection accepts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct FrameLimits {

@@ -8,6 +8,7 @@ use alea_wire::{Signature, Subject};
 use std::time::Duration;
 
 const N: u16 = 4;
+const WAIT: Duration = Duration::from_millis(10);
 const STEP: Duration = Duration::from_micros(100);
 
 #[derive(Clone, Copy, PartialEq)]
@@ -171,11 +172,11 @@ fn a_healthy_cluster_needs_no_pairing() {
 #[test]
 fn the_wait_for_a_silent_peer_is_given_up_and_taken_up_again() {
     let mut cluster = Cluster::new(Last::Silent);
-    let waited = [(); 10].map(|()| cluster.order() >= Duration::from_millis(4));
+    let waited = [(); 10].map(|()| cluster.order() >= WAIT);
     assert_eq!(waited[..4], [true; 4]);
     assert_eq!(waited[4..], [false; 6]);
     assert_eq!(cluster.pairings[..3], [10; 3]);
-    let probes = (0..64).filter(|_| cluster.order() >= Duration::from_millis(4));
+    let probes = (0..64).filter(|_| cluster.order() >= WAIT);
     assert_eq!(probes.count(), 2);
 }
 
@@ -191,7 +192,7 @@ fn a_peer_without_open_shares_keeps_up() {
     // Replica 1 gets all shares of its own batches. That must not make it wait for those of 0.
     for _ in 0..5 {
         cluster.order_at(ReplicaId(1));
-        assert!(cluster.order() < Duration::from_millis(4));
+        assert!(cluster.order() < WAIT);
     }
 }
 

@@ -1,5 +1,6 @@
 //! The `alea` command. Results go to standard output, progress and logs to standard error.
 
+mod allocator;
 mod bench;
 mod children;
 mod client;
@@ -28,9 +29,6 @@ use clap::{CommandFactory, Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 
 use failure::{Context, Failure, Outcome};
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Asynchronous Byzantine atomic broadcast: replicas that put transactions into one order
 #[derive(Parser)]
@@ -81,6 +79,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    allocator::keep_freed_memory();
     match parse().and_then(dispatch) {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => failure.report(),

@@ -123,14 +123,14 @@ fn sigma_is_about_one_under_load_and_near_n_under_the_hostile_scheduler() {
 }
 
 #[test]
-fn a_lone_transaction_takes_four_message_delays_whatever_n_is() {
-    for replicas in [4, 16] {
+fn a_lone_transaction_takes_four_message_delays_or_three_with_open_shares() {
+    for (replicas, delays) in [(4, 150.0), (8, 150.0), (9, 200.0), (16, 200.0)] {
         let mut config = Config::new(replicas, Faults::None);
         config.workload = Some(Workload::Lone);
         config.duration = Some(Duration::from_secs(20));
         let latency = measure(&config).latency_ms(0.5);
         assert!(
-            (200.0..210.0).contains(&latency),
+            (delays..delays + 10.0).contains(&latency),
             "{latency} ms at N = {replicas}"
         );
     }
@@ -150,11 +150,10 @@ fn throughput_stays_within_what_bandwidth_and_the_core_allow() {
         free > 2.0 * limit && (limit / 2.0..limit).contains(&limited),
         "{free}, {limited}"
     );
-    // Each replica checks one signature per batch.
+    // Each replica signs each batch.
     config.bandwidth = None;
     config.cpu = Some(CpuCosts {
-        verify: Duration::from_millis(200),
-        verify_folded: Duration::from_millis(200),
+        sign: Duration::from_millis(200),
         ..CpuCosts::ZEN_4
     });
     let limited = measure(&config).transactions_per_second();

@@ -230,9 +230,10 @@ impl Connection {
 
     pub(super) async fn write_bytes(&self, mut bytes: &[u8]) -> io::Result<()> {
         while !bytes.is_empty() {
-            let taken = self.state.borrow_mut().tls.writer().write(bytes)?;
+            let offered = frame::next_write(bytes);
+            let taken = self.state.borrow_mut().tls.writer().write(offered)?;
             bytes = &bytes[taken..];
-            if !bytes.is_empty() {
+            if taken < offered.len() {
                 self.flush().await?;
                 yield_now().await;
             }

@@ -7,8 +7,8 @@
 //! input 0 in only a few rounds of the batch's lane before the proof came, so a round comes in
 //! which all input 1.
 
-use super::Replica;
 use super::queue::Queue;
+use super::{Replica, shortcut};
 use crate::Time;
 use alea_wire::Round;
 use std::time::Duration;
@@ -115,6 +115,8 @@ impl Replica {
         let grace = queue
             .broadcast_time
             .map_or(cap, |own| (own * 3 / 2).min(cap));
-        arrived + grace + GRACE_MARGIN
+        let open = shortcut::applies(&self.settings);
+        // A proof that is made at once here may wait for a last share elsewhere.
+        arrived + grace + GRACE_MARGIN + shortcut::WAIT_MIN * u32::from(open)
     }
 }

@@ -23,7 +23,7 @@ const REPLICAS_MAX: usize = 8;
 
 /// The wait for the last shares is half the usual broadcast time, within these bounds. The upper
 /// is the most that a faulty peer can add to a broadcast by answering just in time.
-const WAIT_MIN: Duration = Duration::from_millis(4);
+pub(super) const WAIT_MIN: Duration = Duration::from_millis(10);
 const WAIT_MAX: Duration = Duration::from_millis(25);
 
 /// Once this many more waits in a queue were in vain than not, a peer is down or far away.

@@ -17,6 +17,7 @@ use std::sync::mpsc;
 use std::thread::Scope;
 use std::time::{Duration, Instant};
 
+use alea_wire::frame;
 use rand::RngCore;
 use serde_json::json;
 
@@ -196,7 +197,9 @@ impl Link {
 
     fn carry(&mut self, from: &[u8], mut to: &mut [u8]) -> io::Result<()> {
         let ((sender, outgoing), (receiver, incoming)) = (&mut self.sender, &mut self.receiver);
-        sender.writer().write_all(from)?;
+        let (first, rest) = from.split_at(frame::next_write(from).len());
+        sender.writer().write_all(first)?;
+        sender.writer().write_all(rest)?;
         while !to.is_empty() {
             if sender.wants_write() {
                 unless_blocked(sender.write_tls(outgoing))?;

@@ -166,9 +166,12 @@ async fn write(
         }
         for (head, payload) in frames.drain(..) {
             outgoing.write_all(&head).await?;
-            outgoing
-                .write_all(payload.as_ref().map_or(&[], Batch::bytes))
-                .await?;
+            let mut bytes = payload.as_ref().map_or(&[][..], Batch::bytes);
+            while !bytes.is_empty() {
+                let piece = frame::next_write(bytes);
+                outgoing.write_all(piece).await?;
+                bytes = &bytes[piece.len()..];
+            }
         }
         outgoing.flush().await?;
     }
