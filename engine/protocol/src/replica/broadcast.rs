@@ -38,6 +38,7 @@ impl Replica {
         state.echo_due = true;
         if state.batch.is_none() {
             state.arrived = Some(self.now);
+            self.queues[from.index()].last_arrival = Some(self.now);
             self.store(from, slot, batch, may_sign && proven.is_none());
         }
     }

@@ -20,6 +20,10 @@ const ZEROS_AHEAD_TURNS: u64 = 4;
 /// How many slow zeros in a row make a lane silent.
 const SILENT_AFTER: u32 = 2;
 
+/// A lane is not silent for this many broadcast times after a batch. Zeros ahead put its next batch
+/// off by some turns, which would force zeros on the other busy lanes, and so on without end.
+const BUSY_BROADCASTS: u32 = 3;
+
 /// The grace before anything has been measured.
 const FIRST_GRACE: Duration = Duration::from_millis(250);
 
@@ -93,7 +97,9 @@ impl Replica {
         let arrived = head.and_then(|head| head.arrived);
         let grace_end = arrived.map(|arrived| self.grace_end(queue, arrived));
         let in_grace = grace_end.is_some_and(|end| end > self.now);
-        let silent = queue.slow_zeros >= SILENT_AFTER && !in_grace;
+        let lull = self.typical_broadcast.unwrap_or_default() * BUSY_BROADCASTS;
+        let is_busy = queue.last_arrival.is_some_and(|at| self.now < at + lull);
+        let silent = queue.slow_zeros >= SILENT_AFTER && !in_grace && !is_busy;
         let ahead = self
             .committee
             .rounds_in(if silent { ZEROS_AHEAD_TURNS } else { 0 });

@@ -71,6 +71,7 @@ impl Replica {
         self.proposer.nudged = false;
         self.proposer.last_proposal = self.now;
         self.store(self.me, slot, batch, true);
+        self.queues[self.me.index()].last_arrival = Some(self.now);
         let state = self.queues[self.me.index()].slots.entry(slot).or_default();
         state.arrived = Some(self.now);
         state

@@ -21,6 +21,8 @@ pub(super) struct Queue {
     pub(super) broadcast_time: Option<Duration>,
     /// How many rounds in a row decided 0 the slow way, without all N inputs.
     pub(super) slow_zeros: u32,
+    /// When the proposer's latest batch came.
+    pub(super) last_arrival: Option<Time>,
     pub(super) waits: Waits,
 }
 
