@@ -22,6 +22,10 @@ const GROUP_BYTES: usize = 256 << 10;
 /// The least time between one client's sends on a schedule. The wait counts as latency.
 const TICK: Duration = Duration::from_millis(1);
 
+/// Transactions due within this many seconds are all given the latency of the first. One record
+/// each would take a tenth of the machine at high rates.
+const RESOLUTION: f64 = 100e-6;
+
 /// What all clients have seen. They run on one thread.
 pub struct Record {
     /// Cleared to end the load.
@@ -100,16 +104,11 @@ impl Record {
             };
         }
         let first = (now - group.due).as_secs_f64();
-        let (steps, weight) = if group.spacing > 0.0 {
-            (group.count, 1)
-        } else {
-            (1, group.count)
-        };
-        for step in 0..steps {
+        let run = ((RESOLUTION / group.spacing) as u64).clamp(1, group.count.max(1));
+        for start in (0..group.count).step_by(run as usize) {
+            let latency = first - start as f64 * group.spacing;
             // The histogram grows as needed, so it refuses nothing.
-            let _ = self
-                .latencies
-                .record_n(((first - step as f64 * group.spacing) * 1e6) as u64, weight);
+            let _ = (self.latencies).record_n((latency * 1e6) as u64, run.min(group.count - start));
         }
     }
 }
