@@ -16,6 +16,7 @@ use super::anchors::Anchors;
 use super::flight::{Fate, Flight};
 use super::intake::{Group, Intake};
 use super::link::{self, Event, Link, Outlet};
+use super::pace::Pace;
 use super::packer::Packer;
 use super::route::Route;
 use super::search::search;
@@ -35,6 +36,9 @@ pub struct Driver {
     intake: Intake,
     answered: Arc<AtomicU64>,
     packer: Packer,
+    pace: Pace,
+    /// Until when transactions that could be packed are held back.
+    held: Option<Instant>,
     flight: Flight,
     anchors: Anchors,
     route: Route,
@@ -62,6 +66,8 @@ impl Driver {
             intake: Intake::default(),
             answered,
             packer: Packer::new(options.bundle),
+            pace: Pace::default(),
+            held: None,
             flight: Flight::new(committee),
             anchors: Anchors::new(committee),
             route: Route::new(options.replica, committee.size()),
@@ -87,6 +93,7 @@ impl Driver {
             let ask_again = self.asked.map(|asked| asked + ASK_INTERVAL);
             let wake = ask_again
                 .into_iter()
+                .chain(self.held.take())
                 .fold(self.route.deadline(), Instant::min);
             tokio::select! {
                 Some((replica, event)) = inbox.recv() => self.handle(replica, event),
@@ -232,10 +239,15 @@ impl Driver {
             if aged || returning || self.flight.lapsed {
                 return;
             }
+            self.held = self.intake.peek().and_then(|_| self.pace.held_until(now));
+            if self.held.is_some() {
+                return;
+            }
         }
         let Some(link) = &self.links[self.route.current.index()] else {
             return;
         };
+        let before = self.flight.bytes();
         while self.intake.peek().is_some()
             && self.flight.bytes() < self.bytes_max
             && self.flight.requests() < self.requests_max
@@ -245,6 +257,9 @@ impl Driver {
                 self.packer
                     .pack(&mut self.intake, self.flight.anchor, link.batch_size, room);
             self.flight.push(batch, self.anchors.position());
+        }
+        if let bytes @ 1.. = self.flight.bytes() - before {
+            self.pace.sent(bytes, self.route.latency, now);
         }
     }
 

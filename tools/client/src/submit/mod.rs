@@ -8,6 +8,7 @@ mod driver;
 mod flight;
 mod intake;
 mod link;
+mod pace;
 mod packer;
 mod route;
 mod search;

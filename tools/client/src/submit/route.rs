@@ -18,7 +18,8 @@ pub struct Route {
     pub preferred: ReplicaId,
     pub current: ReplicaId,
     replicas: u16,
-    latency: Duration,
+    /// A running mean of the time to a confirmation.
+    pub latency: Duration,
     patience: Duration,
     waiting_since: Instant,
     exile: Duration,
