@@ -6,43 +6,56 @@ use alea_sim::{Config, Faults, Network, Workload};
 
 use super::{machine, measure::measure_all};
 use crate::failure::{Context, Failure, Outcome};
-use crate::terminal::{grouped, say};
+use crate::terminal::{grouped, note, say};
 
 const SIZES: [usize; 2] = [4, 7];
 const BATCH_SIZE: usize = 16_000;
 /// Each simulated transaction stands for this many.
 const SCALE: usize = 16;
 
+/// A machine's speed drifts, so each round measures the costs anew, right before the processes.
+const ROUNDS: usize = 3;
+
 pub fn execute() -> Outcome {
-    let (mut cpu, disk_nanos) = machine::measure()?;
-    cpu.disk_nanos = disk_nanos;
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    let configs = SIZES.map(|replicas| {
-        let mut config = Config::new(replicas, Faults::None);
-        (config.network, config.workload) = (Network::Loopback, Some(Workload::Saturate));
-        (config.batch_size, config.scale) = (Some(BATCH_SIZE / SCALE), SCALE);
-        (config.cpu, config.shared_cores) = (Some(cpu), Some(cores));
-        config
-    });
-    let predictions = measure_all("predicting", &configs)?;
-    say(format!(
-        "{cpu:.3?}\n\nN   simulated tx/s   measured tx/s   error"
-    ))?;
-    for (replicas, prediction) in SIZES.into_iter().zip(predictions) {
-        let (predicted, measured) = (prediction.tx_per_s * SCALE as f64, bench(replicas)?);
-        let error = 100.0 * (predicted / measured - 1.0);
+    let mut rounds = SIZES.map(|_| Vec::new());
+    for _ in 0..ROUNDS {
+        for (replicas, results) in SIZES.into_iter().zip(&mut rounds) {
+            let (predicted, measured) = (predict(replicas)?, bench(replicas)?);
+            results.push((predicted, measured, 100.0 * (predicted / measured - 1.0)));
+        }
+    }
+    say("N   simulated tx/s   measured tx/s   error   in all rounds")?;
+    for (replicas, mut results) in SIZES.into_iter().zip(rounds) {
+        results.sort_by(|a, b| a.2.total_cmp(&b.2));
+        let (predicted, measured, error) = results[ROUNDS / 2];
+        let (least, most) = (results[0].2, results[ROUNDS - 1].2);
         let [predicted, measured] = [predicted, measured].map(|rate| grouped(rate.round() as u64));
         say(format!(
-            "{replicas}{predicted:>17}{measured:>16}{error:>+7.0}%"
+            "{replicas}{predicted:>17}{measured:>16}{error:>+7.0}%   {least:+.0}% to {most:+.0}%"
         ))?;
     }
     Ok(())
 }
 
-/// Three batches are in flight, as in the simulator.
+/// From the costs of single operations alone.
+fn predict(replicas: usize) -> Outcome<f64> {
+    let (mut cpu, disk_nanos) = machine::measure()?;
+    cpu.disk_nanos = disk_nanos;
+    note(format!("{cpu:.3?}"));
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let mut config = Config::new(replicas, Faults::None);
+    (config.network, config.workload) = (Network::Loopback, Some(Workload::Saturate));
+    (config.batch_size, config.scale) = (Some(BATCH_SIZE / SCALE), SCALE);
+    (config.cpu, config.shared_cores) = (Some(cpu), Some(cores));
+    Ok(measure_all("predicting", &[config])?[0].tx_per_s * SCALE as f64)
+}
+
+/// Three batches are in flight, as in the simulator, and the next is ready. The warm-up outlasts
+/// the first touch of all that memory.
 fn bench(replicas: usize) -> Outcome<f64> {
     let output = Command::new(std::env::current_exe().context("cannot find this program")?)
-        .args(["bench", "--json", "--pipeline=3"])
+        .args(["bench", "--json", "--pipeline=3", "--in-flight=24MiB"])
+        .args(["--warmup=4", "--duration=8"])
         .args([
             format!("--replicas={replicas}"),
             format!("--batch-size={BATCH_SIZE}"),

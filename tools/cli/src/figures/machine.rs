@@ -9,6 +9,7 @@ use std::time::Instant;
 
 use alea_baselines::{measure_costs, thread_time_of};
 use alea_sim::CpuCosts;
+use alea_wire::frame;
 
 use crate::bench::scratch::Scratch;
 use crate::failure::{Context, Outcome};
@@ -18,6 +19,8 @@ const PAGE_BYTES: usize = 4096;
 const WRITE_BYTES: usize = 4 << 20;
 /// Batches are too large to stay in a cache, so the bytes measured come from a buffer this large.
 const COLD_BYTES: usize = 64 << 20;
+/// The largest request of 250-byte transactions that a client makes.
+const REQUEST_BYTES: usize = 24 + 257 * 254;
 const BUSY_CORES_MAX: usize = 8;
 
 /// The CPU costs, and the disk's nanoseconds per byte, which depend on what else the machine does.
@@ -56,7 +59,7 @@ fn pass(
 ) -> io::Result<()> {
     while !to.is_empty() {
         while !from.is_empty() || sender.0.wants_write() {
-            from = &from[sender.0.writer().write(from)?..];
+            from = &from[sender.0.writer().write(frame::next_write(from))?..];
             if unless_blocked(sender.0.write_tls(&mut sender.1))?.unwrap_or(0) == 0 {
                 break;
             }
@@ -89,6 +92,12 @@ fn measure_link(cpu: &mut CpuCosts) -> io::Result<()> {
         nanos_of(|| (0..100).try_for_each(|_| pass(ends, scratch, &from[..128], &mut to[..128])))?;
     let large = nanos_of(|| pass(ends, scratch, &from[next()], &mut to[next()]))?;
     let copy = thread_time_of(|| black_box(&mut to[next()]).copy_from_slice(&from[next()]));
+    // A request is hashed once all its batch has come, and so from memory.
+    let hash = thread_time_of(|| {
+        let requests = to[next()].chunks(REQUEST_BYTES);
+        requests.map(blake3::hash).collect::<Vec<_>>()
+    });
+    cpu.hash_nanos = hash.as_nanos() as f64 / WRITE_BYTES as f64;
     // Each end does half of a pass.
     cpu.message = std::time::Duration::from_nanos((small / 200.0) as u64);
     cpu.byte_nanos = large / 2.0 / WRITE_BYTES as f64;
@@ -120,6 +129,6 @@ fn measure_disk(cpu: &mut CpuCosts, directory: &Path) -> io::Result<f64> {
             .and_then(|()| file.sync_data())
     })?;
     cpu.commit = std::time::Duration::from_nanos(small as u64);
-    cpu.store_nanos = large / WRITE_BYTES as f64 + cpu.copy_nanos;
+    cpu.store_nanos = large / WRITE_BYTES as f64;
     Ok(disk_nanos)
 }
