@@ -171,11 +171,13 @@ impl Simulation {
         self.charge(node, |cpu| cpu.commit + for_bytes(bytes, cpu.store_nanos));
         let mut at = self.now.max(self.nodes[node].storage.not_before);
         let takes = for_bytes(bytes, self.config.cpu.map_or(1.0, |cpu| cpu.disk_nanos));
-        if self.config.shared_cores.is_some() && bytes > 0 {
+        let takes = takes + self.disk_time();
+        // On a shared disk a commit of votes alone waits its turn too.
+        if self.config.shared_cores.is_some() {
             at = at.max(self.disk_free);
             self.disk_free = at + takes;
         }
-        let at = at + takes + self.disk_time();
+        let at = at + takes;
         self.schedule(node, at, Task::Commit(records));
     }
 

@@ -5,7 +5,7 @@ use std::hint::black_box;
 use std::io::{self, Read, Write};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use alea_baselines::{measure_costs, thread_time_of};
 use alea_sim::CpuCosts;
@@ -21,6 +21,9 @@ const WRITE_BYTES: usize = 4 << 20;
 const COLD_BYTES: usize = 64 << 20;
 /// The largest request of 250-byte transactions that a client makes.
 const REQUEST_BYTES: usize = 24 + 257 * 254;
+/// A disk's speed swings within a second, so it is timed for this long, or this many bytes.
+const DISK_TIME: Duration = Duration::from_secs(2);
+const DISK_BYTES_MAX: u64 = 1 << 30;
 const BUSY_CORES_MAX: usize = 8;
 
 /// The CPU costs, and the disk's nanoseconds per byte, which depend on what else the machine does.
@@ -99,7 +102,7 @@ fn measure_link(cpu: &mut CpuCosts) -> io::Result<()> {
     });
     cpu.hash_nanos = hash.as_nanos() as f64 / WRITE_BYTES as f64;
     // Each end does half of a pass.
-    cpu.message = std::time::Duration::from_nanos((small / 200.0) as u64);
+    cpu.message = Duration::from_nanos((small / 200.0) as u64);
     cpu.byte_nanos = large / 2.0 / WRITE_BYTES as f64;
     cpu.copy_nanos = copy.as_nanos() as f64 / WRITE_BYTES as f64;
     Ok(())
@@ -122,13 +125,16 @@ fn measure_disk(cpu: &mut CpuCosts, directory: &Path) -> io::Result<f64> {
     };
     let started = Instant::now();
     let large = nanos_of(|| append(WRITE_BYTES))?;
+    while started.elapsed() < DISK_TIME && file.metadata()?.len() < DISK_BYTES_MAX {
+        append(WRITE_BYTES)?;
+    }
     let disk_nanos = started.elapsed().as_nanos() as f64 / file.metadata()?.len() as f64;
     // The log's small writes go to space that the file has already.
     let small = nanos_of(|| {
         file.write_all_at(&aligned[..PAGE_BYTES], 0)
             .and_then(|()| file.sync_data())
     })?;
-    cpu.commit = std::time::Duration::from_nanos(small as u64);
+    cpu.commit = Duration::from_nanos(small as u64);
     cpu.store_nanos = large / WRITE_BYTES as f64;
     Ok(disk_nanos)
 }
