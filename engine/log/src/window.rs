@@ -21,14 +21,18 @@ fn groups_per_file(parameters: &Parameters) -> u64 {
     (parameters.window / parameters.window_group() / 4).max(4)
 }
 
-fn label(parameters: &Parameters, group: u64) -> Label {
+/// The pages that a full group's frame takes.
+fn stride(parameters: &Parameters) -> u64 {
     let entry_bytes = parameters.window_group() * Entry::BYTES as u64;
-    let stride = paged(HEADER_BYTES as u64 + GROUP_OVERHEAD_BYTES + entry_bytes);
+    paged(HEADER_BYTES as u64 + GROUP_OVERHEAD_BYTES + entry_bytes)
+}
+
+fn label(parameters: &Parameters, group: u64) -> Label {
     Label {
         kind: Kind::WindowGroup,
         salt: [0; 16],
         sequence: group,
-        offset: group % groups_per_file(parameters) * stride,
+        offset: group % groups_per_file(parameters) * stride(parameters),
     }
 }
 
@@ -38,7 +42,8 @@ pub(crate) fn groups_stored(parameters: &Parameters, fold: &Fold) -> u64 {
     full - fold.full_groups.len() as u64
 }
 
-/// Writes and syncs numbered groups, given in order.
+/// Writes and syncs full, numbered groups, given in order. After a jump they are the whole window,
+/// so each is encoded only when its turn comes.
 pub(crate) async fn store<D: Disk>(
     directory: &Directory<D>,
     parameters: &Parameters,
@@ -47,14 +52,12 @@ pub(crate) async fn store<D: Disk>(
     for run in groups.chunk_by(|a, b| file_of(parameters, a.0) == file_of(parameters, b.0)) {
         let name = Name::Window(file_of(parameters, run[0].0));
         let mut handle = directory.open_or_create(name).await?;
-        let frames = run
-            .iter()
-            .map(|&(n, group)| label(parameters, n).frame(group, 0));
-        let frames: Vec<_> = frames.collect();
-        let bytes = frames.iter().map(|frame| paged(frame.len() as u64)).sum();
+        let bytes = run.len() as u64 * stride(parameters);
         let mut writer = handle.writer(label(parameters, run[0].0).offset, bytes);
-        for frame in &frames {
-            writer.put_paged(frame).await?;
+        for &(number, group) in run {
+            let frame = label(parameters, number).frame(group, 0);
+            debug_assert_eq!(paged(frame.len() as u64), stride(parameters));
+            writer.put_paged(&frame).await?;
         }
         handle.sync().await?;
     }
