@@ -11,6 +11,7 @@ mod committee;
 mod error;
 pub mod frame;
 mod hashing;
+pub mod health;
 mod ids;
 pub mod limits;
 pub mod peer;

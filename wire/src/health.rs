@@ -1,0 +1,220 @@
+//! Why a replica cannot order now.
+//!
+//! Troubles travel among the counters of a [`Status`], which readers that do not know them ignore.
+
+use crate::client::Status;
+use crate::limits::REPLICAS_MAX;
+use crate::{ReplicaId, ReplicaSet};
+use std::fmt;
+
+/// A reason why a replica cannot order a transaction now. It displays as one line.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Trouble {
+    /// A read, write or sync of the log does not end.
+    StuckDisk {
+        /// For how long it has not.
+        seconds: u64,
+    },
+    /// Too few replicas can take part, as far as this one can tell.
+    NoQuorum {
+        /// How many it takes.
+        needed: u64,
+        /// The peers that it has no link to.
+        unreachable: ReplicaSet,
+        /// The replicas that hold back their votes after losing their disks.
+        rejoining: ReplicaSet,
+        /// The replicas whose disks are stuck.
+        stuck: ReplicaSet,
+    },
+    /// It lost its disk, and does not yet sign everything again.
+    Rejoining {
+        /// Whether it does sign for all the peers that it reaches.
+        votes: bool,
+    },
+    /// Its log is too far behind for its votes to be of use.
+    Behind {
+        /// How many rounds f+1 peers are ahead.
+        rounds: u64,
+    },
+    /// Its application is so far behind that the replica waits for it.
+    SlowApplication {
+        /// For how long it has waited.
+        seconds: u64,
+    },
+    /// It has work, and none of that gets ordered.
+    Stalled {
+        /// For how long.
+        seconds: u64,
+    },
+}
+
+const ABSENCES: [&str; 3] = ["unreachable", "rejoining", "stuck"];
+
+impl Trouble {
+    /// Every [`Trouble::name`], causes before their effects.
+    pub const NAMES: &[&str] = &[
+        "stuck_disk",
+        "no_quorum",
+        "rejoining",
+        "behind",
+        "slow_application",
+        "stalled",
+    ];
+
+    /// The name in logs, metrics and JSON.
+    pub fn name(self) -> &'static str {
+        self.name_and_value().0
+    }
+
+    fn name_and_value(self) -> (&'static str, u64) {
+        match self {
+            Self::StuckDisk { seconds } => ("stuck_disk", seconds),
+            Self::NoQuorum { needed, .. } => ("no_quorum", needed),
+            Self::Rejoining { votes } => ("rejoining", votes.into()),
+            Self::Behind { rounds } => ("behind", rounds),
+            Self::SlowApplication { seconds } => ("slow_application", seconds),
+            Self::Stalled { seconds } => ("stalled", seconds),
+        }
+    }
+
+    /// The counters that [`Status::troubles`] reads it back from.
+    #[doc(hidden)]
+    pub fn counters(self) -> Vec<(String, u64)> {
+        let (name, value) = self.name_and_value();
+        let mut counters = vec![(format!("trouble.{name}"), value)];
+        if let Self::NoQuorum {
+            unreachable,
+            rejoining,
+            stuck,
+            ..
+        } = self
+        {
+            for (why, replicas) in ABSENCES.iter().zip([unreachable, rejoining, stuck]) {
+                counters.extend(replicas.iter().map(|id| (format!("absent.{why}.{id}"), 1)));
+            }
+        }
+        counters
+    }
+}
+
+impl Status {
+    /// Why the replica says that it cannot order now, causes first. None means that it can.
+    pub fn troubles(&self) -> Vec<Trouble> {
+        let value = |name: &str| {
+            let mut counters = self.counters.iter();
+            let found = counters.find(|(key, _)| key.strip_prefix("trouble.") == Some(name));
+            found.map(|(_, value)| *value)
+        };
+        let [unreachable, rejoining, stuck] = ABSENCES.map(|why| {
+            let prefix = format!("absent.{why}.");
+            let ids = self.counters.iter();
+            ids.filter_map(|(key, _)| key.strip_prefix(&prefix)?.parse::<u16>().ok())
+                .filter(|&id| usize::from(id) < REPLICAS_MAX)
+                .map(ReplicaId)
+                .collect()
+        });
+        let troubles = [
+            value("stuck_disk").map(|seconds| Trouble::StuckDisk { seconds }),
+            value("no_quorum").map(|needed| Trouble::NoQuorum {
+                needed,
+                unreachable,
+                rejoining,
+                stuck,
+            }),
+            self.rejoining.then(|| Trouble::Rejoining {
+                votes: value("rejoining") == Some(1),
+            }),
+            value("behind").map(|rounds| Trouble::Behind { rounds }),
+            value("slow_application").map(|seconds| Trouble::SlowApplication { seconds }),
+            value("stalled").map(|seconds| Trouble::Stalled { seconds }),
+        ];
+        troubles.into_iter().flatten().collect()
+    }
+}
+
+impl fmt::Display for Trouble {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::StuckDisk { seconds } => write!(out, "its disk has been stuck for {seconds} s"),
+            Self::NoQuorum {
+                needed,
+                unreachable,
+                rejoining,
+                stuck,
+            } => {
+                let absent = [
+                    describe(unreachable, "is unreachable", "are unreachable"),
+                    describe(rejoining, "is rejoining", "are rejoining"),
+                    describe(stuck, "has a stuck disk", "have stuck disks"),
+                ];
+                let absent = Vec::from_iter(absent.into_iter().flatten()).join(" and ");
+                write!(
+                    out,
+                    "no quorum: ordering needs {needed} replicas, but {absent}"
+                )
+            }
+            Self::Rejoining { votes: false } => {
+                out.write_str("it is rejoining after losing its disk, and does not sign yet")
+            }
+            Self::Rejoining { votes: true } => {
+                out.write_str("it is rejoining, and needs every peer up to finish")
+            }
+            Self::Behind { rounds } => write!(out, "it is {rounds} rounds behind its peers"),
+            Self::SlowApplication { seconds } => {
+                write!(out, "it has waited {seconds} s for its application")
+            }
+            Self::Stalled { seconds } => {
+                write!(out, "its work has waited {seconds} s without progress")
+            }
+        }
+    }
+}
+
+fn describe(replicas: ReplicaSet, one: &str, many: &str) -> Option<String> {
+    let ids = Vec::from_iter(replicas.iter().map(|id| id.to_string())).join(", ");
+    match replicas.len() {
+        0 => None,
+        1 => Some(format!("replica {ids} {one}")),
+        _ => Some(format!("replicas {ids} {many}")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn set(ids: &[u16]) -> ReplicaSet {
+        ids.iter().copied().map(ReplicaId).collect()
+    }
+
+    #[test]
+    fn every_trouble_reads_back_from_a_status() {
+        let troubles = [
+            Trouble::StuckDisk { seconds: 7 },
+            Trouble::NoQuorum {
+                needed: 5,
+                unreachable: set(&[0, 127]),
+                rejoining: set(&[3]),
+                stuck: set(&[]),
+            },
+            Trouble::Rejoining { votes: true },
+            Trouble::Behind { rounds: 900 },
+            Trouble::SlowApplication { seconds: 6 },
+            Trouble::Stalled { seconds: 11 },
+        ];
+        let mut status = Status {
+            rejoining: true,
+            counters: troubles.iter().flat_map(|t| t.counters()).collect(),
+            ..Status::default()
+        };
+        status.counters.push(("absent.stuck.128".into(), 1));
+        assert_eq!(status.troubles(), troubles);
+        assert_eq!(troubles.map(Trouble::name), Trouble::NAMES);
+        assert_eq!(
+            troubles[1].to_string(),
+            "no quorum: ordering needs 5 replicas, but replicas 0, 127 are unreachable and replica 3 is rejoining"
+        );
+        assert_eq!(Status::default().troubles(), []);
+    }
+}
