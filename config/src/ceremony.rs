@@ -256,7 +256,7 @@ impl Hello {
             client_key: LinkPublicKey(*file.hex("client_key")?),
             replicas: number("replicas", 1..=limits::REPLICAS_MAX as u64)?,
             preset: file
-                .required("preset", file.text("preset")?)?
+                .required("preset", file.word("preset")?)?
                 .parse()
                 .map_err(|problem| file.error(problem))?,
             window: number("window", WINDOW)?,

@@ -37,7 +37,7 @@ impl ClientConfig {
         let link_key = LinkKey::from_bytes(&*secret.hex("link_secret")?);
         if cluster.client_with_key(&link_key.public()).is_none() {
             return Err(secret.error(format!(
-                "this key is not among the clients in {}\nUse that cluster's client.key, or list the link_key {} under [[clients]] at every replica.",
+                "this key is not among the clients in {}\nUse that cluster's client.key, or in every copy of that file: alea client admit --cluster cluster.toml --name NAME --key {}",
                 printable(&cluster_path.to_string_lossy()),
                 link_key.public()
             )));

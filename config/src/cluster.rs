@@ -65,7 +65,7 @@ pub struct ReplicaInfo {
     pub peer_address: String,
     /// Where clients dial it.
     pub client_address: String,
-    /// The address set aside for its HTTP interface.
+    /// Where it serves HTTP.
     pub http_address: String,
     /// Its TLS key.
     pub link_key: LinkPublicKey,
@@ -109,8 +109,8 @@ impl Cluster {
                     ))
                 })?;
         let preset = file
-            .text("preset")?
-            .map_or(Ok(Preset::default()), str::parse);
+            .word("preset")?
+            .map_or(Ok(Preset::default()), |name| name.parse());
         let cluster = Self {
             id: ClusterId(*file.hex("id")?),
             preset: preset.map_err(|_| file.error("`preset` must be \"fast\" or \"paper\""))?,

@@ -32,7 +32,7 @@ pub fn admit(path: &Path, name: &str, key: LinkPublicKey) -> Result<(), ConfigEr
 
 /// Stops admitting the client called `name`.
 pub fn revoke(path: &Path, name: &str) -> Result<(), ConfigError> {
-    let mut cluster = Cluster::load(path)?;
+    let mut cluster = load(path)?;
     let index = cluster
         .clients
         .iter()
@@ -48,8 +48,16 @@ pub fn revoke(path: &Path, name: &str) -> Result<(), ConfigError> {
     rewrite(path, &cluster, |clients| drop(clients.remove(index)))
 }
 
+fn load(path: &Path) -> Result<Cluster, ConfigError> {
+    if path == Path::new("-") {
+        let message = "standard input cannot be changed\nGive the path of cluster.toml.";
+        return Err(ConfigError::new(message));
+    }
+    Cluster::load(path)
+}
+
 fn with_client(path: &Path, name: &str, link_key: LinkPublicKey) -> Result<Cluster, ConfigError> {
-    let mut cluster = Cluster::load(path)?;
+    let mut cluster = load(path)?;
     cluster
         .clients
         .push(ClientInfo::new(name, link_key).map_err(ConfigError::new)?);
@@ -67,7 +75,7 @@ fn rewrite(
     edit: impl FnOnce(&mut ArrayOfTables),
 ) -> Result<(), ConfigError> {
     let edited = || {
-        let mut document: DocumentMut = fs::read_to_string(path).ok()?.parse().ok()?;
+        let mut document: DocumentMut = crate::read_text(path).ok()?.parse().ok()?;
         let clients = document
             .entry("clients")
             .or_insert(Item::ArrayOfTables(ArrayOfTables::new()));

@@ -211,6 +211,9 @@ impl Deal {
 
     pub(crate) fn replica_toml(&self, id: ReplicaId) -> String {
         let port = self.base_port + PORTS_PER_REPLICA * id.0;
+        let segment = self.segment_bytes.map_or(String::new(), |bytes| {
+            format!("segment_bytes = \"{}\"\n", format_size(bytes))
+        });
         format!(
             r#"# Relative paths start from this file's directory.
 version = {VERSION}
@@ -230,14 +233,12 @@ cores = "auto"
 # The most transactions in a batch, and the most batches in flight.
 batch_size = {BATCH_SIZE_DEFAULT}
 pipeline = {PIPELINE_DEFAULT}
-# How much of the log is kept, and the size of each of its files.
+# How much of the log is kept.
 retention_bytes = "{}"
-segment_bytes = "{}"
-"#,
+{segment}"#,
             port + 1,
             port + 2,
             format_size(self.retention_bytes),
-            format_size(self.segment()),
         )
     }
 }

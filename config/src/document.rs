@@ -5,7 +5,6 @@
 
 use std::fmt::Display;
 use std::fs::File;
-use std::io::{ErrorKind, Read};
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
@@ -13,11 +12,10 @@ use toml::{Table, Value};
 use zeroize::{Zeroize, Zeroizing};
 
 use crate::error::{plain, printable, within};
-use crate::{ConfigError, address, format_size, parse_size};
+use crate::{ConfigError, address, expand_home, format_size, parse_count, parse_size, text};
 
 /// The version of every file format in this crate.
 pub const VERSION: u64 = 1;
-const FILE_BYTES_MAX: u64 = 4 << 20;
 /// An unknown key longer than this may be a secret, and is not repeated.
 const KEY_SHOWN_MAX: usize = 40;
 
@@ -30,14 +28,22 @@ pub struct Document {
 }
 
 impl Document {
-    /// Reads a `kind` of file that may hold only `keys`.
+    /// Reads a `kind` of file that may hold only `keys`. The path `-` is standard input.
     pub fn load(path: &Path, kind: &str, keys: &[&str]) -> Result<Self, ConfigError> {
-        let text = read_text(path, kind)?;
+        let if_missing = format!("Give the path of {kind}; `alea init` writes one.");
+        let text = match path == Path::new("-") {
+            true => text::read(path, Ok(std::io::stdin()), &if_missing)?,
+            false => text::read(path, File::open(path), &if_missing)?,
+        };
         let table = text.parse::<Table>().map_err(|error| {
             let before = text.bytes().take(error.span().map_or(0, |span| span.start));
             let line = 1 + before.filter(|&byte| byte == b'\n').count();
             let cause = printable(error.message().trim());
-            ConfigError::in_file(path, format!("line {line} is not valid TOML: {cause}"))
+            let remedy = r#"Write key = value, and put all but plain numbers in quotes: "64MiB"."#;
+            ConfigError::in_file(
+                path,
+                format!("line {line} is not valid TOML: {cause}\n{remedy}"),
+            )
         })?;
         let document = Self {
             path: path.into(),
@@ -100,13 +106,20 @@ impl Document {
             .transpose()
     }
 
-    fn in_range(
+    fn quantity(
         &self,
         key: &str,
-        value: Option<u64>,
+        expected: &str,
+        parse: fn(&str) -> Result<u64, String>,
         range: RangeInclusive<u64>,
         show: fn(u64) -> String,
     ) -> Result<Option<u64>, ConfigError> {
+        let value = self.get(key, expected, |value| match value {
+            Value::String(text) => parse(text).ok(),
+            // This takes 1e6, but not 16.000, which some write for sixteen thousand.
+            Value::Float(number) if *number >= 1000.0 => number.to_string().parse().ok(),
+            other => other.as_integer()?.try_into().ok(),
+        })?;
         let checked = value.map(|value| within(&format!("`{key}`"), value, range, show));
         checked.transpose().map_err(|message| self.error(message))
     }
@@ -116,18 +129,18 @@ impl Document {
         key: &str,
         range: RangeInclusive<u64>,
     ) -> Result<Option<u64>, ConfigError> {
-        let expected = "a whole number, not negative and not in quotes";
-        let value = self.get(key, expected, |value| value.as_integer()?.try_into().ok())?;
-        self.in_range(key, value, range, plain)
+        let expected = "a whole number, such as 250 or \"10k\"";
+        self.quantity(key, expected, parse_count, range, plain)
     }
 
     pub fn size(&self, key: &str, range: RangeInclusive<u64>) -> Result<Option<u64>, ConfigError> {
-        let expected = "a whole number of bytes, or a size such as \"64MiB\" or \"2GiB\"";
-        let value = self.get(key, expected, |value| match value {
-            Value::String(text) => parse_size(text).ok(),
-            other => other.as_integer()?.try_into().ok(),
-        })?;
-        self.in_range(key, value, range, format_size)
+        let expected = "a whole number of bytes, or a size such as \"64MiB\" or \"1.5GB\"";
+        self.quantity(key, expected, parse_size, range, format_size)
+    }
+
+    /// Text whose case and surrounding spaces do not matter.
+    pub fn word(&self, key: &str) -> Result<Option<String>, ConfigError> {
+        Ok(self.text(key)?.map(|text| text.trim().to_lowercase()))
     }
 
     pub fn text(&self, key: &str) -> Result<Option<&str>, ConfigError> {
@@ -148,7 +161,11 @@ impl Document {
             Some(text) if is_key(text) => {
                 Err(self.error(format!("`{key}` must be the path of a file, not a key")))
             }
-            text => Ok(text.map(|text| self.path.parent().unwrap_or(Path::new("")).join(text))),
+            Some(text) => match expand_home(Path::new(text)) {
+                Ok(path) => Ok(Some(self.path.parent().unwrap_or(Path::new("")).join(path))),
+                Err(problem) => Err(self.error(format!("`{key}`: {problem}"))),
+            },
+            None => Ok(None),
         }
     }
 
@@ -209,47 +226,4 @@ impl Drop for Document {
             }
         }
     }
-}
-
-fn read_text(path: &Path, kind: &str) -> Result<Zeroizing<String>, ConfigError> {
-    let error = |message: String| ConfigError::in_file(path, message);
-    // Room for any key file, so that growing leaves no copy of a secret behind.
-    let mut bytes = Zeroizing::new(Vec::with_capacity(4096));
-    let read =
-        File::open(path).and_then(|file| file.take(FILE_BYTES_MAX + 1).read_to_end(&mut bytes));
-    if let Err(cause) = read {
-        let remedy = match cause.kind() {
-            ErrorKind::PermissionDenied => "Run as the user who owns it.".into(),
-            _ => format!("Give the path of {kind}; `alea init` writes one."),
-        };
-        return Err(error(format!("cannot read it: {cause}\n{remedy}")));
-    }
-    if bytes.len() as u64 > FILE_BYTES_MAX {
-        return Err(error(format!(
-            "over {}, too large for {kind}",
-            format_size(FILE_BYTES_MAX)
-        )));
-    }
-    decode(&bytes)
-        .map(Zeroizing::new)
-        .ok_or_else(|| error("not valid UTF-16 text\nSave it as UTF-8.".into()))
-}
-
-/// TOML starts with an ASCII character, so a zero among the first two bytes also marks UTF-16.
-fn decode(bytes: &[u8]) -> Option<String> {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        let (pairs, odd) = bytes.as_chunks();
-        let text =
-            char::decode_utf16(pairs.iter().map(|&pair| unit(pair))).collect::<Result<_, _>>();
-        text.ok().filter(|_| odd.is_empty())
-    };
-    let mut text: String = match bytes {
-        [0xff, 0xfe, ..] | [_, 0, ..] => utf16(u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, _, ..] => utf16(u16::from_be_bytes)?,
-        // A legacy code page does no harm in a comment. In a value, `Document::text` refuses it.
-        _ => String::from_utf8_lossy(bytes).into(),
-    };
-    let marks = text.len() - text.trim_start_matches('\u{feff}').len();
-    text.drain(..marks);
-    Some(text)
 }

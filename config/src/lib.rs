@@ -1,7 +1,8 @@
 //! The files that describe an Alea cluster, a replica and a client.
 //!
 //! Each is versioned TOML. Loading checks every value, so what it returns is ready to use.
-//! Relative paths start from the directory of the file that names them.
+//! Relative paths start from the directory of the file that names them, and `~` is the home
+//! directory.
 
 mod address;
 pub mod ceremony;
@@ -13,7 +14,8 @@ mod document;
 mod error;
 mod files;
 mod replica;
-mod size;
+mod text;
+mod typed;
 
 pub use client::ClientConfig;
 pub use cluster::{ClientInfo, Cluster, ReplicaInfo};
@@ -23,4 +25,5 @@ pub use replica::{
     BATCH_SIZE_DEFAULT, PIPELINE_DEFAULT, RETENTION_BYTES_DEFAULT, ReplicaConfig,
     SEGMENT_BYTES_DEFAULT,
 };
-pub use size::{format_size, parse_size};
+pub use text::read_text;
+pub use typed::{expand_home, format_size, parse_count, parse_size, parse_switch, parse_time};

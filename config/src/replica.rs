@@ -19,6 +19,7 @@ pub const RETENTION_BYTES_DEFAULT: u64 = 1 << 30;
 /// The default for [`ReplicaConfig::segment_bytes`], unless a quarter of the retention is less.
 pub const SEGMENT_BYTES_DEFAULT: u64 = 64 << 20;
 
+const CONNECTIONS_MAX: usize = 1_000_000;
 const SEGMENT_BYTES_LOWEST: u64 = 64 << 10;
 const SEGMENT_BYTES_HIGHEST: u64 = 1 << 30;
 pub(crate) const RETENTION_BYTES: RangeInclusive<u64> = 4 * SEGMENT_BYTES_LOWEST..=1 << 60;
@@ -37,6 +38,8 @@ const KEYS: &[&str] = &[
     "pipeline",
     "retention_bytes",
     "segment_bytes",
+    "clients_max",
+    "readers_max",
     "http_token",
     "http_certificate",
     "http_key",
@@ -72,6 +75,10 @@ pub struct ReplicaConfig {
     pub retention_bytes: u64,
     /// The size at which it starts a new log file.
     pub segment_bytes: u64,
+    /// The most authenticated connections on each port that do not follow the log, if it is set.
+    pub clients_max: Option<usize>,
+    /// The most connections on each port that follow the log, if it is set.
+    pub readers_max: Option<usize>,
     /// The file that holds the HTTP bearer token.
     pub http_token: Option<PathBuf>,
     /// The PEM files of the certificate chain and the key for HTTPS.
@@ -85,9 +92,9 @@ impl ReplicaConfig {
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
         let file = Document::load(path.as_ref(), "a replica.toml", KEYS)?;
         let path_of = |key| file.required(key, file.path(key)?);
-        let count = |key, most: usize, default| {
+        let count = |key, most: usize| {
             file.number(key, 1..=most as u64)
-                .map(|number| number.map_or(default, |number| number as usize))
+                .map(|number| number.map(|number| number as usize))
         };
         let cluster = Cluster::load(path_of("cluster")?)?;
         let id = file.required(
@@ -108,7 +115,13 @@ impl ReplicaConfig {
         let retention_bytes = file
             .size("retention_bytes", RETENTION_BYTES)?
             .unwrap_or(RETENTION_BYTES_DEFAULT);
-        let segment_bytes = file.size("segment_bytes", segment_range(retention_bytes))?;
+        // Whoever lowers the retention means it, whatever size of segment the file spells out.
+        let segment_bytes = file
+            .size(
+                "segment_bytes",
+                SEGMENT_BYTES_LOWEST..=SEGMENT_BYTES_HIGHEST,
+            )?
+            .filter(|bytes| segment_range(retention_bytes).contains(bytes));
         Ok(Self {
             id: advertised.id,
             link_key,
@@ -117,11 +130,13 @@ impl ReplicaConfig {
             listen_peer: listen("listen_peer", &advertised.peer_address)?,
             listen_client: listen("listen_client", &advertised.client_address)?,
             listen_http: listen("listen_http", &advertised.http_address)?,
-            cores: file.text("cores")?.unwrap_or("auto").into(),
-            batch_size: count("batch_size", limits::BATCH_SIZE_MAX, BATCH_SIZE_DEFAULT)?,
-            pipeline: count("pipeline", limits::PIPELINE_MAX, PIPELINE_DEFAULT)?,
+            cores: file.word("cores")?.unwrap_or("auto".into()),
+            batch_size: count("batch_size", limits::BATCH_SIZE_MAX)?.unwrap_or(BATCH_SIZE_DEFAULT),
+            pipeline: count("pipeline", limits::PIPELINE_MAX)?.unwrap_or(PIPELINE_DEFAULT),
             retention_bytes,
             segment_bytes: segment_bytes.unwrap_or(segment_default(retention_bytes)),
+            clients_max: count("clients_max", CONNECTIONS_MAX)?,
+            readers_max: count("readers_max", CONNECTIONS_MAX)?,
             http_token: file.path("http_token")?,
             http_tls: match (file.path("http_certificate")?, file.path("http_key")?) {
                 (None, None) => None,

@@ -153,7 +153,7 @@ fn each_mistake_is_named() {
             "= \"many\"",
             "`batch_size` must be a whole number",
         ),
-        (REPLICA, "\"1GiB\"", "\"1G\"", "`retention_bytes` must be"),
+        (REPLICA, "\"1GiB\"", "\"1,5G\"", "`retention_bytes` must be"),
         (REPLICA, "id = 1", "id = 4", "from 0 to 3"),
         (
             REPLICA,
@@ -259,4 +259,45 @@ fn a_legacy_code_page_is_harmless_in_comments_and_refused_in_values() {
         error.contains("`cluster` is in an unknown encoding"),
         "{error}"
     );
+}
+
+/// Replica 1 as loaded with `settings` in place of the tunable part of its file.
+fn loaded_with(directory: &Path, settings: &str) -> ReplicaConfig {
+    let path = directory.join(REPLICA);
+    let text = fs::read_to_string(&path).unwrap();
+    let (identity, _) = text.split_once("data = ").unwrap();
+    fs::write(&path, format!("{identity}{settings}")).unwrap();
+    ReplicaConfig::load(path).unwrap()
+}
+
+#[test]
+fn values_are_read_as_people_type_them() {
+    let directory = dealt();
+    let cluster = directory.path().join(CLUSTER);
+    let text = fs::read_to_string(&cluster).unwrap();
+    let text = text.replace("\"fast\"", "\"Paper\"");
+    fs::write(&cluster, text.replace("= 4194304", "= 1e6")).unwrap();
+    let config = loaded_with(
+        directory.path(),
+        "data = '~/log'\ncores = 'Auto'\nbatch_size = '10k'\nretention_bytes = '1.5GiB'\n\
+         segment_bytes = '32Mi'\nreaders_max = 2_000",
+    );
+    assert_eq!(config.data, std::env::home_dir().unwrap().join("log"));
+    assert_eq!((&*config.cores, config.batch_size), ("auto", 10_000));
+    assert_eq!(config.retention_bytes, 3 << 29);
+    assert_eq!(config.segment_bytes, 32 << 20);
+    assert_eq!((config.clients_max, config.readers_max), (None, Some(2000)));
+    assert_eq!(config.cluster.preset, Preset::Paper);
+    assert_eq!(config.cluster.window, 1_000_000);
+}
+
+#[test]
+fn the_segments_shrink_with_the_retention() {
+    let directory = dealt();
+    for segment in ["", "segment_bytes = '64MiB'"] {
+        let settings = format!("data = 'data'\nretention_bytes = '100MB'\n{segment}");
+        let config = loaded_with(directory.path(), &settings);
+        assert_eq!(config.retention_bytes, 100_000_000);
+        assert_eq!(config.segment_bytes, 381 << 16);
+    }
 }
