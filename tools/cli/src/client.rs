@@ -63,7 +63,7 @@ enum Action {
 }
 
 fn public_key(text: &str) -> Result<LinkPublicKey, &'static str> {
-    hex::FromHex::from_hex(text)
+    hex::FromHex::from_hex(text.trim())
         .map(LinkPublicKey)
         .map_err(|_| "a public key is 64 hexadecimal digits")
 }

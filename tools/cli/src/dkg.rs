@@ -29,7 +29,7 @@ struct Place {
     #[arg(long, value_name = "D")]
     dir: PathBuf,
     /// The number of this participant's replica, from 0
-    #[arg(long, value_name = "I")]
+    #[arg(long, value_name = "I", value_parser = values::whole::<u16>)]
     id: u16,
 }
 

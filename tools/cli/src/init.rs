@@ -25,7 +25,7 @@ pub struct Arguments {
     #[arg(long, value_name = "N", value_parser = values::replicas)]
     replicas: Option<usize>,
     /// Replica I listens for peers on P+3I, clients on P+3I+1 and HTTP on P+3I+2
-    #[arg(long, value_name = "P", default_value_t = BASE_PORT_DEFAULT)]
+    #[arg(long, value_name = "P", default_value_t = BASE_PORT_DEFAULT, value_parser = values::whole::<u16>)]
     base_port: u16,
     /// Each replica's name or IP address, or one for all
     #[arg(
@@ -44,10 +44,10 @@ pub struct Arguments {
 #[group(id = "parameters")]
 pub struct Parameters {
     /// The protocol's variant: fast, or paper for the one published [default: fast]
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "NAME", value_parser = values::word::<Preset>)]
     preset: Option<Preset>,
     /// How many ordered requests are remembered, to drop duplicates [default: 4194304]
-    #[arg(long, value_name = "W")]
+    #[arg(long, value_name = "W", value_parser = values::whole::<u64>)]
     window: Option<u64>,
     /// The largest batch [default: 4MiB]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
@@ -84,7 +84,9 @@ impl Parameters {
     }
 }
 
-pub fn execute(arguments: Arguments) -> Outcome {
+pub fn execute(mut arguments: Arguments) -> Outcome {
+    // A list may end with a comma.
+    arguments.hosts.pop_if(|host| host.trim().is_empty());
     let mut deal = Deal::default();
     let one_per_host = Some(arguments.hosts.len()).filter(|&hosts| hosts > 1);
     deal.replicas = arguments.replicas.or(one_per_host).unwrap_or(deal.replicas);

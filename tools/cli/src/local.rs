@@ -29,7 +29,7 @@ pub struct Arguments {
     #[arg(long, value_name = "N", value_parser = values::replicas)]
     replicas: Option<usize>,
     /// The first of the 3N ports to use [default: 7400]
-    #[arg(long, value_name = "P")]
+    #[arg(long, value_name = "P", value_parser = values::whole::<u16>)]
     base_port: Option<u16>,
     #[command(flatten)]
     parameters: init::Parameters,

@@ -4,6 +4,7 @@ mod allocator;
 mod bench;
 mod children;
 mod client;
+mod conventions;
 mod cores;
 mod dkg;
 mod doctor;
@@ -43,6 +44,7 @@ Examples:
   alea tail --config demo/client.toml
 
 Exit status: 0 done, 1 failed, 2 wrong usage or configuration.
+ALEA_CONFIG stands in for --config.
 ALEA_LOG sets the log level: error, warn, info (the default), debug or trace.
 ALEA_LOG_FORMAT is text (the default) or json."
 )]
@@ -106,7 +108,12 @@ fn dispatch(command: Command) -> Outcome {
         Command::Doctor(arguments) => doctor::execute(arguments),
         Command::Completions { shell } => {
             let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Arguments::command(), "alea", &mut script);
+            clap_complete::generate(
+                shell,
+                &mut conventions::apply(Arguments::command()),
+                "alea",
+                &mut script,
+            );
             terminal::write(&script)
         }
         Command::Scratch(arguments) => bench::scratch::execute(arguments),
@@ -115,7 +122,7 @@ fn dispatch(command: Command) -> Outcome {
 
 /// Parses the command line, folding clap's paragraphs into a cause and a remedy.
 fn parse() -> Outcome<Command> {
-    let error = match Arguments::try_parse() {
+    let error = match conventions::parse::<Arguments>() {
         Ok(arguments) => return Ok(arguments.command),
         Err(error) => error,
     };
@@ -140,7 +147,7 @@ fn start_logging() -> Outcome {
     let level = std::env::var("ALEA_LOG")
         .ok()
         .filter(|level| !level.is_empty());
-    let level = level.map_or(Ok(LevelFilter::INFO), |level| level.parse());
+    let level = level.map_or(Ok(LevelFilter::INFO), |level| level.trim().parse());
     let level = level
         .map_err(|_| Failure::usage("ALEA_LOG must be off, error, warn, info, debug or trace"))?;
     let logger = tracing_subscriber::fmt()
@@ -151,6 +158,8 @@ fn start_logging() -> Outcome {
         .log_internal_errors(false);
     match std::env::var("ALEA_LOG_FORMAT")
         .unwrap_or_default()
+        .trim()
+        .to_lowercase()
         .as_str()
     {
         "" | "text" => logger.init(),
@@ -178,7 +187,7 @@ mod tests {
 
     #[test]
     fn every_command_is_well_formed_and_shows_examples() {
-        let root = super::Arguments::command();
+        let root = super::conventions::apply(super::Arguments::command());
         for command in root
             .get_subcommands()
             .filter(|command| !command.is_hide_set())

@@ -9,7 +9,7 @@ use alea_sim::{
     Config, CpuCosts, Faults, Network, PLANTED_BUGS, PlantedBug, Protocol, Summary, Workload,
 };
 use alea_wire::Preset;
-use alea_wire::limits::{BATCH_BYTES_HIGHEST, TRANSACTION_BYTES_MAX};
+use alea_wire::limits::BATCH_BYTES_HIGHEST;
 use serde_json::json;
 
 use crate::failure::{Failure, Outcome};
@@ -43,7 +43,7 @@ All figures are in simulated time. Exits 1 if a promise is broken, and prints th
 replays the run.")]
 pub struct Arguments {
     /// The first seed
-    #[arg(long, value_name = "S", default_value_t = 0)]
+    #[arg(long, value_name = "S", default_value_t = 0, value_parser = values::whole::<u64>)]
     seed: u64,
     /// How many seeds to run
     #[arg(long, value_name = "K", default_value = "1", value_parser = values::number(1, 1_000_000_000))]
@@ -56,17 +56,18 @@ pub struct Arguments {
         long,
         value_name = "NAME",
         default_value = "fast",
-        value_delimiter = ','
+        value_delimiter = ',',
+        value_parser = values::word::<Preset>
     )]
     preset: Vec<Preset>,
     /// alea, honeybadger, dumbo1 or dumbo2
     #[arg(long, value_name = "NAME", default_value = "alea", value_parser = protocol)]
     protocol: Protocol,
     /// uniform (50 ms each way), wan (ten regions) or loopback
-    #[arg(long, value_name = "NAME", default_value = "uniform")]
+    #[arg(long, value_name = "NAME", default_value = "uniform", value_parser = values::word::<Network>)]
     network: Network,
     /// none, crash, byzantine, scheduler or all
-    #[arg(long, value_name = "KIND", default_value = "none")]
+    #[arg(long, value_name = "KIND", default_value = "none", value_parser = values::word::<Faults>)]
     faults: Faults,
     /// The most transactions in a batch [default: 1000; with byzantine and all, by seed]
     #[arg(long, value_name = "B", value_parser = values::batch_size)]
@@ -75,16 +76,16 @@ pub struct Arguments {
     #[arg(long, value_name = "TX_PER_S", value_parser = rate)]
     rate: Option<f64>,
     /// Another load: one transaction at a time, all that fits, or none
-    #[arg(long, value_name = "NAME", conflicts_with = "rate", value_parser = ["lone", "saturate", "idle"])]
+    #[arg(long, value_name = "NAME", conflicts_with = "rate", value_parser = values::one_of(["lone", "saturate", "idle"]))]
     workload: Option<String>,
     /// How long the load lasts [default: about 10 s, or less where that is slow to simulate]
     #[arg(long, value_name = "SECS", value_parser = values::positive_seconds)]
     duration: Option<Duration>,
     /// The size of a transaction
-    #[arg(long, value_name = "BYTES", default_value = "250", value_parser = values::number(0, TRANSACTION_BYTES_MAX))]
+    #[arg(long, value_name = "BYTES", default_value = "250", value_parser = values::transaction_size)]
     tx_size: usize,
     /// What each replica can send [default: no limit]
-    #[arg(long, value_name = "MBIT_PER_S", value_parser = values::number(1, 1_000_000))]
+    #[arg(long, value_name = "MBIT_PER_S", value_parser = values::megabits(1))]
     bandwidth: Option<usize>,
     /// Charge each replica's work to one Zen 4 core [default: work takes no time]
     #[arg(long)]
@@ -105,7 +106,9 @@ pub struct Arguments {
 }
 
 fn protocol(text: &str) -> Result<Protocol, String> {
-    let found = PROTOCOLS.into_iter().find(|protocol| protocol.name == text);
+    let found = PROTOCOLS
+        .into_iter()
+        .find(|protocol| protocol.name.eq_ignore_ascii_case(text.trim()));
     found.ok_or(format!(
         "use one of {}",
         PROTOCOLS.map(|protocol| protocol.name).join(", ")
@@ -113,7 +116,9 @@ fn protocol(text: &str) -> Result<Protocol, String> {
 }
 
 fn planted_bug(text: &str) -> Result<PlantedBug, String> {
-    let found = PLANTED_BUGS.into_iter().find(|bug| bug.name == text);
+    let found = PLANTED_BUGS
+        .into_iter()
+        .find(|bug| bug.name.eq_ignore_ascii_case(text.trim()));
     found.ok_or(format!(
         "use one of {}",
         PLANTED_BUGS.map(|bug| bug.name).join(", ")
@@ -121,7 +126,7 @@ fn planted_bug(text: &str) -> Result<PlantedBug, String> {
 }
 
 fn rate(text: &str) -> Result<f64, String> {
-    let rate = text.parse().ok().filter(|rate| (0.01..=1e8).contains(rate));
+    let rate = values::per_second(text).filter(|rate| (0.01..=1e8).contains(rate));
     rate.ok_or("give transactions per second, from 0.01 to 1e8".into())
 }
 

@@ -19,7 +19,6 @@ use std::time::{Duration, Instant};
 
 use alea_client::{Client, ClientConfig, Options};
 use alea_config::parse_size;
-use alea_wire::limits::TRANSACTION_BYTES_MAX;
 use alea_wire::{Committee, ReplicaId};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::task::{JoinSet, LocalSet};
@@ -64,7 +63,7 @@ pub struct Arguments {
     #[arg(long, value_name = "SECS", default_value = "2", value_parser = values::seconds)]
     warmup: Duration,
     /// The size of a transaction
-    #[arg(long, value_name = "BYTES", default_value_t = 250, value_parser = transaction_size)]
+    #[arg(long, value_name = "BYTES", default_value_t = 250, value_parser = values::transaction_size)]
     tx_size: usize,
     /// The most transactions in a request [default: as many as fit in 64 KiB]
     #[arg(long, value_name = "K", value_parser = values::batch_size)]
@@ -88,7 +87,7 @@ pub struct Arguments {
     #[arg(long, value_name = "MAP")]
     cores: Option<String>,
     /// How many replicas are down from the start
-    #[arg(long, value_name = "K", default_value_t = 0)]
+    #[arg(long, value_name = "K", default_value_t = 0, value_parser = values::whole::<usize>)]
     crash: usize,
     /// Kill one replica this far into the measurement
     #[arg(long, value_name = "SECS", value_parser = values::positive_seconds)]
@@ -126,7 +125,7 @@ pub struct Arguments {
     #[arg(skip)]
     quiet: bool,
     /// The protocol to run
-    #[arg(long, value_name = "NAME", default_value = "alea", value_parser = ["alea", "honeybadger", "dumbo1", "dumbo2"], conflicts_with_all = ["config", "faulty", "floor"])]
+    #[arg(long, value_name = "NAME", default_value = "alea", value_parser = values::one_of(["alea", "honeybadger", "dumbo1", "dumbo2"]), conflicts_with_all = ["config", "faulty", "floor"])]
     protocol: String,
     #[command(flatten)]
     parameters: init::Parameters,
@@ -138,18 +137,8 @@ pub struct Arguments {
     json: bool,
 }
 
-fn transaction_size(text: &str) -> Result<usize, String> {
-    let size = Some(parse_size(text)?).filter(|&size| size <= TRANSACTION_BYTES_MAX as u64);
-    size.map(|size| size as usize).ok_or(format!(
-        "a transaction has at most {TRANSACTION_BYTES_MAX} bytes"
-    ))
-}
-
 fn rate(text: &str) -> Result<f64, String> {
-    let rate = text
-        .parse()
-        .ok()
-        .filter(|rate| (0.01..=1e10).contains(rate));
+    let rate = values::per_second(text).filter(|rate| (0.01..=1e10).contains(rate));
     rate.ok_or("give transactions per second, from 0.01 to 1e10".into())
 }
 

@@ -13,7 +13,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::sweep::{check_output, write_chart};
-use super::{bench, interruptible, transaction_size};
+use super::{bench, interruptible};
 use crate::failure::{Failure, Outcome};
 use crate::terminal::{grouped, note, say};
 use crate::{cores, init, values};
@@ -46,7 +46,7 @@ pub struct Arguments {
     #[arg(long, value_name = "N", default_value_t = 4, value_parser = values::replicas)]
     replicas: usize,
     /// The size of a transaction
-    #[arg(long, value_name = "BYTES", default_value_t = 250, value_parser = transaction_size)]
+    #[arg(long, value_name = "BYTES", default_value_t = 250, value_parser = values::transaction_size)]
     tx_size: usize,
     /// The most transactions in a request [default: as many as fit in 64 KiB]
     #[arg(long, value_name = "K", value_parser = values::batch_size)]
@@ -65,11 +65,12 @@ pub struct Arguments {
 }
 
 fn milliseconds(text: &str) -> Result<f64, String> {
-    let bound = text
-        .parse()
-        .ok()
+    let with_unit = || Some(values::seconds(text).ok()?.as_secs_f64() * 1e3);
+    let bare = values::fractional(text);
+    let bound = bare
+        .or_else(with_unit)
         .filter(|bound| (1e-3..=1e7).contains(bound));
-    bound.ok_or("give milliseconds, from 0.001 to 1e7".into())
+    bound.ok_or("give milliseconds from 0.001 to 1e7, or a time such as 1.5s".into())
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize)]

@@ -33,10 +33,10 @@ pub struct Arguments {
     #[arg(long, value_name = "N", default_value = "128", value_parser = values::number(4, 128))]
     replicas_max: usize,
     /// Run only these experiments
-    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = experiments::ALL.map(|each| each.0))]
+    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = values::one_of(experiments::ALL.map(|each| each.0)))]
     only: Vec<String>,
     /// What each replica can send
-    #[arg(long, value_name = "MBIT_PER_S", default_value = "1000", value_parser = values::number(10, 1_000_000))]
+    #[arg(long, value_name = "MBIT_PER_S", default_value = "1000", value_parser = values::megabits(10))]
     bandwidth: usize,
     /// Run `alea bench` at N = 4 and 7, and print it beside the simulator's prediction
     #[arg(long, conflicts_with_all = ["output", "quick", "replicas_max", "only", "bandwidth"])]

@@ -37,7 +37,7 @@ pub struct Arguments {
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
     /// The replica to try first [default: any]
-    #[arg(long, value_name = "I")]
+    #[arg(long, value_name = "I", value_parser = values::whole::<u16>)]
     replica: Option<u16>,
     /// What a line holds
     #[arg(long, value_enum, default_value_t = Format::Lines)]
@@ -55,6 +55,7 @@ pub struct Arguments {
     #[arg(long, conflicts_with = "positions")]
     json: bool,
     /// The input [default: standard input]
+    #[arg(value_name = "FILE")]
     file: Option<PathBuf>,
 }
 
