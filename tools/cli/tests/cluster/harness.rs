@@ -33,6 +33,34 @@ pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
     }
 }
 
+/// Whether a test that needs `what` can run. Without it the test is skipped, and says so, unless
+/// `CI` is `true`: there nothing may be skipped.
+#[track_caller]
+pub fn can(what: &str, available: bool) -> bool {
+    if !available {
+        let in_ci = std::env::var("CI").is_ok_and(|value| value == "true");
+        assert!(!in_ci, "this test needs {what}");
+        let test = std::thread::current();
+        // Unlike `eprintln!`, this is shown for a test that passes.
+        let name = test.name().unwrap_or("a test");
+        let _ = writeln!(std::io::stderr(), "skipped {name}: it needs {what}");
+    }
+    available
+}
+
+/// Whether a test that needs root and these `programs` can run, as [`can`] decides.
+#[track_caller]
+pub fn can_as_root(programs: &[&str]) -> bool {
+    can("root", rustix::process::geteuid().is_root())
+        && (programs.iter()).all(|program| can(program, is_installed(program)))
+}
+
+/// Whether `program` is on the PATH.
+pub fn is_installed(program: &str) -> bool {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    std::env::split_paths(&path).any(|directory| directory.join(program).is_file())
+}
+
 /// `count` distinct lines of varied length, each starting with `name`.
 pub fn lines(name: &str, count: usize) -> String {
     (0..count)
