@@ -67,6 +67,12 @@ fn remedy(cause: &io::Error) -> &'static str {
         io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
             "Make room on the disk, then start the replica again. Nothing confirmed is lost."
         }
+        io::ErrorKind::Unsupported => {
+            "Put the data on a local ext4 or XFS file system, and check any seccomp filter. `alea doctor` tests both."
+        }
+        io::ErrorKind::ReadOnlyFilesystem => {
+            "Mend the disk if the kernel's log shows errors, and mount it for writing."
+        }
         _ => "Check the disk and the directory's permissions, then try again.",
     }
 }

@@ -197,6 +197,12 @@ impl<F: File> Handle<F> {
         self.sync().await
     }
 
+    pub async fn probe(&self) -> Result<(), Error> {
+        let written = self.file.write(0, self.file.allocate(0)).await;
+        written.map_err(self.name.failed("write"))?;
+        self.read(0, PAGE).await.map(drop)
+    }
+
     pub async fn sync(&self) -> Result<(), Error> {
         self.file.sync().await.map_err(self.name.failed("sync"))
     }

@@ -23,6 +23,7 @@ pub mod fuzz;
 mod log;
 mod lookup;
 mod memory;
+mod retention;
 mod roll;
 mod segment;
 mod state;

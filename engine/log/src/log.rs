@@ -3,6 +3,7 @@
 use crate::file::{Directory, Handle, Name, paged};
 use crate::frame::Label;
 use crate::lookup::Caches;
+use crate::retention::Spare;
 use crate::roll::{self, UNSALTED};
 use crate::segment::{self, Replay};
 use crate::state::{Fold, Item, Snapshot};
@@ -81,6 +82,39 @@ impl<D: Disk> Log<D> {
         identity: Identity,
         options: Options,
     ) -> Result<(Self, Recovered), Error> {
+        let (mut log, recovered) = Self::replay(disk, identity, options).await?;
+        log.resume(None).await?;
+        Ok((log, recovered))
+    }
+
+    /// Like [`Log::open`], but before it writes anything it applies retention, which may have been
+    /// lowered, and frees `shortfall` bytes as [`Log::make_room`] does.
+    pub async fn open_and_prune(
+        disk: D,
+        identity: Identity,
+        options: Options,
+        shortfall: u64,
+    ) -> Result<(Self, Recovered), Error> {
+        let (mut log, recovered) = Self::replay(disk, identity, options).await?;
+        log.resume(Some(shortfall)).await?;
+        Ok((log, recovered))
+    }
+
+    /// What [`Log::open`] would recover. Changes nothing.
+    pub async fn inspect(disk: D, identity: Identity) -> Result<Recovered, Error> {
+        let options = Options {
+            segment_bytes: u64::MAX,
+            retention_bytes: u64::MAX,
+            seed: [0; 32],
+        };
+        Ok(Self::replay(disk, identity, options).await?.1)
+    }
+
+    async fn replay(
+        disk: D,
+        identity: Identity,
+        options: Options,
+    ) -> Result<(Self, Recovered), Error> {
         let directory = Directory(disk);
         let newest = segment::newest(&directory.list().await?)?;
         let replica = Some(identity.replica);
@@ -104,15 +138,27 @@ impl<D: Disk> Log<D> {
             cut_torn_tail: replay.torn,
         };
         let recovered = log.recovered().await?;
-        // The last process may have died before a sync, and this one will act on what it read.
-        log.tail.handle.sync().await?;
-        log.directory.sync().await?;
-        log.remove_unused().await?;
-        if log.tail.next.salt == UNSALTED {
-            log.roll(None).await?;
-        }
-        log.seal().await?;
         Ok((log, recovered))
+    }
+
+    async fn resume(&mut self, shortfall: Option<u64>) -> Result<(), Error> {
+        // The last process may have died before a sync, and this one will act on what it read.
+        self.tail.handle.sync().await?;
+        self.directory.sync().await?;
+        self.remove_unused(Spare::Keep).await?;
+        self.note_losses().await?;
+        if self.tail.next.salt == UNSALTED {
+            self.roll(None).await?;
+        } else if let Some(shortfall) = shortfall {
+            self.prune(shortfall).await?;
+        }
+        self.seal().await
+    }
+
+    /// Reads a page and writes no bytes. That changes nothing, but takes as long as a real write
+    /// would on a frozen file system or a device that does not answer.
+    pub async fn probe(&self) -> Result<(), Error> {
+        self.tail.handle.probe().await
     }
 
     /// Whether [`Log::open`] found a commit that had been started but not finished.

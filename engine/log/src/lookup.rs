@@ -62,6 +62,8 @@ pub(crate) struct Caches<F> {
     /// Segments that could be neither looked up nor scanned, so that peers cannot make the log
     /// scan them again and again.
     unreadable: Vec<(u64, u64, &'static str)>,
+    /// Sealed segments whose files are gone. Their blocks count as pruned.
+    pub lost: Vec<u64>,
     scrubbed: Round,
 }
 
@@ -71,6 +73,7 @@ impl<F> Default for Caches<F> {
             indexes: Vec::new(),
             files: Vec::new(),
             unreadable: Vec::new(),
+            lost: Vec::new(),
             scrubbed: Round(0),
         }
     }
@@ -85,6 +88,7 @@ impl<F> Caches<F> {
         self.indexes.retain(|cached| cached.0 >= segment);
         self.files.retain(|cached| cached.0 >= segment);
         self.unreadable.retain(|cached| cached.0 >= segment);
+        self.lost.retain(|lost| *lost >= segment);
     }
 }
 
@@ -124,6 +128,15 @@ impl<D: Disk> Log<D> {
     /// commits are both damaged. That does not stop the log.
     pub async fn read(&mut self, position: u64, payload: bool) -> Result<Read, Error> {
         self.check_running()?;
+        loop {
+            match self.read_as_listed(position, payload).await {
+                Ok(Read::Damaged(_)) | Err(Error::Damaged { .. }) if self.note_losses().await? => {}
+                read => return read,
+            }
+        }
+    }
+
+    async fn read_as_listed(&mut self, position: u64, payload: bool) -> Result<Read, Error> {
         let Some(index) = self.span_from(position) else {
             let oldest = self.fold.span.end.position;
             return Ok(if position < oldest {
@@ -187,10 +200,12 @@ impl<D: Disk> Log<D> {
         batch: &Batch,
     ) -> Result<bool, Error> {
         self.check_running()?;
+        self.note_losses().await?;
         let Some((extent, _)) = absent_if_damaged(self.locate(queue, slot).await)? else {
             return Ok(false);
         };
         if (extent.digest, extent.bytes as usize) != (batch.digest(), batch.bytes().len())
+            || self.caches.lost.contains(&extent.segment)
             || self.ordered_payload(extent).await?.is_some()
         {
             return Ok(false);
@@ -208,6 +223,16 @@ impl<D: Disk> Log<D> {
     /// Checks the next ordered batch, oldest first, so that damage is found before it is needed.
     pub async fn scrub(&mut self) -> Result<Scrub, Error> {
         self.check_running()?;
+        loop {
+            match self.scrub_as_listed().await {
+                Ok(Scrub::Damaged(_)) | Err(Error::Damaged { .. })
+                    if self.note_losses().await? => {}
+                scrubbed => return scrubbed,
+            }
+        }
+    }
+
+    async fn scrub_as_listed(&mut self) -> Result<Scrub, Error> {
         for index in 0..self.span_count() {
             let from = self.caches.scrubbed.max(self.first(index).round);
             let end = self.span(index).end.round;
@@ -249,7 +274,10 @@ impl<D: Disk> Log<D> {
     /// Where the blocks begin that a segment can serve whole.
     fn first(&self, index: usize) -> Mark {
         let span = self.span(index);
-        if index == 0 {
+        let lost = &self.caches.lost;
+        if lost.contains(&span.segment) {
+            span.end
+        } else if index == 0 || lost.contains(&self.span(index - 1).segment) {
             span.independent
         } else {
             span.start
@@ -321,8 +349,9 @@ impl<D: Disk> Log<D> {
         let index = (state.sealed).partition_point(|span| span.heads[queue.index()] <= slot);
         let mut blocks = self.blocks(index).await?.iter().rev();
         let block = blocks.find(|block| (block.proof.queue, block.proof.slot) == (queue, slot));
-        let block = block.filter(|block| block.payload.segment >= oldest);
-        Ok(block.map(|block| (block.payload, Some(block.proof))))
+        let found = block.map(|block| (block.payload, Some(block.proof)));
+        let is_kept = |segment| segment >= oldest && !self.caches.lost.contains(&segment);
+        Ok(found.filter(|(extent, _)| is_kept(extent.segment)))
     }
 
     async fn blocks(&mut self, index: usize) -> Result<&[Indexed], Error> {

@@ -1,10 +1,11 @@
-//! Starting a new segment, and letting old ones go.
+//! Starting a new segment.
 
 use crate::file::{Directory, Name, PAGE, paged};
 use crate::frame::{Label, Salt};
 use crate::log::Tail;
+use crate::retention::Spare;
 use crate::segment::{Owner, first_commit, segment_label};
-use crate::state::{Extent, Fold, Item, Snapshot, Span};
+use crate::state::{Extent, Fold, Item, Snapshot};
 use crate::{Disk, Error, Identity, Log, window};
 use alea_wire::{Checkpoint, Parameters, WindowGroup};
 use std::sync::Arc;
@@ -42,7 +43,8 @@ impl<D: Disk> Log<D> {
         if span.salt != UNSALTED {
             state.sealed.push(span.clone());
         }
-        self.apply_retention(&mut state);
+        let pruned = self.prunable(&state, self.options.retention_bytes);
+        state.sealed.drain(..pruned);
         state.forget_old_votes(&parameters);
 
         let exhausted = Error::Refused("a segment after the last number");
@@ -53,62 +55,12 @@ impl<D: Disk> Log<D> {
             begin_segment(&self.directory, self.identity, segment, salt, state).await?;
         self.tail = tail;
         let blocks = std::mem::replace(&mut self.fold, fold).blocks;
-        self.remove_unused().await?;
+        self.remove_unused(Spare::Keep).await?;
         if span.salt != UNSALTED {
             self.write_index(&span, &blocks).await?;
             self.caches.keep_index(span.segment, blocks);
         }
         Ok(())
-    }
-
-    fn apply_retention(&self, state: &mut Snapshot) {
-        let mut bytes = self.options.segment_bytes;
-        let fitting = state.sealed.iter().rev().take_while(|span| {
-            bytes = bytes.saturating_add(span.file_bytes);
-            bytes <= self.options.retention_bytes
-        });
-        // Undelivered batches may lie in the last sealed segment.
-        let pruned = state.sealed.len().saturating_sub(fitting.count().max(1));
-        // Peers that took part in the last rounds must be able to reach this state without a jump.
-        let needed_rounds = 2 * self.identity.parameters.committee.round_window();
-        let leaves_enough =
-            |first: &Span| first.independent.round + needed_rounds <= state.statement.ledger.round;
-        let pruned = (1..=pruned).rfind(|&first| leaves_enough(&state.sealed[first]));
-        state.sealed.drain(..pruned.unwrap_or(0));
-    }
-
-    /// Removes the files that the newest snapshot does not refer to, but for one to recycle.
-    pub(crate) async fn remove_unused(&mut self) -> Result<(), Error> {
-        let parameters = self.identity.parameters;
-        let state = &self.fold.state;
-        let first_segment = state.sealed.first().unwrap_or(&self.fold.span).segment;
-        let first_group = parameters.first_window_group(state.statement.ledger.requests);
-        self.caches.forget_before(first_segment);
-        let names = self.directory.list().await?;
-        let mut has_spare = names.contains(&Name::Spare);
-        for name in names {
-            let unused = match name {
-                Name::Segment(number) | Name::Index(number) => number < first_segment,
-                Name::Window(number) => number < window::file_of(&parameters, first_group),
-                Name::Spare => false,
-            };
-            if !unused {
-                continue;
-            }
-            if !has_spare && self.is_recyclable(name).await? {
-                self.directory.rename(name, Name::Spare).await?;
-                has_spare = true;
-            } else {
-                self.directory.remove(name).await?;
-            }
-        }
-        Ok(())
-    }
-
-    /// A file never shrinks, so one that a burst made large would waste retention for ever.
-    async fn is_recyclable(&self, name: Name) -> Result<bool, Error> {
-        let largest = self.options.segment_bytes.saturating_mul(2);
-        Ok(matches!(name, Name::Segment(1..)) && self.directory.open(name).await?.size <= largest)
     }
 }
 

@@ -4,4 +4,5 @@ mod crashes;
 mod damage;
 mod golden;
 mod model;
+mod pruning;
 mod serving;

@@ -1,0 +1,132 @@
+//! Letting old segments go: when retention says so, when the disk is short, or when they are gone.
+//!
+//! Outside a roll, files are removed first, because the new snapshot may need their room. A crash
+//! in between leaves a snapshot that lists missing segments, and those count as pruned.
+
+use crate::file::Name;
+use crate::state::{Snapshot, Span};
+use crate::{Disk, Error, Log, window};
+
+/// While the disk is short, a segment ends once it holds this part of what is kept, so that there
+/// is soon something to prune.
+const SHORT_SEGMENTS: u64 = 8;
+const SHORT_SEGMENT_BYTES_MIN: u64 = 64 << 10;
+
+/// What becomes of the file that the next segment would recycle.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Spare {
+    Keep,
+    Remove,
+}
+
+impl<D: Disk> Log<D> {
+    /// The size of its segments.
+    pub fn kept_bytes(&self) -> u64 {
+        let sealed = self.fold.state.sealed.iter();
+        let present = sealed.filter(|span| !self.caches.lost.contains(&span.segment));
+        present.fold(self.tail.handle.size, |sum, span| {
+            sum.saturating_add(span.file_bytes)
+        })
+    }
+
+    /// How many of the segments that it should have are gone from the directory.
+    pub fn lost_segments(&self) -> usize {
+        self.caches.lost.len()
+    }
+
+    /// Frees about `bytes` by pruning ahead of retention, but keeps what retention always keeps.
+    pub async fn make_room(&mut self, bytes: u64) -> Result<(), Error> {
+        self.begin_write()?;
+        self.prune(bytes).await?;
+        self.stopped = false;
+        Ok(())
+    }
+
+    /// Applies retention now, and frees `shortfall` bytes if that frees less.
+    pub(crate) async fn prune(&mut self, shortfall: u64) -> Result<(), Error> {
+        let (kept, mut retention) = (self.kept_bytes(), self.options.retention_bytes);
+        let mut ends_early = false;
+        if shortfall > 0 {
+            let sealed = kept - self.tail.handle.size;
+            let allowed = sealed.saturating_sub(shortfall) + self.options.segment_bytes;
+            retention = retention.min(allowed);
+            let enough = (kept / SHORT_SEGMENTS).max(SHORT_SEGMENT_BYTES_MIN);
+            ends_early = self.tail.next.offset - self.tail.base >= enough;
+        }
+        let pruned = self.prunable(&self.fold.state, retention);
+        self.fold.state.sealed.drain(..pruned);
+        if pruned > 0 {
+            self.remove_unused(Spare::Remove).await?;
+        }
+        if pruned > 0 || ends_early {
+            self.roll(None).await?;
+        }
+        Ok(())
+    }
+
+    /// How many of the oldest segments may go if all are to fit in `retention_bytes`.
+    pub(crate) fn prunable(&self, state: &Snapshot, retention_bytes: u64) -> usize {
+        let mut bytes = self.options.segment_bytes;
+        let fitting = state.sealed.iter().rev().take_while(|span| {
+            bytes = bytes.saturating_add(span.file_bytes);
+            bytes <= retention_bytes
+        });
+        // Undelivered batches may lie in the last sealed segment.
+        let most = state.sealed.len().saturating_sub(1);
+        let excess = most.min(state.sealed.len() - fitting.count());
+        // Peers that took part in the last rounds must be able to reach this state without a jump.
+        let needed_rounds = 2 * self.identity.parameters.committee.round_window();
+        let leaves_enough =
+            |first: &Span| first.independent.round + needed_rounds <= state.statement.ledger.round;
+        let pruned = (1..=excess).rfind(|&first| leaves_enough(&state.sealed[first]));
+        let pruned = pruned.unwrap_or(0);
+        let next = state.sealed[pruned..most.max(pruned)].iter();
+        let lost = next.take_while(|span| self.caches.lost.contains(&span.segment));
+        pruned + lost.count()
+    }
+
+    /// Looks for sealed segments that someone removed. Returns whether it found a new one.
+    pub(crate) async fn note_losses(&mut self) -> Result<bool, Error> {
+        let names = self.directory.list().await?;
+        let sealed = self.fold.state.sealed.iter().map(|span| span.segment);
+        let is_lost = |segment: &u64| names.binary_search(&Name::Segment(*segment)).is_err();
+        let lost = Vec::from_iter(sealed.filter(is_lost));
+        let is_news = lost.iter().any(|lost| !self.caches.lost.contains(lost));
+        self.caches.lost = lost;
+        Ok(is_news)
+    }
+
+    /// Removes the files that the state does not refer to.
+    pub(crate) async fn remove_unused(&mut self, spare: Spare) -> Result<(), Error> {
+        let parameters = self.identity.parameters;
+        let state = &self.fold.state;
+        let first_segment = state.sealed.first().unwrap_or(&self.fold.span).segment;
+        let first_group = parameters.first_window_group(state.statement.ledger.requests);
+        self.caches.forget_before(first_segment);
+        let names = self.directory.list().await?;
+        let mut wants_spare = spare == Spare::Keep && !names.contains(&Name::Spare);
+        for name in names {
+            let unused = match name {
+                Name::Segment(number) | Name::Index(number) => number < first_segment,
+                Name::Window(number) => number < window::file_of(&parameters, first_group),
+                Name::Spare => spare == Spare::Remove,
+            };
+            if !unused {
+                continue;
+            }
+            if wants_spare && self.is_recyclable(name).await? {
+                self.directory.rename(name, Name::Spare).await?;
+                wants_spare = false;
+            } else {
+                self.directory.remove(name).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A file never shrinks, so one that a burst made large would waste retention for ever.
+    async fn is_recyclable(&self, name: Name) -> Result<bool, Error> {
+        let largest = self.options.segment_bytes.saturating_mul(2);
+        Ok(matches!(name, Name::Segment(1..)) && self.directory.open(name).await?.size <= largest)
+    }
+}

@@ -1,0 +1,106 @@
+//! Segments that go outside a roll: for lower retention, for room, or by someone's hand.
+
+use crate::model::*;
+use alea_log::{Disk, Log, MemoryDisk, Read, Scrub, block_on};
+use alea_wire::peer::Message;
+use alea_wire::store::Query;
+
+fn segments(disk: &MemoryDisk) -> Vec<String> {
+    let names = disk.sizes().into_iter().map(|(name, _)| name);
+    let mut names = Vec::from_iter(names.filter(|name| name.ends_with(".segment")));
+    names.sort();
+    names
+}
+
+fn bytes_used(disk: &MemoryDisk) -> u64 {
+    disk.sizes().iter().map(|file| file.1).sum()
+}
+
+#[test]
+fn a_removed_segment_counts_as_pruned_and_costs_no_other() {
+    let roomy = options(48, 1 << 20);
+    for (victim, restart, with_index) in (0..8).map(|n| (n / 4 * 5, n & 1 == 1, n & 2 == 2)) {
+        let (disk, mut log, mut model) = filled(2, 200, roomy);
+        let name = segments(&disk).swap_remove(victim);
+        block_on(disk.remove(&name)).unwrap();
+        if with_index {
+            block_on(disk.remove(&name.replace("segment", "index"))).unwrap();
+        }
+        if restart {
+            log = open(&disk, roomy).unwrap().0;
+        }
+        let mut scrubs = std::iter::repeat_with(|| block_on(log.scrub()).unwrap());
+        let outcome = scrubs.find(|scrub| !matches!(scrub, Scrub::Intact { .. }));
+        assert_eq!((outcome, log.lost_segments()), (Some(Scrub::Finished), 1));
+
+        let mut gone = 0;
+        for (block, batch) in &model.blocks {
+            let (queue, slot) = (block.proof.queue, block.proof.slot);
+            assert!(!block_on(log.repair(queue, slot, batch)).unwrap());
+            let answer = block_on(log.answer(Query::Batch { queue, slot })).unwrap();
+            assert!(answer.damaged.is_none());
+            gone += usize::from(matches!(answer.packet.message, Message::Missing { .. }));
+            let position = block.header.position;
+            match block_on(log.read(position, true)).unwrap() {
+                Read::Pruned { oldest } => assert!(oldest > position),
+                read => assert_eq!(read, model.read(position, 0)),
+            }
+        }
+        assert!((1..model.blocks.len() / 5).contains(&gone), "{gone}");
+        for _ in 0..30 {
+            block_on(log.commit(&model.next_commit())).unwrap();
+        }
+        assert_eq!(report(&disk).problems.is_empty(), victim == 0);
+    }
+}
+
+#[test]
+fn a_full_disk_opens_with_lower_retention_or_a_shortfall_whenever_the_power_fails() {
+    let (full, _, model) = filled(1, 400, options(64, 1 << 20));
+    let used = bytes_used(&full);
+    for (options, shortfall) in [
+        (options(64, used >> 11), 0),
+        (options(64, 1 << 20), used / 2),
+    ] {
+        for operations in (0..).step_by(3) {
+            let disk = disk_of(&files(&full));
+            disk.set_capacity(Some(used));
+            let open = || {
+                block_on(Log::open_and_prune(
+                    disk.clone(),
+                    identity(),
+                    options,
+                    shortfall,
+                ))
+            };
+            disk.fail_after(Some(operations));
+            let finished = open().is_ok();
+            disk.fail_after(None);
+            disk.lose_power();
+            let (mut log, recovered) = open().unwrap();
+            assert_eq!(recovered, model.sum);
+            assert!(log.oldest() > 0 && bytes_used(&disk) < used * 6 / 10);
+            model.assert_served_by(&mut log);
+            if finished {
+                assert!(report(&disk).problems.is_empty());
+                break;
+            }
+        }
+    }
+}
+
+#[test]
+fn making_room_keeps_a_log_going_on_a_disk_smaller_than_one_segment() {
+    const CAPACITY: u64 = 6 << 20;
+    let (disk, mut log, mut model) = filled(1, 0, options(64 << 10, 1 << 20));
+    disk.set_capacity(Some(CAPACITY));
+    model.jumps = false;
+    for _ in 0..2000 {
+        block_on(log.commit(&model.next_commit())).unwrap();
+        if let shortfall @ 1.. = bytes_used(&disk).saturating_sub(CAPACITY * 2 / 3) {
+            block_on(log.make_room(shortfall)).unwrap();
+        }
+    }
+    assert!(log.oldest() > 0 && log.kept_bytes() > CAPACITY / 3);
+    model.assert_served_by(&mut log);
+}
