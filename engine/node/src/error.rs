@@ -7,38 +7,54 @@ use std::path::Path;
 #[error("{message}")]
 pub struct Error {
     message: String,
-    configuration: bool,
+    kind: Kind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Kind {
+    Configuration,
+    Unresolved,
+    Failure,
 }
 
 impl Error {
     /// Whether the configuration is at fault, so that trying again unchanged is pointless.
     pub fn is_configuration(&self) -> bool {
-        self.configuration
+        self.kind == Kind::Configuration
+    }
+
+    /// Whether its own host name does not resolve, as may happen early in a boot.
+    #[doc(hidden)]
+    pub fn is_unresolved(&self) -> bool {
+        self.kind == Kind::Unresolved
+    }
+
+    fn new(kind: Kind, message: impl Into<String>) -> Self {
+        let message = message.into();
+        Self { message, kind }
     }
 
     #[doc(hidden)]
     pub fn configuration(message: impl Into<String>) -> Self {
-        Self {
-            message: message.into(),
-            configuration: true,
-        }
+        Self::new(Kind::Configuration, message)
+    }
+
+    pub(crate) fn unresolved(message: impl Into<String>) -> Self {
+        Self::new(Kind::Unresolved, message)
     }
 
     pub(crate) fn failure(message: impl Into<String>) -> Self {
-        Self {
-            message: message.into(),
-            configuration: false,
-        }
+        Self::new(Kind::Failure, message)
     }
 
     pub(crate) fn of_log(directory: &Path, cause: &alea_log::Error) -> Self {
         use alea_log::Error::{AlreadyInitialised, Mismatch, NotInitialised, Version};
-        Self {
-            message: format!("{}: {cause}", directory.display()),
-            configuration: matches!(
-                cause,
-                NotInitialised | AlreadyInitialised | Mismatch { .. } | Version(_)
-            ),
-        }
+        let kind = match cause {
+            NotInitialised | AlreadyInitialised | Mismatch { .. } | Version(_) => {
+                Kind::Configuration
+            }
+            _ => Kind::Failure,
+        };
+        Self::new(kind, format!("{}: {cause}", directory.display()))
     }
 }

@@ -8,7 +8,7 @@ use crate::shared::Shared;
 use crate::{CoreMap, Error, agreement, host, network, storage, verify};
 use alea_wire::store::Recovered;
 use futures_lite::FutureExt;
-use glommio::{LocalExecutorBuilder, Task};
+use glommio::{LocalExecutor, LocalExecutorBuilder, Task};
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
@@ -80,17 +80,18 @@ fn run_on(cpu: usize, shared: &Arc<Shared>, roles: Roles) -> Result<(), Error> {
     only.set(cpu);
     rustix::thread::sched_setaffinity(None, &only)
         .map_err(|cause| Error::failure(format!("cannot pin a thread to CPU {cpu}: {cause}")))?;
-    // Registered buffers count against memlock, and writes this large gain little from them.
-    let builder = LocalExecutorBuilder::default().io_memory(0).ring_depth(64);
-    let executor = builder
-        .preempt_timer(PREEMPTION_NEVER)
-        .make()
-        .map_err(|cause| match std::io::Error::from(cause) {
-            cause if cause.kind() == std::io::ErrorKind::OutOfMemory => host::low_memlock(),
-            cause => Error::failure(format!("cannot start an executor: {cause}")),
-        })?;
-    executor.run(run_roles(shared, roles));
+    make()?.run(run_roles(shared, roles));
     Ok(())
+}
+
+pub(crate) fn make() -> Result<LocalExecutor, Error> {
+    // Registered buffers count against memlock, and nothing here uses them.
+    let builder = LocalExecutorBuilder::default().io_memory(0).ring_depth(64);
+    let executor = builder.preempt_timer(PREEMPTION_NEVER).make();
+    executor.map_err(|cause| match std::io::Error::from(cause) {
+        cause if cause.kind() == std::io::ErrorKind::OutOfMemory => host::low_memlock(),
+        cause => Error::failure(format!("cannot start an executor: {cause}")),
+    })
 }
 
 async fn run_roles(shared: &Arc<Shared>, roles: Roles) {
@@ -116,6 +117,7 @@ async fn run_roles(shared: &Arc<Shared>, roles: Roles) {
         let recovered = roles.recovered.clone();
         tasks.push(spawn(shared, async move |shared| {
             let role = agreement::Role::new(shared, factory, recovered.receive().await);
+            shared.started.raise();
             let _ = ready.send(());
             shared.meters.agreement.time(role.run()).await;
         }));

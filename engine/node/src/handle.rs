@@ -1,12 +1,15 @@
 //! Using a replica from inside its process.
 
+use crate::Error;
+use crate::admission::Door;
 use crate::agreement::{Command, Session, Submission};
+use crate::reading::{self, Cursor};
 use crate::shared::Shared;
-use crate::storage;
 use alea_config::Cluster;
 use alea_wire::client::{BlockHeader, Outcome, Reply, Status};
+use alea_wire::health::Trouble;
 use alea_wire::{Batch, Request};
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 
 /// Submits to, reads from and asks about one replica. Its answers are that replica's word alone.
 ///
@@ -63,8 +66,35 @@ impl Block {
 
     /// Its transactions, each with its position.
     pub fn transactions(&self) -> impl Iterator<Item = (u64, &[u8])> {
+        self.transactions_from(0)
+    }
+
+    /// Likewise, from `first` on. Earlier requests are passed over without being read.
+    #[doc(hidden)]
+    pub fn transactions_from(&self, first: u64) -> impl Iterator<Item = (u64, &[u8])> {
         let requests = self.batch.requests_except(&self.header.skipped);
-        (self.header.position..).zip(requests.flat_map(|(request, _)| request.transactions()))
+        let placed = requests.scan(self.start(), |end, (request, summary)| {
+            let start = std::mem::replace(end, *end + u64::from(summary.transactions));
+            Some((start..*end, request))
+        });
+        placed
+            .skip_while(move |(positions, _)| positions.end <= first)
+            .flat_map(|(positions, request)| positions.zip(request.transactions()))
+            .skip_while(move |(position, _)| *position < first)
+    }
+
+    pub(crate) fn holds(&self, position: u64) -> bool {
+        (self.start()..self.end()).contains(&position)
+    }
+
+    pub(crate) fn parts(&self) -> (&BlockHeader, &Batch) {
+        (&self.header, &self.batch)
+    }
+
+    /// About how much memory it keeps alive.
+    pub(crate) fn weight(&self) -> usize {
+        let lists = size_of_val(self.batch.summaries()) + size_of_val(&self.header.skipped[..]);
+        self.batch.bytes().len() + lists + 512
     }
 }
 
@@ -91,7 +121,7 @@ impl Handle {
 
     /// The block that holds `position`, once that is ordered.
     pub async fn read(&self, position: u64) -> Result<Block, ReadError> {
-        storage::read_block(&self.shared, position).await
+        reading::read_block(&self.shared, position).await
     }
 
     /// The replica's account of itself.
@@ -104,18 +134,44 @@ impl Handle {
         }
     }
 
+    /// Waits until the replica has been unable to order for some seconds, and says why. Race
+    /// [`submit`](Self::submit) or [`read`](Self::read) against it, so as not to wait in vain.
+    pub async fn trouble(&self) -> Trouble {
+        self.shared.health.lasting_trouble().await
+    }
+
     /// Admits the clients that `cluster` lists from now on, and disconnects all others.
     pub async fn set_clients(&self, cluster: &Cluster) {
-        let keys = cluster
-            .clients
-            .iter()
-            .map(|client| client.link_key)
-            .collect();
-        *self
-            .shared
-            .clients
-            .write()
-            .unwrap_or_else(PoisonError::into_inner) = keys;
+        self.shared.set_clients(cluster);
         self.shared.commands.send(Command::ClientsChanged).await;
+    }
+
+    /// Takes the clients and the peers' addresses from a new copy of its `cluster.toml`. Changes
+    /// nothing if that is another cluster's.
+    pub async fn reload(&self, cluster: &Cluster) -> Result<(), Error> {
+        let identity = |cluster: &Cluster| {
+            let keys = Vec::from_iter(cluster.replicas.iter().map(|replica| replica.link_key));
+            (cluster.parameters(), cluster.keys.group_key(), keys)
+        };
+        if identity(cluster) != identity(&self.shared.config.cluster) {
+            return Err(Error::configuration(
+                "cluster.toml has another id, other keys or other parameters than the replica runs with\nOnly its clients and addresses may change.",
+            ));
+        }
+        self.shared.set_peer_addresses(cluster);
+        self.set_clients(cluster).await;
+        Ok(())
+    }
+
+    /// The rosters of the HTTP port.
+    #[doc(hidden)]
+    pub fn http_door(&self) -> Door {
+        self.shared.admission.http.clone()
+    }
+
+    /// A reader for the thread that serves HTTP.
+    #[doc(hidden)]
+    pub fn http_cursor(&self) -> Cursor {
+        Cursor::new(self.shared.clone(), None, true)
     }
 }

@@ -2,9 +2,7 @@
 
 use crate::Error;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use socket2::{Domain, Socket, Type};
 use std::io::{self, ErrorKind};
-use std::net::{TcpListener, ToSocketAddrs};
 use std::time::{Duration, Instant};
 
 /// glommio refuses to start with less.
@@ -27,6 +25,52 @@ pub fn check_io_uring() -> Result<(), Error> {
             "cannot start: io_uring is blocked here ({cause})\n\
              It needs Linux 5.8 and sysctl kernel.io_uring_disabled=0. In Docker, pass \
              --security-opt seccomp=tools/deploy/seccomp.json."
+        ))),
+    }
+}
+
+/// The system calls that a replica first makes only once it has work, where a failure would look
+/// like one of the disk or of a peer. Each takes a descriptor first.
+const LATE_CALLS: &[(&str, libc::c_long)] = &[
+    ("connect", libc::SYS_connect),
+    ("fdatasync", libc::SYS_fdatasync),
+    ("flock", libc::SYS_flock),
+    ("fsync", libc::SYS_fsync),
+    ("getdents64", libc::SYS_getdents64),
+    ("io_uring_enter", libc::SYS_io_uring_enter),
+    ("pread64", libc::SYS_pread64),
+    ("pwrite64", libc::SYS_pwrite64),
+    ("pwritev", libc::SYS_pwritev),
+    ("recvfrom", libc::SYS_recvfrom),
+    ("sendmsg", libc::SYS_sendmsg),
+    ("sendto", libc::SYS_sendto),
+    ("setsockopt", libc::SYS_setsockopt),
+];
+
+/// Checks that no filter blocks a system call that the replica will need.
+pub fn check_system_calls() -> Result<(), Error> {
+    let tried = LATE_CALLS.iter().map(|&(name, number)| {
+        let (none, zero): (libc::c_long, libc::c_long) = (-1, 0);
+        // SAFETY: -1 is no descriptor, so the call fails before it uses its null pointers.
+        unsafe { libc::syscall(number, none, zero, zero, zero, zero, zero) };
+        (name, Err(io::Error::last_os_error()))
+    });
+    // No file has the empty name.
+    let by_name = [
+        ("rename", std::fs::rename("", "")),
+        ("unlink", std::fs::remove_file("")),
+    ];
+    let blocked = tried.chain(by_name).filter_map(|(name, outcome)| {
+        let number = outcome.err()?.raw_os_error()?;
+        [libc::ENOSYS, libc::EPERM, libc::EACCES]
+            .contains(&number)
+            .then_some(name)
+    });
+    match Vec::from_iter(blocked).join(", ") {
+        names if names.is_empty() => Ok(()),
+        names => Err(Error::failure(format!(
+            "cannot start: a seccomp filter blocks system calls that a replica needs: {names}\n\
+             Allow them, as this release's tools/deploy/seccomp.json and alea.service do."
         ))),
     }
 }
@@ -69,33 +113,4 @@ pub(crate) fn outwait_predecessor<T>(mut attempt: impl FnMut() -> io::Result<T>)
             other => return other,
         }
     }
-}
-
-/// Binds without SO_REUSEPORT, which glommio's own listener sets: with it, a second replica would
-/// share the port instead of failing.
-#[doc(hidden)]
-pub fn listen(address: &str, whom: &str) -> Result<TcpListener, Error> {
-    let bind = || {
-        let resolved = address
-            .to_socket_addrs()?
-            .next()
-            .ok_or(ErrorKind::NotFound)?;
-        let socket = Socket::new(Domain::for_address(resolved), Type::STREAM, None)?;
-        socket.set_reuse_address(true)?;
-        socket.bind(&resolved.into())?;
-        socket.listen(1024)?;
-        Ok(socket.into())
-    };
-    outwait_predecessor(bind).map_err(|cause| {
-        let problem = format!("cannot listen for {whom} connections on {address}: {cause}");
-        if cause.kind() == ErrorKind::AddrInUse {
-            Error::failure(format!(
-                "{problem}\nStop what holds that port, or give this replica another."
-            ))
-        } else {
-            Error::configuration(format!(
-                "{problem}\nSet listen_{whom} in replica.toml to an address of this machine."
-            ))
-        }
-    })
 }

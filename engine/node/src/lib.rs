@@ -9,19 +9,27 @@
 //! Four roles run on pinned executors and talk through bounded queues: network, verify, agreement
 //! and storage. `docs/architecture.md` has the picture.
 
+mod admission;
 mod agreement;
 mod application;
+#[doc(hidden)]
+pub mod checks;
 mod cores;
 mod error;
 mod executor;
 mod fairness;
 mod handle;
+mod health;
 mod host;
+mod listening;
 mod meter;
 mod network;
+mod notice;
 mod queue;
+mod reading;
 mod replica;
 mod shared;
+mod sources;
 mod storage;
 mod verify;
 
@@ -29,8 +37,18 @@ pub use application::{Application, ApplicationError};
 pub use cores::CoreMap;
 pub use error::Error;
 pub use handle::{Block, Handle, ReadError, Stopped};
-pub use host::{check_io_uring, listen};
+pub use host::check_io_uring;
+pub use listening::listen;
 #[doc(hidden)]
 pub use queue::Mailbox;
 pub use replica::{Builder, Replica, Stopper};
 pub use storage::create_data_directory;
+
+/// What the HTTP interface and the `alea` command need besides. It may change in any release.
+#[doc(hidden)]
+pub mod serving {
+    pub use crate::admission::{Door, Place, Roster};
+    pub use crate::listening::{Port, Site};
+    pub use crate::notice::Notice;
+    pub use crate::reading::{Cursor, Interruption, Turn};
+}

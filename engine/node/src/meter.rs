@@ -1,4 +1,4 @@
-//! Where a replica's time goes: CPU time per shard, and the time of log commits.
+//! What the roles measure: CPU time per shard, and the work and state of the disk.
 
 use crate::CoreMap;
 use std::future::poll_fn;
@@ -13,6 +13,10 @@ pub(crate) struct Counter(AtomicU64);
 impl Counter {
     pub(crate) fn add(&self, amount: u64) {
         self.0.fetch_add(amount, Relaxed);
+    }
+
+    pub(crate) fn set(&self, value: u64) {
+        self.0.store(value, Relaxed);
     }
 
     pub(crate) fn add_time(&self, time: Duration) {
@@ -46,6 +50,13 @@ pub(crate) struct Meters {
     pub(crate) commits: Counter,
     pub(crate) commit_time: Counter,
     pub(crate) repairs: Counter,
+    /// Goes up by one before each call to the disk, and by one after it.
+    pub(crate) disk_calls: Counter,
+    /// Blocks read from the disk for readers.
+    pub(crate) disk_reads: Counter,
+    pub(crate) disk_free: Counter,
+    /// The free space that it takes for the log to reach its retention.
+    pub(crate) disk_needed: Counter,
 }
 
 impl Meters {
@@ -62,6 +73,9 @@ impl Meters {
             ("stage_ns.sync".into(), self.commit_time.get()),
             ("stage_count.sync".into(), self.commits.get()),
             ("repairs".into(), self.repairs.get()),
+            ("disk_reads".into(), self.disk_reads.get()),
+            ("disk_free".into(), self.disk_free.get()),
+            ("disk_needed".into(), self.disk_needed.get()),
         ];
         for (role, shards) in [
             ("network", &self.network[..]),

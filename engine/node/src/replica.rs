@@ -1,7 +1,9 @@
 //! Starting and stopping a replica.
 
+use crate::admission::Limits;
 use crate::application::{self, Starter};
 use crate::executor::{self, Parts};
+use crate::listening::Port;
 use crate::network::Listeners;
 use crate::shared::{Check, Shared};
 use crate::{Application, CoreMap, Error, Handle, host, storage};
@@ -11,6 +13,10 @@ use alea_wire::limits::{BATCH_SIZE_MAX, PIPELINE_MAX};
 use alea_wire::store::Recovered;
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
+use std::time::Duration;
+
+/// How often a recovery that has not ended is logged.
+const SLOW_RECOVERY: Duration = Duration::from_secs(10);
 
 /// Makes the state machine, on the agreement role's thread.
 pub(crate) type Factory = Box<dyn FnOnce(Settings, Recovered) -> Box<dyn Machine> + Send>;
@@ -43,7 +49,8 @@ impl Builder {
     }
 
     /// Whether to start afresh if the data directory holds no log. The replica then signs nothing
-    /// that could contradict its lost past. With a log, this changes nothing.
+    /// that could contradict its lost past. A rejoin that was interrupted goes on with or without
+    /// this. Any other log may be an old backup, so with this the start fails.
     pub fn rejoin(mut self, rejoin: bool) -> Self {
         self.rejoin = rejoin;
         self
@@ -93,13 +100,15 @@ impl Builder {
         let cores = CoreMap::resolve(&config.cores)?;
         host::raise_limits();
         host::check_io_uring()?;
+        host::check_system_calls()?;
+        let limits = Limits::of(&config, cores.cpus().len())?;
         let lock = storage::claim_data_directory(&config, self.rejoin)?;
         let listeners = Listeners {
-            peers: host::listen(&config.listen_peer, "peer")?,
-            clients: host::listen(&config.listen_client, "client")?,
+            peers: Port::Peer.listen(&config)?,
+            clients: Port::Client.listen(&config)?,
         };
 
-        let mut shared = Shared::new(config, &cores);
+        let mut shared = Shared::new(config, &cores, limits);
         shared.check = self.check;
         shared.protocol = self.protocol;
         shared.peer_limits.control = shared.peer_limits.control.max(self.control_bytes_max);
@@ -120,8 +129,12 @@ impl Builder {
             threads,
             _lock: lock,
         };
-        if is_ready.recv().is_err() {
-            replica.join()?;
+        while let Err(cause) = is_ready.recv_timeout(SLOW_RECOVERY) {
+            if cause == mpsc::RecvTimeoutError::Disconnected {
+                replica.join()?;
+                break;
+            }
+            tracing::warn!("still recovering the log; if this goes on, its disk is stuck");
         }
         if let Some(start) = self.application {
             let thread = start(replica.shared.clone());
@@ -136,6 +149,8 @@ impl Builder {
             peers = config.listen_peer,
             clients = config.listen_client,
             %cores,
+            clients_max = limits.clients,
+            readers_max = limits.readers,
             "serving"
         );
         Ok(replica)

@@ -233,4 +233,10 @@ pub struct Report {
     pub checkpoint: Option<Checkpoint>,
     /// Whether it still holds back signatures after losing its disk.
     pub rejoining: bool,
+    /// The queues whose next batch it would not sign for that reason.
+    pub fenced: ReplicaSet,
+    /// By how many rounds f+1 peers have said that they are ahead.
+    pub behind: u64,
+    /// How many of its own batches are undelivered.
+    pub undelivered: usize,
 }

@@ -1,11 +1,18 @@
 //! `alea run`: one replica, until it is told to stop.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
 
 use alea_baselines::{Baseline, Kind, control_bytes_max};
-use alea_config::ReplicaConfig;
-use alea_engine::{Builder, Replica};
+use alea_config::{ConfigError, ReplicaConfig};
+use alea_engine::serving::{Notice, Port};
+use alea_engine::{Builder, Handle, Replica};
+use alea_http::{Reloader, Server};
+use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::task::spawn_blocking;
 
 use crate::failure::{Context, Failure, Outcome};
 use crate::terminal::interruption;
@@ -18,7 +25,7 @@ Examples:
   alea run --config demo/replica-0/replica.toml
   alea run --config replica.toml --cores network=0-1,verify=2-3,agreement=4,storage=5
 
-SIGHUP reloads the list of clients from cluster.toml.")]
+SIGHUP reloads the clients, the peers' addresses, the HTTP token and the certificate.")]
 pub struct Arguments {
     /// The replica's replica.toml
     #[arg(long, value_name = "FILE")]
@@ -43,11 +50,62 @@ pub struct Arguments {
 }
 
 pub fn execute(arguments: Arguments) -> Outcome {
-    let mut config = ReplicaConfig::load(&arguments.config)?;
-    config.cores = arguments.cores.unwrap_or(config.cores);
-    config.batch_size = arguments.batch_size.unwrap_or(config.batch_size);
-    config.pipeline = arguments.pipeline.unwrap_or(config.pipeline);
+    crate::block_on(attend(Arc::new(arguments)))
+}
 
+/// Serves HTTP and signals on this thread, which is not pinned, until the replica ends.
+async fn attend(arguments: Arc<Arguments>) -> Outcome {
+    // Before anything that takes time: a SIGHUP from here on is kept, and acted on after the start.
+    let mut hang_up = signal(SignalKind::hangup()).context("cannot catch signals")?;
+    let mut interrupted = pin!(interruption()?);
+    let starting = spawn_blocking({
+        let arguments = arguments.clone();
+        move || start(&arguments)
+    });
+    let (config, replica, http) = tokio::select! {
+        started = starting => started.context("the start panicked")??,
+        // A replica survives this like any crash.
+        () = &mut interrupted => return Ok(()),
+    };
+    tell_systemd(&[NotifyState::Ready, NotifyState::Status("serving")]);
+    let (handle, stopper, reloader) = (replica.handle(), replica.stopper(), http.reloader());
+    let ended = spawn_blocking(|| replica.wait());
+    let reloads = async {
+        while hang_up.recv().await.is_some() {
+            if let Err(error) = reload(&arguments, &config, &handle, &reloader).await {
+                tracing::error!(?error, "kept the old configuration");
+            }
+        }
+    };
+    let until_interrupted = async {
+        tokio::select! {
+            Err(error) = http.serve(handle.clone()) => tracing::error!(%error, "cannot serve HTTP"),
+            () = reloads => {}
+            () = interrupted => {}
+        }
+        tell_systemd(&[NotifyState::Stopping]);
+        stopper.stop();
+        std::future::pending().await
+    };
+    tokio::select! {
+        ended = ended => ended.context("the replica panicked")?.map_err(failure),
+        never = until_interrupted => never,
+    }
+}
+
+impl Arguments {
+    /// The file, with the flags in place of what they override.
+    fn load(&self) -> Result<ReplicaConfig, ConfigError> {
+        let mut config = ReplicaConfig::load(&self.config)?;
+        config.cores = self.cores.clone().unwrap_or(config.cores);
+        config.batch_size = self.batch_size.unwrap_or(config.batch_size);
+        config.pipeline = self.pipeline.unwrap_or(config.pipeline);
+        Ok(config)
+    }
+}
+
+fn start(arguments: &Arguments) -> Outcome<(ReplicaConfig, Replica, Server)> {
+    let config = load_once_resolved(arguments)?;
     let builder = Builder::new(config.clone()).rejoin(arguments.rejoin);
     let mut builder = arguments.faults.apply(builder);
     if let Some(kind) = arguments.bench_protocol.as_deref().and_then(Kind::named) {
@@ -59,45 +117,82 @@ pub fn execute(arguments: Arguments) -> Outcome {
         });
     }
     let replica = builder.start().map_err(failure)?;
-    let http = alea_http::Server::bind(&config).map_err(failure)?;
-    crate::block_on(attend(replica, http, &arguments.config))
+    let http = Server::bind(&config).map_err(failure)?;
+    Ok((config, replica, http))
 }
 
-/// Serves HTTP and signals on this thread, which is not pinned, until the replica ends.
-async fn attend(replica: Replica, http: alea_http::Server, path: &Path) -> Outcome {
-    // Until here a signal ends the process at once, which a replica survives like any crash.
-    let interrupted = interruption()?;
-    let mut hang_up = signal(SignalKind::hangup()).context("cannot catch signals")?;
-    let (handle, stopper) = (replica.handle(), replica.stopper());
-    let ended = tokio::task::spawn_blocking(|| replica.wait());
-    let reload = async {
-        while hang_up.recv().await.is_some() {
-            match ReplicaConfig::load(path) {
-                Ok(config) => {
-                    handle.set_clients(&config.cluster).await;
-                    tracing::info!(
-                        clients = config.cluster.clients.len(),
-                        "reloaded the list of clients"
-                    );
-                }
-                Err(error) => {
-                    tracing::error!(error = ?error.to_string(), "kept the old list of clients")
-                }
-            }
+/// Early in a boot, a machine's name may not resolve yet. The file is read anew for each try, so a
+/// misspelt name can be corrected meanwhile.
+fn load_once_resolved(arguments: &Arguments) -> Outcome<ReplicaConfig> {
+    let mut reminder = Notice::every(Duration::from_secs(30));
+    loop {
+        let config = arguments.load()?;
+        let mut errors = Port::ALL
+            .iter()
+            .filter_map(|port| port.locate(&config).err());
+        let Some(error) = errors.find(alea_engine::Error::is_unresolved) else {
+            return Ok(config);
+        };
+        if reminder.is_due() {
+            tracing::warn!(error = ?error.to_string(), "waiting for its name to resolve");
+            tell_systemd(&[NotifyState::Status("waiting for its name to resolve")]);
         }
-    };
-    let until_interrupted = async {
-        tokio::select! {
-            Err(error) = http.serve(handle.clone()) => tracing::error!(%error, "cannot serve HTTP"),
-            () = reload => {}
-            () = interrupted => {}
-        }
-        stopper.stop();
-        std::future::pending().await
-    };
-    tokio::select! {
-        ended = ended => ended.context("the replica panicked")?.map_err(failure),
-        never = until_interrupted => never,
+        std::thread::sleep(Duration::from_secs(1));
+    }
+}
+
+/// Takes all that may change while a replica runs, or nothing.
+async fn reload(
+    arguments: &Arc<Arguments>,
+    running: &ReplicaConfig,
+    replica: &Handle,
+    http: &Reloader,
+) -> Result<(), String> {
+    let (arguments, reader) = (arguments.clone(), http.clone());
+    let read = spawn_blocking(move || {
+        let config = arguments.load().map_err(|error| error.to_string())?;
+        let credentials = reader.read(&config).map_err(|error| error.to_string())?;
+        Ok::<_, String>((config, credentials))
+    });
+    let (config, credentials) = read.await.map_err(|error| error.to_string())??;
+    (replica.reload(&config.cluster).await).map_err(|error| error.to_string())?;
+    http.apply(credentials);
+    let before = fixed_settings(running);
+    for (setting, _) in fixed_settings(&config)
+        .iter()
+        .filter(|now| !before.contains(now))
+    {
+        tracing::warn!(setting, "this change takes effect only at the next start");
+    }
+    tracing::info!(
+        clients = config.cluster.clients.len(),
+        "reloaded the list of clients, the peers' addresses, the token and the certificate"
+    );
+    Ok(())
+}
+
+fn fixed_settings(config: &ReplicaConfig) -> [(&'static str, String); 12] {
+    let settings: [(_, &dyn std::fmt::Debug); _] = [
+        ("id", &config.id),
+        ("data", &config.data),
+        ("listen_peer", &config.listen_peer),
+        ("listen_client", &config.listen_client),
+        ("listen_http", &config.listen_http),
+        ("cores", &config.cores),
+        ("batch_size", &config.batch_size),
+        ("pipeline", &config.pipeline),
+        ("retention_bytes", &config.retention_bytes),
+        ("segment_bytes", &config.segment_bytes),
+        ("clients_max", &config.clients_max),
+        ("readers_max", &config.readers_max),
+    ];
+    settings.map(|(name, value)| (name, format!("{value:?}")))
+}
+
+/// Does nothing unless systemd started this process with `Type=notify`.
+fn tell_systemd(states: &[NotifyState]) {
+    if let Err(cause) = sd_notify::notify(states) {
+        tracing::warn!(%cause, "cannot notify systemd");
     }
 }
 

@@ -1,5 +1,7 @@
 //! The shapes of answers.
 
+use alea_engine::serving::Interruption;
+use alea_wire::health::Trouble;
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full, combinators::UnsyncBoxBody};
 use hyper::StatusCode;
@@ -34,6 +36,12 @@ pub(crate) fn json(value: &Value) -> Response {
     text("application/json", format!("{value}\n"))
 }
 
+pub(crate) fn troubles(troubles: &[Trouble]) -> Value {
+    let describe =
+        |trouble: &Trouble| json!({ "name": trouble.name(), "cause": trouble.to_string() });
+    troubles.iter().map(describe).collect()
+}
+
 /// An answer that is not 200: a status, and JSON whose `error` says why.
 pub(crate) struct Refusal {
     status: StatusCode,
@@ -54,6 +62,14 @@ impl Refusal {
 
     pub(crate) fn unavailable(error: impl Into<String>) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, error)
+    }
+
+    /// Says that `effect` comes of `causes`.
+    pub(crate) fn troubled(effect: &str, causes: &[Trouble]) -> Self {
+        let words = Vec::from_iter(causes.iter().map(Trouble::to_string)).join("; ");
+        let mut refusal = Self::unavailable(format!("{effect}: {words}"));
+        refusal.body["troubles"] = troubles(causes);
+        refusal
     }
 
     pub(crate) fn too_many(error: impl Into<String>) -> Self {
@@ -78,6 +94,15 @@ impl From<alea_engine::ReadError> for Refusal {
     }
 }
 
+impl From<Interruption> for Refusal {
+    fn from(cause: Interruption) -> Self {
+        match cause {
+            Interruption::Read(cause) => cause.into(),
+            Interruption::Trouble(cause) => Self::troubled("this replica cannot go on", &[cause]),
+        }
+    }
+}
+
 impl From<Refusal> for Response {
     fn from(refusal: Refusal) -> Self {
         let mut response = json(&refusal.body);
@@ -87,6 +112,7 @@ impl From<Refusal> for Response {
                 (header::RETRY_AFTER, "1")
             }
             StatusCode::UNAUTHORIZED => (header::WWW_AUTHENTICATE, "Bearer"),
+            StatusCode::UNSUPPORTED_MEDIA_TYPE => (header::ACCEPT_ENCODING, "gzip, deflate"),
             _ => return response,
         };
         response

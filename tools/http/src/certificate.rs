@@ -5,7 +5,7 @@ use alea_config::ReplicaConfig;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use tokio_rustls::TlsAcceptor;
 use zeroize::Zeroizing;
@@ -13,10 +13,10 @@ use zeroize::Zeroizing;
 type Failure = Box<dyn std::error::Error>;
 
 pub(crate) fn acceptor(config: &ReplicaConfig) -> Result<TlsAcceptor, Error> {
-    let own = (config.data.join("http.crt"), config.data.join("http.key"));
+    let own = own_files(config);
     let (certificate, key) = config.http_tls.as_ref().unwrap_or(&own);
     let prepare = || {
-        if config.http_tls.is_none() && !certificate.exists() {
+        if is_to_be_made(config) {
             make(config, certificate, key)?;
         }
         load(certificate, key)
@@ -28,6 +28,14 @@ pub(crate) fn acceptor(config: &ReplicaConfig) -> Result<TlsAcceptor, Error> {
             key.display()
         ))
     })
+}
+
+fn own_files(config: &ReplicaConfig) -> (PathBuf, PathBuf) {
+    (config.data.join("http.crt"), config.data.join("http.key"))
+}
+
+pub(crate) fn is_to_be_made(config: &ReplicaConfig) -> bool {
+    config.http_tls.is_none() && !own_files(config).0.exists()
 }
 
 fn load(certificate: &Path, key: &Path) -> Result<TlsAcceptor, Failure> {

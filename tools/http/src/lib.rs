@@ -4,14 +4,19 @@
 //! one replica's word. `openapi.json` describes the routes.
 
 mod answer;
+mod body;
 mod certificate;
+mod credentials;
 mod log;
 mod metrics;
+mod reports;
 mod routes;
 mod submit;
+mod visitor;
 
 use alea_config::ReplicaConfig;
 use alea_engine::Handle;
+use alea_engine::serving::{Notice, Port};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use routes::Service;
@@ -20,13 +25,11 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
-use tokio::sync::Semaphore;
-use tokio_rustls::TlsAcceptor;
+use tokio::sync::watch;
+use visitor::Visitor;
 
 pub use alea_engine::Error;
-
-/// The most connections served at once. As many again are answered 503, and more are closed.
-const CONNECTIONS_MAX: usize = 512;
+pub use credentials::{Credentials, Reloader, check};
 
 /// How long a TLS handshake, and each request's head, may take. An idle connection ends with it.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
@@ -37,11 +40,13 @@ const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 /// The largest head of a request.
 const HEAD_BYTES_MAX: usize = 16 << 10;
 
+/// How much may wait, encrypted, for a client that does not read.
+const UNSENT_TLS_BYTES_MAX: usize = 24 << 10;
+
 /// A bound port with its token and certificate, ready to serve.
 pub struct Server {
     listener: std::net::TcpListener,
-    tls: Option<TlsAcceptor>,
-    token: Option<blake3::Hash>,
+    reloader: Reloader,
     config: ReplicaConfig,
 }
 
@@ -49,23 +54,24 @@ impl Server {
     /// Binds `listen_http`. Off loopback it speaks TLS, with a certificate that it makes in the
     /// data directory unless one is configured.
     pub fn bind(config: &ReplicaConfig) -> Result<Self, Error> {
-        let token = config
-            .http_token
-            .as_deref()
-            .map(routes::read_token)
-            .transpose()?;
-        let listener = alea_engine::listen(&config.listen_http, "http")?;
+        let listener = Port::Http.listen(config)?;
         let on_loopback = listener
             .local_addr()
             .is_ok_and(|at| at.ip().to_canonical().is_loopback());
-        let secured = !on_loopback || config.http_tls.is_some();
-        let tls = secured.then(|| certificate::acceptor(config)).transpose()?;
+        let current = watch::Sender::new(Credentials::read(config, on_loopback)?);
         Ok(Self {
             listener,
-            tls,
-            token,
+            reloader: Reloader {
+                on_loopback,
+                current,
+            },
             config: config.clone(),
         })
+    }
+
+    /// A way to replace the token and the certificate while it serves.
+    pub fn reloader(&self) -> Reloader {
+        self.reloader.clone()
     }
 
     /// Serves `replica` until the future is dropped.
@@ -74,76 +80,70 @@ impl Server {
         let listener = tokio::net::TcpListener::from_std(self.listener)?;
         tracing::info!(
             address = self.config.listen_http,
-            tls = self.tls.is_some(),
+            tls = self.reloader.current.borrow().tls.is_some(),
             "serving HTTP"
         );
-        let service = Arc::new(Service::new(replica, &self.config, self.token));
-        let [served, refused] = [(); 2].map(|()| Arc::new(Semaphore::new(CONNECTIONS_MAX)));
+        let (door, mut failure) = (replica.http_door(), Notice::every(Duration::from_secs(60)));
+        let service = Service::new(replica, self.config.cluster, self.reloader.current);
+        let service = Arc::new(service);
         loop {
-            let Ok((stream, _)) = listener.accept().await else {
-                // Most likely out of descriptors, which only time can mend.
-                tokio::time::sleep(Duration::from_millis(50)).await;
+            // Whoever was displaced closes before the next descriptor is taken.
+            tokio::task::yield_now().await;
+            let (stream, from) = match listener.accept().await {
+                Ok(accepted) => accepted,
+                Err(cause) if cause.kind() == std::io::ErrorKind::ConnectionAborted => continue,
+                Err(cause) => {
+                    // Most likely the machine is out of descriptors, which only time can mend.
+                    if failure.is_due() {
+                        tracing::warn!(%cause, "cannot accept HTTP connections");
+                    }
+                    tokio::time::sleep(Duration::from_millis(50)).await;
+                    continue;
+                }
+            };
+            let Some(visitor) = Visitor::arrive(door.clone(), from.ip()) else {
                 continue;
             };
-            let (service, place) = match served.clone().try_acquire_owned() {
-                Ok(place) => (Some(service.clone()), Ok(place)),
-                Err(_) => (None, refused.clone().try_acquire_owned()),
-            };
-            if let Ok(place) = place {
-                let tls = self.tls.clone();
-                tokio::spawn(async move {
-                    if let Err(cause) = connect(stream, tls, service).await {
-                        tracing::debug!(%cause, "an HTTP connection ended");
+            let service = service.clone();
+            tokio::spawn(async move {
+                tokio::select! {
+                    biased;
+                    () = visitor.displaced() => {}
+                    ended = connect(stream, &service, &visitor) => {
+                        ended.unwrap_or_else(|cause| tracing::debug!(%cause, "an HTTP connection ended"));
                     }
-                    drop(place);
-                });
-            }
+                }
+            });
         }
     }
 }
 
-async fn connect(
-    stream: TcpStream,
-    tls: Option<TlsAcceptor>,
-    service: Option<Arc<Service>>,
-) -> std::io::Result<()> {
+async fn connect(stream: TcpStream, service: &Service, visitor: &Visitor) -> std::io::Result<()> {
     stream.set_nodelay(true)?;
     socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(WRITE_TIMEOUT))?;
-    match tls {
-        None => converse(stream, service).await,
-        Some(tls) => {
-            converse(
-                tokio::time::timeout(HEAD_TIMEOUT, tls.accept(stream)).await??,
-                service,
-            )
-            .await
-        }
-    }
+    let tls = service.credentials.borrow().tls.clone();
+    let Some(tls) = tls else {
+        return Box::pin(converse(stream, service, visitor)).await;
+    };
+    let handshake = tls.accept_with(stream, |tls| {
+        tls.set_buffer_limit(Some(UNSENT_TLS_BYTES_MAX))
+    });
+    let stream = Box::pin(tokio::time::timeout(HEAD_TIMEOUT, handshake)).await??;
+    Box::pin(converse(stream, service, visitor)).await
 }
 
-/// Without a service, answers one request with 503.
 async fn converse(
     stream: impl AsyncRead + AsyncWrite + Unpin,
-    service: Option<Arc<Service>>,
+    service: &Service,
+    visitor: &Visitor,
 ) -> std::io::Result<()> {
-    let service = &service;
     let respond = hyper::service::service_fn(|request| async move {
-        Ok::<_, Infallible>(match service {
-            Some(service) => service.respond(request).await,
-            None => answer::Refusal::unavailable(format!(
-                "this replica serves {CONNECTIONS_MAX} connections at once"
-            ))
-            .into(),
-        })
+        Ok::<_, Infallible>(service.respond(visitor, request).await)
     });
-    let mut builder = http1::Builder::new();
-    builder
+    http1::Builder::new()
         .timer(TokioTimer::new())
-        .header_read_timeout(HEAD_TIMEOUT);
-    builder
+        .header_read_timeout(HEAD_TIMEOUT)
         .max_buf_size(HEAD_BYTES_MAX)
-        .keep_alive(service.is_some());
-    builder
         .serve_connection(TokioIo::new(stream), respond)
         .await
         .map_err(std::io::Error::other)

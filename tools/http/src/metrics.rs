@@ -2,6 +2,7 @@
 
 use alea_wire::Committee;
 use alea_wire::client::Status;
+use alea_wire::health::Trouble;
 
 const COUNTER: &str = "counter";
 const GAUGE: &str = "gauge";
@@ -14,6 +15,8 @@ const METRICS: &[(&str, &[&str], &str, &str, &str)] = &[
     ("requests", &[], "ordered_requests_total", COUNTER, "Requests in the durable log."),
     ("oldest", &[], "oldest_position", GAUGE, "The oldest position that is kept."),
     ("uncovered", &[], "uncheckpointed_transactions", GAUGE, "Ordered transactions that no checkpoint covers yet."),
+    ("healthy", &[], "healthy", GAUGE, "1 if the replica can order now."),
+    ("has_trouble", &["kind"], "trouble", GAUGE, "1 while the replica cannot order for this reason."),
     ("rejoining", &[], "rejoining", GAUGE, "1 while the replica holds back signatures after losing its disk."),
     ("needed", &[], "peers_needed", GAUGE, "How many peers it must reach to order."),
     ("connected", &["peer"], "peer_connected", GAUGE, "1 if both connections to the peer are up."),
@@ -31,6 +34,13 @@ const METRICS: &[(&str, &[&str], &str, &str, &str)] = &[
     ("waiting_bytes", &[], "waiting_bytes", GAUGE, "Requests that wait for a batch."),
     ("batch_bytes", &[], "undelivered_bytes", GAUGE, "Undelivered batches in memory."),
     ("watches", &[], "awaited_requests", GAUGE, "Requests that clients await."),
+    ("connections", &["port", "kind"], "connections", GAUGE, "Open connections."),
+    ("connections_max", &["port", "kind"], "connections_max", GAUGE, "The limit on them."),
+    ("admitted", &["port", "kind"], "connections_admitted_total", COUNTER, "Connections that were given a place."),
+    ("turned_away", &["port", "kind"], "connections_turned_away_total", COUNTER, "Connections refused or displaced at the limit."),
+    ("disk_free", &[], "disk_free_bytes", GAUGE, "Free space on the log's file system."),
+    ("disk_needed", &[], "disk_needed_bytes", GAUGE, "The free space that the log needs to reach its retention and go on."),
+    ("disk_reads", &[], "disk_reads_total", COUNTER, "Batches read from the disk for readers."),
     ("queue", &["queue"], "queue_depth", GAUGE, "Items in a role's mailboxes."),
     ("stage_ns", &["stage"], "stage_seconds_total", COUNTER, "Time that its own batches, and log syncs, spent in a stage."),
     ("stage_count", &["stage"], "stage_passes_total", COUNTER, "How many passed through the stage."),
@@ -74,7 +84,9 @@ fn counters(status: &Status, committee: Committee) -> Vec<(String, u64)> {
         .checkpoint
         .as_ref()
         .map_or(0, |checkpoint| checkpoint.statement.ledger.position);
+    let troubles = Vec::from_iter(status.troubles().into_iter().map(Trouble::name));
     let fields = [
+        ("healthy", troubles.is_empty().into()),
         ("position", status.ledger.position),
         ("requests", status.ledger.requests),
         ("oldest", status.oldest),
@@ -84,6 +96,12 @@ fn counters(status: &Status, committee: Committee) -> Vec<(String, u64)> {
     ];
     let mut counters = status.counters.clone();
     counters.extend(fields.map(|(name, value)| (name.to_owned(), value)));
+    for name in Trouble::NAMES {
+        counters.push((
+            format!("has_trouble.{name}"),
+            troubles.contains(name).into(),
+        ));
+    }
     for peer in committee.replicas().filter(|peer| *peer != status.id) {
         // A series that appeared only with the first fault would show no increase for it.
         let prefix = format!("faults.{peer}.");

@@ -7,12 +7,13 @@ mod ingress;
 mod links;
 mod status;
 mod table;
+mod vitals;
 mod watches;
 
 pub(crate) use ingress::{Command, Input, Replies, Session, Submission};
 
 use crate::application::{BACKLOG_BYTES, Delivery};
-use crate::queue::Outlet;
+use crate::queue::{Gauge, Outlet};
 use crate::replica::Factory;
 use crate::shared::Shared;
 use crate::storage::{Lookup, Write};
@@ -25,6 +26,7 @@ use glommio::timer::Timer;
 use links::Links;
 use std::task::{Context, Poll};
 use std::time::Instant;
+use vitals::Vitals;
 use watches::Watches;
 
 /// The most items taken from one mailbox before the machine is polled.
@@ -39,11 +41,16 @@ pub(crate) struct Role<'a> {
     started: Instant,
     /// Set for the machine's deadline or earlier.
     timer: Option<(Time, Timer)>,
+    vitals: Vitals,
+    /// When the vitals are next taken.
+    tick: Timer,
     links: Links,
     watches: Watches,
     jobs: Vec<Outlet<'a, Job>>,
     writes: Outlet<'a, Write>,
     lookups: Outlet<'a, Lookup>,
+    /// What waits for the application.
+    backlog: Gauge<'a>,
 }
 
 impl<'a> Role<'a> {
@@ -56,20 +63,23 @@ impl<'a> Role<'a> {
             config.pipeline,
             rand::random(),
         );
-        shared
-            .deliveries
-            .send(Delivery::Reached(recovered.statement.ledger.position), 0);
-        Self {
+        reach(shared, recovered.statement.ledger.position);
+        let mut role = Self {
             shared,
             watches: Watches::new(recovered.statement.ledger, parameters.anchor_lifetime()),
             machine: factory(settings, recovered),
             started: Instant::now(),
             timer: None,
+            vitals: Vitals::new(parameters.committee, config.id),
+            tick: Timer::new(vitals::TICK),
             links: Links::new(parameters.committee),
             jobs: shared.jobs.iter().map(Outlet::new).collect(),
             writes: Outlet::new(&shared.writes),
             lookups: Outlet::new(&shared.lookups),
-        }
+            backlog: shared.deliveries.gauge(BACKLOG_BYTES),
+        };
+        role.take_vitals();
+        role
     }
 
     pub(crate) async fn run(mut self) {
@@ -110,13 +120,15 @@ impl<'a> Role<'a> {
     /// Ready when there is something to do, with whether new work may be taken.
     fn poll_work(&mut self, context: &mut Context<'_>) -> Poll<bool> {
         let shared = self.shared;
-        let mut drained =
-            self.writes.flush(context) && shared.deliveries.is_below(context, BACKLOG_BYTES);
+        while self.tick.poll(context).is_ready() {
+            self.tick = Timer::new(vitals::TICK);
+            self.take_vitals();
+        }
+        let mut drained = self.writes.flush(context) && self.backlog.poll_low(context);
         for jobs in &mut self.jobs {
             drained &= jobs.flush(context);
         }
-        // Readers can fill this mailbox, and must not stop the protocol by it. The machine bounds
-        // its own lookups.
+        // The machine bounds its own lookups.
         self.lookups.flush(context);
         let busy = shared.results.has_item(context)
             || shared.commands.has_item(context)
@@ -254,10 +266,9 @@ impl<'a> Role<'a> {
             Action::Deliver { block, batch } => {
                 self.watches.on_block(self.machine.ledger(), &block, &batch);
                 let bytes = batch.bytes().len();
-                self.shared.deliveries.send(
-                    Delivery::Block(Block::new(block.header.clone(), batch)),
-                    bytes,
-                );
+                let block = Block::new(block.header.clone(), batch);
+                self.shared.reading.extend(&block);
+                self.shared.deliveries.send(Delivery::Block(block), bytes);
             }
             Action::Jumped(state) => {
                 tracing::warn!(
@@ -265,11 +276,15 @@ impl<'a> Role<'a> {
                     "peers no longer keep what was missed; skipped to a checkpoint"
                 );
                 self.watches.on_jump(self.machine.ledger(), state);
-                self.shared
-                    .deliveries
-                    .send(Delivery::Reached(state.position), 0);
+                reach(self.shared, state.position);
             }
             Action::Fault { peer, fault } => self.links.note_fault(peer, fault),
         }
     }
+}
+
+/// Tells readers and the application that the durable log ends at `position`.
+fn reach(shared: &Shared, position: u64) {
+    shared.reading.reach(position);
+    shared.deliveries.send(Delivery::Reached(position), 0);
 }

@@ -1,10 +1,43 @@
 //! The replica's account of itself.
 
 use super::Role;
+use super::vitals::Signs;
+use crate::health::{Ability, Pulse};
+use alea_protocol::Report;
 use alea_wire::client::Status;
 use std::sync::atomic::Ordering;
 
 impl Role<'_> {
+    fn signs(&self, report: &Report) -> Signs {
+        let (disk_calls, peers) = (
+            self.shared.meters.disk_calls.get(),
+            self.shared.acquaintances(),
+        );
+        let has_work = report.waiting_bytes > 0 || report.undelivered > 0;
+        Signs {
+            position: self.watches.durable.position,
+            disk_call: (disk_calls % 2 == 1).then_some(disk_calls),
+            waiting: has_work.then_some(report.proposed),
+            waits_for_application: !self.backlog.is_low(),
+            behind: report.behind,
+            rejoining: report.rejoining,
+            fenced: report.fenced,
+            connected: self.links.connected,
+            rejoining_peers: peers.with(Ability::Rejoining),
+            stuck_peers: peers.with(Ability::Stuck),
+        }
+    }
+
+    pub(super) fn take_vitals(&mut self) {
+        let signs = self.signs(&self.machine.report());
+        let verdict = self.vitals.tick(&signs);
+        let pulse = Pulse {
+            round: self.watches.durable.round.0,
+            ability: self.vitals.ability(&signs),
+        };
+        self.shared.health.publish(verdict, pulse);
+    }
+
     pub(super) fn status(&self) -> Status {
         let (shared, report) = (self.shared, self.machine.report());
         let jobs = shared.jobs.iter().map(|jobs| jobs.depth()).sum::<usize>();
@@ -28,7 +61,7 @@ impl Role<'_> {
             ("queue.verify", jobs as u64),
             (
                 "queue.storage",
-                (shared.writes.depth() + shared.lookups.depth()) as u64,
+                (shared.writes.depth() + shared.lookups.depth() + shared.readers.depth()) as u64,
             ),
         ];
         counters.extend(totals.map(|(name, value)| (name.to_owned(), value)));
@@ -49,10 +82,13 @@ impl Role<'_> {
         for ((peer, fault), count) in &self.links.faults {
             counters.push((format!("faults.{peer}.{}", fault.name()), *count));
         }
+        counters.extend(shared.admission.counters());
+        let troubles = self.vitals.troubles(&self.signs(&report));
+        counters.extend(troubles.into_iter().flat_map(|trouble| trouble.counters()));
         Status {
             id: shared.config.id,
             ledger: self.watches.durable,
-            oldest: shared.oldest.load(Ordering::Relaxed),
+            oldest: shared.reading.oldest.load(Ordering::Relaxed),
             checkpoint: report.checkpoint,
             connected: self.links.connected.iter().collect(),
             rejoining: report.rejoining,

@@ -7,7 +7,7 @@ mod transfer;
 pub(crate) use inbox::Inbox;
 
 use crate::shared::Shared;
-use crate::{Block, Error, ReadError, storage};
+use crate::{Block, Error, ReadError, reading};
 use alea_wire::ReplicaId;
 use alea_wire::peer::Snapshot;
 use futures_lite::{FutureExt, future::block_on};
@@ -164,7 +164,7 @@ impl<A: Application> Runner<'_, A> {
         }
         let mut waits = 0;
         while self.applied < self.end {
-            let read = self.wait(storage::read_block(self.shared, self.applied))?;
+            let read = self.wait(reading::read_block(self.shared, self.applied))?;
             waits = if read.is_ok() { 0 } else { waits + 1 };
             match read {
                 Ok(block) => self.apply(&block)?,
@@ -191,11 +191,7 @@ impl<A: Application> Runner<'_, A> {
     }
 
     fn apply(&mut self, block: &Block) -> Result<(), Halt> {
-        let applied = self.applied;
-        for (position, transaction) in block
-            .transactions()
-            .filter(|(position, _)| *position >= applied)
-        {
+        for (position, transaction) in block.transactions_from(self.applied) {
             self.application.apply(position, transaction)?;
             self.applied = position + 1;
         }

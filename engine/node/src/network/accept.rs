@@ -3,11 +3,15 @@
 use super::connection::Connection;
 use super::hello::{self, Complaints};
 use super::{HANDSHAKE_TIMEOUT, Party, Tasks, hand_over, within};
+use crate::admission::Roster;
+use crate::notice::Notice;
 use crate::queue::Budget;
 use crate::shared::Shared;
+use crate::sources;
 use alea_crypto::{LinkPublicKey, tls};
-use alea_wire::client::{COMMAND_LIMITS, Reply};
+use alea_wire::client::COMMAND_LIMITS;
 use alea_wire::frame::FrameLimits;
+use futures_lite::FutureExt;
 use glommio::net::{TcpListener, TcpStream};
 use rustls::{ServerConfig, ServerConnection};
 use std::io;
@@ -15,13 +19,6 @@ use std::os::fd::{FromRawFd, IntoRawFd};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
-
-/// The most handshakes under way on one port. A newcomer displaces the oldest, so strangers who
-/// connect and say nothing keep nobody out, short of opening this many within one handshake.
-const HANDSHAKES_MAX: usize = 256;
-
-/// The most clients connected at once.
-const CLIENTS_MAX: usize = 256;
 
 /// The most connections of one peer at once: two in use, and two that are being replaced.
 const CONNECTIONS_PER_PEER: usize = 4;
@@ -43,12 +40,13 @@ pub(super) async fn peers(shared: &Arc<Shared>, listener: std::net::TcpListener)
     let greet = async move |shared: &Shared, connection: Connection, key: LinkPublicKey, _| {
         let replica = shared.config.cluster.replica_with_key(&key);
         let peer = replica.ok_or(io::ErrorKind::PermissionDenied)?.id;
-        let answered = hello::answer(shared, &connection).await;
-        let channel = complaints.note(peer, answered)?;
+        let answered = hello::answer(shared, &connection, peer).await;
+        let link = complaints.note(peer, answered)?;
         let place = places[peer.index()].acquire(1).await;
-        hand_over(shared, connection, Party::Peer(peer, channel), 0, place).await
+        hand_over(shared, connection, Party::Peer(link, place), 0).await
     };
-    accept(shared, listener, tls, hello::LIMITS, greet).await;
+    let strangers = &shared.admission.peer;
+    accept(shared, listener, strangers, tls, hello::LIMITS, greet).await;
 }
 
 pub(super) async fn clients(shared: &Arc<Shared>, listener: std::net::TcpListener) {
@@ -57,22 +55,21 @@ pub(super) async fn clients(shared: &Arc<Shared>, listener: std::net::TcpListene
         &shared.config.link_key,
         Arc::new(move |key| replica.admits(key)),
     );
-    let places = Budget::new(CLIENTS_MAX);
     let greet = async move |shared: &Shared, connection: Connection, key, turn| {
-        if let Some(place) = places.try_acquire(1) {
-            return hand_over(shared, connection, Party::Client(key), turn, place).await;
-        }
-        let reason = format!("this replica serves at most {CLIENTS_MAX} connections");
-        connection.write(&Reply::Refused { reason }, &[]).await?;
-        connection.flush().await
+        // None of these is ever marked busy, so there is always one to displace.
+        let place = shared.admission.client.clients.admit(key);
+        let party = Party::Client(key, place.map_err(io::Error::other)?);
+        hand_over(shared, connection, party, turn).await
     };
-    accept(shared, listener, tls, COMMAND_LIMITS, greet).await;
+    let strangers = &shared.admission.client.strangers;
+    accept(shared, listener, strangers, tls, COMMAND_LIMITS, greet).await;
 }
 
 /// Runs `greet` for each connection whose handshake succeeds, with its key and its number.
 async fn accept(
     shared: &Arc<Shared>,
     listener: std::net::TcpListener,
+    strangers: &Arc<Roster>,
     tls: Arc<ServerConfig>,
     limits: FrameLimits,
     greet: impl AsyncFnOnce(&Shared, Connection, LinkPublicKey, usize) -> io::Result<()>
@@ -81,33 +78,42 @@ async fn accept(
 ) {
     // SAFETY: the descriptor is a listening TCP socket, and its ownership passes to the listener.
     let listener = unsafe { TcpListener::from_raw_fd(listener.into_raw_fd()) };
-    let mut handshakes = Tasks::default();
+    let (mut handshakes, mut failure) = (Tasks::default(), Notice::every(Duration::from_secs(60)));
     for turn in 0.. {
-        let stream = next(&listener).await;
+        crate::fairness::yield_now().await;
+        let stream = next(&listener, &mut failure).await;
+        let from = stream.peer_addr().ok();
+        let Ok(place) = strangers.admit(from.map(|from| from.ip())) else {
+            continue;
+        };
         let (tls, greet) = (tls.clone(), greet.clone());
         handshakes.spawn(shared, 0, async move |shared| {
-            let from = stream.peer_addr().ok();
             let handshake = async {
                 let tls = ServerConnection::new(tls).map_err(io::Error::other)?;
                 let (connection, key) = Connection::secure(stream, tls.into(), limits).await?;
                 greet(shared, connection, key, turn).await
             };
-            if let Err(cause) = within(HANDSHAKE_TIMEOUT, handshake).await {
+            let displaced = async {
+                place.displaced().await;
+                Err(io::Error::other("a newer connection took its place"))
+            };
+            if let Err(cause) = within(HANDSHAKE_TIMEOUT, handshake.or(displaced)).await {
                 tracing::debug!(?from, %cause, "dropped a connection");
             }
         });
-        handshakes.keep_newest(HANDSHAKES_MAX);
-        crate::fairness::yield_now().await;
     }
 }
 
-async fn next(listener: &TcpListener) -> TcpStream {
+async fn next(listener: &TcpListener, failure: &mut Notice) -> TcpStream {
     loop {
-        match listener.accept().await {
+        match sources::accept(listener).await {
             Ok(stream) => return stream,
+            Err(cause) if cause.kind() == io::ErrorKind::ConnectionAborted => {}
             Err(cause) => {
-                // Most likely out of descriptors, which only time can mend.
-                tracing::debug!(%cause, "cannot accept");
+                // Most likely the machine is out of descriptors, which only time can mend.
+                if failure.is_due() {
+                    tracing::warn!(%cause, "cannot accept connections");
+                }
                 glommio::timer::sleep(Duration::from_millis(50)).await;
             }
         }

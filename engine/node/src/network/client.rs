@@ -1,11 +1,11 @@
 //! Serving one connection of a client.
 
 use super::connection::Connection;
-use super::within;
-use crate::ReadError;
+use super::follower::Follower;
+use crate::admission::Place;
 use crate::agreement::{self, Replies, Session, Submission};
+use crate::reading::Cursor;
 use crate::shared::{Share, Shared};
-use crate::storage;
 use alea_crypto::LinkPublicKey;
 use alea_wire::Batch;
 use alea_wire::client::{Command, Reply};
@@ -14,6 +14,7 @@ use alea_wire::limits::SUBMISSION_REQUESTS_MAX;
 use futures_lite::FutureExt;
 use std::cell::Cell;
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
 /// Nothing more is read from a client while this much waits for it to read.
@@ -22,11 +23,10 @@ const UNREAD_REPLY_BYTES: usize = 256 << 10;
 /// A frame must arrive within one to two of these, once memory is set aside for it.
 const FRAME_TIMEOUT: Duration = Duration::from_secs(20);
 
-/// How long one block may take to leave.
-const BLOCK_TIMEOUT: Duration = Duration::from_secs(60);
-
 struct Client<'a> {
-    shared: &'a Shared,
+    shared: &'a Arc<Shared>,
+    shard: usize,
+    key: LinkPublicKey,
     connection: Connection,
     session: Session,
     replies: Replies,
@@ -37,25 +37,47 @@ struct Client<'a> {
     writer_is_idle: Cell<bool>,
 }
 
-pub(super) async fn serve(shared: &Shared, connection: Connection, key: LinkPublicKey) {
+pub(super) async fn serve(
+    shared: &Arc<Shared>,
+    shard: usize,
+    connection: Connection,
+    key: LinkPublicKey,
+    place: Place,
+) {
+    // It may have been revoked since its handshake.
+    let Some(share) = shared.share_of(&key) else {
+        return;
+    };
     let (session, replies) = Session::open(Some(key));
     let (mid_frame, writer_is_idle) = Default::default();
     let client = Client {
         shared,
+        shard,
+        key,
         connection,
         session,
         replies,
-        share: shared.share_of(key),
+        share,
         mid_frame,
         writer_is_idle,
     };
-    if let Err(cause) = client.serve().await {
+    let serve = async {
+        let (from, payload) = client.converse(&place).or(displaced(&place)).await?;
+        client.follow(from, payload, place).await
+    };
+    if let Err(cause) = serve.await {
         tracing::debug!(%cause, "a client's connection ended");
     }
 }
 
+async fn displaced<T>(place: &Place) -> io::Result<T> {
+    place.displaced().await;
+    Err(io::Error::other("a newer connection took its place"))
+}
+
 impl Client<'_> {
-    async fn serve(&self) -> io::Result<()> {
+    /// Serves commands until one asks to read. Returns from where, and whether with payloads.
+    async fn converse(&self, place: &Place) -> io::Result<(u64, bool)> {
         self.shared
             .commands
             .send(agreement::Command::Connected(self.session.clone()))
@@ -65,9 +87,9 @@ impl Client<'_> {
             .next()
             .await
             .ok_or(io::ErrorKind::ConnectionAborted)?;
-        self.send(&welcome, &[]).await?;
+        self.send(&welcome).await?;
         let commands = async {
-            let asked = self.take_commands().await;
+            let asked = self.take_commands(place).await;
             if let Err(cause) = &asked
                 && cause.kind() == io::ErrorKind::Other
             {
@@ -77,8 +99,8 @@ impl Client<'_> {
             }
             asked
         };
-        let (from, payload) = self
-            .send_replies()
+        let asked = self
+            .send_replies(place)
             .or(commands)
             .or(self.watch_for_stall())
             .await?;
@@ -87,29 +109,50 @@ impl Client<'_> {
                 "asked to read while replies were on their way",
             ));
         }
+        Ok(asked)
+    }
+
+    /// Trades its place among the clients for one among the readers, and streams the log.
+    async fn follow(&self, position: u64, payload: bool, client: Place) -> io::Result<()> {
+        let place = match self.shared.admission.client.readers.admit(self.key) {
+            Ok(place) => place,
+            Err(reason) => {
+                return self
+                    .send(&Reply::Refused { reason })
+                    .or(displaced(&client))
+                    .await;
+            }
+        };
+        place.keep_busy();
+        drop(client);
         // Any further frame, or the end of the connection or the session, ends the stream.
-        self.connection.set_limits(FrameLimits {
-            control: 0,
-            payload: 0,
-        });
+        self.connection.set_limits(FrameLimits::default());
         let hung_up = async { self.connection.read(async |_| ()).await.map(drop) };
         let dismissed = async {
             self.replies.0.closed().await;
             Ok(())
         };
-        self.send_blocks(from, payload)
-            .or(hung_up)
-            .or(dismissed)
-            .await
+        let follower = Follower {
+            connection: &self.connection,
+            cursor: Cursor::new(self.shared.clone(), Some(self.shard), payload),
+            payload,
+            position,
+            sent: 0,
+        };
+        (dismissed
+            .or(displaced(&place))
+            .or(follower.run())
+            .or(hung_up))
+        .await
     }
 
-    async fn send(&self, reply: &Reply, payload: &[u8]) -> io::Result<()> {
-        self.connection.write(reply, payload).await?;
+    async fn send(&self, reply: &Reply) -> io::Result<()> {
+        self.connection.write(reply, &[]).await?;
         self.connection.flush().await
     }
 
     /// Ends only with the session or the connection.
-    async fn send_replies<T>(&self) -> io::Result<T> {
+    async fn send_replies<T>(&self, place: &Place) -> io::Result<T> {
         self.writer_is_idle.set(true);
         while let mut next @ Some(_) = self.replies.0.receive().await {
             self.writer_is_idle.set(false);
@@ -118,13 +161,14 @@ impl Client<'_> {
                 next = self.replies.0.try_receive();
             }
             self.connection.flush().await?;
+            place.touch();
             self.writer_is_idle.set(true);
         }
         Err(io::ErrorKind::ConnectionAborted.into())
     }
 
-    /// Passes commands on until one asks to read. Returns from where, and whether with payloads.
-    async fn take_commands(&self) -> io::Result<(u64, bool)> {
+    /// Passes commands on until one asks to read.
+    async fn take_commands(&self, place: &Place) -> io::Result<(u64, bool)> {
         let (shared, mut frames) = (self.shared, 0);
         loop {
             frames += 1;
@@ -144,6 +188,7 @@ impl Client<'_> {
             };
             let (frame, (share, permit)) = self.connection.read(admit).await?;
             drop(share);
+            place.touch();
             self.mid_frame.set(None);
             // The writer may be stuck on a client that does not read, so it cannot be left to it.
             if self.replies.0.is_closed() {
@@ -207,24 +252,5 @@ impl Client<'_> {
             }
             last = frame;
         }
-    }
-
-    async fn send_blocks(&self, mut position: u64, payload: bool) -> io::Result<()> {
-        let last_word = loop {
-            match storage::read(self.shared, position, payload.then_some(&self.share.reads)).await {
-                Ok((header, batch)) => {
-                    position = header.ledger.position;
-                    let bytes = batch.as_ref().map_or(&[][..], |(batch, _)| batch.bytes());
-                    within(BLOCK_TIMEOUT, self.send(&Reply::Block(header), bytes)).await?;
-                }
-                Err(ReadError::Pruned { oldest }) => break Reply::Pruned { oldest },
-                Err(cause) => {
-                    break Reply::Refused {
-                        reason: cause.to_string(),
-                    };
-                }
-            }
-        };
-        self.send(&last_word, &[]).await
     }
 }

@@ -228,10 +228,15 @@ impl Connection {
         self.write_bytes(payload).await
     }
 
+    /// Queues as much of `bytes` as there is room for, and returns how much that was.
+    pub(super) fn offer(&self, bytes: &[u8]) -> io::Result<usize> {
+        self.state.borrow_mut().tls.writer().write(bytes)
+    }
+
     pub(super) async fn write_bytes(&self, mut bytes: &[u8]) -> io::Result<()> {
         while !bytes.is_empty() {
             let offered = frame::next_write(bytes);
-            let taken = self.state.borrow_mut().tls.writer().write(offered)?;
+            let taken = self.offer(offered)?;
             bytes = &bytes[taken..];
             if taken < offered.len() {
                 self.flush().await?;

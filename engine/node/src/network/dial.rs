@@ -5,9 +5,11 @@ use super::hello::{self, Complaints};
 use super::{HANDSHAKE_TIMEOUT, Party, hand_over, within};
 use crate::queue::{Budget, Mailbox};
 use crate::shared::Shared;
+use crate::sources;
 use alea_crypto::tls;
 use alea_wire::ReplicaId;
 use alea_wire::peer::Channel;
+use futures_lite::FutureExt;
 use glommio::net::TcpStream;
 use rustls::ClientConnection;
 use std::io;
@@ -25,26 +27,31 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 pub(super) async fn keep_connected(shared: &Shared, peer: ReplicaId, channel: Channel) {
     let replica = &shared.config.cluster.replicas[peer.index()];
     let tls = tls::client_config(&shared.config.link_key, replica.link_key);
-    let (only_place, complaints) = (Budget::new(1), Complaints::default());
+    let (mut addresses, complaints) = (shared.peer_addresses.subscribe(), Complaints::default());
     let mut back_off = BACK_OFF_FIRST;
     loop {
+        let (address, only_place) = (addresses.borrow()[peer.index()].clone(), Budget::new(1));
         let attempt = async {
-            let stream = connect(&replica.peer_address).await?;
+            let stream = connect(&address).await?;
             let tls =
                 ClientConnection::new(tls.clone(), tls::server_name()).map_err(io::Error::other)?;
             let (connection, _) = Connection::secure(stream, tls.into(), hello::LIMITS).await?;
-            hello::open(shared, &connection, channel).await?;
+            let link = hello::open(shared, &connection, peer, channel).await?;
             let place = only_place.acquire(1).await;
-            hand_over(shared, connection, Party::Peer(peer, channel), 0, place).await
+            hand_over(shared, connection, Party::Peer(link, place), 0).await
         };
         let mut outcome = within(HANDSHAKE_TIMEOUT, attempt).await;
         // Both connections fail for the same reasons, so one of them speaks for the peer.
         if channel == Channel::Votes {
-            let located = |cause| io::Error::other(format!("{}: {cause}", replica.peer_address));
+            let located = |cause| io::Error::other(format!("{address}: {cause}"));
             outcome = complaints.note(peer, outcome.map_err(located));
         }
         let connected = Instant::now();
-        only_place.below(1).await;
+        // A connection to the old address serves until one to the new address replaces it.
+        let moved = async {
+            let _ = addresses.wait_for(|now| now[peer.index()] != address).await;
+        };
+        only_place.below(1).or(moved).await;
         if outcome.is_ok() && connected.elapsed() > BACK_OFF_MAX {
             back_off = BACK_OFF_FIRST;
         }
@@ -56,11 +63,7 @@ pub(super) async fn keep_connected(shared: &Shared, peer: ReplicaId, channel: Ch
 async fn connect(address: &str) -> io::Result<TcpStream> {
     let mut failure = io::Error::other("the name has no address");
     for address in resolve(address).await? {
-        match within(CONNECT_TIMEOUT, async {
-            Ok(TcpStream::connect(address).await?)
-        })
-        .await
-        {
+        match within(CONNECT_TIMEOUT, sources::connect(address)).await {
             // A port in the ephemeral range that nobody listens on can be connected to itself.
             Ok(stream) if stream.local_addr().ok() == Some(address) => {
                 failure = io::Error::from_raw_os_error(libc::ECONNREFUSED);

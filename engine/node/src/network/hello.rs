@@ -1,6 +1,11 @@
 //! The first exchange on a peer connection, which keeps differently configured replicas apart.
+//!
+//! After its settings, a hello has notes in the same form. A replica ignores those it does not know.
 
+use super::acquaintance::{Introduction, Suspicion};
 use super::connection::Connection;
+use crate::Error;
+use crate::notice::Notice;
 use crate::shared::Shared;
 use alea_wire::frame::FrameLimits;
 use alea_wire::limits::HELLO_BYTES_MAX;
@@ -9,11 +14,25 @@ use alea_wire::{Digest, ReplicaId};
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::io;
+use std::time::Duration;
 
 pub(super) const LIMITS: FrameLimits = FrameLimits {
     control: HELLO_BYTES_MAX,
     payload: 0,
 };
+
+/// The note that names a run whose data is old, and the one that says that the receiver has a twin.
+const OLD_DATA: &str = "old data of run";
+const TWINS: &str = "twins";
+
+/// What the hellos settled.
+#[derive(Clone, Copy)]
+pub(super) struct Link {
+    pub(super) peer: ReplicaId,
+    pub(super) channel: Channel,
+    /// The peer's run. A peer that gives none knows no pulses either.
+    pub(super) run: Option<u64>,
+}
 
 fn settings(shared: &Shared) -> Vec<(String, String)> {
     let (parameters, keys) = (&shared.parameters, &shared.config.cluster.keys);
@@ -43,36 +62,108 @@ fn settings(shared: &Shared) -> Vec<(String, String)> {
 pub(super) async fn open(
     shared: &Shared,
     connection: &Connection,
+    peer: ReplicaId,
     channel: Channel,
-) -> io::Result<()> {
-    send(shared, connection, channel).await?;
-    compare(&settings(shared), &receive(connection).await?)
+) -> io::Result<Link> {
+    send(shared, connection, peer, channel).await?;
+    let link = judge(shared, peer, &receive(connection).await?)?;
+    Ok(Link { channel, ..link })
 }
 
 /// The listener's side. It answers even a hello that it refuses, so that both sides can say why.
-pub(super) async fn answer(shared: &Shared, connection: &Connection) -> io::Result<Channel> {
+pub(super) async fn answer(
+    shared: &Shared,
+    connection: &Connection,
+    peer: ReplicaId,
+) -> io::Result<Link> {
     let hello = receive(connection).await;
-    send(
-        shared,
-        connection,
-        hello.as_ref().map_or(Channel::Votes, |hello| hello.channel),
-    )
-    .await?;
-    let hello = hello?;
-    compare(&settings(shared), &hello).map(|()| hello.channel)
+    let channel = hello.as_ref().map_or(Channel::Votes, |hello| hello.channel);
+    let link = hello.and_then(|hello| judge(shared, peer, &hello));
+    send(shared, connection, peer, channel).await?;
+    link
 }
 
-async fn send(shared: &Shared, connection: &Connection, channel: Channel) -> io::Result<()> {
-    connection
-        .write(
-            &Hello {
-                channel,
-                settings: settings(shared),
-            },
-            &[],
-        )
-        .await?;
+async fn send(
+    shared: &Shared,
+    connection: &Connection,
+    peer: ReplicaId,
+    channel: Channel,
+) -> io::Result<()> {
+    let (mut settings, me) = (settings(shared), shared.config.id);
+    settings.push((format!("run of {me}"), shared.run.to_string()));
+    if shared.forgetful.get() == Some(&false) {
+        let round = shared.health.pulse().round;
+        settings.push((format!("round of {me}"), round.to_string()));
+    }
+    let suspicion = shared.acquaintances().suspicion(peer);
+    settings.extend(suspicion.map(|suspicion| match suspicion {
+        Suspicion::OldData { run } => (OLD_DATA.into(), run.to_string()),
+        Suspicion::Twins => (TWINS.into(), "1".into()),
+    }));
+    connection.write(&Hello { channel, settings }, &[]).await?;
     connection.flush().await
+}
+
+fn judge(shared: &Shared, peer: ReplicaId, hello: &Hello) -> io::Result<Link> {
+    compare(&settings(shared), hello)?;
+    let note = |name: &str| {
+        let found = hello.settings.iter().find(|(other, _)| other == name);
+        found.and_then(|(_, value)| value.parse::<u64>().ok())
+    };
+    hear_accusation(shared, peer, note(OLD_DATA) == Some(shared.run))?;
+    if note(TWINS).is_some() {
+        warn_of_twins(shared, shared.config.id, peer);
+    }
+    let (run, round) = (
+        note(&format!("run of {peer}")),
+        note(&format!("round of {peer}")),
+    );
+    let introduction = run.map(|run| Introduction { run, round });
+    match shared.acquaintances().meet(peer, introduction) {
+        None => {}
+        Some(Suspicion::Twins) => warn_of_twins(shared, peer, shared.config.id),
+        Some(Suspicion::OldData { .. }) => {
+            return Err(io::Error::other(
+                "its log is shorter than it was: it runs on an old backup, or is a copy with a duplicate key",
+            ));
+        }
+    }
+    let channel = hello.channel;
+    Ok(Link { peer, channel, run })
+}
+
+/// Stops the replica once f+1 peers say that its data is old.
+fn hear_accusation(shared: &Shared, peer: ReplicaId, accuses: bool) -> io::Result<()> {
+    let accusers = shared.acquaintances().note_accusation(peer, accuses);
+    if accusers.len() >= shared.parameters.committee.one_correct() {
+        let ids = Vec::from_iter(accusers.iter().map(|id| id.to_string())).join(", ");
+        shared.fail(Error::configuration(format!(
+            "{} is an old backup or a copy: peers ({ids}) have seen a longer log under this replica's key\n\
+             If another process runs with this duplicate key, leave it at that. Otherwise move the data away, and start with --rejoin.",
+            shared.config.data.display()
+        )));
+    }
+    if accuses {
+        return Err(io::Error::other(
+            "it has seen a longer log under this replica's key; if the data here is a backup, move it away and start with --rejoin",
+        ));
+    }
+    Ok(())
+}
+
+fn warn_of_twins(shared: &Shared, replica: ReplicaId, witness: ReplicaId) {
+    thread_local! {
+        // One thread does all the handshakes of a replica.
+        static NOTICE: RefCell<Notice> = Notice::every(Duration::from_secs(60)).into();
+    }
+    if NOTICE.with_borrow_mut(Notice::is_due) {
+        tracing::warn!(
+            replica = replica.0,
+            key = %Digest(shared.config.cluster.replicas[replica.index()].link_key.0),
+            seen_by = witness.0,
+            "duplicate key: two processes run as this replica and displace each other; stop both, and rejoin one"
+        );
+    }
 }
 
 async fn receive(connection: &Connection) -> io::Result<Hello> {

@@ -4,12 +4,18 @@
 //! peers' bulk connections and the clients spread evenly. Strangers never get past the first.
 
 mod accept;
+mod acquaintance;
 mod client;
 mod connection;
 mod dial;
+mod follower;
 mod hello;
 mod peer;
+mod pulse;
 
+pub(crate) use acquaintance::Acquaintances;
+
+use crate::admission::Place;
 use crate::queue::Permit;
 use crate::shared::Shared;
 use alea_crypto::LinkPublicKey;
@@ -18,8 +24,8 @@ use alea_wire::peer::Channel;
 use connection::{Connection, Detached};
 use futures_lite::FutureExt;
 use glommio::Task;
+use hello::Link;
 use std::cell::Cell;
-use std::collections::VecDeque;
 use std::io;
 use std::net::TcpListener;
 use std::rc::Rc;
@@ -38,18 +44,18 @@ pub(crate) struct Listeners {
 pub(crate) struct Established {
     connection: Detached,
     party: Party,
-    /// Dropped when the connection ends.
-    place: Permit,
 }
 
-#[derive(Clone, Copy)]
+/// Who is at the other end, and the place that the connection takes until it ends.
 enum Party {
-    Peer(ReplicaId, Channel),
-    Client(LinkPublicKey),
+    Peer(Link, Permit),
+    Client(LinkPublicKey, Place),
 }
 
 /// Listens and dials.
 pub(crate) async fn connect(shared: &Arc<Shared>, listeners: Listeners) {
+    // A hello tells how far the log is.
+    shared.started.wait().await;
     let mut tasks = Tasks::default();
     // Of each pair, the replica with the higher id dials.
     for peer in (0..shared.config.id.0).map(ReplicaId) {
@@ -68,18 +74,15 @@ pub(crate) async fn connect(shared: &Arc<Shared>, listeners: Listeners) {
 pub(crate) async fn serve(shared: &Arc<Shared>, shard: usize) {
     let mut tasks = Tasks::default();
     loop {
-        let Established {
-            connection,
-            party,
-            place,
-        } = shared.connections[shard].receive().await;
+        let Established { connection, party } = shared.connections[shard].receive().await;
         tasks.spawn(shared, shard, async move |shared| {
             let connection = connection.attach();
             match party {
-                Party::Peer(peer, channel) => peer::serve(shared, connection, peer, channel).await,
-                Party::Client(key) => client::serve(shared, connection, key).await,
+                Party::Peer(link, _place) => peer::serve(shared, connection, link).await,
+                Party::Client(key, place) => {
+                    client::serve(shared, shard, connection, key, place).await
+                }
             }
-            drop(place);
         });
     }
 }
@@ -90,11 +93,10 @@ async fn hand_over(
     connection: Connection,
     party: Party,
     turn: usize,
-    place: Permit,
 ) -> io::Result<()> {
     let shards = shared.connections.len();
     let shard = match party {
-        Party::Peer(peer, channel) => {
+        Party::Peer(Link { peer, channel, .. }, _) => {
             let rank = peer.index() - usize::from(peer > shared.config.id);
             // Votes count from the other end, where there is least bulk to wait behind.
             if channel == Channel::Bulk {
@@ -103,15 +105,11 @@ async fn hand_over(
                 shards - 1 - rank % shards
             }
         }
-        Party::Client(_) => shards - 1 - turn % shards,
+        Party::Client(..) => shards - 1 - turn % shards,
     };
     let connection = connection.detach()?;
     shared.connections[shard]
-        .send(Established {
-            connection,
-            party,
-            place,
-        })
+        .send(Established { connection, party })
         .await;
     Ok(())
 }
@@ -126,27 +124,29 @@ async fn within<T>(limit: Duration, work: impl Future<Output = io::Result<T>>) -
 
 /// Tasks that end, at the latest, when this is dropped.
 #[derive(Default)]
-struct Tasks(VecDeque<(Task<()>, Rc<Cell<bool>>)>);
+struct Tasks {
+    tasks: Vec<(Task<()>, Rc<Cell<bool>>)>,
+    /// How many were running when the ended ones were last let go.
+    running: usize,
+}
 
 impl Tasks {
     fn spawn(
         &mut self,
         shared: &Arc<Shared>,
         shard: usize,
-        work: impl AsyncFnOnce(&Shared) + 'static,
+        work: impl AsyncFnOnce(&Arc<Shared>) + 'static,
     ) {
-        self.0.retain(|(_, ended)| !ended.get());
+        if self.tasks.len() > self.running + self.running / 8 {
+            self.tasks.retain(|(_, ended)| !ended.get());
+            self.running = self.tasks.len();
+        }
         let (shared, ended) = (shared.clone(), Rc::new(Cell::new(false)));
         let end = ended.clone();
         let task = glommio::spawn_local(async move {
             shared.meters.network[shard].time(work(&shared)).await;
             end.set(true);
         });
-        self.0.push_back((task, ended));
-    }
-
-    /// Ends the oldest tasks until at most `count` run.
-    fn keep_newest(&mut self, count: usize) {
-        self.0.drain(..self.0.len().saturating_sub(count));
+        self.tasks.push((task, ended));
     }
 }

@@ -1,14 +1,16 @@
 //! Serving one connection to a peer.
 
 use super::connection::Connection;
+use super::hello::Link;
+use super::pulse;
 use crate::agreement::Input;
 use crate::queue::{Budget, Outbound};
 use crate::shared::Shared;
 use alea_protocol::Fault;
+use alea_wire::Batch;
 use alea_wire::frame::{Frame, FrameLimits, HEARTBEAT};
 use alea_wire::limits::SLOT_WINDOW;
 use alea_wire::peer::{Channel, Message, Packet};
-use alea_wire::{Batch, ReplicaId};
 use futures_lite::FutureExt;
 use glommio::timer::Timer;
 use std::io;
@@ -16,6 +18,9 @@ use std::time::Duration;
 
 /// A heartbeat is sent this often. TCP alone would not notice a hung process or a broken proxy.
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(2);
+
+/// A pulse that has changed is sent this many times as often.
+const PULSES_PER_HEARTBEAT: u32 = 8;
 
 /// A connection is given up after this many intervals without a byte.
 const SILENT_INTERVALS_MAX: u32 = 4;
@@ -27,12 +32,8 @@ const UNHANDLED_BYTES: usize = 256 << 10;
 /// rounds, many times over.
 const VOTE_BYTES_PER_REPLICA: usize = 512 << 10;
 
-pub(super) async fn serve(
-    shared: &Shared,
-    connection: Connection,
-    peer: ReplicaId,
-    channel: Channel,
-) {
+pub(super) async fn serve(shared: &Shared, connection: Connection, link: Link) {
+    let Link { peer, channel, .. } = link;
     let limits = shared.peer_limits;
     let (limits, queue_bytes) = match channel {
         Channel::Votes => (
@@ -62,7 +63,7 @@ pub(super) async fn serve(
         outbound.closed().await;
         Err(io::Error::other("replaced, or too far behind"))
     };
-    let work = write(&connection, &outbound).or(read(shared, &connection, peer));
+    let work = write(shared, &connection, link, &outbound).or(read(shared, &connection, link));
     if let Err(cause) = closed.or(work).or(watch_for_silence(&connection)).await {
         tracing::debug!(peer = peer.0, ?channel, %cause, "a connection ended");
     }
@@ -71,14 +72,17 @@ pub(super) async fn serve(
     shared.inputs.send(Input::LinkDown { peer }).await;
 }
 
-async fn read(shared: &Shared, connection: &Connection, from: ReplicaId) -> io::Result<()> {
+async fn read(shared: &Shared, connection: &Connection, link: Link) -> io::Result<()> {
+    let from = link.peer;
     let unhandled = Budget::new(UNHANDLED_BYTES);
     loop {
         // Counting each frame as at least 4 KiB leaves room in the mailbox for other peers.
         let (frame, permit) = connection
             .read(async |size: FrameLimits| unhandled.acquire(size.total().max(4096)).await)
             .await?;
-        if !frame.is_heartbeat() {
+        if let Some((run, pulse)) = link.run.zip(pulse::decode(&frame)) {
+            shared.acquaintances().hear(from, run, pulse);
+        } else if !frame.is_heartbeat() {
             let input = match validate(shared, frame) {
                 Ok(Packet {
                     message: Message::Snapshot(message),
@@ -119,20 +123,32 @@ fn validate(shared: &Shared, frame: Frame) -> Result<Packet, Fault> {
     })
 }
 
-async fn write(connection: &Connection, outbound: &Outbound<Packet>) -> io::Result<()> {
-    let mut heartbeat = Timer::new(HEARTBEAT_INTERVAL);
+async fn write(
+    shared: &Shared,
+    connection: &Connection,
+    link: Link,
+    outbound: &Outbound<Packet>,
+) -> io::Result<()> {
+    let has_pulse = link.run.is_some() && link.channel == Channel::Votes;
+    let steps = if has_pulse { PULSES_PER_HEARTBEAT } else { 1 };
+    let (mut timer, mut step, mut told) = (Timer::new(Duration::ZERO), 0, None);
     loop {
         let beat = async {
-            (&mut heartbeat).await;
+            (&mut timer).await;
             None
         };
-        let mut next = outbound.receive().or(beat).await;
+        let mut next = beat.or(outbound.receive()).await;
         if next.is_none() {
             if outbound.is_closed() {
                 return Ok(());
             }
-            heartbeat = Timer::new(HEARTBEAT_INTERVAL);
-            connection.write_bytes(&HEARTBEAT).await?;
+            (timer, step) = (Timer::new(HEARTBEAT_INTERVAL / steps), (step + 1) % steps);
+            let now = shared.health.pulse();
+            if has_pulse && told.replace(now) != Some(now) {
+                connection.write_bytes(&pulse::encode(now)).await?;
+            } else if step == 0 {
+                connection.write_bytes(&HEARTBEAT).await?;
+            }
         }
         while let Some((packet, _queued)) = next {
             connection

@@ -1,9 +1,9 @@
 //! A bound in bytes on what is in flight between roles.
 
-use super::Waiters;
+use super::{Waiter, Waiters};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::task::{Context, Poll};
+use std::task::Context;
 
 /// Grants permits while less than its limit is out, so it overshoots by at most one permit and a
 /// large request never starves behind small ones.
@@ -42,33 +42,50 @@ impl Budget {
     }
 
     pub(crate) async fn acquire(self: &Arc<Self>, bytes: usize) -> Permit {
-        std::future::poll_fn(|context| self.waiters.poll(context, || self.try_acquire(bytes))).await
+        self.waiters.until(|| self.try_acquire(bytes)).await
     }
 
     /// Waits until less than `bytes` are out.
     pub(crate) async fn below(&self, bytes: usize) {
-        std::future::poll_fn(|context| self.poll_below(context, bytes)).await;
+        let below = || self.is_below(bytes).then_some(());
+        self.waiters.until(below).await;
     }
 
-    pub(super) fn poll_below(&self, context: &Context<'_>, bytes: usize) -> Poll<()> {
-        self.waiters.poll(context, || {
-            (self.used.load(Ordering::Acquire) < bytes).then_some(())
-        })
+    fn is_below(&self, bytes: usize) -> bool {
+        self.used.load(Ordering::Acquire) < bytes
+    }
+
+    pub(super) fn gauge(&self, bytes: usize) -> Gauge<'_> {
+        Gauge {
+            budget: self,
+            bytes,
+            waiter: self.waiters.join(),
+        }
     }
 }
 
-impl Permit {
-    /// Returns all but `bytes` early.
-    pub(crate) fn shrink_to(&mut self, bytes: usize) {
-        let spare = self.bytes.saturating_sub(bytes);
-        self.bytes -= spare;
-        self.budget.used.fetch_sub(spare, Ordering::AcqRel);
-        self.budget.waiters.wake();
+/// Watches whether less than some number of bytes are out, for a task that must not wait.
+pub(crate) struct Gauge<'a> {
+    budget: &'a Budget,
+    bytes: usize,
+    waiter: Waiter<'a>,
+}
+
+impl Gauge<'_> {
+    pub(crate) fn is_low(&self) -> bool {
+        self.budget.is_below(self.bytes)
+    }
+
+    /// Like [`Gauge::is_low`]. If not, the task is woken when that may have changed.
+    pub(crate) fn poll_low(&mut self, context: &Context<'_>) -> bool {
+        let low = || self.budget.is_below(self.bytes).then_some(());
+        self.waiter.poll(context, low).is_ready()
     }
 }
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        self.shrink_to(0);
+        self.budget.used.fetch_sub(self.bytes, Ordering::AcqRel);
+        self.budget.waiters.wake();
     }
 }

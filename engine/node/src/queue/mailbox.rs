@@ -1,6 +1,6 @@
 //! A queue bounded in items, with many senders and one receiver.
 
-use super::Waiters;
+use super::{Waiter, Waiters};
 use atomic_waker::AtomicWaker;
 use crossbeam_queue::ArrayQueue;
 use std::collections::VecDeque;
@@ -39,18 +39,16 @@ impl<T> Mailbox<T> {
         Ok(())
     }
 
-    /// Sends `item` once there is room, leaving `None`.
-    fn poll_send(&self, context: &Context<'_>, item: &mut Option<T>) -> Poll<()> {
-        self.senders.poll(context, || {
-            *item = item.take().and_then(|item| self.try_send(item).err());
-            item.is_none().then_some(())
-        })
+    /// Sends `item` if there is room, leaving `None`.
+    fn offer(&self, item: &mut Option<T>) -> Option<()> {
+        *item = item.take().and_then(|item| self.try_send(item).err());
+        item.is_none().then_some(())
     }
 
     /// Waits for room, and adds `item`.
     pub async fn send(&self, item: T) {
         let mut item = Some(item);
-        poll_fn(|context| self.poll_send(context, &mut item)).await;
+        self.senders.until(|| self.offer(&mut item)).await;
     }
 
     pub(crate) fn try_receive(&self) -> Option<T> {
@@ -94,6 +92,7 @@ impl<T> Mailbox<T> {
 pub(crate) struct Outlet<'a, T> {
     mailbox: &'a Mailbox<T>,
     backlog: VecDeque<T>,
+    waiter: Waiter<'a>,
 }
 
 impl<'a, T> Outlet<'a, T> {
@@ -101,6 +100,7 @@ impl<'a, T> Outlet<'a, T> {
         Self {
             mailbox,
             backlog: VecDeque::new(),
+            waiter: mailbox.senders.join(),
         }
     }
 
@@ -115,7 +115,7 @@ impl<'a, T> Outlet<'a, T> {
     /// Whether the backlog is gone. If not, the task is woken when more of it fits.
     pub(crate) fn flush(&mut self, context: &Context<'_>) -> bool {
         while let mut item @ Some(_) = self.backlog.pop_front() {
-            let _ = self.mailbox.poll_send(context, &mut item);
+            let _ = self.waiter.poll(context, || self.mailbox.offer(&mut item));
             if let Some(item) = item {
                 self.backlog.push_front(item);
                 return false;

@@ -1,10 +1,10 @@
 //! What waits to be written to one connection, bounded in bytes.
 
-use super::{Budget, Flag, Permit};
+use super::{Budget, Flag, Gauge, Permit};
 use atomic_waker::AtomicWaker;
 use crossbeam_queue::SegQueue;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::Poll;
 
 /// What an item costs besides its contents.
 const ITEM_BYTES: usize = 256;
@@ -62,9 +62,9 @@ impl<T> Outbound<T> {
         self.budget.below(bytes).await;
     }
 
-    /// Whether less than `bytes` are queued. If not, the task is woken when that changes.
-    pub(crate) fn is_below(&self, context: &Context<'_>, bytes: usize) -> bool {
-        self.budget.poll_below(context, bytes).is_ready()
+    /// Tells whether less than `bytes` are queued.
+    pub(crate) fn gauge(&self, bytes: usize) -> Gauge<'_> {
+        self.budget.gauge(bytes)
     }
 
     pub(crate) fn close(&self) {

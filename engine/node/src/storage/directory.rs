@@ -1,11 +1,12 @@
 //! Making the data directory, and keeping two replicas out of one.
 
+use super::is_in_memory;
 use crate::{Error, host};
 use alea_config::ReplicaConfig;
 use alea_log::{Identity, Log, StdDisk, block_on};
-use alea_wire::store::Fence;
+use alea_wire::store::{Fence, Recovered};
 use std::fs::{DirBuilder, File};
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::DirBuilderExt;
 
 pub(super) fn identity(config: &ReplicaConfig) -> Identity {
@@ -47,7 +48,6 @@ fn create_log(config: &ReplicaConfig, fence: Fence) -> Result<(), alea_log::Erro
 /// Locks the data directory for as long as the returned file is open. With `rejoin`, gives it a
 /// fenced log if it has none.
 pub(crate) fn claim_data_directory(config: &ReplicaConfig, rejoin: bool) -> Result<File, Error> {
-    let path = config.data.display();
     if rejoin {
         make(config)?;
     }
@@ -55,26 +55,80 @@ pub(crate) fn claim_data_directory(config: &ReplicaConfig, rejoin: bool) -> Resu
         host::outwait_predecessor(|| Ok(directory.try_lock()?))?;
         Ok(directory)
     });
-    let lock = locked.map_err(|cause| match cause.kind() {
+    let lock = locked.map_err(|cause| cannot_lock(config, &cause))?;
+    if is_in_memory(&config.data) {
+        tracing::warn!(
+            data = %config.data.display(),
+            "the data directory is in memory (tmpfs): nothing is durable, and a reboot loses the log"
+        );
+    }
+    if rejoin {
+        begin_rejoin(config)?;
+    }
+    Ok(lock)
+}
+
+fn cannot_lock(config: &ReplicaConfig, cause: &io::Error) -> Error {
+    let path = config.data.display();
+    match cause.kind() {
         ErrorKind::NotFound => Error::configuration(format!(
             "the data directory {path} is missing\nCheck the path. If this replica's disk was lost, start it with --rejoin."
         )),
         ErrorKind::WouldBlock => Error::failure(format!(
             "the data directory {path} is in use by another process\nStop that replica first."
         )),
-        _ => Error::failure(format!("cannot open the data directory {path}: {cause}\nCheck its owner and permissions.")),
-    })?;
-    if rejoin {
-        let committee = config.cluster.committee();
-        match create_log(config, Fence::Unknown) {
-            Ok(()) if committee.faulty() == 0 => tracing::error!(
-                "a cluster of {} tolerates no lost disk: this replica can follow the log, but will never sign again",
-                committee.size()
-            ),
-            Ok(()) => tracing::warn!("rejoining with an empty log"),
-            Err(alea_log::Error::AlreadyInitialised) => {}
-            Err(cause) => return Err(Error::of_log(&config.data, &cause)),
-        }
+        _ => Error::failure(format!(
+            "cannot open the data directory {path}: {cause}\nCheck its owner and permissions."
+        )),
     }
-    Ok(lock)
+}
+
+/// A log that is there is refused and not fenced: a fence cannot be taken back, so a flag that was
+/// left in the commands of f+1 replicas would end the cluster.
+fn begin_rejoin(config: &ReplicaConfig) -> Result<(), Error> {
+    let committee = config.cluster.committee();
+    match create_log(config, Fence::Unknown) {
+        Ok(()) if committee.faulty() == 0 => tracing::error!(
+            "a cluster of {} tolerates no lost disk: this replica can follow the log, but will never sign again",
+            committee.size()
+        ),
+        Ok(()) => tracing::warn!("rejoining with an empty log"),
+        Err(alea_log::Error::AlreadyInitialised) if read(config)?.fence == Fence::None => {
+            return Err(Error::configuration(format!(
+                "--rejoin is for a lost log, but {} holds one\nIf that is a backup or a copy, move it away first. If it is this replica's latest, start without --rejoin.",
+                config.data.display()
+            )));
+        }
+        Err(alea_log::Error::AlreadyInitialised) => {}
+        Err(cause) => return Err(Error::of_log(&config.data, &cause)),
+    }
+    Ok(())
+}
+
+fn read(config: &ReplicaConfig) -> Result<Recovered, Error> {
+    block_on(Log::inspect(StdDisk::new(&config.data), identity(config)))
+        .map_err(|cause| Error::of_log(&config.data, &cause))
+}
+
+/// What a data directory holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stored {
+    /// A replica is running on it.
+    InUse,
+    /// A log that this replica can start from.
+    Log {
+        /// Its end.
+        position: u64,
+    },
+}
+
+/// Checks, without changing anything, that a replica could start on its data directory.
+pub fn inspect_data_directory(config: &ReplicaConfig) -> Result<Stored, Error> {
+    match File::open(&config.data).and_then(|directory| Ok(directory.try_lock()?)) {
+        Ok(()) => Ok(Stored::Log {
+            position: read(config)?.statement.ledger.position,
+        }),
+        Err(cause) if cause.kind() == ErrorKind::WouldBlock => Ok(Stored::InUse),
+        Err(cause) => Err(cannot_lock(config, &cause)),
+    }
 }

@@ -1,81 +1,107 @@
-//! The log's disk in the server: direct I/O, through io_uring except for commits.
+//! The log's disk in the server: direct I/O on a helper thread.
+//!
+//! The executor would notice the end of each write, and of the sync, only between its other tasks,
+//! and the kernel hands both to a thread anyway. So one thread does a whole commit at once. It also
+//! does every other call, so that a disk that hangs holds up no other role. glommio's own files are
+//! not used: opening one panics where sysfs lists the disk's first minor number as a partition.
 
 use super::gather;
-use crate::meter::{Counter, thread_cpu_time};
-use alea_log::{Disk, File};
+use crate::meter::{Meters, thread_cpu_time};
+use crate::sources;
+use alea_log::{Disk, File, PAGE_BYTES};
 use alea_wire::Batch;
-use glommio::io::{DmaBuffer, DmaFile, OpenOptions, ReadResult};
-use std::cell::OnceCell;
-use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
-use std::path::PathBuf;
+use rustix::io::retry_on_intr;
+use std::ops::Deref;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::{fs, io};
 
+#[derive(Clone)]
 pub(super) struct DirectDisk<'a> {
-    pub(super) path: PathBuf,
-    /// Is charged the CPU time of commits, which run on another thread.
-    pub(super) meter: &'a Counter,
+    path: PathBuf,
+    /// False in memory, where direct I/O means nothing and older kernels refuse it.
+    direct: bool,
+    meters: &'a Meters,
 }
 
 pub(super) struct DirectFile<'a> {
-    file: DmaFile,
-    /// A descriptor that outlives a commit even if that is cancelled. Made for the first one.
-    for_commits: OnceCell<Arc<OwnedFd>>,
-    meter: &'a Counter,
+    file: Arc<fs::File>,
+    meters: &'a Meters,
+}
+
+/// A file system's size, and how much of it this user may still fill.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Space {
+    pub(super) total: u64,
+    pub(super) free: u64,
+}
+
+/// Whether `path` is on tmpfs.
+pub fn is_in_memory(path: &Path) -> bool {
+    rustix::fs::statfs(path).is_ok_and(|system| system.f_type as i64 == libc::TMPFS_MAGIC as i64)
+}
+
+/// Makes one call to the disk. The count of calls is odd while it is under way.
+async fn call<T: Send + 'static>(
+    meters: &Meters,
+    work: impl FnOnce() -> io::Result<T> + Send + 'static,
+) -> io::Result<T> {
+    meters.disk_calls.add(1);
+    let (outcome, cpu_time) = sources::blocking(move || {
+        let start = thread_cpu_time();
+        (work(), thread_cpu_time().saturating_sub(start))
+    })
+    .await;
+    meters.disk_calls.add(1);
+    meters.storage.add_time(cpu_time);
+    outcome
 }
 
 impl<'a> DirectDisk<'a> {
-    async fn open_with(&self, name: &str, fresh: bool) -> io::Result<DirectFile<'a>> {
-        let mut options = OpenOptions::new();
-        options
-            .read(true)
-            .write(true)
-            .create(fresh)
-            .truncate(fresh)
-            .mode(0o600);
-        Ok(DirectFile {
-            file: options
-                .dma_open(self.path.join(name))
-                .await
-                .map_err(cause)?,
-            for_commits: OnceCell::new(),
-            meter: self.meter,
+    pub(super) fn new(path: &Path, meters: &'a Meters) -> Self {
+        Self {
+            path: path.into(),
+            direct: !is_in_memory(path),
+            meters,
+        }
+    }
+
+    pub(super) async fn space(&self) -> io::Result<Space> {
+        let path = self.path.clone();
+        let system = call(self.meters, move || Ok(rustix::fs::statvfs(path)?)).await?;
+        Ok(Space {
+            total: system.f_blocks.saturating_mul(system.f_frsize),
+            free: system.f_bavail.saturating_mul(system.f_frsize),
         })
     }
-}
 
-impl DirectFile<'_> {
-    fn descriptor(&self) -> io::Result<Arc<OwnedFd>> {
-        if let Some(descriptor) = self.for_commits.get() {
-            return Ok(descriptor.clone());
+    async fn open_with(&self, name: &str, fresh: bool) -> io::Result<DirectFile<'a>> {
+        let (path, mut options) = (self.path.join(name), fs::File::options());
+        options.read(true).write(true).create(fresh).truncate(fresh);
+        options.mode(0o600);
+        options.custom_flags(if self.direct { libc::O_DIRECT } else { 0 });
+        match call(self.meters, move || options.open(path)).await {
+            Ok(file) => Ok(DirectFile {
+                file: Arc::new(file),
+                meters: self.meters,
+            }),
+            Err(cause) if cause.kind() == io::ErrorKind::InvalidInput => Err(io::Error::new(
+                io::ErrorKind::Unsupported,
+                "this file system has no direct I/O (O_DIRECT)",
+            )),
+            Err(cause) => Err(cause),
         }
-        // SAFETY: the file keeps its descriptor open for as long as it is borrowed.
-        let copy = unsafe { BorrowedFd::borrow_raw(self.file.as_raw_fd()) }.try_clone_to_owned()?;
-        Ok(self.for_commits.get_or_init(|| Arc::new(copy)).clone())
     }
-}
-
-/// The operating system's own error, without glommio's account of the call.
-fn cause(error: glommio::GlommioError<()>) -> io::Error {
-    match error {
-        glommio::GlommioError::EnhancedIoError { source, .. } => source,
-        other => other.into(),
-    }
-}
-
-/// Keeps a slow directory operation off the executor, which other roles may share.
-async fn blocking(operation: impl FnOnce() -> io::Result<()> + Send + 'static) -> io::Result<()> {
-    glommio::executor().spawn_blocking(operation).await
 }
 
 impl<'a> Disk for DirectDisk<'a> {
     type File = DirectFile<'a>;
 
     async fn list(&self) -> io::Result<Vec<String>> {
-        let entries = std::fs::read_dir(&self.path)?;
-        entries
-            .map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))
-            .collect()
+        let path = self.path.clone();
+        let name = |entry: io::Result<fs::DirEntry>| Ok(entry?.file_name().display().to_string());
+        call(self.meters, move || fs::read_dir(path)?.map(name).collect()).await
     }
 
     async fn create(&self, name: &str) -> io::Result<Self::File> {
@@ -88,54 +114,66 @@ impl<'a> Disk for DirectDisk<'a> {
 
     async fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         let (from, to) = (self.path.join(from), self.path.join(to));
-        blocking(move || std::fs::rename(from, to)).await
+        call(self.meters, move || fs::rename(from, to)).await
     }
 
     async fn remove(&self, name: &str) -> io::Result<()> {
         let path = self.path.join(name);
-        blocking(move || std::fs::remove_file(path)).await
+        call(self.meters, move || fs::remove_file(path)).await
     }
 
     async fn sync_directory(&self) -> io::Result<()> {
         let path = self.path.clone();
-        blocking(move || std::fs::File::open(path)?.sync_all()).await
+        call(self.meters, move || fs::File::open(path)?.sync_all()).await
+    }
+}
+
+impl DirectFile<'_> {
+    async fn call<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&fs::File) -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let file = self.file.clone();
+        call(self.meters, move || work(&file)).await
     }
 }
 
 impl File for DirectFile<'_> {
-    type Buffer = DmaBuffer;
-    type Bytes = ReadResult;
+    type Buffer = Pages;
+    type Bytes = Pages;
 
-    fn allocate(&self, length: usize) -> DmaBuffer {
-        self.file.alloc_dma_buffer(length)
+    fn allocate(&self, length: usize) -> Pages {
+        Pages::new(length)
     }
 
-    async fn write(&self, offset: u64, buffer: DmaBuffer) -> io::Result<()> {
-        let length = buffer.len();
-        if self.file.write_at(buffer, offset).await.map_err(cause)? < length {
+    async fn write(&self, offset: u64, buffer: Pages) -> io::Result<()> {
+        // One call even for no bytes, which is how the log probes the disk.
+        self.call(move |file| match file.write_at(&buffer, offset)? {
             // A regular file takes only part of a write when there is no room for the rest.
-            return Err(io::ErrorKind::StorageFull.into());
-        }
-        Ok(())
+            written if written < buffer.len() => Err(io::ErrorKind::StorageFull.into()),
+            _ => Ok(()),
+        })
+        .await
     }
 
-    async fn read(&self, offset: u64, length: usize) -> io::Result<ReadResult> {
-        self.file
-            .read_at_aligned(offset, length)
-            .await
-            .map_err(cause)
+    async fn read(&self, offset: u64, length: usize) -> io::Result<Pages> {
+        let mut pages = Pages::new(length);
+        self.call(move |file| {
+            let read = retry_on_intr(|| rustix::io::pread(file, pages.as_mut(), offset))?;
+            pages.memory.truncate(pages.start + read);
+            Ok(pages)
+        })
+        .await
     }
 
     async fn size(&self) -> io::Result<u64> {
-        self.file.file_size().await.map_err(cause)
+        self.call(|file| Ok(file.metadata()?.len())).await
     }
 
     async fn sync(&self) -> io::Result<()> {
-        self.file.fdatasync().await.map_err(cause)
+        self.call(fs::File::sync_data).await
     }
 
-    /// The executor would notice the end of each piece, and of the sync, only between its other
-    /// tasks, and the kernel hands both to a thread anyway. So one thread does it all at once.
     async fn commit(
         &self,
         offset: u64,
@@ -143,18 +181,41 @@ impl File for DirectFile<'_> {
         batches: &[Batch],
         zeros: usize,
     ) -> Option<io::Result<()>> {
-        let (descriptor, frame, batches) = (self.descriptor(), frame.to_vec(), batches.to_vec());
-        let commit = move || {
-            let start = thread_cpu_time();
+        let (frame, batches) = (frame.to_vec(), batches.to_vec());
+        let committed = self.call(move |file| {
             let parts = std::iter::once(&frame[..]).chain(batches.iter().map(Batch::bytes));
-            let committed = descriptor.and_then(|file| {
-                gather::write(&file, offset, parts, zeros)?;
-                Ok(rustix::fs::fdatasync(&file)?)
-            });
-            (committed, thread_cpu_time().saturating_sub(start))
-        };
-        let (committed, cpu_time) = glommio::executor().spawn_blocking(commit).await;
-        self.meter.add_time(cpu_time);
-        Some(committed)
+            gather::write(file, offset, parts, zeros)?;
+            file.sync_data()
+        });
+        Some(committed.await)
+    }
+}
+
+/// Memory that starts on a page boundary, as direct I/O needs.
+pub(super) struct Pages {
+    memory: Vec<u8>,
+    start: usize,
+}
+
+impl Pages {
+    fn new(length: usize) -> Self {
+        let mut memory = vec![0; length + PAGE_BYTES];
+        let start = memory.as_ptr().addr().wrapping_neg() % PAGE_BYTES;
+        memory.truncate(start + length);
+        Self { memory, start }
+    }
+}
+
+impl Deref for Pages {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.memory[self.start..]
+    }
+}
+
+impl AsMut<[u8]> for Pages {
+    fn as_mut(&mut self) -> &mut [u8] {
+        &mut self.memory[self.start..]
     }
 }

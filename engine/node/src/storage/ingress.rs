@@ -1,9 +1,8 @@
 //! What the storage role is asked to do.
 
-use crate::queue::{Budget, Mailbox, Permit};
+use crate::queue::Mailbox;
 use crate::shared::Shared;
 use crate::{Block, ReadError};
-use alea_wire::client::BlockHeader;
 use alea_wire::peer::Proof;
 use alea_wire::store::{Query, Record};
 use alea_wire::{Batch, ReplicaId};
@@ -12,16 +11,16 @@ use std::sync::Arc;
 /// Served before anything else, all that wait in one commit.
 pub(crate) type Write = Record;
 
-/// Served one at a time, between commits.
+/// From the agreement role. Served one at a time, between commits.
 pub(crate) enum Lookup {
     Query { to: ReplicaId, query: Query },
     Repair { proof: Proof, batch: Batch },
-    Read(Reader),
 }
 
-type Answer = Result<(BlockHeader, Option<Batch>), ReadError>;
+type Answer = Result<Arc<Block>, ReadError>;
 
-/// Someone who waits for the block at a position. Dropped unanswered, it tells them so.
+/// Someone who waits for an ordered block, served in turn with lookups. Dropped unanswered, it
+/// tells them so.
 pub(crate) struct Reader {
     pub(super) position: u64,
     pub(super) payload: bool,
@@ -45,39 +44,14 @@ impl Drop for Reader {
     }
 }
 
-/// The block that holds `position`, once it is durable. With a `share`, its batch too, which counts
-/// against that and all readers' budget for as long as the permits live.
-pub(crate) async fn read(
-    shared: &Shared,
-    position: u64,
-    share: Option<&Arc<Budget>>,
-) -> Result<(BlockHeader, Option<(Batch, [Permit; 2])>), ReadError> {
-    let ask = async |payload| {
-        let answer = Arc::new(Mailbox::new(1));
-        let reader = Reader {
-            position,
-            payload,
-            answer: answer.clone(),
-        };
-        shared.lookups.send(Lookup::Read(reader)).await;
-        answer.receive().await
+/// The block that holds `position`, which is durable. Without `payload` its batch may be empty.
+pub(crate) async fn read(shared: &Shared, position: u64, payload: bool) -> Answer {
+    let answer = Arc::new(Mailbox::new(1));
+    let reader = Reader {
+        position,
+        payload,
+        answer: answer.clone(),
     };
-    // The header first, so that a reader who waits at the end of the log holds no budget.
-    let (header, _) = ask(false).await?;
-    let Some(share) = share else {
-        return Ok((header, None));
-    };
-    let most = shared.parameters.batch_bytes_max;
-    let mut permits = [share.acquire(most).await, shared.reads.acquire(most).await];
-    let (header, batch) = ask(true).await?;
-    for permit in &mut permits {
-        permit.shrink_to(batch.as_ref().map_or(0, |batch| batch.bytes().len()));
-    }
-    Ok((header, batch.map(|batch| (batch, permits))))
-}
-
-/// Like [`read`], for a reader inside the process, whose memory is its own affair.
-pub(crate) async fn read_block(shared: &Shared, position: u64) -> Result<Block, ReadError> {
-    let (header, batch) = read(shared, position, Some(&Budget::new(1))).await?;
-    Ok(Block::new(header, batch.ok_or(ReadError::Stopped)?.0))
+    shared.readers.send(reader).await;
+    answer.receive().await
 }

@@ -4,24 +4,27 @@ mod directory;
 mod disk;
 mod gather;
 mod ingress;
+mod room;
 
 pub(crate) use directory::claim_data_directory;
-pub use directory::create_data_directory;
-pub(crate) use ingress::{Lookup, Write, read, read_block};
+pub use directory::{Stored, create_data_directory, inspect_data_directory};
+pub use disk::is_in_memory;
+pub(crate) use ingress::{Lookup, Reader, Write, read};
 
 use crate::queue::Mailbox;
 use crate::shared::Shared;
-use crate::{Error, ReadError};
+use crate::{Block, Error, ReadError};
 use alea_log::{Log, Options, Read, Scrub};
 use alea_protocol::Event;
+use alea_wire::Batch;
 use alea_wire::peer::Proof;
-use alea_wire::store::{Record, Recovered};
+use alea_wire::store::{Fence, Record, Recovered};
 use disk::DirectDisk;
 use futures_lite::FutureExt;
 use glommio::timer::Timer;
-use ingress::Reader;
-use std::collections::VecDeque;
+use room::Room;
 use std::future::poll_fn;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::task::Poll;
 use std::time::{Duration, Instant};
@@ -31,6 +34,9 @@ const COMMIT_BYTES: usize = 8 << 20;
 
 /// How often an idle log is sealed, and a scrub takes its next step.
 const TICK: Duration = Duration::from_millis(250);
+
+/// Every this many ticks, the free space is looked at, and a disk that is idle is probed.
+const TICKS_PER_CHECK: u64 = 4;
 
 /// How fast the log is checked for damage, and how long after the start and between passes.
 const SCRUB_BYTES_PER_SECOND: f64 = 4e6;
@@ -44,11 +50,9 @@ struct Role<'a> {
     log: Log<DirectDisk<'a>>,
     /// How many records are durable.
     records: u64,
-    /// The end of the durable log.
-    position: u64,
-    /// Readers at or past the end, and readers whose block has since come.
-    waiting: Vec<Reader>,
-    woken: VecDeque<Reader>,
+    room: Room<'a>,
+    /// How many segments were gone from the directory when that was last looked at.
+    lost_segments: usize,
     scrub_due: Instant,
 }
 
@@ -60,32 +64,30 @@ pub(crate) async fn run(shared: &Shared, recovered: &Mailbox<Recovered>) -> Resu
         seed: rand::random(),
     };
     let serve = async {
-        let disk = DirectDisk {
-            path: config.data.clone(),
-            meter: &shared.meters.storage,
-        };
-        let (log, state) = Log::open(disk, directory::identity(config), options).await?;
-        let position = state.statement.ledger.position;
+        let disk = DirectDisk::new(&config.data, &shared.meters);
+        let mut room = Room::new(shared, disk.clone());
+        let (identity, shortfall) = (directory::identity(config), room.shortfall(None).await);
+        let (log, state) = Log::open_and_prune(disk, identity, options, shortfall).await?;
         tracing::info!(
-            position,
+            position = state.statement.ledger.position,
+            oldest = log.oldest(),
             torn_tail_cut = log.cut_torn_tail(),
             "recovered the log"
         );
-        shared.oldest.store(log.oldest(), Ordering::Relaxed);
-        recovered.send(state).await;
-        let (waiting, woken) = Default::default();
-        let scrub_due = Instant::now() + SCRUB_FIRST;
-        Role {
+        let mut role = Role {
             shared,
             log,
             records: 0,
-            position,
-            waiting,
-            woken,
-            scrub_due,
-        }
-        .serve()
-        .await
+            room,
+            lost_segments: 0,
+            scrub_due: Instant::now() + SCRUB_FIRST,
+        };
+        role.make_room().await?;
+        role.publish_oldest();
+        let is_forgetful = matches!(state.fence, Fence::Unknown | Fence::Rounds(_));
+        shared.forgetful.get_or_init(|| is_forgetful);
+        recovered.send(state).await;
+        role.serve().await
     };
     serve
         .await
@@ -96,12 +98,14 @@ impl Role<'_> {
     async fn serve(mut self) -> LogResult {
         let shared = self.shared;
         let mut tick = Timer::new(TICK);
-        let mut records_at_tick = 0;
+        let (mut ticks, mut records_at_tick) = (0, 0);
         while !shared.stop.is_raised() {
             let ticked = poll_fn(|context| {
                 let ticked = tick.poll(context).is_ready();
-                let busy = shared.writes.has_item(context) || shared.lookups.has_item(context);
-                if ticked || busy || !self.woken.is_empty() {
+                let busy = shared.writes.has_item(context)
+                    || shared.lookups.has_item(context)
+                    || shared.readers.has_item(context);
+                if ticked || busy {
                     Poll::Ready(ticked)
                 } else {
                     Poll::Pending
@@ -112,15 +116,22 @@ impl Role<'_> {
                 false
             };
             if ticked.or(stopped).await {
-                tick = Timer::new(TICK);
-                if std::mem::replace(&mut records_at_tick, self.records) == self.records {
+                (tick, ticks) = (Timer::new(TICK), ticks + 1);
+                let is_idle = std::mem::replace(&mut records_at_tick, self.records) == self.records;
+                if is_idle {
                     self.log.seal().await?;
                 }
-                self.waiting.retain(|reader| !reader.has_left());
+                if ticks % TICKS_PER_CHECK == 0 {
+                    self.make_room().await?;
+                    if is_idle {
+                        self.log.probe().await?;
+                    }
+                }
                 self.scrub().await?;
             }
             self.commit().await?;
             self.look_up().await?;
+            self.publish_oldest();
             crate::fairness::yield_now().await;
         }
         self.log.seal().await
@@ -131,13 +142,8 @@ impl Role<'_> {
         while bytes < COMMIT_BYTES
             && let Some(record) = self.shared.writes.try_receive()
         {
-            match &record {
-                Record::Batch { batch, .. } => bytes += batch.bytes().len(),
-                Record::Ordered(block) => self.position = block.header.ledger.position,
-                Record::Jump { checkpoint, .. } => {
-                    self.position = checkpoint.statement.ledger.position
-                }
-                _ => {}
+            if let Record::Batch { batch, .. } = &record {
+                bytes += batch.bytes().len();
             }
             records.push(record);
         }
@@ -148,46 +154,71 @@ impl Role<'_> {
         self.log.commit(&records).await?;
         self.shared.meters.commits.add(1);
         self.shared.meters.commit_time.add_time(start.elapsed());
-        self.shared
-            .oldest
-            .store(self.log.oldest(), Ordering::Relaxed);
+        self.publish_oldest();
         self.records += records.len() as u64;
-        self.woken.extend(
-            self.waiting
-                .extract_if(.., |reader| reader.position < self.position),
-        );
         self.tell(Event::Durable(self.records)).await;
+        if self.room.is_due_after(bytes + alea_log::PAGE_BYTES) {
+            self.make_room().await?;
+        }
         Ok(())
     }
 
-    /// Serves lookups for about as long as a large commit takes, so that neither starves the other.
+    async fn make_room(&mut self) -> LogResult {
+        match self.room.shortfall(Some(self.log.kept_bytes())).await {
+            0 => Ok(()),
+            shortfall => self.log.make_room(shortfall).await,
+        }
+    }
+
+    fn publish_oldest(&mut self) {
+        let (oldest, lost) = (self.log.oldest(), self.log.lost_segments());
+        self.shared.reading.oldest.store(oldest, Ordering::Relaxed);
+        if std::mem::replace(&mut self.lost_segments, lost) < lost {
+            tracing::warn!(
+                segments = lost,
+                oldest,
+                "segments are missing from the data directory, and count as pruned"
+            );
+        }
+    }
+
+    /// Serves peers and readers in turn, for about as long as a large commit takes, so that none of
+    /// the three starves another.
     async fn look_up(&mut self) -> LogResult {
-        let until = Instant::now() + Duration::from_millis(2);
+        let (shared, until) = (self.shared, Instant::now() + Duration::from_millis(2));
         while Instant::now() < until {
-            let woken = self.woken.pop_front().map(Lookup::Read);
-            match woken.or_else(|| self.shared.lookups.try_receive()) {
-                None => break,
-                Some(Lookup::Read(reader)) => self.read(reader).await?,
-                Some(Lookup::Query { to, query }) => {
-                    let answer = self.log.answer(query).await?;
-                    if let Some(proof) = answer.damaged {
-                        self.report_damage(proof).await;
-                    }
-                    self.tell(Event::Loaded {
-                        to,
-                        packet: answer.packet,
-                    })
-                    .await;
+            let (lookup, reader) = (shared.lookups.try_receive(), shared.readers.try_receive());
+            if lookup.is_none() && reader.is_none() {
+                break;
+            }
+            if let Some(lookup) = lookup {
+                self.answer(lookup).await?;
+            }
+            if let Some(reader) = reader.filter(|reader| !reader.has_left()) {
+                self.read(reader).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn answer(&mut self, lookup: Lookup) -> LogResult {
+        match lookup {
+            Lookup::Query { to, query } => {
+                let answer = self.log.answer(query).await?;
+                if let Some(proof) = answer.damaged {
+                    self.report_damage(proof).await;
                 }
-                Some(Lookup::Repair { proof, batch }) => {
-                    if self.log.repair(proof.queue, proof.slot, &batch).await? {
-                        self.shared.meters.repairs.add(1);
-                        tracing::info!(
-                            queue = proof.queue.0,
-                            slot = proof.slot.0,
-                            "repaired a batch from a peer"
-                        );
-                    }
+                let packet = answer.packet;
+                self.tell(Event::Loaded { to, packet }).await;
+            }
+            Lookup::Repair { proof, batch } => {
+                if self.log.repair(proof.queue, proof.slot, &batch).await? {
+                    self.shared.meters.repairs.add(1);
+                    tracing::info!(
+                        queue = proof.queue.0,
+                        slot = proof.slot.0,
+                        "repaired a batch from a peer"
+                    );
                 }
             }
         }
@@ -195,9 +226,22 @@ impl Role<'_> {
     }
 
     async fn read(&mut self, reader: Reader) -> LogResult {
+        let reading = &self.shared.reading;
+        if let Some(block) = reading.cached(reader.position) {
+            reader.answer(Ok(block));
+            return Ok(());
+        }
         match self.log.read(reader.position, reader.payload).await {
-            Ok(Read::Block(header, batch)) => reader.answer(Ok((header, batch))),
-            Ok(Read::End) => self.waiting.push(reader),
+            Ok(Read::Block(header, None)) => {
+                reader.answer(Ok(Arc::new(Block::new(header, Batch::new([])))));
+            }
+            Ok(Read::Block(header, Some(batch))) => {
+                let block = Arc::new(Block::new(header, batch));
+                self.shared.meters.disk_reads.add(1);
+                reading.keep(block.clone());
+                reader.answer(Ok(block));
+            }
+            Ok(Read::End) => unreachable!("readers ask only for what is durable"),
             Ok(Read::Pruned { oldest }) => reader.answer(Err(ReadError::Pruned { oldest })),
             Ok(Read::Damaged(proof)) => {
                 reader.answer(Err(ReadError::Damaged));

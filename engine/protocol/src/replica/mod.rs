@@ -307,7 +307,15 @@ impl Machine for Replica {
                 .round_of(peer)
                 .map_or(0, |round| self.delivered.0.saturating_sub(round.0))
         };
+        let mut rounds = Vec::from_iter(self.peers().filter_map(|peer| self.flow.round_of(peer)));
+        rounds.sort_unstable();
+        let vouched = rounds.iter().nth_back(self.committee.faulty());
+        let fenced = |&id: &ReplicaId| !self.rejoin.may_sign(id, self.queues[id.index()].delivered);
+        let own_slots = self.queues[self.me.index()].slots.values();
         Report {
+            fenced: self.committee.replicas().filter(fenced).collect(),
+            behind: vouched.map_or(0, |round| round.0.saturating_sub(self.delivered.0)),
+            undelivered: own_slots.filter(|slot| slot.signed.is_some()).count(),
             waiting_bytes: self.proposer.mempool.bytes(),
             batch_bytes: batches.map(|batch| batch.bytes().len()).sum(),
             items: votes + slots().map(queue::SlotState::items).sum::<usize>() + self.outbox.held(),

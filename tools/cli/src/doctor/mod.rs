@@ -3,6 +3,7 @@
 mod disk;
 mod host;
 mod peers;
+mod start;
 
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
@@ -20,7 +21,7 @@ Examples:
   alea doctor                                       the machine, and the disk of this directory
   alea doctor --config demo/replica-0/replica.toml
 
-It writes 64 MiB to an unnamed file to time the disk. Exit status 1 means that a check failed.")]
+It writes up to 64 MiB to an unnamed file to time the disk. Exit status 1 means that a check failed.")]
 pub struct Arguments {
     /// The replica's replica.toml
     #[arg(long, value_name = "FILE")]
@@ -80,7 +81,7 @@ impl Finding {
 }
 
 pub fn execute(arguments: Arguments) -> Outcome {
-    let mut findings = vec![host::kernel(), host::io_uring()];
+    let mut findings = vec![host::kernel(), host::io_uring(), start::system_calls()];
     match arguments.config.map(ReplicaConfig::load) {
         None => {
             findings.extend(host::cores_and_memlock("auto"));
@@ -94,6 +95,7 @@ pub fn execute(arguments: Arguments) -> Outcome {
             ));
             findings.extend(host::cores_and_memlock(&config.cores));
             findings.extend(disk::check(&config.data, Some(config.retention_bytes)));
+            findings.extend(start::check(&config));
             let https_key = config.http_tls.as_ref().map(|(_, key)| key);
             findings.extend(
                 [

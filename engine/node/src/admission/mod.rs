@@ -1,0 +1,54 @@
+//! Who gets a connection.
+//!
+//! Each port keeps its connections in up to three rosters, which never borrow from each other: the
+//! strangers who have not shown a key or token yet, the clients who have, and the readers who
+//! follow the log. All of them together leave the descriptors that the log and the peers need.
+
+mod limits;
+mod roster;
+
+pub(crate) use limits::Limits;
+pub use roster::{Place, Roster};
+
+use std::sync::Arc;
+
+/// The rosters of the client port or the HTTP port.
+#[derive(Clone)]
+pub struct Door {
+    /// Connections that have not shown a key or token.
+    pub strangers: Arc<Roster>,
+    /// Connections that have.
+    pub clients: Arc<Roster>,
+    /// Connections that follow the log.
+    pub readers: Arc<Roster>,
+}
+
+pub(crate) struct Admission {
+    /// The strangers on the peer port. Peers themselves have places of their own.
+    pub(crate) peer: Arc<Roster>,
+    pub(crate) client: Door,
+    pub(crate) http: Door,
+}
+
+impl Admission {
+    pub(crate) fn new(limits: Limits) -> Self {
+        let door = |port| Door {
+            strangers: Roster::new(port, "strangers", limits.strangers),
+            clients: Roster::new(port, "clients", limits.clients),
+            readers: Roster::new(port, "readers", limits.readers),
+        };
+        Self {
+            peer: Roster::new("peer", "strangers", limits.peer_strangers),
+            client: door("client"),
+            http: door("http"),
+        }
+    }
+
+    pub(crate) fn counters(&self) -> impl Iterator<Item = (String, u64)> {
+        let doors = [&self.client, &self.http].into_iter();
+        let rosters = doors.flat_map(|door| [&door.strangers, &door.clients, &door.readers]);
+        rosters
+            .chain([&self.peer])
+            .flat_map(|roster| roster.counters())
+    }
+}

@@ -1,0 +1,15 @@
+//! What a start checks, for `alea doctor` to check without starting.
+
+use crate::admission::Limits;
+use crate::{CoreMap, Error, host};
+use alea_config::ReplicaConfig;
+
+pub use crate::host::check_system_calls as system_calls;
+pub use crate::storage::{Stored, inspect_data_directory as data_directory, is_in_memory};
+
+/// How many clients and readers each port would serve.
+pub fn connections(config: &ReplicaConfig) -> Result<(usize, usize), Error> {
+    host::raise_limits();
+    let executors = CoreMap::resolve(&config.cores).map_or(1, |map| map.cpus().len());
+    Limits::of(config, executors).map(|limits| (limits.clients, limits.readers))
+}

@@ -1,0 +1,119 @@
+//! One outside reader's way through the log.
+
+use super::Presence;
+use crate::queue::Permit;
+use crate::shared::Shared;
+use crate::{Block, ReadError, storage};
+use alea_wire::health::Trouble;
+use futures_lite::FutureExt;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+/// Gives a reader blocks, a turn at a time.
+pub struct Cursor {
+    shared: Arc<Shared>,
+    turns: Arc<Semaphore>,
+    payload: bool,
+    /// The block of the last turn, if memory allowed. It saves reading that block again.
+    held: Option<(Arc<Block>, Permit)>,
+    _present: Presence,
+}
+
+/// Leave to work on a block for a moment. Others wait for it, so its holder waits for nothing.
+pub struct Turn {
+    /// The block that was asked for.
+    pub block: Arc<Block>,
+    _place: OwnedSemaphorePermit,
+}
+
+/// Why a reader gets no block.
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+pub enum Interruption {
+    /// The log cannot give it.
+    #[error(transparent)]
+    Read(#[from] ReadError),
+    /// It would wait for as long as this lasts.
+    #[error("this replica cannot go on: {0}")]
+    Trouble(Trouble),
+}
+
+impl Cursor {
+    /// For a reader on a network shard, or with none on the thread that serves HTTP. Without
+    /// `payload`, a block's batch may be empty.
+    pub(crate) fn new(shared: Arc<Shared>, shard: Option<usize>, payload: bool) -> Self {
+        let turns = &shared.reading.turns;
+        Self {
+            turns: turns[shard.unwrap_or(turns.len() - 1)].clone(),
+            payload,
+            held: None,
+            _present: shared.reading.enter(),
+            shared,
+        }
+    }
+
+    /// The positions that the durable log holds now.
+    pub fn kept(&self) -> Range<u64> {
+        let reading = &self.shared.reading;
+        reading.oldest.load(Relaxed)..*reading.end.borrow()
+    }
+
+    /// Waits for the block that holds `position`, and for a turn.
+    pub async fn turn(&mut self, position: u64) -> Result<Turn, Interruption> {
+        self.held.take_if(|(block, _)| !block.holds(position));
+        let turn = self.wait(position).await?;
+        // Those who come meanwhile queue behind the turn, and not all at once in the executor.
+        futures_lite::future::yield_now().await;
+        if self.payload && self.held.is_none() {
+            let permit = self.shared.reading.held.try_acquire(turn.block.weight());
+            self.held = permit.map(|permit| (turn.block.clone(), permit));
+        }
+        Ok(turn)
+    }
+
+    /// The block that holds `position`, if it is in memory. For going on within a turn.
+    pub fn at_hand(&self, position: u64) -> Option<Arc<Block>> {
+        match &self.held {
+            Some((block, _)) if block.holds(position) => Some(block.clone()),
+            _ => self.shared.reading.cached(position),
+        }
+    }
+
+    async fn wait(&self, position: u64) -> Result<Turn, Interruption> {
+        let (reading, health) = (&self.shared.reading, &self.shared.health);
+        let ordered = async {
+            reading.until_ordered(position).await;
+            Ok(())
+        };
+        let standstill = async { Err(Interruption::Trouble(health.standstill().await)) };
+        ordered.or(standstill).await?;
+
+        let place = take(&self.turns).await?;
+        if let Some(block) = self.at_hand(position) {
+            return Ok(Turn {
+                block,
+                _place: place,
+            });
+        }
+        drop(place);
+        let read = async {
+            let place = take(&reading.disk_turns).await?;
+            let block = match self.at_hand(position) {
+                Some(block) => block,
+                None => storage::read(&self.shared, position, self.payload).await?,
+            };
+            Ok(Turn {
+                block,
+                _place: place,
+            })
+        };
+        let stuck = async { Err(Interruption::Trouble(health.stuck_disk().await)) };
+        read.or(stuck).await
+    }
+}
+
+async fn take(turns: &Arc<Semaphore>) -> Result<OwnedSemaphorePermit, ReadError> {
+    let place = turns.clone().acquire_owned().await;
+    place.map_err(|_| ReadError::Stopped)
+}

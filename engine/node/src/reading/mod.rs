@@ -1,0 +1,124 @@
+//! Serving the log to any number of readers, at a bounded cost to everything else.
+//!
+//! - A reader at the end of the log waits here, and holds nothing.
+//! - Blocks that were just ordered or read stay in a cache that all readers share.
+//! - Outside readers work in turns, so that few of them are ever ahead of a vote or a writer.
+//! - No reader waits for memory that another holds, so one that stops reading delays nobody.
+
+mod cache;
+mod cursor;
+
+pub use cursor::{Cursor, Interruption, Turn};
+
+use crate::queue::Budget;
+use crate::shared::Shared;
+use crate::{Block, ReadError, storage};
+use cache::Cache;
+use futures_lite::FutureExt;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use tokio::sync::{Semaphore, watch};
+
+/// The bytes of blocks in the cache.
+const CACHE_BYTES: usize = 24 << 20;
+
+/// The bytes of blocks that readers may keep hold of between turns, in all.
+const HELD_BYTES: usize = 24 << 20;
+
+/// How many outside readers have a turn at once on each thread, and at the disk.
+const TURNS: usize = 2;
+
+/// What the readers of one replica share.
+pub(crate) struct Reading {
+    /// The end of the durable log.
+    end: watch::Sender<u64>,
+    /// The oldest position in the log.
+    pub(crate) oldest: AtomicU64,
+    cache: Mutex<Cache>,
+    /// How many readers there are. New blocks are cached only while there are any.
+    present: Arc<AtomicUsize>,
+    held: Arc<Budget>,
+    /// For each network shard, and last for the thread that serves HTTP.
+    turns: Vec<Arc<Semaphore>>,
+    disk_turns: Arc<Semaphore>,
+}
+
+/// Counts as a reader until it is dropped.
+struct Presence(Arc<AtomicUsize>);
+
+impl Drop for Presence {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Reading {
+    pub(crate) fn new(shards: usize) -> Self {
+        let turns = |_| Arc::new(Semaphore::new(TURNS));
+        Self {
+            end: watch::Sender::new(0),
+            oldest: AtomicU64::new(0),
+            cache: Mutex::new(Cache::new(CACHE_BYTES)),
+            present: Arc::default(),
+            held: Budget::new(HELD_BYTES),
+            turns: (0..=shards).map(turns).collect(),
+            disk_turns: turns(0),
+        }
+    }
+
+    /// The durable log has reached `position`.
+    pub(crate) fn reach(&self, position: u64) {
+        self.end
+            .send_if_modified(|end| std::mem::replace(end, position) != position);
+    }
+
+    /// `block` is the new end of the durable log.
+    pub(crate) fn extend(&self, block: &Block) {
+        if self.present.load(Relaxed) > 0 {
+            self.keep(Arc::new(block.clone()));
+        }
+        self.reach(block.end());
+    }
+
+    pub(crate) fn keep(&self, block: Arc<Block>) {
+        self.cache().insert(block);
+    }
+
+    pub(crate) fn cached(&self, position: u64) -> Option<Arc<Block>> {
+        let is_kept = position >= self.oldest.load(Relaxed);
+        self.cache().get(position).filter(|_| is_kept)
+    }
+
+    fn cache(&self) -> MutexGuard<'_, Cache> {
+        self.cache.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn enter(&self) -> Presence {
+        self.present.fetch_add(1, Relaxed);
+        Presence(self.present.clone())
+    }
+
+    async fn until_ordered(&self, position: u64) {
+        // It fails only once the sender is gone, and that is in `self`.
+        let _ = self.end.subscribe().wait_for(|end| position < *end).await;
+    }
+}
+
+/// The block that holds `position`, once that is durable, for a reader inside the process. It takes
+/// no turn, so no outside reader can hold it up.
+pub(crate) async fn read_block(shared: &Shared, position: u64) -> Result<Block, ReadError> {
+    let read = async {
+        let _present = shared.reading.enter();
+        shared.reading.until_ordered(position).await;
+        let block = match shared.reading.cached(position) {
+            Some(block) => block,
+            None => storage::read(shared, position, true).await?,
+        };
+        Ok(Arc::unwrap_or_clone(block))
+    };
+    let stopped = async {
+        shared.stop.wait().await;
+        Err(ReadError::Stopped)
+    };
+    stopped.or(read).await
+}

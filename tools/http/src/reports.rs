@@ -1,0 +1,125 @@
+//! The routes that only report: status, checkpoint, health, liveness and metrics.
+
+use crate::answer::{self, Answer, Refusal};
+use crate::metrics;
+use alea_config::Cluster;
+use alea_crypto::Domain;
+use alea_engine::Handle;
+use alea_wire::Subject;
+use alea_wire::client::Status;
+use hyper::StatusCode;
+use serde_json::json;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::sync::Mutex;
+use tokio::time::{Instant, sleep_until, timeout};
+
+/// The agreement role is asked at most this often, however many requests come.
+const SPACING: Duration = Duration::from_millis(1);
+
+/// An agreement role that takes longer to answer counts as dead.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub(crate) struct Reports {
+    replica: Handle,
+    cluster: Cluster,
+    /// The latest answer, and when it was asked for.
+    last: Mutex<Option<(Instant, Arc<Status>)>>,
+}
+
+impl Reports {
+    pub(crate) fn new(replica: Handle, cluster: Cluster) -> Self {
+        Self {
+            replica,
+            cluster,
+            last: Mutex::default(),
+        }
+    }
+
+    /// A status that is no older than this call. Those who wait together share one.
+    async fn ask(&self) -> Result<Arc<Status>, Refusal> {
+        let called = Instant::now();
+        let ask = async {
+            let mut last = self.last.lock().await;
+            match &*last {
+                Some((asked, status)) if *asked > called => return Ok(status.clone()),
+                Some((asked, _)) if asked.elapsed() < SPACING => {
+                    sleep_until(*asked + SPACING).await;
+                }
+                _ => {}
+            }
+            let (asked, status) = (Instant::now(), Arc::new(self.replica.status().await?));
+            *last = Some((asked, status.clone()));
+            Ok(status)
+        };
+        let silent = |_| Refusal::unavailable("the replica's agreement role does not answer");
+        timeout(ANSWER_TIMEOUT, ask).await.map_err(silent)?
+    }
+
+    pub(crate) async fn status(&self) -> Answer {
+        let status = self.ask().await?;
+        let troubles = status.troubles();
+        Ok(answer::json(&json!({
+            "id": status.id.0,
+            "position": status.ledger.position,
+            "log_hash": status.ledger.log_hash.to_string(),
+            "oldest": status.oldest,
+            "connected": status.connected.iter().map(|peer| peer.0).collect::<Vec<_>>(),
+            "rejoining": status.rejoining,
+            "healthy": troubles.is_empty(),
+            "troubles": answer::troubles(&troubles),
+        })))
+    }
+
+    pub(crate) async fn checkpoint(&self) -> Answer {
+        let none_yet = || {
+            Refusal::new(
+                StatusCode::NOT_FOUND,
+                "there is no checkpoint until something is ordered",
+            )
+        };
+        let status = self.ask().await?;
+        let checkpoint = status.checkpoint.as_ref().ok_or_else(none_yet)?;
+        let Subject::Checkpoint {
+            position,
+            log_hash,
+            state_hash,
+        } = checkpoint.statement.subject()
+        else {
+            unreachable!("a statement's subject is a checkpoint");
+        };
+        Ok(answer::json(&json!({
+            "cluster": self.cluster.id.to_string(),
+            "position": position,
+            "log_hash": log_hash.to_string(),
+            "state_hash": state_hash.to_string(),
+            "signature": checkpoint.signature.to_string(),
+            "domain_tag": Domain::Checkpoint.tag(),
+        })))
+    }
+
+    /// Healthy means that it can order now.
+    pub(crate) async fn health(&self) -> Answer {
+        match &self.ask().await?.troubles()[..] {
+            [] => Ok(ok()),
+            troubles => Err(Refusal::troubled("cannot order", troubles)),
+        }
+    }
+
+    /// Alive means that a restart would mend nothing: no trouble is one that it would.
+    pub(crate) async fn liveness(&self) -> Answer {
+        self.ask().await.map(|_| ok())
+    }
+
+    pub(crate) async fn metrics(&self) -> Answer {
+        let page = metrics::render(&*self.ask().await?, self.cluster.committee());
+        Ok(answer::text(
+            "text/plain; version=0.0.4; charset=utf-8",
+            page,
+        ))
+    }
+}
+
+fn ok() -> answer::Response {
+    answer::text("text/plain; charset=utf-8", "ok\n")
+}
