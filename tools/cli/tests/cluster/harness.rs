@@ -353,6 +353,25 @@ impl Cluster {
         );
     }
 
+    /// Puts `lines` into the replica.toml of replica `id`, in place of the key they begin with.
+    pub fn set(&self, id: usize, lines: &str) {
+        let name = format!("replica-{id}/replica.toml");
+        let text = fs::read_to_string(self.path(&name)).unwrap();
+        let key = lines.split(' ').next();
+        let others = text.lines().filter(|line| line.split(' ').next() != key);
+        self.file(&name, Vec::from_iter(others.chain([lines])).join("\n"));
+    }
+
+    /// Sends SIGHUP, and waits until that has taken effect.
+    #[track_caller]
+    pub fn reload(&self, id: usize) {
+        self.until_logged(id, "serving HTTP");
+        let reloads = || self.replica(id).stderr().matches("reloaded").count();
+        let before = reloads();
+        self.replica(id).signal(Signal::HUP);
+        eventually("it reloads", || (reloads() > before).then_some(()));
+    }
+
     /// Has `input` confirmed, through replica `id` at first, and gives it back.
     #[track_caller]
     pub fn submit(&self, id: usize, input: &str) -> String {

@@ -1,5 +1,6 @@
-//! The limits of an ordinary user's account.
+//! The limits of an ordinary user's account, and what else keeps a replica from starting.
 
+use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
@@ -72,4 +73,31 @@ fn four_replicas_run_as_an_ordinary_user_within_8_mib_of_locked_memory() {
     cluster.until_up();
     let log = cluster.submit(0, "unprivileged\n");
     cluster.assert_logs(&log);
+}
+
+#[test]
+fn the_doctor_fails_for_whatever_run_refuses_and_in_the_same_words() {
+    for setting in [
+        "http_certificate = \"missing.crt\"\nhttp_key = \"replica.key\"",
+        "http_token = \"../short.token\"",
+        "readers_max = 1000",
+        "listen_http = \"127.0.0.1:TAKEN\"",
+        "data = \"../replica-1/data\"",
+    ] {
+        let cluster = Cluster::init(4, &[]);
+        let token = cluster.file("short.token", "short");
+        std::fs::set_permissions(token, PermissionsExt::from_mode(0o600)).unwrap();
+        let taken = std::net::TcpListener::bind(("127.0.0.1", 0)).unwrap();
+        let port = taken.local_addr().unwrap().port().to_string();
+        cluster.set(0, &setting.replace("TAKEN", &port));
+        let [run, doctor] = ["run", "doctor"].map(|verb| {
+            let mut command = Command::new("sh");
+            command.args(["-c", r#"ulimit -n 1024 && exec "$@""#, "sh"]);
+            command.args([env!("CARGO_BIN_EXE_alea"), verb, "-c"]);
+            Process::spawn(command.arg(cluster.path("replica-0/replica.toml"))).finish()
+        });
+        let cause = (run.stderr.lines()).find_map(|line| line.strip_prefix("error: "));
+        assert!(doctor.stdout.contains(cause.unwrap()), "{run:?} {doctor:?}");
+        assert_eq!(doctor.code, Some(1));
+    }
 }

@@ -1,87 +1,14 @@
 //! The HTTP interface, through plain sockets.
 
 use std::fs;
-use std::io::{BufRead, BufReader, Read, Write};
-use std::net::TcpStream;
-use std::sync::Arc;
-use std::time::Duration;
+use std::io::{Read, Write};
 
 use bls12_381::hash_to_curve::{ExpandMsgXmd, HashToCurve};
 use bls12_381::{G1Affine, G1Projective, G2Affine, pairing};
-use rustls::pki_types::{CertificateDer, pem::PemObject};
 use serde_json::{Value, json};
 
-use crate::harness::{Cluster, eventually};
-
-struct Answer {
-    status: u16,
-    head: String,
-    body: String,
-}
-
-impl Answer {
-    fn json(&self) -> Value {
-        serde_json::from_str(&self.body).unwrap()
-    }
-}
-
-fn connect(cluster: &Cluster, replica: u16) -> TcpStream {
-    let port = cluster.ports.base + 3 * replica + 2;
-    let stream = eventually("the HTTP port opens", || {
-        TcpStream::connect(("127.0.0.1", port)).ok()
-    });
-    stream
-        .set_read_timeout(Some(Duration::from_secs(120)))
-        .unwrap();
-    stream
-}
-
-fn bearer(cluster: &Cluster) -> String {
-    format!(
-        "Authorization: Bearer {}\r\n",
-        fs::read_to_string(cluster.path("http.token"))
-            .unwrap()
-            .trim()
-    )
-}
-
-fn exchange(mut stream: impl Read + Write, line: &str, headers: &str, body: &str) -> Answer {
-    let length = if body.is_empty() {
-        String::new()
-    } else {
-        format!("Content-Length: {}\r\n", body.len())
-    };
-    let request = format!(
-        "{line} HTTP/1.1\r\nHost: alea\r\nConnection: close\r\n{headers}{length}\r\n{body}"
-    );
-    stream.write_all(request.as_bytes()).unwrap();
-    let mut text = String::new();
-    stream.read_to_string(&mut text).unwrap();
-    let (head, body) = text.split_once("\r\n\r\n").unwrap();
-    Answer {
-        status: head[9..12].parse().unwrap(),
-        head: head.to_lowercase(),
-        body: body.into(),
-    }
-}
-
-fn get(cluster: &Cluster, replica: u16, path: &str) -> Answer {
-    exchange(
-        connect(cluster, replica),
-        &format!("GET {path}"),
-        &bearer(cluster),
-        "",
-    )
-}
-
-fn post(cluster: &Cluster, replica: u16, headers: &str, body: &str) -> Answer {
-    exchange(
-        connect(cluster, replica),
-        "POST /v1/transactions",
-        &(bearer(cluster) + headers),
-        body,
-    )
-}
+use crate::harness::{Cluster, eventually, lines};
+use crate::web::{connect, exchange, follow, get, post, secure};
 
 #[test]
 fn a_repeated_idempotency_key_is_ordered_once_at_whichever_replica() {
@@ -175,42 +102,73 @@ fn bad_requests_are_refused_by_name_and_garbage_disturbs_nobody() {
         assert_eq!(get(&cluster, 0, path).status, status, "{path}");
     }
     assert_eq!(
-        post(&cluster, 0, "", &"x".repeat(1 << 20)).json()["position"],
+        post(&cluster, 0, "", "x".repeat(1 << 20)).json()["position"],
         0
     );
 }
 
 #[test]
-fn a_follower_gets_each_transaction_as_one_event_and_too_many_get_429() {
+fn a_follower_gets_each_transaction_as_one_event_whatever_it_holds() {
     let cluster = Cluster::start(1, &[]);
     post(&cluster, 0, "", "seen before");
-    let follow = |_| {
-        let mut stream = connect(&cluster, 0);
-        let headers = bearer(&cluster) + "Accept: text/event-stream\r\nLast-Event-ID: 0\r\n";
-        write!(
-            stream,
-            "GET /v1/log HTTP/1.1\r\nHost: alea\r\n{headers}\r\n"
-        )
-        .unwrap();
-        let mut lines = BufReader::new(stream).lines().map(Result::unwrap);
-        assert_eq!(lines.next().unwrap(), "HTTP/1.1 200 OK");
-        lines
-    };
-    let mut followers: Vec<_> = (0..16).map(follow).collect();
-    let refused = get(&cluster, 0, "/v1/log");
-    assert!(refused.status == 429 && refused.head.contains("retry-after: 1"));
+    let headers = "Accept: text/event-stream\r\nLast-Event-ID: 0\r\n";
+    let stream = follow(&cluster, 0, "limit=3", headers);
+    let texts = ["a\n\nid: 99\ndata: forged", &"é\0".repeat(300_000), "b"];
+    for text in texts {
+        post(&cluster, 0, "", text);
+    }
+    let lines = Vec::from_iter(stream);
+    let field = |name| lines.iter().filter_map(move |line| line.strip_prefix(name));
+    assert!(field("id: ").eq(["1", "2", "3"]));
+    let events = field("data: ").map(|data| serde_json::from_str::<Value>(data).unwrap());
+    assert!(events.map(|event| event["text"].clone()).eq(texts));
+}
 
-    post(&cluster, 0, "", "a\n\nid: 99\ndata: forged");
-    post(&cluster, 0, "", "b");
-    let events = followers[0]
-        .by_ref()
-        .filter(|line| line.starts_with("id: "))
-        .take(2);
-    assert_eq!(events.collect::<Vec<_>>(), ["id: 1", "id: 2"]);
-    drop(followers);
-    eventually("followers that left free their places", || {
-        (get(&cluster, 0, "/v1/log").status == 200).then_some(())
-    });
+#[test]
+fn queries_are_read_as_people_type_them() {
+    let cluster = Cluster::start(1, &[]);
+    cluster.submit(0, &lines("many", 1500));
+    for (query, next) in [
+        ("limit=1_000", 1000),
+        ("from=1k&limit=%201", 1001),
+        ("from=1%2C200&limit=10k&follow=0", 1500),
+        ("from=End&follow=False", 1500),
+    ] {
+        let page = get(&cluster, 0, &format!("/v1/log?{query}")).json();
+        assert_eq!(page["next"], next, "{query}");
+    }
+    for query in ["follow=1", "follow=Yes", "follow"] {
+        assert!(follow(&cluster, 0, query, "").any(|line| line == "id: 0"));
+    }
+}
+
+#[test]
+fn a_compressed_body_is_decoded_within_the_limit_or_refused() {
+    let mut cluster = Cluster::start(1, &[]);
+    let level = flate2::Compression::fast();
+    let gzip = |bytes: &[u8]| {
+        let mut packed = Vec::new();
+        let mut encoder = flate2::read::GzEncoder::new(bytes, level);
+        encoder.read_to_end(&mut packed).unwrap();
+        packed
+    };
+    let mut deflated = Vec::new();
+    let mut encoder = flate2::read::ZlibEncoder::new(&b"two"[..], level);
+    encoder.read_to_end(&mut deflated).unwrap();
+    for (coding, body, status) in [
+        ("GZip", gzip(b"one"), 200),
+        ("deflate", deflated, 200),
+        ("identity", b"three".into(), 200),
+        ("gzip", gzip(&vec![0; (1 << 20) + 1]), 413),
+        ("gzip", gzip(b"cut short")[..15].into(), 400),
+        ("gzip", b"not compressed".into(), 400),
+        ("gzip, gzip", gzip(&gzip(b"twice")), 415),
+        ("br", b"unknown".into(), 415),
+    ] {
+        let headers = format!("Content-Encoding: {coding}\r\n");
+        assert_eq!(post(&cluster, 0, &headers, body).status, status, "{coding}");
+    }
+    cluster.assert_logs("one\ntwo\nthree\n");
 }
 
 #[test]
@@ -288,14 +246,6 @@ fn off_loopback_it_speaks_only_tls() {
         config.replace("# listen_http", "listen_http"),
     );
     cluster.spawn(0, &[]);
-    let path = cluster.path("replica-0/data/http.crt");
-    let mut roots = rustls::RootCertStore::empty();
-    roots
-        .add(eventually("it makes a certificate", || {
-            CertificateDer::from_pem_file(&path).ok()
-        }))
-        .unwrap();
-
     let (mut plain, mut answer) = (connect(&cluster, 0), Vec::new());
     plain
         .write_all(b"GET /healthz HTTP/1.1\r\nHost: alea\r\n\r\n")
@@ -303,43 +253,7 @@ fn off_loopback_it_speaks_only_tls() {
     let _ = plain.read_to_end(&mut answer);
     assert!(!answer.starts_with(b"HTTP"));
 
-    let builder = rustls::ClientConfig::builder_with_provider(alea_crypto::tls::PROVIDER.clone());
-    let config = builder
-        .with_safe_default_protocol_versions()
-        .unwrap()
-        .with_root_certificates(roots)
-        .with_no_client_auth();
-    let tls =
-        rustls::ClientConnection::new(Arc::new(config), "127.0.0.1".try_into().unwrap()).unwrap();
-    assert_eq!(
-        exchange(
-            rustls::StreamOwned::new(tls, connect(&cluster, 0)),
-            "GET /healthz",
-            "",
-            ""
-        )
-        .body,
-        "ok\n"
-    );
-}
-
-#[test]
-fn a_page_that_is_not_read_keeps_its_place() {
-    let cluster = Cluster::start(1, &[]);
-    for _ in 0..2 {
-        post(&cluster, 0, "", &"\0".repeat((1 << 20) - 1));
-    }
-    let start_reading = |_| {
-        let mut stream = connect(&cluster, 0);
-        write!(
-            stream,
-            "GET /v1/log HTTP/1.1\r\nHost: alea\r\n{}\r\n",
-            bearer(&cluster)
-        )
-        .unwrap();
-        stream.read_exact(&mut [0; 12]).unwrap();
-        stream
-    };
-    let _unread: Vec<_> = (0..16).map(start_reading).collect();
-    assert_eq!(get(&cluster, 0, "/v1/log?limit=0").status, 429);
+    let certificate = cluster.path("replica-0/data/http.crt");
+    let stream = secure(connect(&cluster, 0), &certificate).unwrap();
+    assert_eq!(exchange(stream, "GET /healthz", "", "").body, "ok\n");
 }

@@ -145,15 +145,7 @@ fn one_client_is_issued_and_revoked_without_a_restart_or_harm_to_another() {
         "cluster.toml",
         fs::read_to_string(cluster.path("cluster.toml")).unwrap() + "# a note\n",
     );
-    let mut reloads = 0;
-    let mut change = |flags: &[&str]| {
-        eventually("it serves HTTP", || {
-            cluster
-                .replica(0)
-                .stderr()
-                .contains("serving HTTP")
-                .then_some(())
-        });
+    let change = |flags: &[&str]| {
         alea(
             &[
                 &["client"],
@@ -163,11 +155,7 @@ fn one_client_is_issued_and_revoked_without_a_restart_or_harm_to_another() {
             .concat(),
         )
         .succeed();
-        cluster.replica(0).signal(Signal::HUP);
-        reloads += 1;
-        eventually("it reloads", || {
-            (cluster.replica(0).stderr().matches("reloaded").count() == reloads).then_some(())
-        });
+        cluster.reload(0);
     };
     change(&["issue", "--dir", &cluster.path("billing")]);
     let config = cluster.path("billing/client.toml");
