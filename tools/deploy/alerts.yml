@@ -9,19 +9,52 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} does not answer. Start it; its log says why it stopped."
       - alert: AleaNoQuorum
-        expr: sum without (peer) (alea_peer_connected) < alea_peers_needed
+        expr: alea_trouble{kind="no_quorum"} == 1
         for: 30s
         labels:
           severity: critical
         annotations:
-          summary: "{{ $labels.instance }} reaches too few peers to order."
+          summary: "{{ $labels.instance }} has no quorum. `alea status` names the absent replicas."
       - alert: AleaStalled
-        expr: alea_waiting_bytes + alea_undelivered_bytes > 0 and alea_awaited_requests > 0 and rate(alea_batches_total[1m]) == 0
+        expr: alea_trouble{kind="stalled"} == 1
         for: 1m
         labels:
           severity: critical
         annotations:
-          summary: "{{ $labels.instance }} has requests waiting and delivers nothing."
+          summary: "{{ $labels.instance }} has work waiting and orders none of it."
+      - alert: AleaStuckDisk
+        expr: alea_trouble{kind="stuck_disk"} == 1
+        labels:
+          severity: critical
+        annotations:
+          summary: "The disk of {{ $labels.instance }} does not answer."
+      - alert: AleaBehind
+        expr: alea_trouble{kind="behind"} == 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} is too far behind its peers to help them order."
+      - alert: AleaSlowApplication
+        expr: alea_trouble{kind="slow_application"} == 1
+        for: 1m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} waits for its application."
+      - alert: AleaDiskShort
+        expr: alea_disk_free_bytes < alea_disk_needed_bytes
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The disk of {{ $labels.instance }} is too small for its retention_bytes."
+      - alert: AleaConnectionLimit
+        expr: increase(alea_connections_turned_away_total[5m]) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} has reached its limit of {{ $labels.kind }} on its {{ $labels.port }} port."
       - alert: AleaPeerMisbehaves
         expr: increase(alea_peer_faults_total[10m]) > 0
         labels:
