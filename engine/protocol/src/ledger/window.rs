@@ -108,3 +108,41 @@ impl Window {
         self.groups.get(index).map(|group| &**group)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use alea_wire::{Committee, Preset};
+
+    fn entry(position: u64) -> Entry {
+        let mut id = RequestId([0; 32]);
+        id.0[..8].copy_from_slice(&position.to_le_bytes());
+        Entry { id, position }
+    }
+
+    /// The index keeps 32 bits of a request's number, which a busy cluster passes within hours.
+    #[test]
+    fn it_remembers_exactly_the_window_as_the_count_passes_32_bits() {
+        let parameters = Parameters {
+            cluster: Default::default(),
+            committee: Committee::new(1).unwrap(),
+            preset: Preset::Fast,
+            window: 16,
+            batch_bytes_max: 1 << 22,
+        };
+        let start = (1 << 32) - 40;
+        let groups = (start - 16..start).step_by(4).map(|first| WindowGroup {
+            previous: Digest::default(),
+            entries: (first..first + 4).map(entry).collect(),
+        });
+        let mut window = Window::new(&parameters, 1, start, groups.map(Arc::new).collect());
+        for number in start..start + 80 {
+            window.push(entry(number));
+            for asked in start - 16..start + 80 {
+                let kept = (number - 15..=number).contains(&asked).then_some(asked);
+                assert_eq!(window.position_of(&entry(asked).id), kept);
+            }
+            assert!(window.groups.len() <= 8);
+        }
+    }
+}
