@@ -24,7 +24,7 @@ const SEGMENT_BYTES_LOWEST: u64 = 64 << 10;
 const SEGMENT_BYTES_HIGHEST: u64 = 1 << 30;
 pub(crate) const RETENTION_BYTES: RangeInclusive<u64> = 4 * SEGMENT_BYTES_LOWEST..=1 << 60;
 
-const KEYS: &[&str] = &[
+pub(crate) const KEYS: &[&str] = &[
     "version",
     "id",
     "cluster",

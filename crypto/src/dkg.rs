@@ -97,6 +97,17 @@ impl Ceremony {
         self.signed(me, key, body)
     }
 
+    /// The length of every contribution.
+    pub fn contribution_bytes(&self) -> usize {
+        let points = (self.threshold + 1) * POINT_BYTES;
+        points + SCALAR_BYTES + self.participants.len() * SEALED_BYTES + SIGNATURE_BYTES
+    }
+
+    /// Whether `contribution` is one that participant `me` made for this ceremony.
+    pub fn is_own(&self, me: u16, key: &ExchangeKey, contribution: &[u8]) -> bool {
+        self.open(me, contribution, me, key).is_ok()
+    }
+
     /// Checks one contribution from each participant, in order, and adds them up.
     ///
     /// # Panics
@@ -151,11 +162,10 @@ impl Ceremony {
                 "lacks its signature for this ceremony: it was altered, or made from other hello files",
             );
         }
-        let point_bytes = (self.threshold + 1) * POINT_BYTES;
-        if body.len() != point_bytes + SCALAR_BYTES + self.participants.len() * SEALED_BYTES {
+        if contribution.len() != self.contribution_bytes() {
             return Err("has the wrong size");
         }
-        let (points, rest) = body.split_at(point_bytes);
+        let (points, rest) = body.split_at((self.threshold + 1) * POINT_BYTES);
         let (response, sealed) = rest.split_at(SCALAR_BYTES);
         let (encoded, _) = points.as_chunks::<POINT_BYTES>();
         let points = encoded

@@ -6,7 +6,7 @@ use alea_config::{BASE_PORT_DEFAULT, Deal, Layout, ReplicaConfig, ceremony};
 use alea_wire::ReplicaId;
 
 use crate::failure::Outcome;
-use crate::terminal::{quoted, say};
+use crate::terminal::{note, quoted, say};
 use crate::{init, run, values};
 
 /// Make a cluster's keys together, so that no machine ever holds another's secret
@@ -17,7 +17,8 @@ Examples, on the machine of replica 2:
   alea dkg deal --dir cluster --id 2                 then exchange the deal-*.toml files
   alea dkg finish --dir cluster --id 2               then compare the cluster ids
 
-The files that are exchanged are public. A bad one aborts the ceremony and names its sender.")]
+The files that are exchanged are public. A bad one is named, with its sender.
+A step that is run again repeats its result.")]
 pub struct Arguments {
     #[command(subcommand)]
     step: Step,
@@ -46,7 +47,7 @@ enum Step {
         #[arg(long, value_name = "N", default_value_t = 4, value_parser = values::replicas)]
         replicas: usize,
         /// Replica I listens for peers on P+3I, clients on P+3I+1 and HTTP on P+3I+2
-        #[arg(long, value_name = "P", default_value_t = BASE_PORT_DEFAULT)]
+        #[arg(long, value_name = "P", default_value_t = BASE_PORT_DEFAULT, value_parser = values::whole::<u16>)]
         base_port: u16,
         #[command(flatten)]
         parameters: init::Parameters,
@@ -92,9 +93,20 @@ pub fn execute(arguments: Arguments) -> Outcome {
 }
 
 fn finish(place: &Place) -> Outcome {
+    let layout = Layout::new(&place.dir);
+    let is_repeat = layout.cluster().exists();
     let cluster = ceremony::finish(&place.dir, ReplicaId(place.id))?;
-    let config = Layout::new(&place.dir).replica(ReplicaId(place.id));
-    alea_engine::create_data_directory(&ReplicaConfig::load(&config)?).map_err(run::failure)?;
+    let config = layout.replica(ReplicaId(place.id));
+    let replica = ReplicaConfig::load(&config)?;
+    if !is_repeat {
+        alea_engine::create_data_directory(&replica).map_err(run::failure)?;
+    } else if !replica.data.exists() {
+        // The replica may have voted since. With a fresh directory it would vote again, differently.
+        note(format!(
+            "warning: {} is missing, so start the replica with --rejoin",
+            quoted(&replica.data)
+        ));
+    }
     say(format!(
         "Cluster id: {}\nCheck with every participant, in a way you trust, that they got this same id. Then:\n  alea run --config {}",
         cluster.id,

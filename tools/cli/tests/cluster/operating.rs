@@ -88,6 +88,11 @@ fn a_ceremony_gives_a_working_cluster_and_leaves_each_machine_only_its_own_secre
         })
         .collect();
     assert!(ids.iter().all(|id| *id == ids[0]));
+    // A repeat must not make a lost disk look new.
+    fs::remove_dir_all(room.path(0, "replica-0/data")).unwrap();
+    let repeat = room.step("finish", 0, &[]).finish();
+    assert!(repeat.stdout.starts_with(&ids[0]) && repeat.stderr.contains("--rejoin"));
+    assert!(!fs::exists(room.path(0, "replica-0/data")).unwrap());
     for secret in ["replica-2/replica.key", "client.key", "http.token"] {
         assert_eq!(
             fs::metadata(room.path(2, secret))

@@ -2,48 +2,28 @@
 //!
 //! Each operator runs three steps in a directory of their own, and after each of the first two
 //! sends the file it wrote to all the others. Those files are public. The directory ends up laid
-//! out as by [`Deal::write`], with one replica in it.
+//! out as by [`Deal::write`], with one replica in it. A step that is run again repeats its result.
 
+mod exchanged;
+
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use alea_crypto::LinkKey;
 use alea_crypto::dkg::{Abort, Ceremony, ExchangeKey};
-use alea_crypto::{LinkKey, LinkPublicKey};
-use alea_wire::{ClusterId, Committee, ReplicaId, limits};
+use alea_wire::{ClusterId, Committee, ReplicaId};
 use rand::Rng;
 use zeroize::Zeroizing;
 
-use crate::cluster::{BATCH_BYTES, WINDOW};
-use crate::document::{Document, VERSION};
+use crate::document::Document;
 use crate::files::NewFile;
-use crate::{ClientInfo, Cluster, ConfigError, Deal, Layout, ReplicaInfo};
+use crate::{
+    ClientInfo, Cluster, ConfigError, Deal, Layout, RETENTION_BYTES_DEFAULT, ReplicaConfig, replica,
+};
+use exchanged::{Hello, deal_path, deal_text, hello_path, read_deal};
 
 const SECRET_KEYS: &[&str] = &["version", "link_secret", "exchange_secret"];
-const HELLO_KEYS: &[&str] = &[
-    "version",
-    "id",
-    "replicas",
-    "preset",
-    "window",
-    "batch_bytes_max",
-    "peer_address",
-    "client_address",
-    "http_address",
-    "link_key",
-    "exchange_key",
-    "client_key",
-];
-
-/// One participant's introduction.
-struct Hello {
-    replica: ReplicaInfo,
-    exchange_key: [u8; 32],
-    client_key: LinkPublicKey,
-    replicas: u64,
-    preset: alea_wire::Preset,
-    window: u64,
-    batch_bytes_max: u64,
-}
 
 /// A participant between steps, with everyone's hello.
 struct Participant {
@@ -51,14 +31,6 @@ struct Participant {
     exchange: ExchangeKey,
     hellos: Vec<Hello>,
     ceremony: Ceremony,
-}
-
-fn hello_path(directory: &Path, id: ReplicaId) -> PathBuf {
-    directory.join(format!("hello-{id}.toml"))
-}
-
-fn deal_path(directory: &Path, id: ReplicaId) -> PathBuf {
-    directory.join(format!("deal-{id}.toml"))
 }
 
 fn secrets_path(directory: &Path, id: ReplicaId) -> PathBuf {
@@ -78,19 +50,16 @@ pub fn start(directory: &Path, me: ReplicaId, choices: &Deal) -> Result<PathBuf,
             "the replicas are numbered 0 to {last}, so there is no replica {me}"
         )));
     }
+    if hello_path(directory, me).exists() && layout.replica(me).exists() {
+        return check_same_start(directory, me, choices).map(|()| hello_path(directory, me));
+    }
     let (link, client) = (LinkKey::generate(rng), LinkKey::generate(rng));
     let exchange = Zeroizing::new(rng.random::<[u8; 32]>());
-    let hello = Hello {
-        replica: choices
-            .replica(me, link.public())
-            .map_err(ConfigError::new)?,
-        exchange_key: ExchangeKey::from_bytes(&exchange).public(),
-        client_key: client.public(),
-        replicas: committee.size() as u64,
-        preset: choices.preset,
-        window: choices.window,
-        batch_bytes_max: choices.batch_bytes_max,
-    };
+    let replica = choices
+        .replica(me, link.public())
+        .map_err(ConfigError::new)?;
+    let exchange_key = ExchangeKey::from_bytes(&exchange).public();
+    let hello = Hello::new(replica, exchange_key, client.public(), choices);
     let secrets = [
         ("link_secret", link.to_bytes()),
         ("exchange_secret", exchange),
@@ -108,42 +77,52 @@ pub fn start(directory: &Path, me: ReplicaId, choices: &Deal) -> Result<PathBuf,
 
 /// Step 2, with every hello file in the directory. Returns the file to send to the others.
 pub fn deal(directory: &Path, me: ReplicaId) -> Result<PathBuf, ConfigError> {
-    let participant = Participant::load(directory, me)?;
-    let contribution = hex::encode(participant.ceremony.contribute(me.0, &participant.link));
-    let text = format!(
-        "# Public. Send it to every participant.\nversion = {VERSION}\ncontribution = \"{contribution}\"\n"
-    );
-    NewFile::create_all(&[NewFile::public(deal_path(directory, me), text)])?;
-    Ok(deal_path(directory, me))
+    let path = deal_path(directory, me);
+    if is_finished(directory, me) {
+        return Ok(path);
+    }
+    let Participant {
+        link,
+        exchange,
+        ceremony,
+        ..
+    } = Participant::load(directory, me)?;
+    if !path.exists() {
+        let text = deal_text(&ceremony.contribute(me.0, &link));
+        NewFile::create_all(&[NewFile::public(path.clone(), text)])?;
+    }
+    // Dealing anew would give those who already have the file another cluster.
+    if !ceremony.is_own(me.0, &exchange, &read_deal(directory, me, &ceremony)?) {
+        let message = "was not made here from these hello files\nIf a hello file was replaced since, all participants delete their deal files and deal again.";
+        return Err(ConfigError::in_file(&path, message));
+    }
+    Ok(path)
 }
 
 /// Step 3, with every deal file in the directory too. Writes `cluster.toml` and the replica's key.
 ///
 /// The cluster's id is a hash of all the files, so participants who get the same id saw the same.
 pub fn finish(directory: &Path, me: ReplicaId) -> Result<Cluster, ConfigError> {
+    if is_finished(directory, me) {
+        let replica = ReplicaConfig::load(Layout::new(directory).replica(me))?;
+        return spend_secrets(directory, me).map(|()| replica.cluster);
+    }
     let Participant {
         link,
         exchange,
         hellos,
         ceremony,
     } = Participant::load(directory, me)?;
-    let read = |hello: &Hello| {
-        let file = load_from_other(
-            &deal_path(directory, hello.replica.id),
-            "a deal file",
-            &["version", "contribution"],
-        )?;
-        let text = file.required("contribution", file.text("contribution")?)?;
-        hex::decode(text).map_err(|_| {
-            file.error("`contribution` is not hexadecimal\nGet the file again from its sender.")
-        })
-    };
+    let read = |hello: &Hello| read_deal(directory, hello.replica.id, &ceremony);
     let contributions = hellos.iter().map(read).collect::<Result<Vec<_>, _>>()?;
     let (keys, share) = ceremony.finish(me.0, &exchange, &contributions).map_err(|abort| {
-        let message = format!("{abort}\nThe ceremony is aborted. Tell the others, and start again in new directories.");
+        let again = "the ceremony is aborted: tell the others, and start again in new directories.";
         match abort {
-            Abort::Contribution { sender, .. } => ConfigError::in_file(&deal_path(directory, ReplicaId(sender)), message),
-            _ => ConfigError::new(message),
+            Abort::Contribution { sender, .. } => ConfigError::in_file(
+                &deal_path(directory, ReplicaId(sender)),
+                format!("{abort}\nCopy the file again from its sender. If that changes nothing, {again}"),
+            ),
+            _ => ConfigError::new(format!("{abort}\nSo {again}")),
         }
     })?;
     let own = &hellos[me.index()];
@@ -172,21 +151,57 @@ pub fn finish(directory: &Path, me: ReplicaId) -> Result<Cluster, ConfigError> {
         NewFile::keys(layout.replica(me).with_extension("key"), &secrets),
         NewFile::public(layout.cluster(), cluster.to_toml()),
     ])?;
-    // With it, the public deal files would give away the share.
-    let spent = secrets_path(directory, me);
-    std::fs::remove_file(&spent)
-        .map_err(|cause| ConfigError::in_file(&spent, format!("cannot delete it: {cause}")))?;
-    Ok(cluster)
+    spend_secrets(directory, me).map(|()| cluster)
 }
 
-fn load_from_other(path: &Path, kind: &str, keys: &[&str]) -> Result<Document, ConfigError> {
-    if !path.exists() {
-        return Err(ConfigError::in_file(
-            path,
-            "is missing\nCopy it here from the participant with that number.",
-        ));
+/// Whether the ceremony has ended here: its secrets are spent, and its results are written.
+fn is_finished(directory: &Path, me: ReplicaId) -> bool {
+    let layout = Layout::new(directory);
+    let results = [
+        deal_path(directory, me),
+        layout.replica(me).with_extension("key"),
+        layout.cluster(),
+    ];
+    results.iter().all(|path| path.exists())
+}
+
+/// Fails if the ceremony that was started here had other `choices`.
+fn check_same_start(directory: &Path, me: ReplicaId, choices: &Deal) -> Result<(), ConfigError> {
+    let found = Hello::load(directory, me)?;
+    let replica = choices
+        .replica(me, found.replica.link_key)
+        .map_err(ConfigError::new)?;
+    let asked = Hello::new(replica, found.exchange_key, found.client_key, choices);
+    let file = Document::load(
+        &Layout::new(directory).replica(me),
+        "a replica.toml",
+        replica::KEYS,
+    )?;
+    // The operator may have edited these since, so only a choice that was made counts.
+    let retention = Some(choices.retention_bytes).filter(|&bytes| bytes != RETENTION_BYTES_DEFAULT);
+    let mut is_same = asked.to_toml() == found.to_toml();
+    for (key, chosen) in [
+        ("retention_bytes", retention),
+        ("segment_bytes", choices.segment_bytes),
+    ] {
+        is_same &= chosen.is_none() || chosen == file.size(key, 0..=u64::MAX)?;
     }
-    Document::load(path, kind, keys)
+    let message = "a ceremony was started here with other choices\nGo on with that one, or start this one in a new directory.";
+    is_same
+        .then_some(())
+        .ok_or_else(|| ConfigError::in_file(directory, message))
+}
+
+fn spend_secrets(directory: &Path, me: ReplicaId) -> Result<(), ConfigError> {
+    // With them, the public deal files would give away the share.
+    let spent = secrets_path(directory, me);
+    match std::fs::remove_file(&spent) {
+        Err(cause) if cause.kind() != ErrorKind::NotFound => Err(ConfigError::in_file(
+            &spent,
+            format!("cannot delete it: {cause}"),
+        )),
+        _ => Ok(()),
+    }
 }
 
 impl Participant {
@@ -243,45 +258,5 @@ impl Participant {
             hellos,
             ceremony,
         })
-    }
-}
-
-impl Hello {
-    fn load(directory: &Path, id: ReplicaId) -> Result<Self, ConfigError> {
-        let file = load_from_other(&hello_path(directory, id), "a hello file", HELLO_KEYS)?;
-        let number = |key, range| file.required(key, file.number(key, range)?);
-        Ok(Self {
-            replica: ReplicaInfo::read(&file, id)?,
-            exchange_key: *file.hex("exchange_key")?,
-            client_key: LinkPublicKey(*file.hex("client_key")?),
-            replicas: number("replicas", 1..=limits::REPLICAS_MAX as u64)?,
-            preset: file
-                .required("preset", file.word("preset")?)?
-                .parse()
-                .map_err(|problem| file.error(problem))?,
-            window: number("window", WINDOW)?,
-            batch_bytes_max: number("batch_bytes_max", BATCH_BYTES)?,
-        })
-    }
-
-    fn settings(&self) -> [(&'static str, String); 4] {
-        [
-            ("replicas", self.replicas.to_string()),
-            ("preset", format!("\"{}\"", self.preset)),
-            ("window", self.window.to_string()),
-            ("batch_bytes_max", self.batch_bytes_max.to_string()),
-        ]
-    }
-
-    fn to_toml(&self) -> String {
-        format!(
-            "# Public. Send it to every participant.\nversion = {VERSION}\n{}{}exchange_key = \"{}\"\nclient_key = \"{}\"\n",
-            self.settings()
-                .map(|(name, value)| format!("{name} = {value}\n"))
-                .concat(),
-            self.replica.to_toml(),
-            hex::encode(self.exchange_key),
-            self.client_key,
-        )
     }
 }

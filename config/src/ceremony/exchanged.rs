@@ -1,0 +1,157 @@
+//! The public files that participants send each other.
+
+use std::path::{Path, PathBuf};
+
+use alea_crypto::LinkPublicKey;
+use alea_crypto::dkg::Ceremony;
+use alea_wire::{Preset, ReplicaId, limits};
+
+use crate::cluster::{BATCH_BYTES, WINDOW};
+use crate::document::{Document, VERSION};
+use crate::{ConfigError, Deal, ReplicaInfo, read_text};
+
+const IN_PART: &str = "ends too soon, so it was copied only in part";
+const DEAL_KEYS: &[&str] = &["version", "contribution"];
+const HELLO_KEYS: &[&str] = &[
+    "version",
+    "id",
+    "replicas",
+    "preset",
+    "window",
+    "batch_bytes_max",
+    "peer_address",
+    "client_address",
+    "http_address",
+    "link_key",
+    "exchange_key",
+    "client_key",
+];
+
+/// One participant's introduction.
+pub struct Hello {
+    pub replica: ReplicaInfo,
+    pub exchange_key: [u8; 32],
+    pub client_key: LinkPublicKey,
+    pub replicas: u64,
+    pub preset: Preset,
+    pub window: u64,
+    pub batch_bytes_max: u64,
+}
+
+pub fn hello_path(directory: &Path, id: ReplicaId) -> PathBuf {
+    directory.join(format!("hello-{id}.toml"))
+}
+
+pub fn deal_path(directory: &Path, id: ReplicaId) -> PathBuf {
+    directory.join(format!("deal-{id}.toml"))
+}
+
+pub fn deal_text(contribution: &[u8]) -> String {
+    let contribution = hex::encode(contribution);
+    format!(
+        "# Public. Send it to every participant.\nversion = {VERSION}\ncontribution = \"{contribution}\"\n"
+    )
+}
+
+/// The contribution in the deal file of `sender`.
+pub fn read_deal(
+    directory: &Path,
+    sender: ReplicaId,
+    ceremony: &Ceremony,
+) -> Result<Vec<u8>, ConfigError> {
+    let path = deal_path(directory, sender);
+    let file = load_copy(&path, sender, "a deal file", DEAL_KEYS)?;
+    let text = file
+        .required("contribution", file.text("contribution")?)?
+        .trim();
+    if text.len() < 2 * ceremony.contribution_bytes() {
+        return Err(copy_again(&path, sender, IN_PART));
+    }
+    hex::decode(text).map_err(|_| copy_again(&path, sender, "`contribution` is not hexadecimal"))
+}
+
+/// Loads a file whose last line gives the last of `keys`, in quotes.
+fn load_copy(
+    path: &Path,
+    sender: ReplicaId,
+    kind: &str,
+    keys: &[&str],
+) -> Result<Document, ConfigError> {
+    if !path.exists() {
+        let message = format!("is missing\nCopy it here from participant {sender}.");
+        return Err(ConfigError::in_file(path, message));
+    }
+    // UTF-16 that is cut inside a character does not even decode.
+    let text = read_text(path).map_err(|error| match std::fs::File::open(path) {
+        Ok(_) => copy_again(path, sender, "is not whole text"),
+        Err(_) => error,
+    })?;
+    let last = keys.last().and_then(|key| text.rsplit_once(key));
+    if last.is_none_or(|(_, value)| value.matches(['"', '\'']).count() < 2) {
+        return Err(copy_again(path, sender, IN_PART));
+    }
+    Document::load(path, kind, keys)
+}
+
+fn copy_again(path: &Path, sender: ReplicaId, problem: &str) -> ConfigError {
+    let message =
+        format!("{problem}\nCopy the file again from participant {sender}, and repeat this step.");
+    ConfigError::in_file(path, message)
+}
+
+impl Hello {
+    pub fn new(
+        replica: ReplicaInfo,
+        exchange_key: [u8; 32],
+        client_key: LinkPublicKey,
+        choices: &Deal,
+    ) -> Self {
+        Self {
+            replica,
+            exchange_key,
+            client_key,
+            replicas: choices.replicas as u64,
+            preset: choices.preset,
+            window: choices.window,
+            batch_bytes_max: choices.batch_bytes_max,
+        }
+    }
+
+    pub fn load(directory: &Path, id: ReplicaId) -> Result<Self, ConfigError> {
+        let file = load_copy(&hello_path(directory, id), id, "a hello file", HELLO_KEYS)?;
+        let number = |key, range| file.required(key, file.number(key, range)?);
+        Ok(Self {
+            replica: ReplicaInfo::read(&file, id)?,
+            exchange_key: *file.hex("exchange_key")?,
+            client_key: LinkPublicKey(*file.hex("client_key")?),
+            replicas: number("replicas", 1..=limits::REPLICAS_MAX as u64)?,
+            preset: file
+                .required("preset", file.word("preset")?)?
+                .parse()
+                .map_err(|problem| file.error(problem))?,
+            window: number("window", WINDOW)?,
+            batch_bytes_max: number("batch_bytes_max", BATCH_BYTES)?,
+        })
+    }
+
+    pub fn settings(&self) -> [(&'static str, String); 4] {
+        [
+            ("replicas", self.replicas.to_string()),
+            ("preset", format!("\"{}\"", self.preset)),
+            ("window", self.window.to_string()),
+            ("batch_bytes_max", self.batch_bytes_max.to_string()),
+        ]
+    }
+
+    pub fn to_toml(&self) -> String {
+        format!(
+            "# Public. Send it to every participant.\nversion = {VERSION}\n{}{}exchange_key = \"{}\"\nclient_key = \"{}\"\n",
+            self.settings()
+                .map(|(name, value)| format!("{name} = {value}\n"))
+                .concat(),
+            self.replica.to_toml(),
+            hex::encode(self.exchange_key),
+            self.client_key,
+        )
+    }
+}
