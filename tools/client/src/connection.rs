@@ -11,6 +11,7 @@ use alea_wire::{BatchBuffer, LedgerState, Parameters, ReplicaId};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, BufWriter, ReadHalf, WriteHalf};
 use tokio::net::TcpStream;
+use tokio::time::Instant;
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
 use crate::{Error, LinkError};
@@ -74,19 +75,15 @@ impl Endpoint {
         attempt.await.map_err(|_| LinkError::silent())?
     }
 
-    /// Connects, sends one command, and returns the answers.
-    pub async fn ask(&self, command: Command) -> Result<Incoming, LinkError> {
-        let Connection {
-            mut incoming,
-            mut outgoing,
-            ..
-        } = self.connect().await?;
-        if let Command::Read { payload: true, .. } = command {
-            incoming.decoder.set_limits(reply_limits(&self.parameters));
+    /// Connects, and asks for the blocks from position `from`.
+    pub async fn read(&self, from: u64, payload: bool) -> Result<Incoming, LinkError> {
+        let mut connection = self.connect().await?;
+        if payload {
+            let limits = reply_limits(&self.parameters);
+            connection.incoming.decoder.set_limits(limits);
         }
-        outgoing.write_all(&frame::encode(&command, 0)).await?;
-        outgoing.flush().await?;
-        Ok(incoming)
+        connection.send(&Command::Read { from, payload }).await?;
+        Ok(connection.incoming)
     }
 
     async fn handshake(&self) -> Result<Connection, LinkError> {
@@ -126,6 +123,13 @@ impl Endpoint {
     }
 }
 
+impl Connection {
+    pub async fn send(&mut self, command: &Command) -> Result<(), LinkError> {
+        self.outgoing.write_all(&frame::encode(command, 0)).await?;
+        Ok(self.outgoing.flush().await?)
+    }
+}
+
 impl Incoming {
     /// The next reply and its payload. A refusal is an error.
     pub async fn next(&mut self) -> Result<(Reply, BatchBuffer), LinkError> {
@@ -151,7 +155,7 @@ impl Incoming {
 /// The wait before dialling a replica again.
 pub struct Backoff {
     delay: Duration,
-    last_attempt: tokio::time::Instant,
+    last_attempt: Instant,
 }
 
 impl Backoff {
@@ -161,17 +165,22 @@ impl Backoff {
     pub fn new() -> Self {
         Self {
             delay: Self::SHORTEST,
-            last_attempt: tokio::time::Instant::now(),
+            last_attempt: Instant::now(),
         }
     }
 
-    /// Only a connection that lasted resets the delay: accepting and closing at once must not.
-    pub async fn wait(&mut self) {
+    /// When to try next. Only a connection that lasted resets the delay: accepting and closing at
+    /// once must not.
+    pub fn next_attempt(&mut self) -> Instant {
         if self.last_attempt.elapsed() > Self::LONGEST {
             self.delay = Self::SHORTEST;
         }
-        tokio::time::sleep(self.delay.mul_f64(rand::random_range(0.5..1.0))).await;
+        self.last_attempt = Instant::now() + self.delay.mul_f64(rand::random_range(0.5..1.0));
         self.delay = Self::LONGEST.min(self.delay * 2);
-        self.last_attempt = tokio::time::Instant::now();
+        self.last_attempt
+    }
+
+    pub async fn wait(&mut self) {
+        tokio::time::sleep_until(self.next_attempt()).await;
     }
 }

@@ -54,12 +54,35 @@ pub enum Error {
 
 /// Why a connection to a replica failed, as a short line that is safe to print.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct LinkError(String);
+#[error("{cause}")]
+pub struct LinkError {
+    cause: String,
+    kind: Kind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Kind {
+    Failed,
+    Refused,
+    UnknownKey,
+}
 
 impl LinkError {
-    pub(crate) fn new(cause: &str) -> Self {
-        Self(cause.into())
+    /// Whether the replica runs and declined to serve, for the reason that this error gives.
+    pub fn is_refusal(&self) -> bool {
+        self.kind == Kind::Refused
+    }
+
+    /// Whether the replica runs, and its `cluster.toml` does not list this client's key.
+    pub fn is_unknown_key(&self) -> bool {
+        self.kind == Kind::UnknownKey
+    }
+
+    pub(crate) fn new(cause: impl ToString) -> Self {
+        Self {
+            cause: cause.to_string(),
+            kind: Kind::Failed,
+        }
     }
 
     pub(crate) fn silent() -> Self {
@@ -76,10 +99,11 @@ impl LinkError {
 
     /// The words are a possibly faulty replica's, so they are cut short and escaped.
     pub(crate) fn refused(reason: &str) -> Self {
-        Self(format!(
-            "it refused: {:?}",
-            reason.chars().take(200).collect::<String>()
-        ))
+        let reason: String = reason.chars().take(200).collect();
+        Self {
+            cause: format!("it refused: {reason:?}"),
+            kind: Kind::Refused,
+        }
     }
 }
 
@@ -92,17 +116,20 @@ impl From<io::Error> for LinkError {
             error.kind(),
         ) {
             (Some(InvalidCertificate(_)), _) => Self::new("its key is not the one in cluster.toml"),
-            (Some(AlertReceived(_)), _) => Self::new("it does not accept this client's key"),
+            (Some(AlertReceived(_)), _) => Self {
+                cause: "it does not accept this client's key".into(),
+                kind: Kind::UnknownKey,
+            },
             (Some(_), _) => Self::new("it does not speak Alea's TLS"),
             (None, ConnectionRefused) => Self::new("connection refused"),
             (None, UnexpectedEof | ConnectionReset | BrokenPipe) => Self::closed(),
-            (None, _) => Self(error.to_string()),
+            (None, _) => Self::new(error),
         }
     }
 }
 
 impl From<WireError> for LinkError {
     fn from(error: WireError) -> Self {
-        Self(error.to_string())
+        Self::new(error)
     }
 }

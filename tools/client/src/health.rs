@@ -2,10 +2,15 @@
 
 use std::fmt;
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use alea_wire::ReplicaId;
 
 use crate::LinkError;
+
+/// A replica may welcome each new connection and then refuse it. So a refusal counts for longer
+/// than the wait before the next attempt.
+const REFUSAL_HOLD: Duration = Duration::from_secs(2);
 
 /// Which replicas could be reached at one moment, and why the others could not.
 ///
@@ -25,7 +30,7 @@ impl Health {
         )
     }
 
-    /// How many replicas are connected.
+    /// How many replicas are connected, and have not just refused to serve.
     pub fn reachable(&self) -> usize {
         self.0.len() - self.unreachable().count()
     }
@@ -72,21 +77,43 @@ impl fmt::Display for Health {
 
 /// The current [`Health`], written by the tasks that hold the connections.
 #[derive(Clone, Debug)]
-pub struct Monitor(Arc<Mutex<Health>>);
+pub struct Monitor(Arc<Mutex<Vec<Reports>>>);
+
+#[derive(Clone, Debug)]
+struct Reports {
+    failure: Option<LinkError>,
+    refusal: Option<(LinkError, Instant)>,
+}
 
 impl Monitor {
     pub fn new(replicas: usize) -> Self {
-        Self(Arc::new(Mutex::new(Health(vec![
-            Some(LinkError::silent());
-            replicas
-        ]))))
+        let silent = Reports {
+            failure: Some(LinkError::silent()),
+            refusal: None,
+        };
+        Self(Arc::new(Mutex::new(vec![silent; replicas])))
     }
 
+    /// Notes the state of the connection that is kept to `replica`.
     pub fn report(&self, replica: ReplicaId, failure: Option<LinkError>) {
-        self.0.lock().expect("no holder panics").0[replica.index()] = failure;
+        self.report_refusal(replica, failure.clone());
+        self.0.lock().expect("no holder panics")[replica.index()].failure = failure;
+    }
+
+    /// Notes the failure of a further connection, which matters only if it is a refusal.
+    pub fn report_refusal(&self, replica: ReplicaId, failure: Option<LinkError>) {
+        if let Some(refusal) = failure.filter(LinkError::is_refusal) {
+            let mut reports = self.0.lock().expect("no holder panics");
+            reports[replica.index()].refusal = Some((refusal, Instant::now()));
+        }
     }
 
     pub fn health(&self) -> Health {
-        self.0.lock().expect("no holder panics").clone()
+        let cause = |reports: &Reports| match &reports.refusal {
+            Some((refusal, at)) if at.elapsed() < REFUSAL_HOLD => Some(refusal.clone()),
+            _ => reports.failure.clone(),
+        };
+        let reports = self.0.lock().expect("no holder panics");
+        Health(reports.iter().map(cause).collect())
     }
 }

@@ -11,7 +11,7 @@ use alea_config::ClientConfig;
 use alea_wire::{ReplicaId, ReplicaSet};
 use tokio::time::{Instant, sleep_until, timeout_at};
 
-use crate::connection::Endpoint;
+use crate::connection::{Backoff, Endpoint};
 use crate::health::Monitor;
 use crate::{Error, Health};
 pub use block::Block;
@@ -21,8 +21,6 @@ use witnesses::{Claim, Witnesses};
 /// How long a source may take over a block that f+1 replicas have. It doubles on each miss.
 const PATIENCE_LEAST: Duration = Duration::from_millis(500);
 const PATIENCE_MOST: Duration = Duration::from_secs(600);
-/// The pause after every replica has failed as a source.
-const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 /// Reads the log from a position on, without end. Its constructors need a tokio runtime.
 pub struct Reader {
@@ -34,7 +32,7 @@ pub struct Reader {
 
 enum Trust {
     One(Endpoint),
-    Vouched(Vouched),
+    Vouched(Box<Vouched>),
 }
 
 struct Vouched {
@@ -42,6 +40,10 @@ struct Vouched {
     witnesses: Witnesses,
     /// Sources that failed. Each other replica gets a turn before these get another.
     failed: ReplicaSet,
+    backoff: Backoff,
+    /// The end of the pause after every source has failed. It outlives a cancelled `next`.
+    resume: Option<Instant>,
+    monitor: Monitor,
     patience: Duration,
     /// When the source will be late with the block. It outlives a cancelled `next`.
     deadline: Option<Instant>,
@@ -57,6 +59,9 @@ impl Reader {
             endpoints,
             witnesses,
             failed: ReplicaSet::default(),
+            backoff: Backoff::new(),
+            resume: None,
+            monitor: monitor.clone(),
             patience: PATIENCE_LEAST,
             deadline: None,
         };
@@ -64,7 +69,7 @@ impl Reader {
             position: from,
             monitor,
             source: None,
-            trust: Trust::Vouched(vouched),
+            trust: Trust::Vouched(Box::new(vouched)),
         }
     }
 
@@ -84,7 +89,7 @@ impl Reader {
         self.position
     }
 
-    /// Which replicas it is connected to now.
+    /// Which replicas serve it now. One that is full, or cannot order, refuses and gives the cause.
     pub fn health(&self) -> Health {
         self.monitor.health()
     }
@@ -97,8 +102,11 @@ impl Reader {
         let block = match &mut self.trust {
             Trust::Vouched(vouched) => vouched.next(self.position, &mut self.source).await,
             Trust::One(endpoint) => {
-                let open =
-                    || Source::open(endpoint.clone(), self.position, Some(self.monitor.clone()));
+                let open = || {
+                    let monitor = self.monitor.clone();
+                    let report = move |replica, failure| monitor.report(replica, failure);
+                    Source::open(endpoint.clone(), self.position, report)
+                };
                 self.source.get_or_insert_with(open).next().await
             }
         };
@@ -115,11 +123,15 @@ impl Vouched {
         loop {
             let (claim, backers) = self.witnesses.vouch(position).await?;
             if self.failed.len() == self.endpoints.len() {
-                sleep_until(Instant::now() + RETRY_PAUSE).await;
-                self.failed = ReplicaSet::default();
+                let pause = || self.backoff.next_attempt();
+                sleep_until(*self.resume.get_or_insert_with(pause)).await;
+                (self.failed, self.resume) = (ReplicaSet::default(), None);
             }
-            let source = current
-                .get_or_insert_with(|| Source::open(self.choose(backers).clone(), position, None));
+            let source = current.get_or_insert_with(|| {
+                let monitor = self.monitor.clone();
+                let report = move |replica, failure| monitor.report_refusal(replica, failure);
+                Source::open(self.choose(backers).clone(), position, report)
+            });
             let deadline = *self.deadline.get_or_insert(Instant::now() + self.patience);
             let outcome = timeout_at(deadline, source.next()).await;
             self.deadline = None;

@@ -1,12 +1,11 @@
 //! A stream of blocks from one replica, fetched and hashed a little ahead of the reader.
 
-use alea_wire::client::{Command, Reply};
+use alea_wire::client::Reply;
 use alea_wire::{Batch, ReplicaId};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
 use crate::connection::Endpoint;
-use crate::health::Monitor;
 use crate::{Block, Error, LinkError};
 
 type Item = Result<Block, Error>;
@@ -18,19 +17,19 @@ pub struct Source {
 }
 
 impl Source {
-    pub fn open(endpoint: Endpoint, from: u64, monitor: Option<Monitor>) -> Self {
+    /// It calls `report` when it has connected, and with the cause when it has failed.
+    pub fn open(
+        endpoint: Endpoint,
+        from: u64,
+        report: impl Fn(ReplicaId, Option<LinkError>) + Send + Sync + 'static,
+    ) -> Self {
         let (sender, blocks) = mpsc::channel(1);
         let replica = endpoint.id;
         let task = async move {
-            let report = |failure| {
-                monitor
-                    .iter()
-                    .for_each(|monitor| monitor.report(replica, Option::clone(&failure)))
-            };
-            let error = stream(&endpoint, from, &sender, || report(None))
+            let error = stream(&endpoint, from, &sender, || report(replica, None))
                 .await
                 .unwrap_or_else(|cause| {
-                    report(Some(cause.clone()));
+                    report(replica, Some(cause.clone()));
                     Error::Replica { replica, cause }
                 });
             let _ = sender.send(Err(error)).await;
@@ -55,12 +54,7 @@ async fn stream(
     blocks: &mpsc::Sender<Item>,
     connected: impl Fn(),
 ) -> Result<Error, LinkError> {
-    let mut incoming = endpoint
-        .ask(Command::Read {
-            from,
-            payload: true,
-        })
-        .await?;
+    let mut incoming = endpoint.read(from, true).await?;
     connected();
     loop {
         let block = match incoming.next().await? {

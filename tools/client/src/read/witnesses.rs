@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::task::Poll;
 use std::time::Duration;
 
-use alea_wire::client::{BlockHeader, Command, Reply};
+use alea_wire::client::{BlockHeader, Reply};
 use alea_wire::{Committee, Digest, ReplicaId, ReplicaSet};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
@@ -99,27 +99,34 @@ impl Witnesses {
                 self.pruned_deadline = None;
                 return Ok(agreed);
             }
-            let mut kept_from: Vec<u64> = self
-                .claims
-                .iter()
-                .flatten()
-                .filter(|claim| claim.block.is_none())
-                .map(|claim| claim.end)
-                .collect();
-            kept_from.sort_unstable();
-            let Some(&oldest) = kept_from.get(self.committee.faulty()) else {
+            let claims = self.claims.iter().flatten();
+            let pruned = claims.filter(|claim| claim.block.is_none()).count();
+            if pruned < self.committee.one_correct() {
                 self.hear(position).await;
                 continue;
-            };
+            }
             let deadline = *self
                 .pruned_deadline
                 .get_or_insert(Instant::now() + PRUNED_GRACE);
-            if kept_from.len() >= self.committee.all_correct()
+            if pruned >= self.committee.all_correct()
                 || timeout_at(deadline, self.hear(position)).await.is_err()
             {
+                let oldest = self.oldest(position);
                 return Err(Error::Pruned { position, oldest });
             }
         }
+    }
+
+    /// Where to read on, once f+1 replicas have pruned `position`: the first position that f+1 say
+    /// they keep, but no later than f+1 say they have pruned. So no liar can have more skipped than
+    /// a correct replica has dropped.
+    fn oldest(&self, position: u64) -> u64 {
+        let kept_from = |claim: &Claim| claim.block.map_or(claim.end, |_| position);
+        let mut starts = Vec::from_iter(self.claims.iter().flatten().map(kept_from));
+        starts.sort_unstable();
+        let latest = starts[starts.len() - self.committee.one_correct()];
+        let mut kept = starts.into_iter().skip(self.committee.faulty());
+        (kept.find(|&start| start > position)).map_or(latest, |start| start.min(latest))
     }
 
     /// Notes that `replica` has pruned a block since it vouched for it.
@@ -197,12 +204,7 @@ async fn forward(
     claims: &mpsc::Sender<Claim>,
     monitor: &Monitor,
 ) -> Result<(), LinkError> {
-    let mut incoming = endpoint
-        .ask(Command::Read {
-            from: *from,
-            payload: false,
-        })
-        .await?;
+    let mut incoming = endpoint.read(*from, false).await?;
     monitor.report(endpoint.id, None);
     loop {
         let claim = match incoming.next().await?.0 {

@@ -133,9 +133,10 @@ async fn serve(endpoint: &Endpoint, outlet: &Outlet) -> Result<(), LinkError> {
     };
     outlet.monitor.report(endpoint.id, None);
     outlet.send(endpoint.id, Event::Up(link, ledger)).await;
+    // A failed write is left to the reader, because a refusal may be waiting to explain it.
     tokio::select! {
         result = read(incoming, endpoint.id, outlet) => result,
-        result = write(outgoing, queue, &outlet.room) => result,
+        Ok(()) = write(outgoing, queue, &outlet.room) => Ok(()),
     }
 }
 

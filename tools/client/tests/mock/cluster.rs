@@ -1,6 +1,5 @@
 //! Replicas that speak the client protocol over real TLS, on one shared in-memory log.
 
-use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 
@@ -15,6 +14,8 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
+
+use crate::world::World;
 
 /// The mocks' application refuses this transaction.
 pub const INVALID: &[u8] = b"invalid";
@@ -37,99 +38,16 @@ pub enum Conduct {
     ForgesPayload,
     /// Serves true headers, and never a payload.
     WithholdsPayload,
+    /// Ends every stream of blocks with a refusal, where the log ends.
+    CannotOrder,
+    /// Serves headers, and refuses a reader of payloads.
+    Full,
+    /// Refuses every new connection, in place of a welcome.
+    TurnsAway,
+    /// Claims to have pruned everything before this position.
+    Pruned(u64),
     /// Answers with bytes that are no frame.
     Babbles,
-}
-
-#[derive(Default)]
-pub struct World {
-    pub conduct: Vec<Conduct>,
-    pub blocks: Vec<(BlockHeader, Batch)>,
-    pub oldest: u64,
-    /// Before each of this many submissions, others' requests use up an anchor's lifetime.
-    pub delays: usize,
-    /// How many requests each replica was given.
-    pub submitted: Vec<usize>,
-    pub ledger: LedgerState,
-    window: u64,
-    /// Each ordered request's position and number.
-    ordered: HashMap<RequestId, (u64, u64)>,
-}
-
-fn request_of(transaction: &[u8]) -> RequestBuilder {
-    let mut builder = RequestBuilder::new(rand::random(), None);
-    builder.push(transaction).unwrap();
-    builder
-}
-
-impl World {
-    /// Orders other clients' requests, whose transactions are empty.
-    pub fn order_noise(&mut self, requests: u64) {
-        let builders: Vec<_> = (0..requests).map(|_| request_of(b"")).collect();
-        self.order(Batch::new(
-            builders.iter().filter_map(RequestBuilder::request),
-        ));
-    }
-
-    /// The positions and transactions in the log, less the noise.
-    pub fn log(&self) -> Vec<(u64, Vec<u8>)> {
-        let requests = self
-            .blocks
-            .iter()
-            .flat_map(|(header, batch)| batch.requests_except(&header.skipped));
-        let transactions = requests
-            .flat_map(|(request, _)| request.transactions())
-            .map(Vec::from);
-        (0..)
-            .zip(transactions)
-            .filter(|(_, transaction)| !transaction.is_empty())
-            .collect()
-    }
-
-    fn order(&mut self, batch: Batch) {
-        let (before, mut entries, mut skipped) = (self.ledger, vec![], vec![]);
-        for ((request, summary), index) in batch.requests().zip(batch.summaries()).zip(0..) {
-            let early = summary
-                .anchor
-                .is_some_and(|anchor| anchor > self.ledger.requests);
-            if early
-                || self.outcome(summary.id, summary.anchor).is_some()
-                || request.transactions().any(|t| t == INVALID)
-            {
-                skipped.push(index);
-                continue;
-            }
-            self.ordered
-                .insert(summary.id, (self.ledger.position, self.ledger.requests));
-            entries.push(Entry {
-                id: summary.id,
-                position: self.ledger.position,
-            });
-            self.ledger.requests += 1;
-            self.ledger.position += u64::from(summary.transactions);
-        }
-        self.ledger.log_hash = chain(before.log_hash, &entries);
-        if !entries.is_empty() {
-            let header = BlockHeader {
-                position: before.position,
-                previous: before.log_hash,
-                ledger: self.ledger,
-                skipped,
-            };
-            self.blocks.push((header, batch));
-        }
-    }
-
-    fn outcome(&self, id: RequestId, anchor: Option<u64>) -> Option<Outcome> {
-        let age = |count: u64| self.ledger.requests.saturating_sub(count);
-        match self.ordered.get(&id) {
-            Some(&(position, number)) if age(number) <= self.window => {
-                Some(Outcome::Ordered { position })
-            }
-            _ if age(anchor?) > self.window => Some(Outcome::TooOld),
-            _ => (age(anchor?) > self.window / 2).then_some(Outcome::Expired),
-        }
-    }
 }
 
 pub struct Cluster {
@@ -181,6 +99,7 @@ async fn listen(listener: TcpListener, own: ReplicaConfig, world: watch::Sender<
             continue;
         }
         socket.set_nodelay(true).unwrap();
+        world.send_modify(|world| world.connections += 1);
         let mut session = Session {
             id: own.id,
             world: world.clone(),
@@ -189,11 +108,14 @@ async fn listen(listener: TcpListener, own: ReplicaConfig, world: watch::Sender<
             output: vec![],
         };
         let ledger = world.borrow().ledger;
-        session.say(&Reply::Welcome {
-            cluster: own.cluster.id,
-            batch_size: BATCH_SIZE as u32,
-            ledger,
-        });
+        match world.borrow().conduct[own.id.index()] {
+            Conduct::TurnsAway => session.refuse("raise clients_max"),
+            _ => session.say(&Reply::Welcome {
+                cluster: own.cluster.id,
+                batch_size: BATCH_SIZE as u32,
+                ledger,
+            }),
+        }
         let handshake = acceptor.accept(socket);
         tokio::spawn(async move { session.serve(handshake.await?).await });
     }
@@ -211,7 +133,8 @@ impl Session {
     async fn serve(mut self, mut stream: TlsStream<TcpStream>) -> io::Result<()> {
         let (mut changes, mut decoder) = (self.world.subscribe(), Decoder::new(COMMAND_LIMITS));
         let mut buffer = vec![0; 1 << 16];
-        loop {
+        let evictions = self.world.borrow().evictions;
+        while self.world.borrow().evictions == evictions {
             let awake = changes.wait_for(|world| world.conduct[self.id.index()] != Conduct::Paused);
             let conduct = awake.await.unwrap().conduct[self.id.index()];
             match conduct {
@@ -235,6 +158,13 @@ impl Session {
                 }
             }
         }
+        Ok(())
+    }
+
+    fn refuse(&mut self, reason: &str) {
+        self.reading = None;
+        let reason = reason.into();
+        self.say(&Reply::Refused { reason });
     }
 
     fn say(&mut self, reply: &Reply) {
@@ -330,11 +260,14 @@ impl Session {
         let Some((from, payload)) = self.reading else {
             return;
         };
-        if from < world.oldest {
+        let oldest = match conduct {
+            Conduct::Full if payload => return self.refuse("raise readers_max"),
+            Conduct::Pruned(oldest) => oldest,
+            _ => world.oldest,
+        };
+        if from < oldest {
             self.reading = None;
-            return self.say(&Reply::Pruned {
-                oldest: world.oldest,
-            });
+            return self.say(&Reply::Pruned { oldest });
         }
         for (header, batch) in world
             .blocks
@@ -352,6 +285,9 @@ impl Session {
             self.output
                 .extend(frame::encode(&Reply::Block(header), bytes.len()));
             self.output.extend(bytes);
+        }
+        if conduct == Conduct::CannotOrder {
+            self.refuse("no quorum");
         }
     }
 }

@@ -3,6 +3,8 @@
 mod cluster;
 mod reading;
 mod submitting;
+mod wearing;
+mod world;
 
 use std::ops::Range;
 use std::time::Duration;

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use alea_client::{Error, Reader, ReplicaId};
+use alea_client::{Error, Observer, Reader, ReplicaId};
 use tokio::time::timeout;
 
 use crate::cluster::Cluster;
@@ -141,4 +141,79 @@ async fn a_pruned_position_names_the_oldest_one_kept() {
         );
     }
     assert_reads_until(&mut Reader::vouched(&cluster.config, 50), 100).await;
+}
+
+#[tokio::test]
+async fn one_liar_cannot_move_the_oldest_position_past_what_is_kept() {
+    let cluster = filled().await;
+    for third in [Honest, Down] {
+        let conduct = vec![Pruned(1 << 40), Pruned(50), third, Down];
+        cluster.world.send_modify(|world| world.conduct = conduct);
+        let error = soon(Reader::vouched(&cluster.config, 0).next()).await;
+        let (position, oldest) = (0, 50);
+        assert_eq!(error.unwrap_err(), Error::Pruned { position, oldest });
+    }
+}
+
+/// Waits on `reader` until its health shows every replica refusing with `cause`.
+async fn until_refused(reader: &mut Reader, cause: &str) {
+    let refusals = |reader: &Reader| {
+        let health = reader.health();
+        let causes = health.unreachable().map(|(_, error)| error);
+        (causes.filter(|error| error.is_refusal() && error.to_string().contains(cause))).count()
+    };
+    while refusals(reader) < 4 {
+        let waited = timeout(Duration::from_millis(10), reader.next()).await;
+        assert!(waited.is_err(), "{waited:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_vouched_reader_names_a_refusal_and_reads_on_after_it() {
+    let cluster = filled().await;
+    let (client, mut reader) = (client(&cluster, None), Reader::vouched(&cluster.config, 0));
+    (0..4).for_each(|replica| cluster.set(replica, Full));
+    soon(until_refused(&mut reader, "raise readers_max")).await;
+    (0..4).for_each(|replica| cluster.set(replica, CannotOrder));
+    for end in [110, 120, 130] {
+        positions(client.send(numbered(end - 10..end)).await).await;
+        assert_reads_until(&mut reader, end as u64).await;
+        soon(until_refused(&mut reader, "no quorum")).await;
+    }
+}
+
+#[tokio::test]
+async fn closed_connections_lose_and_reorder_nothing() {
+    let cluster = Cluster::start(&[Honest; 4], WINDOW).await;
+    let (client, mut reader) = (
+        client(&cluster, Some(3)),
+        Reader::vouched(&cluster.config, 0),
+    );
+    let evict = || cluster.world.send_modify(|world| world.evictions += 1);
+    let mut confirmed = Vec::new();
+    for (round, start) in (0..600).step_by(100).enumerate() {
+        let pending = client.send(numbered(start..start + 100)).await;
+        // Alternately before the replica has the requests, and once it has some.
+        if round % 2 == 1 {
+            soon(cluster.until(|world| world.ledger.position > start as u64)).await;
+        }
+        evict();
+        confirmed.extend(positions(pending).await);
+        assert_reads_until(&mut reader, start as u64 + 100).await;
+    }
+    crate::assert_log(&cluster, &confirmed);
+}
+
+#[tokio::test]
+async fn an_observer_keeps_its_connections_and_replaces_closed_ones() {
+    let cluster = Cluster::start(&[Honest; 4], WINDOW).await;
+    let mut observer = Observer::new(&cluster.config);
+    for connections in [4, 8] {
+        for _ in 0..50 {
+            let answers = observer.status(Duration::from_secs(60)).await;
+            assert!(answers.iter().all(Result::is_ok), "{answers:?}");
+        }
+        assert_eq!(cluster.world.borrow().connections, connections);
+        cluster.world.send_modify(|world| world.evictions += 1);
+    }
 }

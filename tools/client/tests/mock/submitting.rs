@@ -123,6 +123,22 @@ async fn losing_every_connection_in_flight_loses_and_repeats_nothing() {
 }
 
 #[tokio::test]
+async fn a_client_that_is_turned_away_names_the_cause_and_gets_in_later() {
+    let cluster = Cluster::start(&[TurnsAway; 4], WINDOW).await;
+    let client = client(&cluster, None);
+    let pending = client.send(numbered(0..100)).await;
+    let told = r#"replicas 0, 1, 2, 3: it refused: "raise clients_max""#;
+    soon(async {
+        while !client.health().to_string().contains(told) {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+    })
+    .await;
+    (2..4).for_each(|replica| cluster.set(replica, Honest));
+    assert_log(&cluster, &positions(pending).await);
+}
+
+#[tokio::test]
 async fn a_replica_that_falls_behind_slows_nobody_and_is_not_overasked() {
     for fault in [Paused, Mute] {
         let cluster = Cluster::start(&[Honest; 4], WINDOW).await;
