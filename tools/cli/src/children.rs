@@ -1,24 +1,30 @@
 //! Replicas as child processes that never outlive this one.
 
 use std::fs::{self, File};
+use std::io::{self, Read, Seek, SeekFrom};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
-use alea_client::ClientConfig;
+use alea_client::{ClientConfig, Observer};
 use alea_config::Layout;
 use alea_wire::ReplicaId;
 use rustix::process::{
     Pid, Signal, getpid, getppid, kill_process, set_parent_process_death_signal,
 };
 
+use crate::diagnosis::Diagnosis;
 use crate::failure::{Context, Failure, Outcome};
 use crate::terminal::quoted;
 
 const START_TIMEOUT: Duration = Duration::from_secs(120);
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
+/// A replica's log is set aside at this size, in place of the one set aside before.
+const LOG_BYTES_MAX: u64 = 16 << 20;
+/// How much of the end of a log is searched for a replica's last words.
+const LAST_WORDS_BYTES: u64 = 64 << 10;
 
 /// A running `alea run`. Dropping it kills it.
 pub struct Replica {
@@ -38,7 +44,9 @@ impl Replica {
     /// Call this on the main thread: the kernel kills the child when the calling thread ends.
     pub fn spawn(layout: &Layout, id: ReplicaId, flags: &[String], stdout: Stdio) -> Outcome<Self> {
         let log = layout.replica(id).with_extension("log");
-        let stderr = File::create(&log).context(&format!("cannot write {}", quoted(&log)))?;
+        // Appending, so that it writes from the start again once the file is emptied.
+        let stderr = File::create(&log).and_then(|_| File::options().append(true).open(&log));
+        let stderr = stderr.context(&format!("cannot write {}", quoted(&log)))?;
         let mut config = std::ffi::OsString::from("--config=");
         config.push(layout.replica(id));
         let mut command = this_program()?;
@@ -84,8 +92,24 @@ impl Replica {
         fs::read_to_string(&self.log).is_ok_and(|log| log.contains(words))
     }
 
+    /// Moves a long log to `replica.log.1`. Lines that are written meanwhile may be lost.
+    pub fn rotate_log(&self) -> io::Result<()> {
+        if fs::metadata(&self.log)?.len() < LOG_BYTES_MAX {
+            return Ok(());
+        }
+        fs::copy(&self.log, self.log.with_extension("log.1"))?;
+        File::create(&self.log).map(drop)
+    }
+
+    fn last_words(&self) -> io::Result<Vec<u8>> {
+        let (mut file, mut bytes) = (File::open(&self.log)?, Vec::new());
+        let start = file.metadata()?.len().saturating_sub(LAST_WORDS_BYTES);
+        file.seek(SeekFrom::Start(start))?;
+        file.read_to_end(&mut bytes).map(|_| bytes)
+    }
+
     fn post_mortem(&self, status: ExitStatus) -> Failure {
-        let log = String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into_owned();
+        let log = String::from_utf8_lossy(&self.last_words().unwrap_or_default()).into_owned();
         let is_cause = |line: &&str| line.starts_with("error: ") || line.contains(" panicked at ");
         let cause: Vec<&str> = log
             .lines()
@@ -128,9 +152,10 @@ impl Drop for Replica {
 /// Waits until each replica answers and has links to all the others.
 pub async fn until_ready(replicas: &mut [Replica], config: &ClientConfig) -> Outcome {
     let deadline = Instant::now() + START_TIMEOUT;
+    let mut observer = Observer::new(config);
     loop {
         tokio::time::sleep(POLL_INTERVAL).await;
-        let answers = alea_client::status(config, Duration::from_secs(2)).await;
+        let answers = observer.status(Duration::from_secs(2)).await;
         replicas.iter_mut().try_for_each(Replica::check)?;
         let linked = |id: ReplicaId| {
             let sees_all = |connected: &[ReplicaId]| {
@@ -142,14 +167,12 @@ pub async fn until_ready(replicas: &mut [Replica], config: &ClientConfig) -> Out
                 .as_ref()
                 .is_ok_and(|status| sees_all(&status.connected))
         };
+        let diagnosis = Diagnosis::of(config, &answers);
         match replicas.iter().find(|replica| !linked(replica.id)) {
             None => return Ok(()),
-            Some(late) if Instant::now() > deadline => {
-                let health = alea_client::Health::of(&answers);
-                return Err(Failure::failed(format!(
-                    "replica {} did not link up in {START_TIMEOUT:?}: {health}",
-                    late.id
-                )));
+            Some(late) if Instant::now() > deadline || diagnosis.is_locked_out() => {
+                let could_not = format!("replica {} did not link up", late.id);
+                return Err(diagnosis.failure(&could_not, "Its replica.log may say why."));
             }
             Some(_) => {}
         }

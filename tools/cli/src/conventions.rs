@@ -10,6 +10,7 @@ use clap::builder::{PathBufValueParser, TypedValueParser, ValueParser};
 use clap::error::ErrorKind;
 use clap::{Arg, Command, Parser};
 
+use crate::failure::{Failure, Outcome};
 use crate::values;
 
 const CONFIG_VARIABLE: &str = "ALEA_CONFIG";
@@ -30,6 +31,15 @@ pub fn parse<T: Parser>() -> Result<T, clap::Error> {
 /// Whether `path` stands for standard input or output.
 pub fn is_standard(path: &Path) -> bool {
     path == Path::new("-")
+}
+
+/// Refuses two files to read that are both standard input.
+pub fn one_reader_of_input(first: &Path, second: &Path) -> Outcome {
+    if is_standard(first) && is_standard(second) {
+        return Err(Failure::usage("standard input cannot be two files at once")
+            .and("Give one of them as a path."));
+    }
+    Ok(())
 }
 
 /// Adds the conventions to a command and all below it.
@@ -55,7 +65,7 @@ fn flag(mut flag: Arg) -> Arg {
 
 fn path(typed: PathBuf, is_file: bool) -> Result<PathBuf, String> {
     if is_standard(&typed) && !is_file {
-        return Err("this names more than one file, so it cannot be a stream; give a path".into());
+        return Err("this is not one file, so it cannot be a stream; give a path".into());
     }
     alea_config::expand_home(&typed)
 }

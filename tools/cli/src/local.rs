@@ -156,6 +156,10 @@ async fn supervise(
     while !replicas.is_empty() {
         tokio::time::sleep(Duration::from_millis(500)).await;
         replicas.retain_mut(|replica| replica.check().map_err(Failure::report).is_ok());
+        for replica in replicas.iter() {
+            // A log that cannot be moved is no reason to stop a cluster.
+            let _ = replica.rotate_log();
+        }
     }
     Err(Failure::failed("the cluster has stopped").and("Run the same command to start it again."))
 }

@@ -6,6 +6,8 @@ mod children;
 mod client;
 mod conventions;
 mod cores;
+mod cursor;
+mod diagnosis;
 mod dkg;
 mod doctor;
 mod export;

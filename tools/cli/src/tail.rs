@@ -2,38 +2,43 @@
 
 use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use alea_client::{Block, ClientConfig, Error, Health, Reader};
+use alea_client::{Block, ClientConfig, Error, Health};
 use alea_wire::ReplicaId;
 
-use crate::failure::{Failure, Outcome};
+use crate::cursor::{Cursor, Silence, advice, vouched_end};
+use crate::diagnosis::{Diagnosis, joined};
+use crate::failure::Outcome;
 use crate::terminal::{note, printable, write};
 use crate::values;
 
 /// How long a replica gets to say where the log ends, when others can say it too.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
-const CHECK_INTERVAL: Duration = Duration::from_millis(200);
 
 /// Print the ordered log, one transaction per line
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
   alea tail --config demo/client.toml
+  alea tail --config demo/client.toml -n 10 --follow
   alea tail --config demo/client.toml --from 1000 --count 10 --format json
-  alea tail --config demo/client.toml --replica 2 --follow")]
+  alea tail --config demo/client.toml --replica 2 --from end --follow")]
 pub struct Arguments {
     /// The client.toml of the cluster
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
     /// Read this replica's own log, instead of what f+1 replicas vouch for
-    #[arg(long, value_name = "I")]
+    #[arg(long, value_name = "I", value_parser = values::whole::<u16>)]
     replica: Option<u16>,
-    /// The first position to print, counting transactions from 0
-    #[arg(long, value_name = "POS", default_value_t = 0)]
-    from: u64,
+    /// The first position to print, counting transactions from 0, or oldest or end
+    #[arg(long, value_name = "POS", default_value = "oldest", value_parser = start)]
+    from: Start,
+    /// Start this many transactions before the current end
+    #[arg(long, short = 'n', alias = "lines", value_name = "K", conflicts_with = "from", value_parser = last)]
+    last: Option<u64>,
     /// Print this many, waiting for them if need be [default: up to the current end]
-    #[arg(long, value_name = "K")]
+    #[arg(long, value_name = "K", value_parser = values::whole::<u64>)]
     count: Option<u64>,
     /// Do not stop at the current end, nor when replicas are unreachable
     #[arg(long, short)]
@@ -44,6 +49,30 @@ pub struct Arguments {
     /// Give up when the log cannot be read for this long
     #[arg(long, value_name = "SECS", default_value = "10", value_parser = values::positive_seconds)]
     timeout: Duration,
+}
+
+#[derive(Clone, Copy)]
+enum Start {
+    Oldest,
+    At(u64),
+    BeforeEnd(u64),
+}
+
+fn start(text: &str) -> Result<Start, &'static str> {
+    match text.trim().to_lowercase().as_str() {
+        "oldest" => Ok(Start::Oldest),
+        "end" => Ok(Start::BeforeEnd(0)),
+        _ => (values::whole(text).map(Start::At))
+            .map_err(|_| "give a position such as 0 or 10k, or oldest, or end"),
+    }
+}
+
+fn last(text: &str) -> Result<u64, String> {
+    // To the system's tail, +K counts from the start.
+    if text.trim().starts_with('+') {
+        return Err("this counts from the end; to count from the start, use --from".into());
+    }
+    values::whole(text)
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -58,84 +87,81 @@ enum Format {
 
 pub async fn execute(arguments: Arguments) -> Outcome {
     let config = ClientConfig::load(&arguments.config)?;
-    let (mut reader, needed) = match arguments.replica {
-        Some(id) => (Reader::replica(&config, ReplicaId(id), arguments.from)?, 1),
-        None => (
-            Reader::vouched(&config, arguments.from),
-            config.cluster.committee().one_correct(),
-        ),
+    let replica = arguments.replica.map(ReplicaId);
+    let start = arguments.last.map_or(arguments.from, Start::BeforeEnd);
+    let silence = match arguments.count {
+        _ if arguments.follow => Silence::Persists,
+        Some(_) => Silence::Waits,
+        None => Silence::Fails,
     };
-    let end = match arguments.count {
-        Some(count) => arguments.from.saturating_add(count),
-        None if arguments.follow => u64::MAX,
-        None => current_end(&config, &arguments).await?,
+    let needs_end = silence == Silence::Fails || matches!(start, Start::BeforeEnd(_));
+    let end = match replica {
+        Some(id) => end_of_replica(&config, id, needs_end, arguments.timeout).await?,
+        None if needs_end => end_of_cluster(&config, arguments.timeout).await?,
+        None => u64::MAX,
     };
+    let mut cursor = match start {
+        Start::Oldest => Cursor::at_least(&config, replica, 0),
+        Start::At(position) => Cursor::at(&config, replica, position),
+        Start::BeforeEnd(last) => Cursor::at_least(&config, replica, end.saturating_sub(last)),
+    }?;
     let mut printer = Printer::new(arguments.format);
-    while reader.position() < end {
-        printer.print(&next_block(&mut reader, needed, &arguments).await?, end)?;
-    }
-    Ok(())
-}
-
-async fn current_end(config: &ClientConfig, arguments: &Arguments) -> Outcome<u64> {
-    if let Some(id) = arguments.replica {
-        let status = alea_client::replica_status(config, ReplicaId(id), arguments.timeout).await;
-        return Ok(status
-            .map_err(|error| Failure::from(error).and("Start it, or leave out --replica."))?
-            .ledger
-            .position);
-    }
-    let committee = config.cluster.committee();
-    let mut answers = alea_client::status(config, STATUS_TIMEOUT.min(arguments.timeout)).await;
-    if Health::of(&answers).reachable() < committee.mostly_correct() {
-        answers = alea_client::status(config, arguments.timeout).await;
-    }
-    let mut ends: Vec<u64> = answers
-        .iter()
-        .flatten()
-        .map(|status| status.ledger.position)
-        .collect();
-    ends.sort_unstable_by(|a, b| b.cmp(a));
-    ends.get(committee.faulty())
-        .copied()
-        .ok_or_else(|| unreadable(Health::of(&answers), committee.one_correct()))
-}
-
-fn unreadable(health: Health, needed: usize) -> Failure {
-    Failure::failed(format!("cannot read the log: {health}"))
-        .and(format!("It takes {needed} that agree to vouch for it. Start the others, or trust one with --replica."))
-}
-
-/// Waits without limit at the end of a healthy log, but not on one that cannot be read.
-async fn next_block(reader: &mut Reader, needed: usize, arguments: &Arguments) -> Outcome<Block> {
-    let may_idle = arguments.follow || arguments.count.is_some();
-    let (mut healthy_at, mut warned, mut last_error) = (Instant::now(), false, None);
     loop {
-        match tokio::time::timeout(CHECK_INTERVAL, reader.next()).await {
-            Ok(Ok(block)) => return Ok(block),
-            Ok(Err(error @ Error::Replica { .. })) => {
-                last_error = Some(error);
-                tokio::time::sleep(CHECK_INTERVAL).await;
-            }
-            Ok(Err(error)) => return Err(error.into()),
-            Err(_) if may_idle && reader.health().reachable() >= needed => {
-                (healthy_at, warned) = (Instant::now(), false)
-            }
-            Err(_) => {}
+        let stop = match arguments.count {
+            Some(count) => cursor.start().saturating_add(count),
+            None if arguments.follow => u64::MAX,
+            None => end,
+        };
+        if cursor.position() >= stop {
+            return Ok(());
         }
-        if healthy_at.elapsed() > arguments.timeout && !std::mem::replace(&mut warned, true) {
-            let failure = match (arguments.replica, last_error.take()) {
-                (None, _) => unreadable(reader.health(), needed),
-                (Some(_), Some(error)) => error.into(),
-                (Some(id), None) => Failure::failed(format!("replica {id}: no answer")),
-            };
-            if !arguments.follow {
-                return Err(failure);
-            }
-            failure.report();
-            note("Still trying.");
+        if let Some(block) = cursor.next(silence, arguments.timeout).await? {
+            printer.print(&block, stop)?;
         }
     }
+}
+
+/// Where one replica's log ends, with a warning if it says that the cluster's may not end there.
+/// If the end is not `needed`, a replica that is down is left to the reader.
+async fn end_of_replica(
+    config: &ClientConfig,
+    id: ReplicaId,
+    needed: bool,
+    timeout: Duration,
+) -> Outcome<u64> {
+    let timeout = if needed {
+        timeout
+    } else {
+        STATUS_TIMEOUT.min(timeout)
+    };
+    let status = match alea_client::replica_status(config, id, timeout).await {
+        Ok(status) => status,
+        Err(Error::Replica { .. }) if !needed => return Ok(u64::MAX),
+        Err(Error::Replica { cause, .. }) => {
+            let answers = vec![Err(cause); config.cluster.replicas.len()];
+            let diagnosis = Diagnosis::of(config, &answers).only(Some(id));
+            return Err(diagnosis.failure("cannot read the log", &advice(config, Some(id))));
+        }
+        Err(error) => return Err(error.into()),
+    };
+    let troubles = status.troubles();
+    if !troubles.is_empty() {
+        let causes = joined(&troubles, "; ");
+        note(format!(
+            "warning: the log of replica {id} may be behind the cluster's: {causes}"
+        ));
+    }
+    Ok(status.ledger.position)
+}
+
+async fn end_of_cluster(config: &ClientConfig, timeout: Duration) -> Outcome<u64> {
+    let mut answers = alea_client::status(config, STATUS_TIMEOUT.min(timeout)).await;
+    if Health::of(&answers).reachable() < config.cluster.committee().mostly_correct() {
+        answers = alea_client::status(config, timeout).await;
+    }
+    vouched_end(config, &answers).ok_or_else(|| {
+        Diagnosis::of(config, &answers).failure("cannot read the log", &advice(config, None))
+    })
 }
 
 struct Printer {

@@ -1,13 +1,14 @@
 //! `alea verify`: checks a data directory or an export, trusting only `cluster.toml`.
 
 use std::fs::{File, TryLockError};
-use std::io::BufReader;
+use std::io::{BufReader, Read};
 use std::path::{Path, PathBuf};
 
 use alea_config::Cluster;
 use alea_log::StdDisk;
 use serde::Serialize;
 
+use crate::conventions::{self, is_standard};
 use crate::export::format;
 use crate::failure::{Context, Failure, Outcome};
 use crate::terminal::{counted, printable, quoted, say};
@@ -27,7 +28,7 @@ pub struct Arguments {
     /// The data directory of a stopped replica
     #[arg(long, value_name = "DIR", group = "source")]
     data: Option<PathBuf>,
-    /// A file from `alea export`
+    /// A file from `alea export`, or - for standard input
     #[arg(long, value_name = "FILE", group = "source")]
     export: Option<PathBuf>,
     /// Print one JSON object
@@ -56,28 +57,35 @@ struct Extent {
 }
 
 pub fn execute(arguments: Arguments) -> Outcome {
-    let cluster = Cluster::load(&arguments.cluster)?;
     let path = arguments
         .data
         .as_ref()
         .or(arguments.export.as_ref())
         .expect("clap requires one");
-    let source = File::open(path)
-        .map_err(|cause| Failure::usage(format!("cannot open {}: {cause}", quoted(path))))?;
-    if path.is_dir() != arguments.data.is_some() {
-        return Err(Failure::usage(format!(
-            "{} is of the wrong kind: --data takes a directory, and --export a file",
-            quoted(path)
-        )));
-    }
+    conventions::one_reader_of_input(&arguments.cluster, path)?;
+    let cluster = Cluster::load(&arguments.cluster)?;
+    let open = || {
+        let source = File::open(path)
+            .map_err(|cause| Failure::usage(format!("cannot open {}: {cause}", quoted(path))))?;
+        if path.is_dir() != arguments.data.is_some() {
+            return Err(Failure::usage(format!(
+                "{} is of the wrong kind: --data takes a directory, and --export a file",
+                quoted(path)
+            )));
+        }
+        Ok(source)
+    };
     let ((extent, problems), remedy) = if arguments.data.is_some() {
         (
-            check_directory(path, &source, &cluster)?,
+            check_directory(path, &open()?, &cluster)?,
             "A replica repairs ordered batches from its peers. For other damage, move the directory away and start it with --rejoin.",
         )
     } else {
         (
-            check_export(source, &cluster),
+            match is_standard(path) {
+                true => check_export(std::io::stdin(), &cluster),
+                false => check_export(open()?, &cluster),
+            },
             "Do not rely on it. Check that cluster.toml is its cluster's, or export it again.",
         )
     };
@@ -136,7 +144,7 @@ fn check_directory(
     Ok((Some(extent), report.problems.iter().map(cause).collect()))
 }
 
-fn check_export(file: File, cluster: &Cluster) -> (Option<Extent>, Vec<String>) {
+fn check_export(file: impl Read, cluster: &Cluster) -> (Option<Extent>, Vec<String>) {
     match format::check(&mut BufReader::new(file), cluster) {
         Ok(contents) => {
             let extent = Extent {

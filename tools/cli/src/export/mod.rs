@@ -2,15 +2,18 @@
 
 pub mod format;
 
-use std::io::{BufWriter, Write};
+use std::io::{BufWriter, IsTerminal, Write, stdout};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use alea_client::{ClientConfig, Health, Reader};
+use alea_client::{ClientConfig, Observer};
 use alea_wire::Checkpoint;
 
+use crate::conventions::is_standard;
+use crate::cursor::{Cursor, Silence, vouched_end};
+use crate::diagnosis::{Diagnosis, NOTICE_AFTER};
 use crate::failure::{Context, Failure, Outcome};
-use crate::terminal::{counted, interruption, quoted, say};
+use crate::terminal::{counted, interruption, note, quoted, say};
 use crate::values;
 use format::Point;
 
@@ -22,15 +25,16 @@ const POLL_INTERVAL: Duration = Duration::from_millis(100);
 #[command(after_help = "\
 Examples:
   alea export --config demo/client.toml --output log.alea
-  alea export --config demo/client.toml --from 1000000 --output recent.alea")]
+  alea export --config demo/client.toml --from 1000000 --output recent.alea
+  alea export --config demo/client.toml --output - | gzip > log.alea.gz")]
 pub struct Arguments {
     /// The client.toml
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
-    /// Begin with the block that holds this position
-    #[arg(long, value_name = "POS", default_value_t = 0)]
-    from: u64,
-    /// The file to make. It must not exist
+    /// Begin with the block that holds this position [default: the oldest that is kept]
+    #[arg(long, value_name = "POS", value_parser = values::whole::<u64>)]
+    from: Option<u64>,
+    /// The file to make, which must not exist, or - for standard output
     #[arg(long, value_name = "FILE")]
     output: PathBuf,
     /// Give up after this long without progress
@@ -39,15 +43,27 @@ pub struct Arguments {
 }
 
 pub async fn execute(arguments: Arguments) -> Outcome {
+    let config = ClientConfig::load(&arguments.config)?;
+    if is_standard(&arguments.output) {
+        if stdout().is_terminal() {
+            return Err(
+                Failure::usage("an export is not text, and standard output is a terminal")
+                    .and("Pipe it to a program, or name a file with --output."),
+            );
+        }
+        let written = export(&config, &arguments, stdout(), "cannot write the output").await?;
+        note(format!("Wrote {written}."));
+        return Ok(());
+    }
     let interrupted = interruption()?;
     tokio::select! {
-        outcome = export(&arguments) => outcome,
+        outcome = export_to_file(&config, &arguments) => outcome,
         () = interrupted => Err(Failure::failed("interrupted; no file was made")),
     }
 }
 
-async fn export(arguments: &Arguments) -> Outcome {
-    let (config, output) = (ClientConfig::load(&arguments.config)?, &arguments.output);
+async fn export_to_file(config: &ClientConfig, arguments: &Arguments) -> Outcome {
+    let output = &arguments.output;
     let cannot_write = format!("cannot write {}", quoted(output));
     if output.exists() {
         return Err(Failure::usage(format!("{} exists", quoted(output)))
@@ -55,22 +71,32 @@ async fn export(arguments: &Arguments) -> Outcome {
     }
     // The file gets its name only once it is whole.
     let draft = tempfile::NamedTempFile::new_in(output.parent().unwrap_or(Path::new(".")));
-    let mut draft =
+    let draft =
         draft.map_err(|cause| Failure::usage(format!("{cannot_write}: {}", cause.kind())))?;
-    let checkpoint = covering_checkpoint(&config, arguments).await?;
-    let end = checkpoint.statement.ledger;
+    let written = export(config, arguments, draft.as_file(), &cannot_write).await?;
+    draft.as_file().sync_all().context(&cannot_write)?;
+    draft.persist_noclobber(output).context(&cannot_write)?;
+    say(format!("Wrote {written} to {}.", quoted(output)))
+}
 
-    let mut file = BufWriter::new(draft.as_file_mut());
-    let (mut reader, mut start) = (Reader::vouched(&config, arguments.from), None);
-    let mut reached = None;
-    while reader.position() < end.position {
-        let Ok(block) = tokio::time::timeout(arguments.timeout, reader.next()).await else {
-            return Err(Failure::failed(format!(
-                "cannot read the log: {}",
-                reader.health()
-            )));
+/// Writes the export, and says in words what it holds.
+async fn export(
+    config: &ClientConfig,
+    arguments: &Arguments,
+    output: impl Write,
+    cannot_write: &str,
+) -> Outcome<String> {
+    let checkpoint = covering_checkpoint(config, arguments).await?;
+    let end = checkpoint.statement.ledger;
+    let mut cursor = match arguments.from {
+        Some(from) => Cursor::at(config, None, from),
+        None => Cursor::at_least(config, None, 0),
+    }?;
+    let (mut file, mut start, mut reached) = (BufWriter::new(output), None, None);
+    while cursor.position() < end.position {
+        let Some(block) = cursor.next(Silence::Fails, arguments.timeout).await? else {
+            continue;
         };
-        let block = block?;
         let (header, batch) = block.parts();
         if start.is_none() {
             let point = Point {
@@ -78,51 +104,43 @@ async fn export(arguments: &Arguments) -> Outcome {
                 log_hash: header.previous,
             };
             format::write_header(&mut file, &config.cluster, point, &checkpoint)
-                .context(&cannot_write)?;
+                .context(cannot_write)?;
             start = Some(point.position);
         }
         let requests = batch
             .requests_except(&header.skipped)
             .map(|(request, _)| request);
-        format::write_block(&mut file, &requests.collect::<Vec<_>>()).context(&cannot_write)?;
+        format::write_block(&mut file, &requests.collect::<Vec<_>>()).context(cannot_write)?;
         reached = Some(block.log_hash());
     }
+    let start = start.ok_or_else(|| {
+        Failure::failed("the replicas pruned their latest checkpoint before it could be read")
+            .and("Try again, or raise their retention_bytes.")
+    })?;
     if reached != Some(end.log_hash) {
         return Err(Failure::failed(
             "the log that replicas serve differs from the checkpoint they signed",
         )
         .and("More of them are faulty than the cluster tolerates."));
     }
-    file.flush().context(&cannot_write)?;
-    drop(file);
-    draft.as_file().sync_all().context(&cannot_write)?;
-    draft.persist_noclobber(output).context(&cannot_write)?;
-    let start = start.unwrap_or_default();
-    say(format!(
-        "Wrote {} from position {start} to {}.",
-        counted(end.position - start, "transaction"),
-        quoted(output)
-    ))
+    file.flush().context(cannot_write)?;
+    let transactions = counted(end.position - start, "transaction");
+    Ok(format!("{transactions} from position {start}"))
 }
 
 /// Waits for a checkpoint of all that f+1 replicas hold now, and so of all that was confirmed.
 async fn covering_checkpoint(config: &ClientConfig, arguments: &Arguments) -> Outcome<Checkpoint> {
     let (started, cluster, mut tip) = (Instant::now(), &config.cluster, None);
+    let (mut observer, mut told) = (Observer::new(config), false);
+    let from = arguments.from.unwrap_or(0);
     loop {
-        let answers = alea_client::status(config, STATUS_TIMEOUT).await;
-        let mut positions: Vec<u64> = answers
-            .iter()
-            .flatten()
-            .map(|status| status.ledger.position)
-            .collect();
-        positions.sort_unstable();
-        tip = tip.or(positions.into_iter().nth_back(cluster.committee().faulty()));
+        let answers = observer.status(STATUS_TIMEOUT).await;
+        tip = tip.or(vouched_end(config, &answers));
         if let Some(tip) = tip {
-            if arguments.from >= tip {
+            if from >= tip {
                 let length = counted(tip, "transaction");
                 return Err(Failure::failed(format!(
-                    "nothing to export from position {}: the log holds {length}",
-                    arguments.from
+                    "nothing to export from position {from}: the log holds {length}"
                 )));
             }
             let mut checkpoints = answers
@@ -140,11 +158,16 @@ async fn covering_checkpoint(config: &ClientConfig, arguments: &Arguments) -> Ou
                 return Ok(checkpoint.clone());
             }
         }
-        if started.elapsed() > arguments.timeout {
-            return Err(Failure::failed(format!(
-                "no checkpoint covers the end of the log: {}",
-                Health::of(&answers)
-            )));
+        let (diagnosis, if_down) = (
+            Diagnosis::of(config, &answers),
+            "Start the missing replicas.",
+        );
+        if started.elapsed() > arguments.timeout || diagnosis.is_locked_out() {
+            return Err(diagnosis.failure("no checkpoint covers the end of the log", if_down));
+        }
+        if !told && started.elapsed() > NOTICE_AFTER && !diagnosis.can_order() {
+            diagnosis.notify(if_down);
+            told = true;
         }
         tokio::time::sleep(POLL_INTERVAL).await;
     }

@@ -13,13 +13,13 @@ use alea_wire::ReplicaId;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
+use crate::conventions::{self, is_standard};
+use crate::diagnosis::{Diagnosis, NOTICE_AFTER};
 use crate::failure::{Context, Failure, Outcome};
 use crate::terminal::{counted, note, quoted, say};
 use crate::values;
 use input::{Format, Input};
 
-/// How long without a confirmation before the user is told why.
-const NOTICE_AFTER: Duration = Duration::from_secs(3);
 const QUEUED_CONFIRMATIONS: usize = 4096;
 
 /// Order the lines of a file, one transaction each, in the file's order
@@ -54,9 +54,9 @@ pub struct Arguments {
     /// Print the summary as one JSON object
     #[arg(long, conflicts_with = "positions")]
     json: bool,
-    /// The input [default: standard input]
-    #[arg(value_name = "FILE")]
-    file: Option<PathBuf>,
+    /// The input, or - for standard input
+    #[arg(value_name = "FILE", default_value = "-")]
+    file: PathBuf,
 }
 
 #[derive(Default, serde::Serialize)]
@@ -67,12 +67,13 @@ struct Progress {
 }
 
 pub async fn execute(arguments: Arguments) -> Outcome {
+    conventions::one_reader_of_input(&arguments.config, &arguments.file)?;
     let config = ClientConfig::load(&arguments.config)?;
     let mut options = Options::default();
     options.replica = arguments.replica.map(ReplicaId);
     options.bundle = arguments.bundle;
     let client = Client::start(&config, options)?;
-    let (name, source) = open(arguments.file.as_deref(), arguments.format)?;
+    let (name, source) = open(&arguments.file, arguments.format)?;
 
     let (sent, pending) = mpsc::channel(QUEUED_CONFIRMATIONS);
     let groups = read_in_background(source, arguments.format)?;
@@ -100,13 +101,13 @@ pub async fn execute(arguments: Arguments) -> Outcome {
 }
 
 /// Opens the input and gives its name. A regular file is checked first, so a bad one changes nothing.
-fn open(path: Option<&Path>, format: Format) -> Outcome<(String, Box<dyn Read + Send>)> {
-    let Some(path) = path.filter(|path| *path != Path::new("-")) else {
+fn open(path: &Path, format: Format) -> Outcome<(String, Box<dyn Read + Send>)> {
+    if is_standard(path) {
         if std::io::IsTerminal::is_terminal(&std::io::stdin()) {
             note("Type one transaction per line. Ctrl-D ends.");
         }
         return Ok(("standard input".into(), Box::new(std::io::stdin())));
-    };
+    }
     let name = quoted(path);
     let unreadable = |cause: std::io::Error| Failure::usage(format!("cannot read {name}: {cause}"));
     let mut file = File::open(path).map_err(unreadable)?;
@@ -156,9 +157,10 @@ async fn confirm(
     arguments: &Arguments,
 ) -> Outcome {
     let quorum = config.cluster.committee().quorum();
+    let if_down = format!("A quorum is {quorum}. Start the missing replicas.");
     while let Some(mut pending) = sent.recv().await {
         // A group can take long while its requests are confirmed one after another.
-        let (mut waited, mut answered) = (Duration::ZERO, client.answered());
+        let (mut waited, mut answered, mut told) = (Duration::ZERO, client.answered(), false);
         let confirmation = loop {
             let step = NOTICE_AFTER.min(arguments.timeout - waited);
             if let Ok(confirmation) = timeout(step, &mut pending).await {
@@ -166,23 +168,24 @@ async fn confirm(
             }
             let stuck = std::mem::replace(&mut answered, client.answered()) == answered;
             waited = if stuck { waited + step } else { Duration::ZERO };
-            if waited >= arguments.timeout {
-                let cause = format!(
-                    "no confirmation for {waited:?}: {}, and a quorum is {quorum}",
-                    client.health()
-                );
-                let remedy = if client.health().reachable() < quorum {
-                    "Start the missing replicas."
-                } else {
-                    "See `alea status` for their links, or raise --timeout."
-                };
+            let gives_up = waited >= arguments.timeout;
+            told &= stuck;
+            if !gives_up && (told || !stuck) {
+                continue;
+            }
+            let diagnosis = tokio::select! {
+                confirmation = &mut pending => break confirmation,
+                diagnosis = Diagnosis::ask(config, client.health()) => diagnosis,
+            };
+            if gives_up || diagnosis.is_locked_out() {
+                let cause = format!("no confirmation for {waited:?}: {diagnosis}");
+                let remedy = diagnosis.remedy(&if_down);
                 return Err(Failure::failed(cause).and(format!("{remedy} {}", progress.so_far())));
             }
-            if waited == NOTICE_AFTER && std::io::IsTerminal::is_terminal(&std::io::stderr()) {
-                note(format!(
-                    "Waiting: {}, and a quorum is {quorum}.",
-                    client.health()
-                ));
+            // Replicas take some seconds to notice a trouble, so ask until one does.
+            told = !diagnosis.is_healthy();
+            if told {
+                diagnosis.notify(&if_down);
             }
         };
         let mut lines = Vec::new();

@@ -194,7 +194,11 @@ impl Process {
     #[track_caller]
     pub fn fail(self, code: i32, words: &[&str]) -> Finished {
         let finished = self.finish();
-        let error = &finished.stderr;
+        // A command that waited has said why, in two lines each time.
+        let mut error = finished.stderr.as_str();
+        while error.starts_with("Waiting: ") {
+            error = error.splitn(3, '\n').nth(2).unwrap_or_default();
+        }
         assert_eq!(finished.code, Some(code), "{error}");
         assert!(
             error.starts_with("error: ") && error.lines().count() <= 2,

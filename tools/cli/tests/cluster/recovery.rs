@@ -225,9 +225,8 @@ fn a_replica_behind_all_retention_skips_ahead_and_readers_learn_the_oldest_posit
 
     let oldest = cluster.status()[3]["oldest"].to_string();
     cluster
-        .client("tail", &["--replica", "3"])
+        .client("tail", &["--replica", "3", "--from", "0"])
         .fail(1, &[&format!("--from {oldest}")]);
-    cluster.client("tail", &[]).fail(1, &["--from"]);
     cluster.kill(0);
     cluster.submit(3, "needs its signature\n");
     let flags = ["--replica", "3", "--from", "200", "--count", "1"];

@@ -1,0 +1,184 @@
+//! `alea status`: what each replica says of itself.
+
+mod keyboard;
+mod table;
+
+use std::io::{IsTerminal, stdout};
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use alea_client::{ClientConfig, Error, Observer, Status};
+use alea_wire::ReplicaId;
+use serde_json::{Map, Value, json};
+
+use crate::diagnosis::{Answer, Diagnosis};
+use crate::failure::Outcome;
+use crate::terminal::{say, write};
+use crate::values;
+use table::Room;
+
+/// The width of `--watch` when its output is not a terminal, or one that does not tell.
+const COLUMNS_DEFAULT: usize = 80;
+
+/// Show each replica's position, log hash and health
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  alea status --config demo/client.toml
+  alea status --config demo/client.toml --json
+  alea status --config demo/client.toml --watch
+  until alea status --config demo/client.toml --all; do sleep 1; done
+
+Exits 0 when the cluster can order: a quorum of replicas answers and reports no trouble.")]
+pub struct Arguments {
+    /// The client.toml of the cluster
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+    /// Print one JSON object
+    #[arg(long)]
+    json: bool,
+    /// Refresh every second, with each replica's rate, until q or Ctrl-C
+    #[arg(long, conflicts_with_all = ["json", "replica", "all"])]
+    watch: bool,
+    /// Exit 0 only if this replica is healthy
+    #[arg(long, value_name = "I", value_parser = values::whole::<u16>)]
+    replica: Option<u16>,
+    /// Exit 0 only if every replica is healthy
+    #[arg(long, conflicts_with = "replica")]
+    all: bool,
+    /// How long to wait for a replica's answer
+    #[arg(long, value_name = "SECS", default_value = "3", value_parser = values::positive_seconds)]
+    timeout: Duration,
+}
+
+pub async fn execute(arguments: Arguments) -> Outcome {
+    let config = ClientConfig::load(&arguments.config)?;
+    if arguments.watch {
+        return tokio::select! {
+            outcome = watch(&config, arguments.timeout) => outcome,
+            outcome = keyboard::until_quit() => outcome,
+        };
+    }
+    let (only, replicas) = (
+        arguments.replica.map(ReplicaId),
+        config.cluster.replicas.len(),
+    );
+    if let Some(replica) = only.filter(|id| id.index() >= replicas) {
+        return Err(Error::NoSuchReplica { replica, replicas }.into());
+    }
+    let answers = alea_client::status(&config, arguments.timeout).await;
+    say(if arguments.json {
+        to_json(&config, &answers).to_string()
+    } else {
+        let columns = screen().unwrap_or(Room::UNLIMITED).columns;
+        let room = Room {
+            columns,
+            ..Room::UNLIMITED
+        };
+        table::lines(&config, &answers, None, room).join("\n")
+    })?;
+    let diagnosis = Diagnosis::of(&config, &answers).only(only);
+    if only.is_none() && !arguments.all {
+        return require_ordering(&config, &diagnosis);
+    }
+    match diagnosis.is_healthy() {
+        true => Ok(()),
+        false => Err(diagnosis.failure("not healthy", "Start what is down.")),
+    }
+}
+
+/// Fails unless a quorum answers, whatever it says: replicas that have just started have troubles.
+pub fn require_quorum(config: &ClientConfig, answers: &[Answer]) -> Outcome {
+    let diagnosis = Diagnosis::of(config, answers);
+    if diagnosis.reachable() >= config.cluster.committee().quorum() {
+        return Ok(());
+    }
+    require_ordering(config, &diagnosis)
+}
+
+fn require_ordering(config: &ClientConfig, diagnosis: &Diagnosis<'_>) -> Outcome {
+    if diagnosis.can_order() {
+        return Ok(());
+    }
+    let quorum = config.cluster.committee().quorum();
+    let could_not = match diagnosis.reachable() < quorum {
+        true => "no quorum answers",
+        false => "the cluster cannot order",
+    };
+    let if_down = format!("Ordering needs {quorum}. Start the missing replicas.");
+    Err(diagnosis.failure(could_not, &if_down))
+}
+
+/// The size of the terminal that standard output goes to, less a line for the cursor.
+fn screen() -> Option<Room> {
+    let size = rustix::termios::tcgetwinsize(stdout()).ok()?;
+    (size.ws_col > 0 && size.ws_row > 1).then(|| Room {
+        columns: size.ws_col.into(),
+        lines: usize::from(size.ws_row) - 1,
+    })
+}
+
+async fn watch(config: &ClientConfig, timeout: Duration) -> Outcome {
+    // Drawing over the last table, unlike clearing it, adds nothing to the terminal's history.
+    let (clear, [home, line_start, end]) = match stdout().is_terminal() {
+        true => ("\x1b[2J", ["\x1b[H", "\x1b[2K", "\x1b[J"]),
+        false => ("", ["", "", "\n"]),
+    };
+    write(clear.as_bytes())?;
+    let mut observer = Observer::new(config);
+    let mut earlier: Option<(Vec<_>, Instant)> = None;
+    loop {
+        let asked = Instant::now();
+        let answers = observer.status(timeout).await;
+        let ago = (earlier.as_ref()).map(|(answers, then)| (&answers[..], asked - *then));
+        let mut room = screen().unwrap_or(Room {
+            columns: COLUMNS_DEFAULT,
+            ..Room::UNLIMITED
+        });
+        let diagnosis = Diagnosis::of(config, &answers);
+        let remedy = diagnosis.is_locked_out().then(|| diagnosis.remedy(""));
+        let remedy = remedy.map_or(Vec::new(), |remedy| table::wrap(&remedy, room.columns));
+        room.lines = room.lines.saturating_sub(remedy.len());
+        let lines = table::lines(config, &answers, ago, room)
+            .into_iter()
+            .chain(remedy);
+        let text = String::from_iter(lines.map(|line| format!("{line_start}{line}\n")));
+        write(format!("{home}{text}{end}").as_bytes())?;
+        earlier = Some((answers, asked));
+        tokio::time::sleep_until((asked + Duration::from_secs(1)).into()).await;
+    }
+}
+
+/// Whether no two replicas at the same position have different hashes.
+pub fn hashes_agree<'a>(statuses: impl Iterator<Item = &'a Status> + Clone) -> bool {
+    let ledgers = statuses.map(|status| status.ledger);
+    ledgers.clone().all(|a| {
+        ledgers
+            .clone()
+            .all(|b| a.position != b.position || a.log_hash == b.log_hash)
+    })
+}
+
+fn to_json(config: &ClientConfig, answers: &[Answer]) -> Value {
+    let replicas = config.cluster.replicas.iter().zip(answers).map(|(replica, answer)| {
+        let status = answer.as_ref().ok();
+        let troubles = status.map(Status::troubles);
+        json!({
+            "id": replica.id.0,
+            "address": replica.client_address,
+            "up": status.is_some(),
+            "healthy": troubles.as_ref().is_some_and(Vec::is_empty),
+            "troubles": troubles.iter().flatten().map(|trouble| json!({ "name": trouble.name(), "cause": trouble.to_string() })).collect::<Vec<_>>(),
+            "error": answer.as_ref().err().map(ToString::to_string),
+            "position": status.map(|status| status.ledger.position),
+            "log_hash": status.map(|status| status.ledger.log_hash.to_string()),
+            "oldest": status.map(|status| status.oldest),
+            "checkpoint": status.and_then(|status| Some(status.checkpoint.as_ref()?.statement.ledger.position)),
+            "connected": status.map(|status| status.connected.iter().map(|peer| peer.0).collect::<Vec<_>>()),
+            "rejoining": status.map(|status| status.rejoining),
+            "counters": status.map(|status| status.counters.iter().map(|(name, count)| (name.clone(), json!(count))).collect::<Map<_, _>>()),
+        })
+    });
+    let healthy = Diagnosis::of(config, answers).can_order();
+    json!({ "healthy": healthy, "quorum": config.cluster.committee().quorum(), "replicas": replicas.collect::<Vec<_>>() })
+}
