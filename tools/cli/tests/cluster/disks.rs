@@ -88,10 +88,12 @@ fn on_a_full_disk_the_doctor_says_so_and_a_lower_retention_prunes_at_the_start()
     if !can_as_root(Disk::PROGRAMS) {
         return;
     }
-    let mut cluster = Cluster::init(1, &["--retention-bytes", "16MiB"]);
+    let mut cluster = Cluster::init(1, &["--retention-bytes", "32MiB"]);
+    cluster.set(0, "segment_bytes = \"1MiB\"");
     let disk = Disk::ext4(&cluster, 0, 96);
     cluster.spawn(0, &["--batch-size", "1"]);
     submit_singly(&cluster, long_lines("old", 600, 10_000)).succeed();
+    assert_eq!(cluster.status()[0]["oldest"], 0);
     cluster.stop(0);
     disk.fill("other", 0);
     let report = doctor(&cluster).finish();
