@@ -34,42 +34,43 @@ pub(crate) async fn yield_now() {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use futures_lite::AsyncRead;
-    use std::io::Write;
-    use std::pin::Pin;
-    use std::sync::{Arc, mpsc};
-    use std::task::{Context, Wake, Waker};
+    use std::os::unix::thread::JoinHandleExt;
+    use std::sync::mpsc;
 
-    /// Wakers of I/O run after glommio has armed its timer and before it runs its tasks. This one
-    /// keeps the thread there for longer than the timer's default, as a busy machine can.
-    struct Descheduling(Waker);
-
-    impl Wake for Descheduling {
-        fn wake(self: Arc<Self>) {
-            std::thread::sleep(Duration::from_millis(300));
-            self.0.wake_by_ref();
-        }
+    /// Keeps a thread where it is for longer than the timer's default, as a busy machine can.
+    extern "C" fn deschedule(_: libc::c_int) {
+        std::thread::sleep(Duration::from_millis(110));
     }
 
+    /// A signal is handled as a system call returns. About one in 30 meets the call that arms the timer.
     #[test]
     fn an_executor_that_is_descheduled_before_it_runs_its_tasks_still_runs_them() {
-        let (done, is_done) = mpsc::channel();
-        std::thread::spawn(move || {
-            let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        // SAFETY: the handler only sleeps, and no other test uses this signal.
+        unsafe { libc::signal(libc::SIGUSR2, deschedule as *const () as usize) };
+        std::thread::scope(|scope| {
+            for _ in 0..10 {
+                scope.spawn(|| interrupt_an_executor(50));
+            }
+        });
+    }
+
+    fn interrupt_an_executor(times: usize) {
+        let (turned, turns) = mpsc::sync_channel(0);
+        let thread = std::thread::spawn(move || {
             crate::executor::make().unwrap().run(async {
-                let address = listener.local_addr().unwrap();
-                let mut stream = crate::sources::connect(address).await.unwrap();
-                let (mut other_end, _) = listener.accept().unwrap();
-                let read = std::future::poll_fn(|context| {
-                    let waker = Arc::new(Descheduling(context.waker().clone())).into();
-                    let context = &mut Context::from_waker(&waker);
-                    let polled = Pin::new(&mut stream).poll_read(context, &mut [0]);
-                    other_end.write_all(b"x").unwrap();
-                    polled
-                });
-                done.send(read.await.unwrap()).unwrap();
+                while turned.try_send(()) != Err(mpsc::TrySendError::Disconnected(())) {
+                    glommio::timer::sleep(INSTANT).await;
+                }
             });
         });
-        assert_eq!(is_done.recv_timeout(Duration::from_secs(60)), Ok(1));
+        for _ in 0..times {
+            assert_eq!(turns.recv_timeout(Duration::from_secs(30)), Ok(()));
+            std::thread::sleep(Duration::from_millis(1));
+            // SAFETY: the thread is not joined yet, so its id is valid.
+            unsafe { libc::pthread_kill(thread.as_pthread_t() as _, libc::SIGUSR2) };
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        drop(turns);
+        thread.join().unwrap();
     }
 }
