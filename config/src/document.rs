@@ -39,7 +39,7 @@ impl Document {
             let before = text.bytes().take(error.span().map_or(0, |span| span.start));
             let line = 1 + before.filter(|&byte| byte == b'\n').count();
             let cause = printable(error.message().trim());
-            let remedy = r#"Write key = value, and put all but plain numbers in quotes: "64MiB"."#;
+            let remedy = syntax_remedy(text.split('\n').nth(line - 1).unwrap_or_default());
             ConfigError::in_file(
                 path,
                 format!("line {line} is not valid TOML: {cause}\n{remedy}"),
@@ -215,6 +215,23 @@ impl Document {
                 .map(|()| document)
         };
         tables.into_iter().flatten().enumerate().map(open).collect()
+    }
+}
+
+/// How to mend a `line` that does not parse. Text that was pasted has faults that are hard to see.
+fn syntax_remedy(line: &str) -> &'static str {
+    let is_odd_space = |c: char| (c.is_whitespace() && !c.is_ascii()) || c == '\u{200b}';
+    let code = line.split('#').next().unwrap_or_default();
+    if line.trim_end().contains('\r') {
+        "Its lines end in a lone CR. Save it with LF or CRLF line endings."
+    } else if code.trim_start().starts_with("```") {
+        "Remove the ``` lines that were pasted with it."
+    } else if code.contains(is_odd_space) {
+        "That line holds a no-break or other special space. Type plain spaces in its place."
+    } else if code.contains(['“', '”', '„', '‘', '’']) {
+        "That line holds curly quotes. Type straight ones in their place."
+    } else {
+        r#"Write key = value, and put all but plain numbers in quotes: "64MiB"."#
     }
 }
 

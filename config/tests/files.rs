@@ -196,6 +196,20 @@ fn each_mistake_is_named() {
 }
 
 #[test]
+fn what_pasting_does_to_a_file_is_named() {
+    for (from, to, cause) in [
+        ("pipeline =", "pipeline\u{a0}=", "no-break"),
+        ("\"auto\"\n", "“auto”\n", "curly quotes"),
+        ("version", "```toml\nversion", "Remove the ```"),
+        ("\nid", "\rid", "lone CR"),
+        ("\"1GiB\"", "1GiB # “small”", "in quotes"),
+    ] {
+        let error = error_after(dealt().path(), REPLICA, from, to);
+        assert!(error.contains(cause), "{error}");
+    }
+}
+
+#[test]
 fn keys_of_another_cluster_are_refused() {
     let (ours, theirs) = (dealt(), dealt());
     fs::copy(theirs.path().join(CLUSTER), ours.path().join(CLUSTER)).unwrap();
