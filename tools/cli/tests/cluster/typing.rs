@@ -13,6 +13,7 @@ use rustix::termios::{LocalModes, Winsize, tcgetattr, tcsetwinsize};
 use serde_json::Value;
 
 use crate::harness::{Cluster, Process, alea, directory, eventually, lines};
+use crate::web::metric;
 
 /// Starts `alea` in `home`, which is also its home directory, with `ALEA_CONFIG` set to `config`.
 fn at_home(home: &str, config: &str, arguments: &[&str]) -> Process {
@@ -252,6 +253,69 @@ fn status_and_waiting_commands_name_why_the_cluster_cannot_order() {
         tail.contains("may be behind") && tail.contains("rejoining"),
         "{tail}"
     );
+}
+
+#[test]
+fn a_refused_reader_is_told_the_limit_and_a_follower_gets_in_later() {
+    let mut cluster = Cluster::init(1, &[]);
+    cluster.set(0, "readers_max = 1");
+    cluster.spawn(0, &[]);
+    let log = cluster.submit(0, "one\n");
+    let follow = || cluster.client("tail", &["--replica", "0", "--follow"]);
+    let first = follow();
+    eventually("the first reads", || (first.stdout() == log).then_some(()));
+    let second = follow();
+    for flags in [
+        &["--timeout", "2"][..],
+        &["--timeout", "2", "--replica", "0"],
+    ] {
+        let refused = cluster.client("tail", flags).fail(1, &["readers_max"]);
+        assert!(!refused.stderr.contains("Start"), "{refused:?}");
+    }
+    eventually("the second is told", || {
+        second.stderr().contains("readers_max").then_some(())
+    });
+    drop(first);
+    eventually("the second reads", || {
+        (second.stdout() == log).then_some(())
+    });
+}
+
+#[test]
+fn a_displaced_writer_confirms_everything_once_and_in_order() {
+    let mut cluster = Cluster::init(1, &[]);
+    cluster.set(0, "clients_max = 1");
+    cluster.spawn(0, &[]);
+    cluster.until_up();
+    let mut submit = cluster.client("submit", &["--positions", "--timeout", "100"]);
+    let (mut input, log) = (submit.stdin(), lines("entry", 5));
+    for (before, line) in log.lines().enumerate() {
+        writeln!(input, "{line}").unwrap();
+        cluster.client("status", &[]).finish();
+        eventually("the line is confirmed", || {
+            (submit.stdout().lines().count() > before).then_some(())
+        });
+    }
+    drop(input);
+    assert_eq!(submit.succeed(), "0\n1\n2\n3\n4\n");
+    let displaced = r#"alea_connections_turned_away_total{port="client",kind="clients"}"#;
+    assert!(metric(&cluster, 0, displaced) > 0);
+    cluster.assert_logs(&log);
+}
+
+#[test]
+fn watching_keeps_its_connection() {
+    let cluster = Cluster::start(1, &[]);
+    let watch = cluster.client("status", &["--watch", "--timeout", "100"]);
+    let connections_after = |tables| {
+        eventually("it redraws", || {
+            (watch.stdout().matches("log hash").count() >= tables).then_some(())
+        });
+        let series = r#"alea_connections_admitted_total{port="client",kind="clients"}"#;
+        metric(&cluster, 0, series)
+    };
+    cluster.until_logged(0, "serving HTTP");
+    assert_eq!(connections_after(2), connections_after(6));
 }
 
 /// A new terminal of 80 columns: the user's side, and the program's.
