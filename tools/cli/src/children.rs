@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{self, Read, Seek, SeekFrom};
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
@@ -40,16 +40,46 @@ pub fn this_program() -> Outcome<Command> {
     Ok(command)
 }
 
+/// `program`, in a process group of its own, which the kernel kills when the thread that starts it
+/// ends. Start it on the main thread.
+pub fn dependent(program: &Path) -> Command {
+    let mut command = Command::new(program);
+    let parent = getpid();
+    let die_with_parent = move || {
+        set_parent_process_death_signal(Some(Signal::KILL))?;
+        // The parent may have died before that took effect.
+        if getppid() == Some(parent) {
+            Ok(())
+        } else {
+            Err(rustix::io::Errno::SRCH.into())
+        }
+    };
+    // SAFETY: between fork and exec the closure makes two system calls and allocates nothing.
+    unsafe { command.process_group(0).pre_exec(die_with_parent) };
+    command
+}
+
 impl Replica {
     /// Call this on the main thread: the kernel kills the child when the calling thread ends.
     pub fn spawn(layout: &Layout, id: ReplicaId, flags: &[String], stdout: Stdio) -> Outcome<Self> {
+        let program = std::env::current_exe().context("cannot find this program")?;
+        Self::spawn_from(dependent(&program), layout, id, flags, stdout)
+    }
+
+    /// Likewise, from any build of `alea`.
+    pub fn spawn_from(
+        mut command: Command,
+        layout: &Layout,
+        id: ReplicaId,
+        flags: &[String],
+        stdout: Stdio,
+    ) -> Outcome<Self> {
         let log = layout.replica(id).with_extension("log");
         // Appending, so that it writes from the start again once the file is emptied.
         let stderr = File::create(&log).and_then(|_| File::options().append(true).open(&log));
         let stderr = stderr.context(&format!("cannot write {}", quoted(&log)))?;
         let mut config = std::ffi::OsString::from("--config=");
         config.push(layout.replica(id));
-        let mut command = this_program()?;
         command
             .arg("run")
             .arg(config)
@@ -57,18 +87,6 @@ impl Replica {
             .stdin(Stdio::null())
             .stdout(stdout)
             .stderr(stderr);
-        let parent = getpid();
-        let die_with_parent = move || {
-            set_parent_process_death_signal(Some(Signal::KILL))?;
-            // The parent may have died before that took effect.
-            if getppid() == Some(parent) {
-                Ok(())
-            } else {
-                Err(rustix::io::Errno::SRCH.into())
-            }
-        };
-        // SAFETY: between fork and exec the closure makes two system calls and allocates nothing.
-        unsafe { command.pre_exec(die_with_parent) };
         Ok(Self {
             id,
             process: command.spawn().context("cannot start a replica")?,
@@ -89,7 +107,29 @@ impl Replica {
     }
 
     pub fn has_logged(&self, words: &str) -> bool {
-        fs::read_to_string(&self.log).is_ok_and(|log| log.contains(words))
+        self.times_logged(words) > 0
+    }
+
+    /// How many lines of its log hold `words`.
+    pub fn times_logged(&self, words: &str) -> usize {
+        let log = fs::read_to_string(&self.log).unwrap_or_default();
+        log.lines().filter(|line| line.contains(words)).count()
+    }
+
+    /// Sends SIGTERM, and fails unless it then exits with status 0 within `patience`.
+    pub async fn stop_cleanly(&mut self, patience: Duration) -> Outcome {
+        self.check()?;
+        self.signal(Signal::TERM);
+        let deadline = Instant::now() + patience;
+        while Instant::now() < deadline {
+            match self.process.try_wait().context("cannot watch a replica")? {
+                Some(status) if status.success() => return Ok(()),
+                Some(status) => return Err(self.post_mortem(status)),
+                None => tokio::time::sleep(POLL_INTERVAL).await,
+            }
+        }
+        let problem = format!("replica {} did not stop in {patience:?}", self.id);
+        Err(Failure::failed(problem))
     }
 
     /// Moves a long log to `replica.log.1`. Lines that are written meanwhile may be lost.

@@ -1,5 +1,6 @@
 //! `alea bench`: a cluster under load, over real client connections.
 
+mod build;
 mod deaf;
 pub mod faulty;
 mod floor;
@@ -8,6 +9,7 @@ mod measure;
 mod replay;
 mod report;
 pub mod scratch;
+pub mod soak;
 mod sweep;
 mod testbed;
 pub mod tune;

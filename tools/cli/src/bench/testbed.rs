@@ -2,16 +2,19 @@
 
 use std::fs;
 use std::net::TcpListener;
+use std::path::{Path, PathBuf};
 
 use alea_client::ClientConfig;
 use alea_config::{Deal, Layout, SEGMENT_BYTES_DEFAULT};
+use alea_wire::ReplicaId;
 use rand::seq::SliceRandom;
 
 use super::Arguments;
+use super::build::Build;
 use super::scratch::Scratch;
 use crate::children::Replica;
 use crate::failure::{Failure, Outcome};
-use crate::init;
+use crate::{cores, init};
 
 /// Blocks of ports below the range that Linux gives to outgoing connections.
 const PORTS: std::ops::Range<u16> = 20_480..32_256;
@@ -86,6 +89,47 @@ impl Testbed {
             )?);
         }
         Ok((testbed, ClientConfig::load(layout.client())?))
+    }
+
+    /// Has `build` write the files of a cluster, with `flags` for its `init`, and starts nothing.
+    /// As many ports again are free after those of the replicas.
+    pub fn made_by(
+        build: &Build,
+        replicas: usize,
+        flags: &[&str],
+        parent: Option<&Path>,
+    ) -> Outcome<(Self, ClientConfig)> {
+        let scratch = Scratch::new(parent)?;
+        let (base_port, port_claim) = claim_ports(2 * replicas)?;
+        let mut init = build.command();
+        init.args(["init", "--dir"]).arg(&scratch.path).args(flags);
+        init.arg(format!("--replicas={replicas}"));
+        build.output(init.arg(format!("--base-port={base_port}")))?;
+        let testbed = Self {
+            replicas: Vec::new(),
+            killed: None,
+            scratch,
+            _port_claim: port_claim,
+        };
+        let config = ClientConfig::load(testbed.layout().client())?;
+        Ok((testbed, config))
+    }
+
+    /// Starts replica `id` of `replicas` from `build`, on its share of the CPUs.
+    pub fn launch(&self, build: &Build, id: ReplicaId, replicas: usize) -> Outcome<Replica> {
+        let flags = [format!("--cores={}", cores::share(id.index(), replicas))];
+        let lease = self.scratch.lease()?;
+        Replica::spawn_from(build.command(), &self.layout(), id, &flags, lease)
+    }
+
+    /// Fails if a replica has ended by itself.
+    pub fn check(&mut self) -> Outcome {
+        self.replicas.iter_mut().try_for_each(Replica::check)
+    }
+
+    /// The data directory of replica `id`.
+    pub fn data(&self, id: ReplicaId) -> PathBuf {
+        self.layout().replica(id).with_file_name("data")
     }
 
     pub fn layout(&self) -> Layout {

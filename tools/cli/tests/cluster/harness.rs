@@ -171,6 +171,12 @@ impl Process {
         String::from_utf8_lossy(&fs::read(&self.stderr).unwrap()).into()
     }
 
+    /// Waits for a command that may take longer than a test's patience, and bounds its own time.
+    pub fn outlast(mut self) -> Self {
+        self.child.wait().unwrap();
+        self
+    }
+
     #[track_caller]
     pub fn finish(mut self) -> Finished {
         drop(self.child.stdin.take());

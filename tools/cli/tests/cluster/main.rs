@@ -23,3 +23,4 @@ mod recovery;
 mod reloading;
 mod typing;
 mod web;
+mod soak;
