@@ -13,6 +13,7 @@ x-alea: &alea
   security_opt: ["no-new-privileges:true", "seccomp=seccomp.json"]
   ulimits:
     memlock: 67108864
+    nofile: 65536
 
 x-replica: &replica
   <<: *alea
