@@ -1,7 +1,7 @@
 //! A build of `alea` to put to the test: this one, or another given by its path.
 
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::{Command, ExitStatus, Stdio};
 
 use crate::children::dependent;
 use crate::failure::{Context, Failure, Outcome};
@@ -40,9 +40,14 @@ impl Build {
             return Ok(String::from_utf8_lossy(&output.stdout).into());
         }
         let action = command.get_args().next().unwrap_or_default().display();
-        let error = String::from_utf8_lossy(&output.stderr);
-        let cause = error.lines().find_map(|line| line.strip_prefix("error: "));
-        let cause = cause.map_or(output.status.to_string(), printable);
+        let cause = cause(&output.stderr, output.status);
         Err(Failure::failed(format!("{name} {action}: {cause}")))
     }
+}
+
+/// Why a command failed: the first line of its error, or else how it ended.
+pub fn cause(stderr: &[u8], status: ExitStatus) -> String {
+    let error = String::from_utf8_lossy(stderr);
+    let cause = error.lines().find_map(|line| line.strip_prefix("error: "));
+    cause.map_or(status.to_string(), printable)
 }

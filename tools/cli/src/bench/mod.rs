@@ -6,6 +6,7 @@ pub mod faulty;
 mod floor;
 mod load;
 mod measure;
+pub mod rehearse;
 mod replay;
 mod report;
 pub mod scratch;

@@ -24,4 +24,5 @@ mod recovery;
 mod reloading;
 mod soak;
 mod typing;
+mod upgrading;
 mod web;
