@@ -163,6 +163,11 @@ fn a_slow_source_of_the_window_is_replaced_at_once() {
 #[test]
 fn a_full_answer_counts_though_a_short_one_overtook_it() {
     // From the stingy peer alone, each group would take one of its delays.
-    let taken = time_to_jump([STINGY, HONEST, HONEST]);
-    assert!(taken < STINGY.delay * GROUPS as u32, "{taken:?}");
+    let alone = STINGY.delay * GROUPS as u32;
+    for stingy in 0..3 {
+        let mut manners = [HONEST; 3];
+        manners[stingy] = STINGY;
+        let taken = time_to_jump(manners);
+        assert!(taken < alone, "peer {} cost {taken:?}", stingy + 1);
+    }
 }
