@@ -39,7 +39,7 @@ pub(super) struct Space {
 
 /// Whether `path` is on tmpfs.
 pub fn is_in_memory(path: &Path) -> bool {
-    rustix::fs::statfs(path).is_ok_and(|system| system.f_type as i64 == libc::TMPFS_MAGIC as i64)
+    rustix::fs::statfs(path).is_ok_and(|system| i128::from(system.f_type) == libc::TMPFS_MAGIC.into())
 }
 
 /// Makes one call to the disk. The count of calls is odd while it is under way.
