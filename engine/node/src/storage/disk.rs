@@ -39,7 +39,8 @@ pub(super) struct Space {
 
 /// Whether `path` is on tmpfs.
 pub fn is_in_memory(path: &Path) -> bool {
-    rustix::fs::statfs(path).is_ok_and(|system| i128::from(system.f_type) == libc::TMPFS_MAGIC.into())
+    rustix::fs::statfs(path)
+        .is_ok_and(|system| i128::from(system.f_type) == i128::from(libc::TMPFS_MAGIC))
 }
 
 /// Makes one call to the disk. The count of calls is odd while it is under way.
