@@ -1,10 +1,11 @@
-//! Which replicas can be reached.
+//! Which replicas can be reached, and what troubles they name.
 
 use std::fmt;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use alea_wire::ReplicaId;
+use alea_wire::health::Trouble;
 
 use crate::LinkError;
 
@@ -12,20 +13,22 @@ use crate::LinkError;
 /// than the wait before the next attempt.
 const REFUSAL_HOLD: Duration = Duration::from_secs(2);
 
-/// Which replicas could be reached at one moment, and why the others could not.
+/// Which replicas could be reached at one moment, why the others could not, and which say that
+/// they cannot order.
 ///
 /// It displays as one line, such as
 /// `2 of 4 replicas are reachable (replicas 2, 3: connection refused)`.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Health(Vec<Option<LinkError>>);
+pub struct Health(Vec<Result<Vec<Trouble>, LinkError>>);
 
 impl Health {
-    /// The health that the answers of [`status`](crate::status) show.
+    /// The health that the answers of [`status`](crate::status) show. It holds no troubles:
+    /// those are in the answers themselves.
     pub fn of<T>(answers: &[Result<T, LinkError>]) -> Self {
         Self(
             answers
                 .iter()
-                .map(|answer| answer.as_ref().err().cloned())
+                .map(|answer| answer.as_ref().map(|_| Vec::new()).map_err(Clone::clone))
                 .collect(),
         )
     }
@@ -37,19 +40,21 @@ impl Health {
 
     /// The others, each with its latest failure.
     pub fn unreachable(&self) -> impl Iterator<Item = (ReplicaId, &LinkError)> {
-        (self.0.iter().zip(0..)).filter_map(|(cause, id)| Some((ReplicaId(id), cause.as_ref()?)))
+        (self.0.iter().zip(0..))
+            .filter_map(|(cause, id)| Some((ReplicaId(id), cause.as_ref().err()?)))
+    }
+
+    /// Why reachable replicas say that they cannot order, with each one's causes first. Each is
+    /// that replica's own word. Only a [`Client`](crate::Client) asks for them.
+    pub fn troubles(&self) -> impl Iterator<Item = (ReplicaId, Trouble)> {
+        (self.0.iter().zip(0..)).flat_map(|(troubles, id)| {
+            (troubles.iter().flatten()).map(move |&trouble| (ReplicaId(id), trouble))
+        })
     }
 }
 
 impl fmt::Display for Health {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut causes: Vec<(&LinkError, Vec<String>)> = Vec::new();
-        for (id, cause) in self.unreachable() {
-            match causes.iter_mut().find(|(known, _)| *known == cause) {
-                Some((_, ids)) => ids.push(id.to_string()),
-                None => causes.push((cause, vec![id.to_string()])),
-            }
-        }
         let verb = if self.reachable() == 1 { "is" } else { "are" };
         write!(
             formatter,
@@ -57,22 +62,33 @@ impl fmt::Display for Health {
             self.reachable(),
             self.0.len()
         )?;
-        let describe = |(cause, ids): &(&LinkError, Vec<String>)| {
-            format!(
-                "replica{} {}: {cause}",
-                if ids.len() > 1 { "s" } else { "" },
-                ids.join(", ")
-            )
-        };
-        if !causes.is_empty() {
-            write!(
-                formatter,
-                " ({})",
-                causes.iter().map(describe).collect::<Vec<_>>().join("; ")
-            )?;
+        let failures = by_cause(self.unreachable());
+        if !failures.is_empty() {
+            write!(formatter, " ({})", failures.join("; "))?;
         }
-        Ok(())
+        // A replica's first trouble is the cause of its others.
+        let mut firsts = Vec::from_iter(self.troubles());
+        firsts.dedup_by_key(|(id, _)| *id);
+        (by_cause(firsts).iter()).try_for_each(|trouble| write!(formatter, "; {trouble}"))
     }
+}
+
+/// Each different cause after the replicas that share it, as in `replicas 2, 3: no answer`.
+fn by_cause<T: PartialEq + fmt::Display>(
+    causes: impl IntoIterator<Item = (ReplicaId, T)>,
+) -> Vec<String> {
+    let mut groups: Vec<(T, Vec<String>)> = Vec::new();
+    for (id, cause) in causes {
+        match groups.iter_mut().find(|(known, _)| *known == cause) {
+            Some((_, ids)) => ids.push(id.to_string()),
+            None => groups.push((cause, vec![id.to_string()])),
+        }
+    }
+    let describe = |(cause, ids): (T, Vec<String>)| {
+        let plural = if ids.len() > 1 { "s" } else { "" };
+        format!("replica{plural} {}: {cause}", ids.join(", "))
+    };
+    groups.into_iter().map(describe).collect()
 }
 
 /// The current [`Health`], written by the tasks that hold the connections.
@@ -81,14 +97,15 @@ pub struct Monitor(Arc<Mutex<Vec<Reports>>>);
 
 #[derive(Clone, Debug)]
 struct Reports {
-    failure: Option<LinkError>,
+    /// The troubles last named on the kept connection, or why there is none.
+    link: Result<Vec<Trouble>, LinkError>,
     refusal: Option<(LinkError, Instant)>,
 }
 
 impl Monitor {
     pub fn new(replicas: usize) -> Self {
         let silent = Reports {
-            failure: Some(LinkError::silent()),
+            link: Err(LinkError::silent()),
             refusal: None,
         };
         Self(Arc::new(Mutex::new(vec![silent; replicas])))
@@ -97,7 +114,13 @@ impl Monitor {
     /// Notes the state of the connection that is kept to `replica`.
     pub fn report(&self, replica: ReplicaId, failure: Option<LinkError>) {
         self.report_refusal(replica, failure.clone());
-        self.0.lock().expect("no holder panics")[replica.index()].failure = failure;
+        let link = failure.map_or(Ok(Vec::new()), Err);
+        self.0.lock().expect("no holder panics")[replica.index()].link = link;
+    }
+
+    /// Notes what `replica` has just said on that connection.
+    pub fn report_troubles(&self, replica: ReplicaId, troubles: Vec<Trouble>) {
+        self.0.lock().expect("no holder panics")[replica.index()].link = Ok(troubles);
     }
 
     /// Notes the failure of a further connection, which matters only if it is a refusal.
@@ -110,8 +133,8 @@ impl Monitor {
 
     pub fn health(&self) -> Health {
         let cause = |reports: &Reports| match &reports.refusal {
-            Some((refusal, at)) if at.elapsed() < REFUSAL_HOLD => Some(refusal.clone()),
-            _ => reports.failure.clone(),
+            Some((refusal, at)) if at.elapsed() < REFUSAL_HOLD => Err(refusal.clone()),
+            _ => reports.link.clone(),
         };
         let reports = self.0.lock().expect("no holder panics");
         Health(reports.iter().map(cause).collect())

@@ -13,6 +13,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
 use super::anchors::Anchors;
+use super::fitness::Fitness;
 use super::flight::{Fate, Flight};
 use super::intake::{Group, Intake};
 use super::link::{self, Event, Link, Outlet};
@@ -25,8 +26,10 @@ use crate::connection::Endpoint;
 use crate::health::Monitor;
 
 const QUEUED_EVENTS: usize = 64;
-/// How often to ask for the log's length while there is no fresh anchor.
+/// How often to ask for a status, while there is no fresh anchor or something seems wrong.
 const ASK_INTERVAL: Duration = Duration::from_millis(400);
+/// A request that has waited this long is a reason to ask.
+const LATE: Duration = Duration::from_millis(200);
 
 pub struct Driver {
     config: ClientConfig,
@@ -42,6 +45,9 @@ pub struct Driver {
     flight: Flight,
     anchors: Anchors,
     route: Route,
+    fitness: Fitness,
+    /// When to look next for replicas to ask about their troubles.
+    next_inquiry: Instant,
     links: Vec<Option<Link>>,
     /// Replicas whose last attempt failed, unlike those that are still being dialled.
     failed: ReplicaSet,
@@ -70,7 +76,9 @@ impl Driver {
             held: None,
             flight: Flight::new(committee),
             anchors: Anchors::new(committee),
-            route: Route::new(options.replica, committee.size()),
+            route: Route::new(options.replica, committee),
+            fitness: Fitness::new(committee.size()),
+            next_inquiry: Instant::now(),
             links: committee.replicas().map(|_| None).collect(),
             failed: ReplicaSet::default(),
             asked: None,
@@ -94,7 +102,9 @@ impl Driver {
             let wake = ask_again
                 .into_iter()
                 .chain(self.held.take())
-                .fold(self.route.deadline(), Instant::min);
+                .chain([self.route.deadline()])
+                .filter(|_| self.intake.is_busy())
+                .fold(self.next_inquiry, Instant::min);
             tokio::select! {
                 Some((replica, event)) = inbox.recv() => self.handle(replica, event),
                 Some(group) = groups.recv() => self.accept(group),
@@ -102,7 +112,7 @@ impl Driver {
                     fates.into_iter().for_each(|(ticket, fate)| self.flight.decide(ticket, fate));
                 }
                 () = outlet.room.notified() => {}
-                () = sleep_until(wake), if self.intake.is_busy() => {}
+                () = sleep_until(wake) => {}
             }
             for (replica, event) in std::iter::from_fn(|| inbox.try_recv().ok()).take(QUEUED_EVENTS)
             {
@@ -113,6 +123,7 @@ impl Driver {
             }
             let now = Instant::now();
             self.settle(now);
+            self.inquire(now, &outlet.monitor);
             self.reroute(now);
             self.fill(now);
             for (link, replica) in self.links.iter_mut().zip(0..) {
@@ -134,6 +145,7 @@ impl Driver {
         let link = &mut self.links[replica.index()];
         match event {
             Event::Up(new, ledger) => {
+                new.ask_status();
                 *link = Some(new);
                 self.failed.remove(replica);
                 self.anchors
@@ -142,10 +154,13 @@ impl Driver {
             Event::Down => {
                 *link = None;
                 self.failed.insert(replica);
+                self.fitness.forget(replica);
             }
-            Event::Status(ledger) => self
-                .anchors
-                .report(replica, ledger.requests, ledger.position),
+            Event::Status(status) => {
+                self.fitness.report(replica, &status, Instant::now());
+                self.anchors
+                    .report(replica, status.ledger.requests, status.ledger.position);
+            }
             Event::Receipts { requests, receipts } => {
                 link.iter_mut()
                     .for_each(|link| link.received(receipts.len()));
@@ -176,7 +191,7 @@ impl Driver {
             self.intake.answer(transactions, first);
         }
         if let Some(sent) = sent.filter(|_| self.flight.requests() < before) {
-            self.route.progressed(now - sent, now);
+            self.route.progressed(sent, now);
         }
         if self.flight.is_decided() {
             self.search.abort_all();
@@ -192,6 +207,22 @@ impl Driver {
         }
     }
 
+    /// Asks all replicas about their troubles while a request is kept waiting. One that has named
+    /// a trouble is asked until it is over.
+    fn inquire(&mut self, now: Instant, monitor: &Monitor) {
+        if now < self.next_inquiry {
+            return;
+        }
+        self.next_inquiry = now + ASK_INTERVAL;
+        let is_late = (self.flight.oldest()).is_some_and(|chunk| now >= chunk.sent + LATE);
+        let troubled: ReplicaSet = monitor.health().troubles().map(|(id, _)| id).collect();
+        for (link, replica) in self.links.iter().zip(0..) {
+            if is_late || troubled.contains(ReplicaId(replica)) {
+                link.iter().for_each(Link::ask_status);
+            }
+        }
+    }
+
     fn reroute(&mut self, now: Instant) {
         if !self.intake.is_busy() {
             return;
@@ -199,19 +230,36 @@ impl Driver {
         if self.failed.contains(self.route.current) {
             self.move_on(now);
         }
+        let current = self.route.current;
+        if self.fitness.is_troubled(current) && !self.fitness.any_fit(now) {
+            self.route.excuse(now);
+        } else if self.fitness.is_unfit(current, now) || self.route.is_slow(now) {
+            self.move_to_fit(now);
+        }
         if now >= self.route.deadline() {
             // A new connection is the only way to cancel the watches that fill an old one.
             self.links
                 .iter_mut()
                 .for_each(|link| drop(link.take_if(|link| link.saturated)));
             self.route.timed_out(now);
-            self.move_on(now);
+            self.move_to_fit(now);
         }
     }
 
+    /// Moves to a replica that says that it can order. Returns whether there is one.
+    fn move_to_fit(&mut self, now: Instant) -> bool {
+        let is_fit = |replica: ReplicaId| {
+            self.links[replica.index()].is_some() && self.fitness.is_fit(replica, now)
+        };
+        self.route.move_on(is_fit, now)
+    }
+
+    /// Leaves a replica that is of no use, if need be for one that is merely connected.
     fn move_on(&mut self, now: Instant) {
-        self.route
-            .move_on(|replica| self.links[replica.index()].is_some(), now);
+        if !self.move_to_fit(now) {
+            self.route
+                .move_on(|replica| self.links[replica.index()].is_some(), now);
+        }
     }
 
     /// Packs what waits, as far as the pipeline has room.
@@ -219,6 +267,7 @@ impl Driver {
         let preferred = self.route.preferred;
         let returning = self.route.may_return(now)
             && self.links[preferred.index()].is_some()
+            && self.fitness.is_fit(preferred, now)
             && self.anchors.is_fresh(preferred, now);
         if self.flight.is_decided() {
             if !self.intake.is_busy() || !self.await_fresh_anchor(now) {
@@ -230,7 +279,7 @@ impl Driver {
                 &mut self.packer,
             );
             if returning {
-                self.route.current = preferred;
+                self.route.move_to(preferred, now);
             }
         } else {
             // Changing the anchor or the replica keeps the order only if the flight lands first.

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use alea_wire::client::{Command, Receipt, Reply};
+use alea_wire::client::{Command, Receipt, Reply, Status};
 use alea_wire::limits::WATCHES_PER_CONNECTION_MAX;
 use alea_wire::{Batch, LedgerState, ReplicaId, frame};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
@@ -24,7 +24,7 @@ type Frame = (Vec<u8>, Option<Batch>);
 pub enum Event {
     Up(Link, LedgerState),
     Down,
-    Status(LedgerState),
+    Status(Box<Status>),
     Receipts {
         requests: u64,
         receipts: Vec<Receipt>,
@@ -148,7 +148,10 @@ async fn read(
     loop {
         let event = match incoming.next().await?.0 {
             Reply::Receipts { requests, receipts } => Event::Receipts { requests, receipts },
-            Reply::Status(status) => Event::Status(status.ledger),
+            Reply::Status(status) => {
+                outlet.monitor.report_troubles(replica, status.troubles());
+                Event::Status(status)
+            }
             _ => return Err(LinkError::unexpected()),
         };
         outlet.send(replica, event).await;

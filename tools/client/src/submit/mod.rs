@@ -5,6 +5,7 @@
 
 mod anchors;
 mod driver;
+mod fitness;
 mod flight;
 mod intake;
 mod link;
@@ -14,6 +15,7 @@ mod route;
 mod search;
 mod tally;
 mod transactions;
+mod waits;
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -67,8 +69,8 @@ impl Default for Options {
 /// A pipeline of transactions into a cluster. Clones share it.
 ///
 /// Each transaction is ordered at most once, however often it is resent. Transactions are ordered
-/// as they were queued, unless the replica they are submitted to is Byzantine. The connections
-/// close once every clone and every [`Pending`] is dropped.
+/// as they were queued while no replica is Byzantine. Any one that is can reorder requests that are
+/// in flight together. The connections close once every clone and every [`Pending`] is dropped.
 #[derive(Clone, Debug)]
 pub struct Client(Arc<Shared>);
 
@@ -149,7 +151,7 @@ impl Client {
         self.0.answered.load(Ordering::Relaxed)
     }
 
-    /// Which replicas are connected now.
+    /// Which replicas are connected now, and which of those say that they cannot order.
     pub fn health(&self) -> Health {
         self.0.monitor.health()
     }

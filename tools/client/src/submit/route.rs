@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
-use alea_wire::ReplicaId;
+use alea_wire::{Committee, ReplicaId};
 use tokio::time::Instant;
+
+use super::waits::Waits;
 
 const PATIENCE_LEAST: Duration = Duration::from_millis(500);
 const PATIENCE_MOST: Duration = Duration::from_secs(8);
@@ -22,13 +24,14 @@ pub struct Route {
     pub latency: Duration,
     patience: Duration,
     waiting_since: Instant,
+    waits: Waits,
     exile: Duration,
     exiled_until: Instant,
 }
 
 impl Route {
-    pub fn new(preferred: Option<ReplicaId>, replicas: usize) -> Self {
-        let (replicas, now) = (replicas as u16, Instant::now());
+    pub fn new(preferred: Option<ReplicaId>, committee: Committee) -> Self {
+        let (replicas, now) = (committee.size() as u16, Instant::now());
         let preferred = preferred.unwrap_or_else(|| ReplicaId(rand::random_range(0..replicas)));
         Self {
             preferred,
@@ -37,6 +40,7 @@ impl Route {
             latency: Duration::ZERO,
             patience: PATIENCE_LEAST,
             waiting_since: now,
+            waits: Waits::new(committee, now),
             exile: EXILE_LEAST,
             exiled_until: now,
         }
@@ -51,10 +55,22 @@ impl Route {
         self.waiting_since = now;
     }
 
-    /// The oldest request was answered after `latency`.
-    pub fn progressed(&mut self, latency: Duration, now: Instant) {
+    /// No replica could have done better until `now`.
+    pub fn excuse(&mut self, now: Instant) {
+        self.start_waiting(now);
+        self.waits.excuse(now);
+    }
+
+    /// Whether the current replica confirms so slowly that another should be tried.
+    pub fn is_slow(&self, now: Instant) -> bool {
+        self.waits.is_too_long(self.current, now)
+    }
+
+    /// The oldest request, which left at `sent`, was answered.
+    pub fn progressed(&mut self, sent: Instant, now: Instant) {
+        self.waits.confirmed(sent, now);
         // One outage must not make the client slow to notice the next.
-        self.latency = (self.latency * 7 + latency.min(PATIENCE_MOST)) / 8;
+        self.latency = (self.latency * 7 + PATIENCE_MOST.min(now - sent)) / 8;
         self.patience = (self.latency * PATIENCE_LATENCIES).clamp(PATIENCE_LEAST, PATIENCE_MOST);
         self.waiting_since = now;
     }
@@ -65,12 +81,12 @@ impl Route {
         self.waiting_since = now;
     }
 
-    /// Moves to the next replica that is `usable`, if there is another.
-    pub fn move_on(&mut self, usable: impl Fn(ReplicaId) -> bool, now: Instant) {
+    /// Moves to the next replica that is `usable`, if there is another. Returns whether it moved.
+    pub fn move_on(&mut self, usable: impl Fn(ReplicaId) -> bool, now: Instant) -> bool {
         let mut others =
             (1..self.replicas).map(|step| ReplicaId((self.current.0 + step) % self.replicas));
         let Some(next) = others.find(|&replica| usable(replica)) else {
-            return;
+            return false;
         };
         if self.current == self.preferred {
             if now > self.exiled_until + self.exile {
@@ -79,6 +95,12 @@ impl Route {
             self.exiled_until = now + self.exile;
             self.exile = EXILE_MOST.min(self.exile * 2);
         }
+        self.move_to(next, now);
+        true
+    }
+
+    pub fn move_to(&mut self, next: ReplicaId, now: Instant) {
+        self.waits.left(self.current, now);
         self.current = next;
         self.waiting_since = now;
     }

@@ -30,6 +30,8 @@ pub enum Conduct {
     Paused,
     /// Orders what it is given, but sends no receipt.
     Mute,
+    /// Puts what it is given in the hoard, for the test to order.
+    Hoards,
     /// Drops what it is given, and at once claims this outcome and an absurd anchor.
     Claims(Outcome),
     /// Serves a self-consistent log of other transactions.
@@ -65,6 +67,7 @@ impl Cluster {
         let submitted = vec![0; conduct.len()];
         let world = watch::Sender::new(World {
             conduct: conduct.into(),
+            statuses: vec![Status::default(); conduct.len()],
             window,
             submitted,
             ..World::default()
@@ -200,8 +203,13 @@ impl Session {
                         world.delays -= 1;
                         world.order_noise(world.window / 2 + 1);
                     }
-                    if !matches!(conduct, Conduct::Claims(_)) {
-                        world.order(batch);
+                    match conduct {
+                        Conduct::Claims(_) => {}
+                        Conduct::Hoards => {
+                            let singly = batch.requests().map(|request| Batch::new([request]));
+                            world.hoard.extend(singly);
+                        }
+                        _ => world.order(batch),
                     }
                 });
             }
@@ -218,10 +226,11 @@ impl Session {
             }
             Command::Status => {
                 let ledger = self.world.borrow().ledger;
+                let status = self.world.borrow().statuses[self.id.index()].clone();
                 self.say(&Reply::Status(Box::new(Status {
                     id: self.id,
                     ledger,
-                    ..Status::default()
+                    ..status
                 })));
             }
             Command::Read { from, payload } => self.reading = Some((from, payload)),

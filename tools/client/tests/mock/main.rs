@@ -1,6 +1,7 @@
 //! The client against mock replicas, honest and not.
 
 mod cluster;
+mod leaving;
 mod reading;
 mod submitting;
 mod wearing;

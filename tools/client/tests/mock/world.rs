@@ -1,7 +1,8 @@
 //! The log that the mock replicas share, and the switches that tests set.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 
+use alea_client::Status;
 use alea_wire::client::{BlockHeader, Outcome};
 use alea_wire::{Batch, Entry, LedgerState, RequestBuilder, RequestId, chain};
 
@@ -10,6 +11,10 @@ use crate::cluster::{Conduct, INVALID};
 #[derive(Default)]
 pub struct World {
     pub conduct: Vec<Conduct>,
+    /// What each replica says of itself, besides its id and its log.
+    pub statuses: Vec<Status>,
+    /// The requests that replicas hoard, oldest first.
+    pub hoard: VecDeque<Batch>,
     pub blocks: Vec<(BlockHeader, Batch)>,
     pub oldest: u64,
     /// Before each of this many submissions, others' requests use up an anchor's lifetime.
