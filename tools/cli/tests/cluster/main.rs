@@ -21,6 +21,7 @@ mod operating;
 mod ordering;
 mod proxy;
 mod recovery;
+mod released;
 mod reloading;
 mod soak;
 mod typing;
