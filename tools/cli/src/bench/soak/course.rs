@@ -115,11 +115,17 @@ impl<'a> Soak<'a> {
     }
 
     async fn conduct(&mut self) -> Outcome<Report> {
+        let connections = self.arguments.connections();
         note(format!(
-            "{REPLICAS} replicas, {} tx/s offered, {} connections to each port",
+            "{REPLICAS} replicas: {} connections to each port alone, then {} with {} tx/s offered",
+            grouped(connections.alone),
+            grouped(connections.under_load),
             grouped(self.arguments.rate.ceil() as u64),
-            grouped(self.arguments.connections()),
         ));
+        for port in 0..Event::PORTS.len() {
+            self.visit_alone(port, connections.alone).await?;
+        }
+        self.started = Instant::now();
         let (mut load, mut visitors) = (self.start_load()?, self.start_visitors());
         tokio::select! {
             worn = self.wear() => worn?,
@@ -142,6 +148,24 @@ impl<'a> Soak<'a> {
         self.watched.iter().map(|watched| &watched.target)
     }
 
+    /// Knocks on one port of every replica. Nothing connects to the others, not even for a status.
+    async fn visit_alone(&mut self, port: usize, count: u64) -> Outcome {
+        let mut visitors = JoinSet::new();
+        for target in self.targets() {
+            visitors.spawn_local(knocks::run(target.clone(), port, f64::MAX, count));
+        }
+        while !visitors.is_empty() {
+            let _ = tokio::time::timeout(TICK, visitors.join_next()).await;
+            for target in self.targets() {
+                if let Some(mishap) = &*target.tally.first_mishap.borrow() {
+                    return Err(Failure::failed(format!("replica {}: {mishap}", target.id)));
+                }
+            }
+        }
+        note(self.progress());
+        Ok(())
+    }
+
     fn start_load(&self) -> Outcome<JoinSet<Outcome>> {
         let (mut load, rate) = (JoinSet::new(), self.arguments.rate);
         for (index, target) in self.targets().enumerate() {
@@ -162,15 +186,15 @@ impl<'a> Soak<'a> {
     fn start_visitors(&self) -> JoinSet<()> {
         let (connections, duration) = (self.arguments.connections(), self.arguments.duration);
         let (rate, enough) = match self.arguments.short {
-            true => (f64::MAX, connections.max(knocks::CYCLE)),
+            true => (f64::MAX, connections.total()),
             false => {
-                let rate = PACE_MARGIN * connections as f64 / duration.as_secs_f64();
+                let rate = PACE_MARGIN * connections.under_load as f64 / duration.as_secs_f64();
                 (rate, u64::MAX)
             }
         };
         let mut visitors = JoinSet::new();
         for target in self.targets() {
-            target.open.set(true);
+            target.cuts_links.set(true);
             for port in 0..Event::PORTS.len() {
                 visitors.spawn_local(knocks::run(target.clone(), port, rate, enough));
             }
@@ -194,7 +218,7 @@ impl<'a> Soak<'a> {
             }
             let is_over = if self.arguments.short {
                 self.count_events();
-                let connections = self.arguments.connections();
+                let connections = self.arguments.connections().total();
                 let is_done = |target: &Rc<Target>| target.tally.lacking(connections).is_none();
                 let has_failed = |target: &Rc<Target>| target.tally.mishaps.get() > 0;
                 self.targets().all(is_done)
@@ -245,18 +269,19 @@ impl<'a> Soak<'a> {
     }
 
     fn progress(&self) -> String {
-        let ports = self.targets().flat_map(|target| {
-            let counts = Event::PORTS.into_iter();
-            counts.map(|port| target.tally.get(port))
+        let [peer, client, http] = Event::PORTS.map(|port| {
+            let counts = self.targets().map(|target| target.tally.get(port));
+            grouped(counts.min().unwrap_or(0))
         });
-        let latest = || self.watched.iter().filter_map(|w| w.samples.last());
+        let pids = self.testbed.replicas.iter().map(|replica| replica.pid());
+        let now = Vec::from_iter(pids.filter_map(|pid| Sample::take(pid, Duration::ZERO, 0)));
         format!(
-            "{:5.0} s: {} confirmed, {} connections a port, at most {} MiB and {} descriptors",
+            "{:5.0} s: {} confirmed, {peer} peer, {client} client and {http} HTTP connections, \
+             at most {} MiB and {} descriptors",
             self.started.elapsed().as_secs_f64(),
             grouped(self.confirmed()),
-            grouped(ports.min().unwrap_or(0)),
-            latest().map(|s| s.rss_bytes >> 20).max().unwrap_or(0),
-            latest().map(|s| s.descriptors).max().unwrap_or(0),
+            now.iter().map(|s| s.rss_bytes >> 20).max().unwrap_or(0),
+            now.iter().map(|s| s.descriptors).max().unwrap_or(0),
         )
     }
 
@@ -332,7 +357,7 @@ impl<'a> Soak<'a> {
             let count = tally.mishaps.get();
             problems.push(format!("{count} visits failed, the first with {first}"));
         }
-        if let Some((event, name, due)) = tally.lacking(self.arguments.connections()) {
+        if let Some((event, name, due)) = tally.lacking(self.arguments.connections().total()) {
             problems.push(format!("only {} {name} of {due}", tally.get(event)));
         }
         let (before, after) = (watched.idle_descriptors, self.idle_descriptors(index));
@@ -383,6 +408,7 @@ fn behind_relay(testbed: &Testbed, config: &ClientConfig, info: &ReplicaInfo) ->
         token: token.trim().into(),
         tally: Default::default(),
         position: Default::default(),
-        open: Default::default(),
+        open: true.into(),
+        cuts_links: false.into(),
     })
 }

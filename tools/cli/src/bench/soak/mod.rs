@@ -1,8 +1,11 @@
 //! `alea soak`: whether anything in a replica wears out.
 //!
-//! Everything is steady: the load is fixed and far below the peak, visitors come at an even pace,
-//! and the deduplication window and the retention are small enough to fill in the first minute.
-//! So a replica has no reason to hold more, or do less, late in the run than early.
+//! First each port is visited alone. What a replica keeps for a listener that waits is freed by
+//! that listener's next connection, so such a leak shows only while the other ports are quiet.
+//!
+//! Then everything is steady: the load is fixed and far below the peak, visitors come at an even
+//! pace, and the deduplication window and the retention are small enough to fill in the first
+//! minute. So a replica has no reason to hold more, or do less, late in the run than early.
 
 mod course;
 mod events;
@@ -21,6 +24,9 @@ use crate::failure::{Context, Failure, Outcome};
 use crate::terminal::say;
 use crate::values;
 
+/// More than a 16-bit counter holds.
+const CONNECTIONS_ALONE: u64 = 70_000;
+
 /// Check that nothing wears out: a fresh cluster under steady load, connections and reloads
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -30,6 +36,7 @@ Examples:
   alea soak --duration 8h --connections 3M --json
   alea soak --short --binary old/alea
 
+It begins with up to 70,000 connections to each port in turn, which --duration does not count.
 It fails if a replica stops, a visitor gets no proper answer, descriptors are left open, or the logs
 differ. Without --short, it also fails if a replica's memory, descriptors or throughput in the last
 sixth of the run are not within 10% of the second sixth: minutes 5 to 10 of 30.")]
@@ -57,14 +64,33 @@ pub struct Arguments {
     json: bool,
 }
 
+/// How many connections each port must accept.
+struct Connections {
+    /// While the other ports are quiet.
+    alone: u64,
+    under_load: u64,
+}
+
+impl Connections {
+    fn total(&self) -> u64 {
+        self.alone + self.under_load
+    }
+}
+
 impl Arguments {
-    fn connections(&self) -> u64 {
-        let usual = match self.short {
-            // More than a 16-bit counter holds.
-            true => 70_000,
-            false => (self.duration.as_secs() * 200_000).div_ceil(1800).max(1),
-        };
-        self.connections.map_or(usual, |count| count as u64)
+    fn connections(&self) -> Connections {
+        let given = self.connections.map(|count| count as u64);
+        if self.short {
+            return Connections {
+                alone: given.unwrap_or(CONNECTIONS_ALONE),
+                under_load: 4 * knocks::CYCLE,
+            };
+        }
+        let under_load = given.unwrap_or((self.duration.as_secs() * 200_000).div_ceil(1800).max(1));
+        Connections {
+            alone: under_load.min(CONNECTIONS_ALONE),
+            under_load,
+        }
     }
 }
 

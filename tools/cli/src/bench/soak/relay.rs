@@ -36,7 +36,7 @@ async fn carry(mut dialler: TcpStream, target: Rc<Target>) {
     tokio::pin!(copy);
     let life = || Duration::from_secs_f64(rand::random_range(LIFE));
     while timeout(life(), &mut copy).await.is_err() {
-        if target.open.get() {
+        if target.open.get() && target.cuts_links.get() {
             return;
         }
     }

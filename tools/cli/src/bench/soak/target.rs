@@ -26,6 +26,8 @@ pub struct Target {
     pub position: Cell<u64>,
     /// Cleared to send the visitors home.
     pub open: Cell<bool>,
+    /// Whether its relay cuts links.
+    pub cuts_links: Cell<bool>,
 }
 
 impl Target {
