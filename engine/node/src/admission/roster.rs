@@ -72,8 +72,8 @@ impl Roster {
         })
     }
 
-    /// A place for a connection of `owner`, or the words to refuse it with. It is refused only if
-    /// all places are busy and no other owner has more than its share.
+    /// A place for a connection of `owner`, or the words to refuse it with. It never takes
+    /// the place of an owner who has fewer, nor a busy one unless that evens the shares out.
     pub fn admit(self: &Arc<Self>, owner: impl Hash) -> Result<Place, String> {
         let (owner, mut state) = (self.owners.hash_one(owner), self.lock());
         if state.seats.len() >= self.limit {
@@ -122,11 +122,11 @@ impl Roster {
 
 impl State {
     fn victim_for(&self, newcomer: u64) -> Option<usize> {
-        let fair = self.counts.get(&newcomer).unwrap_or(&0) + 1;
+        let own = self.counts.get(&newcomer).copied().unwrap_or(0);
         let ranked = self.seats.iter().filter_map(|(key, seat)| {
             let (count, active) = (self.counts[&seat.owner], seat.active.load(Relaxed));
-            let rank = (active == BUSY, Reverse(count), active);
-            (active != BUSY || count > fair).then_some((rank, key))
+            let least = if active == BUSY { own + 2 } else { own };
+            (count >= least).then_some(((Reverse(count), active), key))
         });
         ranked.min().map(|(_, key)| key)
     }
@@ -189,6 +189,16 @@ mod tests {
         drop((bystander, worker, flood));
         let state = roster.lock();
         assert!(state.seats.is_empty() && state.counts.is_empty() && state.seats.capacity() <= 8);
+    }
+
+    #[test]
+    fn a_greedy_owner_never_takes_the_idle_place_of_a_modest_one() {
+        let roster = Roster::new("http", "clients", 4);
+        let admit = |owner| roster.admit(owner).inspect(Place::keep_busy);
+        let uploading = roster.admit("modest").unwrap();
+        let greedy = [(); 3].map(|()| admit("greedy").unwrap());
+        assert!(admit("greedy").is_err() && admit("third").is_ok());
+        assert!(!is_displaced(&uploading) && greedy.iter().any(is_displaced));
     }
 
     #[test]
