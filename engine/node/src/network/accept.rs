@@ -3,7 +3,7 @@
 use super::connection::Connection;
 use super::hello::{self, Complaints};
 use super::{HANDSHAKE_TIMEOUT, Party, Tasks, hand_over, within};
-use crate::admission::Roster;
+use crate::admission::{Place, Roster};
 use crate::notice::Notice;
 use crate::queue::Budget;
 use crate::shared::Shared;
@@ -37,7 +37,7 @@ pub(super) async fn peers(shared: &Arc<Shared>, listener: std::net::TcpListener)
         .map(|_| Budget::new(CONNECTIONS_PER_PEER))
         .collect();
     let complaints = Rc::new(Complaints::default());
-    let greet = async move |shared: &Shared, connection: Connection, key: LinkPublicKey, _| {
+    let greet = async move |shared: &Shared, connection: Connection, key: LinkPublicKey, _, _| {
         let replica = shared.config.cluster.replica_with_key(&key);
         let peer = replica.ok_or(io::ErrorKind::PermissionDenied)?.id;
         let answered = hello::answer(shared, &connection, peer).await;
@@ -55,24 +55,22 @@ pub(super) async fn clients(shared: &Arc<Shared>, listener: std::net::TcpListene
         &shared.config.link_key,
         Arc::new(move |key| replica.admits(key)),
     );
-    let greet = async move |shared: &Shared, connection: Connection, key, turn| {
-        // None of these is ever marked busy, so there is always one to displace.
-        let place = shared.admission.client.clients.admit(key);
-        let party = Party::Client(key, place.map_err(io::Error::other)?);
-        hand_over(shared, connection, party, turn).await
+    let greet = async move |shared: &Shared, connection: Connection, key, place, turn| {
+        hand_over(shared, connection, Party::Client(key, place), turn).await
     };
     let strangers = &shared.admission.client.strangers;
     accept(shared, listener, strangers, tls, COMMAND_LIMITS, greet).await;
 }
 
-/// Runs `greet` for each connection whose handshake succeeds, with its key and its number.
+/// Runs `greet` for each connection whose handshake succeeds, with its key, its place among the
+/// strangers, and its number.
 async fn accept(
     shared: &Arc<Shared>,
     listener: std::net::TcpListener,
     strangers: &Arc<Roster>,
     tls: Arc<ServerConfig>,
     limits: FrameLimits,
-    greet: impl AsyncFnOnce(&Shared, Connection, LinkPublicKey, usize) -> io::Result<()>
+    greet: impl AsyncFnOnce(&Shared, Connection, LinkPublicKey, Arc<Place>, usize) -> io::Result<()>
     + Clone
     + 'static,
 ) {
@@ -83,7 +81,7 @@ async fn accept(
         crate::fairness::yield_now().await;
         let stream = next(&listener, &mut failure).await;
         let from = stream.peer_addr().ok();
-        let Ok(place) = strangers.admit(from.map(|from| from.ip())) else {
+        let Ok(place) = strangers.admit(from.map(|from| from.ip())).map(Arc::new) else {
             continue;
         };
         let (tls, greet) = (tls.clone(), greet.clone());
@@ -91,7 +89,7 @@ async fn accept(
             let handshake = async {
                 let tls = ServerConnection::new(tls).map_err(io::Error::other)?;
                 let (connection, key) = Connection::secure(stream, tls.into(), limits).await?;
-                greet(shared, connection, key, turn).await
+                greet(shared, connection, key, place.clone(), turn).await
             };
             let displaced = async {
                 place.displaced().await;

@@ -2,7 +2,7 @@
 
 use super::connection::Connection;
 use super::follower::Follower;
-use crate::admission::Place;
+use crate::admission::{Place, Roster};
 use crate::agreement::{self, Replies, Session, Submission};
 use crate::reading::Cursor;
 use crate::shared::{Share, Shared};
@@ -16,6 +16,7 @@ use std::cell::Cell;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
+use tokio::sync::watch;
 
 /// Nothing more is read from a client while this much waits for it to read.
 const UNREAD_REPLY_BYTES: usize = 256 << 10;
@@ -31,6 +32,8 @@ struct Client<'a> {
     session: Session,
     replies: Replies,
     share: Share,
+    /// It counts as a stranger until its first command shows whether it writes or reads.
+    place: watch::Sender<Arc<Place>>,
     /// The number of the frame that is partly in, with memory set aside for the rest.
     mid_frame: Cell<Option<u64>>,
     /// Whether the writer is between replies with none queued.
@@ -42,7 +45,7 @@ pub(super) async fn serve(
     shard: usize,
     connection: Connection,
     key: LinkPublicKey,
-    place: Place,
+    place: Arc<Place>,
 ) {
     // It may have been revoked since its handshake.
     let Some(share) = shared.share_of(&key) else {
@@ -58,26 +61,43 @@ pub(super) async fn serve(
         session,
         replies,
         share,
+        place: watch::Sender::new(place),
         mid_frame,
         writer_is_idle,
     };
     let serve = async {
-        let (from, payload) = client.converse(&place).or(displaced(&place)).await?;
-        client.follow(from, payload, place).await
+        let (from, payload) = client.converse().await?;
+        client.follow(from, payload).await
     };
-    if let Err(cause) = serve.await {
+    if let Err(cause) = serve.or(client.displaced()).await {
         tracing::debug!(%cause, "a client's connection ended");
     }
 }
 
-async fn displaced<T>(place: &Place) -> io::Result<T> {
-    place.displaced().await;
-    Err(io::Error::other("a newer connection took its place"))
-}
-
 impl Client<'_> {
+    /// Fails once a newcomer has taken the place that it has then.
+    async fn displaced(&self) -> io::Result<()> {
+        let mut moves = self.place.subscribe();
+        loop {
+            let place = moves.borrow_and_update().clone();
+            let has_moved = async { moves.changed().await.is_ok() };
+            let is_displaced = async {
+                place.displaced().await;
+                false
+            };
+            if !has_moved.or(is_displaced).await {
+                return Err(io::Error::other("a newer connection took its place"));
+            }
+        }
+    }
+
+    fn move_to(&self, roster: &Arc<Roster>) -> Result<(), String> {
+        self.place.send_replace(roster.admit(self.key)?.into());
+        Ok(())
+    }
+
     /// Serves commands until one asks to read. Returns from where, and whether with payloads.
-    async fn converse(&self, place: &Place) -> io::Result<(u64, bool)> {
+    async fn converse(&self) -> io::Result<(u64, bool)> {
         self.shared
             .commands
             .send(agreement::Command::Connected(self.session.clone()))
@@ -89,7 +109,7 @@ impl Client<'_> {
             .ok_or(io::ErrorKind::ConnectionAborted)?;
         self.send(&welcome).await?;
         let commands = async {
-            let asked = self.take_commands(place).await;
+            let asked = self.take_commands().await;
             if let Err(cause) = &asked
                 && cause.kind() == io::ErrorKind::Other
             {
@@ -100,7 +120,7 @@ impl Client<'_> {
             asked
         };
         let asked = self
-            .send_replies(place)
+            .send_replies()
             .or(commands)
             .or(self.watch_for_stall())
             .await?;
@@ -112,19 +132,12 @@ impl Client<'_> {
         Ok(asked)
     }
 
-    /// Trades its place among the clients for one among the readers, and streams the log.
-    async fn follow(&self, position: u64, payload: bool, client: Place) -> io::Result<()> {
-        let place = match self.shared.admission.client.readers.admit(self.key) {
-            Ok(place) => place,
-            Err(reason) => {
-                return self
-                    .send(&Reply::Refused { reason })
-                    .or(displaced(&client))
-                    .await;
-            }
-        };
-        place.keep_busy();
-        drop(client);
+    /// Takes a place among the readers, and streams the log.
+    async fn follow(&self, position: u64, payload: bool) -> io::Result<()> {
+        if let Err(reason) = self.move_to(&self.shared.admission.client.readers) {
+            return self.send(&Reply::Refused { reason }).await;
+        }
+        self.place.borrow().keep_busy();
         // Any further frame, or the end of the connection or the session, ends the stream.
         self.connection.set_limits(FrameLimits::default());
         let hung_up = async { self.connection.read(async |_| ()).await.map(drop) };
@@ -139,11 +152,7 @@ impl Client<'_> {
             position,
             sent: 0,
         };
-        (dismissed
-            .or(displaced(&place))
-            .or(follower.run())
-            .or(hung_up))
-        .await
+        dismissed.or(follower.run()).or(hung_up).await
     }
 
     async fn send(&self, reply: &Reply) -> io::Result<()> {
@@ -152,7 +161,7 @@ impl Client<'_> {
     }
 
     /// Ends only with the session or the connection.
-    async fn send_replies<T>(&self, place: &Place) -> io::Result<T> {
+    async fn send_replies<T>(&self) -> io::Result<T> {
         self.writer_is_idle.set(true);
         while let mut next @ Some(_) = self.replies.0.receive().await {
             self.writer_is_idle.set(false);
@@ -161,14 +170,14 @@ impl Client<'_> {
                 next = self.replies.0.try_receive();
             }
             self.connection.flush().await?;
-            place.touch();
+            self.place.borrow().touch();
             self.writer_is_idle.set(true);
         }
         Err(io::ErrorKind::ConnectionAborted.into())
     }
 
     /// Passes commands on until one asks to read.
-    async fn take_commands(&self, place: &Place) -> io::Result<(u64, bool)> {
+    async fn take_commands(&self) -> io::Result<(u64, bool)> {
         let (shared, mut frames) = (self.shared, 0);
         loop {
             frames += 1;
@@ -188,14 +197,19 @@ impl Client<'_> {
             };
             let (frame, (share, permit)) = self.connection.read(admit).await?;
             drop(share);
-            place.touch();
+            self.place.borrow().touch();
             self.mid_frame.set(None);
             // The writer may be stuck on a client that does not read, so it cannot be left to it.
             if self.replies.0.is_closed() {
                 return Err(io::Error::other("the session has ended"));
             }
             let session = self.session.clone();
-            match frame.message().map_err(io::Error::other)? {
+            let command = frame.message().map_err(io::Error::other)?;
+            if frames == 1 && !matches!(command, Command::Read { .. }) {
+                let clients = &shared.admission.client.clients;
+                self.move_to(clients).map_err(io::Error::other)?;
+            }
+            match command {
                 Command::Submit { first_ticket } => {
                     let batch = Batch::validate(frame.payload, SUBMISSION_REQUESTS_MAX)
                         .map_err(io::Error::other)?;

@@ -49,7 +49,7 @@ pub(crate) struct Established {
 /// Who is at the other end, and the place that the connection takes until it ends.
 enum Party {
     Peer(Link, Permit),
-    Client(LinkPublicKey, Place),
+    Client(LinkPublicKey, Arc<Place>),
 }
 
 /// Listens and dials.
