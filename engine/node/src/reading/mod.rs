@@ -1,9 +1,10 @@
 //! Serving the log to any number of readers, at a bounded cost to everything else.
 //!
 //! - A reader at the end of the log waits here, and holds nothing.
-//! - Blocks that were just ordered or read stay in a cache that all readers share.
+//! - Blocks that were just ordered or read stay in two caches that all readers share, so that
+//!   readers of old blocks do not push out the new ones.
 //! - Outside readers work in turns, so that few of them are ever ahead of a vote or a writer.
-//! - No reader waits for memory that another holds, so one that stops reading delays nobody.
+//! - No reader waits for memory that another holds, so one that stops reading blocks nobody.
 
 mod cache;
 mod cursor;
@@ -19,8 +20,8 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use tokio::sync::{Semaphore, watch};
 
-/// The bytes of blocks in the cache.
-const CACHE_BYTES: usize = 24 << 20;
+/// The bytes of blocks in each cache.
+const CACHE_BYTES: usize = 16 << 20;
 
 /// The bytes of blocks that readers may keep hold of between turns, in all.
 const HELD_BYTES: usize = 24 << 20;
@@ -34,7 +35,9 @@ pub(crate) struct Reading {
     end: watch::Sender<u64>,
     /// The oldest position in the log.
     pub(crate) oldest: AtomicU64,
-    cache: Mutex<Cache>,
+    /// The blocks that were last ordered, and those that were last read from the disk.
+    ordered: Mutex<Cache>,
+    read: Mutex<Cache>,
     /// How many readers there are. New blocks are cached only while there are any.
     present: Arc<AtomicUsize>,
     held: Arc<Budget>,
@@ -58,7 +61,8 @@ impl Reading {
         Self {
             end: watch::Sender::new(0),
             oldest: AtomicU64::new(0),
-            cache: Mutex::new(Cache::new(CACHE_BYTES)),
+            ordered: Mutex::new(Cache::new(CACHE_BYTES)),
+            read: Mutex::new(Cache::new(CACHE_BYTES)),
             present: Arc::default(),
             held: Budget::new(HELD_BYTES),
             turns: (0..=shards).map(turns).collect(),
@@ -75,22 +79,20 @@ impl Reading {
     /// `block` is the new end of the durable log.
     pub(crate) fn extend(&self, block: &Block) {
         if self.present.load(Relaxed) > 0 {
-            self.keep(Arc::new(block.clone()));
+            lock(&self.ordered).insert(Arc::new(block.clone()));
         }
         self.reach(block.end());
     }
 
     pub(crate) fn keep(&self, block: Arc<Block>) {
-        self.cache().insert(block);
+        lock(&self.read).insert(block);
     }
 
     pub(crate) fn cached(&self, position: u64) -> Option<Arc<Block>> {
         let is_kept = position >= self.oldest.load(Relaxed);
-        self.cache().get(position).filter(|_| is_kept)
-    }
-
-    fn cache(&self) -> MutexGuard<'_, Cache> {
-        self.cache.lock().unwrap_or_else(PoisonError::into_inner)
+        let new = lock(&self.ordered).get(position);
+        new.or_else(|| lock(&self.read).get(position))
+            .filter(|_| is_kept)
     }
 
     fn enter(&self) -> Presence {
@@ -102,6 +104,10 @@ impl Reading {
         // It fails only once the sender is gone, and that is in `self`.
         let _ = self.end.subscribe().wait_for(|end| position < *end).await;
     }
+}
+
+fn lock(cache: &Mutex<Cache>) -> MutexGuard<'_, Cache> {
+    cache.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// The block that holds `position`, once that is durable, for a reader inside the process. It takes
