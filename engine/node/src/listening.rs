@@ -55,7 +55,13 @@ impl Port {
     /// Works out where to bind, and checks that this machine has that address.
     pub fn locate(self, config: &ReplicaConfig) -> Result<Site, Error> {
         let setting = self.setting(config);
-        let others = config.cluster.replicas.iter().filter(|r| r.id != config.id);
+        let own = &config.cluster.replicas[config.id.index()];
+        let is_advertised = [&own.peer_address, &own.client_address, &own.http_address]
+            .iter()
+            .any(|advertised| *advertised == setting);
+        // A `listen_` key is never widened for its peers' sake.
+        let replicas = config.cluster.replicas.iter();
+        let others = replicas.filter(|r| is_advertised && r.id != config.id);
         let site = choose(setting, others, resolve).map_err(|cause| unresolved(setting, &cause))?;
         let any_port = SocketAddr::new(site.address.ip(), 0);
         match std::net::UdpSocket::bind(any_port) {
