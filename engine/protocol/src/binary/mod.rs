@@ -147,8 +147,20 @@ impl Agreement {
         self.cast(vote, &mut Effects::default());
     }
 
+    /// Goes on after a restart. Peers' shares may have made a coin before its own share was signed,
+    /// and other peers may still need that share.
+    pub(crate) fn resume(&mut self, effects: &mut Effects) {
+        let round = self.round;
+        for (step, state) in (0..self.step).zip(&mut self.steps) {
+            if state.conf.has(self.me) && !std::mem::replace(&mut state.released, true) {
+                effects.jobs.push(Job::Sign(Subject::Coin { round, step }));
+            }
+        }
+        self.advance(effects);
+    }
+
     /// Applies every rule whose condition holds.
-    pub(crate) fn advance(&mut self, effects: &mut Effects) {
+    fn advance(&mut self, effects: &mut Effects) {
         self.finish_if_certain(effects);
         while !self.observer && !self.is_over() && self.complete_step(effects).is_some() {}
     }

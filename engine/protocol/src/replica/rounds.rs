@@ -68,7 +68,7 @@ impl Replica {
                 .restore(vote);
         }
         for agreement in self.agreements.values_mut() {
-            agreement.advance(&mut self.effects);
+            agreement.resume(&mut self.effects);
         }
     }
 
