@@ -100,3 +100,15 @@ tests:
           - exp_labels: {instance: db0, port: http, kind: readers, severity: warning}
             exp_annotations:
               summary: "db0 has reached its limit of readers on its http port."
+  - interval: 15s
+    input_series:
+      - series: 'alea_trouble{instance="db0",kind="no_checkpoint"}'
+        values: 0x8 1x80
+    alert_rule_test:
+      - {alertname: AleaNoCheckpoint, eval_time: 2m15s, exp_alerts: []}
+      - alertname: AleaNoCheckpoint
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {instance: db0, kind: no_checkpoint, severity: critical}
+            exp_annotations:
+              summary: "The log of db0 is full until a checkpoint forms. Bring all replicas up."

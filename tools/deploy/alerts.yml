@@ -42,6 +42,13 @@ groups:
           severity: warning
         annotations:
           summary: "{{ $labels.instance }} waits for its application."
+      - alert: AleaNoCheckpoint
+        expr: alea_trouble{kind="no_checkpoint"} == 1
+        for: 30s
+        labels:
+          severity: critical
+        annotations:
+          summary: "The log of {{ $labels.instance }} is full until a checkpoint forms. Bring all replicas up."
       - alert: AleaDiskShort
         expr: alea_disk_free_bytes < alea_disk_needed_bytes
         for: 5m

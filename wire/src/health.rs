@@ -42,6 +42,11 @@ pub enum Trouble {
         /// For how long it has waited.
         seconds: u64,
     },
+    /// Its log is full of blocks that no checkpoint covers, so it signs no batches.
+    NoCheckpoint {
+        /// For how long it has waited for one.
+        seconds: u64,
+    },
     /// It has work, and none of that gets ordered.
     Stalled {
         /// For how long.
@@ -59,6 +64,7 @@ impl Trouble {
         "rejoining",
         "behind",
         "slow_application",
+        "no_checkpoint",
         "stalled",
     ];
 
@@ -74,6 +80,7 @@ impl Trouble {
             Self::Rejoining { votes } => ("rejoining", votes.into()),
             Self::Behind { rounds } => ("behind", rounds),
             Self::SlowApplication { seconds } => ("slow_application", seconds),
+            Self::NoCheckpoint { seconds } => ("no_checkpoint", seconds),
             Self::Stalled { seconds } => ("stalled", seconds),
         }
     }
@@ -127,6 +134,7 @@ impl Status {
             }),
             value("behind").map(|rounds| Trouble::Behind { rounds }),
             value("slow_application").map(|seconds| Trouble::SlowApplication { seconds }),
+            value("no_checkpoint").map(|seconds| Trouble::NoCheckpoint { seconds }),
             value("stalled").map(|seconds| Trouble::Stalled { seconds }),
         ];
         troubles.into_iter().flatten().collect()
@@ -163,6 +171,12 @@ impl fmt::Display for Trouble {
             Self::Behind { rounds } => write!(out, "it is {rounds} rounds behind its peers"),
             Self::SlowApplication { seconds } => {
                 write!(out, "it has waited {seconds} s for its application")
+            }
+            Self::NoCheckpoint { seconds } => {
+                write!(
+                    out,
+                    "its log is full, and has waited {seconds} s for a checkpoint"
+                )
             }
             Self::Stalled { seconds } => {
                 write!(out, "its work has waited {seconds} s without progress")
@@ -201,6 +215,7 @@ mod tests {
             Trouble::Rejoining { votes: true },
             Trouble::Behind { rounds: 900 },
             Trouble::SlowApplication { seconds: 6 },
+            Trouble::NoCheckpoint { seconds: 8 },
             Trouble::Stalled { seconds: 11 },
         ];
         let mut status = Status {

@@ -99,6 +99,29 @@ pub enum Query {
     },
 }
 
+impl Query {
+    /// No cluster has this queue.
+    const WINDOW: ReplicaId = ReplicaId(1 << 15);
+
+    /// Answered by `Window`, or by `Missing` from a log that does not know this question.
+    #[doc(hidden)]
+    pub fn window(group: u64) -> Self {
+        Self::Batch {
+            queue: Self::WINDOW,
+            slot: Slot(group),
+        }
+    }
+
+    /// The newest group that a [`Query::window`] asks for.
+    #[doc(hidden)]
+    pub fn window_group(self) -> Option<u64> {
+        match self {
+            Self::Batch { queue, slot } if queue == Self::WINDOW => Some(slot.0),
+            _ => None,
+        }
+    }
+}
+
 /// What is kept of an undelivered slot.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct StoredSlot {

@@ -3,7 +3,7 @@
 use crate::file::{Directory, Handle, Name, paged};
 use crate::frame::Label;
 use crate::lookup::Caches;
-use crate::retention::Spare;
+use crate::retention::{Cover, Spare};
 use crate::roll::{self, UNSALTED};
 use crate::segment::{self, Replay};
 use crate::state::{Fold, Item, Snapshot};
@@ -49,6 +49,7 @@ pub struct Log<D: Disk> {
     pub(crate) tail: Tail<D::File>,
     pub(crate) caches: Caches<D::File>,
     pub(crate) stopped: bool,
+    pub(crate) cover: Cover,
     small_commits: u32,
     cut_torn_tail: bool,
 }
@@ -83,12 +84,14 @@ impl<D: Disk> Log<D> {
         options: Options,
     ) -> Result<(Self, Recovered), Error> {
         let (mut log, recovered) = Self::replay(disk, identity, options).await?;
+        log.set_covered(true);
         log.resume(None).await?;
         Ok((log, recovered))
     }
 
     /// Like [`Log::open`], but before it writes anything it applies retention, which may have been
-    /// lowered, and frees `shortfall` bytes as [`Log::make_room`] does.
+    /// lowered, and frees `shortfall` bytes as [`Log::make_room`] does. It keeps what its
+    /// latest checkpoint does not cover: see [`Log::set_covered`].
     pub async fn open_and_prune(
         disk: D,
         identity: Identity,
@@ -134,6 +137,7 @@ impl<D: Disk> Log<D> {
             },
             caches: Caches::default(),
             stopped: false,
+            cover: Cover::default(),
             small_commits: 0,
             cut_torn_tail: replay.torn,
         };

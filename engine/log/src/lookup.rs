@@ -4,11 +4,12 @@ use crate::file::{Handle, Name};
 use crate::frame::{Kind, Label, Reader};
 use crate::segment::{Replay, read_payload};
 use crate::state::{Extent, Indexed, Mark, Span};
-use crate::{Disk, Error, Log};
+use crate::{Disk, Error, Log, window};
 use alea_wire::client::BlockHeader;
+use alea_wire::limits::WINDOW_GROUPS_PER_MESSAGE;
 use alea_wire::peer::{History, Message, Packet, Proof};
 use alea_wire::store::Query;
-use alea_wire::{Batch, ReplicaId, Round, Slot};
+use alea_wire::{Batch, ReplicaId, Round, Slot, WindowGroup};
 
 /// How many sealed segments stay open, and how many of their indexes stay in memory.
 const CACHED_SEGMENTS_MAX: usize = 4;
@@ -167,6 +168,10 @@ impl<D: Disk> Log<D> {
     pub async fn answer(&mut self, query: Query) -> Result<Answer, Error> {
         self.check_running()?;
         let (message, batch, damaged) = match query {
+            _ if let Some(group) = query.window_group() => {
+                let groups = self.window_groups(group).await?;
+                (Message::Window { group, groups }, None, None)
+            }
             Query::History { from } => match absent_if_damaged(self.history(from).await)? {
                 Some(history) => (Message::History(history), None, None),
                 None => (Message::Pruned { from }, None, None),
@@ -189,6 +194,18 @@ impl<D: Disk> Log<D> {
         };
         let packet = Packet { message, batch };
         Ok(Answer { packet, damaged })
+    }
+
+    /// The groups from `newest` back, as far as it has them and one answer holds.
+    async fn window_groups(&self, newest: u64) -> Result<Vec<WindowGroup>, Error> {
+        let (parameters, mut groups) = (&self.identity.parameters, Vec::new());
+        for number in (0..=newest).rev().take(WINDOW_GROUPS_PER_MESSAGE as usize) {
+            match window::find(&self.directory, parameters, &self.fold, number).await? {
+                Some(group) => groups.push(group),
+                None => break,
+            }
+        }
+        Ok(groups)
     }
 
     /// Rewrites a damaged batch in place. Returns whether it did: not if the slot is gone, holds
@@ -433,7 +450,7 @@ fn from_round(blocks: &[Indexed], round: Round) -> &[Indexed] {
 }
 
 /// A peer can ask another replica, so to a peer what is damaged is just not here.
-fn absent_if_damaged<T>(result: Result<Option<T>, Error>) -> Result<Option<T>, Error> {
+pub(crate) fn absent_if_damaged<T>(result: Result<Option<T>, Error>) -> Result<Option<T>, Error> {
     match result {
         Err(Error::Damaged { .. }) => Ok(None),
         other => other,

@@ -1,11 +1,16 @@
 //! Letting old segments go: when retention says so, when the disk is short, or when they are gone.
 //!
+//! A log keeps its blocks, and the groups of the deduplication window, from its latest checkpoint
+//! on, because a peer that comes back can start only at a checkpoint. If that holds retention back,
+//! it says so, and its replica signs no batches until a checkpoint has come.
+//!
 //! Outside a roll, files are removed first, because the new snapshot may need their room. A crash
 //! in between leaves a snapshot that lists missing segments, and those count as pruned.
 
 use crate::file::Name;
-use crate::state::{Snapshot, Span};
+use crate::state::Snapshot;
 use crate::{Disk, Error, Log, window};
+use alea_wire::{LedgerState, Round};
 
 /// While the disk is short, a segment ends once it holds this part of what is kept, so that there
 /// is soon something to prune.
@@ -19,7 +24,41 @@ pub(crate) enum Spare {
     Remove,
 }
 
+/// How far checkpoints let the log prune.
+#[derive(Default)]
+pub(crate) struct Cover {
+    /// Whether one is known that lies past the log's end.
+    is_whole: bool,
+    /// The round that one must reach before all that retention wanted to take can go.
+    pub wanted: Round,
+}
+
 impl<D: Disk> Log<D> {
+    /// Says whether a checkpoint covers all that the log holds, and all of the next commit.
+    /// Otherwise only the latest one that it has stored counts. After [`Log::open`] this is true.
+    pub fn set_covered(&mut self, covered: bool) {
+        self.cover.is_whole = covered;
+    }
+
+    /// Whether it holds more than it should, and can prune that only under a newer checkpoint.
+    pub fn awaits_checkpoint(&self) -> bool {
+        self.covered(&self.fold.state).round < self.cover.wanted
+    }
+
+    fn covered(&self, state: &Snapshot) -> LedgerState {
+        match &state.checkpoint {
+            _ if self.cover.is_whole => state.statement.ledger,
+            Some(checkpoint) => checkpoint.statement.ledger,
+            None => LedgerState::default(),
+        }
+    }
+
+    /// The oldest group of the window that it must keep.
+    pub(crate) fn first_kept_group(&self, state: &Snapshot) -> u64 {
+        let requests = self.covered(state).requests;
+        self.identity.parameters.first_window_group(requests)
+    }
+
     /// The size of its segments.
     pub fn kept_bytes(&self) -> u64 {
         let sealed = self.fold.state.sealed.iter();
@@ -34,7 +73,7 @@ impl<D: Disk> Log<D> {
         self.caches.lost.len()
     }
 
-    /// Frees about `bytes` by pruning ahead of retention, but keeps what retention always keeps.
+    /// Frees about `bytes` by pruning ahead of retention, but keeps the last two segments.
     pub async fn make_room(&mut self, bytes: u64) -> Result<(), Error> {
         self.begin_write()?;
         self.prune(bytes).await?;
@@ -53,7 +92,8 @@ impl<D: Disk> Log<D> {
             let enough = (kept / SHORT_SEGMENTS).max(SHORT_SEGMENT_BYTES_MIN);
             ends_early = self.tail.next.offset - self.tail.base >= enough;
         }
-        let pruned = self.prunable(&self.fold.state, retention);
+        let pruned;
+        (pruned, self.cover.wanted) = self.prunable(&self.fold.state, retention, shortfall > 0);
         self.fold.state.sealed.drain(..pruned);
         if pruned > 0 {
             self.remove_unused(Spare::Remove).await?;
@@ -64,8 +104,14 @@ impl<D: Disk> Log<D> {
         Ok(())
     }
 
-    /// How many of the oldest segments may go if all are to fit in `retention_bytes`.
-    pub(crate) fn prunable(&self, state: &Snapshot, retention_bytes: u64) -> usize {
+    /// How many of the oldest segments may go if all are to fit in `retention_bytes`, and the round
+    /// that a checkpoint must reach for all of that to be allowed.
+    pub(crate) fn prunable(
+        &self,
+        state: &Snapshot,
+        retention_bytes: u64,
+        is_short: bool,
+    ) -> (usize, Round) {
         let mut bytes = self.options.segment_bytes;
         let fitting = state.sealed.iter().rev().take_while(|span| {
             bytes = bytes.saturating_add(span.file_bytes);
@@ -74,15 +120,19 @@ impl<D: Disk> Log<D> {
         // Undelivered batches may lie in the last sealed segment.
         let most = state.sealed.len().saturating_sub(1);
         let excess = most.min(state.sealed.len() - fitting.count());
-        // Peers that took part in the last rounds must be able to reach this state without a jump.
-        let needed_rounds = 2 * self.identity.parameters.committee.round_window();
+        // A peer that is a little behind should not have to jump, unless the disk leaves no choice.
+        let windows = if is_short { 0 } else { 2 };
+        let needed_rounds = windows * self.identity.parameters.committee.round_window();
+        let start = |first: usize| state.sealed[first].independent.round;
         let leaves_enough =
-            |first: &Span| first.independent.round + needed_rounds <= state.statement.ledger.round;
-        let pruned = (1..=excess).rfind(|&first| leaves_enough(&state.sealed[first]));
+            |&first: &usize| start(first) + needed_rounds <= state.statement.ledger.round;
+        let wanted = (1..=excess).rfind(leaves_enough);
+        let covered = self.covered(state).round;
+        let pruned = (1..=wanted.unwrap_or(0)).rfind(|&first| start(first) <= covered);
         let pruned = pruned.unwrap_or(0);
         let next = state.sealed[pruned..most.max(pruned)].iter();
         let lost = next.take_while(|span| self.caches.lost.contains(&span.segment));
-        pruned + lost.count()
+        (pruned + lost.count(), wanted.map_or(Round(0), start))
     }
 
     /// Looks for sealed segments that someone removed. Returns whether it found a new one.
@@ -101,7 +151,7 @@ impl<D: Disk> Log<D> {
         let parameters = self.identity.parameters;
         let state = &self.fold.state;
         let first_segment = state.sealed.first().unwrap_or(&self.fold.span).segment;
-        let first_group = parameters.first_window_group(state.statement.ledger.requests);
+        let first_group = self.first_kept_group(state);
         self.caches.forget_before(first_segment);
         let names = self.directory.list().await?;
         let mut wants_spare = spare == Spare::Keep && !names.contains(&Name::Spare);

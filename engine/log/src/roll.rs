@@ -30,7 +30,7 @@ impl<D: Disk> Log<D> {
             }
         };
         let requests = state.statement.ledger.requests;
-        let from = stored.max(parameters.first_window_group(requests));
+        let from = stored.max(self.first_kept_group(&state));
         let missing = from..requests / parameters.window_group();
         let groups = (first_group..).zip(groups.iter().map(|group| &**group));
         let groups: Vec<_> = groups.filter(|(n, _)| missing.contains(n)).collect();
@@ -43,7 +43,8 @@ impl<D: Disk> Log<D> {
         if span.salt != UNSALTED {
             state.sealed.push(span.clone());
         }
-        let pruned = self.prunable(&state, self.options.retention_bytes);
+        let pruned;
+        (pruned, self.cover.wanted) = self.prunable(&state, self.options.retention_bytes, false);
         state.sealed.drain(..pruned);
         state.forget_old_votes(&parameters);
 

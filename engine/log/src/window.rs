@@ -96,6 +96,26 @@ pub(crate) async fn load<D: Disk>(
     Ok(groups)
 }
 
+/// The group of this number, if the log has it intact.
+pub(crate) async fn find<D: Disk>(
+    directory: &Directory<D>,
+    parameters: &Parameters,
+    fold: &Fold,
+    number: u64,
+) -> Result<Option<WindowGroup>, Error> {
+    let Some(index) = number.checked_sub(groups_stored(parameters, fold)) else {
+        let read = async {
+            let name = Name::Window(file_of(parameters, number));
+            let mut reader = Reader::new(directory.open(name).await?);
+            reader.expect(label(parameters, number)).await.map(Some)
+        };
+        return crate::lookup::absent_if_damaged(read.await);
+    };
+    let full = fold.full_groups.iter().map(|group| &**group);
+    let mut unfiled = full.chain([&fold.state.open_group]);
+    Ok(unfiled.nth(index as usize).cloned())
+}
+
 /// Whether `groups` are the window that `statement` describes.
 pub(crate) fn matches(
     parameters: &Parameters,

@@ -16,6 +16,7 @@ use alea_protocol::{Event, Job};
 use alea_wire::frame::FrameLimits;
 use alea_wire::{Parameters, Request};
 use std::collections::HashMap;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, RwLock};
 use tokio::sync::watch;
 
@@ -55,6 +56,10 @@ pub(crate) struct Shared {
     pub(crate) forgetful: OnceLock<bool>,
     /// Raised once the agreement role runs.
     pub(crate) started: Flag,
+    /// What the machine says for the log, set before it hands on any record that this depends on.
+    pub(crate) is_covered: AtomicBool,
+    /// What the log says for the machine, set before it reports a commit.
+    pub(crate) awaits_checkpoint: AtomicBool,
 
     /// To the agreement role, taken only while the other roles and the application keep up.
     pub(crate) inputs: Mailbox<Input>,
@@ -104,6 +109,8 @@ impl Shared {
             run: rand::random(),
             forgetful: OnceLock::new(),
             started: Flag::default(),
+            is_covered: AtomicBool::default(),
+            awaits_checkpoint: AtomicBool::default(),
             config,
             inputs: Mailbox::new(MAILBOX_ITEMS),
             commands: Mailbox::new(MAILBOX_ITEMS),

@@ -32,6 +32,15 @@ pub trait Machine {
 
     /// Its state and totals, for operators.
     fn report(&self) -> Report;
+
+    /// Whether the log may prune as if a checkpoint covered all that it was given so far. One that
+    /// makes no checkpoints lets it.
+    fn is_covered(&self) -> bool {
+        true
+    }
+
+    /// Says, before a poll, whether the log is full of what it may not prune yet.
+    fn hold(&mut self, _log_is_full: bool) {}
 }
 
 /// Something that happened.
@@ -239,4 +248,6 @@ pub struct Report {
     pub behind: u64,
     /// How many of its own batches are undelivered.
     pub undelivered: usize,
+    /// Whether it signs no batches until a checkpoint lets its log prune.
+    pub held: bool,
 }

@@ -69,4 +69,8 @@ pub enum Flaw {
     DropEarly,
     /// Releases its coin share straight after AUX.
     NoConf,
+    /// Lets its log prune what no checkpoint covers.
+    PruneUncovered,
+    /// Signs a checkpoint of a state that it has not seen, for whoever asks.
+    SignUnseen,
 }

@@ -84,7 +84,9 @@ impl Simulation {
             spent: state.spent.clone(),
             shared: self.shared.clone(),
         };
-        state.machine = Some((self.config.protocol.build)(settings, recovered, host));
+        let mut machine = (self.config.protocol.build)(settings, recovered, host);
+        machine.hold((state.storage.log.as_ref()).is_some_and(Log::awaits_checkpoint));
+        state.machine = Some(machine);
         state.started = self.now;
         self.poll_soon(node);
     }
@@ -106,7 +108,12 @@ impl Simulation {
         let storage = &mut self.nodes[node].storage;
         storage.disk.fail_after(None);
         storage.disk.set_capacity(None);
-        let (log, recovered) = block_on(Log::open(storage.disk.clone(), identity, options))?;
+        let (log, recovered) = block_on(Log::open_and_prune(
+            storage.disk.clone(),
+            identity,
+            options,
+            0,
+        ))?;
         self.coverage.add("torn_tails", log.cut_torn_tail().into());
         storage.log = Some(log);
         Ok(recovered)
@@ -117,7 +124,7 @@ impl Simulation {
         self.add_up_totals(node);
         let state = &mut self.nodes[node];
         let storage = &mut state.storage;
-        if state.machine.take().is_some() {
+        if let Some(machine) = state.machine.take() {
             storage
                 .pending
                 .truncate(std::mem::take(&mut storage.writing));
@@ -126,6 +133,7 @@ impl Simulation {
                 storage
                     .disk
                     .fail_after(Some(operations[self.random.random_range(0..6)]));
+                log.set_covered(machine.is_covered());
                 // Whether it worked is for recovery to find out.
                 let _ = block_on(log.commit(&storage.pending));
             }
@@ -182,11 +190,16 @@ impl Simulation {
     }
 
     pub(crate) fn commit(&mut self, node: usize, count: usize) {
-        let storage = &mut self.nodes[node].storage;
-        if let Some(log) = &mut storage.log
-            && let Err(error) = block_on(log.commit(&storage.pending[..count]))
-        {
-            return self.on_log_error(node, error);
+        let state = &mut self.nodes[node];
+        let storage = &mut state.storage;
+        if let (Some(log), Some(machine)) = (&mut storage.log, &mut state.machine) {
+            log.set_covered(machine.is_covered());
+            if let Err(error) = block_on(log.commit(&storage.pending[..count])) {
+                return self.on_log_error(node, error);
+            }
+            machine.hold(log.awaits_checkpoint());
+            self.coverage
+                .add("full_logs", log.awaits_checkpoint().into());
         }
         let records: Vec<_> = storage.pending.drain(..count).collect();
         storage.writing = 0;

@@ -215,7 +215,7 @@ impl Model {
         self.sum.votes.retain(|vote| vote.0 + window >= round);
     }
 
-    fn checkpoint(&mut self) -> Checkpoint {
+    pub fn checkpoint(&mut self) -> Checkpoint {
         let statement = self.sum.statement.clone();
         let signature = sign(&statement.subject());
         self.sum

@@ -3,7 +3,7 @@
 use crate::model::*;
 use alea_log::{Disk, Log, MemoryDisk, Read, Scrub, block_on};
 use alea_wire::peer::Message;
-use alea_wire::store::Query;
+use alea_wire::store::{Query, Record};
 
 fn segments(disk: &MemoryDisk) -> Vec<String> {
     let names = disk.sizes().into_iter().map(|(name, _)| name);
@@ -103,4 +103,49 @@ fn making_room_keeps_a_log_going_on_a_disk_smaller_than_one_segment() {
     }
     assert!(log.oldest() > 0);
     model.assert_served_by(&mut log);
+}
+
+#[test]
+fn blocks_and_window_groups_are_kept_from_the_latest_checkpoint_on() {
+    let tight = options(48, 0);
+    let (disk, mut log, mut model) = filled(3, 0, tight);
+    model.jumps = false;
+    log.set_covered(false);
+    let grow = |log: &mut Log<MemoryDisk>, model: &mut Model, blocks: usize| {
+        for _ in 0..blocks {
+            let mut records = Vec::new();
+            model.order(&mut records);
+            block_on(log.commit(&records)).unwrap();
+        }
+    };
+    grow(&mut log, &mut model, 150);
+    assert!(log.awaits_checkpoint() && log.oldest() == 0);
+    let (checkpoint, window) = (model.checkpoint(), model.sum.window.clone());
+    let covered = checkpoint.statement.ledger;
+    block_on(log.commit(&[Record::Checkpoint(checkpoint)])).unwrap();
+    assert!(!log.awaits_checkpoint());
+
+    grow(&mut log, &mut model, 300);
+    let (mut log, _) = block_on(Log::open_and_prune(disk, identity(), tight, 1 << 30)).unwrap();
+    assert!(log.awaits_checkpoint() && (1..=covered.position).contains(&log.oldest()));
+    let first = identity().parameters.first_window_group(covered.requests);
+    let newest =
+        |log: &mut Log<MemoryDisk>, number| match block_on(log.answer(Query::window(number)))
+            .unwrap()
+            .packet
+            .message
+        {
+            Message::Window { groups, .. } => groups.first().cloned(),
+            other => panic!("{other:?}"),
+        };
+    for (number, group) in (first..).zip(&window) {
+        let found = newest(&mut log, number).unwrap();
+        assert!(found.previous == group.previous && found.entries.starts_with(&group.entries));
+    }
+    assert_eq!(newest(&mut log, u64::MAX), None);
+
+    log.set_covered(true);
+    grow(&mut log, &mut model, 20);
+    assert!(!log.awaits_checkpoint() && log.oldest() > covered.position);
+    assert_eq!(newest(&mut log, first), None);
 }

@@ -24,6 +24,7 @@ use alea_wire::store::Recovered;
 use futures_lite::FutureExt;
 use glommio::timer::Timer;
 use links::Links;
+use std::sync::atomic::Ordering;
 use std::task::{Context, Poll};
 use std::time::Instant;
 use vitals::Vitals;
@@ -86,7 +87,12 @@ impl<'a> Role<'a> {
         let shared = self.shared;
         let mut actions = Vec::new();
         loop {
+            self.machine
+                .hold(shared.awaits_checkpoint.load(Ordering::Acquire));
             self.machine.poll(self.started.elapsed(), &mut actions);
+            shared
+                .is_covered
+                .store(self.machine.is_covered(), Ordering::Release);
             actions.drain(..).for_each(|action| self.perform(action));
             self.watches.send_receipts();
             crate::fairness::yield_now().await;

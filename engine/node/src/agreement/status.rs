@@ -14,11 +14,13 @@ impl Role<'_> {
             self.shared.acquaintances(),
         );
         let has_work = report.waiting_bytes > 0 || report.undelivered > 0;
+        let covered = (report.checkpoint.as_ref()).map_or(0, |at| at.statement.ledger.round.0);
         Signs {
             position: self.watches.durable.position,
             disk_call: (disk_calls % 2 == 1).then_some(disk_calls),
             waiting: has_work.then_some(report.proposed),
             waits_for_application: !self.backlog.is_low(),
+            held_at: report.held.then_some(covered),
             behind: report.behind,
             rejoining: report.rejoining,
             fenced: report.fenced,

@@ -11,7 +11,7 @@ use std::time::Duration;
 const TICKS_PER_SECOND: u64 = 4;
 pub(super) const TICK: Duration = Duration::from_millis(1000 / TICKS_PER_SECOND);
 
-/// How long one call to the disk, or one wait for the application, may take.
+/// How long one call to the disk, or one wait for the application or a checkpoint, may take.
 const STUCK_SECONDS: u64 = 5;
 
 /// How long its own batches may wait without one of them being delivered.
@@ -30,6 +30,8 @@ pub(super) struct Signs {
     /// While work waits, how many of its own batches were delivered so far.
     pub(super) waiting: Option<u64>,
     pub(super) waits_for_application: bool,
+    /// While a full log waits for a checkpoint, the round of the last one.
+    pub(super) held_at: Option<u64>,
     pub(super) behind: u64,
     pub(super) rejoining: bool,
     /// The queues that it does not sign for yet.
@@ -67,6 +69,7 @@ pub(super) struct Vitals {
     disk: Spell,
     work: Spell,
     application: Spell,
+    checkpoint: Spell,
     position: Spell,
     troubled: Spell,
     /// The name of the trouble that the log last told of, while it lasts.
@@ -75,13 +78,14 @@ pub(super) struct Vitals {
 
 impl Vitals {
     pub(super) fn new(committee: Committee, me: ReplicaId) -> Self {
-        let [disk, work, application, position, troubled] = Default::default();
+        let [disk, work, application, checkpoint, position, troubled] = Default::default();
         Self {
             committee,
             me,
             disk,
             work,
             application,
+            checkpoint,
             position,
             troubled,
             logged: None,
@@ -92,6 +96,7 @@ impl Vitals {
         self.disk.tick(signs.disk_call);
         self.work.tick(signs.waiting);
         self.application.tick(signs.application_wait());
+        self.checkpoint.tick(signs.held_at);
         self.position.tick(Some(signs.position));
         // One that signs for every peer it reaches orders as well as any other.
         let mut troubles = self.troubles(signs).into_iter();
@@ -137,6 +142,7 @@ impl Vitals {
         let ability = self.ability(signs);
         let stuck = self.disk.lasted(signs.disk_call, STUCK_SECONDS);
         let held = (self.application).lasted(signs.application_wait(), STUCK_SECONDS);
+        let uncovered = self.checkpoint.lasted(signs.held_at, STUCK_SECONDS);
         let stalled = self.work.lasted(signs.waiting, STALLED_SECONDS);
         let (votes, rounds) = (ability == Ability::Able, signs.behind);
         let troubles = [
@@ -145,6 +151,7 @@ impl Vitals {
             signs.rejoining.then_some(Trouble::Rejoining { votes }),
             (rounds > self.committee.round_window()).then_some(Trouble::Behind { rounds }),
             held.map(|seconds| Trouble::SlowApplication { seconds }),
+            uncovered.map(|seconds| Trouble::NoCheckpoint { seconds }),
             stalled.map(|seconds| Trouble::Stalled { seconds }),
         ];
         troubles.into_iter().flatten().collect()
@@ -217,7 +224,7 @@ mod tests {
     #[test]
     fn each_cause_is_named_and_turns_clients_away() {
         type Change = fn(&mut Signs, u64);
-        let cases: [(&str, Change); 7] = [
+        let cases: [(&str, Change); 8] = [
             ("stuck_disk", |signs, _| signs.disk_call = Some(9)),
             ("no_quorum", |signs, _| signs.connected = set(&[1])),
             ("no_quorum", |signs, _| {
@@ -230,6 +237,7 @@ mod tests {
             ("slow_application", |signs, _| {
                 signs.waits_for_application = true
             }),
+            ("no_checkpoint", |signs, _| signs.held_at = Some(3)),
             ("stalled", |signs, _| signs.waiting = Some(3)),
         ];
         for (name, change) in cases {

@@ -83,7 +83,7 @@ pub(crate) async fn run(shared: &Shared, recovered: &Mailbox<Recovered>) -> Resu
             scrub_due: Instant::now() + SCRUB_FIRST,
         };
         role.make_room().await?;
-        role.publish_oldest();
+        role.publish();
         let is_forgetful = matches!(state.fence, Fence::Unknown | Fence::Rounds(_));
         shared.forgetful.get_or_init(|| is_forgetful);
         recovered.send(state).await;
@@ -131,7 +131,7 @@ impl Role<'_> {
             }
             self.commit().await?;
             self.look_up().await?;
-            self.publish_oldest();
+            self.publish();
             crate::fairness::yield_now().await;
         }
         self.log.seal().await
@@ -151,10 +151,11 @@ impl Role<'_> {
             return Ok(());
         }
         let start = Instant::now();
+        self.ask_cover();
         self.log.commit(&records).await?;
         self.shared.meters.commits.add(1);
         self.shared.meters.commit_time.add_time(start.elapsed());
-        self.publish_oldest();
+        self.publish();
         self.records += records.len() as u64;
         self.tell(Event::Durable(self.records)).await;
         if self.room.is_due_after(bytes + alea_log::PAGE_BYTES) {
@@ -166,13 +167,25 @@ impl Role<'_> {
     async fn make_room(&mut self) -> LogResult {
         match self.room.shortfall(Some(self.log.kept_bytes())).await {
             0 => Ok(()),
-            shortfall => self.log.make_room(shortfall).await,
+            shortfall => {
+                self.ask_cover();
+                self.log.make_room(shortfall).await
+            }
         }
     }
 
-    fn publish_oldest(&mut self) {
+    fn ask_cover(&mut self) {
+        let covered = self.shared.is_covered.load(Ordering::Acquire);
+        self.log.set_covered(covered);
+    }
+
+    fn publish(&mut self) {
         let (oldest, lost) = (self.log.oldest(), self.log.lost_segments());
         self.shared.reading.oldest.store(oldest, Ordering::Relaxed);
+        let awaits = self.log.awaits_checkpoint();
+        self.shared
+            .awaits_checkpoint
+            .store(awaits, Ordering::Release);
         if std::mem::replace(&mut self.lost_segments, lost) < lost {
             tracing::warn!(
                 segments = lost,

@@ -60,12 +60,13 @@ impl Replica {
 
     /// Answers the batches whose proposers wait: with a share, or with the proof if there is one.
     pub(super) fn echo(&mut self) {
+        let signs = !self.checkpoints.holds_batches();
         for queue in self.peers() {
             let slots = self.queues[queue.index()].slots.iter_mut();
             for (&slot, state) in slots.filter(|(_, state)| state.echo_due) {
                 let answer = match (state.proof, state.signed, state.share) {
                     (Some(proof), ..) => Message::Final(proof),
-                    (None, Some(digest), OwnShare::Unsigned) => {
+                    (None, Some(digest), OwnShare::Unsigned) if signs => {
                         // Signing overlaps the write; only the share's leaving waits for it.
                         state.share = OwnShare::Signing;
                         self.effects.jobs.push(Job::Sign(Subject::Batch {
@@ -115,6 +116,7 @@ impl Replica {
     /// turns their shares into proofs.
     pub(super) fn spread_own_batches(&mut self) {
         let (queue, peers) = (self.me, self.peers());
+        let signs = !self.checkpoints.holds_batches();
         for (&slot, state) in &mut self.queues[queue.index()].slots {
             let Some(digest) = state.signed else { continue };
             let subject = Subject::Batch {
@@ -131,7 +133,7 @@ impl Replica {
                 open.filter(|&peer| told.insert(peer)).collect()
             };
             if state.proof.is_none() {
-                if state.share == OwnShare::Unsigned && self.rejoin.may_sign(queue, slot) {
+                if state.share == OwnShare::Unsigned && signs && self.rejoin.may_sign(queue, slot) {
                     state.share = OwnShare::Signing;
                     self.effects.jobs.push(Job::Sign(subject));
                 }

@@ -4,12 +4,16 @@
 //! gone uncovered for a while asks for shares on its own latest state, combines them, and tells
 //! everyone. The waits are staggered, so that usually one replica does this for all.
 //!
-//! A replica signs a state that its own log durably passed through, or that f+1 peers ask about at
-//! once, since a correct one among them reached it. The second rule lets a replica that is behind
-//! everyone's retention complete the very checkpoint that it needs in order to come back.
+//! A replica signs only a state that its own log durably passed through. A quorum holds f+1 correct
+//! replicas, and none of the signers of the first checkpoint past a block can have jumped over that
+//! block. So f+1 correct replicas have stored every block that a checkpoint covers.
+//!
+//! Faulty replicas can help to order and yet keep checkpoints from forming while a correct one is
+//! away. A log may not prune what no checkpoint covers, so once it is full its replica signs no more
+//! batches. The log then stands still, every correct replica reaches its end, and they are a quorum.
 
 use super::Replica;
-use crate::{Done, Fault, Job, Shares, Time};
+use crate::{Done, Fault, Flaw, Job, Shares, Time};
 use alea_wire::peer::Message;
 use alea_wire::store::Record;
 use alea_wire::{Checkpoint, ReplicaId, Round, Signature, Statement, Subject};
@@ -41,6 +45,8 @@ pub(super) struct Checkpoints {
     /// Per peer, the checkpoint from it that is being verified.
     claims: Vec<Option<Checkpoint>>,
     signing: bool,
+    /// As the driver last said.
+    pub(super) log_is_full: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -64,6 +70,7 @@ impl Checkpoints {
             asks: vec![None; state.heads.len()],
             claims: vec![None; state.heads.len()],
             signing: false,
+            log_is_full: false,
         }
     }
 
@@ -78,6 +85,16 @@ impl Checkpoints {
     fn covered(&self) -> Round {
         let newest = self.ahead.as_ref().or(self.latest.as_ref());
         newest.map_or(Round(0), |checkpoint| checkpoint.statement.ledger.round)
+    }
+
+    /// Whether one that the log has not stored covers it up to `round`.
+    pub(super) fn covers(&self, round: Round) -> bool {
+        self.ahead.is_some() && self.covered() >= round
+    }
+
+    /// A replica that is catching up prunes under the checkpoint ahead of it.
+    pub(super) fn holds_batches(&self) -> bool {
+        self.log_is_full && self.ahead.is_none()
     }
 }
 
@@ -107,7 +124,9 @@ impl Replica {
             self.checkpoints.awaited = self.ledger.state().round;
         }
         let due = *self.checkpoints.due.get_or_insert(self.now + wait);
-        if !self.has_come(due) {
+        // With a full log it waits only for the answers to its last question.
+        let is_urgent = self.checkpoints.log_is_full && self.checkpoints.collecting.is_none();
+        if !is_urgent && !self.has_come(due) {
             return;
         }
         let states = self.checkpoints.states.iter().rev();
@@ -164,15 +183,11 @@ impl Replica {
         } = &mut self.checkpoints;
         let is_true = |ask: &&Ask| {
             let own = states.binary_search_by_key(&ask.round, |(state, _)| state.ledger.round);
-            let askers = asks
-                .iter()
-                .flatten()
-                .filter(|other| other.subject == ask.subject);
             match own.map(|index| &states[index]) {
                 Ok((state, mark)) => {
                     self.outbox.is_durable(*mark) && state.subject() == ask.subject
                 }
-                Err(_) => askers.count() >= self.committee.one_correct(),
+                Err(_) => self.settings.has(Flaw::SignUnseen),
             }
         };
         let open = asks

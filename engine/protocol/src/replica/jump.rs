@@ -4,20 +4,22 @@
 //! newest first: each names the hash of the one before, so each is checked as it comes, and any
 //! peer can supply any of them. Groups stay good when a newer checkpoint takes over as the target.
 //!
-//! Jumping is always safe, and loses nothing that this replica had. It relies on one thing for
-//! progress: a log keeps at least its last two round windows of blocks, whatever its retention.
-//! The f+1 correct replicas that took part in the last round can then reach the same state, and
-//! get it signed.
+//! **Why no block is lost.** f+1 correct replicas have stored every block that a checkpoint covers.
+//! A liar can at most make a slow replica jump early, which leaves a gap in that replica's log alone.
+//!
+//! **Why a replica can always come back.** Say it lacks a round that is too old for votes to decide,
+//! so that f+1 correct replicas have delivered it. If they all keep it, their history decides it.
+//! One that has pruned it knew of a checkpoint past it. That checkpoint has f+1 correct signers, and
+//! each keeps its blocks and window groups from some checkpoint on, which it sends with `Pruned`.
+//! So the replica gets either their history, or a later checkpoint together with its window.
 
 use super::Replica;
 use crate::{Action, Ledger, Time};
+use alea_wire::limits::WINDOW_GROUPS_PER_MESSAGE;
 use alea_wire::peer::Message;
-use alea_wire::store::Record;
+use alea_wire::store::{Query, Record};
 use alea_wire::{Checkpoint, Digest, LedgerState, Parameters, ReplicaId, WindowGroup};
 use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
-
-/// How many groups one answer holds.
-const GROUPS_PER_MESSAGE: u64 = 8;
 
 /// How long to hope for history when a peer has pruned it, but fewer than f+1 say so. The peers
 /// that still have it may be too few to decide a round.
@@ -121,8 +123,12 @@ impl Replica {
         })
     }
 
+    /// Groups that have left the window are in the log, if the latest checkpoint needs them.
     pub(super) fn on_ask_window(&mut self, from: ReplicaId, group: u64) {
-        let numbers = (group.saturating_sub(GROUPS_PER_MESSAGE - 1)..=group).rev();
+        if self.ledger.window_group(group).is_none() {
+            return self.load(from, Query::window(group));
+        }
+        let numbers = (group.saturating_sub(WINDOW_GROUPS_PER_MESSAGE - 1)..=group).rev();
         let groups = numbers
             .map_while(|number| self.ledger.window_group(number).cloned())
             .collect();

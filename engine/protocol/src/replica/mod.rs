@@ -17,7 +17,7 @@ mod rounds;
 mod shortcut;
 
 use crate::{Action, Agreement, Done, Effects, Event, Fault, Ledger, Machine, Outbox, Report};
-use crate::{Settings, Time};
+use crate::{Flaw, Settings, Time};
 use alea_wire::limits::PIPELINE_MAX;
 use alea_wire::peer::{Message, Packet};
 use alea_wire::store::Recovered;
@@ -298,6 +298,17 @@ impl Machine for Replica {
         &self.ledger
     }
 
+    fn is_covered(&self) -> bool {
+        self.checkpoints.covers(self.ledger.state().round)
+            || self.settings.has(Flaw::PruneUncovered)
+    }
+
+    fn hold(&mut self, log_is_full: bool) {
+        if std::mem::replace(&mut self.checkpoints.log_is_full, log_is_full) != log_is_full {
+            self.at_rest = false;
+        }
+    }
+
     fn report(&self) -> Report {
         let slots = || self.queues.iter().flat_map(|queue| queue.slots.values());
         let batches = slots().filter_map(|slot| slot.batch.as_ref());
@@ -316,6 +327,7 @@ impl Machine for Replica {
             fenced: self.committee.replicas().filter(fenced).collect(),
             behind: vouched.map_or(0, |round| round.0.saturating_sub(self.delivered.0)),
             undelivered: own_slots.filter(|slot| slot.signed.is_some()).count(),
+            held: self.checkpoints.holds_batches(),
             waiting_bytes: self.proposer.mempool.bytes(),
             batch_bytes: batches.map(|batch| batch.bytes().len()).sum(),
             items: votes + slots().map(queue::SlotState::items).sum::<usize>() + self.outbox.held(),

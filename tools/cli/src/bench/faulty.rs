@@ -201,6 +201,14 @@ impl Machine for Faulty {
         self.inner.ledger()
     }
 
+    fn is_covered(&self) -> bool {
+        self.inner.is_covered()
+    }
+
+    fn hold(&mut self, log_is_full: bool) {
+        self.inner.hold(log_is_full);
+    }
+
     fn report(&self) -> Report {
         self.inner.report()
     }
