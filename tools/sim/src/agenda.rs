@@ -52,6 +52,8 @@ pub(crate) enum Task {
     Commit(usize),
     Load(ReplicaId, Query),
     Repair(Proof, Batch),
+    /// A Byzantine replica lets go of a packet that it kept back.
+    Send(ReplicaId, Packet),
 }
 
 /// Nanoseconds, and a serial number.

@@ -3,6 +3,7 @@
 
 use crate::agenda::{Happening, Task};
 use crate::clients::{INVALID, request};
+use crate::scheme::Scheme;
 use crate::{Foreign, Lie, Random, Simulation, Workload};
 use alea_protocol::Event;
 use alea_wire::peer::{History, Message, Packet, Progress, Proof, Values, Vote, open_slot};
@@ -45,10 +46,12 @@ pub enum Behaviour {
     Deserter,
     /// Proposes full batches that the application refuses, as fast as it may, and is correct otherwise.
     InvalidLoad,
+    /// Follows rules that the seed draws for each phase, target and kind of message.
+    Scheming,
 }
 
 impl Behaviour {
-    /// Every behaviour that a seed may pick.
+    /// The scripted behaviours that a seed may pick.
     pub const ALL: [Self; 14] = [
         Self::Twins,
         Self::EquivocatingProposer,
@@ -74,6 +77,7 @@ pub(crate) struct Liar {
     pub audience: ReplicaSet,
     /// The peers that it treats worse than the others.
     victims: ReplicaSet,
+    pub scheme: Scheme,
 }
 
 impl Liar {
@@ -90,6 +94,10 @@ impl Liar {
                 .filter(|_| !selective || random.random())
                 .collect(),
             victims,
+            scheme: match behaviours.contains(&Behaviour::Scheming) {
+                true => Scheme::draw(committee, random),
+                false => Scheme::default(),
+            },
         }
     }
 
@@ -322,7 +330,7 @@ fn flood(round: Round, proof: Proof, random: &mut Random) -> Vec<Packet> {
     all.filter(|_| random.random_ratio(1, 3)).collect()
 }
 
-fn huge(random: &mut Random) -> u64 {
+pub(crate) fn huge(random: &mut Random) -> u64 {
     match random.random_range(0..3) {
         0 => u64::MAX - random.random_range(0..3),
         1 => random.random_range(10_000..1_000_000),
@@ -360,7 +368,15 @@ impl Simulation {
                 && let Some(packet) =
                     liar.distort(peer, packet.clone(), foreign, committee, &mut self.random)
             {
-                self.send(node, peer, packet);
+                for (delay, packet) in liar
+                    .scheme
+                    .apply(self.spent, peer, packet, &mut self.random)
+                {
+                    match delay.is_zero() {
+                        true => self.send(node, peer, packet),
+                        false => self.schedule(node, self.now + delay, Task::Send(peer, packet)),
+                    }
+                }
             }
         }
     }

@@ -8,7 +8,7 @@ use alea_wire::limits::{SLOT_WINDOW, STEPS_MAX, TURN_WINDOW};
 use alea_wire::peer::{Message, Packet, Proof, Values, Vote, echoed_slot};
 use alea_wire::store::{Block, Fence, Record, Recovered};
 use alea_wire::{Batch, Digest, Entry, LedgerState, Parameters, ReplicaId, RequestId};
-use alea_wire::{Round, Slot, chain};
+use alea_wire::{ReplicaSet, Round, Slot, Statement, Subject, chain};
 use std::sync::Arc;
 
 pub(crate) struct Checker {
@@ -16,6 +16,12 @@ pub(crate) struct Checker {
     pub broken: Option<(Promise, String)>,
     /// The one log: each block as the first correct replica had it, and how many delivered it.
     pub blocks: Vec<(Arc<Block>, usize)>,
+    /// Per block, the correct replicas that stored it. One that jumped over it did not.
+    holders: Vec<ReplicaSet>,
+    /// Where the queues stand after the last block.
+    heads: Vec<Slot>,
+    /// The states that the log has passed through, as checkpoints name them.
+    states: Table<Digest, Subject>,
     /// Each ordered request's number in the log.
     numbers: Table<RequestId, u64>,
     proven: Table<(ReplicaId, Slot), Digest>,
@@ -44,10 +50,14 @@ struct Witness {
 
 impl Checker {
     pub fn new(parameters: Parameters) -> Self {
+        let start = Recovered::empty(parameters.committee).statement;
         Self {
             parameters,
             broken: None,
             blocks: Vec::new(),
+            holders: Vec::new(),
+            states: [keyed(start.subject())].into_iter().flatten().collect(),
+            heads: start.heads,
             numbers: Table::default(),
             proven: Table::default(),
             replicas: parameters
@@ -124,6 +134,34 @@ impl Checker {
             }
         }
         self.blocks.push((block.clone(), 0));
+        self.holders.push(ReplicaSet::default());
+        self.heads[block.proof.queue.index()] = block.proof.slot + 1;
+        let state = Statement {
+            ledger: block.header.ledger,
+            window_hash: block.window_hash,
+            heads: self.heads.clone(),
+        };
+        self.states.extend(keyed(state.subject()));
+    }
+
+    pub fn on_signing(&mut self, id: ReplicaId, subject: &Subject) {
+        if keyed(*subject).is_some_and(|(key, _)| self.states.get(&key) != Some(subject)) {
+            let detail = format!("replica {id} signed a state that no correct replica reached");
+            self.violate(Promise::Agreement, detail);
+        }
+    }
+
+    /// Once all is quiet, a reader must be able to get each block from f+1 correct replicas, for as
+    /// long as their retention keeps it.
+    pub fn count_copies(&mut self) {
+        let needed = self.parameters.committee.one_correct();
+        let kept =
+            |holders: &ReplicaSet| holders.iter().filter(|id| !self.has_lost_disk(*id)).count();
+        let scarce = self.holders.iter().filter(|holders| kept(holders) < needed);
+        if let scarce @ 1.. = scarce.count() {
+            let detail = format!("{scarce} blocks are on fewer than {needed} correct replicas");
+            self.violate(Promise::Durability, detail);
+        }
     }
 
     /// How many blocks lead to `ledger`.
@@ -161,7 +199,10 @@ impl Checker {
             _ => {}
         }
         self.replicas[id.index()].stored = match record {
-            Record::Ordered(block) => stored + usize::from(self.agrees(id, stored, block)),
+            Record::Ordered(block) if self.agrees(id, stored, block) => {
+                self.holders[stored].insert(id);
+                stored + 1
+            }
             Record::Jump { checkpoint, .. } => self.blocks_until(id, checkpoint.statement.ledger),
             _ => stored,
         };
@@ -344,6 +385,14 @@ impl Checker {
             );
             self.violate(Promise::Bounds, detail);
         }
+    }
+}
+
+/// A checkpoint's subject, under the hash of its state.
+fn keyed(subject: Subject) -> Option<(Digest, Subject)> {
+    match subject {
+        Subject::Checkpoint { state_hash, .. } => Some((state_hash, subject)),
+        _ => None,
     }
 }
 

@@ -182,7 +182,7 @@ impl Simulation {
         }
         // Otherwise it comes back only in the calm.
         if let Some(id) = self.plan.straggler
-            && spent > 0.7
+            && spent > self.plan.straggles_until
             && self.random.random_ratio(1, 40)
         {
             self.inject(Incident::Restart(id));

@@ -10,6 +10,8 @@
 
 mod agenda;
 mod archive;
+#[cfg(test)]
+mod attacks;
 mod byzantine;
 mod checker;
 mod clients;
@@ -25,6 +27,7 @@ mod outcome;
 mod plan;
 mod planted;
 mod reading;
+mod scheme;
 mod simulation;
 mod storage;
 

@@ -100,6 +100,7 @@ impl Simulation {
             Task::Commit(records) => self.commit(node, records),
             Task::Load(to, query) => self.load(node, to, query),
             Task::Repair(proof, batch) => self.repair(node, proof, &batch),
+            Task::Send(to, packet) => self.send(node, to, packet),
         }
     }
 
@@ -212,9 +213,18 @@ impl Simulation {
     }
 
     fn start_job(&mut self, node: usize, job: &Job) {
-        let done = self.keys.work(self.nodes[node].id, job);
-        let finished = self.charge_job(node, job);
-        let at = finished + self.hesitation();
+        let state = &self.nodes[node];
+        if let (Job::Sign(subject), None) = (job, &state.liar) {
+            self.checker.on_signing(state.id, subject);
+        }
+        let done = self.keys.work(state.id, job);
+        let mut at = self.charge_job(node, job) + self.hesitation();
+        // Jobs may end in any order, so now and then one is overtaken by whole rounds.
+        if let Some(roughness) = self.plan.roughness.filter(|_| self.loaded)
+            && self.random.random_bool(roughness.stray)
+        {
+            at += self.up_to(Duration::from_secs(2));
+        }
         self.schedule(node, at, Task::Handle(Event::Done(done)));
     }
 

@@ -11,7 +11,7 @@ pub enum Promise {
     Agreement,
     /// A request is ordered at most once, and only if it is valid.
     Integrity,
-    /// What was delivered survives a crash, and the log always recovers.
+    /// What was delivered survives a crash and is on f+1 correct replicas. The log always recovers.
     Durability,
     /// No correct replica contradicts itself, or is blamed by another.
     Consistency,

@@ -41,10 +41,14 @@ pub(crate) struct Plan {
     /// Down from the start, for ever.
     pub absent: ReplicaSet,
     pub byzantine: Vec<(ReplicaId, Vec<Behaviour>)>,
+    /// Whether those that scheme follow one scheme.
+    pub collusion: bool,
     /// The replica that will lose its disk. It counts among the f.
     pub forgetful: Option<ReplicaId>,
     /// The replica that is down for most of the load.
     pub straggler: Option<ReplicaId>,
+    /// The share of the load after which it may come back.
+    pub straggles_until: f64,
     /// The only replica whose batches the network lets through under load.
     pub favourite: Option<ReplicaId>,
     /// A baseline cannot end an epoch on one proposal. In place of a favourite it has f replicas
@@ -97,8 +101,10 @@ impl Plan {
             retention_bytes: 16 << 20,
             absent: ReplicaSet::default(),
             byzantine: Vec::new(),
+            collusion: false,
             forgetful: None,
             straggler: None,
+            straggles_until: 1.0,
             favourite: None,
             laggards: ReplicaSet::default(),
             attacks_coin: false,
@@ -122,7 +128,7 @@ impl Plan {
                 plan.roughen(random);
                 plan.byzantine = faulty
                     .into_iter()
-                    .map(|id| (id, behaviours(random)))
+                    .map(|id| (id, behaviours(random, config)))
                     .collect();
             }
             Faults::All => plan.mix(random, faulty, config),
@@ -141,6 +147,7 @@ impl Plan {
         self.parameters.window = pick(random, &[16, 16, 40, 256, WINDOW_DEFAULT]);
         self.workload = Workload::Steady(pick(random, &[2.0, 8.0, 30.0, 100.0]));
         self.unruly_clients = true;
+        self.collusion = random.random_ratio(3, 4);
         self.work_max = SHORT_WORK * self.parameters.committee.size().div_ceil(3) as u64;
         self.segment_bytes = pick(random, &[32 << 10, 128 << 10, 512 << 10]);
         self.retention_bytes = pick(random, &[0, 1 << 20, 64 << 20]);
@@ -166,27 +173,35 @@ impl Plan {
         // Long runs cost the square of N or more, and what they reach hardly depends on N.
         let size = self.parameters.committee.size() as u32;
         let long = recovers && !faulty.is_empty() && random.random_ratio(4, size * size);
+        // In a siege all f scheme while a correct replica is away, and little else goes wrong.
+        let siege = long && random.random();
+        if siege {
+            self.troubles.retain(|_| random.random_ratio(1, 3));
+        }
         for id in faulty {
             match random.random_range(0..10) {
+                _ if siege => self.byzantine.push((id, vec![Behaviour::Scheming])),
                 0..3 if long && self.forgetful.is_none() => self.forgetful = Some(id),
                 0 | 3 => drop(self.absent.insert(id)),
                 4 | 5 => {}
                 6 | 7 if long && self.straggler.is_none() => self.straggler = Some(id),
-                _ => self.byzantine.push((id, behaviours(random))),
+                _ => self.byzantine.push((id, behaviours(random, config))),
             }
         }
         if long {
             self.duration = Duration::from_secs(150);
             self.work_max = LONG_WORK;
             self.trouble_interval *= 4;
-            self.retention_bytes = 0;
+            self.retention_bytes = pick(random, &[0, 0, 64 << 20]);
             // With one busy queue, every batch takes the log a whole turn further.
             self.entrances.shuffle(random);
             self.entrances.truncate(pick(random, &[1, 1, 2, 4]));
-            let anyone = ReplicaId(random.random_range(0..size as u16));
-            if !self.is_faulty(anyone) && random.random_ratio(3, 4) {
-                self.straggler.get_or_insert(anyone);
+            let replicas = self.parameters.committee.replicas();
+            let correct = Vec::from_iter(replicas.filter(|id| !self.is_faulty(*id)));
+            if siege || random.random() {
+                self.straggler.get_or_insert(pick(random, &correct));
             }
+            self.straggles_until = pick(random, &[0.3, 0.7, 1.0, 1.0]);
         }
     }
 
@@ -272,7 +287,12 @@ impl Plan {
     }
 }
 
-fn behaviours(random: &mut Random) -> Vec<Behaviour> {
+fn behaviours(random: &mut Random, config: &Config) -> Vec<Behaviour> {
+    // The kinds that it tells apart are those of Alea's messages.
+    let schemes = config.protocol.foreign.is_none() && random.random();
+    if schemes && random.random() {
+        return vec![Behaviour::Scheming];
+    }
     let count = pick(random, &[1, 1, 2, 3, 6]);
     let mut chosen: Vec<_> = Behaviour::ALL
         .choose_multiple(random, count)
@@ -281,5 +301,6 @@ fn behaviours(random: &mut Random) -> Vec<Behaviour> {
     // These two do the most harm, and go with any of the others.
     chosen.extend(random.random_ratio(1, 5).then_some(Behaviour::Twins));
     chosen.extend(random.random_ratio(1, 2).then_some(Behaviour::Deserter));
+    chosen.extend(schemes.then_some(Behaviour::Scheming));
     chosen
 }

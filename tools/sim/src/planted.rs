@@ -30,7 +30,7 @@ const fn bug(name: &'static str, flaw: Flaw, breaks: &'static [Promise]) -> Plan
 }
 
 /// Every planted bug.
-pub const PLANTED_BUGS: [PlantedBug; 7] = [
+pub const PLANTED_BUGS: [PlantedBug; 9] = [
     bug("small-quorum", Flaw::SmallQuorum, &[Promise::Agreement]),
     bug(
         "second-digest",
@@ -49,6 +49,16 @@ pub const PLANTED_BUGS: [PlantedBug; 7] = [
     ),
     bug("no-fill-gap", Flaw::NoFillGap, &[Promise::Progress]),
     bug("drop-early", Flaw::DropEarly, &[Promise::Progress]),
+    bug(
+        "prune-uncovered",
+        Flaw::PruneUncovered,
+        &[Promise::Progress],
+    ),
+    bug(
+        "sign-unseen",
+        Flaw::SignUnseen,
+        &[Promise::Agreement, Promise::Durability],
+    ),
     PlantedBug {
         faults: Faults::Scheduler,
         preset: Preset::Paper,

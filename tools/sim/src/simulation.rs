@@ -73,6 +73,8 @@ pub struct Simulation {
     pub(crate) coverage: Coverage,
     /// Whether the load and the faults go on.
     pub(crate) loaded: bool,
+    /// The share of the load that is over.
+    pub(crate) spent: f64,
     /// About the number of events so far.
     pub(crate) work: u64,
     pub(crate) records: u64,
@@ -112,6 +114,7 @@ impl Simulation {
             shared: Shared::default(),
             coverage: Coverage::default(),
             loaded: true,
+            spent: 0.0,
             work: 0,
             records: 0,
             last_record: Time::ZERO,
@@ -145,8 +148,12 @@ impl Simulation {
     fn add_nodes(&mut self) {
         let committee = self.plan.parameters.committee;
         let mut roles: Vec<_> = committee.replicas().map(|id| (id, None)).collect();
+        let mut plot = None;
         for (id, behaviours) in &self.plan.byzantine {
             let mut liar = Liar::new(behaviours, committee, &mut self.random);
+            if self.plan.collusion && liar.does(Behaviour::Scheming) {
+                liar.scheme = plot.get_or_insert(liar.scheme).clone();
+            }
             if behaviours.contains(&Behaviour::Twins) {
                 let mut twin = liar.clone();
                 // Each peer hears one twin, the other, or both.
@@ -258,6 +265,7 @@ impl Simulation {
         if self.loaded {
             let spent = (self.now.div_duration_f64(self.plan.duration))
                 .max(self.work as f64 / self.plan.work_max as f64);
+            self.spent = spent.min(1.0);
             self.cause_long_outages(spent);
             // Less than this would measure nothing but the start.
             let too_short =
@@ -353,6 +361,9 @@ impl Simulation {
         self.run_for(Duration::MAX);
         let correct: Vec<_> = self.correct().map(ReplicaId::index).collect();
         correct.iter().for_each(|&node| self.add_up_totals(node));
+        if self.config.protocol.recovers {
+            self.checker.count_copies();
+        }
         if self.checker.broken.is_none() && !correct.is_empty() {
             let node = correct[self.random.random_range(0..correct.len())];
             self.verify_disk(node);
