@@ -6,6 +6,7 @@ use crate::executor::{self, Parts};
 use crate::listening::Port;
 use crate::network::Listeners;
 use crate::shared::{Check, Shared};
+use crate::storage::Rejoin;
 use crate::{Application, CoreMap, Error, Handle, host, storage};
 use alea_config::ReplicaConfig;
 use alea_protocol::{Machine, Settings};
@@ -24,7 +25,7 @@ pub(crate) type Factory = Box<dyn FnOnce(Settings, Recovered) -> Box<dyn Machine
 /// A replica about to start.
 pub struct Builder {
     config: ReplicaConfig,
-    rejoin: bool,
+    rejoin: Rejoin,
     check: Option<Arc<Check>>,
     application: Option<Starter>,
     protocol: &'static str,
@@ -37,7 +38,7 @@ impl Builder {
     pub fn new(config: ReplicaConfig) -> Self {
         Self {
             config,
-            rejoin: false,
+            rejoin: Rejoin::No,
             check: None,
             application: None,
             protocol: "alea",
@@ -50,9 +51,16 @@ impl Builder {
 
     /// Whether to start afresh if the data directory holds no log. The replica then signs nothing
     /// that could contradict its lost past. A rejoin that was interrupted goes on with or without
-    /// this. Any other log may be an old backup, so with this the start fails.
+    /// this. Any other log is used as it is, with a warning: never leave a backup there.
     pub fn rejoin(mut self, rejoin: bool) -> Self {
-        self.rejoin = rejoin;
+        self.rejoin = if rejoin { Rejoin::IfLost } else { Rejoin::No };
+        self
+    }
+
+    /// Like [`rejoin`](Self::rejoin), but the start fails on a log that is not a rejoin's.
+    #[doc(hidden)]
+    pub fn rejoin_or_refuse(mut self) -> Self {
+        self.rejoin = Rejoin::OrRefuse;
         self
     }
 

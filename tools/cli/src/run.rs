@@ -106,7 +106,10 @@ impl Arguments {
 
 fn start(arguments: &Arguments) -> Outcome<(ReplicaConfig, Replica, Server)> {
     let config = load_once_resolved(arguments)?;
-    let builder = Builder::new(config.clone()).rejoin(arguments.rejoin);
+    let mut builder = Builder::new(config.clone());
+    if arguments.rejoin {
+        builder = builder.rejoin_or_refuse();
+    }
     let mut builder = arguments.faults.apply(builder);
     if let Some(kind) = arguments.bench_protocol.as_deref().and_then(Kind::named) {
         let limit = control_bytes_max(&config.cluster.parameters());

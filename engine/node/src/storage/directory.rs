@@ -45,10 +45,18 @@ fn create_log(config: &ReplicaConfig, fence: Fence) -> Result<(), alea_log::Erro
     ))
 }
 
+/// Whether a start may make a fenced log, and what it does with a log that is there.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Rejoin {
+    No,
+    IfLost,
+    OrRefuse,
+}
+
 /// Locks the data directory for as long as the returned file is open. With `rejoin`, gives it a
 /// fenced log if it has none.
-pub(crate) fn claim_data_directory(config: &ReplicaConfig, rejoin: bool) -> Result<File, Error> {
-    if rejoin {
+pub(crate) fn claim_data_directory(config: &ReplicaConfig, rejoin: Rejoin) -> Result<File, Error> {
+    if rejoin != Rejoin::No {
         make(config)?;
     }
     let locked = File::open(&config.data).and_then(|directory| {
@@ -62,8 +70,8 @@ pub(crate) fn claim_data_directory(config: &ReplicaConfig, rejoin: bool) -> Resu
             "the data directory is in memory (tmpfs): nothing is durable, and a reboot loses the log"
         );
     }
-    if rejoin {
-        begin_rejoin(config)?;
+    if rejoin != Rejoin::No {
+        begin_rejoin(config, rejoin)?;
     }
     Ok(lock)
 }
@@ -83,9 +91,9 @@ fn cannot_lock(config: &ReplicaConfig, cause: &io::Error) -> Error {
     }
 }
 
-/// A log that is there is refused and not fenced: a fence cannot be taken back, so a flag that was
+/// A log that is there is never fenced: a fence cannot be taken back, so a flag that was
 /// left in the commands of f+1 replicas would end the cluster.
-fn begin_rejoin(config: &ReplicaConfig) -> Result<(), Error> {
+fn begin_rejoin(config: &ReplicaConfig, rejoin: Rejoin) -> Result<(), Error> {
     let committee = config.cluster.committee();
     match create_log(config, Fence::Unknown) {
         Ok(()) if committee.faulty() == 0 => tracing::error!(
@@ -93,6 +101,9 @@ fn begin_rejoin(config: &ReplicaConfig) -> Result<(), Error> {
             committee.size()
         ),
         Ok(()) => tracing::warn!("rejoining with an empty log"),
+        Err(alea_log::Error::AlreadyInitialised) if rejoin == Rejoin::IfLost => tracing::warn!(
+            "asked to rejoin, but going on from the log that is there; it must not be a backup"
+        ),
         Err(alea_log::Error::AlreadyInitialised) if read(config)?.fence == Fence::None => {
             return Err(Error::configuration(format!(
                 "--rejoin is for a lost log, but {} holds one\nIf that is a backup or a copy, move it away first. If it is this replica's latest, start without --rejoin.",

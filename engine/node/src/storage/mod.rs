@@ -6,7 +6,7 @@ mod gather;
 mod ingress;
 mod room;
 
-pub(crate) use directory::claim_data_directory;
+pub(crate) use directory::{Rejoin, claim_data_directory};
 pub use directory::{Stored, create_data_directory, inspect_data_directory};
 pub use disk::is_in_memory;
 pub(crate) use ingress::{Lookup, Reader, Write, read};
