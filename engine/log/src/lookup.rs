@@ -200,7 +200,8 @@ impl<D: Disk> Log<D> {
     async fn window_groups(&self, newest: u64) -> Result<Vec<WindowGroup>, Error> {
         let (parameters, mut groups) = (&self.identity.parameters, Vec::new());
         for number in (0..=newest).rev().take(WINDOW_GROUPS_PER_MESSAGE as usize) {
-            match window::find(&self.directory, parameters, &self.fold, number).await? {
+            let found = window::find(&self.directory, parameters, &self.fold, number).await;
+            match absent_if_unreadable(found)? {
                 Some(group) => groups.push(group),
                 None => break,
             }
@@ -437,10 +438,7 @@ impl<D: Disk> Log<D> {
     }
 
     async fn ordered_payload(&mut self, extent: Extent) -> Result<Option<Batch>, Error> {
-        match self.payload(extent).await {
-            Err(Error::Io { cause, .. }) if cause.raw_os_error() == Some(EIO) => Ok(None),
-            other => absent_if_damaged(other),
-        }
+        absent_if_unreadable(self.payload(extent).await)
     }
 }
 
@@ -450,7 +448,14 @@ fn from_round(blocks: &[Indexed], round: Round) -> &[Indexed] {
 }
 
 /// A peer can ask another replica, so to a peer what is damaged is just not here.
-pub(crate) fn absent_if_damaged<T>(result: Result<Option<T>, Error>) -> Result<Option<T>, Error> {
+fn absent_if_unreadable<T>(result: Result<Option<T>, Error>) -> Result<Option<T>, Error> {
+    match result {
+        Err(Error::Io { cause, .. }) if cause.raw_os_error() == Some(EIO) => Ok(None),
+        other => absent_if_damaged(other),
+    }
+}
+
+fn absent_if_damaged<T>(result: Result<Option<T>, Error>) -> Result<Option<T>, Error> {
     match result {
         Err(Error::Damaged { .. }) => Ok(None),
         other => other,

@@ -1,7 +1,7 @@
 //! Letting old segments go: when retention says so, when the disk is short, or when they are gone.
 //!
 //! A log keeps its blocks, and the groups of the deduplication window, from its latest checkpoint
-//! on, because a peer that comes back can start only at a checkpoint. If that holds retention back,
+//! on, or from a peer's if that is later, because a peer that comes back can start only at a checkpoint. If that holds retention back,
 //! it says so, and its replica signs no batches until a checkpoint has come.
 //!
 //! Outside a roll, files are removed first, because the new snapshot may need their room. A crash
@@ -27,10 +27,17 @@ pub(crate) enum Spare {
 /// How far checkpoints let the log prune.
 #[derive(Default)]
 pub(crate) struct Cover {
-    /// Whether one is known that lies past the log's end.
+    /// Whether a peer has one that lies past the log's end.
     is_whole: bool,
     /// The round that one must reach before all that retention wanted to take can go.
-    pub wanted: Round,
+    wanted: Round,
+}
+
+impl Cover {
+    /// A roll must not take back what a short disk asked for.
+    pub fn want(&mut self, round: Round) {
+        self.wanted = self.wanted.max(round);
+    }
 }
 
 impl<D: Disk> Log<D> {
@@ -92,8 +99,8 @@ impl<D: Disk> Log<D> {
             let enough = (kept / SHORT_SEGMENTS).max(SHORT_SEGMENT_BYTES_MIN);
             ends_early = self.tail.next.offset - self.tail.base >= enough;
         }
-        let pruned;
-        (pruned, self.cover.wanted) = self.prunable(&self.fold.state, retention, shortfall > 0);
+        let (pruned, wanted) = self.prunable(&self.fold.state, retention, shortfall > 0);
+        self.cover.want(wanted);
         self.fold.state.sealed.drain(..pruned);
         if pruned > 0 {
             self.remove_unused(Spare::Remove).await?;

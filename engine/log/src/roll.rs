@@ -43,8 +43,8 @@ impl<D: Disk> Log<D> {
         if span.salt != UNSALTED {
             state.sealed.push(span.clone());
         }
-        let pruned;
-        (pruned, self.cover.wanted) = self.prunable(&state, self.options.retention_bytes, false);
+        let (pruned, wanted) = self.prunable(&state, self.options.retention_bytes, false);
+        self.cover.want(wanted);
         state.sealed.drain(..pruned);
         state.forget_old_votes(&parameters);
 

@@ -96,7 +96,7 @@ pub(crate) async fn load<D: Disk>(
     Ok(groups)
 }
 
-/// The group of this number, if the log has it intact.
+/// The group of this number, if the log has come so far. One that is gone counts as damaged.
 pub(crate) async fn find<D: Disk>(
     directory: &Directory<D>,
     parameters: &Parameters,
@@ -104,12 +104,9 @@ pub(crate) async fn find<D: Disk>(
     number: u64,
 ) -> Result<Option<WindowGroup>, Error> {
     let Some(index) = number.checked_sub(groups_stored(parameters, fold)) else {
-        let read = async {
-            let name = Name::Window(file_of(parameters, number));
-            let mut reader = Reader::new(directory.open(name).await?);
-            reader.expect(label(parameters, number)).await.map(Some)
-        };
-        return crate::lookup::absent_if_damaged(read.await);
+        let name = Name::Window(file_of(parameters, number));
+        let mut reader = Reader::new(directory.open(name).await?);
+        return reader.expect(label(parameters, number)).await.map(Some);
     };
     let full = fold.full_groups.iter().map(|group| &**group);
     let mut unfiled = full.chain([&fold.state.open_group]);

@@ -1,9 +1,11 @@
 //! Rules that matter only in schedules too narrow for random runs to meet.
 
 use alea_protocol::{Action, Agreement, Effects, Event, Job, Machine, Replica, Settings, Time};
-use alea_wire::peer::{Message, Progress, Values, Vote};
+use alea_wire::peer::{Message, Packet, Progress, Values, Vote};
 use alea_wire::store::{Fence, Record, Recovered};
-use alea_wire::{Committee, Parameters, Preset, ReplicaId, Round, Slot, Subject};
+use alea_wire::{
+    Batch, Checkpoint, Committee, Parameters, Preset, ReplicaId, Round, Slot, Subject,
+};
 
 const ROUND: Round = Round(0);
 
@@ -120,4 +122,43 @@ fn a_rejoining_replica_casts_no_vote_until_two_windows_past_its_peers() {
     };
     assert_eq!(fences(&[900, 1000]), []);
     assert_eq!(fences(&[900, 1000, 0]), [Fence::Rounds(Round(1128))]);
+}
+
+#[test]
+fn a_log_may_prune_past_its_own_checkpoint_only_once_a_correct_peer_has_a_later_one() {
+    let mut recovered = empty();
+    (recovered.statement.ledger.round, recovered.delivered) = (Round(10), Round(10));
+    let mut replica = Replica::new(settings(Preset::Fast), recovered);
+    let covered = [(1, 1000), (1, 2000), (2, 9), (3, 10)].map(|(from, round)| {
+        let (mut statement, signature) = (empty().statement, Default::default());
+        statement.ledger.round = Round(round);
+        let checkpoint = Box::new(Checkpoint {
+            statement,
+            signature,
+        });
+        let (from, packet) = (ReplicaId(from), Message::Checkpoint(checkpoint).into());
+        replica.handle(Time::ZERO, Event::Packet { from, packet });
+        replica.is_covered()
+    });
+    assert_eq!(covered, [false, false, false, true]);
+}
+
+#[test]
+fn a_full_log_is_given_no_proposal_until_it_has_room() {
+    let mut recovered = empty();
+    (recovered.statement.ledger.round, recovered.delivered) = (Round(10), Round(10));
+    let mut replica = Replica::new(settings(Preset::Fast), recovered);
+    replica.hold(true);
+    let (message, batch) = (Message::Send { slot: Slot(0) }, Some(Batch::new([])));
+    let (from, packet) = (ReplicaId(1), Packet { message, batch });
+    replica.handle(Time::ZERO, Event::Packet { from, packet });
+    let stored = [true, true, false].map(|is_full| {
+        let mut actions = Vec::new();
+        replica.hold(is_full);
+        replica.poll(Time::ZERO, &mut actions);
+        let stores =
+            |action| matches!(action, &Action::Persist(Record::Batch { signed: true, .. }));
+        actions.iter().any(stores)
+    });
+    assert_eq!(stored, [false, false, true]);
 }

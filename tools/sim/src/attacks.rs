@@ -79,7 +79,7 @@ fn withheld_checkpoints_and_a_starved_replica_do_not_halt_the_cluster() {
 fn without_checkpoints_the_logs_stop_growing_until_the_absent_replica_is_back() {
     let mut simulation = with_c_away(None, 1 << 20, 1);
     let uncover = || Scheme::default().and(everyone(), &CHECKPOINTS, Treatment::Withhold);
-    assert!(follow(&mut simulation, uncover(), 60) > 100);
+    assert!(follow(&mut simulation, uncover(), 60) > 20);
     assert_eq!(follow(&mut simulation, uncover(), 30), 0);
     assert!(simulation.nodes[0].machine.as_ref().unwrap().report().held);
     simulation.inject(Incident::Restart(C));

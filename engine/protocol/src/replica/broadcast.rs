@@ -16,7 +16,7 @@ use alea_wire::{Batch, Digest, ReplicaId, ReplicaSet, Signature, Slot, Subject};
 
 impl Replica {
     pub(super) fn on_send(&mut self, from: ReplicaId, slot: Slot, batch: Batch) {
-        let may_sign = self.rejoin.may_sign(from, slot);
+        let (may_sign, held) = (self.rejoin.may_sign(from, slot), self.holds_batches());
         let window = self.settings.parameters.slot_window(batch.bytes().len());
         let Some(state) = self.queues[from.index()].slot_within(slot, window) else {
             return;
@@ -34,12 +34,30 @@ impl Replica {
         if known.is_some_and(|digest| digest != batch.digest()) {
             return self.fault(from, Fault::Equivocation);
         }
+        if held && known.is_none() {
+            state.parked = Some(batch);
+            return;
+        }
         // A second SEND means that the proposer may have lost the first answer.
         state.echo_due = true;
         if state.batch.is_none() {
             state.arrived = Some(self.now);
             self.queues[from.index()].last_arrival = Some(self.now);
             self.store(from, slot, batch, may_sign && proven.is_none());
+        }
+    }
+
+    /// Takes up the batches that came while the log was full, once it is not or they are proven.
+    pub(super) fn unpark_batches(&mut self) {
+        let (held, mut due) = (self.holds_batches(), Vec::new());
+        for queue in self.peers() {
+            for (&slot, state) in &mut self.queues[queue.index()].slots {
+                let batch = state.parked.take_if(|_| !held || state.proof.is_some());
+                due.extend(batch.map(|batch| (queue, slot, batch)));
+            }
+        }
+        for (queue, slot, batch) in due {
+            self.on_send(queue, slot, batch);
         }
     }
 
@@ -60,13 +78,12 @@ impl Replica {
 
     /// Answers the batches whose proposers wait: with a share, or with the proof if there is one.
     pub(super) fn echo(&mut self) {
-        let signs = !self.checkpoints.holds_batches();
         for queue in self.peers() {
             let slots = self.queues[queue.index()].slots.iter_mut();
             for (&slot, state) in slots.filter(|(_, state)| state.echo_due) {
                 let answer = match (state.proof, state.signed, state.share) {
                     (Some(proof), ..) => Message::Final(proof),
-                    (None, Some(digest), OwnShare::Unsigned) if signs => {
+                    (None, Some(digest), OwnShare::Unsigned) => {
                         // Signing overlaps the write; only the share's leaving waits for it.
                         state.share = OwnShare::Signing;
                         self.effects.jobs.push(Job::Sign(Subject::Batch {
@@ -116,7 +133,7 @@ impl Replica {
     /// turns their shares into proofs.
     pub(super) fn spread_own_batches(&mut self) {
         let (queue, peers) = (self.me, self.peers());
-        let signs = !self.checkpoints.holds_batches();
+        let signs = !self.holds_batches();
         for (&slot, state) in &mut self.queues[queue.index()].slots {
             let Some(digest) = state.signed else { continue };
             let subject = Subject::Batch {

@@ -10,13 +10,17 @@
 //!
 //! Faulty replicas can help to order and yet keep checkpoints from forming while a correct one is
 //! away. A log may not prune what no checkpoint covers, so once it is full its replica signs no more
-//! batches. The log then stands still, every correct replica reaches its end, and they are a quorum.
+//! batches. Once too few sign, the log stands still, every correct replica reaches its end, and they
+//! are a quorum.
+//!
+//! A replica sends only a checkpoint that it has stored. So one that is catching up may also prune
+//! what f+1 peers have sent checkpoints past. One checkpoint ahead would not do: a restart forgets it.
 
 use super::Replica;
 use crate::{Done, Fault, Flaw, Job, Shares, Time};
 use alea_wire::peer::Message;
 use alea_wire::store::Record;
-use alea_wire::{Checkpoint, ReplicaId, Round, Signature, Statement, Subject};
+use alea_wire::{Checkpoint, ReplicaId, ReplicaSet, Round, Signature, Statement, Subject};
 use std::{collections::VecDeque, time::Duration};
 
 /// How long the log goes uncovered before the first replica acts. The last waits twice as long.
@@ -29,8 +33,18 @@ const STATES_KEPT: usize = 1024;
 pub(super) struct Checkpoints {
     /// The latest that this replica's log has reached.
     pub(super) latest: Option<Checkpoint>,
+    /// The outbox's mark of its record.
+    pub(super) stored: u64,
+    /// Whether this replica has made one that its peers were not sent yet.
+    untold: bool,
     /// The latest of all, if the log has not reached it.
     pub(super) ahead: Option<Checkpoint>,
+    /// Since when there has been such a one.
+    pub(super) ahead_since: Time,
+    /// Per peer, the round of the latest that it has sent, true or not.
+    sent_by: Vec<Round>,
+    /// The round that f+1 of those reach.
+    vouched: Round,
     /// Recent states, each with the outbox's mark of its record. Never empty.
     states: VecDeque<(Statement, u64)>,
     /// When this replica asks, if nobody else's checkpoint comes first.
@@ -61,7 +75,12 @@ impl Checkpoints {
     pub(super) fn new(state: &Statement, latest: Option<Checkpoint>) -> Self {
         Self {
             latest,
+            stored: 0,
+            untold: false,
             ahead: None,
+            ahead_since: Time::ZERO,
+            sent_by: vec![Round(0); state.heads.len()],
+            vouched: Round(0),
             states: [(state.clone(), 0)].into(),
             due: None,
             awaited: Round(0),
@@ -86,25 +105,27 @@ impl Checkpoints {
         let newest = self.ahead.as_ref().or(self.latest.as_ref());
         newest.map_or(Round(0), |checkpoint| checkpoint.statement.ledger.round)
     }
-
-    /// Whether one that the log has not stored covers it up to `round`.
-    pub(super) fn covers(&self, round: Round) -> bool {
-        self.ahead.is_some() && self.covered() >= round
-    }
-
-    /// A replica that is catching up prunes under the checkpoint ahead of it.
-    pub(super) fn holds_batches(&self) -> bool {
-        self.log_is_full && self.ahead.is_none()
-    }
 }
 
 impl Replica {
+    /// Whether a correct peer has stored a checkpoint that covers all of this replica's log.
+    pub(super) fn is_covered_by_peers(&self) -> bool {
+        self.checkpoints.vouched >= self.ledger.state().round
+    }
+
+    pub(super) fn holds_batches(&self) -> bool {
+        self.checkpoints.log_is_full && !self.is_covered_by_peers()
+    }
+
     pub(super) fn make_checkpoints(&mut self) {
         let reached = self.ledger.state().round;
         let is_reached = |checkpoint: &mut Checkpoint| checkpoint.statement.ledger.round <= reached;
         if let Some(checkpoint) = self.checkpoints.ahead.take_if(is_reached) {
-            self.outbox.persist(Record::Checkpoint(checkpoint.clone()));
+            self.checkpoints.stored = self.outbox.persist(Record::Checkpoint(checkpoint.clone()));
             self.checkpoints.latest = Some(checkpoint);
+        }
+        if self.checkpoints.untold && self.send_checkpoint(self.peers().collect()) {
+            self.checkpoints.untold = false;
         }
         if self.checkpoints.covered() < reached {
             self.ask_if_due();
@@ -231,7 +252,14 @@ impl Replica {
         if checkpoint.statement.heads.len() != self.committee.size() {
             return self.fault(from, Fault::Malformed);
         }
-        let news = checkpoint.statement.ledger.round > self.checkpoints.covered();
+        let round = checkpoint.statement.ledger.round;
+        let sent_by = &mut self.checkpoints.sent_by;
+        sent_by[from.index()] = round.max(sent_by[from.index()]);
+        let mut rounds = sent_by.clone();
+        rounds.sort_unstable();
+        self.checkpoints.vouched = rounds[rounds.len() - self.committee.one_correct()];
+
+        let news = round > self.checkpoints.covered();
         let claims = &mut self.checkpoints.claims;
         if news && claims[from.index()].is_none() && !self.distrusted.contains(from) {
             if !claims.iter().flatten().any(|claim| *claim == checkpoint) {
@@ -261,8 +289,7 @@ impl Replica {
                         statement,
                         signature,
                     };
-                    let news = Message::Checkpoint(Box::new(checkpoint.clone()));
-                    self.outbox.multicast(self.peers().collect(), news);
+                    self.checkpoints.untold = true;
                     self.accept_checkpoint(checkpoint);
                 }
             }
@@ -293,7 +320,9 @@ impl Replica {
         checkpoints
             .collecting
             .take_if(|(state, _)| state.ledger.round <= round);
-        checkpoints.ahead = Some(checkpoint);
+        if checkpoints.ahead.replace(checkpoint).is_none() {
+            checkpoints.ahead_since = self.now;
+        }
         // A faulty peer could feed this replica stale checkpoints to keep its timer from running
         // out, so only one that covers what started the timer stops it.
         if round >= checkpoints.awaited {
@@ -302,10 +331,13 @@ impl Replica {
         }
     }
 
-    pub(super) fn send_checkpoint(&mut self, to: ReplicaId) {
-        if let Some(latest) = &self.checkpoints.latest {
-            self.outbox
-                .send(to, Message::Checkpoint(Box::new(latest.clone())));
-        }
+    /// Sends the latest checkpoint, unless that is not durable yet. Returns whether it did.
+    pub(super) fn send_checkpoint(&mut self, to: ReplicaSet) -> bool {
+        let latest = self.checkpoints.latest.clone();
+        let durable = latest.filter(|_| self.outbox.is_durable(self.checkpoints.stored));
+        let message = durable.map(|latest| Message::Checkpoint(Box::new(latest)));
+        message
+            .map(|message| self.outbox.multicast(to, message))
+            .is_some()
     }
 }

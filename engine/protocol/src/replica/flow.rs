@@ -3,7 +3,7 @@
 //! A replica accepts slots and rounds only within a window of its own position, and tells its peers
 //! that position once it is durable. A sender holds back what lies beyond a peer's window, and
 //! sends it from protocol state when the window moves or a link is made anew. So nothing queues
-//! for a dead peer, and nothing that a correct peer sends is early.
+//! for a dead peer, and no batch or vote that a correct peer sends is early.
 
 use super::Replica;
 use crate::{Action, Time};
@@ -78,7 +78,7 @@ impl Replica {
         self.restart_broadcasts_with(peer);
         self.gaps.on_link_up(peer);
         self.history.on_link_up(peer);
-        self.send_checkpoint(peer);
+        self.send_checkpoint([peer].into_iter().collect());
     }
 
     pub(super) fn on_progress(&mut self, from: ReplicaId, progress: Progress) {

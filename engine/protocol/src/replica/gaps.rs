@@ -263,8 +263,8 @@ impl Replica {
     pub(super) fn on_loaded(&mut self, to: ReplicaId, packet: Packet) {
         let loads = &mut self.gaps.loads[to.index()];
         *loads = loads.saturating_sub(1);
-        if matches!(packet.message, Message::Pruned { .. }) {
-            self.send_checkpoint(to);
+        if matches!(packet.message, Message::History(_) | Message::Pruned { .. }) {
+            self.send_checkpoint([to].into_iter().collect());
         }
         self.outbox.send(to, packet);
     }

@@ -2,8 +2,8 @@
 //!
 //! A peer's history of a round counts as its FINISH vote there, so f+1 matching histories decide a
 //! round, and no liar can. The proofs that come with them are verified like any other, and the
-//! batches are then fetched from several peers. A replica that catches up signs nothing and folds
-//! many proofs into one check, which is why it overtakes a running cluster.
+//! batches are then fetched from several peers. A replica that catches up signs none of them and
+//! folds many proofs into one check, which is why it overtakes a running cluster.
 
 use super::Replica;
 use crate::{Fault, Time};

@@ -1,8 +1,9 @@
 //! When to input what. Safety needs one rule only: input 1 only with the proof of the lane's head.
 //! The rest keeps the replica quiet when idle and the lanes together when busy.
 //!
-//! **Why a correct proposer's batch is ordered.** Every correct replica gets its proof, and from
-//! then on holds a horizon at or past that lane's open round. The lowest undecided round is then
+//! **Why a correct proposer's batch is ordered.** Every correct replica gets its proof, at the
+//! latest after the next checkpoint if logs are full, and from then on
+//! holds a horizon at or past that lane's open round. The lowest undecided round is then
 //! given an input by all of them, at the latest when its grace ends, and so is decided. Each has
 //! input 0 in only a few rounds of the batch's lane before the proof came, so a round comes in
 //! which all input 1.

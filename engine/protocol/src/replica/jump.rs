@@ -5,13 +5,13 @@
 //! peer can supply any of them. Groups stay good when a newer checkpoint takes over as the target.
 //!
 //! **Why no block is lost.** f+1 correct replicas have stored every block that a checkpoint covers.
-//! A liar can at most make a slow replica jump early, which leaves a gap in that replica's log alone.
+//! A liar can make slow replicas jump early, but that leaves gaps only in other logs than those.
 //!
-//! **Why a replica can always come back.** Say it lacks a round that is too old for votes to decide,
-//! so that f+1 correct replicas have delivered it. If they all keep it, their history decides it.
-//! One that has pruned it knew of a checkpoint past it. That checkpoint has f+1 correct signers, and
-//! each keeps its blocks and window groups from some checkpoint on, which it sends with `Pruned`.
-//! So the replica gets either their history, or a later checkpoint together with its window.
+//! **Why a replica can always come back.** Take the latest checkpoint that any correct replica has
+//! stored. Every correct replica keeps the blocks that it has from there on, and the holder keeps the
+//! checkpoint's window and sends the checkpoint with every answer about history. A replica that is
+//! before it gets the history from f+1 peers, or is told `Pruned` by a correct one and jumps. From
+//! there on, a round is either decided by the history of f+1, or recent enough for votes.
 
 use super::Replica;
 use crate::{Action, Ledger, Time};
@@ -112,6 +112,7 @@ impl Replica {
             || self
                 .history
                 .stalled_since
+                .map(|since| since.max(self.checkpoints.ahead_since))
                 .is_some_and(|since| self.has_come(since + STALL_LIMIT));
         hopeless.then_some(Transfer {
             target,
@@ -188,6 +189,7 @@ impl Replica {
             checkpoint: target,
             window,
         });
+        self.checkpoints.stored = mark;
         self.outbox.after_sync(Action::Jumped(state.ledger));
         self.checkpoints.on_state(state, mark);
     }

@@ -270,6 +270,7 @@ impl Machine for Replica {
         self.continue_rejoining();
         self.propose();
         self.spread_own_batches();
+        self.unpark_batches();
         self.echo();
         if shortcut::applies(&self.settings) {
             self.prove_openly();
@@ -299,8 +300,7 @@ impl Machine for Replica {
     }
 
     fn is_covered(&self) -> bool {
-        self.checkpoints.covers(self.ledger.state().round)
-            || self.settings.has(Flaw::PruneUncovered)
+        self.is_covered_by_peers() || self.settings.has(Flaw::PruneUncovered)
     }
 
     fn hold(&mut self, log_is_full: bool) {
@@ -311,7 +311,7 @@ impl Machine for Replica {
 
     fn report(&self) -> Report {
         let slots = || self.queues.iter().flat_map(|queue| queue.slots.values());
-        let batches = slots().filter_map(|slot| slot.batch.as_ref());
+        let batches = slots().filter_map(|slot| slot.batch.as_ref().or(slot.parked.as_ref()));
         let votes: usize = self.agreements.values().map(Agreement::items).sum();
         let lag = |peer| {
             self.flow
@@ -327,7 +327,7 @@ impl Machine for Replica {
             fenced: self.committee.replicas().filter(fenced).collect(),
             behind: vouched.map_or(0, |round| round.0.saturating_sub(self.delivered.0)),
             undelivered: own_slots.filter(|slot| slot.signed.is_some()).count(),
-            held: self.checkpoints.holds_batches(),
+            held: self.holds_batches(),
             waiting_bytes: self.proposer.mempool.bytes(),
             batch_bytes: batches.map(|batch| batch.bytes().len()).sum(),
             items: votes + slots().map(queue::SlotState::items).sum::<usize>() + self.outbox.held(),

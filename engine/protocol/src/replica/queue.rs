@@ -30,6 +30,8 @@ pub(super) struct Queue {
 pub(super) struct SlotState {
     /// The proven batch if there is a proof, otherwise the first one sent.
     pub(super) batch: Option<Batch>,
+    /// A proposal that came while the log was full. It is neither stored nor signed.
+    pub(super) parked: Option<Batch>,
     /// The outbox's mark of the batch's record.
     pub(super) stored: u64,
     /// When the proposer's batch came.

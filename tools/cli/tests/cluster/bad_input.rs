@@ -207,8 +207,10 @@ fn a_full_replica_pushes_back_and_drops_nothing() {
     let mut submit = cluster.client("submit", &["--timeout", "100"]);
     let (mut stdin, bytes) = (submit.stdin(), input.clone());
     let feeder = std::thread::spawn(move || stdin.write_all(bytes.as_bytes()).unwrap());
-    cluster.until("both replicas hold requests", |status| {
-        status["counters"]["waiting_bytes"].as_u64() > Some(0)
+    eventually("a replica holds requests", || {
+        let holds =
+            |id: usize| cluster.status()[id]["counters"]["waiting_bytes"].as_u64() > Some(0);
+        (0..2).any(holds).then_some(())
     });
     assert!(!feeder.is_finished());
     (2..4).for_each(|id| cluster.spawn(id, &[]));

@@ -127,7 +127,10 @@ fn reading_starts_at_the_oldest_position_or_near_the_end() {
     let flags = ["--bundle", "1", "--timeout", "100"];
     cluster.client("submit", &flags).feed(&*log).succeed();
     cluster.until("all have pruned, and are level", |status| {
-        status["oldest"].as_u64() > Some(0) && status["position"] == 200
+        let is_idle = |name| status["counters"][name] == 0;
+        status["oldest"].as_u64() > Some(0)
+            && status["checkpoint"] == 200
+            && ["waiting_bytes", "batch_bytes"].into_iter().all(is_idle)
     });
     let tail = |flags: &[&str]| cluster.client("tail", flags).succeed();
     for flags in [&[][..], &["--replica", "1"], &["-n", "1k"]] {
