@@ -15,8 +15,9 @@ use std::time::Duration;
 use alea_wire::{Committee, ReplicaId};
 use tokio::time::Instant;
 
-/// A wait this short is never suspect. It is under the shortest silence that is.
-const TOLERATED_LEAST: Duration = Duration::from_millis(250);
+/// A wait this short is never suspect. Saturated clusters and distant ones have such waits, and a
+/// needless try doubles the latency of all that is under way.
+const TOLERATED_LEAST: Duration = Duration::from_secs(2);
 /// A replica may be this many times slower than the standard.
 const TOLERATED_FACTOR: u32 = 4;
 /// A standard holds for this many times its length after a move, within the bounds below. It must
@@ -134,9 +135,9 @@ mod tests {
 
     #[test]
     fn a_slow_cluster_costs_few_failovers() {
-        assert_eq!(run(4, |_, _| 240).1, 0);
+        assert_eq!(run(4, |_, _| 1900).1, 0);
         for replicas in [4, 7, 16] {
-            for wait in [300, 900, 3000, 10_000] {
+            for wait in [2400, 5000, 10_000] {
                 let (_, repeated) = run(replicas, |_, _| wait);
                 assert!(repeated < HOUR_MS / 10, "{replicas}, {wait}: {repeated}");
             }
@@ -153,13 +154,13 @@ mod tests {
             waits.left(faulty, now);
             while !waits.is_too_long(correct, now) {
                 let sent = now;
-                now += Duration::from_millis(300);
+                now += Duration::from_millis(2400);
                 waits.confirmed(sent, now);
             }
             waits.left(correct, now);
             failovers += 1;
         }
-        assert!((2..=4 + 600 / 5).contains(&failovers), "{failovers}");
+        assert!((2..=4 + 600 / 40).contains(&failovers), "{failovers}");
     }
 
     #[test]
@@ -168,7 +169,7 @@ mod tests {
         let mut waits = Waits::new(Committee::new(4).unwrap(), now);
         for _ in 0..10 {
             let sent = now;
-            now += Duration::from_secs(8);
+            now += Duration::from_secs(64);
             waits.confirmed(sent, now);
             assert!(waits.is_too_long(faulty, now));
             waits.left(faulty, now);
@@ -177,18 +178,18 @@ mod tests {
 
     #[test]
     fn faulty_replicas_cannot_raise_each_others_standard() {
-        let creeping = |replica, now| if replica < 2 { 200 + now / 100 } else { 20 };
+        let creeping = |replica, now| if replica < 2 { 1600 + now / 100 } else { 20 };
         let (spent, _) = run(7, creeping);
-        assert!(spent[0] + spent[1] < 10_000, "{spent:?}");
+        assert!(spent[0] + spent[1] < 100_000, "{spent:?}");
     }
 
     #[test]
     fn a_slow_spell_does_not_excuse_a_replica_for_ever() {
         let (spent, _) = run(4, |replica, now| match replica {
-            1 => 900,
-            _ if now < 5000 => 900,
+            1 => 3000,
+            _ if now < 20_000 => 3000,
             _ => 20,
         });
-        assert!((5000..70_000).contains(&spent[1]), "{spent:?}");
+        assert!((20_000..120_000).contains(&spent[1]), "{spent:?}");
     }
 }

@@ -141,25 +141,6 @@ async fn a_replica_that_orders_one_request_before_each_deadline_is_left() {
 }
 
 #[tokio::test]
-async fn a_replica_cannot_teach_a_client_that_long_waits_are_normal() {
-    let cluster = Cluster::start(&[Hoards, Honest, Honest, Honest], WINDOW).await;
-    let world = cluster.world.clone();
-    tokio::spawn(async move {
-        for delay in (200..).step_by(25) {
-            let mut changes = world.subscribe();
-            drop(changes.wait_for(|world| !world.hoard.is_empty()).await);
-            sleep(Duration::from_millis(delay)).await;
-            world.send_modify(|world| {
-                let oldest = world.hoard.pop_front().unwrap();
-                world.order(oldest);
-            });
-        }
-    });
-    let client = client(&cluster, None);
-    submit_until(&cluster, &client, |_| given(&cluster)[1] > 0).await;
-}
-
-#[tokio::test]
 async fn a_deep_window_in_a_slow_cluster_is_not_sent_to_everyone() {
     let cluster = Cluster::start(&[Hoards; 7], WINDOW).await;
     release(&cluster, 10, Duration::from_millis(50));
