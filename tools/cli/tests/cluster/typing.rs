@@ -125,7 +125,11 @@ fn reading_starts_at_the_oldest_position_or_near_the_end() {
     (0..4).for_each(|id| cluster.spawn(id, &["--batch-size", "1"]));
     let log = lines("entry", 200);
     let flags = ["--bundle", "1", "--timeout", "100"];
-    cluster.client("submit", &flags).feed(&*log).succeed();
+    // A few at a time, or the duplicates of one failover could push all of them out of the log.
+    for some in Vec::from_iter(log.split_inclusive('\n')).chunks(5) {
+        let submit = cluster.client("submit", &flags);
+        submit.feed(some.concat()).succeed();
+    }
     cluster.until("all have pruned, and are level", |status| {
         let is_idle = |name| status["counters"][name] == 0;
         status["oldest"].as_u64() > Some(0)
