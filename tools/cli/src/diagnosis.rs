@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use alea_client::{ClientConfig, Health, LinkError, Status, Trouble};
+use alea_client::{ClientConfig, Health, LinkError, Status, Trouble, by_cause};
 use alea_wire::ReplicaId;
 
 use crate::failure::Failure;
@@ -147,22 +147,6 @@ impl fmt::Display for Diagnosis<'_> {
         }
         Ok(())
     }
-}
-
-/// Each different cause, with the replicas that share it, as in `replicas 0, 2`.
-pub fn by_cause<T: PartialEq>(causes: impl Iterator<Item = (usize, T)>) -> Vec<(String, T)> {
-    let mut groups: Vec<(Vec<usize>, T)> = Vec::new();
-    for (id, cause) in causes {
-        match groups.iter_mut().find(|(_, known)| *known == cause) {
-            Some((ids, _)) => ids.push(id),
-            None => groups.push((vec![id], cause)),
-        }
-    }
-    let name = |(ids, cause): (Vec<usize>, T)| {
-        let plural = if ids.len() > 1 { "s" } else { "" };
-        (format!("replica{plural} {}", joined(&ids, ", ")), cause)
-    };
-    groups.into_iter().map(name).collect()
 }
 
 pub fn joined(items: &[impl ToString], separator: &str) -> String {

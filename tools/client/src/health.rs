@@ -62,33 +62,36 @@ impl fmt::Display for Health {
             self.reachable(),
             self.0.len()
         )?;
-        let failures = by_cause(self.unreachable());
+        let failures = by_cause(self.unreachable()).into_iter();
+        let failures = Vec::from_iter(failures.map(|(who, cause)| format!("{who}: {cause}")));
         if !failures.is_empty() {
             write!(formatter, " ({})", failures.join("; "))?;
         }
         // A replica's first trouble is the cause of its others.
         let mut firsts = Vec::from_iter(self.troubles());
         firsts.dedup_by_key(|(id, _)| *id);
-        (by_cause(firsts).iter()).try_for_each(|trouble| write!(formatter, "; {trouble}"))
+        (by_cause(firsts).iter())
+            .try_for_each(|(who, trouble)| write!(formatter, "; {who}: {trouble}"))
     }
 }
 
-/// Each different cause after the replicas that share it, as in `replicas 2, 3: no answer`.
-fn by_cause<T: PartialEq + fmt::Display>(
-    causes: impl IntoIterator<Item = (ReplicaId, T)>,
-) -> Vec<String> {
-    let mut groups: Vec<(T, Vec<String>)> = Vec::new();
+/// Each different cause, with the replicas that share it, as in `replicas 0, 2`.
+#[doc(hidden)]
+pub fn by_cause<T: PartialEq>(
+    causes: impl IntoIterator<Item = (impl ToString, T)>,
+) -> Vec<(String, T)> {
+    let mut groups: Vec<(Vec<String>, T)> = Vec::new();
     for (id, cause) in causes {
-        match groups.iter_mut().find(|(known, _)| *known == cause) {
-            Some((_, ids)) => ids.push(id.to_string()),
-            None => groups.push((cause, vec![id.to_string()])),
+        match groups.iter_mut().find(|(_, known)| *known == cause) {
+            Some((ids, _)) => ids.push(id.to_string()),
+            None => groups.push((vec![id.to_string()], cause)),
         }
     }
-    let describe = |(cause, ids): (T, Vec<String>)| {
+    let name = |(ids, cause): (Vec<String>, T)| {
         let plural = if ids.len() > 1 { "s" } else { "" };
-        format!("replica{plural} {}: {cause}", ids.join(", "))
+        (format!("replica{plural} {}", ids.join(", ")), cause)
     };
-    groups.into_iter().map(describe).collect()
+    groups.into_iter().map(name).collect()
 }
 
 /// The current [`Health`], written by the tasks that hold the connections.

@@ -29,7 +29,7 @@ pub use alea_wire::ReplicaId;
 pub use alea_wire::client::Status;
 pub use alea_wire::health::Trouble;
 pub use error::{Error, LinkError};
-pub use health::Health;
+pub use health::{Health, by_cause};
 pub use read::{Block, Reader};
 pub use status::{Observer, replica_status, status};
 pub use submit::{Client, Confirmation, Options, Pending, Transactions};

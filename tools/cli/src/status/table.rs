@@ -5,7 +5,7 @@ use std::time::Duration;
 use alea_client::{ClientConfig, LinkError, Status};
 
 use super::hashes_agree;
-use crate::diagnosis::{Answer, by_cause};
+use crate::diagnosis::Answer;
 use crate::terminal::grouped;
 
 const GAP: &str = "  ";
@@ -116,7 +116,7 @@ fn causes(answers: &[Answer]) -> Vec<String> {
         };
         causes.into_iter().map(move |cause| (id, cause))
     });
-    let causes = by_cause(each).into_iter();
+    let causes = alea_client::by_cause(each).into_iter();
     let fork = "Replicas at the same position report different hashes: at least one is faulty.";
     let fork = (!hashes_agree(answers.iter().flatten())).then(|| fork.into());
     (fork
