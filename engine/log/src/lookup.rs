@@ -447,7 +447,7 @@ fn from_round(blocks: &[Indexed], round: Round) -> &[Indexed] {
     &blocks[blocks.partition_point(|block| block.header.ledger.round <= round)..]
 }
 
-/// A peer can ask another replica, so to a peer what is damaged is just not here.
+/// A sector that cannot be read counts as damage.
 fn absent_if_unreadable<T>(result: Result<Option<T>, Error>) -> Result<Option<T>, Error> {
     match result {
         Err(Error::Io { cause, .. }) if cause.raw_os_error() == Some(EIO) => Ok(None),
@@ -455,6 +455,7 @@ fn absent_if_unreadable<T>(result: Result<Option<T>, Error>) -> Result<Option<T>
     }
 }
 
+/// A peer can ask another replica, so to a peer what is damaged is just not here.
 fn absent_if_damaged<T>(result: Result<Option<T>, Error>) -> Result<Option<T>, Error> {
     match result {
         Err(Error::Damaged { .. }) => Ok(None),

@@ -1,8 +1,9 @@
 //! Letting old segments go: when retention says so, when the disk is short, or when they are gone.
 //!
 //! A log keeps its blocks, and the groups of the deduplication window, from its latest checkpoint
-//! on, or from a peer's if that is later, because a peer that comes back can start only at a checkpoint. If that holds retention back,
-//! it says so, and its replica signs no batches until a checkpoint has come.
+//! on, or from a peer's if that is later, because a peer that comes back can start only at a
+//! checkpoint. If that holds retention back, it says so, and its replica signs no batches until a
+//! checkpoint has come.
 //!
 //! Outside a roll, files are removed first, because the new snapshot may need their room. A crash
 //! in between leaves a snapshot that lists missing segments, and those count as pruned.
