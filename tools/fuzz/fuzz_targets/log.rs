@@ -9,7 +9,10 @@ use alea_log::fuzz::edit_and_use;
 use alea_log::{Identity, MemoryDisk};
 use alea_wire::{ClusterId, Committee, Parameters, Preset, ReplicaId};
 
-const DIRECTORY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../engine/log/tests/format-1");
+const DIRECTORY: &str = concat!(
+    env!("CARGO_MANIFEST_DIR"),
+    "/../../engine/log/tests/format-1"
+);
 
 static FILES: LazyLock<Vec<(String, Vec<u8>)>> = LazyLock::new(|| {
     let entries = fs::read_dir(DIRECTORY).unwrap().map(Result::unwrap);
