@@ -2,11 +2,10 @@
 
 use std::path::PathBuf;
 
+use alea_command::failure::Outcome;
+use alea_command::terminal::{quoted, say};
 use alea_config::{Cluster, Layout, credentials};
 use alea_crypto::LinkPublicKey;
-
-use crate::failure::Outcome;
-use crate::terminal::{quoted, say};
 
 const RELOAD: &str = "A running replica takes the change on SIGHUP (systemctl reload alea).";
 

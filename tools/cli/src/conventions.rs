@@ -6,12 +6,11 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
+use alea_command::failure::{Failure, Outcome};
+use alea_command::values;
 use clap::builder::{PathBufValueParser, TypedValueParser, ValueParser};
 use clap::error::ErrorKind;
 use clap::{Arg, Command, Parser};
-
-use crate::failure::{Failure, Outcome};
-use crate::values;
 
 const CONFIG_VARIABLE: &str = "ALEA_CONFIG";
 

@@ -3,11 +3,10 @@
 use std::time::{Duration, Instant};
 
 use alea_client::{Block, ClientConfig, Error, Reader};
+use alea_command::diagnosis::{Answer, Diagnosis, NOTICE_AFTER};
+use alea_command::failure::Outcome;
+use alea_command::terminal::note;
 use alea_wire::ReplicaId;
-
-use crate::diagnosis::{Answer, Diagnosis, NOTICE_AFTER};
-use crate::failure::Outcome;
-use crate::terminal::note;
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(200);
 /// The longest pause before dialling the one replica again.

@@ -2,12 +2,11 @@
 
 use std::path::PathBuf;
 
+use alea_command::failure::Outcome;
+use alea_command::terminal::{note, quoted, say};
+use alea_command::{dealing, values};
 use alea_config::{BASE_PORT_DEFAULT, Deal, Layout, ReplicaConfig, ceremony};
 use alea_wire::ReplicaId;
-
-use crate::failure::Outcome;
-use crate::terminal::{note, quoted, say};
-use crate::{init, run, values};
 
 /// Make a cluster's keys together, so that no machine ever holds another's secret
 #[derive(clap::Args)]
@@ -50,7 +49,7 @@ enum Step {
         #[arg(long, value_name = "P", default_value_t = BASE_PORT_DEFAULT, value_parser = values::whole::<u16>)]
         base_port: u16,
         #[command(flatten)]
-        parameters: init::Parameters,
+        parameters: dealing::Parameters,
     },
     /// With everyone's hello file in the directory, write deal-I.toml
     Deal(Place),
@@ -99,7 +98,7 @@ fn finish(place: &Place) -> Outcome {
     let config = layout.replica(ReplicaId(place.id));
     let replica = ReplicaConfig::load(&config)?;
     if !is_repeat {
-        alea_engine::create_data_directory(&replica).map_err(run::failure)?;
+        alea_engine::create_data_directory(&replica)?;
     } else if !replica.data.exists() {
         // The replica may have voted since. With a fresh directory it would vote again, differently.
         note(format!(

@@ -5,13 +5,12 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use alea_client::ClientConfig;
+use alea_command::children::{self, Replica};
+use alea_command::failure::{Failure, Outcome};
+use alea_command::terminal::{counted, interruption, quoted, say};
+use alea_command::{cores, dealing, values};
 use alea_config::{Deal, Layout, ReplicaConfig};
 use alea_wire::ReplicaId;
-
-use crate::children::{self, Replica};
-use crate::failure::{Failure, Outcome};
-use crate::terminal::{counted, interruption, quoted, say};
-use crate::{cores, init, values};
 
 /// Run a whole cluster on this machine, until Ctrl-C
 #[derive(clap::Args)]
@@ -32,7 +31,7 @@ pub struct Arguments {
     #[arg(long, value_name = "P", value_parser = values::whole::<u16>)]
     base_port: Option<u16>,
     #[command(flatten)]
-    parameters: init::Parameters,
+    parameters: dealing::Parameters,
 }
 
 pub async fn execute(arguments: Arguments) -> Outcome {
@@ -63,14 +62,11 @@ pub async fn execute(arguments: Arguments) -> Outcome {
     for id in committee.replicas() {
         // Each `auto` would take the whole machine. A map that the user wrote is left alone.
         let is_auto = ReplicaConfig::load(layout.replica(id))?.cores == "auto";
-        let flags =
+        let cores =
             is_auto.then(|| format!("--cores={}", cores::share(id.index(), committee.size())));
-        replicas.push(Replica::spawn(
-            &layout,
-            id,
-            flags.as_slice(),
-            Stdio::null(),
-        )?);
+        let mut command = children::dependent(&children::this_program()?);
+        command.arg("run").args(cores).stdout(Stdio::null());
+        replicas.push(Replica::spawn(&mut command, &layout, id)?);
     }
     let outcome = tokio::select! {
         outcome = supervise(&mut replicas, &config, &arguments.dir) => outcome,
@@ -98,7 +94,7 @@ fn create(arguments: &Arguments) -> Outcome {
                 .and("Choose another --base-port."),
         );
     }
-    init::create(&deal, &arguments.dir).map(drop)
+    dealing::create(&deal, &arguments.dir).map(drop)
 }
 
 /// A flag that contradicts the existing cluster is an error, rather than ignored.

@@ -1,37 +1,27 @@
 //! The `alea` command. Results go to standard output, progress and logs to standard error.
 
 mod allocator;
-mod bench;
-mod children;
 mod client;
 mod conventions;
-mod cores;
 mod cursor;
-mod diagnosis;
 mod dkg;
 mod doctor;
 mod export;
-mod failure;
-mod figures;
 mod init;
 mod local;
-mod loopback;
 mod run;
-mod sim;
 mod status;
 mod submit;
 mod tail;
-mod terminal;
-mod values;
 mod verify;
 
 use std::process::ExitCode;
 
+use alea_command::failure::{Failure, Outcome};
+use alea_command::{block_on, terminal};
 use clap::error::ErrorKind;
 use clap::{CommandFactory, Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
-
-use failure::{Context, Failure, Outcome};
 
 /// Asynchronous Byzantine atomic broadcast: replicas that put transactions into one order
 #[derive(Parser)]
@@ -65,12 +55,8 @@ enum Command {
     Status(status::Arguments),
     Export(export::Arguments),
     Verify(verify::Arguments),
-    Bench(bench::Arguments),
-    Tune(bench::tune::Arguments),
-    Soak(bench::soak::Arguments),
-    Rehearse(bench::rehearse::Arguments),
-    Sim(sim::Arguments),
-    Figures(figures::Arguments),
+    #[command(flatten)]
+    Lab(Box<alea_lab::Command>),
     Dkg(dkg::Arguments),
     Client(client::Arguments),
     Doctor(doctor::Arguments),
@@ -80,8 +66,14 @@ enum Command {
         /// The shell
         shell: clap_complete::Shell,
     },
-    #[command(hide = true)]
-    Scratch(bench::scratch::Arguments),
+    /// Run a replica that plays a part in a benchmark. Not for real clusters
+    #[command(name = alea_lab::Part::COMMAND, hide = true)]
+    LabReplica {
+        #[command(flatten)]
+        run: run::Arguments,
+        #[command(flatten)]
+        part: alea_lab::Part,
+    },
 }
 
 fn main() -> ExitCode {
@@ -96,19 +88,14 @@ fn dispatch(command: Command) -> Outcome {
     start_logging()?;
     match command {
         Command::Init(arguments) => init::execute(arguments),
-        Command::Run(arguments) => run::execute(arguments),
+        Command::Run(arguments) => block_on(run::execute(arguments)),
         Command::Local(arguments) => block_on(local::execute(arguments)),
         Command::Submit(arguments) => block_on(submit::execute(arguments)),
         Command::Tail(arguments) => block_on(tail::execute(arguments)),
         Command::Status(arguments) => block_on(status::execute(arguments)),
-        Command::Bench(arguments) => block_on(bench::execute(arguments)),
-        Command::Tune(arguments) => block_on(bench::tune::execute(arguments)),
-        Command::Soak(arguments) => block_on(bench::soak::execute(arguments)),
-        Command::Rehearse(arguments) => block_on(bench::rehearse::execute(arguments)),
         Command::Export(arguments) => block_on(export::execute(arguments)),
         Command::Verify(arguments) => verify::execute(arguments),
-        Command::Sim(arguments) => sim::execute(arguments),
-        Command::Figures(arguments) => figures::execute(arguments),
+        Command::Lab(command) => command.execute(),
         Command::Dkg(arguments) => dkg::execute(arguments),
         Command::Client(arguments) => client::execute(arguments),
         Command::Doctor(arguments) => doctor::execute(arguments),
@@ -122,7 +109,9 @@ fn dispatch(command: Command) -> Outcome {
             );
             terminal::write(&script)
         }
-        Command::Scratch(arguments) => bench::scratch::execute(arguments),
+        Command::LabReplica { run, part } => block_on(run::attend(run, move |builder, config| {
+            part.apply(builder, config)
+        })),
     }
 }
 
@@ -173,18 +162,6 @@ fn start_logging() -> Outcome {
         _ => return Err(Failure::usage("ALEA_LOG_FORMAT must be text or json")),
     }
     Ok(())
-}
-
-/// Runs a command on this thread alone, which leaves the other cores to the replicas.
-fn block_on(command: impl Future<Output = Outcome>) -> Outcome {
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()
-        .context("cannot start")?;
-    let outcome = runtime.block_on(command);
-    // A name lookup that hangs must not delay the exit.
-    runtime.shutdown_background();
-    outcome
 }
 
 #[cfg(test)]

@@ -5,7 +5,9 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use alea_baselines::{Baseline, Kind, control_bytes_max};
+use alea_command::failure::{Context, Outcome};
+use alea_command::terminal::interruption;
+use alea_command::values;
 use alea_config::{ConfigError, ReplicaConfig};
 use alea_engine::serving::{Notice, Port};
 use alea_engine::{Builder, Handle, Replica};
@@ -13,10 +15,6 @@ use alea_http::{Reloader, Server};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_blocking;
-
-use crate::failure::{Context, Failure, Outcome};
-use crate::terminal::interruption;
-use crate::values;
 
 /// Run one replica, until SIGINT or SIGTERM
 #[derive(clap::Args)]
@@ -42,25 +40,25 @@ pub struct Arguments {
     /// Bring back a replica whose data directory is lost
     #[arg(long)]
     rejoin: bool,
-    /// How `alea bench` starts a baseline, on a fresh cluster. Not for real clusters
-    #[arg(long, hide = true, value_parser = Kind::ALL.map(Kind::name))]
-    bench_protocol: Option<String>,
-    #[command(flatten)]
-    faults: crate::bench::faulty::Flags,
 }
 
-pub fn execute(arguments: Arguments) -> Outcome {
-    crate::block_on(attend(Arc::new(arguments)))
+pub async fn execute(arguments: Arguments) -> Outcome {
+    attend(arguments, |builder, _| builder).await
 }
 
-/// Serves HTTP and signals on this thread, which is not pinned, until the replica ends.
-async fn attend(arguments: Arc<Arguments>) -> Outcome {
+/// Serves HTTP and signals on this thread, which is not pinned, until the replica ends. `adjust`
+/// has the last word on how it is built.
+pub async fn attend(
+    arguments: Arguments,
+    adjust: impl FnOnce(Builder, &ReplicaConfig) -> Builder + Send + 'static,
+) -> Outcome {
+    let arguments = Arc::new(arguments);
     // Before anything that takes time: a SIGHUP from here on is kept, and acted on after the start.
     let mut hang_up = signal(SignalKind::hangup()).context("cannot catch signals")?;
     let mut interrupted = pin!(interruption()?);
     let starting = spawn_blocking({
         let arguments = arguments.clone();
-        move || start(&arguments)
+        move || start(&arguments, adjust)
     });
     let (config, replica, http) = tokio::select! {
         started = starting => started.context("the start panicked")??,
@@ -88,7 +86,7 @@ async fn attend(arguments: Arc<Arguments>) -> Outcome {
         std::future::pending().await
     };
     tokio::select! {
-        ended = ended => ended.context("the replica panicked")?.map_err(failure),
+        ended = ended => Ok(ended.context("the replica panicked")??),
         never = until_interrupted => never,
     }
 }
@@ -104,23 +102,17 @@ impl Arguments {
     }
 }
 
-fn start(arguments: &Arguments) -> Outcome<(ReplicaConfig, Replica, Server)> {
+fn start(
+    arguments: &Arguments,
+    adjust: impl FnOnce(Builder, &ReplicaConfig) -> Builder,
+) -> Outcome<(ReplicaConfig, Replica, Server)> {
     let config = load_once_resolved(arguments)?;
     let mut builder = Builder::new(config.clone());
     if arguments.rejoin {
         builder = builder.rejoin_or_refuse();
     }
-    let mut builder = arguments.faults.apply(builder);
-    if let Some(kind) = arguments.bench_protocol.as_deref().and_then(Kind::named) {
-        let limit = control_bytes_max(&config.cluster.parameters());
-        builder = builder.protocol(kind.name(), limit, move |settings, recovered| {
-            let is_fresh = recovered.delivered.0 == 0 && recovered.votes.is_empty();
-            assert!(is_fresh, "a baseline needs a cluster that has never run");
-            Box::new(Baseline::new(kind, settings))
-        });
-    }
-    let replica = builder.start().map_err(failure)?;
-    let http = Server::bind(&config).map_err(failure)?;
+    let replica = adjust(builder, &config).start()?;
+    let http = Server::bind(&config)?;
     Ok((config, replica, http))
 }
 
@@ -196,13 +188,5 @@ fn fixed_settings(config: &ReplicaConfig) -> [(&'static str, String); 12] {
 fn tell_systemd(states: &[NotifyState]) {
     if let Err(cause) = sd_notify::notify(states) {
         tracing::warn!(%cause, "cannot notify systemd");
-    }
-}
-
-pub fn failure(error: alea_engine::Error) -> Failure {
-    if error.is_configuration() {
-        Failure::usage(error)
-    } else {
-        Failure::failed(error)
     }
 }

@@ -5,13 +5,13 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use alea_client::{Block, ClientConfig, Error, Health};
+use alea_command::diagnosis::{Diagnosis, joined};
+use alea_command::failure::Outcome;
+use alea_command::terminal::{note, printable, write};
+use alea_command::values;
 use alea_wire::ReplicaId;
 
 use crate::cursor::{Cursor, Silence, advice, vouched_end};
-use crate::diagnosis::{Diagnosis, joined};
-use crate::failure::Outcome;
-use crate::terminal::{note, printable, write};
-use crate::values;
 
 /// How long a replica gets to say where the log ends, when others can say it too.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(2);

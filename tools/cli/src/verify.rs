@@ -4,14 +4,14 @@ use std::fs::{File, TryLockError};
 use std::io::{BufReader, Read};
 use std::path::{Path, PathBuf};
 
+use alea_command::failure::{Context, Failure, Outcome};
+use alea_command::terminal::{counted, printable, quoted, say};
 use alea_config::Cluster;
 use alea_log::StdDisk;
 use serde::Serialize;
 
 use crate::conventions::{self, is_standard};
 use crate::export::format;
-use crate::failure::{Context, Failure, Outcome};
-use crate::terminal::{counted, printable, quoted, say};
 
 /// Check a replica's data directory, or a file from `alea export`
 #[derive(clap::Args)]

@@ -6,10 +6,10 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use alea_command::terminal::quoted;
 use rustix::fs::{OFlags, fcntl_setfl, statvfs};
 
 use super::{Finding, Verdict};
-use crate::terminal::quoted;
 
 const PAGE: usize = 4096;
 const LARGE: usize = 4 << 20;

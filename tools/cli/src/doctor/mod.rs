@@ -8,11 +8,10 @@ mod start;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
+use alea_command::failure::{Failure, Outcome};
+use alea_command::terminal::{counted, printable, quoted, say};
 use alea_config::ReplicaConfig;
 use serde::Serialize;
-
-use crate::failure::{Failure, Outcome};
-use crate::terminal::{counted, printable, quoted, say};
 
 /// Check this machine, and with --config a replica's files and peers
 #[derive(clap::Args)]

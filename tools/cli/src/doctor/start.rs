@@ -1,11 +1,11 @@
 //! What `alea run` checks at its start, through the same code.
 
+use alea_command::terminal::grouped;
 use alea_config::ReplicaConfig;
 use alea_engine::checks::{self, Stored};
 use alea_engine::serving::Port;
 
 use super::{Finding, Verdict};
-use crate::terminal::grouped;
 
 pub fn system_calls() -> Finding {
     match checks::system_calls() {

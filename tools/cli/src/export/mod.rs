@@ -7,14 +7,14 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use alea_client::{ClientConfig, Observer};
+use alea_command::diagnosis::{Diagnosis, NOTICE_AFTER};
+use alea_command::failure::{Context, Failure, Outcome};
+use alea_command::terminal::{counted, interruption, note, quoted, say};
+use alea_command::values;
 use alea_wire::Checkpoint;
 
 use crate::conventions::is_standard;
 use crate::cursor::{Cursor, Silence, vouched_end};
-use crate::diagnosis::{Diagnosis, NOTICE_AFTER};
-use crate::failure::{Context, Failure, Outcome};
-use crate::terminal::{counted, interruption, note, quoted, say};
-use crate::values;
 use format::Point;
 
 const STATUS_TIMEOUT: Duration = Duration::from_secs(5);

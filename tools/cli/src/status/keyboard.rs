@@ -3,14 +3,13 @@
 use std::io::{IsTerminal, stdin, stdout};
 use std::time::Duration;
 
+use alea_command::failure::{Context, Outcome};
+use alea_command::terminal::interruption;
 use rustix::process::{Signal, getpgrp, getpid, kill_process};
 use rustix::termios::{
     LocalModes, OptionalActions, SpecialCodeIndex, Termios, tcgetattr, tcgetpgrp, tcsetattr,
 };
 use tokio::signal::unix::{SignalKind, signal};
-
-use crate::failure::{Context, Outcome};
-use crate::terminal::interruption;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 

@@ -8,13 +8,13 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use alea_client::{ClientConfig, Error, Observer, Status};
+use alea_command::diagnosis::{Answer, Diagnosis};
+use alea_command::failure::Outcome;
+use alea_command::terminal::{say, write};
+use alea_command::values;
 use alea_wire::ReplicaId;
 use serde_json::{Map, Value, json};
 
-use crate::diagnosis::{Answer, Diagnosis};
-use crate::failure::Outcome;
-use crate::terminal::{say, write};
-use crate::values;
 use table::Room;
 
 /// The width of `--watch` when its output is not a terminal, or one that does not tell.
@@ -79,34 +79,12 @@ pub async fn execute(arguments: Arguments) -> Outcome {
     })?;
     let diagnosis = Diagnosis::of(&config, &answers).only(only);
     if only.is_none() && !arguments.all {
-        return require_ordering(&config, &diagnosis);
+        return diagnosis.require_ordering();
     }
     match diagnosis.is_healthy() {
         true => Ok(()),
         false => Err(diagnosis.failure("not healthy", "Start what is down.")),
     }
-}
-
-/// Fails unless a quorum answers, whatever it says: replicas that have just started have troubles.
-pub fn require_quorum(config: &ClientConfig, answers: &[Answer]) -> Outcome {
-    let diagnosis = Diagnosis::of(config, answers);
-    if diagnosis.reachable() >= config.cluster.committee().quorum() {
-        return Ok(());
-    }
-    require_ordering(config, &diagnosis)
-}
-
-fn require_ordering(config: &ClientConfig, diagnosis: &Diagnosis<'_>) -> Outcome {
-    if diagnosis.can_order() {
-        return Ok(());
-    }
-    let quorum = config.cluster.committee().quorum();
-    let could_not = match diagnosis.reachable() < quorum {
-        true => "no quorum answers",
-        false => "the cluster cannot order",
-    };
-    let if_down = format!("Ordering needs {quorum}. Start the missing replicas.");
-    Err(diagnosis.failure(could_not, &if_down))
 }
 
 /// The size of the terminal that standard output goes to, less a line for the cursor.
@@ -149,16 +127,6 @@ async fn watch(config: &ClientConfig, timeout: Duration) -> Outcome {
     }
 }
 
-/// Whether no two replicas at the same position have different hashes.
-pub fn hashes_agree<'a>(statuses: impl Iterator<Item = &'a Status> + Clone) -> bool {
-    let ledgers = statuses.map(|status| status.ledger);
-    ledgers.clone().all(|a| {
-        ledgers
-            .clone()
-            .all(|b| a.position != b.position || a.log_hash == b.log_hash)
-    })
-}
-
 fn to_json(config: &ClientConfig, answers: &[Answer]) -> Value {
     let replicas = config.cluster.replicas.iter().zip(answers).map(|(replica, answer)| {
         let status = answer.as_ref().ok();
@@ -181,4 +149,44 @@ fn to_json(config: &ClientConfig, answers: &[Answer]) -> Value {
     });
     let healthy = Diagnosis::of(config, answers).can_order();
     json!({ "healthy": healthy, "quorum": config.cluster.committee().quorum(), "replicas": replicas.collect::<Vec<_>>() })
+}
+
+#[cfg(test)]
+mod tests {
+    use alea_client::Trouble;
+    use alea_config::{Deal, Layout};
+
+    use super::*;
+
+    /// A client of four replicas on `host`, which it never dials.
+    pub fn config(host: &str) -> ClientConfig {
+        let (directory, mut deal) = (tempfile::tempdir().unwrap(), Deal::default());
+        deal.hosts = vec![host.into()];
+        deal.write(&directory).unwrap();
+        ClientConfig::load(Layout::new(directory.path()).client()).unwrap()
+    }
+
+    pub fn answer(trouble: Option<Trouble>) -> Answer {
+        Ok(Status {
+            rejoining: matches!(trouble, Some(Trouble::Rejoining { .. })),
+            counters: trouble.map_or(Vec::new(), Trouble::counters),
+            ..Status::default()
+        })
+    }
+
+    #[test]
+    fn a_quorum_that_answers_cannot_order_while_it_has_troubles() {
+        let config = config("localhost");
+        let stuck = Some(Trouble::StuckDisk { seconds: 9 });
+        let diagnose = |other| Diagnosis::of(&config, &[other, None, stuck, None].map(answer));
+        let voting = diagnose(Some(Trouble::Rejoining { votes: true }));
+        assert!(voting.can_order() && !voting.is_healthy());
+        assert!(voting.only(Some(ReplicaId(1))).is_healthy());
+        let silent = diagnose(Some(Trouble::Rejoining { votes: false }));
+        assert!(!silent.can_order() && !silent.remedy("Start").contains("Start"));
+        assert_eq!(
+            diagnose(stuck).to_string(),
+            "4 of 4 replicas are reachable; replicas 0, 2: its disk has been stuck for 9 s"
+        );
+    }
 }

@@ -3,10 +3,8 @@
 use std::time::Duration;
 
 use alea_client::{ClientConfig, LinkError, Status};
-
-use super::hashes_agree;
-use crate::diagnosis::Answer;
-use crate::terminal::grouped;
+use alea_command::diagnosis::{Answer, hashes_agree};
+use alea_command::terminal::grouped;
 
 const GAP: &str = "  ";
 /// Each column's title, its least width, and whether it holds numbers.
@@ -185,7 +183,7 @@ mod tests {
     use alea_client::Trouble;
 
     use super::*;
-    use crate::diagnosis::tests::{answer, config};
+    use crate::status::tests::{answer, config};
 
     #[test]
     fn the_table_fits_any_screen_and_keeps_the_causes() {

@@ -9,15 +9,15 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use alea_client::{Client, ClientConfig, Options, Pending, Transactions};
+use alea_command::diagnosis::{Diagnosis, NOTICE_AFTER};
+use alea_command::failure::{Context, Failure, Outcome};
+use alea_command::terminal::{counted, note, quoted, say};
+use alea_command::values;
 use alea_wire::ReplicaId;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use crate::conventions::{self, is_standard};
-use crate::diagnosis::{Diagnosis, NOTICE_AFTER};
-use crate::failure::{Context, Failure, Outcome};
-use crate::terminal::{counted, note, quoted, say};
-use crate::values;
 use input::{Format, Input};
 
 const QUEUED_CONFIRMATIONS: usize = 4096;

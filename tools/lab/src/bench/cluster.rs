@@ -1,0 +1,43 @@
+//! The fresh cluster that the flags of `alea bench` describe.
+
+use alea_client::ClientConfig;
+use alea_command::children::{dependent, this_program};
+use alea_command::failure::Outcome;
+use alea_wire::ReplicaId;
+
+use super::Arguments;
+use crate::replica::{Part, faulty};
+use crate::testbed::Testbed;
+
+/// Starts the replicas that `--crash` leaves, without waiting for them to link up.
+pub fn start(arguments: &Arguments) -> Outcome<(Testbed, ClientConfig)> {
+    let (replicas, live) = (arguments.replicas, arguments.replicas - arguments.crash);
+    let parent = arguments.dir.as_deref();
+    let (mut testbed, config) = Testbed::dealt(replicas, live, &arguments.parameters, parent)?;
+    for id in config.cluster.committee().replicas().take(live) {
+        let map = arguments.cores.clone();
+        let map = map.unwrap_or_else(|| arguments.shape.map(id.index(), live));
+        let mut command = dependent(&this_program()?);
+        command.args(part(arguments, id).words());
+        command.arg(format!("--cores={map}"));
+        command.args((arguments.batch_size).map(|size| format!("--batch-size={size}")));
+        command.args((arguments.pipeline).map(|depth| format!("--pipeline={depth}")));
+        testbed.spawn(&mut command, id)?;
+    }
+    Ok((testbed, config))
+}
+
+/// With `--faulty`, that is the last live replica.
+pub fn is_faulty(arguments: &Arguments, id: ReplicaId) -> bool {
+    arguments.faulty.is_some() && id.index() + 1 == arguments.replicas - arguments.crash
+}
+
+fn part(arguments: &Arguments, id: ReplicaId) -> Part {
+    let is_faulty = is_faulty(arguments, id);
+    Part {
+        baseline: arguments.baseline().map(String::from),
+        fault: arguments.faulty.filter(|_| is_faulty),
+        proof_delay: arguments.proof_delay.filter(|_| is_faulty),
+        refuse_invalid: !is_faulty && arguments.faulty == Some(faulty::Kind::InvalidBatches),
+    }
+}

@@ -1,0 +1,37 @@
+//! Reports to standard output, and charts to files.
+
+use std::fmt::Display;
+use std::path::Path;
+
+use alea_command::failure::{Context, Failure, Outcome};
+use alea_command::terminal::{note, quoted, say};
+use alea_plot::Chart;
+use serde::Serialize;
+
+/// Prints one JSON object, or else text that a blank line sets off from the progress above it.
+pub fn say_report(report: &(impl Serialize + Display), json: bool) -> Outcome {
+    say(match json {
+        true => serde_json::to_string(report).context("cannot write JSON")?,
+        false => format!("\n{report}"),
+    })
+}
+
+/// Refuses a place that cannot be written, before minutes are spent on filling it.
+pub fn check_output(output: &Path) -> Outcome {
+    let directory = output.parent().unwrap_or(Path::new("."));
+    tempfile::NamedTempFile::new_in(directory)
+        .map(drop)
+        .map_err(|cause| {
+            Failure::usage(format!("cannot write {}: {}", quoted(output), cause.kind()))
+                .and("Name another place with --output.")
+        })
+}
+
+pub fn write_chart(chart: &Chart, output: &Path) -> Outcome {
+    chart
+        .write(output)
+        .context(&format!("cannot write {}", quoted(output)))?;
+    let [svg, csv] = ["svg", "csv"].map(|extension| quoted(&output.with_extension(extension)));
+    note(format!("Wrote {svg} and {csv}."));
+    Ok(())
+}

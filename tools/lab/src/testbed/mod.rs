@@ -1,0 +1,185 @@
+//! A throwaway cluster of child processes, and what it takes to load and measure one.
+
+pub mod build;
+pub mod load;
+pub mod loopback;
+pub mod scratch;
+pub mod shape;
+pub mod usage;
+
+use std::net::TcpListener;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use alea_client::ClientConfig;
+use alea_command::children::Replica;
+use alea_command::failure::{Failure, Outcome};
+use alea_command::terminal::interruption;
+use alea_command::{cores, dealing};
+use alea_config::{Deal, Layout, SEGMENT_BYTES_DEFAULT};
+use alea_wire::ReplicaId;
+use rand::seq::SliceRandom;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::task::LocalSet;
+
+use build::Build;
+use scratch::Scratch;
+use usage::Usage;
+
+/// Blocks of ports below the range that Linux gives to outgoing connections.
+const PORTS: std::ops::Range<u16> = 20_480..32_256;
+const PORT_BLOCK: u16 = 512;
+
+/// Fields drop in order: the replicas must end before their directory goes.
+pub struct Testbed {
+    pub replicas: Vec<Replica>,
+    /// The replica killed on purpose, with what it had used by then.
+    killed: Option<(Replica, Usage)>,
+    scratch: Scratch,
+    _port_claim: TcpListener,
+}
+
+impl Testbed {
+    /// A directory under `parent`, and the first of enough free ports for `replicas`.
+    fn empty(replicas: usize, parent: Option<&Path>) -> Outcome<(Self, u16)> {
+        let scratch = Scratch::new(parent)?;
+        let (base_port, port_claim) = claim_ports(replicas)?;
+        let testbed = Self {
+            replicas: Vec::new(),
+            killed: None,
+            scratch,
+            _port_claim: port_claim,
+        };
+        Ok((testbed, base_port))
+    }
+
+    /// Writes the files of a cluster of which `live` replicas will run, and starts nothing.
+    pub fn dealt(
+        replicas: usize,
+        live: usize,
+        parameters: &dealing::Parameters,
+        parent: Option<&Path>,
+    ) -> Outcome<(Self, ClientConfig)> {
+        let (testbed, base_port) = Self::empty(replicas, parent)?;
+        let mut deal = Deal::default();
+        (deal.replicas, deal.base_port) = (replicas, base_port);
+        let affordable = testbed.scratch.free_bytes() / 2 / live as u64;
+        deal.retention_bytes = (deal.retention_bytes).min(affordable.max(SEGMENT_BYTES_DEFAULT));
+        parameters.apply(&mut deal);
+        dealing::create(&deal, &testbed.scratch.path)?;
+        let config = ClientConfig::load(testbed.layout().client())?;
+        Ok((testbed, config))
+    }
+
+    /// Has `build` write the files of a cluster, with `flags` for its `init`, and starts nothing.
+    /// As many ports again are free after those of the replicas.
+    pub fn made_by(
+        build: &Build,
+        replicas: usize,
+        flags: &[&str],
+        parent: Option<&Path>,
+    ) -> Outcome<(Self, ClientConfig)> {
+        let (testbed, base_port) = Self::empty(2 * replicas, parent)?;
+        let mut init = build.command();
+        init.args(["init", "--dir"]).arg(&testbed.scratch.path);
+        init.args(flags).arg(format!("--replicas={replicas}"));
+        build.output(init.arg(format!("--base-port={base_port}")))?;
+        let config = ClientConfig::load(testbed.layout().client())?;
+        Ok((testbed, config))
+    }
+
+    /// Starts replica `id` of `replicas` from `build`, on its share of the CPUs.
+    pub fn launch(&mut self, build: &Build, id: ReplicaId, replicas: usize) -> Outcome {
+        let cores = format!("--cores={}", cores::share(id.index(), replicas));
+        self.spawn(build.command().args(["run", &cores]), id)
+    }
+
+    /// Starts replica `id` by `command`, which lacks only `--config`, and adds it to `replicas`.
+    pub fn spawn(&mut self, command: &mut Command, id: ReplicaId) -> Outcome {
+        let command = command.stdout(self.scratch.lease()?);
+        let replica = Replica::spawn(command, &self.layout(), id)?;
+        self.replicas.push(replica);
+        Ok(())
+    }
+
+    /// Fails if a replica has ended by itself.
+    pub fn check(&mut self) -> Outcome {
+        self.replicas.iter_mut().try_for_each(Replica::check)
+    }
+
+    /// The data directory of replica `id`.
+    pub fn data(&self, id: ReplicaId) -> PathBuf {
+        self.layout().replica(id).with_file_name("data")
+    }
+
+    pub fn layout(&self) -> Layout {
+        Layout::new(&self.scratch.path)
+    }
+
+    /// Kills replica 0, which always has a client.
+    pub fn kill_one(&mut self) {
+        let mut victim = self.replicas.remove(0);
+        let usage = Usage::of(victim.pid()).unwrap_or_default();
+        victim.kill();
+        self.killed = Some((victim, usage));
+    }
+
+    /// `None` without /proc.
+    pub fn usage(&self) -> Option<Usage> {
+        let killed = self
+            .killed
+            .as_ref()
+            .map_or(Usage::default(), |(_, usage)| *usage);
+        self.replicas.iter().try_fold(killed, |total, replica| {
+            let one = Usage::of(replica.pid())?;
+            Some(Usage {
+                cpu_seconds: total.cpu_seconds + one.cpu_seconds,
+                peak_rss_bytes: total.peak_rss_bytes.max(one.peak_rss_bytes),
+            })
+        })
+    }
+}
+
+/// Runs benchmarks until they end or Ctrl-C does.
+pub async fn interruptible<T>(runs: impl Future<Output = Outcome<T>>) -> Outcome<T> {
+    raise_file_limit();
+    let interrupted = interruption()?;
+    let generators = LocalSet::new();
+    tokio::select! {
+        outcome = generators.run_until(runs) => outcome,
+        () = interrupted => Err(Failure::failed("interrupted before the end of the run")),
+    }
+}
+
+/// Every client holds a connection to every replica, which can pass the usual soft limit.
+pub fn raise_file_limit() {
+    let files = getrlimit(Resource::Nofile);
+    let _ = setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: files.maximum,
+            ..files
+        },
+    );
+}
+
+/// Finds a block of free ports. Holding its last port keeps other benchmarks out of it.
+fn claim_ports(replicas: usize) -> Outcome<(u16, TcpListener)> {
+    let bind = |port: u16| TcpListener::bind(("127.0.0.1", port)).ok();
+    let mut blocks: Vec<u16> = PORTS.step_by(PORT_BLOCK.into()).collect();
+    blocks.shuffle(&mut rand::rng());
+    let claim = |base: u16| {
+        let claim = bind(base + PORT_BLOCK - 1)?;
+        (base..)
+            .take(3 * replicas)
+            .all(|port| bind(port).is_some())
+            .then_some((base, claim))
+    };
+    blocks.into_iter().find_map(claim).ok_or_else(|| {
+        Failure::failed(format!(
+            "found no free loopback ports from {} to {}",
+            PORTS.start, PORTS.end
+        ))
+        .and("Check that the loopback interface is up, and end other benchmarks.")
+    })
+}
