@@ -47,7 +47,7 @@ pub use storage::create_data_directory;
 /// What the HTTP interface and the `alea` command need besides. It may change in any release.
 #[doc(hidden)]
 pub mod serving {
-    pub use crate::admission::{Door, Place, Roster};
+    pub use crate::admission::{Door, Place, Roster, Tenancy};
     pub use crate::listening::{Port, Site};
     pub use crate::notice::Notice;
     pub use crate::reading::{Cursor, Interruption, Turn};

@@ -108,7 +108,7 @@ impl Server {
             tokio::spawn(async move {
                 tokio::select! {
                     biased;
-                    () = visitor.displaced() => {}
+                    () = visitor.place.displaced() => {}
                     ended = connect(stream, &service, &visitor) => {
                         ended.unwrap_or_else(|cause| tracing::debug!(%cause, "an HTTP connection ended"));
                     }

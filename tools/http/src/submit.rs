@@ -31,7 +31,7 @@ pub(crate) async fn post(
     builder.push(&transaction).map_err(|_| body::too_large())?;
     drop(transaction);
     let request = builder.request().expect("it has its one transaction");
-    visitor.place().keep_busy();
+    visitor.place.keep_busy();
     // A replica that is known to be unable is not handed more work.
     let outcome = tokio::select! {
         biased;

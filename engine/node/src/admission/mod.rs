@@ -6,9 +6,11 @@
 
 mod limits;
 mod roster;
+mod tenancy;
 
 pub(crate) use limits::Limits;
 pub use roster::{Place, Roster};
+pub use tenancy::Tenancy;
 
 use std::sync::Arc;
 

@@ -49,7 +49,7 @@ struct Seat {
 
 /// A connection's place in a [`Roster`], given up when this is dropped.
 pub struct Place {
-    roster: Arc<Roster>,
+    pub(super) roster: Arc<Roster>,
     key: usize,
     seat: Arc<Seat>,
 }

@@ -2,7 +2,7 @@
 
 use super::connection::Connection;
 use super::follower::Follower;
-use crate::admission::{Place, Roster};
+use crate::admission::{Place, Tenancy};
 use crate::agreement::{self, Replies, Session, Submission};
 use crate::reading::Cursor;
 use crate::shared::{Share, Shared};
@@ -16,7 +16,6 @@ use std::cell::Cell;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::sync::watch;
 
 /// Nothing more is read from a client while this much waits for it to read.
 const UNREAD_REPLY_BYTES: usize = 256 << 10;
@@ -33,7 +32,7 @@ struct Client<'a> {
     replies: Replies,
     share: Share,
     /// It counts as a stranger until its first command shows whether it writes or reads.
-    place: watch::Sender<Arc<Place>>,
+    place: Tenancy,
     /// The number of the frame that is partly in, with memory set aside for the rest.
     mid_frame: Cell<Option<u64>>,
     /// Whether the writer is between replies with none queued.
@@ -61,7 +60,7 @@ pub(super) async fn serve(
         session,
         replies,
         share,
-        place: watch::Sender::new(place),
+        place: Tenancy::new(place),
         mid_frame,
         writer_is_idle,
     };
@@ -69,33 +68,16 @@ pub(super) async fn serve(
         let (from, payload) = client.converse().await?;
         client.follow(from, payload).await
     };
-    if let Err(cause) = serve.or(client.displaced()).await {
+    let displaced = async {
+        client.place.displaced().await;
+        Err(io::Error::other("a newer connection took its place"))
+    };
+    if let Err(cause) = serve.or(displaced).await {
         tracing::debug!(%cause, "a client's connection ended");
     }
 }
 
 impl Client<'_> {
-    /// Fails once a newcomer has taken the place that it has then.
-    async fn displaced(&self) -> io::Result<()> {
-        let mut moves = self.place.subscribe();
-        loop {
-            let place = moves.borrow_and_update().clone();
-            let has_moved = async { moves.changed().await.is_ok() };
-            let is_displaced = async {
-                place.displaced().await;
-                false
-            };
-            if !has_moved.or(is_displaced).await {
-                return Err(io::Error::other("a newer connection took its place"));
-            }
-        }
-    }
-
-    fn move_to(&self, roster: &Arc<Roster>) -> Result<(), String> {
-        self.place.send_replace(roster.admit(self.key)?.into());
-        Ok(())
-    }
-
     /// Serves commands until one asks to read. Returns from where, and whether with payloads.
     async fn converse(&self) -> io::Result<(u64, bool)> {
         self.shared
@@ -134,10 +116,11 @@ impl Client<'_> {
 
     /// Takes a place among the readers, and streams the log.
     async fn follow(&self, position: u64, payload: bool) -> io::Result<()> {
-        if let Err(reason) = self.move_to(&self.shared.admission.client.readers) {
+        let readers = &self.shared.admission.client.readers;
+        if let Err(reason) = self.place.move_to(readers, self.key) {
             return self.send(&Reply::Refused { reason }).await;
         }
-        self.place.borrow().keep_busy();
+        self.place.keep_busy();
         // Any further frame, or the end of the connection or the session, ends the stream.
         self.connection.set_limits(FrameLimits::default());
         let hung_up = async { self.connection.read(async |_| ()).await.map(drop) };
@@ -170,7 +153,7 @@ impl Client<'_> {
                 next = self.replies.0.try_receive();
             }
             self.connection.flush().await?;
-            self.place.borrow().touch();
+            self.place.touch();
             self.writer_is_idle.set(true);
         }
         Err(io::ErrorKind::ConnectionAborted.into())
@@ -197,7 +180,7 @@ impl Client<'_> {
             };
             let (frame, (share, permit)) = self.connection.read(admit).await?;
             drop(share);
-            self.place.borrow().touch();
+            self.place.touch();
             self.mid_frame.set(None);
             // The writer may be stuck on a client that does not read, so it cannot be left to it.
             if self.replies.0.is_closed() {
@@ -207,7 +190,9 @@ impl Client<'_> {
             let command = frame.message().map_err(io::Error::other)?;
             if frames == 1 && !matches!(command, Command::Read { .. }) {
                 let clients = &shared.admission.client.clients;
-                self.move_to(clients).map_err(io::Error::other)?;
+                self.place
+                    .move_to(clients, self.key)
+                    .map_err(io::Error::other)?;
             }
             match command {
                 Command::Submit { first_ticket } => {
