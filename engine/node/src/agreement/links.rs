@@ -1,25 +1,44 @@
 //! The agreement role's ends of the connections to peers.
 
+use crate::notice::Notice;
 use crate::queue::Outbound;
 use alea_protocol::Fault;
 use alea_wire::peer::{Channel, Message, Packet, Snapshot};
 use alea_wire::{Committee, Entry, ReplicaId, ReplicaSet};
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// The most lines in a minute about the link to one peer, however often that peer reconnects.
+/// `alea soak` counts them, and cuts each link about ten times a minute.
+const LINES_PER_MINUTE: u32 = 30;
+
+/// What the log is still owed about the link to one peer.
+struct Story {
+    notice: Notice,
+    /// How often the link came up or went down since the last line.
+    untold: u64,
+}
 
 pub(super) struct Links {
     /// Per peer, per channel.
     outbound: Vec<[Option<Arc<Outbound<Packet>>>; 2]>,
     /// The peers with both connections up.
     pub(super) connected: ReplicaSet,
+    stories: Vec<Story>,
     pub(super) faults: BTreeMap<(ReplicaId, Fault), u64>,
 }
 
 impl Links {
     pub(super) fn new(committee: Committee) -> Self {
+        let story = |_| Story {
+            notice: Notice::at_most(LINES_PER_MINUTE, Duration::from_secs(60)),
+            untold: 0,
+        };
         Self {
             outbound: vec![Default::default(); committee.size()],
             connected: ReplicaSet::default(),
+            stories: committee.replicas().map(story).collect(),
             faults: BTreeMap::new(),
         }
     }
@@ -36,18 +55,32 @@ impl Links {
         self.review(peer);
     }
 
-    /// Logs one line for each change between a working link and none.
+    /// Notes any change between a working link and none.
     pub(super) fn review(&mut self, peer: ReplicaId) {
         let ends = &mut self.outbound[peer.index()];
         for end in ends.iter_mut() {
             end.take_if(|outbound| outbound.is_closed());
         }
-        if ends.iter().all(Option::is_some) {
-            if self.connected.insert(peer) {
-                tracing::info!(peer = peer.0, "connected to a peer");
+        let has_changed = match ends.iter().all(Option::is_some) {
+            true => self.connected.insert(peer),
+            false => self.connected.remove(peer),
+        };
+        self.stories[peer.index()].untold += u64::from(has_changed);
+        self.log_changes(Instant::now());
+    }
+
+    /// Logs the state of each link that has changed, unless it has had its lines for this minute.
+    /// Called now and then, so that the last line about a link comes to be true.
+    pub(super) fn log_changes(&mut self, now: Instant) {
+        for (peer, story) in (0..).zip(&mut self.stories) {
+            if story.untold > 0 && story.notice.is_due_at(now) {
+                let changes = Some(std::mem::take(&mut story.untold)).filter(|&count| count > 1);
+                if self.connected.contains(ReplicaId(peer)) {
+                    tracing::info!(peer, changes, "connected to a peer");
+                } else {
+                    tracing::warn!(peer, changes, "lost a peer");
+                }
             }
-        } else if self.connected.remove(peer) {
-            tracing::warn!(peer = peer.0, "lost a peer");
         }
     }
 
@@ -91,4 +124,42 @@ fn weight(packet: &Packet) -> usize {
         _ => 0,
     };
     payload + control
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::notice::logged_by;
+
+    fn connect_and_hang_up(links: &mut Links, peer: ReplicaId) {
+        let outbound = Outbound::new(1);
+        links.replace(peer, Channel::Votes, Outbound::new(1));
+        links.replace(peer, Channel::Bulk, outbound.clone());
+        outbound.abandon();
+        links.review(peer);
+    }
+
+    #[test]
+    fn a_peer_that_keeps_reconnecting_gets_a_few_lines_and_then_one_with_the_count() {
+        let mut links = Links::new(Committee::new(4).unwrap());
+        let flood = logged_by(|| {
+            (0..1000).for_each(|_| connect_and_hang_up(&mut links, ReplicaId(1)));
+        });
+        assert_eq!(flood.len(), LINES_PER_MINUTE as usize);
+
+        let other = logged_by(|| connect_and_hang_up(&mut links, ReplicaId(2)));
+        let expected = ["connected to a peer", "lost a peer"];
+        assert_eq!(other, expected.map(|line| format!("message={line} peer=2")));
+
+        let later = logged_by(|| {
+            for minutes in 1..4 {
+                links.log_changes(Instant::now() + Duration::from_secs(60 * minutes));
+            }
+        });
+        let changes = 2000 - LINES_PER_MINUTE;
+        assert_eq!(
+            later,
+            [format!("message=lost a peer peer=1 changes={changes}")]
+        );
+    }
 }

@@ -129,6 +129,7 @@ impl<'a> Role<'a> {
         while self.tick.poll(context).is_ready() {
             self.tick = Timer::new(vitals::TICK);
             self.take_vitals();
+            self.links.log_changes(Instant::now());
         }
         let mut drained = self.writes.flush(context) && self.backlog.poll_low(context);
         for jobs in &mut self.jobs {

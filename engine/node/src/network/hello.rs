@@ -186,22 +186,45 @@ fn compare(ours: &[(String, String)], hello: &Hello) -> io::Result<()> {
     Ok(())
 }
 
+/// The most complaints in a minute about one peer, which can give a new reason at each attempt.
+const COMPLAINTS_PER_MINUTE: u32 = 10;
+
 /// Logs why a peer cannot be connected to, once each time the reason changes.
 #[derive(Default)]
-pub(super) struct Complaints(RefCell<BTreeMap<ReplicaId, String>>);
+pub(super) struct Complaints(RefCell<BTreeMap<ReplicaId, (Option<String>, Notice)>>);
 
 impl Complaints {
     pub(super) fn note<T>(&self, peer: ReplicaId, outcome: io::Result<T>) -> io::Result<T> {
-        let mut last = self.0.borrow_mut();
-        match &outcome {
-            Ok(_) => drop(last.remove(&peer)),
-            Err(cause) => {
-                let reason = cause.to_string();
-                if last.insert(peer, reason.clone()).as_ref() != Some(&reason) {
-                    tracing::warn!(peer = peer.0, reason, "cannot connect to a peer");
-                }
+        let mut peers = self.0.borrow_mut();
+        let fresh = Notice::at_most(COMPLAINTS_PER_MINUTE, Duration::from_secs(60));
+        let (logged, notice) = peers.entry(peer).or_insert((None, fresh));
+        match outcome.as_ref().err().map(ToString::to_string) {
+            None => *logged = None,
+            Some(reason) if logged.as_ref() != Some(&reason) && notice.is_due() => {
+                tracing::warn!(peer = peer.0, reason, "cannot connect to a peer");
+                *logged = Some(reason);
             }
+            Some(_) => {}
         }
         outcome
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::notice::logged_by;
+
+    #[test]
+    fn a_peer_with_ever_new_reasons_gets_a_few_lines_and_silences_no_other() {
+        let complaints = Complaints::default();
+        let fail = |peer, reason: u32| {
+            let refusal = io::Error::other(reason.to_string());
+            drop(complaints.note::<()>(ReplicaId(peer), Err(refusal)));
+        };
+        let flood = logged_by(|| (0..1000).for_each(|reason| fail(1, reason)));
+        assert_eq!(flood.len(), COMPLAINTS_PER_MINUTE as usize);
+        let other = logged_by(|| (0..1000).for_each(|_| fail(2, 0)));
+        assert_eq!(other.len(), 1);
     }
 }
