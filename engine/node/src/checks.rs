@@ -1,11 +1,12 @@
 //! What a start checks, for `alea doctor` to check without starting.
 
 use crate::admission::Limits;
-use crate::{CoreMap, Error, host};
+use crate::error::Error;
+use crate::runtime::{CoreMap, host};
 use alea_config::ReplicaConfig;
 
-pub use crate::host::check_system_calls as system_calls;
-pub use crate::storage::{Stored, inspect_data_directory as data_directory, is_in_memory};
+pub use crate::roles::storage::{Stored, inspect_data_directory as data_directory, is_in_memory};
+pub use crate::runtime::host::check_system_calls as system_calls;
 
 /// How many clients and readers each port would serve.
 pub fn connections(config: &ReplicaConfig) -> Result<(usize, usize), Error> {

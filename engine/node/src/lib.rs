@@ -7,42 +7,35 @@
 //! ```
 //!
 //! Four roles run on pinned executors and talk through bounded queues: network, verify, agreement
-//! and storage. `docs/architecture.md` has the picture.
+//! and storage. `docs/architecture.md` has the picture, and `replica.rs` makes it.
 
 mod admission;
-mod agreement;
-mod application;
+mod boards;
+mod builder;
 #[doc(hidden)]
 pub mod checks;
-mod cores;
 mod error;
-mod executor;
-mod fairness;
 mod handle;
-mod health;
-mod host;
 mod listening;
-mod meter;
-mod network;
+mod mail;
 mod notice;
-mod queue;
 mod reading;
 mod replica;
-mod shared;
-mod sources;
-mod storage;
-mod verify;
+mod roles;
+mod runtime;
 
-pub use application::{Application, ApplicationError};
-pub use cores::CoreMap;
+pub use builder::Builder;
 pub use error::Error;
-pub use handle::{Block, Handle, ReadError, Stopped};
-pub use host::check_io_uring;
+pub use handle::{Handle, Stopped};
 pub use listening::listen;
 #[doc(hidden)]
-pub use queue::Mailbox;
-pub use replica::{Builder, Replica, Stopper};
-pub use storage::create_data_directory;
+pub use mail::Mailbox;
+pub use mail::{Block, ReadError};
+pub use replica::{Replica, Stopper};
+pub use roles::application::{Application, ApplicationError};
+pub use roles::storage::create_data_directory;
+pub use runtime::CoreMap;
+pub use runtime::host::check_io_uring;
 
 /// What the HTTP interface and the `alea` command need besides. It may change in any release.
 #[doc(hidden)]

@@ -1,14 +1,10 @@
 //! Where a replica's three ports are bound.
 
-use crate::Error;
-use crate::host::outwait_predecessor;
+use crate::error::Error;
+use crate::runtime::sockets::bind;
 use alea_config::{ReplicaConfig, ReplicaInfo};
-use socket2::{Domain, Socket, Type};
 use std::io::{self, ErrorKind};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, ToSocketAddrs};
-
-/// Room for the followers of a replica that has just restarted. The kernel may allow fewer.
-const BACKLOG: i32 = 4096;
 
 /// One of a replica's ports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -123,18 +119,6 @@ fn choose<'a>(
         )
     };
     Ok(Site { address, remark })
-}
-
-/// Binds without SO_REUSEPORT, which glommio's own listener sets: with it, a second replica would
-/// share the port instead of failing.
-fn bind(address: SocketAddr) -> io::Result<TcpListener> {
-    outwait_predecessor(|| {
-        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-        socket.set_reuse_address(true)?;
-        socket.bind(&address.into())?;
-        socket.listen(BACKLOG)?;
-        Ok(socket.into())
-    })
 }
 
 /// Binds the first address that `address` resolves to.

@@ -1,187 +1,261 @@
-//! Starting and stopping a replica.
+//! A running replica. This is the one place that makes the queues and hands out the ports.
 
-use crate::admission::Limits;
-use crate::application::{self, Starter};
-use crate::executor::{self, Parts};
-use crate::listening::Port;
-use crate::network::Listeners;
-use crate::shared::{Check, Shared};
-use crate::storage::Rejoin;
-use crate::{Application, CoreMap, Error, Handle, host, storage};
+use crate::admission::{Admission, Allowance, Clients, Limits};
+use crate::boards::acquaintances::Acquaintances;
+use crate::boards::{Health, Meters, Pruning, Stop};
+use crate::error::Error;
+use crate::handle::{self, Handle};
+use crate::mail::agreement::Check;
+use crate::mail::application::{Delivery, Inbox};
+use crate::mail::{Outbound, Queues};
+use crate::reading::{LogReader, Reading};
+use crate::roles::network::{connector, shard};
+use crate::roles::{agreement, application, storage, verify};
+use crate::runtime::{self, CoreMap, Executors};
 use alea_config::ReplicaConfig;
-use alea_protocol::{Machine, Settings};
-use alea_wire::limits::{BATCH_SIZE_MAX, PIPELINE_MAX};
-use alea_wire::store::Recovered;
-use std::sync::{Arc, mpsc};
+use std::fs::File;
+use std::sync::{Arc, Mutex, mpsc};
 use std::thread::JoinHandle;
 use std::time::Duration;
+use tokio::sync::watch;
+
+/// The capacity of each role's mailbox. Large items are bounded in bytes as well.
+const MAILBOX_ITEMS: usize = 1024;
+
+/// How many new connections may wait for their shard.
+const CONNECTIONS_WAITING: usize = 64;
 
 /// How often a recovery that has not ended is logged.
 const SLOW_RECOVERY: Duration = Duration::from_secs(10);
 
-/// Makes the state machine, on the agreement role's thread.
-pub(crate) type Factory = Box<dyn FnOnce(Settings, Recovered) -> Box<dyn Machine> + Send>;
-
-/// A replica about to start.
-pub struct Builder {
-    config: ReplicaConfig,
-    rejoin: Rejoin,
-    check: Option<Arc<Check>>,
-    application: Option<Starter>,
-    protocol: &'static str,
-    control_bytes_max: usize,
-    factory: Factory,
-}
-
-impl Builder {
-    /// A replica with this configuration.
-    pub fn new(config: ReplicaConfig) -> Self {
-        Self {
-            config,
-            rejoin: Rejoin::No,
-            check: None,
-            application: None,
-            protocol: "alea",
-            control_bytes_max: 0,
-            factory: Box::new(|settings, recovered| {
-                Box::new(alea_protocol::Replica::new(settings, recovered))
-            }),
-        }
-    }
-
-    /// Whether to start afresh if the data directory holds no log. The replica then signs nothing
-    /// that could contradict its lost past. A rejoin that was interrupted goes on with or without
-    /// this. Any other log is used as it is, with a warning: never leave a backup there.
-    pub fn rejoin(mut self, rejoin: bool) -> Self {
-        self.rejoin = if rejoin { Rejoin::IfLost } else { Rejoin::No };
-        self
-    }
-
-    /// Like [`rejoin`](Self::rejoin), but the start fails on a log that is not a rejoin's.
-    #[doc(hidden)]
-    pub fn rejoin_or_refuse(mut self) -> Self {
-        self.rejoin = Rejoin::OrRefuse;
-        self
-    }
-
-    /// Feeds `application` with the ordered log, and takes its check of transactions.
-    pub fn application<A: Application>(mut self, application: A) -> Self {
-        self.application = Some(application::starter(application));
-        self.check(A::check)
-    }
-
-    /// Refuses transactions for which `check` is false: it takes none from clients, and signs no
-    /// batch that holds one. The check runs on the network threads, and must give the same answer
-    /// on every replica at every time.
-    pub fn check(mut self, check: impl Fn(&[u8]) -> bool + Send + Sync + 'static) -> Self {
-        self.check = Some(Arc::new(check));
-        self
-    }
-
-    /// Runs another state machine over the same links and log, to measure it. Replicas link up
-    /// only if their protocols have the same `name`.
-    #[doc(hidden)]
-    pub fn protocol(
-        mut self,
-        name: &'static str,
-        control_bytes_max: usize,
-        factory: impl FnOnce(Settings, Recovered) -> Box<dyn Machine> + Send + 'static,
-    ) -> Self {
-        (self.protocol, self.control_bytes_max) = (name, control_bytes_max);
-        self.factory = Box::new(factory);
-        self
-    }
-
-    /// Recovers the log and starts the replica's threads. Returns once it is serving.
-    pub fn start(self) -> Result<Replica, Error> {
-        let config = self.config;
-        for (name, value, most) in [
-            ("batch_size", config.batch_size, BATCH_SIZE_MAX),
-            ("pipeline", config.pipeline, PIPELINE_MAX),
-        ] {
-            if !(1..=most).contains(&value) {
-                return Err(Error::configuration(format!(
-                    "{name} is {value}, but must be from 1 to {most}"
-                )));
-            }
-        }
-        let cores = CoreMap::resolve(&config.cores)?;
-        host::raise_limits();
-        host::check_io_uring()?;
-        host::check_system_calls()?;
-        let limits = Limits::of(&config, cores.cpus().len())?;
-        let lock = storage::claim_data_directory(&config, self.rejoin)?;
-        let listeners = Listeners {
-            peers: Port::Peer.listen(&config)?,
-            clients: Port::Client.listen(&config)?,
-        };
-
-        let mut shared = Shared::new(config, &cores, limits);
-        shared.check = self.check;
-        shared.protocol = self.protocol;
-        shared.peer_limits.control = shared.peer_limits.control.max(self.control_bytes_max);
-        if self.application.is_none() {
-            shared.deliveries.close();
-            shared.snapshots.close();
-        }
-        let shared = Arc::new(shared);
-        let (ready, is_ready) = mpsc::channel();
-        let parts = Parts {
-            listeners,
-            factory: self.factory,
-            ready,
-        };
-        let threads = executor::spawn_all(&shared, &cores, parts);
-        let mut replica = Replica {
-            shared,
-            threads,
-            _lock: lock,
-        };
-        while let Err(cause) = is_ready.recv_timeout(SLOW_RECOVERY) {
-            if cause == mpsc::RecvTimeoutError::Disconnected {
-                replica.join()?;
-                break;
-            }
-            tracing::warn!("still recovering the log; if this goes on, its disk is stuck");
-        }
-        if let Some(start) = self.application {
-            let thread = start(replica.shared.clone());
-            replica.threads.push(
-                thread
-                    .map_err(|cause| Error::failure(format!("cannot start a thread: {cause}")))?,
-            );
-        }
-        let config = &replica.shared.config;
-        tracing::info!(
-            replica = config.id.0,
-            peers = config.listen_peer,
-            clients = config.listen_client,
-            %cores,
-            clients_max = limits.clients,
-            readers_max = limits.readers,
-            "serving"
-        );
-        Ok(replica)
-    }
+/// What a replica runs: a protocol, and perhaps an application.
+pub(crate) struct Program {
+    pub(crate) protocol: &'static str,
+    pub(crate) control_bytes_max: usize,
+    pub(crate) factory: agreement::Factory,
+    pub(crate) check: Check,
+    pub(crate) application: Option<application::Run>,
 }
 
 /// A running replica. Dropping it stops it.
 pub struct Replica {
-    shared: Arc<Shared>,
+    handle: Handle,
+    stop: Arc<Stop>,
+    queues: Queues,
+    deliveries: Arc<Outbound<Delivery>>,
     threads: Vec<JoinHandle<()>>,
     /// Keeps other processes out of the data directory.
-    _lock: std::fs::File,
+    _lock: File,
 }
 
 impl Replica {
+    /// Returns once the log is recovered and every role runs.
+    pub(crate) fn start(
+        config: &Arc<ReplicaConfig>,
+        program: Program,
+        cores: &CoreMap,
+        limits: Limits,
+        listeners: connector::Listeners,
+        lock: File,
+    ) -> Result<Self, Error> {
+        let committee = config.cluster.committee();
+        let (network_shards, verify_shards) = (cores.network.len(), cores.verify.len());
+
+        // The queues, as (sender, receiver).
+        let mut queues = Queues::default();
+        // network → agreement. The handle also submits and commands, and the application commands.
+        let (to_inputs, inputs) = queues.open(MAILBOX_ITEMS);
+        let (to_submissions, submissions) = queues.open(MAILBOX_ITEMS);
+        let (to_commands, commands) = queues.open(MAILBOX_ITEMS);
+        // agreement → each verify shard
+        let jobs = (0..verify_shards).map(|_| queues.open(MAILBOX_ITEMS));
+        let (to_jobs, jobs): (Vec<_>, Vec<_>) = jobs.unzip();
+        // agreement → storage
+        let (to_writes, writes) = queues.open(MAILBOX_ITEMS);
+        let (to_lookups, lookups) = queues.open(MAILBOX_ITEMS);
+        // verify, storage → agreement
+        let (to_results, results) = queues.open(MAILBOX_ITEMS);
+        // network, application, handle → storage
+        let (to_readers, readers) = queues.open(MAILBOX_ITEMS);
+        // agreement → application
+        let deliveries = Outbound::new(usize::MAX / 2);
+        // network → application
+        let snapshots = Arc::new(Inbox::new(committee));
+        // connector → each network shard. A connection then brings its own queue for the way back
+        // from the agreement role, in `Input::LinkUp` or in a `Session`.
+        let connections = (0..network_shards).map(|_| queues.open(CONNECTIONS_WAITING));
+        let (to_connections, connections): (Vec<_>, Vec<_>) = connections.unzip();
+        // Once, at the start: storage → agreement → connector, and this thread.
+        let (to_recovered, recovered) = queues.open(1);
+        let (to_started, started) = queues.open(1);
+        let (to_ready, ready) = mpsc::channel();
+        if program.application.is_none() {
+            deliveries.close();
+            snapshots.close();
+        }
+
+        // What is looked at rather than sent.
+        let stop = Arc::new(Stop::default());
+        let health = Arc::new(Health::default());
+        let pruning = Arc::new(Pruning::default());
+        let reading = Arc::new(Reading::new(network_shards));
+        let acquaintances = Arc::new(Mutex::new(Acquaintances::new(committee)));
+        let peer_addresses = watch::Sender::new(handle::peer_addresses(&config.cluster));
+        let (admission, allowance) = (Admission::new(limits), Allowance::whole());
+        let clients = Arc::new(Clients::default());
+        clients.set(&config.cluster);
+        let (rosters, waiting) = (admission.clone(), to_readers.clone());
+        let meters = Meters::new(network_shards, verify_shards, rosters, waiting);
+        let log = Arc::new(LogReader {
+            reading: reading.clone(),
+            readers: to_readers,
+            health: health.clone(),
+            stop: stop.clone(),
+        });
+
+        // The roles, each with its ports.
+        let mut executors = Executors::new(config.clone(), stop.clone());
+        for (index, connections) in connections.into_iter().enumerate() {
+            let ports = shard::Ports {
+                connections,
+                inputs: to_inputs.clone(),
+                submissions: to_submissions.clone(),
+                commands: to_commands.clone(),
+                snapshots: snapshots.clone(),
+                log: log.clone(),
+                check: program.check.clone(),
+                allowance: allowance.clone(),
+                door: admission.client.clone(),
+                clients: clients.clone(),
+                acquaintances: acquaintances.clone(),
+                health: health.clone(),
+                cpu: meters.network[index].clone(),
+            };
+            executors.place(cores.network[index], async move |config| {
+                shard::run(&config, index, program.control_bytes_max, ports).await
+            });
+        }
+
+        let ports = connector::Ports {
+            started,
+            connections: to_connections,
+            peer_addresses: peer_addresses.clone(),
+            peer_strangers: admission.peer,
+            client_strangers: admission.client.strangers,
+            clients: clients.clone(),
+            acquaintances: acquaintances.clone(),
+            health: health.clone(),
+            cpu: meters.network[0].clone(),
+            stop: stop.clone(),
+        };
+        executors.place(cores.network[0], async move |config| {
+            connector::run(config, program.protocol, listeners, ports).await
+        });
+
+        for (index, jobs) in jobs.into_iter().enumerate() {
+            let ports = verify::Ports {
+                jobs,
+                results: to_results.clone(),
+                cpu: meters.verify[index].clone(),
+            };
+            executors.place(cores.verify[index], async move |config| {
+                verify::run(&config, ports).await
+            });
+        }
+
+        let ports = storage::Ports {
+            writes,
+            lookups,
+            readers,
+            recovered: to_recovered,
+            results: to_results,
+            reading: reading.clone(),
+            pruning: pruning.clone(),
+            meters: meters.storage.clone(),
+            stop: stop.clone(),
+        };
+        executors.place_to_end(cores.storage, async move |config| {
+            storage::run(&config, ports).await
+        });
+
+        let ports = agreement::Ports {
+            recovered,
+            started: to_started,
+            ready: to_ready,
+            inputs,
+            submissions,
+            commands,
+            results,
+            jobs: to_jobs,
+            writes: to_writes,
+            lookups: to_lookups,
+            deliveries: deliveries.clone(),
+            reading,
+            health: health.clone(),
+            pruning,
+            clients: clients.clone(),
+            acquaintances,
+            meters,
+        };
+        executors.place(cores.agreement, async move |config| {
+            agreement::run(&config, program.factory, ports).await
+        });
+
+        let handle = Handle::new(handle::Ports {
+            cluster: config.cluster.clone(),
+            submissions: to_submissions,
+            commands: to_commands.clone(),
+            intake: allowance.intake,
+            check: program.check,
+            log: log.clone(),
+            health,
+            clients,
+            peer_addresses,
+            http_door: admission.http,
+        });
+
+        let mut replica = Self {
+            handle,
+            stop: stop.clone(),
+            queues,
+            deliveries: deliveries.clone(),
+            threads: executors.start(),
+            _lock: lock,
+        };
+        replica.wait_until_ready(&ready)?;
+        if let Some(run) = program.application {
+            let ports = application::Ports {
+                deliveries,
+                snapshots,
+                commands: to_commands,
+                log,
+                stop: stop.clone(),
+            };
+            let (name, config) = ("alea-application".into(), config.clone());
+            let thread = runtime::spawn_thread(name, stop, move || run(&config, ports))?;
+            replica.threads.push(thread);
+        }
+        Ok(replica)
+    }
+
+    fn wait_until_ready(&mut self, ready: &mpsc::Receiver<()>) -> Result<(), Error> {
+        while let Err(cause) = ready.recv_timeout(SLOW_RECOVERY) {
+            if cause == mpsc::RecvTimeoutError::Disconnected {
+                return self.join();
+            }
+            tracing::warn!("still recovering the log; if this goes on, its disk is stuck");
+        }
+        Ok(())
+    }
+
     /// A way to submit, read and ask from inside this process.
     pub fn handle(&self) -> Handle {
-        Handle::new(self.shared.clone())
+        self.handle.clone()
     }
 
     /// A way to stop it from any thread.
     pub fn stopper(&self) -> Stopper {
-        Stopper(self.shared.clone())
+        Stopper(self.stop.clone())
     }
 
     /// Blocks until it is stopped, or fails.
@@ -194,25 +268,26 @@ impl Replica {
             // A panic has been recorded as the failure already.
             let _ = thread.join();
         }
-        self.shared.close_mailboxes();
-        self.shared.failure.get().cloned().map_or(Ok(()), Err)
+        self.queues.close();
+        self.deliveries.abandon();
+        self.stop.outcome()
     }
 }
 
 impl Drop for Replica {
     fn drop(&mut self) {
-        self.shared.stop.raise();
+        self.stop.raise();
         let _ = self.join();
     }
 }
 
 /// Stops a [`Replica`].
 #[derive(Clone)]
-pub struct Stopper(Arc<Shared>);
+pub struct Stopper(Arc<Stop>);
 
 impl Stopper {
     /// Asks the replica to finish the write it is in and stop. Does not wait for that.
     pub fn stop(&self) {
-        self.0.stop.raise();
+        self.0.raise();
     }
 }

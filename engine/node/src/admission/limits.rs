@@ -1,6 +1,6 @@
 //! Sharing out the process's file descriptors.
 
-use crate::Error;
+use crate::error::Error;
 use alea_config::ReplicaConfig;
 use rustix::process::{Resource, getrlimit};
 

@@ -4,10 +4,12 @@
 //! strangers who have not shown a key or token yet, the clients who have, and the readers who
 //! follow the log. All of them together leave the descriptors that the log and the peers need.
 
+mod clients;
 mod limits;
 mod roster;
 mod tenancy;
 
+pub(crate) use clients::{Allowance, Clients};
 pub(crate) use limits::Limits;
 pub use roster::{Place, Roster};
 pub use tenancy::Tenancy;
@@ -25,6 +27,7 @@ pub struct Door {
     pub readers: Arc<Roster>,
 }
 
+#[derive(Clone)]
 pub(crate) struct Admission {
     /// The strangers on the peer port. Peers themselves have places of their own.
     pub(crate) peer: Arc<Roster>,

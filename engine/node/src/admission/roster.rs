@@ -4,15 +4,15 @@
 //! with the most connections loses the one that has been idle longest. So a flood displaces mostly
 //! itself, and sockets that do nothing keep nobody out.
 
+use crate::mail::{Flag, lock};
 use crate::notice::Notice;
-use crate::queue::Flag;
 use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use slab::Slab;
 use std::cmp::Reverse;
 use std::hash::{BuildHasher, Hash};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 /// How often a roster that stays full is logged.
@@ -75,7 +75,7 @@ impl Roster {
     /// A place for a connection of `owner`, or the words to refuse it with. It never takes
     /// the place of an owner who has fewer, nor a busy one unless that evens the shares out.
     pub fn admit(self: &Arc<Self>, owner: impl Hash) -> Result<Place, String> {
-        let (owner, mut state) = (self.owners.hash_one(owner), self.lock());
+        let (owner, mut state) = (self.owners.hash_one(owner), lock(&self.state));
         if state.seats.len() >= self.limit {
             state.turned_away += 1;
             let (port, kind, limit) = (self.port, self.kind, self.limit);
@@ -105,7 +105,7 @@ impl Roster {
     }
 
     pub(super) fn counters(&self) -> [(String, u64); 4] {
-        let state = self.lock();
+        let state = lock(&self.state);
         let counters = [
             ("connections", state.seats.len() as u64),
             ("connections_max", self.limit as u64),
@@ -113,10 +113,6 @@ impl Roster {
             ("turned_away", state.turned_away),
         ];
         counters.map(|(name, value)| (format!("{name}.{}.{}", self.port, self.kind), value))
-    }
-
-    fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -161,7 +157,7 @@ impl Place {
 
 impl Drop for Place {
     fn drop(&mut self) {
-        let mut state = self.roster.lock();
+        let mut state = lock(&self.roster.state);
         if !self.seat.displaced.is_raised() {
             state.vacate(self.key);
         }
@@ -187,7 +183,7 @@ mod tests {
         assert!(!is_displaced(&bystander) && !is_displaced(&worker));
         assert!(flood[..994].iter().all(is_displaced) && !flood[994..].iter().any(is_displaced));
         drop((bystander, worker, flood));
-        let state = roster.lock();
+        let state = lock(&roster.state);
         assert!(state.seats.is_empty() && state.counts.is_empty() && state.seats.capacity() <= 8);
     }
 

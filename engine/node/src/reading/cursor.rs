@@ -1,9 +1,7 @@
 //! One outside reader's way through the log.
 
-use super::Presence;
-use crate::queue::Permit;
-use crate::shared::Shared;
-use crate::{Block, ReadError, storage};
+use super::{LogReader, Presence};
+use crate::mail::{Block, Permit, ReadError, storage};
 use alea_wire::health::Trouble;
 use futures_lite::FutureExt;
 use std::ops::Range;
@@ -13,7 +11,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 /// Gives a reader blocks, a turn at a time.
 pub struct Cursor {
-    shared: Arc<Shared>,
+    log: Arc<LogReader>,
     turns: Arc<Semaphore>,
     payload: bool,
     /// The block of the last turn, if memory allowed. It saves reading that block again.
@@ -42,20 +40,20 @@ pub enum Interruption {
 impl Cursor {
     /// For a reader on a network shard, or with none on the thread that serves HTTP. Without
     /// `payload`, a block's batch may be empty.
-    pub(crate) fn new(shared: Arc<Shared>, shard: Option<usize>, payload: bool) -> Self {
-        let turns = &shared.reading.turns;
+    pub(crate) fn new(log: Arc<LogReader>, shard: Option<usize>, payload: bool) -> Self {
+        let turns = &log.reading.turns;
         Self {
             turns: turns[shard.unwrap_or(turns.len() - 1)].clone(),
             payload,
             held: None,
-            _present: shared.reading.enter(),
-            shared,
+            _present: log.reading.enter(),
+            log,
         }
     }
 
     /// The positions that the durable log holds now.
     pub fn kept(&self) -> Range<u64> {
-        let reading = &self.shared.reading;
+        let reading = &self.log.reading;
         reading.oldest.load(Relaxed)..*reading.end.borrow()
     }
 
@@ -66,7 +64,7 @@ impl Cursor {
         // Those who come meanwhile queue behind the turn, and not all at once in the executor.
         futures_lite::future::yield_now().await;
         if self.payload && self.held.is_none() {
-            let permit = self.shared.reading.held.try_acquire(turn.block.weight());
+            let permit = self.log.reading.held.try_acquire(turn.block.weight());
             self.held = permit.map(|permit| (turn.block.clone(), permit));
         }
         Ok(turn)
@@ -76,12 +74,12 @@ impl Cursor {
     pub fn at_hand(&self, position: u64) -> Option<Arc<Block>> {
         match &self.held {
             Some((block, _)) if block.holds(position) => Some(block.clone()),
-            _ => self.shared.reading.cached(position),
+            _ => self.log.reading.cached(position),
         }
     }
 
     async fn wait(&self, position: u64) -> Result<Turn, Interruption> {
-        let (reading, health) = (&self.shared.reading, &self.shared.health);
+        let (reading, health) = (&self.log.reading, &self.log.health);
         let ordered = async {
             reading.until_ordered(position).await;
             Ok(())
@@ -101,7 +99,7 @@ impl Cursor {
             let place = take(&reading.disk_turns).await?;
             let block = match self.at_hand(position) {
                 Some(block) => block,
-                None => storage::read(&self.shared, position, self.payload).await?,
+                None => storage::read(&self.log.readers, position, self.payload).await?,
             };
             Ok(Turn {
                 block,

@@ -11,13 +11,13 @@ mod cursor;
 
 pub use cursor::{Cursor, Interruption, Turn};
 
-use crate::queue::Budget;
-use crate::shared::Shared;
-use crate::{Block, ReadError, storage};
+use crate::boards::{Health, Stop};
+use crate::mail::storage::{self, Reader};
+use crate::mail::{Block, Budget, ReadError, Sender, lock};
 use cache::Cache;
 use futures_lite::FutureExt;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use tokio::sync::{Semaphore, watch};
 
 /// The bytes of blocks in each cache.
@@ -29,7 +29,7 @@ const HELD_BYTES: usize = 24 << 20;
 /// How many outside readers have a turn at once on each thread, and at the disk.
 const TURNS: usize = 2;
 
-/// What the readers of one replica share.
+/// What the readers of one replica share. The agreement and storage roles keep it up to date.
 pub(crate) struct Reading {
     /// The end of the durable log.
     end: watch::Sender<u64>,
@@ -106,25 +106,32 @@ impl Reading {
     }
 }
 
-fn lock(cache: &Mutex<Cache>) -> MutexGuard<'_, Cache> {
-    cache.lock().unwrap_or_else(PoisonError::into_inner)
+/// All that it takes to read the log.
+pub(crate) struct LogReader {
+    pub(crate) reading: Arc<Reading>,
+    /// To the storage role, for the blocks that are not in memory.
+    pub(crate) readers: Sender<Reader>,
+    pub(crate) health: Arc<Health>,
+    pub(crate) stop: Arc<Stop>,
 }
 
-/// The block that holds `position`, once that is durable, for a reader inside the process. It takes
-/// no turn, so no outside reader can hold it up.
-pub(crate) async fn read_block(shared: &Shared, position: u64) -> Result<Block, ReadError> {
-    let read = async {
-        let _present = shared.reading.enter();
-        shared.reading.until_ordered(position).await;
-        let block = match shared.reading.cached(position) {
-            Some(block) => block,
-            None => storage::read(shared, position, true).await?,
+impl LogReader {
+    /// The block that holds `position`, once that is durable, for a reader inside the process. It
+    /// takes no turn, so no outside reader can hold it up.
+    pub(crate) async fn read(&self, position: u64) -> Result<Block, ReadError> {
+        let read = async {
+            let _present = self.reading.enter();
+            self.reading.until_ordered(position).await;
+            let block = match self.reading.cached(position) {
+                Some(block) => block,
+                None => storage::read(&self.readers, position, true).await?,
+            };
+            Ok(Arc::unwrap_or_clone(block))
         };
-        Ok(Arc::unwrap_or_clone(block))
-    };
-    let stopped = async {
-        shared.stop.wait().await;
-        Err(ReadError::Stopped)
-    };
-    stopped.or(read).await
+        let stopped = async {
+            self.stop.wait().await;
+            Err(ReadError::Stopped)
+        };
+        stopped.or(read).await
+    }
 }

@@ -1,0 +1,23 @@
+//! Facts that one role posts and others look at when they need to. Only the latest value counts, so
+//! they need no queue, and nobody waits to post.
+
+pub(crate) mod acquaintances;
+mod health;
+mod meters;
+mod stop;
+
+pub(crate) use health::{Ability, Health, Pulse, Verdict};
+pub(crate) use meters::{Counter, Meters, StorageMeters, thread_cpu_time};
+pub(crate) use stop::Stop;
+
+use std::sync::atomic::AtomicBool;
+
+/// What the agreement and storage roles tell each other, so that the log is pruned only under a
+/// checkpoint.
+#[derive(Default)]
+pub(crate) struct Pruning {
+    /// What the machine says for the log, set before it hands on any record that this depends on.
+    pub(crate) is_covered: AtomicBool,
+    /// What the log says for the machine, set before it reports a commit.
+    pub(crate) awaits_checkpoint: AtomicBool,
+}

@@ -1,0 +1,108 @@
+//! What the agreement role is told by peers and clients.
+
+use super::session::Session;
+use super::{Outbound, Permit};
+use alea_protocol::Fault;
+use alea_wire::peer::{Channel, Packet};
+use alea_wire::{Batch, ReplicaId, Request, RequestId};
+use std::sync::Arc;
+
+/// From peers.
+pub(crate) enum Input {
+    /// A connection to a peer was made. It replaces any earlier one.
+    LinkUp {
+        peer: ReplicaId,
+        channel: Channel,
+        outbound: Arc<Outbound<Packet>>,
+    },
+    /// A connection to a peer ended.
+    LinkDown { peer: ReplicaId },
+    Packet {
+        from: ReplicaId,
+        packet: Packet,
+        _permit: Permit,
+    },
+    /// A peer sent something that was dropped at the door.
+    Fault { peer: ReplicaId, fault: Fault },
+}
+
+/// From clients, and from inside the process.
+pub(crate) enum Command {
+    /// A client connected.
+    Connected(Session),
+    Watch {
+        session: Session,
+        first_ticket: u64,
+        anchor: Option<u64>,
+        ids: Vec<RequestId>,
+        _permit: Permit,
+    },
+    Status(Session),
+    ClientsChanged,
+    /// The application has something for its counterpart at a peer.
+    Send {
+        to: ReplicaId,
+        packet: Packet,
+    },
+}
+
+/// Requests to order and to watch.
+pub(crate) struct Submission {
+    pub(crate) session: Session,
+    pub(crate) first_ticket: u64,
+    pub(crate) batch: Batch,
+    /// The indexes of the requests that the application refused.
+    pub(crate) rejected: Vec<u32>,
+    /// The batch without those.
+    pub(crate) accepted: Batch,
+    _permit: Permit,
+}
+
+impl Submission {
+    /// Runs the application's check, on the caller's thread.
+    pub(crate) fn checked(
+        check: &Check,
+        session: Session,
+        first_ticket: u64,
+        batch: Batch,
+        permit: Permit,
+    ) -> Self {
+        let refused = (0..)
+            .zip(batch.requests())
+            .filter(|(_, request)| !check.passes(*request));
+        let rejected: Vec<u32> = refused.map(|(index, _)| index).collect();
+        let accepted = if rejected.is_empty() {
+            batch.clone()
+        } else {
+            Batch::from_hashed(
+                batch
+                    .requests_except(&rejected)
+                    .map(|(request, summary)| (request, *summary)),
+            )
+        };
+        Self {
+            session,
+            first_ticket,
+            batch,
+            rejected,
+            accepted,
+            _permit: permit,
+        }
+    }
+}
+
+/// The application's check of transactions, if it has one.
+#[derive(Clone, Default)]
+pub(crate) struct Check(Option<Arc<IsValid>>);
+
+type IsValid = dyn Fn(&[u8]) -> bool + Send + Sync;
+
+impl Check {
+    pub(crate) fn new(is_valid: impl Fn(&[u8]) -> bool + Send + Sync + 'static) -> Self {
+        Self(Some(Arc::new(is_valid)))
+    }
+
+    pub(crate) fn passes(&self, request: Request<'_>) -> bool {
+        (self.0.as_ref()).is_none_or(|is_valid| request.transactions().all(&**is_valid))
+    }
+}

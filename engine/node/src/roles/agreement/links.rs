@@ -1,0 +1,165 @@
+//! The agreement role's ends of the connections to peers.
+
+use crate::mail::Outbound;
+use crate::notice::Notice;
+use alea_protocol::Fault;
+use alea_wire::peer::{Channel, Message, Packet, Snapshot};
+use alea_wire::{Committee, Entry, ReplicaId, ReplicaSet};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// The most lines in a minute about the link to one peer, however often that peer reconnects.
+/// `alea soak` counts them, and cuts each link about ten times a minute.
+const LINES_PER_MINUTE: u32 = 30;
+
+/// What the log is still owed about the link to one peer.
+struct Story {
+    notice: Notice,
+    /// How often the link came up or went down since the last line.
+    untold: u64,
+}
+
+pub(super) struct Links {
+    /// Per peer, per channel.
+    outbound: Vec<[Option<Arc<Outbound<Packet>>>; 2]>,
+    /// The peers with both connections up.
+    pub(super) connected: ReplicaSet,
+    stories: Vec<Story>,
+    pub(super) faults: BTreeMap<(ReplicaId, Fault), u64>,
+}
+
+impl Links {
+    pub(super) fn new(committee: Committee) -> Self {
+        let story = |_| Story {
+            notice: Notice::at_most(LINES_PER_MINUTE, Duration::from_secs(60)),
+            untold: 0,
+        };
+        Self {
+            outbound: vec![Default::default(); committee.size()],
+            connected: ReplicaSet::default(),
+            stories: committee.replicas().map(story).collect(),
+            faults: BTreeMap::new(),
+        }
+    }
+
+    pub(super) fn replace(
+        &mut self,
+        peer: ReplicaId,
+        channel: Channel,
+        outbound: Arc<Outbound<Packet>>,
+    ) {
+        if let Some(old) = self.outbound[peer.index()][channel as usize].replace(outbound) {
+            old.abandon();
+        }
+        self.review(peer);
+    }
+
+    /// Notes any change between a working link and none.
+    pub(super) fn review(&mut self, peer: ReplicaId) {
+        let ends = &mut self.outbound[peer.index()];
+        for end in ends.iter_mut() {
+            end.take_if(|outbound| outbound.is_closed());
+        }
+        let has_changed = match ends.iter().all(Option::is_some) {
+            true => self.connected.insert(peer),
+            false => self.connected.remove(peer),
+        };
+        self.stories[peer.index()].untold += u64::from(has_changed);
+        self.log_changes(Instant::now());
+    }
+
+    /// Logs the state of each link that has changed, unless it has had its lines for this minute.
+    /// Called now and then, so that the last line about a link comes to be true.
+    pub(super) fn log_changes(&mut self, now: Instant) {
+        for (peer, story) in (0..).zip(&mut self.stories) {
+            if story.untold > 0 && story.notice.is_due_at(now) {
+                let changes = Some(std::mem::take(&mut story.untold)).filter(|&count| count > 1);
+                if self.connected.contains(ReplicaId(peer)) {
+                    tracing::info!(peer, changes, "connected to a peer");
+                } else {
+                    tracing::warn!(peer, changes, "lost a peer");
+                }
+            }
+        }
+    }
+
+    pub(super) fn send(&self, to: ReplicaSet, packet: Packet) {
+        let (channel, bytes) = (packet.channel() as usize, weight(&packet));
+        let ends = to
+            .iter()
+            .filter_map(|peer| self.outbound[peer.index()][channel].as_ref());
+        for (outbound, packet) in ends.clone().zip(std::iter::repeat_n(packet, ends.count())) {
+            outbound.send(packet, bytes);
+        }
+    }
+
+    /// Counts every fault, and logs the first of each kind from each peer.
+    pub(super) fn note_fault(&mut self, peer: ReplicaId, fault: Fault) {
+        let count = self.faults.entry((peer, fault)).or_default();
+        *count += 1;
+        if *count == 1 {
+            tracing::warn!(peer = peer.0, fault = fault.name(), "a peer misbehaves");
+        }
+    }
+}
+
+/// About how much memory a queued packet keeps alive.
+fn weight(packet: &Packet) -> usize {
+    let batch = packet.batch.as_ref();
+    let payload = batch.map_or(0, |batch| {
+        batch.bytes().len() + size_of_val(batch.summaries())
+    });
+    let control = match &packet.message {
+        Message::Votes { votes, .. } => size_of_val(&votes[..]),
+        Message::History(history) => size_of_val(&history.delivered[..]),
+        Message::Window { groups, .. } => {
+            groups.iter().map(|g| g.entries.len() * Entry::BYTES).sum()
+        }
+        Message::Checkpoint(checkpoint) => size_of_val(&checkpoint.statement.heads[..]),
+        Message::AskCheckpoint(statement) => size_of_val(&statement.heads[..]),
+        Message::Foreign { bytes, .. } | Message::Snapshot(Snapshot::Chunk { bytes, .. }) => {
+            bytes.len()
+        }
+        _ => 0,
+    };
+    payload + control
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::notice::logged_by;
+
+    fn connect_and_hang_up(links: &mut Links, peer: ReplicaId) {
+        let outbound = Outbound::new(1);
+        links.replace(peer, Channel::Votes, Outbound::new(1));
+        links.replace(peer, Channel::Bulk, outbound.clone());
+        outbound.abandon();
+        links.review(peer);
+    }
+
+    #[test]
+    fn a_peer_that_keeps_reconnecting_gets_a_few_lines_and_then_one_with_the_count() {
+        let mut links = Links::new(Committee::new(4).unwrap());
+        let flood = logged_by(|| {
+            (0..1000).for_each(|_| connect_and_hang_up(&mut links, ReplicaId(1)));
+        });
+        assert_eq!(flood.len(), LINES_PER_MINUTE as usize);
+
+        let other = logged_by(|| connect_and_hang_up(&mut links, ReplicaId(2)));
+        let expected = ["connected to a peer", "lost a peer"];
+        assert_eq!(other, expected.map(|line| format!("message={line} peer=2")));
+
+        let later = logged_by(|| {
+            for minutes in 1..4 {
+                links.log_changes(Instant::now() + Duration::from_secs(60 * minutes));
+            }
+        });
+        let changes = 2000 - LINES_PER_MINUTE;
+        assert_eq!(
+            later,
+            [format!("message=lost a peer peer=1 changes={changes}")]
+        );
+    }
+}

@@ -1,0 +1,367 @@
+//! The agreement role: drives the protocol's state machine, and tells clients what it ordered.
+//!
+//! Every other role may wait for this one, so it waits for none. What another role has no room for
+//! stays in an [`Outlet`], and until that drains it takes results but no new work.
+
+mod links;
+mod status;
+mod table;
+mod vitals;
+mod watches;
+
+use crate::admission::Clients;
+use crate::boards::acquaintances::Acquaintances;
+use crate::boards::{Health, Meters, Pruning};
+use crate::mail::agreement::{Command, Input, Submission};
+use crate::mail::application::{BACKLOG_BYTES, Delivery};
+use crate::mail::session::Session;
+use crate::mail::storage::{Lookup, Write};
+use crate::mail::{Block, Gauge, Outbound, Outlet, Receiver, Sender, Started};
+use crate::reading::Reading;
+use crate::runtime::{Timer, yield_now};
+use alea_config::ReplicaConfig;
+use alea_protocol::{Action, Event, Job, Machine, Settings, Time};
+use alea_wire::client::{Outcome, Reply};
+use alea_wire::store::{Fence, Recovered};
+use alea_wire::{ClusterId, ReplicaId, Subject};
+use futures_lite::FutureExt;
+use links::Links;
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, Mutex, mpsc};
+use std::task::{Context, Poll};
+use std::time::Instant;
+use vitals::Vitals;
+use watches::Watches;
+
+/// The most items taken from one mailbox before the machine is polled.
+const BURST: usize = 256;
+
+/// How many lookups in the deduplication window overlap their cache misses.
+const PREFETCH: usize = 32;
+
+/// Makes the state machine, on this role's thread.
+pub(crate) type Factory = Box<dyn FnOnce(Settings, Recovered) -> Box<dyn Machine> + Send>;
+
+pub(crate) struct Ports {
+    pub(crate) recovered: Receiver<Recovered>,
+    /// Told once this role runs, as is the thread that waits on `ready`.
+    pub(crate) started: Sender<Started>,
+    pub(crate) ready: mpsc::Sender<()>,
+
+    /// Taken only while the other roles and the application keep up.
+    pub(crate) inputs: Receiver<Input>,
+    /// Likewise, and only while the machine has room for requests.
+    pub(crate) submissions: Receiver<Submission>,
+    /// Always taken, as are results.
+    pub(crate) commands: Receiver<Command>,
+    pub(crate) results: Receiver<Event>,
+
+    /// To each verify shard.
+    pub(crate) jobs: Vec<Sender<Job>>,
+    pub(crate) writes: Sender<Write>,
+    pub(crate) lookups: Sender<Lookup>,
+    /// Bounded by this role's holding back.
+    pub(crate) deliveries: Arc<Outbound<Delivery>>,
+
+    pub(crate) reading: Arc<Reading>,
+    pub(crate) health: Arc<Health>,
+    pub(crate) pruning: Arc<Pruning>,
+    pub(crate) clients: Arc<Clients>,
+    pub(crate) acquaintances: Arc<Mutex<Acquaintances>>,
+    pub(crate) meters: Meters,
+}
+
+pub(crate) async fn run(config: &ReplicaConfig, factory: Factory, ports: Ports) {
+    let recovered = ports.recovered.receive().await;
+    let is_forgetful = matches!(recovered.fence, Fence::Unknown | Fence::Rounds(_));
+    let role = Role::new(config, &ports, factory, recovered);
+    ports.started.send(Started { is_forgetful }).await;
+    let _ = ports.ready.send(());
+    ports.meters.agreement.time(role.run()).await;
+}
+
+struct Role<'a> {
+    ports: &'a Ports,
+    cluster: ClusterId,
+    id: ReplicaId,
+    batch_size: usize,
+    machine: Box<dyn Machine>,
+    started: Instant,
+    /// Set for the machine's deadline or earlier.
+    timer: Option<(Time, Timer)>,
+    vitals: Vitals,
+    /// When the vitals are next taken.
+    tick: Timer,
+    links: Links,
+    watches: Watches,
+    jobs: Vec<Outlet<'a, Job>>,
+    writes: Outlet<'a, Write>,
+    lookups: Outlet<'a, Lookup>,
+    /// What waits for the application.
+    backlog: Gauge<'a>,
+}
+
+impl<'a> Role<'a> {
+    fn new(
+        config: &ReplicaConfig,
+        ports: &'a Ports,
+        factory: Factory,
+        recovered: Recovered,
+    ) -> Self {
+        let parameters = config.cluster.parameters();
+        let settings = Settings::new(
+            parameters,
+            config.id,
+            config.batch_size,
+            config.pipeline,
+            rand::random(),
+        );
+        reach(ports, recovered.statement.ledger.position);
+        let mut role = Self {
+            ports,
+            cluster: parameters.cluster,
+            id: config.id,
+            batch_size: config.batch_size,
+            watches: Watches::new(recovered.statement.ledger, parameters.anchor_lifetime()),
+            machine: factory(settings, recovered),
+            started: Instant::now(),
+            timer: None,
+            vitals: Vitals::new(parameters.committee, config.id),
+            tick: Timer::new(vitals::TICK),
+            links: Links::new(parameters.committee),
+            jobs: ports.jobs.iter().map(Sender::outlet).collect(),
+            writes: ports.writes.outlet(),
+            lookups: ports.lookups.outlet(),
+            backlog: ports.deliveries.gauge(BACKLOG_BYTES),
+        };
+        role.take_vitals();
+        role
+    }
+
+    async fn run(mut self) {
+        let ports = self.ports;
+        let mut actions = Vec::new();
+        loop {
+            self.machine
+                .hold(ports.pruning.awaits_checkpoint.load(Ordering::Acquire));
+            self.machine.poll(self.started.elapsed(), &mut actions);
+            ports
+                .pruning
+                .is_covered
+                .store(self.machine.is_covered(), Ordering::Release);
+            actions.drain(..).for_each(|action| self.perform(action));
+            self.watches.send_receipts();
+            yield_now().await;
+
+            let may_take_work = std::future::poll_fn(|context| self.poll_work(context)).await;
+            let now = self.started.elapsed();
+            for event in std::iter::from_fn(|| ports.results.try_receive()).take(BURST) {
+                self.machine.handle(now, event);
+            }
+            for command in std::iter::from_fn(|| ports.commands.try_receive()).take(BURST) {
+                self.on_command(command);
+            }
+            if may_take_work {
+                for input in std::iter::from_fn(|| ports.inputs.try_receive()).take(BURST) {
+                    self.on_input(now, input);
+                }
+                for _ in 0..BURST {
+                    let next = self
+                        .machine
+                        .has_room()
+                        .then(|| ports.submissions.try_receive());
+                    let Some(submission) = next.flatten() else {
+                        break;
+                    };
+                    self.on_submission(now, submission);
+                }
+            }
+        }
+    }
+
+    /// Ready when there is something to do, with whether new work may be taken.
+    fn poll_work(&mut self, context: &mut Context<'_>) -> Poll<bool> {
+        let ports = self.ports;
+        while self.tick.poll(context).is_ready() {
+            self.tick = Timer::new(vitals::TICK);
+            self.take_vitals();
+            self.links.log_changes(Instant::now());
+        }
+        let mut drained = self.writes.flush(context) && self.backlog.poll_low(context);
+        for jobs in &mut self.jobs {
+            drained &= jobs.flush(context);
+        }
+        // The machine bounds its own lookups.
+        self.lookups.flush(context);
+        let busy = ports.results.has_item(context)
+            || ports.commands.has_item(context)
+            || (drained && ports.inputs.has_item(context))
+            || (drained && self.machine.has_room() && ports.submissions.has_item(context));
+        if busy || self.deadline_has_come(context) {
+            Poll::Ready(drained)
+        } else {
+            Poll::Pending
+        }
+    }
+
+    fn deadline_has_come(&mut self, context: &mut Context<'_>) -> bool {
+        if let Some(deadline) = self.machine.deadline()
+            && self
+                .timer
+                .as_ref()
+                .is_none_or(|(set_for, _)| deadline < *set_for)
+        {
+            let wait = deadline.saturating_sub(self.started.elapsed());
+            self.timer = Some((deadline, Timer::new(wait)));
+        }
+        self.timer
+            .take_if(|(_, timer)| timer.poll(context).is_ready())
+            .is_some()
+    }
+
+    fn on_input(&mut self, now: Time, input: Input) {
+        match input {
+            Input::LinkUp {
+                peer,
+                channel,
+                outbound,
+            } => {
+                self.links.replace(peer, channel, outbound);
+                self.machine.handle(now, Event::LinkUp(peer));
+            }
+            Input::LinkDown { peer } => self.links.review(peer),
+            Input::Packet { from, packet, .. } => {
+                self.machine.handle(now, Event::Packet { from, packet })
+            }
+            Input::Fault { peer, fault } => self.links.note_fault(peer, fault),
+        }
+    }
+
+    fn on_command(&mut self, command: Command) {
+        match command {
+            Command::Send { to, packet } => self.links.send([to].into_iter().collect(), packet),
+            Command::Connected(session) => {
+                self.watches.admit(&session, 0);
+                self.dismiss_if_revoked(&session);
+                session.reply(Reply::Welcome {
+                    cluster: self.cluster,
+                    batch_size: self.batch_size as u32,
+                    ledger: self.watches.durable,
+                });
+            }
+            Command::Watch {
+                session,
+                first_ticket,
+                anchor,
+                ids,
+                ..
+            } => {
+                if self.watches.admit(&session, ids.len()) {
+                    let ledger = self.machine.ledger();
+                    for (index, id) in ids.iter().enumerate() {
+                        if index % PREFETCH == 0 {
+                            ledger.prefetch(ids[index..].iter().take(PREFETCH));
+                        }
+                        let ticket = first_ticket.wrapping_add(index as u64);
+                        self.watches.watch(ledger, &session, ticket, *id, anchor);
+                    }
+                }
+            }
+            Command::Status(session) => session.reply(Reply::Status(Box::new(self.status()))),
+            Command::ClientsChanged => self
+                .watches
+                .sessions()
+                .for_each(|s| self.dismiss_if_revoked(s)),
+        }
+    }
+
+    fn dismiss_if_revoked(&self, session: &Session) {
+        if session
+            .key()
+            .is_some_and(|key| !self.ports.clients.admits(key))
+        {
+            session.refuse("this client's key was revoked");
+        }
+    }
+
+    /// What was read from a client is proposed even if that client has gone: dropping it while a
+    /// later submission stays would break the client's order.
+    fn on_submission(&mut self, now: Time, submission: Submission) {
+        let Submission {
+            session,
+            batch,
+            rejected,
+            ..
+        } = &submission;
+        let (ledger, requests) = (self.machine.ledger(), batch.summaries());
+        let mut all_ordered = self.watches.admit(session, requests.len());
+        let watched = if all_ordered { requests } else { &[] };
+        for (index, request) in watched.iter().enumerate() {
+            if index % PREFETCH == 0 {
+                ledger.prefetch(
+                    requests[index..]
+                        .iter()
+                        .take(PREFETCH)
+                        .map(|request| &request.id),
+                );
+            }
+            let ticket = submission.first_ticket.wrapping_add(index as u64);
+            if rejected.binary_search(&(index as u32)).is_ok() {
+                self.watches.answer(session, ticket, Outcome::Rejected);
+            } else {
+                all_ordered &=
+                    self.watches
+                        .watch(ledger, session, ticket, request.id, request.anchor);
+            }
+        }
+        if !all_ordered {
+            self.machine.handle(now, Event::Submit(submission.accepted));
+        }
+    }
+
+    fn perform(&mut self, action: Action) {
+        match action {
+            Action::Send { to, packet } => self.links.send(to, packet),
+            Action::Job(job) => {
+                let shard = shard_of(&job, self.jobs.len());
+                self.jobs[shard].send(job);
+            }
+            Action::Persist(record) => self.writes.send(record),
+            Action::Load { to, query } => self.lookups.send(Lookup::Query { to, query }),
+            Action::Repair { proof, batch } => self.lookups.send(Lookup::Repair { proof, batch }),
+            Action::Deliver { block, batch } => {
+                self.watches.on_block(self.machine.ledger(), &block, &batch);
+                let bytes = batch.bytes().len();
+                let block = Block::new(block.header.clone(), batch);
+                self.ports.reading.extend(&block);
+                self.ports.deliveries.send(Delivery::Block(block), bytes);
+            }
+            Action::Jumped(state) => {
+                tracing::warn!(
+                    position = state.position,
+                    "peers no longer keep what was missed; skipped to a checkpoint"
+                );
+                self.watches.on_jump(self.machine.ledger(), state);
+                reach(self.ports, state.position);
+            }
+            Action::Fault { peer, fault } => self.links.note_fault(peer, fault),
+        }
+    }
+}
+
+/// Tells readers and the application that the durable log ends at `position`.
+fn reach(ports: &Ports, position: u64) {
+    ports.reading.reach(position);
+    ports.deliveries.send(Delivery::Reached(position), 0);
+}
+
+/// The verify shard for a job. Jobs on one subject meet, so its point is hashed once.
+fn shard_of(job: &Job, shards: usize) -> usize {
+    let (Job::Sign(subject) | Job::Combine { subject, .. } | Job::Verify { subject, .. }) = job;
+    let key = match *subject {
+        Subject::Batch { queue, slot, .. } => u64::from(queue.0).wrapping_add(slot.0),
+        Subject::Coin { round, .. } => round.0,
+        Subject::Checkpoint { position, .. } => position,
+    };
+    (key % shards as u64) as usize
+}

@@ -1,0 +1,102 @@
+//! The replica's account of itself.
+
+use super::Role;
+use super::vitals::Signs;
+use crate::boards::{Ability, Pulse};
+use crate::mail::lock;
+use alea_protocol::Report;
+use alea_wire::client::Status;
+use std::sync::atomic::Ordering;
+
+impl Role<'_> {
+    fn signs(&self, report: &Report) -> Signs {
+        let (disk_calls, peers) = (
+            self.ports.meters.storage.disk_calls.get(),
+            lock(&self.ports.acquaintances),
+        );
+        let has_work = report.waiting_bytes > 0 || report.undelivered > 0;
+        let covered = (report.checkpoint.as_ref()).map_or(0, |at| at.statement.ledger.round.0);
+        Signs {
+            position: self.watches.durable.position,
+            disk_call: (disk_calls % 2 == 1).then_some(disk_calls),
+            waiting: has_work.then_some(report.proposed),
+            waits_for_application: !self.backlog.is_low(),
+            held_at: report.held.then_some(covered),
+            behind: report.behind,
+            rejoining: report.rejoining,
+            fenced: report.fenced,
+            connected: self.links.connected,
+            rejoining_peers: peers.with(Ability::Rejoining),
+            stuck_peers: peers.with(Ability::Stuck),
+        }
+    }
+
+    pub(super) fn take_vitals(&mut self) {
+        let signs = self.signs(&self.machine.report());
+        let verdict = self.vitals.tick(&signs);
+        let pulse = Pulse {
+            round: self.watches.durable.round.0,
+            ability: self.vitals.ability(&signs),
+        };
+        self.ports.health.publish(verdict, pulse);
+    }
+
+    pub(super) fn status(&self) -> Status {
+        let (ports, report) = (self.ports, self.machine.report());
+        let jobs = ports.jobs.iter().map(|jobs| jobs.depth()).sum::<usize>();
+        let mut counters = ports.meters.counters();
+        let totals = [
+            ("rounds", report.rounds),
+            ("batches", report.batches),
+            ("coins", report.coins),
+            ("fetched", report.fetched),
+            ("proposed", report.proposed),
+            ("proposed_transactions", report.proposed_transactions),
+            ("batch_size", self.batch_size as u64),
+            ("waiting_bytes", report.waiting_bytes as u64),
+            ("batch_bytes", report.batch_bytes as u64),
+            ("watches", self.watches.count() as u64),
+            (
+                "queue.agreement",
+                (ports.inputs.depth() + ports.commands.depth() + ports.results.depth()) as u64,
+            ),
+            ("queue.submissions", ports.submissions.depth() as u64),
+            ("queue.verify", jobs as u64),
+            (
+                "queue.storage",
+                (ports.writes.depth() + ports.lookups.depth() + ports.meters.readers_waiting())
+                    as u64,
+            ),
+        ];
+        counters.extend(totals.map(|(name, value)| (name.to_owned(), value)));
+        for (stage, time) in [
+            ("batching", report.batching_time),
+            ("broadcast", report.broadcast_time),
+            ("agreement", report.agreement_time),
+        ] {
+            counters.push((format!("stage_ns.{stage}"), time.as_nanos() as u64));
+            counters.push((format!("stage_count.{stage}"), report.proposed));
+        }
+        let lags = report
+            .lag
+            .iter()
+            .enumerate()
+            .filter(|(peer, _)| *peer != self.id.index());
+        counters.extend(lags.map(|(peer, lag)| (format!("lag.{peer}"), *lag)));
+        for ((peer, fault), count) in &self.links.faults {
+            counters.push((format!("faults.{peer}.{}", fault.name()), *count));
+        }
+        counters.extend(ports.meters.connections());
+        let troubles = self.vitals.troubles(&self.signs(&report));
+        counters.extend(troubles.into_iter().flat_map(|trouble| trouble.counters()));
+        Status {
+            id: self.id,
+            ledger: self.watches.durable,
+            oldest: ports.reading.oldest.load(Ordering::Relaxed),
+            checkpoint: report.checkpoint,
+            connected: self.links.connected.iter().collect(),
+            rejoining: report.rejoining,
+            counters,
+        }
+    }
+}

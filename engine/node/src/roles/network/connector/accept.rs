@@ -1,0 +1,120 @@
+//! Accepting connections, and dropping strangers.
+
+use super::hello::{self, Complaints};
+use super::{Connection, Connector, HANDSHAKE_TIMEOUT, Party};
+use crate::admission::{Place, Roster};
+use crate::mail::Budget;
+use crate::notice::Notice;
+use crate::runtime::{self, Tasks, TcpListener, TcpStream, sockets, within};
+use alea_crypto::{LinkPublicKey, tls};
+use alea_wire::client::COMMAND_LIMITS;
+use alea_wire::frame::FrameLimits;
+use futures_lite::FutureExt;
+use rustls::{ServerConfig, ServerConnection};
+use std::io;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// The most connections of one peer at once: two in use, and two that are being replaced.
+const CONNECTIONS_PER_PEER: usize = 4;
+
+pub(super) async fn peers(connector: &Rc<Connector>, listener: std::net::TcpListener) {
+    let (me, cluster) = (connector.config.id, &connector.config.cluster);
+    let dialers = cluster.replicas.iter().filter(|replica| replica.id > me);
+    let keys: Vec<_> = dialers.map(|replica| replica.link_key).collect();
+    let tls = tls::server_config(
+        &connector.config.link_key,
+        Arc::new(move |key| keys.contains(key)),
+    );
+    let places: Rc<[_]> = cluster
+        .replicas
+        .iter()
+        .map(|_| Budget::new(CONNECTIONS_PER_PEER))
+        .collect();
+    let complaints = Rc::new(Complaints::default());
+    let greet =
+        async move |connector: &Connector, connection: Connection, key: LinkPublicKey, _, _| {
+            let replica = connector.config.cluster.replica_with_key(&key);
+            let peer = replica.ok_or(io::ErrorKind::PermissionDenied)?.id;
+            let answered = hello::answer(connector, &connection, peer).await;
+            let link = complaints.note(peer, answered)?;
+            let place = places[peer.index()].acquire(1).await;
+            connector
+                .hand_over(connection, Party::Peer(link, place), 0)
+                .await
+        };
+    let strangers = &connector.ports.peer_strangers;
+    accept(connector, listener, strangers, tls, hello::LIMITS, greet).await;
+}
+
+pub(super) async fn clients(connector: &Rc<Connector>, listener: std::net::TcpListener) {
+    let clients = connector.ports.clients.clone();
+    let tls = tls::server_config(
+        &connector.config.link_key,
+        Arc::new(move |key| clients.admits(key)),
+    );
+    let greet = async move |connector: &Connector, connection: Connection, key, place, turn| {
+        connector
+            .hand_over(connection, Party::Client(key, place), turn)
+            .await
+    };
+    let strangers = &connector.ports.client_strangers;
+    accept(connector, listener, strangers, tls, COMMAND_LIMITS, greet).await;
+}
+
+/// Runs `greet` for each connection whose handshake succeeds, with its key, its place among the
+/// strangers, and its number.
+async fn accept(
+    connector: &Rc<Connector>,
+    listener: std::net::TcpListener,
+    strangers: &Arc<Roster>,
+    tls: Arc<ServerConfig>,
+    limits: FrameLimits,
+    greet: impl AsyncFnOnce(&Connector, Connection, LinkPublicKey, Arc<Place>, usize) -> io::Result<()>
+    + Clone
+    + 'static,
+) {
+    let listener = sockets::adopt_listener(listener);
+    let mut handshakes = Tasks::new(connector, &connector.ports.cpu);
+    let mut failure = Notice::every(Duration::from_secs(60));
+    for turn in 0.. {
+        runtime::yield_now().await;
+        let stream = next(&listener, &mut failure).await;
+        let from = stream.peer_addr().ok();
+        let Ok(place) = strangers.admit(from.map(|from| from.ip())).map(Arc::new) else {
+            continue;
+        };
+        let (tls, greet) = (tls.clone(), greet.clone());
+        handshakes.spawn(async move |connector| {
+            let handshake = async {
+                let tls = ServerConnection::new(tls).map_err(io::Error::other)?;
+                let (connection, key) = Connection::secure(stream, tls.into(), limits).await?;
+                greet(connector, connection, key, place.clone(), turn).await
+            };
+            let displaced = async {
+                place.displaced().await;
+                Err(io::Error::other("a newer connection took its place"))
+            };
+            if let Err(cause) = within(HANDSHAKE_TIMEOUT, handshake.or(displaced)).await {
+                tracing::debug!(?from, %cause, "dropped a connection");
+            }
+        });
+    }
+}
+
+async fn next(listener: &TcpListener, failure: &mut Notice) -> TcpStream {
+    loop {
+        match runtime::accept(listener).await {
+            Ok(stream) => return stream,
+            Err(cause) if cause.kind() == io::ErrorKind::ConnectionAborted => {}
+            Err(cause) => {
+                // Most likely the machine is out of descriptors, which only time can mend.
+                if failure.is_due() {
+                    tracing::warn!(%cause, "cannot accept connections");
+                }
+                runtime::sleep(Duration::from_millis(50)).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! Dialling a peer, again and again.
+
+use super::hello::{self, Complaints};
+use super::{Connection, Connector, HANDSHAKE_TIMEOUT, Party};
+use crate::mail::{Budget, Mailbox};
+use crate::runtime::{self, TcpStream, within};
+use alea_crypto::tls;
+use alea_wire::ReplicaId;
+use alea_wire::peer::Channel;
+use futures_lite::FutureExt;
+use rustls::ClientConnection;
+use std::io;
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// The pause between attempts doubles from the first of these to the second.
+const BACK_OFF_FIRST: Duration = Duration::from_millis(20);
+const BACK_OFF_MAX: Duration = Duration::from_secs(1);
+
+/// How long one of a name's addresses gets to answer.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+
+pub(super) async fn keep_connected(connector: &Connector, peer: ReplicaId, channel: Channel) {
+    let replica = &connector.config.cluster.replicas[peer.index()];
+    let tls = tls::client_config(&connector.config.link_key, replica.link_key);
+    let mut addresses = connector.ports.peer_addresses.subscribe();
+    let (complaints, mut back_off) = (Complaints::default(), BACK_OFF_FIRST);
+    loop {
+        let (address, only_place) = (addresses.borrow()[peer.index()].clone(), Budget::new(1));
+        let attempt = async {
+            let stream = connect(&address).await?;
+            let tls =
+                ClientConnection::new(tls.clone(), tls::server_name()).map_err(io::Error::other)?;
+            let (connection, _) = Connection::secure(stream, tls.into(), hello::LIMITS).await?;
+            let link = hello::open(connector, &connection, peer, channel).await?;
+            let place = only_place.acquire(1).await;
+            connector
+                .hand_over(connection, Party::Peer(link, place), 0)
+                .await
+        };
+        let mut outcome = within(HANDSHAKE_TIMEOUT, attempt).await;
+        // Both connections fail for the same reasons, so one of them speaks for the peer.
+        if channel == Channel::Votes {
+            let located = |cause| io::Error::other(format!("{address}: {cause}"));
+            outcome = complaints.note(peer, outcome.map_err(located));
+        }
+        let connected = Instant::now();
+        // A connection to the old address serves until one to the new address replaces it.
+        let moved = async {
+            let _ = addresses.wait_for(|now| now[peer.index()] != address).await;
+        };
+        only_place.below(1).or(moved).await;
+        if outcome.is_ok() && connected.elapsed() > BACK_OFF_MAX {
+            back_off = BACK_OFF_FIRST;
+        }
+        runtime::sleep(back_off.mul_f64(rand::random_range(0.5..1.0))).await;
+        back_off = (2 * back_off).min(BACK_OFF_MAX);
+    }
+}
+
+async fn connect(address: &str) -> io::Result<TcpStream> {
+    let mut failure = io::Error::other("the name has no address");
+    for address in resolve(address).await? {
+        match within(CONNECT_TIMEOUT, runtime::connect(address)).await {
+            // A port in the ephemeral range that nobody listens on can be connected to itself.
+            Ok(stream) if stream.local_addr().ok() == Some(address) => {
+                failure = io::Error::from_raw_os_error(libc::ECONNREFUSED);
+            }
+            Ok(stream) => return Ok(stream),
+            Err(cause) => failure = cause,
+        }
+    }
+    Err(failure)
+}
+
+/// Names are looked up afresh each time, on a thread of their own: the resolver blocks.
+async fn resolve(address: &str) -> io::Result<Vec<SocketAddr>> {
+    if let Ok(literal) = address.parse() {
+        return Ok(vec![literal]);
+    }
+    let answer = Arc::new(Mailbox::new(1));
+    let (address, sender) = (address.to_owned(), answer.clone());
+    std::thread::Builder::new()
+        .name("alea-resolve".into())
+        .spawn(move || {
+            let _ = sender.try_send(address.to_socket_addrs().map(Vec::from_iter));
+        })?;
+    answer.receive().await
+}

@@ -1,0 +1,107 @@
+//! Making connections: listening, dialling, and the handshakes.
+
+mod accept;
+mod dial;
+mod hello;
+
+use super::connection::Connection;
+use super::{Established, Link, Party};
+use crate::admission::{Clients, Roster};
+use crate::boards::acquaintances::Acquaintances;
+use crate::boards::{Counter, Health, Stop};
+use crate::mail::{Receiver, Sender, Started};
+use crate::runtime::Tasks;
+use alea_config::ReplicaConfig;
+use alea_wire::ReplicaId;
+use alea_wire::peer::Channel;
+use futures_lite::FutureExt;
+use std::io;
+use std::net::TcpListener;
+use std::rc::Rc;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+use tokio::sync::watch;
+
+/// How long connecting, the TLS handshake and the hello may take together.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub(crate) struct Listeners {
+    pub(crate) peers: TcpListener,
+    pub(crate) clients: TcpListener,
+}
+
+pub(crate) struct Ports {
+    pub(crate) started: Receiver<Started>,
+    /// To each shard.
+    pub(crate) connections: Vec<Sender<Established>>,
+
+    pub(crate) peer_addresses: watch::Sender<Vec<String>>,
+    pub(crate) peer_strangers: Arc<Roster>,
+    pub(crate) client_strangers: Arc<Roster>,
+    pub(crate) clients: Arc<Clients>,
+    pub(crate) acquaintances: Arc<Mutex<Acquaintances>>,
+    pub(crate) health: Arc<Health>,
+    pub(crate) cpu: Arc<Counter>,
+    pub(crate) stop: Arc<Stop>,
+}
+
+struct Connector {
+    config: Arc<ReplicaConfig>,
+    ports: Ports,
+    protocol: &'static str,
+    /// The random number by which peers tell this process from others with its key.
+    run: u64,
+    is_forgetful: bool,
+}
+
+pub(crate) async fn run(
+    config: Arc<ReplicaConfig>,
+    protocol: &'static str,
+    listeners: Listeners,
+    ports: Ports,
+) {
+    // A hello tells how far the log is.
+    let Started { is_forgetful } = ports.started.receive().await;
+    let connector = Rc::new(Connector {
+        config,
+        ports,
+        protocol,
+        run: rand::random(),
+        is_forgetful,
+    });
+    let mut tasks = Tasks::new(&connector, &connector.ports.cpu);
+    // Of each pair, the replica with the higher id dials.
+    for peer in (0..connector.config.id.0).map(ReplicaId) {
+        for channel in [Channel::Votes, Channel::Bulk] {
+            tasks
+                .spawn(async move |connector| dial::keep_connected(connector, peer, channel).await);
+        }
+    }
+    accept::peers(&connector, listeners.peers)
+        .or(accept::clients(&connector, listeners.clients))
+        .await;
+}
+
+impl Connector {
+    /// Gives a connection to its shard. `turn` spreads clients.
+    async fn hand_over(&self, connection: Connection, party: Party, turn: usize) -> io::Result<()> {
+        let shards = self.ports.connections.len();
+        let shard = match party {
+            Party::Peer(Link { peer, channel, .. }, _) => {
+                let rank = peer.index() - usize::from(peer > self.config.id);
+                // Votes count from the other end, where there is least bulk to wait behind.
+                if channel == Channel::Bulk {
+                    rank % shards
+                } else {
+                    shards - 1 - rank % shards
+                }
+            }
+            Party::Client(..) => shards - 1 - turn % shards,
+        };
+        let connection = connection.detach()?;
+        self.ports.connections[shard]
+            .send(Established { connection, party })
+            .await;
+        Ok(())
+    }
+}

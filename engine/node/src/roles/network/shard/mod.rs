@@ -1,0 +1,76 @@
+//! Serving the connections that are given to one shard.
+
+mod client;
+mod follower;
+mod peer;
+mod pulse;
+
+use super::connection::Connection;
+use super::{Established, Link, Party};
+use crate::admission::{Allowance, Clients, Door};
+use crate::boards::acquaintances::Acquaintances;
+use crate::boards::{Counter, Health};
+use crate::mail::agreement::{Check, Command, Input, Submission};
+use crate::mail::application::Inbox;
+use crate::mail::{Receiver, Sender};
+use crate::reading::LogReader;
+use crate::runtime::Tasks;
+use alea_config::ReplicaConfig;
+use alea_wire::Parameters;
+use alea_wire::frame::FrameLimits;
+use std::rc::Rc;
+use std::sync::{Arc, Mutex};
+
+pub(crate) struct Ports {
+    pub(crate) connections: Receiver<Established>,
+
+    pub(crate) inputs: Sender<Input>,
+    pub(crate) submissions: Sender<Submission>,
+    pub(crate) commands: Sender<Command>,
+    pub(crate) snapshots: Arc<Inbox>,
+    pub(crate) log: Arc<LogReader>,
+
+    pub(crate) check: Check,
+    pub(crate) allowance: Allowance,
+    pub(crate) door: Door,
+    pub(crate) clients: Arc<Clients>,
+    pub(crate) acquaintances: Arc<Mutex<Acquaintances>>,
+    pub(crate) health: Arc<Health>,
+    pub(crate) cpu: Arc<Counter>,
+}
+
+struct Shard {
+    index: usize,
+    ports: Ports,
+    parameters: Parameters,
+    peer_limits: FrameLimits,
+}
+
+/// `control_bytes_max` makes room for a protocol whose messages are larger than Alea's.
+pub(crate) async fn run(
+    config: &ReplicaConfig,
+    index: usize,
+    control_bytes_max: usize,
+    ports: Ports,
+) {
+    let parameters = config.cluster.parameters();
+    let mut peer_limits = alea_wire::peer::frame_limits(&parameters);
+    peer_limits.control = peer_limits.control.max(control_bytes_max);
+    let shard = Rc::new(Shard {
+        index,
+        ports,
+        parameters,
+        peer_limits,
+    });
+    let mut tasks = Tasks::new(&shard, &shard.ports.cpu);
+    loop {
+        let Established { connection, party } = shard.ports.connections.receive().await;
+        tasks.spawn(async move |shard| {
+            let connection = connection.attach();
+            match party {
+                Party::Peer(link, _place) => peer::serve(shard, connection, link).await,
+                Party::Client(key, place) => client::serve(shard, connection, key, place).await,
+            }
+        });
+    }
+}

@@ -1,0 +1,180 @@
+//! Serving one connection to a peer.
+
+use super::{Connection, Link, Shard, pulse};
+use crate::mail::agreement::Input;
+use crate::mail::{Budget, Outbound, lock};
+use crate::runtime::{Timer, sleep};
+use alea_protocol::Fault;
+use alea_wire::Batch;
+use alea_wire::frame::{Frame, FrameLimits, HEARTBEAT};
+use alea_wire::limits::SLOT_WINDOW;
+use alea_wire::peer::{Channel, Message, Packet};
+use futures_lite::FutureExt;
+use std::io;
+use std::time::Duration;
+
+/// A heartbeat is sent this often. TCP alone would not notice a hung process or a broken proxy.
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(2);
+
+/// A pulse that has changed is sent this many times as often.
+const PULSES_PER_HEARTBEAT: u32 = 8;
+
+/// A connection is given up after this many intervals without a byte.
+const SILENT_INTERVALS_MAX: u32 = 4;
+
+/// How much of one connection's input may wait for the agreement role, besides one frame.
+const UNHANDLED_BYTES: usize = 256 << 10;
+
+/// How many bytes of votes may wait for a peer, per replica of the cluster: its whole window of
+/// rounds, many times over.
+const VOTE_BYTES_PER_REPLICA: usize = 512 << 10;
+
+pub(super) async fn serve(shard: &Shard, connection: Connection, link: Link) {
+    let Link { peer, channel, .. } = link;
+    let limits = shard.peer_limits;
+    let (limits, queue_bytes) = match channel {
+        Channel::Votes => (
+            FrameLimits {
+                payload: 0,
+                ..limits
+            },
+            shard.parameters.committee.size() * VOTE_BYTES_PER_REPLICA,
+        ),
+        // A window of this replica's own batches, and as many that the peer asked for.
+        Channel::Bulk => (
+            limits,
+            2 * SLOT_WINDOW as usize * (limits.payload + limits.control),
+        ),
+    };
+    connection.set_limits(limits);
+    let outbound = Outbound::new(queue_bytes);
+    shard
+        .ports
+        .inputs
+        .send(Input::LinkUp {
+            peer,
+            channel,
+            outbound: outbound.clone(),
+        })
+        .await;
+    let closed = async {
+        outbound.closed().await;
+        Err(io::Error::other("replaced, or too far behind"))
+    };
+    let work = write(shard, &connection, link, &outbound).or(read(shard, &connection, link));
+    if let Err(cause) = closed.or(work).or(watch_for_silence(&connection)).await {
+        tracing::debug!(peer = peer.0, ?channel, %cause, "a connection ended");
+    }
+    outbound.abandon();
+    drop(connection);
+    shard.ports.inputs.send(Input::LinkDown { peer }).await;
+}
+
+async fn read(shard: &Shard, connection: &Connection, link: Link) -> io::Result<()> {
+    let from = link.peer;
+    let unhandled = Budget::new(UNHANDLED_BYTES);
+    loop {
+        // Counting each frame as at least 4 KiB leaves room in the mailbox for other peers.
+        let (frame, permit) = connection
+            .read(async |size: FrameLimits| unhandled.acquire(size.total().max(4096)).await)
+            .await?;
+        if let Some((run, pulse)) = link.run.zip(pulse::decode(&frame)) {
+            lock(&shard.ports.acquaintances).hear(from, run, pulse);
+        } else if !frame.is_heartbeat() {
+            let input = match validate(shard, frame) {
+                Ok(Packet {
+                    message: Message::Snapshot(message),
+                    ..
+                }) => {
+                    shard.ports.snapshots.offer(from, message);
+                    continue;
+                }
+                Ok(packet) => Input::Packet {
+                    from,
+                    packet,
+                    _permit: permit,
+                },
+                Err(fault) => Input::Fault { peer: from, fault },
+            };
+            shard.ports.inputs.send(input).await;
+        }
+    }
+}
+
+fn validate(shard: &Shard, frame: Frame) -> Result<Packet, Fault> {
+    let message = frame.message().map_err(|_| Fault::Malformed)?;
+    if frame.payload.is_empty() {
+        return Ok(Packet {
+            message,
+            batch: None,
+        });
+    }
+    let batch = Batch::validate(frame.payload, shard.parameters.batch_requests_max());
+    let batch = batch.map_err(|_| Fault::InvalidBatch)?;
+    // A FILLER is not checked: a quorum has signed it, and the log must take it regardless.
+    if matches!(message, Message::Send { .. })
+        && !batch.requests().all(|r| shard.ports.check.passes(r))
+    {
+        return Err(Fault::InvalidBatch);
+    }
+    Ok(Packet {
+        message,
+        batch: Some(batch),
+    })
+}
+
+async fn write(
+    shard: &Shard,
+    connection: &Connection,
+    link: Link,
+    outbound: &Outbound<Packet>,
+) -> io::Result<()> {
+    let has_pulse = link.run.is_some() && link.channel == Channel::Votes;
+    let steps = if has_pulse { PULSES_PER_HEARTBEAT } else { 1 };
+    let (mut timer, mut step, mut told) = (Timer::new(Duration::ZERO), 0, None);
+    loop {
+        let beat = async {
+            (&mut timer).await;
+            None
+        };
+        let mut next = beat.or(outbound.receive()).await;
+        if next.is_none() {
+            if outbound.is_closed() {
+                return Ok(());
+            }
+            (timer, step) = (Timer::new(HEARTBEAT_INTERVAL / steps), (step + 1) % steps);
+            let now = shard.ports.health.pulse();
+            if has_pulse && told.replace(now) != Some(now) {
+                connection.write_bytes(&pulse::encode(now)).await?;
+            } else if step == 0 {
+                connection.write_bytes(&HEARTBEAT).await?;
+            }
+        }
+        while let Some((packet, _queued)) = next {
+            connection
+                .write(
+                    &packet.message,
+                    packet.batch.as_ref().map_or(&[], Batch::bytes),
+                )
+                .await?;
+            next = outbound.try_receive();
+        }
+        connection.flush().await?;
+    }
+}
+
+/// Counts intervals, not time, so that a replica that was itself paused blames nobody.
+async fn watch_for_silence(connection: &Connection) -> io::Result<()> {
+    let (mut last, mut silent) = (None, 0);
+    while silent < SILENT_INTERVALS_MAX {
+        sleep(HEARTBEAT_INTERVAL).await;
+        let silence = connection.silence();
+        silent = if silence.is_some() && silence == last {
+            silent + 1
+        } else {
+            0
+        };
+        last = silence;
+    }
+    Err(io::ErrorKind::TimedOut.into())
+}

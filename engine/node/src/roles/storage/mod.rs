@@ -1,0 +1,336 @@
+//! The storage role: group commit, and answers from the log.
+
+mod directory;
+mod disk;
+mod gather;
+mod room;
+
+pub(crate) use directory::{Rejoin, claim_data_directory};
+pub use directory::{Stored, create_data_directory, inspect_data_directory};
+pub use disk::is_in_memory;
+
+use crate::boards::{Pruning, Stop, StorageMeters};
+use crate::error::Error;
+use crate::mail::storage::{Lookup, Reader, Write};
+use crate::mail::{Block, ReadError, Receiver, Sender};
+use crate::reading::Reading;
+use crate::runtime::{Timer, yield_now};
+use alea_config::ReplicaConfig;
+use alea_log::{Log, Options, Read, Scrub};
+use alea_protocol::Event;
+use alea_wire::Batch;
+use alea_wire::peer::Proof;
+use alea_wire::store::{Record, Recovered};
+use disk::DirectDisk;
+use futures_lite::FutureExt;
+use room::Room;
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::task::Poll;
+use std::time::{Duration, Instant};
+
+/// A commit takes no more batches once it holds this much, so that its votes are not kept long.
+const COMMIT_BYTES: usize = 8 << 20;
+
+/// How often an idle log is sealed, and a scrub takes its next step.
+const TICK: Duration = Duration::from_millis(250);
+
+/// Every this many ticks, the free space is looked at, and a disk that is idle is probed.
+const TICKS_PER_CHECK: u64 = 4;
+
+/// How fast the log is checked for damage, and how long after the start and between passes.
+const SCRUB_BYTES_PER_SECOND: f64 = 4e6;
+const SCRUB_FIRST: Duration = Duration::from_secs(60);
+const SCRUB_PERIOD: Duration = Duration::from_secs(24 * 60 * 60);
+
+type LogResult = Result<(), alea_log::Error>;
+
+pub(crate) struct Ports {
+    pub(crate) writes: Receiver<Write>,
+    pub(crate) lookups: Receiver<Lookup>,
+    pub(crate) readers: Receiver<Reader>,
+
+    pub(crate) recovered: Sender<Recovered>,
+    pub(crate) results: Sender<Event>,
+
+    pub(crate) reading: Arc<Reading>,
+    pub(crate) pruning: Arc<Pruning>,
+    pub(crate) meters: Arc<StorageMeters>,
+    pub(crate) stop: Arc<Stop>,
+}
+
+struct Role<'a> {
+    ports: &'a Ports,
+    batch_bytes_max: usize,
+    log: Log<DirectDisk<'a>>,
+    /// How many records are durable.
+    records: u64,
+    room: Room<'a>,
+    /// How many segments were gone from the directory when that was last looked at.
+    lost_segments: usize,
+    scrub_due: Instant,
+}
+
+/// Ends by itself when the replica stops, between commits.
+pub(crate) async fn run(config: &ReplicaConfig, ports: Ports) {
+    let ports = &ports;
+    let options = Options {
+        segment_bytes: config.segment_bytes,
+        retention_bytes: config.retention_bytes,
+        seed: rand::random(),
+    };
+    let serve = async {
+        let disk = DirectDisk::new(&config.data, &ports.meters);
+        let mut room = Room::new(config, &ports.meters, disk.clone());
+        let (identity, shortfall) = (directory::identity(config), room.shortfall(None).await);
+        let (log, state) = Log::open_and_prune(disk, identity, options, shortfall).await?;
+        tracing::info!(
+            position = state.statement.ledger.position,
+            oldest = log.oldest(),
+            torn_tail_cut = log.cut_torn_tail(),
+            "recovered the log"
+        );
+        let mut role = Role {
+            ports,
+            batch_bytes_max: config.cluster.batch_bytes_max,
+            log,
+            records: 0,
+            room,
+            lost_segments: 0,
+            scrub_due: Instant::now() + SCRUB_FIRST,
+        };
+        role.make_room().await?;
+        role.publish();
+        ports.recovered.send(state).await;
+        role.serve().await
+    };
+    if let Err(cause) = ports.meters.cpu.time(serve).await {
+        ports.stop.fail(Error::of_log(&config.data, &cause));
+    }
+}
+
+impl Role<'_> {
+    async fn serve(mut self) -> LogResult {
+        let ports = self.ports;
+        let mut tick = Timer::new(TICK);
+        let (mut ticks, mut records_at_tick) = (0, 0);
+        while !ports.stop.is_raised() {
+            let ticked = poll_fn(|context| {
+                let ticked = tick.poll(context).is_ready();
+                let busy = ports.writes.has_item(context)
+                    || ports.lookups.has_item(context)
+                    || ports.readers.has_item(context);
+                if ticked || busy {
+                    Poll::Ready(ticked)
+                } else {
+                    Poll::Pending
+                }
+            });
+            let stopped = async {
+                ports.stop.wait().await;
+                false
+            };
+            if ticked.or(stopped).await {
+                (tick, ticks) = (Timer::new(TICK), ticks + 1);
+                let is_idle = std::mem::replace(&mut records_at_tick, self.records) == self.records;
+                if is_idle {
+                    self.log.seal().await?;
+                }
+                if ticks % TICKS_PER_CHECK == 0 {
+                    self.make_room().await?;
+                    if is_idle {
+                        self.log.probe().await?;
+                    }
+                }
+                self.scrub().await?;
+            }
+            self.commit().await?;
+            self.look_up().await?;
+            self.publish();
+            yield_now().await;
+        }
+        self.log.seal().await
+    }
+
+    async fn commit(&mut self) -> LogResult {
+        let (mut records, mut bytes) = (Vec::new(), 0);
+        while bytes < COMMIT_BYTES
+            && let Some(record) = self.ports.writes.try_receive()
+        {
+            if let Record::Batch { batch, .. } = &record {
+                bytes += batch.bytes().len();
+            }
+            records.push(record);
+        }
+        if records.is_empty() {
+            return Ok(());
+        }
+        let start = Instant::now();
+        self.ask_cover();
+        self.log.commit(&records).await?;
+        self.ports.meters.commits.add(1);
+        self.ports.meters.commit_time.add_time(start.elapsed());
+        self.publish();
+        self.records += records.len() as u64;
+        self.tell(Event::Durable(self.records)).await;
+        if self.room.is_due_after(bytes + alea_log::PAGE_BYTES) {
+            self.make_room().await?;
+        }
+        Ok(())
+    }
+
+    async fn make_room(&mut self) -> LogResult {
+        match self.room.shortfall(Some(self.log.kept_bytes())).await {
+            0 => Ok(()),
+            shortfall => {
+                self.ask_cover();
+                self.log.make_room(shortfall).await
+            }
+        }
+    }
+
+    fn ask_cover(&mut self) {
+        let covered = self.ports.pruning.is_covered.load(Ordering::Acquire);
+        self.log.set_covered(covered);
+    }
+
+    fn publish(&mut self) {
+        let (oldest, lost) = (self.log.oldest(), self.log.lost_segments());
+        self.ports.reading.oldest.store(oldest, Ordering::Relaxed);
+        let awaits = self.log.awaits_checkpoint();
+        self.ports
+            .pruning
+            .awaits_checkpoint
+            .store(awaits, Ordering::Release);
+        if std::mem::replace(&mut self.lost_segments, lost) < lost {
+            tracing::warn!(
+                segments = lost,
+                oldest,
+                "segments are missing from the data directory, and count as pruned"
+            );
+        }
+    }
+
+    /// Serves peers and readers in turn, for about as long as a large commit takes, so that none of
+    /// the three starves another.
+    async fn look_up(&mut self) -> LogResult {
+        let (ports, until) = (self.ports, Instant::now() + Duration::from_millis(2));
+        while Instant::now() < until {
+            let (lookup, reader) = (ports.lookups.try_receive(), ports.readers.try_receive());
+            if lookup.is_none() && reader.is_none() {
+                break;
+            }
+            if let Some(lookup) = lookup {
+                self.answer(lookup).await?;
+            }
+            if let Some(reader) = reader.filter(|reader| !reader.has_left()) {
+                self.read(reader).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn answer(&mut self, lookup: Lookup) -> LogResult {
+        match lookup {
+            Lookup::Query { to, query } => {
+                let answer = self.log.answer(query).await?;
+                if let Some(proof) = answer.damaged {
+                    self.report_damage(proof).await;
+                }
+                let packet = answer.packet;
+                self.tell(Event::Loaded { to, packet }).await;
+            }
+            Lookup::Repair { proof, batch } => {
+                if self.log.repair(proof.queue, proof.slot, &batch).await? {
+                    self.ports.meters.repairs.add(1);
+                    tracing::info!(
+                        queue = proof.queue.0,
+                        slot = proof.slot.0,
+                        "repaired a batch from a peer"
+                    );
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn read(&mut self, reader: Reader) -> LogResult {
+        let reading = &self.ports.reading;
+        if let Some(block) = reading.cached(reader.position) {
+            reader.answer(Ok(block));
+            return Ok(());
+        }
+        match self.log.read(reader.position, reader.payload).await {
+            Ok(Read::Block(header, None)) => {
+                reader.answer(Ok(Arc::new(Block::new(header, Batch::new([])))));
+            }
+            Ok(Read::Block(header, Some(batch))) => {
+                let block = Arc::new(Block::new(header, batch));
+                self.ports.meters.disk_reads.add(1);
+                reading.keep(block.clone());
+                reader.answer(Ok(block));
+            }
+            Ok(Read::End) => unreachable!("readers ask only for what is durable"),
+            Ok(Read::Pruned { oldest }) => reader.answer(Err(ReadError::Pruned { oldest })),
+            Ok(Read::Damaged(proof)) => {
+                reader.answer(Err(ReadError::Damaged));
+                self.report_damage(proof).await;
+            }
+            Err(cause) => {
+                reader.answer(Err(ReadError::Damaged));
+                survive_old_damage(cause)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Checks about one tick's worth of the log.
+    async fn scrub(&mut self) -> LogResult {
+        let now = Instant::now();
+        self.scrub_due = self.scrub_due.max(now.checked_sub(TICK).unwrap_or(now));
+        while self.scrub_due <= now && self.ports.writes.depth() == 0 {
+            let mut bytes = self.batch_bytes_max;
+            match self.log.scrub().await {
+                // A small batch costs as much to check as this many bytes of a large one.
+                Ok(Scrub::Intact { bytes: size }) => bytes = size.max(128 << 10),
+                Ok(Scrub::Damaged(proof)) => self.report_damage(proof).await,
+                Ok(Scrub::Finished) => self.scrub_due += SCRUB_PERIOD,
+                Err(cause) => survive_old_damage(cause)?,
+            }
+            self.scrub_due += Duration::from_secs_f64(bytes as f64 / SCRUB_BYTES_PER_SECOND);
+        }
+        Ok(())
+    }
+
+    async fn report_damage(&self, proof: Proof) {
+        tracing::warn!(
+            queue = proof.queue.0,
+            slot = proof.slot.0,
+            "a stored batch is damaged; asking peers for it"
+        );
+        self.tell(Event::Damaged(proof)).await;
+    }
+
+    async fn tell(&self, event: Event) {
+        self.ports
+            .results
+            .send(event)
+            .or(self.ports.stop.wait())
+            .await;
+    }
+}
+
+/// An old segment that cannot be read costs its history, which peers have, and nothing else.
+fn survive_old_damage(cause: alea_log::Error) -> LogResult {
+    let alea_log::Error::Damaged { file, offset, what } = &cause else {
+        return Err(cause);
+    };
+    tracing::error!(
+        file,
+        offset,
+        what,
+        "an old segment is damaged and will not be served"
+    );
+    Ok(())
+}
