@@ -50,6 +50,14 @@ impl Committee {
         self.size() - self.faulty()
     }
 
+    /// The highest value that f+1 of `claims` reach, and so one correct replica, if each is of
+    /// another replica. None if there are not that many.
+    pub fn vouched<T: Ord>(self, claims: impl IntoIterator<Item = T>) -> Option<T> {
+        let mut claims = Vec::from_iter(claims);
+        claims.sort_unstable();
+        claims.into_iter().nth_back(self.faulty())
+    }
+
     /// Whether `replica` is a member.
     pub fn contains(self, replica: ReplicaId) -> bool {
         replica.0 < self.size

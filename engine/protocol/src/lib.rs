@@ -1,19 +1,36 @@
 //! Alea-BFT as a pure state machine: [`Event`]s in, [`Action`]s out, and no I/O, clock, thread or
 //! randomness of its own. The server and the simulator drive the same [`Replica`].
 //!
-//! The parts that other protocols can be built from are public too: the binary [`Agreement`], the
+//! | Part | Job |
+//! |---|---|
+//! | `broadcast` | Turns requests into proven batches |
+//! | `queues` | Holds those batches, for the two components that share them |
+//! | `agreement` | Decides, round by round, whether the head of a queue is next |
+//! | `ledger` | Appends what was decided to the log, less duplicates |
+//! | `recovery` | Gets back what this replica missed or lost |
+//! | `timing` | Guesses when to wait. No promise rests on it |
+//!
+//! The pieces that other protocols can be built from are public too: the binary [`Agreement`], the
 //! [`Ledger`], the [`Outbox`] and the collector of [`Shares`].
 
-mod binary;
+mod agreement;
+mod broadcast;
+mod context;
+mod fence;
 mod ledger;
 mod machine;
-mod mempool;
 mod outbox;
+mod peers;
+mod queues;
+mod recovery;
 mod replica;
 mod settings;
 mod shares;
+#[cfg(test)]
+mod testing;
+mod timing;
 
-pub use binary::{Agreement, Effects};
+pub use agreement::{Agreement, Effects};
 pub use ledger::{Ledger, Standing};
 pub use machine::{Action, Done, Event, Fault, Job, Machine, Report, Time};
 pub use outbox::Outbox;

@@ -1,6 +1,9 @@
 //! What a replica is told once, when it starts.
 
-use alea_wire::{Parameters, ReplicaId};
+use alea_wire::{Parameters, Preset, ReplicaId};
+
+/// In a larger cluster, N shares per batch cost more than a proof's part of a fold.
+const OPEN_SHARES_REPLICAS_MAX: usize = 8;
 
 /// One replica's settings.
 #[derive(Clone, Copy, Debug)]
@@ -43,6 +46,17 @@ impl Settings {
 
     pub(crate) fn has(&self, flaw: Flaw) -> bool {
         self.flaw == Some(flaw)
+    }
+
+    pub(crate) fn is_fast(&self) -> bool {
+        self.parameters.preset == Preset::Fast
+    }
+
+    /// Whether shares of a batch go to all peers, and not just to its proposer.
+    pub(crate) fn has_open_shares(&self) -> bool {
+        let committee = self.parameters.committee;
+        let sizes = committee.quorum() + 1..=OPEN_SHARES_REPLICAS_MAX;
+        self.is_fast() && sizes.contains(&committee.size())
     }
 
     /// How many shares make a signature.

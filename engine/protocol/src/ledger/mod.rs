@@ -4,8 +4,11 @@
 //! ordered requests lies between its anchor and W/2 past it. Two such moments are less than W
 //! apart, so at the second its id is still in the window.
 
+mod delivery;
 mod index;
 mod window;
+
+pub(crate) use delivery::Delivery;
 
 use crate::{Flaw, Settings};
 use alea_wire::client::BlockHeader;

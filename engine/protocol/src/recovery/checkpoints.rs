@@ -16,7 +16,7 @@
 //! A replica sends only a checkpoint that it has stored. So one that is catching up may also prune
 //! what f+1 peers have sent checkpoints past. One checkpoint ahead would not do: a restart forgets it.
 
-use super::Replica;
+use crate::context::Context;
 use crate::{Done, Fault, Flaw, Job, Shares, Time};
 use alea_wire::peer::Message;
 use alea_wire::store::Record;
@@ -30,17 +30,17 @@ const INTERVAL: Duration = Duration::from_millis(400);
 const STATES_KEPT: usize = 1024;
 
 #[derive(Debug)]
-pub(super) struct Checkpoints {
+pub(crate) struct Checkpoints {
     /// The latest that this replica's log has reached.
-    pub(super) latest: Option<Checkpoint>,
+    latest: Option<Checkpoint>,
     /// The outbox's mark of its record.
-    pub(super) stored: u64,
+    stored: u64,
     /// Whether this replica has made one that its peers were not sent yet.
     untold: bool,
     /// The latest of all, if the log has not reached it.
-    pub(super) ahead: Option<Checkpoint>,
+    ahead: Option<Checkpoint>,
     /// Since when there has been such a one.
-    pub(super) ahead_since: Time,
+    ahead_since: Time,
     /// Per peer, the round of the latest that it has sent, true or not.
     sent_by: Vec<Round>,
     /// The round that f+1 of those reach.
@@ -60,7 +60,7 @@ pub(super) struct Checkpoints {
     claims: Vec<Option<Checkpoint>>,
     signing: bool,
     /// As the driver last said.
-    pub(super) log_is_full: bool,
+    log_is_full: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -72,7 +72,7 @@ struct Ask {
 }
 
 impl Checkpoints {
-    pub(super) fn new(state: &Statement, latest: Option<Checkpoint>) -> Self {
+    pub fn new(state: &Statement, latest: Option<Checkpoint>) -> Self {
         Self {
             latest,
             stored: 0,
@@ -93,7 +93,7 @@ impl Checkpoints {
         }
     }
 
-    pub(super) fn on_state(&mut self, state: Statement, mark: u64) {
+    pub fn on_state(&mut self, state: Statement, mark: u64) {
         if self.states.len() == STATES_KEPT {
             self.states.pop_front();
         }
@@ -105,175 +105,181 @@ impl Checkpoints {
         let newest = self.ahead.as_ref().or(self.latest.as_ref());
         newest.map_or(Round(0), |checkpoint| checkpoint.statement.ledger.round)
     }
-}
 
-impl Replica {
+    /// The latest that this replica's log has reached.
+    pub fn latest(&self) -> Option<&Checkpoint> {
+        self.latest.as_ref()
+    }
+
+    /// The latest of all if the log has not reached it, and since when there has been such a one.
+    pub fn ahead(&self) -> Option<(&Checkpoint, Time)> {
+        Some((self.ahead.as_ref()?, self.ahead_since))
+    }
+
+    /// The round after the log's last block.
+    fn reached(&self) -> Round {
+        (self.states.back()).map_or(Round(0), |(state, _)| state.ledger.round)
+    }
+
+    /// The log skipped to `target`, in the record with this mark.
+    pub fn on_jump(&mut self, target: Checkpoint, mark: u64) {
+        self.ahead.take_if(|ahead| *ahead == target);
+        self.on_state(target.statement.clone(), mark);
+        (self.latest, self.stored) = (Some(target), mark);
+    }
+
     /// Whether a correct peer has stored a checkpoint that covers all of this replica's log.
-    pub(super) fn is_covered_by_peers(&self) -> bool {
-        self.checkpoints.vouched >= self.ledger.state().round
+    pub fn is_covered_by_peers(&self) -> bool {
+        self.vouched >= self.reached()
     }
 
-    pub(super) fn holds_batches(&self) -> bool {
-        self.checkpoints.log_is_full && !self.is_covered_by_peers()
+    /// Returns whether that is a change.
+    pub fn set_log_full(&mut self, is_full: bool) -> bool {
+        std::mem::replace(&mut self.log_is_full, is_full) != is_full
     }
 
-    pub(super) fn make_checkpoints(&mut self) {
-        let reached = self.ledger.state().round;
+    /// Whether this replica must sign no batch until a checkpoint comes.
+    pub fn holds_batches(&self) -> bool {
+        self.log_is_full && !self.is_covered_by_peers()
+    }
+
+    pub fn poll(&mut self, cx: &mut Context) {
+        let reached = self.reached();
         let is_reached = |checkpoint: &mut Checkpoint| checkpoint.statement.ledger.round <= reached;
-        if let Some(checkpoint) = self.checkpoints.ahead.take_if(is_reached) {
-            self.checkpoints.stored = self.outbox.persist(Record::Checkpoint(checkpoint.clone()));
-            self.checkpoints.latest = Some(checkpoint);
+        if let Some(checkpoint) = self.ahead.take_if(is_reached) {
+            self.stored = cx.outbox.persist(Record::Checkpoint(checkpoint.clone()));
+            self.latest = Some(checkpoint);
         }
-        if self.checkpoints.untold && self.send_checkpoint(self.peers().collect()) {
-            self.checkpoints.untold = false;
+        if self.untold && self.send(cx, cx.peers().collect()) {
+            self.untold = false;
         }
-        if self.checkpoints.covered() < reached {
-            self.ask_if_due();
+        if self.covered() < reached {
+            self.ask_if_due(cx);
         }
-        self.sign_next_ask();
-        if let Some((statement, shares)) = &mut self.checkpoints.collecting {
-            let job = shares.combine(statement.subject(), self.settings.threshold());
-            self.effects.jobs.extend(job);
+        self.sign_next_ask(cx);
+        if let Some((statement, shares)) = &mut self.collecting {
+            let job = shares.combine(statement.subject(), cx.settings.threshold());
+            cx.jobs.extend(job);
         }
     }
 
-    fn ask_if_due(&mut self) {
-        let size = self.committee.size() as u64;
-        let rank = (u64::from(self.me.0) + self.checkpoints.covered().0) % size;
+    fn ask_if_due(&mut self, cx: &mut Context) {
+        let (size, covered) = (cx.committee.size() as u64, self.covered());
+        let rank = (u64::from(cx.me.0) + covered.0) % size;
         let wait = INTERVAL + INTERVAL * rank as u32 / size as u32;
-        if self.checkpoints.due.is_none() {
-            self.checkpoints.awaited = self.ledger.state().round;
+        if self.due.is_none() {
+            self.awaited = self.reached();
         }
-        let due = *self.checkpoints.due.get_or_insert(self.now + wait);
+        let due = *self.due.get_or_insert(cx.now() + wait);
         // With a full log it waits only for the answers to its last question.
-        let is_urgent = self.checkpoints.log_is_full && self.checkpoints.collecting.is_none();
-        if !is_urgent && !self.has_come(due) {
+        let is_urgent = self.log_is_full && self.collecting.is_none();
+        if !is_urgent && !cx.clock.has_come(due) {
             return;
         }
-        let states = self.checkpoints.states.iter().rev();
-        let mut durable = states.filter(|(_, mark)| self.outbox.is_durable(*mark));
-        let covered = self.checkpoints.covered();
-        let Some((state, _)) = durable
-            .next()
-            .filter(|(s, _)| s.ledger.round > covered)
-            .cloned()
-        else {
+        let durable = (self.states.iter()).rfind(|(_, mark)| cx.outbox.is_durable(*mark));
+        let Some((state, _)) = durable.filter(|(s, _)| s.ledger.round > covered).cloned() else {
             return;
         };
-        self.checkpoints.due = Some(self.now + 2 * INTERVAL);
-        self.has_come(self.now + 2 * INTERVAL);
-        self.note_ask(self.me, &state);
+        let again = cx.now() + 2 * INTERVAL;
+        self.due = Some(again);
+        cx.clock.has_come(again);
+        self.note_ask(cx.now(), cx.me, &state);
         let ask = Message::AskCheckpoint(Box::new(state.clone()));
-        self.outbox.multicast(self.peers().collect(), ask);
-        if self
-            .checkpoints
-            .collecting
-            .as_ref()
-            .is_none_or(|(old, _)| *old != state)
-        {
-            self.checkpoints.collecting = Some((state, Shares::default()));
+        cx.outbox.multicast(cx.peers().collect(), ask);
+        if (self.collecting.as_ref()).is_none_or(|(old, _)| *old != state) {
+            self.collecting = Some((state, Shares::default()));
         }
     }
 
-    pub(super) fn on_ask_checkpoint(&mut self, from: ReplicaId, state: Statement) {
-        self.note_ask(from, &state);
-        let checkpoints = &mut self.checkpoints;
+    pub fn on_ask(&mut self, now: Time, from: ReplicaId, state: &Statement) {
+        self.note_ask(now, from, state);
         // Only once, or a peer that asks and never finishes could put checkpoints off for ever.
-        if let Some(due) = &mut checkpoints.due
-            && !std::mem::replace(&mut checkpoints.yielded, true)
+        if let Some(due) = &mut self.due
+            && !std::mem::replace(&mut self.yielded, true)
         {
             *due += INTERVAL;
         }
     }
 
-    fn note_ask(&mut self, from: ReplicaId, state: &Statement) {
-        self.checkpoints.asks[from.index()] = Some(Ask {
+    fn note_ask(&mut self, now: Time, from: ReplicaId, state: &Statement) {
+        self.asks[from.index()] = Some(Ask {
             round: state.ledger.round,
             subject: state.subject(),
-            open_since: Some(self.now),
+            open_since: Some(now),
         });
     }
 
     /// Signs for the asker who has waited longest. One job at a time bounds what askers can cost.
-    fn sign_next_ask(&mut self) {
-        let Checkpoints {
-            asks,
-            states,
-            signing,
-            ..
-        } = &mut self.checkpoints;
+    fn sign_next_ask(&mut self, cx: &mut Context) {
+        let states = &self.states;
         let is_true = |ask: &&Ask| {
             let own = states.binary_search_by_key(&ask.round, |(state, _)| state.ledger.round);
             match own.map(|index| &states[index]) {
-                Ok((state, mark)) => {
-                    self.outbox.is_durable(*mark) && state.subject() == ask.subject
-                }
-                Err(_) => self.settings.has(Flaw::SignUnseen),
+                Ok((state, mark)) => cx.outbox.is_durable(*mark) && state.subject() == ask.subject,
+                Err(_) => cx.settings.has(Flaw::SignUnseen),
             }
         };
-        let open = asks
-            .iter()
-            .flatten()
-            .filter(|ask| !*signing && ask.open_since.is_some());
+        let asks = self.asks.iter().flatten();
+        let open = asks.filter(|ask| !self.signing && ask.open_since.is_some());
         if let Some(ask) = open.filter(is_true).min_by_key(|ask| ask.open_since) {
-            self.effects.jobs.push(Job::Sign(ask.subject));
-            *signing = true;
+            cx.jobs.push(Job::Sign(ask.subject));
+            self.signing = true;
         }
     }
 
-    fn answer_asks(&mut self, subject: Subject, share: Signature) {
-        self.checkpoints.signing = false;
-        for asker in self.committee.replicas() {
-            if let Some(ask) = &mut self.checkpoints.asks[asker.index()]
+    fn answer_asks(&mut self, cx: &mut Context, subject: Subject, share: Signature) {
+        self.signing = false;
+        for asker in cx.committee.replicas() {
+            if let Some(ask) = &mut self.asks[asker.index()]
                 && ask.subject == subject
                 && ask.open_since.take().is_some()
             {
                 let round = ask.round;
-                if asker == self.me {
-                    self.on_checkpoint_share(asker, round, share);
+                if asker == cx.me {
+                    self.on_share(cx, asker, round, share);
                 } else {
-                    self.outbox
-                        .send(asker, Message::CheckpointShare { round, share });
+                    (cx.outbox).send(asker, Message::CheckpointShare { round, share });
                 }
             }
         }
     }
 
-    pub(super) fn on_checkpoint_share(&mut self, from: ReplicaId, round: Round, share: Signature) {
-        if let Some((state, shares)) = &mut self.checkpoints.collecting
+    pub fn on_share(&mut self, cx: &Context, from: ReplicaId, round: Round, share: Signature) {
+        if let Some((state, shares)) = &mut self.collecting
             && state.ledger.round == round
-            && !self.distrusted.contains(from)
+            && !cx.distrusted().contains(from)
         {
             shares.add(from, share);
         }
     }
 
-    pub(super) fn on_checkpoint(&mut self, from: ReplicaId, checkpoint: Checkpoint) {
-        if checkpoint.statement.heads.len() != self.committee.size() {
-            return self.fault(from, Fault::Malformed);
+    pub fn on_checkpoint(&mut self, cx: &mut Context, from: ReplicaId, checkpoint: Checkpoint) {
+        if checkpoint.statement.heads.len() != cx.committee.size() {
+            return cx.fault(from, Fault::Malformed);
         }
         let round = checkpoint.statement.ledger.round;
-        let sent_by = &mut self.checkpoints.sent_by;
-        sent_by[from.index()] = round.max(sent_by[from.index()]);
-        let mut rounds = sent_by.clone();
-        rounds.sort_unstable();
-        self.checkpoints.vouched = rounds[rounds.len() - self.committee.one_correct()];
+        self.sent_by[from.index()] = round.max(self.sent_by[from.index()]);
+        self.vouched = (cx.committee.vouched(self.sent_by.iter().copied())).unwrap_or_default();
 
-        let news = round > self.checkpoints.covered();
-        let claims = &mut self.checkpoints.claims;
-        if news && claims[from.index()].is_none() && !self.distrusted.contains(from) {
-            if !claims.iter().flatten().any(|claim| *claim == checkpoint) {
+        let is_news = round > self.covered();
+        if is_news && self.claims[from.index()].is_none() && !cx.distrusted().contains(from) {
+            if !self
+                .claims
+                .iter()
+                .flatten()
+                .any(|claim| *claim == checkpoint)
+            {
                 let (subject, signature) = (checkpoint.statement.subject(), checkpoint.signature);
-                self.effects.jobs.push(Job::Verify { subject, signature });
+                cx.jobs.push(Job::Verify { subject, signature });
             }
-            claims[from.index()] = Some(checkpoint);
+            self.claims[from.index()] = Some(checkpoint);
         }
     }
 
-    pub(super) fn on_checkpoint_job(&mut self, done: Done) {
-        let collecting = &mut self.checkpoints.collecting;
+    pub fn on_job(&mut self, cx: &mut Context, done: Done) {
+        let collecting = &mut self.collecting;
         match done {
-            Done::Signed { subject, share } => self.answer_asks(subject, share),
+            Done::Signed { subject, share } => self.answer_asks(cx, subject, share),
             Done::BadShares { subject, culprits } => {
                 if let Some((_, shares)) =
                     collecting.as_mut().filter(|(s, _)| s.subject() == subject)
@@ -289,8 +295,8 @@ impl Replica {
                         statement,
                         signature,
                     };
-                    self.checkpoints.untold = true;
-                    self.accept_checkpoint(checkpoint);
+                    self.untold = true;
+                    self.accept(cx.now(), checkpoint);
                 }
             }
             Done::Verified {
@@ -298,12 +304,12 @@ impl Replica {
                 signature,
                 valid,
             } => {
-                for peer in self.peers() {
-                    let claim = self.checkpoints.claims[peer.index()]
+                for peer in cx.peers() {
+                    let claim = self.claims[peer.index()]
                         .take_if(|c| c.signature == signature && c.statement.subject() == subject);
                     match claim {
-                        Some(checkpoint) if valid => self.accept_checkpoint(checkpoint),
-                        Some(_) => self.fault(peer, Fault::BadProof),
+                        Some(checkpoint) if valid => self.accept(cx.now(), checkpoint),
+                        Some(_) => cx.fault(peer, Fault::BadProof),
                         None => {}
                     }
                 }
@@ -311,33 +317,27 @@ impl Replica {
         }
     }
 
-    fn accept_checkpoint(&mut self, checkpoint: Checkpoint) {
-        let checkpoints = &mut self.checkpoints;
+    fn accept(&mut self, now: Time, checkpoint: Checkpoint) {
         let round = checkpoint.statement.ledger.round;
-        if round <= checkpoints.covered() {
+        if round <= self.covered() {
             return;
         }
-        checkpoints
-            .collecting
-            .take_if(|(state, _)| state.ledger.round <= round);
-        if checkpoints.ahead.replace(checkpoint).is_none() {
-            checkpoints.ahead_since = self.now;
+        (self.collecting).take_if(|(state, _)| state.ledger.round <= round);
+        if self.ahead.replace(checkpoint).is_none() {
+            self.ahead_since = now;
         }
         // A faulty peer could feed this replica stale checkpoints to keep its timer from running
         // out, so only one that covers what started the timer stops it.
-        if round >= checkpoints.awaited {
-            checkpoints.due = None;
-            checkpoints.yielded = false;
+        if round >= self.awaited {
+            (self.due, self.yielded) = (None, false);
         }
     }
 
     /// Sends the latest checkpoint, unless that is not durable yet. Returns whether it did.
-    pub(super) fn send_checkpoint(&mut self, to: ReplicaSet) -> bool {
-        let latest = self.checkpoints.latest.clone();
-        let durable = latest.filter(|_| self.outbox.is_durable(self.checkpoints.stored));
+    pub fn send(&self, cx: &mut Context, to: ReplicaSet) -> bool {
+        let latest = self.latest.clone();
+        let durable = latest.filter(|_| cx.outbox.is_durable(self.stored));
         let message = durable.map(|latest| Message::Checkpoint(Box::new(latest)));
-        message
-            .map(|message| self.outbox.multicast(to, message))
-            .is_some()
+        (message.map(|message| cx.outbox.multicast(to, message))).is_some()
     }
 }

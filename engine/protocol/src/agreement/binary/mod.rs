@@ -22,7 +22,7 @@ mod step;
 use crate::{Flaw, Job, Settings};
 use alea_wire::limits::STEPS_MAX;
 use alea_wire::peer::{Values, Vote};
-use alea_wire::{Committee, Preset, ReplicaId, ReplicaSet, Round, Signature, Subject};
+use alea_wire::{Committee, ReplicaId, ReplicaSet, Round, Signature, Subject};
 use step::{ByValue, Step};
 
 /// What agreements ask of the machine around them.
@@ -61,7 +61,7 @@ impl Agreement {
             me: settings.me,
             committee: settings.parameters.committee,
             threshold: settings.threshold(),
-            fixed_coins: settings.parameters.preset == Preset::Fast,
+            fixed_coins: settings.is_fast(),
             flaw: settings.flaw,
             observer: false,
             step: 0,

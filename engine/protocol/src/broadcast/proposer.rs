@@ -1,0 +1,120 @@
+//! Filling this replica's own queue.
+//!
+//! A slot counts against the pipeline until it is delivered, not just decided. That paces every
+//! proposer to the slowest lane, so that no lane runs ahead and queues up latency.
+
+use super::mempool::Mempool;
+use crate::context::Context;
+use crate::fence::Fencing;
+use crate::peers::Peers;
+use crate::queues::Queues;
+use crate::timing::Spacing;
+use crate::{Report, Settings, Time};
+use alea_wire::store::Fence;
+use alea_wire::{Batch, Round, Slot};
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+#[derive(Debug)]
+pub(crate) struct Proposer {
+    mempool: Mempool,
+    /// A peer that is rejoining needs this queue to move, with requests or without.
+    nudged: bool,
+    spacing: Spacing,
+    /// For each undelivered slot, how long its oldest request waited for the batch to leave.
+    waited: BTreeMap<Slot, Duration>,
+    totals: Totals,
+}
+
+/// Sums over its delivered batches. [`Report`] describes each.
+#[derive(Debug, Default)]
+struct Totals {
+    batches: u64,
+    transactions: u64,
+    batching: Duration,
+    broadcast: Duration,
+    agreement: Duration,
+}
+
+impl Proposer {
+    pub fn new(settings: Settings) -> Self {
+        Self {
+            mempool: Mempool::new(settings),
+            nudged: false,
+            spacing: Spacing::default(),
+            waited: BTreeMap::new(),
+            totals: Totals::default(),
+        }
+    }
+
+    pub fn submit(&mut self, submission: Batch, now: Time) {
+        self.mempool.push(submission, now);
+    }
+
+    pub fn has_room(&self) -> bool {
+        !self.mempool.fills_a_batch()
+    }
+
+    /// Owes one batch, even an empty one, if it does not already and `is_allowed`.
+    pub fn nudge(&mut self, is_allowed: impl FnOnce() -> bool) {
+        self.nudged = self.nudged || is_allowed();
+    }
+
+    /// Proposes every batch that is due.
+    pub fn propose(
+        &mut self,
+        cx: &mut Context,
+        queues: &mut Queues,
+        fence: &Fence,
+        peers: &Peers,
+        delivered: Round,
+    ) {
+        while let Some(slot) = queues.free_slot(cx.me, cx.settings.pipeline)
+            && fence.may_sign(cx.me, slot)
+        {
+            let (first, oldest) = (queues.delivered(cx.me), self.mempool.oldest());
+            let is_due = match oldest {
+                None => self.nudged && slot == first,
+                Some(_) if self.mempool.fills_a_batch() => true,
+                Some(oldest) => {
+                    let has_straggler = peers.has_straggler(cx.now(), delivered);
+                    (self.spacing).is_due(cx, oldest, slot == first, has_straggler)
+                }
+            };
+            if !is_due {
+                return;
+            }
+            let waited = oldest.map(|oldest| cx.now().saturating_sub(oldest));
+            self.waited.retain(|&slot, _| slot >= first);
+            self.waited.insert(slot, waited.unwrap_or_default());
+            let batch = self.mempool.take_batch();
+            self.propose_in(cx, queues, slot, batch);
+        }
+    }
+
+    pub fn propose_in(&mut self, cx: &mut Context, queues: &mut Queues, slot: Slot, batch: Batch) {
+        self.nudged = false;
+        self.spacing.on_proposal(cx.now());
+        queues.store(&mut cx.outbox, cx.me, slot, batch, true);
+        queues.note_arrival(cx.me, slot, cx.now());
+    }
+
+    /// One of its batches, which it proposed since it started, was delivered.
+    pub fn on_delivery(&mut self, slot: Slot, batch: &Batch, [proposed, proven, now]: [Time; 3]) {
+        self.spacing.on_delivery(now.saturating_sub(proposed));
+        self.totals.batches += 1;
+        self.totals.transactions += batch.transactions() as u64;
+        self.totals.batching += self.waited.remove(&slot).unwrap_or_default();
+        self.totals.broadcast += proven.saturating_sub(proposed);
+        self.totals.agreement += now.saturating_sub(proven);
+    }
+
+    pub fn report(&self, report: &mut Report) {
+        report.proposed = self.totals.batches;
+        report.proposed_transactions = self.totals.transactions;
+        report.batching_time = self.totals.batching;
+        report.broadcast_time = self.totals.broadcast;
+        report.agreement_time = self.totals.agreement;
+        report.waiting_bytes = self.mempool.bytes();
+    }
+}

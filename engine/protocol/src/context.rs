@@ -1,0 +1,78 @@
+//! What every part of a replica is given: who it is, the time, and the way out.
+
+use crate::timing::{BroadcastTimes, Clock, RETRY};
+use crate::{Action, Fault, Job, Outbox, Settings, Time};
+use alea_wire::{Committee, ReplicaId, ReplicaSet};
+
+#[derive(Debug)]
+pub(crate) struct Context {
+    pub settings: Settings,
+    pub me: ReplicaId,
+    pub committee: Committee,
+    pub clock: Clock,
+    pub broadcast_times: BroadcastTimes,
+    pub outbox: Outbox,
+    /// They leave after all else that a poll does, so that packets are on their way first.
+    pub jobs: Vec<Job>,
+    /// Senders of bad shares or proofs. Nothing of theirs is checked again.
+    distrusted: ReplicaSet,
+}
+
+impl Context {
+    pub fn new(settings: Settings) -> Self {
+        let committee = settings.parameters.committee;
+        Self {
+            settings,
+            me: settings.me,
+            committee,
+            clock: Clock::new(),
+            broadcast_times: BroadcastTimes::new(committee),
+            outbox: Outbox::new(&settings),
+            jobs: Vec::new(),
+            distrusted: ReplicaSet::default(),
+        }
+    }
+
+    pub fn now(&self) -> Time {
+        self.clock.now()
+    }
+
+    /// All replicas but this one.
+    pub fn peers(&self) -> impl Iterator<Item = ReplicaId> + Clone + use<> {
+        let me = self.me;
+        self.committee.replicas().filter(move |&peer| peer != me)
+    }
+
+    /// The peer whose turn comes after that of `peer`.
+    pub fn peer_after(&self, peer: ReplicaId) -> ReplicaId {
+        let later = self.peers().find(|&other| other > peer);
+        later.or(self.peers().next()).unwrap_or(peer)
+    }
+
+    /// Whether the retry timer `due` has run out. If so it starts again.
+    pub fn retry_is_due(&mut self, due: &mut Time) -> bool {
+        let expired = *due <= self.now();
+        if expired {
+            *due = self.now() + RETRY + self.broadcast_times.patience();
+        }
+        self.clock.has_come(*due);
+        expired
+    }
+
+    pub fn fault(&mut self, peer: ReplicaId, fault: Fault) {
+        if matches!(fault, Fault::BadShare | Fault::BadProof) {
+            self.distrusted.insert(peer);
+        }
+        self.outbox.now(Action::Fault { peer, fault });
+    }
+
+    pub fn distrusted(&self) -> ReplicaSet {
+        self.distrusted
+    }
+
+    /// Moves all that may be done now to `actions`.
+    pub fn drain(&mut self, actions: &mut Vec<Action>) {
+        self.outbox.drain(actions);
+        actions.extend(self.jobs.drain(..).map(Action::Job));
+    }
+}

@@ -1,0 +1,109 @@
+//! Delivery: a decided batch becomes a block, and clients hear of it once that is durable.
+
+use super::Ledger;
+use crate::context::Context;
+use crate::{Action, Report};
+use alea_wire::limits::PIPELINE_MAX;
+use alea_wire::peer::Proof;
+use alea_wire::store::Record;
+use alea_wire::{Batch, Checkpoint, LedgerState, Round, Slot, Statement, WindowGroup};
+use std::sync::Arc;
+
+#[derive(Debug)]
+pub(crate) struct Delivery {
+    ledger: Ledger,
+    /// The outbox's marks of the blocks that may not be durable yet.
+    unsynced: Vec<u64>,
+    batches: u64,
+}
+
+impl Delivery {
+    pub fn new(ledger: Ledger) -> Self {
+        Self {
+            ledger,
+            unsynced: Vec::new(),
+            batches: 0,
+        }
+    }
+
+    pub fn ledger(&self) -> &Ledger {
+        &self.ledger
+    }
+
+    /// A block keeps its batch in memory until it is durable. Peers pace a replica by what it has
+    /// stored, but nobody paces one that is alone or catching up.
+    pub fn has_room(&mut self, cx: &Context) -> bool {
+        self.unsynced.retain(|&mark| !cx.outbox.is_durable(mark));
+        self.unsynced.len() < cx.committee.size() * PIPELINE_MAX
+    }
+
+    /// Delivers the batch that `round` decided on, which leaves the queues at `heads`. Returns the
+    /// log's new state, and the outbox's mark of its record.
+    pub fn append(
+        &mut self,
+        cx: &mut Context,
+        round: Round,
+        (proof, batch): (Proof, Batch),
+        heads: Vec<Slot>,
+    ) -> (Statement, u64) {
+        let block = Arc::new(self.ledger.append(round, proof, &batch));
+        let mark = cx.outbox.persist(Record::Ordered(block.clone()));
+        self.unsynced.push(mark);
+        self.batches += 1;
+        let statement = Statement {
+            ledger: block.header.ledger,
+            window_hash: block.window_hash,
+            heads,
+        };
+        cx.outbox.after_sync(Action::Deliver { block, batch });
+        (statement, mark)
+    }
+
+    /// Skips ahead to a checkpoint. Returns the outbox's mark of that record.
+    pub fn jump(
+        &mut self,
+        cx: &mut Context,
+        checkpoint: Checkpoint,
+        window: Vec<Arc<WindowGroup>>,
+    ) -> u64 {
+        let state = checkpoint.statement.ledger;
+        // The old window goes first, so that the two indexes are never in memory together.
+        self.ledger = Ledger::new(&cx.settings, LedgerState::default(), Vec::new());
+        self.ledger = Ledger::new(&cx.settings, state, window.clone());
+        let mark = cx.outbox.persist(Record::Jump { checkpoint, window });
+        cx.outbox.after_sync(Action::Jumped(state));
+        mark
+    }
+
+    pub fn report(&self, report: &mut Report) {
+        report.batches = self.batches;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::*;
+
+    #[test]
+    fn blocks_are_shown_only_once_durable_and_only_so_many_wait_for_that() {
+        let mut cx = context(4);
+        let ledger = Ledger::new(&cx.settings, LedgerState::default(), Vec::new());
+        let (mut delivery, mut count) = (Delivery::new(ledger), 0);
+        while delivery.has_room(&cx) {
+            let batch = batch(count as u8);
+            let proven = (proof(A, count, &batch), batch);
+            count += 1;
+            let (state, _) = delivery.append(&mut cx, Round(4 * count), proven, Vec::new());
+            assert_eq!(state.ledger.position, count);
+        }
+        let shown = |cx: &mut Context| {
+            let is_shown = |action: &Action| matches!(action, Action::Deliver { .. });
+            actions(cx).into_iter().filter(is_shown).count()
+        };
+        assert_eq!((count, shown(&mut cx)), (16, 0));
+        cx.outbox.on_durable(3);
+        assert!(delivery.has_room(&cx));
+        assert_eq!(shown(&mut cx), 3);
+    }
+}

@@ -1,0 +1,362 @@
+//! One Alea-BFT replica. It routes each event to the part that it is for, and polls the parts in
+//! order. The rules are in the parts, each under the argument for it.
+
+use crate::agreement::{Decision, Lanes};
+use crate::broadcast::{Broadcast, Proposer, Restraint};
+use crate::context::Context;
+use crate::fence::Fencing;
+use crate::ledger::Delivery;
+use crate::peers::Peers;
+use crate::queues::Queues;
+use crate::recovery::{Answers, CatchUp, Checkpoints, Gaps, Jump, Rejoin};
+use crate::{Action, Done, Event, Fault, Flaw, Ledger, Machine, Report, Settings, Time};
+use alea_wire::limits::PIPELINE_MAX;
+use alea_wire::peer::{History, Message, Packet, Vote};
+use alea_wire::store::Recovered;
+use alea_wire::{Batch, ReplicaId, Slot, Subject};
+
+/// One replica of the Alea-BFT protocol.
+#[derive(Debug)]
+pub struct Replica {
+    cx: Context,
+    /// Whether the last poll found nothing to do, and all that came since were votes that completed
+    /// no quorum. Most are such, and a poll looks at all N queues.
+    at_rest: bool,
+    peers: Peers,
+    proposer: Proposer,
+    broadcast: Broadcast,
+    queues: Queues,
+    lanes: Lanes,
+    delivery: Delivery,
+    gaps: Gaps,
+    catch_up: CatchUp,
+    checkpoints: Checkpoints,
+    jump: Jump,
+    rejoin: Rejoin,
+    answers: Answers,
+}
+
+fn restraint<'a>(rejoin: &'a Rejoin, checkpoints: &Checkpoints) -> Restraint<'a> {
+    Restraint {
+        fence: rejoin.fence(),
+        held: checkpoints.holds_batches(),
+    }
+}
+
+impl Replica {
+    /// A replica that goes on from what its log holds.
+    ///
+    /// # Panics
+    /// If the settings are out of range, or `recovered` is of another committee.
+    pub fn new(settings: Settings, recovered: Recovered) -> Self {
+        let (committee, statement) = (settings.parameters.committee, recovered.statement);
+        assert!(committee.contains(settings.me) && settings.batch_size > 0);
+        assert!((1..=PIPELINE_MAX).contains(&settings.pipeline));
+        assert_eq!(statement.heads.len(), committee.size());
+        let mut cx = Context::new(settings);
+        Self {
+            at_rest: false,
+            peers: Peers::new(committee),
+            proposer: Proposer::new(settings),
+            broadcast: Broadcast::new(committee),
+            queues: Queues::new(&statement.heads, recovered.slots),
+            lanes: Lanes::new(&mut cx, recovered.delivered, &recovered.votes),
+            delivery: Delivery::new(Ledger::new(&settings, statement.ledger, recovered.window)),
+            gaps: Gaps::new(),
+            catch_up: CatchUp::new(committee),
+            checkpoints: Checkpoints::new(&statement, recovered.checkpoint),
+            jump: Jump::default(),
+            rejoin: Rejoin::new(committee, recovered.fence),
+            answers: Answers::new(committee),
+            cx,
+        }
+    }
+
+    fn on_packet(&mut self, from: ReplicaId, packet: Packet) {
+        let (cx, queues) = (&mut self.cx, &mut self.queues);
+        match (packet.message, packet.batch) {
+            (Message::Send { slot }, Some(batch)) => {
+                let restraint = restraint(&self.rejoin, &self.checkpoints);
+                (self.broadcast).on_send(cx, queues, restraint, (from, slot), batch);
+            }
+            (Message::Filler { queue, slot }, Some(batch)) if cx.committee.contains(queue) => {
+                let (place, forgotten) = ((queue, slot), self.rejoin.forgotten(cx, queues));
+                if let Some(own) = (self.gaps).on_filler(cx, queues, from, place, batch, forgotten)
+                {
+                    self.proposer.propose_in(cx, queues, slot, own);
+                }
+            }
+            (message, None) => self.on_message(from, message),
+            (_, Some(_)) => cx.fault(from, Fault::Malformed),
+        }
+    }
+
+    fn on_message(&mut self, from: ReplicaId, message: Message) {
+        let (cx, queues, answers) = (&mut self.cx, &self.queues, &mut self.answers);
+        match message {
+            Message::Echo {
+                slot,
+                digest,
+                share,
+            } => (self.broadcast).on_echo(cx, queues, from, slot, digest, share),
+            Message::Final(proof) => self.broadcast.on_proof(cx, queues, from, proof),
+            Message::Votes { progress, votes } => {
+                self.at_rest &= self.peers.on_progress(cx.now(), from, progress);
+                self.rejoin.on_claim(from, progress.round);
+                for (round, vote) in votes {
+                    self.at_rest &=
+                        (self.lanes).on_vote(cx, self.rejoin.fence(), from, round, vote);
+                }
+            }
+            Message::Greeting => self.lanes.on_greeting(from),
+            Message::FillGap { queue, slot } if cx.committee.contains(queue) => {
+                Answers::proof(cx, queues, from, queue, slot);
+            }
+            Message::Fetch {
+                queue,
+                slot,
+                digest,
+            } if cx.committee.contains(queue) => {
+                answers.batch(cx, queues, from, (queue, slot), digest);
+            }
+            Message::Missing { queue, slot } => self.gaps.on_missing(from, (queue, slot)),
+            Message::AskHistory { from: round } => {
+                answers.history(cx, from, round, self.lanes.delivered());
+            }
+            Message::History(history) => self.on_history(from, history),
+            Message::Pruned { from: round } => self.catch_up.on_pruned(from, round),
+            Message::AskCheckpoint(state) => self.checkpoints.on_ask(cx.now(), from, &state),
+            Message::CheckpointShare { round, share } => {
+                self.checkpoints.on_share(cx, from, round, share);
+            }
+            Message::Checkpoint(signed) => self.checkpoints.on_checkpoint(cx, from, *signed),
+            Message::AskWindow { group } => answers.window(cx, self.delivery.ledger(), from, group),
+            Message::Window { group, groups } => {
+                (self.jump).on_window(&cx.settings.parameters, from, group, groups);
+            }
+            Message::Nudge => (self.proposer).nudge(|| self.rejoin.allows_nudge(cx.now(), from)),
+            Message::AskHolding => Answers::holding(cx, queues, from),
+            Message::Holding { batches } => self.rejoin.on_holding(cx, from, batches),
+            Message::Send { .. }
+            | Message::Filler { .. }
+            | Message::FillGap { .. }
+            | Message::Fetch { .. }
+            | Message::Foreign { .. }
+            | Message::Snapshot(_) => cx.fault(from, Fault::Malformed),
+        }
+    }
+
+    fn on_history(&mut self, from: ReplicaId, history: History) {
+        let (cx, fence) = (&mut self.cx, self.rejoin.fence());
+        for (round, proof) in (self.catch_up).on_history(cx, from, history, self.lanes.window()) {
+            let value = proof.is_some();
+            (self.lanes).on_vote(cx, fence, from, round, Vote::Finish { value });
+            if let Some(proof) = proof {
+                self.broadcast.on_proof(cx, &self.queues, from, proof);
+            }
+        }
+    }
+
+    fn on_link_up(&mut self, peer: ReplicaId) {
+        self.peers.forget(peer);
+        self.lanes.on_link_up(peer);
+        self.cx.outbox.send(peer, Message::Greeting);
+        self.broadcast.on_link_up(&self.cx, &self.queues, peer);
+        self.gaps.on_link_up(peer);
+        self.catch_up.on_link_up(peer);
+        (self.checkpoints).send(&mut self.cx, [peer].into_iter().collect());
+    }
+
+    fn on_loaded(&mut self, to: ReplicaId, packet: Packet) {
+        if matches!(packet.message, Message::History(_) | Message::Pruned { .. }) {
+            (self.checkpoints).send(&mut self.cx, [to].into_iter().collect());
+        }
+        self.answers.on_loaded(&mut self.cx, to, packet);
+    }
+
+    fn on_done(&mut self, done: Done) {
+        let cx = &mut self.cx;
+        let (Done::Signed { subject, .. }
+        | Done::Combined { subject, .. }
+        | Done::BadShares { subject, .. }
+        | Done::Verified { subject, .. }) = done;
+        if let Done::BadShares { culprits, .. } = done {
+            (culprits.iter()).for_each(|culprit| cx.fault(culprit, Fault::BadShare));
+        }
+        match subject {
+            Subject::Batch {
+                queue,
+                slot,
+                digest,
+            } => (self.broadcast).on_job(cx, &mut self.queues, (queue, slot), digest, done),
+            Subject::Coin { round, step } => self.lanes.on_coin_job(cx, round, step, done),
+            Subject::Checkpoint { .. } => self.checkpoints.on_job(cx, done),
+        }
+    }
+
+    fn jump_if_ready(&mut self) {
+        let (cx, delivered) = (&mut self.cx, self.lanes.delivered());
+        let ready = (self.jump).poll(cx, &self.catch_up, &self.checkpoints, delivered);
+        let Some((target, window)) = ready else {
+            return;
+        };
+        self.lanes.move_to(target.statement.ledger.round);
+        self.queues.move_to(&target.statement.heads);
+        self.broadcast.move_to(&target.statement.heads);
+        self.catch_up.on_delivery();
+        let mark = self.delivery.jump(cx, target.clone(), window);
+        self.checkpoints.on_jump(target, mark);
+    }
+
+    /// Decided batches enter the log in round order, however the lanes ran.
+    fn deliver(&mut self) {
+        while let Some(decision) = self.lanes.next_decision() {
+            if let Decision::Deliver(queue, slot) = decision
+                && !self.deliver_slot(queue, slot)
+            {
+                break;
+            }
+            self.lanes.advance();
+            self.catch_up.on_delivery();
+            self.jump.abandon();
+        }
+        self.lanes.forget_old_rounds();
+    }
+
+    /// Returns whether the batch was at hand, and the log had room.
+    fn deliver_slot(&mut self, queue: ReplicaId, slot: Slot) -> bool {
+        let cx = &mut self.cx;
+        let taken = (self.delivery.has_room(cx)).then(|| self.queues.deliver(queue, slot));
+        let Some((proof, batch, held)) = taken.flatten() else {
+            return false;
+        };
+        let proven = self.broadcast.finish(cx, proof);
+        if let Some(proposed) = held.arrived.filter(|_| queue == cx.me) {
+            (self.proposer).on_delivery(slot, &batch, [proposed, proven, cx.now()]);
+        }
+        // The decision counted this replica's own votes. If a crash kept the block and lost them,
+        // it could cast others, and lead its peers to decide otherwise.
+        self.lanes.record_votes(cx);
+        let (round, heads) = (
+            self.lanes.delivered(),
+            self.queues.all_delivered().collect(),
+        );
+        let (state, mark) = self.delivery.append(cx, round, (proof, batch), heads);
+        self.checkpoints.on_state(state, mark);
+        true
+    }
+
+    fn agree(&mut self) {
+        // An input can decide a round, and a delivery opens the window for more inputs.
+        loop {
+            self.lanes.settle(&mut self.cx, &mut self.queues);
+            self.deliver();
+            if !(self.lanes).give_inputs(&mut self.cx, &self.queues, self.rejoin.fence()) {
+                return;
+            }
+        }
+    }
+
+    fn broadcast(&mut self) {
+        let (cx, queues, delivered) = (&mut self.cx, &mut self.queues, self.lanes.delivered());
+        while let Some((slot, None)) = self.rejoin.own_slot(cx, queues) {
+            self.proposer.propose_in(cx, queues, slot, Batch::new([]));
+        }
+        let restraint = restraint(&self.rejoin, &self.checkpoints);
+        (self.proposer).propose(cx, queues, restraint.fence, &self.peers, delivered);
+        self.broadcast.spread(cx, queues, &self.peers, restraint);
+        self.broadcast.unpark(cx, queues, restraint);
+        self.broadcast.echo(cx, queues);
+        if cx.settings.has_open_shares() {
+            (self.broadcast).prove_openly(cx, queues, &self.peers, delivered);
+        }
+    }
+
+    fn recover(&mut self) {
+        let (committee, cx, queues) = (self.cx.committee, &mut self.cx, &self.queues);
+        let decided = self.lanes.won().map(|(round, slot)| {
+            let on_its_way = !self.catch_up.has_covered(round);
+            ((committee.queue_of(round), slot), on_its_way)
+        });
+        let forgotten = self.rejoin.forgotten(cx, queues);
+        self.gaps.fill(cx, queues, &self.peers, decided, forgotten);
+        self.catch_up.ask(cx, &self.peers, self.lanes.delivered());
+        self.checkpoints.poll(cx);
+    }
+}
+
+impl Machine for Replica {
+    fn handle(&mut self, now: Time, event: Event) {
+        self.cx.clock.set(now);
+        self.at_rest &= matches!(&event, Event::Packet { packet, .. }
+            if matches!(packet.message, Message::Votes { .. }) && packet.batch.is_none());
+        match event {
+            Event::Submit(submission) => self.proposer.submit(submission, now),
+            Event::Packet { from, packet } => self.on_packet(from, packet),
+            Event::LinkUp(peer) => self.on_link_up(peer),
+            Event::Done(done) => self.on_done(done),
+            Event::Durable(records) => self.cx.outbox.on_durable(records),
+            Event::Loaded { to, packet } => self.on_loaded(to, packet),
+            Event::Damaged(proof) => self.gaps.on_damaged(proof),
+        }
+    }
+
+    fn poll(&mut self, now: Time, actions: &mut Vec<Action>) {
+        self.cx.clock.set(now);
+        if self.at_rest && self.deadline().is_none_or(|deadline| now < deadline) {
+            return;
+        }
+        self.cx.clock.clear_deadline();
+        self.jump_if_ready();
+        self.agree();
+        (self.rejoin).poll(&mut self.cx, &self.queues, self.lanes.delivered());
+        self.broadcast();
+        self.recover();
+        let logged = self.ledger().state().round;
+        (self.lanes).send_votes(&mut self.cx, &self.queues, &self.peers, logged);
+        let before = actions.len();
+        self.cx.drain(actions);
+        self.at_rest = actions.len() == before && !self.rejoin.is_under_way();
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        self.cx.clock.deadline()
+    }
+
+    fn has_room(&self) -> bool {
+        self.proposer.has_room()
+    }
+
+    fn ledger(&self) -> &Ledger {
+        self.delivery.ledger()
+    }
+
+    fn is_covered(&self) -> bool {
+        self.checkpoints.is_covered_by_peers() || self.cx.settings.has(Flaw::PruneUncovered)
+    }
+
+    fn hold(&mut self, log_is_full: bool) {
+        self.at_rest &= !self.checkpoints.set_log_full(log_is_full);
+    }
+
+    fn report(&self) -> Report {
+        let (queues, replicas) = (&self.queues, self.cx.committee.replicas());
+        let fenced = |&id: &_| !self.rejoin.fence().may_sign(id, queues.delivered(id));
+        let mut report = Report {
+            fenced: replicas.filter(fenced).collect(),
+            held: self.checkpoints.holds_batches(),
+            items: self.cx.outbox.held(),
+            checkpoint: self.checkpoints.latest().cloned(),
+            rejoining: self.rejoin.is_under_way(),
+            ..Report::default()
+        };
+        self.peers.report(self.lanes.delivered(), &mut report);
+        self.proposer.report(&mut report);
+        self.broadcast.report(&mut report);
+        queues.report(self.cx.me, &mut report);
+        self.lanes.report(&mut report);
+        self.delivery.report(&mut report);
+        self.gaps.report(&mut report);
+        report
+    }
+}
