@@ -1,4 +1,5 @@
-//! Signing, verifying, combining and the coin. Every run starts with empty caches.
+//! Signing, verifying, combining and the coin. Runs start with empty caches, unless they are named
+//! "signed earlier".
 
 mod common;
 
@@ -28,6 +29,12 @@ fn main() {
                 |signer| assert!(signer.verify(Domain::Proof, MESSAGE, &proof)),
                 SmallInput,
             );
+        });
+        // A replica checks proofs of messages that it has just signed, and need not hash them again.
+        let mut warm = fresh();
+        warm.sign(Domain::Proof, MESSAGE);
+        criterion.bench_function("verify, signed earlier", |bencher| {
+            bencher.iter(|| assert!(warm.verify(Domain::Proof, MESSAGE, &proof)));
         });
         for replicas in [4, 7] {
             let keys = Keys::deal(replicas);

@@ -1,6 +1,7 @@
 //! Batch verification from wire bytes, against blst one by one and blst's own batch call.
 //!
-//! Every way decompresses and checks each signature, hashes each message, and has its keys ready.
+//! Every way decompresses and checks each signature, and has its keys ready. Each hashes every
+//! message too, except "signed earlier", whose signer has the hashes from signing those messages.
 
 mod common;
 
@@ -80,6 +81,14 @@ fn proofs(criterion: &mut Criterion, replicas: usize) {
         .collect();
     compare(criterion, "proofs", &keys, &claims, |signer| {
         assert!(!signer.verify_all(&signed).contains(&false))
+    });
+
+    let mut warm = keys.signer(0);
+    for (message, _) in &proofs {
+        warm.sign(Proof, message);
+    }
+    criterion.bench_function(&format!("proofs, signed earlier/{replicas}"), |bencher| {
+        bencher.iter(|| assert!(!warm.verify_all(&signed).contains(&false)));
     });
 }
 
