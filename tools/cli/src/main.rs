@@ -186,4 +186,11 @@ mod tests {
         }
         root.debug_assert();
     }
+
+    #[test]
+    fn run_has_no_hidden_flag() {
+        let root = super::Arguments::command();
+        let mut flags = root.find_subcommand("run").unwrap().get_arguments();
+        assert!(flags.all(|flag| !flag.is_hide_set()));
+    }
 }

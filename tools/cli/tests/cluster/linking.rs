@@ -1,17 +1,26 @@
 //! What the libraries ask of a program that links them, as their manifests say.
 
+use std::path::Path;
 use std::process::Command;
 
 use serde_json::Value;
 
-/// Each dependency that `library` always brings, directly or through the workspace's other crates.
-fn dependencies_of(library: &str) -> Vec<Value> {
+/// The packages of the workspace that has this manifest.
+pub fn packages(manifest: &Path) -> Vec<Value> {
     let output = Command::new(env!("CARGO"))
         .args(["metadata", "--no-deps", "--offline", "--format-version=1"])
+        .arg("--manifest-path")
+        .arg(manifest)
         .output()
         .unwrap();
+    assert!(output.status.success(), "{output:?}");
     let workspace: Value = serde_json::from_slice(&output.stdout).unwrap();
-    let packages = workspace["packages"].as_array().unwrap();
+    workspace["packages"].as_array().unwrap().clone()
+}
+
+/// Each dependency that `library` always brings, directly or through the workspace's other crates.
+fn dependencies_of(library: &str) -> Vec<Value> {
+    let packages = packages(Path::new(env!("CARGO_MANIFEST_PATH")));
     let (mut found, mut unvisited) = (Vec::new(), vec![Value::from(library)]);
     while let Some(name) = unvisited.pop() {
         let Some(package) = packages.iter().find(|package| package["name"] == name) else {

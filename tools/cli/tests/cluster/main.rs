@@ -13,6 +13,7 @@ mod harness;
 mod health;
 mod hosts;
 mod http;
+mod layers;
 mod linking;
 mod links;
 mod machine;
