@@ -8,12 +8,16 @@
 //! assert!(chart.svg().unwrap().contains("N = 4"));
 //! ```
 
+mod axis;
+mod overlap;
+
 use std::path::Path;
 use std::{fs, io};
 
-use plotters::coord::ranged1d::{KeyPointHint, NoDefaultFormatting, ValueFormatter};
-use plotters::coord::types::RangedCoordf64;
+use plotters::element::DashedPathElement;
 use plotters::prelude::*;
+
+pub use axis::Axis;
 
 const SIZE: (u32, u32) = (900, 500);
 const FONT: &str = "sans-serif";
@@ -27,6 +31,8 @@ const COLOURS: [RGBColor; 7] = [
     RGBColor(86, 180, 233),
     RGBColor(0, 0, 0),
 ];
+/// How much of each dash shows, in pixels, of every line in a pile.
+const DASH: i32 = 6;
 /// Outlines in pixels, so that series differ without colour too.
 const MARKERS: [&[(i32, i32)]; 4] = [
     &[(-4, -4), (4, -4), (4, 4), (-4, 4)],
@@ -34,99 +40,6 @@ const MARKERS: [&[(i32, i32)]; 4] = [
     &[(0, -6), (5, 0), (0, 6), (-5, 0)],
     &[(0, 6), (5, -4), (-5, -4)],
 ];
-
-/// A scale, and a label that names its unit.
-#[derive(Clone, Debug)]
-pub struct Axis {
-    label: String,
-    logarithmic: bool,
-}
-
-impl Axis {
-    /// An even scale that includes zero.
-    pub fn linear(label: impl Into<String>) -> Self {
-        Self {
-            label: label.into(),
-            logarithmic: false,
-        }
-    }
-
-    /// A logarithmic scale. Values of zero or less are not drawn.
-    pub fn log(label: impl Into<String>) -> Self {
-        Self {
-            label: label.into(),
-            logarithmic: true,
-        }
-    }
-
-    fn shows(&self, value: f64) -> bool {
-        value.abs() < 1e100 && (!self.logarithmic || value > 1e-100)
-    }
-
-    fn scale(&self, values: impl Iterator<Item = f64>) -> Scale {
-        let bounds = values
-            .map(|value| (value, value))
-            .reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)));
-        let (low, high) = bounds.unwrap_or((1.0, 1.0));
-        let range = match (self.logarithmic, low.min(0.0), high.max(0.0)) {
-            (true, ..) => low / 1.3..high * 1.3,
-            (false, low, high) if high - low < 1e-9 => 0.0..1.0,
-            (false, low, high) => low * 1.05..high * 1.05,
-        };
-        Scale {
-            range,
-            logarithmic: self.logarithmic,
-        }
-    }
-}
-
-/// One type for both kinds of axis, where plotters has two.
-struct Scale {
-    range: std::ops::Range<f64>,
-    logarithmic: bool,
-}
-
-impl Ranged for Scale {
-    type FormatOption = NoDefaultFormatting;
-    type ValueType = f64;
-
-    fn map(&self, value: &f64, (first, last): (i32, i32)) -> i32 {
-        let [value, low, high] = [*value, self.range.start, self.range.end]
-            .map(|value| if self.logarithmic { value.ln() } else { value });
-        first + (f64::from(last - first) * (value - low) / (high - low)).round() as i32
-    }
-
-    fn key_points<Hint: KeyPointHint>(&self, hint: Hint) -> Vec<f64> {
-        let (low, high) = (self.range.start.log10(), self.range.end.log10());
-        if !self.logarithmic || high - low < 0.7 {
-            return RangedCoordf64::from(self.range.clone()).key_points(hint);
-        }
-        let steps: &[f64] = if high - low > 3.5 {
-            &[1.0]
-        } else {
-            &[1.0, 2.0, 5.0]
-        };
-        (low.floor() as i32..=high.ceil() as i32)
-            .flat_map(|power| steps.iter().map(move |step| step * 10f64.powi(power)))
-            .filter(|tick| self.range.contains(tick))
-            .collect()
-    }
-
-    fn range(&self) -> std::ops::Range<f64> {
-        self.range.clone()
-    }
-}
-
-impl ValueFormatter<f64> for Scale {
-    fn format(value: &f64) -> String {
-        let (value, suffix) = match value.abs() {
-            1e6.. => (value / 1e6, "M"),
-            1e4.. => (value / 1e3, "k"),
-            _ => (*value, ""),
-        };
-        format!("{}{suffix}", (value * 1e6).round() / 1e6 + 0.0)
-    }
-}
 
 /// Named series of points over two axes.
 #[derive(Clone, Debug)]
@@ -205,7 +118,7 @@ impl Chart {
             .iter()
             .map(|(name, _)| name.chars().count())
             .max();
-        let legend_width = 50 + 7 * longest.unwrap_or(0).min(40) as u32;
+        let legend_width = 75 + 7 * longest.unwrap_or(0).min(40) as u32;
         let (plot, legend) = body.split_horizontally(SIZE.0 - legend_width);
         let all = || {
             self.series
@@ -222,26 +135,44 @@ impl Chart {
             )?;
         chart
             .configure_mesh()
-            .x_desc(legible(&self.x.label))
-            .y_desc(legible(&self.y.label))
+            .x_desc(legible(&self.x.caption()))
+            .y_desc(legible(&self.y.caption()))
             .label_style((FONT, 16))
             .light_line_style(TRANSPARENT)
             .bold_line_style(BLACK.mix(0.12))
             .draw()?;
-        for (index, (name, points)) in self.series.iter().enumerate() {
+        let pixels = |points| self.shown(points).map(|at| chart.backend_coord(&at));
+        let lines = Vec::from_iter(self.series.iter().map(|each| pixels(&each.1).collect()));
+        let layers = overlap::layers(&lines);
+        let period = DASH * (1 + layers.iter().max().unwrap_or(&0));
+        let (left, top) = legend.get_base_pixel();
+        for (index, (name, _)) in self.series.iter().enumerate() {
             let colour = COLOURS[index % COLOURS.len()];
-            let marker = || Polygon::new(MARKERS[index % MARKERS.len()], colour);
-            chart.draw_series(LineSeries::new(self.shown(points), colour.stroke_width(2)))?;
-            chart.draw_series(
-                self.shown(points)
-                    .map(|point| EmptyElement::at(point) + marker()),
-            )?;
-            legend.draw(
-                &(EmptyElement::at((14, 25 + 22 * index as i32))
-                    + PathElement::new([(-12, 0), (12, 0)], colour.stroke_width(2))
-                    + marker()
-                    + Text::new(legible(name), (20, -5), (FONT, 15))),
-            )?;
+            let (pen, gap) = (colour.stroke_width(2), DASH * layers[index]);
+            let (x, y) = (left + 24, top + 25 + 22 * index as i32);
+            // Dashes start anew at each point, which keeps those of a pile in step.
+            for ends in lines[index]
+                .windows(2)
+                .chain([&[(x - 21, y), (x + 21, y)][..]])
+            {
+                match gap {
+                    0 => page.draw(&PathElement::new(ends, pen))?,
+                    _ => page.draw(&DashedPathElement::new(
+                        ends.to_vec(),
+                        period - gap,
+                        gap,
+                        pen,
+                    ))?,
+                }
+            }
+            for &at in lines[index].iter().chain([&(x, y)]) {
+                let halves = 2 + overlap::markers_at(at, &lines[..index]) as i32;
+                let corners = MARKERS[index % MARKERS.len()];
+                let outline = (corners.iter().chain(&corners[..2]))
+                    .map(|(x, y)| (at.0 + x * halves / 2, at.1 + y * halves / 2));
+                page.draw(&PathElement::new(Vec::from_iter(outline), pen))?;
+            }
+            page.draw(&Text::new(legible(name), (x + 28, y - 5), (FONT, 15)))?;
         }
         page.present()
     }
@@ -295,15 +226,10 @@ mod tests {
     }
 
     #[test]
-    fn a_logarithmic_axis_spaces_decades_evenly() {
-        let scale = Scale {
-            range: 1.0..100.0,
-            logarithmic: true,
-        };
-        assert_eq!(
-            [1.0, 10.0, 100.0].map(|value| scale.map(&value, (200, 0))),
-            [200, 100, 0]
-        );
-        assert_eq!(scale.key_points(10), [1.0, 2.0, 5.0, 10.0, 20.0, 50.0]);
+    fn only_the_picture_marks_a_logarithmic_axis() {
+        let chart = Chart::new("", Axis::linear("load"), Axis::log("p99"));
+        let svg = chart.svg().unwrap();
+        assert!(svg.contains("p99, log scale") && !svg.contains("load, log scale"));
+        assert_eq!(chart.csv(), "series,load,p99\n");
     }
 }
