@@ -33,25 +33,34 @@ fn seven_replicas_of_each_protocol_give_identical_logs() {
     all_four_protocols_give_identical_logs(7);
 }
 
-#[test]
-fn a_figure_shows_all_five_contenders_and_says_that_it_is_simulated() {
+/// The chart, the data and the report of the smallest run of `alea figures`.
+fn latency_figure(flags: &[&str]) -> [String; 3] {
     let directory = directory();
-    let output = directory.path().to_str().unwrap();
-    alea(&[
-        "figures",
-        "--only=latency",
-        "--replicas-max=4",
-        "--output",
-        output,
-    ])
-    .succeed();
-    let read = |name| std::fs::read_to_string(directory.path().join(name)).unwrap();
-    let (svg, csv) = (read("latency.svg"), read("latency.csv"));
-    assert!(svg.contains("(simulated)") && read("report.html").contains(&svg));
+    let smallest = ["figures", "--only=latency", "--replicas-max=4", "--output"];
+    alea(&[&smallest[..], &[directory.path().to_str().unwrap()], flags].concat()).succeed();
+    ["latency.svg", "latency.csv", "report.html"]
+        .map(|name| std::fs::read_to_string(directory.path().join(name)).unwrap())
+}
+
+#[test]
+fn a_figure_shows_all_five_contenders_and_the_report_judges_the_claims() {
+    let [svg, csv, report] = latency_figure(&[]);
+    assert!(svg.contains("(simulated)") && report.contains(&svg));
     for name in ["Alea fast", "Alea paper", "HoneyBadger", "Dumbo1", "Dumbo2"] {
         assert!(
             svg.contains(name) && csv.contains(&format!("{name},4,")),
             "{name}"
         );
     }
+    assert!(report.contains("slower than HoneyBadger's</a><td><b>Not tested"));
+}
+
+#[test]
+fn figures_repeat_exactly_unless_the_costs_are_measured() {
+    let recorded = latency_figure(&[]);
+    assert_eq!(recorded, latency_figure(&[]));
+    assert!(recorded[2].contains("recorded on one Zen 4 core"));
+    let measured = latency_figure(&["--measure-costs"]);
+    assert!(measured[2].contains("measured on this machine"));
+    assert_ne!(measured[1], recorded[1]);
 }

@@ -4,11 +4,13 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 
 use alea_baselines::Kind;
-use alea_command::failure::{Context, Outcome};
-use alea_plot::{Axis, Chart};
+use alea_command::failure::Outcome;
+use alea_plot::Axis;
 use alea_sim::{Behaviour, Config, CpuCosts, Faults, Network, Protocol, Workload};
 use alea_wire::{Preset, ReplicaId};
 
+use super::claims::{self, ALEA, Curves, DUMBOS, HONEY_BADGER};
+use super::lines::{Lines, Series};
 use super::measure::{Measured, measure_all};
 use super::page::{self, Figure};
 
@@ -42,14 +44,11 @@ type Contender = (&'static str, Protocol, Preset);
 
 const CONTENDERS: [Contender; 5] = [
     ("Alea fast", Protocol::ALEA, Preset::Fast),
-    ("Alea paper", Protocol::ALEA, Preset::Paper),
-    ("HoneyBadger", Kind::HoneyBadger.simulated(), Preset::Paper),
-    ("Dumbo1", Kind::Dumbo1.simulated(), Preset::Paper),
-    ("Dumbo2", Kind::Dumbo2.simulated(), Preset::Paper),
+    (ALEA, Protocol::ALEA, Preset::Paper),
+    (HONEY_BADGER, Kind::HoneyBadger.simulated(), Preset::Paper),
+    (DUMBOS[0], Kind::Dumbo1.simulated(), Preset::Paper),
+    (DUMBOS[1], Kind::Dumbo2.simulated(), Preset::Paper),
 ];
-
-/// A contender's name, and its results by x.
-type Series = (&'static str, Vec<(f64, Measured)>);
 
 impl Setup {
     fn config(
@@ -99,62 +98,18 @@ impl Setup {
     }
 }
 
-fn plot(
-    name: &'static str,
-    claim: &'static str,
-    chart: Chart,
-    series: &[Series],
-    point: fn(f64, &Measured) -> (f64, f64),
-) -> Outcome<Figure> {
-    let rounded = |(x, measured): &(f64, Measured)| {
-        let (x, y) = point(*x, measured);
-        (x.round(), (y * 100.0).round() / 100.0)
-    };
-    let chart = series.iter().fold(chart, |chart, (name, points)| {
-        chart.series(*name, points.iter().map(rounded))
-    });
-    Ok(Figure {
-        name,
-        claim,
-        csv: chart.csv(),
-        svg: chart.svg().context("cannot draw a chart")?,
-    })
-}
-
-fn chart(title: &str, x: &str, y: &str) -> Chart {
-    Chart::new(format!("{title} (simulated)"), Axis::log(x), Axis::log(y))
-}
-
-fn throughput(x: f64, measured: &Measured) -> (f64, f64) {
-    (x, measured.scale * measured.tx_per_s)
-}
-
-fn median(x: f64, measured: &Measured) -> (f64, f64) {
-    (x, measured.p50_ms)
-}
-
 fn batch_size(setup: &Setup) -> Outcome<Vec<Figure>> {
-    let series = setup.sweep(
-        "batch-size",
-        &[4, 100, 1000, 10_000, 100_000, 1_000_000],
-        |each, size| {
-            let mut config = setup.config(each, 4, size.min(UNSCALED_BATCH_MAX));
-            config.scale = size.div_ceil(UNSCALED_BATCH_MAX);
-            config
-        },
-    )?;
-    let chart = chart(
-        "Throughput against batch size, N = 4",
-        "batch size B",
-        "tx/s",
-    );
-    Ok(vec![plot(
-        "batch-size",
-        "The paper: Alea peaks about 10 times higher.",
-        chart,
-        &series,
-        throughput,
-    )?])
+    let sizes = [4, 100, 1000, 10_000, 100_000, 1_000_000];
+    let series = setup.sweep("batch-size", &sizes, |each, size| {
+        let mut config = setup.config(each, 4, size.min(UNSCALED_BATCH_MAX));
+        config.scale = size.div_ceil(UNSCALED_BATCH_MAX);
+        config
+    })?;
+    let mut lines = Lines::throughput();
+    lines.x = Axis::log("batch size B").ticks_at_values();
+    let note = "Above B = 1,000, each simulated transaction stands for several.";
+    let words = ["batch-size", "Throughput against batch size, N = 4", note];
+    Ok(vec![lines.plot(words, &series, claims::batch_size)?])
 }
 
 /// The regions differ, so each replica takes its turn as the faulty one.
@@ -169,34 +124,37 @@ fn faults(setup: &Setup) -> Outcome<Vec<Figure>> {
         config
     })?;
     let mean = |cases: &[(f64, Measured)]| {
-        cases.iter().map(|case| case.1.tx_per_s).sum::<f64>() / cases.len() as f64
+        let sum: f64 = cases.iter().map(|case| case.1.tx_per_s).sum();
+        (cases[0].0, sum / cases.len() as f64)
     };
-    let rows: Vec<_> = series
-        .iter()
-        .map(|(name, cases)| (*name, [&cases[..1], &cases[1..5], &cases[5..]].map(mean)))
-        .collect();
-    let claim = "The paper: invalid proposals cost Alea 24% and HoneyBadger 30%.";
+    let means =
+        |(name, all): &Series| (*name, [&all[..1], &all[1..5], &all[5..]].map(mean).to_vec());
+    let curves = Curves(series.iter().map(means).collect());
     let title = "Throughput under faults, N = 4, B = 1,000 (simulated)";
-    Ok(vec![page::bars(
-        "faults",
-        claim,
-        title,
-        ["no fault", "one crashed", "one invalid"],
-        &rows,
-    )])
+    let (csv, svg) = page::bars(title, ["no fault", "one crashed", "one invalid"], &curves);
+    Ok(vec![Figure {
+        name: "faults".into(),
+        note: "A bar with a fault is the mean over the four choices of the faulty replica.".into(),
+        claims: claims::faults(&curves),
+        csv,
+        svg,
+    }])
 }
 
 fn replicas(setup: &Setup) -> Outcome<Vec<Figure>> {
-    let series = setup.sweep("replicas", &setup.sizes(64), |each, size| {
-        setup.config(each, size, 5000)
-    })?;
-    let chart = chart(
+    let config = |each, size| setup.config(each, size, 5000);
+    let series = setup.sweep("replicas", &setup.sizes(64), config)?;
+    let note = "At N = 4, three replicas in Europe are a quorum. From N = 7 on, every quorum crosses an ocean.";
+    let words = [
+        "replicas",
         "Throughput against cluster size, B = 5,000",
-        "replicas N",
-        "tx/s",
-    );
-    let claim = "The paper: Alea leads; HoneyBadger beats the Dumbos at small N.";
-    Ok(vec![plot("replicas", claim, chart, &series, throughput)?])
+        note,
+    ];
+    Ok(vec![Lines::throughput().plot(
+        words,
+        &series,
+        claims::replicas,
+    )?])
 }
 
 fn lone(mut config: Config) -> Config {
@@ -205,16 +163,15 @@ fn lone(mut config: Config) -> Config {
 }
 
 fn latency(setup: &Setup) -> Outcome<Vec<Figure>> {
-    let series = setup.sweep("latency", &setup.sizes(64), |each, size| {
-        lone(setup.config(each, size, 1000))
-    })?;
-    let chart = chart(
-        "Latency of a lone transaction",
-        "replicas N",
-        "median latency (ms)",
-    );
-    let claim = "The paper: alike at small N; Alea's grows slower than HoneyBadger's and faster than the Dumbos'.";
-    Ok(vec![plot("latency", claim, chart, &series, median)?])
+    let config = |each, size| lone(setup.config(each, size, 1000));
+    let series = setup.sweep("latency", &setup.sizes(64), config)?;
+    let note = "Each transaction meets an idle cluster.";
+    let words = ["latency", "Latency of a lone transaction", note];
+    Ok(vec![Lines::latency().plot(
+        words,
+        &series,
+        claims::latency,
+    )?])
 }
 
 fn load(setup: &Setup) -> Outcome<Vec<Figure>> {
@@ -232,16 +189,15 @@ fn load(setup: &Setup) -> Outcome<Vec<Figure>> {
         config.workload = Some(Workload::Steady(peak * percent as f64 / 100.0));
         config
     })?;
-    let chart = chart(
-        &format!("Latency against throughput, N = {size}, B = 5,000"),
-        "tx/s",
-        "median latency (ms)",
-    );
-    let claim =
-        "The paper: Alea sustains the highest load. Each is offered 10%, 50% and 90% of its peak.";
-    Ok(vec![plot("load", claim, chart, &series, |_, measured| {
-        (measured.tx_per_s, measured.p50_ms)
-    })?])
+    let lines = Lines {
+        x: Axis::log("tx/s"),
+        point: |_, run| (run.tx_per_s, run.p50_ms),
+        ..Lines::latency()
+    };
+    let title = format!("Latency against throughput, N = {size}, B = 5,000");
+    let note = "Each protocol is offered 10%, 50% and 90% of its own peak.";
+    let words = ["load", &title, note];
+    Ok(vec![lines.plot(words, &series, claims::load)?])
 }
 
 fn best(setup: &Setup) -> Outcome<Vec<Figure>> {
@@ -261,76 +217,54 @@ fn best(setup: &Setup) -> Outcome<Vec<Figure>> {
         }
         config
     })?;
-    let claim = "Not in the paper: the baselines get the fixed coins of the fast preset, and proposals as large as Alea's batches.";
-    let charts = [
-        chart(
-            "Baselines at their best: 5,000 tx a proposal",
-            "replicas N",
-            "tx/s",
-        ),
-        chart(
-            "Baselines at their best: a lone transaction",
-            "replicas N",
-            "median latency (ms)",
-        ),
+    let note = "Not in the paper: the baselines get the fixed coins of the fast preset, and proposals as large as Alea's batches.";
+    let first = [
+        "best-throughput",
+        "Baselines at their best: 5,000 tx a proposal",
+        note,
     ];
-    let [first, second] = charts;
+    let second = [
+        "best-latency",
+        "Baselines at their best: a lone transaction",
+        note,
+    ];
     Ok(vec![
-        plot("best-throughput", claim, first, &loaded, throughput)?,
-        plot("best-latency", claim, second, &idle, median)?,
+        Lines::throughput().plot(first, &loaded, claims::none)?,
+        Lines::latency().plot(second, &idle, claims::none)?,
     ])
 }
 
 fn messages(setup: &Setup) -> Outcome<Vec<Figure>> {
-    let mut series = setup.sweep("messages", &setup.sizes(128), |each, size| {
-        setup.config(each, size, 1000)
-    })?;
+    let config = |each, size| setup.config(each, size, 1000);
+    let mut series = setup.sweep("messages", &setup.sizes(128), config)?;
     let hostile = setup.sweep("hostile", &setup.sizes(128), |each, size| {
-        let mut config = setup.config(each, size, 1000);
+        let mut config = config(each, size);
         config.faults = Faults::Scheduler;
         config
     })?;
-    let names = ["Alea fast, hostile", "Alea paper, hostile"];
-    series.extend(
-        names
-            .into_iter()
-            .zip(hostile.iter().map(|each| each.1.clone())),
-    );
-    let against_size = |title, y| chart(title, "replicas N", y);
-    let growth = "The paper: Alea's grow as N, the baselines' as N^2.";
-    let attack = "The paper: under a hostile scheduler Alea sends more than the Dumbos and fewer than HoneyBadger. Here it lets through the batches of one replica of Alea, and makes f replicas of a baseline too late for every epoch.";
-    let frames = "Not in the paper: messages that are ready together share a frame.";
-    Ok(vec![
-        plot(
-            "sigma",
-            "The paper: Alea's sigma is close to 1.",
-            against_size("Binary agreements per batch, B = 1,000", "sigma"),
-            &series,
-            |size, measured| (size, measured.sigma),
-        )?,
-        plot(
-            "messages",
-            growth,
-            against_size("Messages per replica and batch", "messages"),
-            &series,
-            |size, measured| (size, measured.messages_per_batch),
-        )?,
-        plot(
-            "frames",
-            frames,
-            against_size("Frames per replica and batch", "frames"),
-            &series,
-            |size, measured| (size, measured.frames_per_batch),
-        )?,
-        plot(
-            "hostile",
-            attack,
-            against_size(
-                "Messages per replica and batch, hostile scheduler",
-                "messages",
-            ),
-            &hostile,
-            |size, measured| (size, measured.messages_per_batch),
-        )?,
-    ])
+    let names = ["Alea fast, hostile", "Alea paper, hostile"].into_iter();
+    series.extend(names.zip(hostile.iter().map(|each| each.1.clone())));
+
+    let note = "Sigma is the number of binary agreements per delivered batch.";
+    let words = ["sigma", "Binary agreements per batch, B = 1,000", note];
+    let sigma = Lines::against_size("sigma", |x, run| (x, run.sigma));
+    let sigma = sigma.plot(words, &series, claims::sigma)?;
+
+    let note = "Each vote and each share counts as one message, as in the paper.";
+    let words = ["messages", "Messages per replica and batch", note];
+    let messages = Lines::messages().plot(words, &series, claims::messages)?;
+
+    let note = "Not in the paper: messages that are ready together share a frame.";
+    let words = ["frames", "Frames per replica and batch", note];
+    let frames = Lines::against_size("frames", |x, run| (x, run.frames_per_batch));
+    let frames = frames.plot(words, &series, claims::none)?;
+
+    let note = "The scheduler lets through the batches of only one replica of Alea, and makes f replicas of a baseline too late for every epoch.";
+    let words = [
+        "hostile",
+        "Messages per replica and batch, hostile scheduler",
+        note,
+    ];
+    let hostile = Lines::messages().plot(words, &hostile, claims::hostile)?;
+    Ok(vec![sigma, messages, frames, hostile])
 }

@@ -1,7 +1,9 @@
 //! `alea figures`: the evaluation of the Alea-BFT paper, repeated in the simulator.
 
 mod calibrate;
+mod claims;
 mod experiments;
+mod lines;
 mod machine;
 mod measure;
 mod page;
@@ -12,6 +14,10 @@ use std::path::PathBuf;
 use alea_command::failure::{Context, Outcome};
 use alea_command::terminal::{note, quoted, say};
 use alea_command::values;
+use alea_sim::CpuCosts;
+
+/// Costs that are measured anew can move a result by a third, and so hide what a change did.
+const RECORDED_COSTS: CpuCosts = CpuCosts::ZEN_4;
 
 /// Compare Alea with HoneyBadgerBFT, Dumbo1 and Dumbo2, and plot the results
 #[derive(clap::Args)]
@@ -21,7 +27,8 @@ Examples:
   alea figures --output out   up to 128 replicas for messages, and 64 for the rest
   alea figures --calibrate    how well the simulator predicts real processes here
 
-The figures are simulated, with CPU costs measured on this machine.")]
+The figures are simulated. They use recorded CPU costs, and so are the same on every run, unless
+you give --measure-costs.")]
 pub struct Arguments {
     /// Where to write the CSV and SVG files and report.html
     #[arg(long, value_name = "D", default_value = "alea-figures")]
@@ -38,6 +45,9 @@ pub struct Arguments {
     /// What each replica can send
     #[arg(long, value_name = "MBIT_PER_S", default_value = "1000", value_parser = values::megabits(10))]
     bandwidth: usize,
+    /// Measure this machine's CPU costs first [default: those recorded on a Zen 4 core]
+    #[arg(long)]
+    measure_costs: bool,
     /// Run `alea bench` at N = 4 and 7, and print it beside the simulator's prediction
     #[arg(long, conflicts_with_all = ["output", "quick", "replicas_max", "only", "bandwidth"])]
     calibrate: bool,
@@ -50,9 +60,13 @@ pub fn execute(arguments: Arguments) -> Outcome {
     let output = &arguments.output;
     let cannot_write = format!("cannot write to {}", quoted(output));
     fs::create_dir_all(output).context(&cannot_write)?;
-    note("measuring this machine's CPU costs");
+    let mut cpu = RECORDED_COSTS;
+    if arguments.measure_costs {
+        note("measuring this machine's CPU costs");
+        cpu = machine::measure()?.0;
+    }
     let setup = experiments::Setup {
-        cpu: machine::measure()?.0,
+        cpu,
         megabits: arguments.bandwidth,
         replicas_max: if arguments.quick {
             16
@@ -68,7 +82,7 @@ pub fn execute(arguments: Arguments) -> Outcome {
         }
         for figure in experiment(&setup)? {
             for (extension, text) in [("csv", &figure.csv), ("svg", &figure.svg)] {
-                fs::write(output.join(figure.name).with_extension(extension), text)
+                fs::write(output.join(&figure.name).with_extension(extension), text)
                     .context(&cannot_write)?;
             }
             figures.push(figure);
