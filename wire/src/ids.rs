@@ -81,6 +81,10 @@ bytes! {
     RequestId, 32
 }
 bytes! {
+    /// The first half of a [`RequestId`]. Finding a second request with it takes 2^128 hashes.
+    IdPrefix, 16
+}
+bytes! {
     /// A BLAKE3 hash: of a batch's ids, or of the log so far.
     Digest, 32
 }
@@ -93,5 +97,12 @@ impl ReplicaId {
     /// The id as an index into a per-replica table.
     pub fn index(self) -> usize {
         self.0.into()
+    }
+}
+
+impl RequestId {
+    /// How a request names this one as its predecessor.
+    pub fn prefix(&self) -> IdPrefix {
+        IdPrefix(std::array::from_fn(|index| self.0[index]))
     }
 }

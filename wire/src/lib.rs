@@ -17,12 +17,16 @@ pub mod limits;
 pub mod peer;
 mod request;
 pub mod store;
+#[doc(hidden)]
+pub mod stretch;
 mod subject;
+mod version;
 
 pub use batch::{Batch, BatchBuffer, RequestSummary};
 pub use checkpoint::{Checkpoint, Entry, LedgerState, Statement, WindowGroup, chain};
 pub use committee::{Committee, Parameters, Preset, ReplicaSet};
 pub use error::WireError;
-pub use ids::{ClusterId, Digest, ReplicaId, RequestId, Round, Signature, Slot};
+pub use ids::{ClusterId, Digest, IdPrefix, ReplicaId, RequestId, Round, Signature, Slot};
 pub use request::{Request, RequestBuilder};
 pub use subject::Subject;
+pub use version::Version;

@@ -62,7 +62,7 @@ pub struct Hello {
 pub struct Packet {
     /// The control message.
     pub message: Message,
-    /// The payload of [`Message::Send`] and [`Message::Filler`].
+    /// The payload of [`Message::Send`], of [`Message::Filler`], and of a stretch of old blocks.
     pub batch: Option<Batch>,
 }
 
@@ -189,7 +189,8 @@ pub enum Message {
         /// The undelivered batches of the receiver's queue that the sender stores.
         batches: Vec<(Slot, Digest)>,
     },
-    /// A message of another protocol that is measured over the same links. Alea sends none.
+    /// Without a payload, a message of another protocol that is measured over the same links. With
+    /// one, a stretch of old blocks, which only a replica that has asked for it is sent.
     Foreign {
         /// The connection to use.
         channel: Channel,

@@ -7,15 +7,22 @@
 //! | 16 | nonce |
 //! | 8 | anchor, or all ones for none |
 //! | 4 + length, once or more | a transaction's length, then its bytes |
+//!
+//! If the anchor's last byte is 0x80, the other seven are the anchor, and the nonce is the start of
+//! another request's id: its predecessor. Version 1 reads that as an anchor in the far future, so it
+//! never orders such a request.
 
 use crate::error::at_most;
 use crate::limits::{REQUEST_BYTES_MAX, TRANSACTION_BYTES_MAX};
-use crate::{RequestId, WireError};
+use crate::{IdPrefix, RequestId, WireError};
 
 const NONCE_BYTES: usize = 16;
 const HEADER_BYTES: usize = NONCE_BYTES + 8;
 const LENGTH_BYTES: usize = 4;
 const NO_ANCHOR: u64 = u64::MAX;
+/// The last byte of the anchor of a request that has a predecessor, and the bits of the other seven.
+const FOLLOWS: u8 = 0x80;
+const FOLLOWER_ANCHOR: u64 = u64::MAX >> 8;
 
 /// A well-formed encoded request, borrowed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,7 +62,16 @@ impl<'a> Request<'a> {
     /// How many requests its sender had seen ordered, if it said.
     pub fn anchor(self) -> Option<u64> {
         let anchor = u64::from_le_bytes(*self.0[NONCE_BYTES..].first_chunk()?);
-        (anchor != NO_ANCHOR).then_some(anchor)
+        match self.predecessor() {
+            Some(_) => Some(anchor & FOLLOWER_ANCHOR),
+            None => (anchor != NO_ANCHOR).then_some(anchor),
+        }
+    }
+
+    /// The request that must be ordered before this one can be, if it names one.
+    pub fn predecessor(self) -> Option<IdPrefix> {
+        let nonce = self.0.first_chunk()?;
+        (self.0[HEADER_BYTES - 1] == FOLLOWS).then_some(IdPrefix(*nonce))
     }
 
     /// Its transactions, in order.
@@ -96,6 +112,13 @@ impl RequestBuilder {
         self.bytes.clear();
         self.bytes.extend(nonce);
         self.bytes.extend(anchor.unwrap_or(NO_ANCHOR).to_le_bytes());
+    }
+
+    /// Forgets the request so far, and starts one that is skipped unless `predecessor` is among the
+    /// last W that were ordered. It needs a cluster of [version](crate::Version) 2.
+    pub fn restart_after(&mut self, predecessor: RequestId, anchor: u64) {
+        let anchor = u64::from(FOLLOWS) << 56 | anchor.min(FOLLOWER_ANCHOR);
+        self.restart(predecessor.prefix().0, Some(anchor));
     }
 
     /// Adds a transaction, unless it or the request would be too large.

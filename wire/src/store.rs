@@ -103,7 +103,7 @@ impl Query {
     /// No cluster has this queue.
     const WINDOW: ReplicaId = ReplicaId(1 << 15);
 
-    /// Answered by `Window`, or by `Missing` from a log that does not know this question.
+    /// Answered by `Window` or a [stretch](crate::stretch), or by `Missing` from a log that does not know this question.
     #[doc(hidden)]
     pub fn window(group: u64) -> Self {
         Self::Batch {

@@ -6,9 +6,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use alea_crypto::{LinkPublicKey, PublicKeys};
-use alea_wire::{ClusterId, Committee, Parameters, Preset, ReplicaId, limits};
+use alea_wire::{ClusterId, Committee, Parameters, Preset, ReplicaId, Version, limits};
 
-use crate::document::{Document, VERSION};
+use crate::document::Document;
 use crate::{ConfigError, format_size};
 
 pub(crate) const WINDOW: RangeInclusive<u64> = limits::WINDOW_LOWEST..=limits::WINDOW_HIGHEST;
@@ -41,6 +41,8 @@ const CLIENT_KEYS: &[&str] = &["name", "link_key"];
 pub struct Cluster {
     /// Its random name.
     pub id: ClusterId,
+    /// The version of its rules, and of this file.
+    pub version: Version,
     /// Its variant of the protocol.
     pub preset: Preset,
     /// W: how many ordered requests replicas remember.
@@ -84,7 +86,7 @@ pub struct ClientInfo {
 impl Cluster {
     /// Reads and checks a `cluster.toml`.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        let file = Document::load(path.as_ref(), "a cluster.toml", KEYS)?;
+        let (file, version) = Document::load_rules(path.as_ref(), "a cluster.toml", KEYS)?;
         let tables = file.tables("replicas", REPLICA_KEYS)?;
         let committee = Committee::new(tables.len()).ok_or_else(|| {
             let (count, most) = (tables.len(), limits::REPLICAS_MAX);
@@ -113,6 +115,7 @@ impl Cluster {
             .map_or(Ok(Preset::default()), |name| name.parse());
         let cluster = Self {
             id: ClusterId(*file.hex("id")?),
+            version,
             preset: preset.map_err(|_| file.error("`preset` must be \"fast\" or \"paper\""))?,
             window: file
                 .number("window", WINDOW)?
@@ -179,11 +182,15 @@ impl Cluster {
 
     pub(crate) fn to_toml(&self) -> String {
         let Self {
-            id, preset, window, ..
+            id,
+            version,
+            preset,
+            window,
+            ..
         } = self;
         let mut text = format!(
             "# Public. Every replica and client needs a copy, and all replicas' copies must agree.\n\
-             version = {VERSION}\n\
+             version = {version}\n\
              id = \"{id}\"\n\
              preset = \"{preset}\"\n\
              window = {window}\n\

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use alea_crypto::{LinkKey, LinkPublicKey};
-use alea_wire::{ClusterId, Committee, Preset, ReplicaId, limits};
+use alea_wire::{ClusterId, Committee, Preset, ReplicaId, Version, limits};
 use rand::Rng;
 
 use crate::cluster::{BATCH_BYTES, WINDOW};
@@ -57,6 +57,8 @@ pub struct Deal {
     pub base_port: u16,
     /// One name or IP address for each replica, or one for all.
     pub hosts: Vec<String>,
+    /// See [`Cluster::version`]. The default is the latest.
+    pub version: Version,
     /// See [`Cluster::preset`].
     pub preset: Preset,
     /// See [`Cluster::window`].
@@ -75,6 +77,7 @@ impl Default for Deal {
             replicas: 4,
             base_port: BASE_PORT_DEFAULT,
             hosts: vec!["127.0.0.1".into()],
+            version: Version::LATEST,
             preset: Preset::default(),
             window: limits::WINDOW_DEFAULT,
             batch_bytes_max: limits::BATCH_BYTES_DEFAULT as u64,
@@ -167,6 +170,7 @@ impl Deal {
         let client = LinkKey::generate(rng);
         let cluster = Cluster {
             id: ClusterId(rng.random()),
+            version: self.version,
             preset: self.preset,
             window: self.window,
             batch_bytes_max: self.batch_bytes_max as usize,

@@ -8,13 +8,14 @@ use std::fs::File;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
+use alea_wire::Version;
 use toml::{Table, Value};
 use zeroize::{Zeroize, Zeroizing};
 
 use crate::error::{plain, printable, within};
 use crate::{ConfigError, address, expand_home, format_size, parse_count, parse_size, text};
 
-/// The version of every file format in this crate.
+/// The version of every file but those that fix a cluster's rules, which carry the rules' version.
 pub const VERSION: u64 = 1;
 /// An unknown key longer than this may be a secret, and is not repeated.
 const KEY_SHOWN_MAX: usize = 40;
@@ -30,6 +31,26 @@ pub struct Document {
 impl Document {
     /// Reads a `kind` of file that may hold only `keys`. The path `-` is standard input.
     pub fn load(path: &Path, kind: &str, keys: &[&str]) -> Result<Self, ConfigError> {
+        Self::load_up_to(path, kind, keys, VERSION).map(|(document, _)| document)
+    }
+
+    /// Like [`Document::load`], for a file whose version is that of a cluster's rules.
+    pub fn load_rules(
+        path: &Path,
+        kind: &str,
+        keys: &[&str],
+    ) -> Result<(Self, Version), ConfigError> {
+        let (document, number) = Self::load_up_to(path, kind, keys, Version::LATEST as u64)?;
+        let version = document.required("version", Version::new(number))?;
+        Ok((document, version))
+    }
+
+    fn load_up_to(
+        path: &Path,
+        kind: &str,
+        keys: &[&str],
+        newest: u64,
+    ) -> Result<(Self, u64), ConfigError> {
         let if_missing = format!("Give the path of {kind}; `alea init` writes one.");
         let text = match path == Path::new("-") {
             true => text::read(path, Ok(std::io::stdin()), &if_missing)?,
@@ -52,14 +73,14 @@ impl Document {
         };
         // A newer version explains unknown keys, and a misspelt key explains a missing version.
         let version = document.number("version", 0..=u64::MAX)?;
-        if let Some(other) = version.filter(|&version| version != VERSION) {
+        if let Some(other) = version.filter(|version| !(1..=newest).contains(version)) {
             return Err(document.error(format!(
-                "this file has version {other}, and this release reads version {VERSION}\nUse the release that wrote it."
+                "this file has version {other}, and this release reads up to version {newest}\nUse the release that wrote it."
             )));
         }
         document.check_keys(kind, keys)?;
-        document.required("version", version)?;
-        Ok(document)
+        let version = document.required("version", version)?;
+        Ok((document, version))
     }
 
     fn check_keys(&self, kind: &str, keys: &[&str]) -> Result<(), ConfigError> {

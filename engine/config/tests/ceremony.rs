@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use alea_config::{Deal, ceremony};
-use alea_wire::ReplicaId;
+use alea_config::{Cluster, Deal, ceremony};
+use alea_wire::{ReplicaId, Version};
 use tempfile::TempDir;
 
 const ME: ReplicaId = ReplicaId(0);
@@ -26,6 +26,25 @@ fn before_dealing() -> TempDir {
     fs::copy(deal, ours.join("deal-1.toml")).unwrap();
     let [ours, _] = rooms;
     ours
+}
+
+#[test]
+fn a_ceremony_makes_the_latest_version_unless_an_earlier_release_began_it() {
+    for version in [Version::LATEST, Version::One] {
+        let room = TempDir::new().unwrap();
+        let (room, mut today) = (room.path(), Deal::default());
+        today.replicas = 1;
+        let mut at_first = today.clone();
+        at_first.version = version;
+        ceremony::start(room, ME, &at_first).unwrap();
+        ceremony::start(room, ME, &today).unwrap();
+        ceremony::deal(room, ME).unwrap();
+        assert_eq!(ceremony::finish(room, ME).unwrap().version, version);
+        assert_eq!(
+            Cluster::load(room.join("cluster.toml")).unwrap().version,
+            version
+        );
+    }
 }
 
 #[test]

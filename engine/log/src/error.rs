@@ -29,7 +29,7 @@ pub enum Error {
     },
     /// A later release wrote the log.
     #[error(
-        "the log has format version {0}, and this release reads {FORMAT_VERSION}\nRun the release that wrote it, or a later one."
+        "the log has format version {0}, and this release reads up to {FORMAT_VERSION}\nRun the release that wrote it, or a later one."
     )]
     Version(u16),
     /// Something durable is no longer as it was written.

@@ -16,6 +16,10 @@ pub(crate) enum Name {
     Segment(u64),
     Index(u64),
     Window(u64),
+    /// The blocks from one position up to another, which came from a peer.
+    Stretch(u64, u64),
+    /// The next stretch, until it is complete.
+    Draft,
     /// The next segment, until it is complete.
     Spare,
 }
@@ -26,6 +30,11 @@ impl Name {
             Some((number, "segment")) => Self::Segment(number.parse().ok()?),
             Some((number, "index")) => Self::Index(number.parse().ok()?),
             Some((number, "window")) => Self::Window(number.parse().ok()?),
+            Some((positions, "stretch")) => {
+                let (start, end) = positions.split_once('-')?;
+                Self::Stretch(start.parse().ok()?, end.parse().ok()?)
+            }
+            None if text == "draft" => Self::Draft,
             _ => Self::Spare,
         };
         (name.to_string() == text).then_some(name)
@@ -51,6 +60,8 @@ impl fmt::Display for Name {
             Self::Segment(number) => write!(formatter, "{number:012}.segment"),
             Self::Index(number) => write!(formatter, "{number:012}.index"),
             Self::Window(number) => write!(formatter, "{number:012}.window"),
+            Self::Stretch(start, end) => write!(formatter, "{start:012}-{end:012}.stretch"),
+            Self::Draft => formatter.write_str("draft"),
             Self::Spare => formatter.write_str("spare"),
         }
     }

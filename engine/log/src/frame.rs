@@ -2,11 +2,15 @@
 
 use crate::file::{Handle, PAGE, paged};
 use crate::{Error, File, PIECE_BYTES_MAX};
-use alea_wire::BatchBuffer;
 use alea_wire::frame::Control;
+use alea_wire::{BatchBuffer, Version};
 
-/// The version of the on-disk format that this release reads and writes.
-pub const FORMAT_VERSION: u16 = 1;
+/// The newest version of the on-disk format. A log has the version of its cluster's rules, in the
+/// first frame of each segment.
+pub const FORMAT_VERSION: u16 = Version::LATEST as u16;
+
+/// The version in every other frame. Their layout has not changed.
+const FRAME_VERSION: Version = Version::One;
 
 pub(crate) const HEADER_BYTES: usize = 64;
 const MAGIC: [u8; 4] = *b"ALOG";
@@ -17,10 +21,25 @@ pub(crate) type Salt = [u8; 16];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
-    Segment = 1,
-    Commit = 2,
-    Index = 3,
-    WindowGroup = 4,
+    Segment(Version),
+    Commit,
+    Index,
+    WindowGroup,
+    Stretch,
+}
+
+impl Kind {
+    /// The version and the kind, as a header has them.
+    fn fields(self) -> [u16; 2] {
+        let (version, number) = match self {
+            Self::Segment(version) => (version, 1),
+            Self::Commit => (FRAME_VERSION, 2),
+            Self::Index => (FRAME_VERSION, 3),
+            Self::WindowGroup => (FRAME_VERSION, 4),
+            Self::Stretch => (FRAME_VERSION, 5),
+        };
+        [version as u16, number]
+    }
 }
 
 /// What a frame says it is. A reader compares it with what it expects at that place.
@@ -38,8 +57,7 @@ impl Label {
         let body = body.to_archive();
         let mut bytes = Vec::with_capacity(HEADER_BYTES + body.len());
         bytes.extend(MAGIC);
-        bytes.extend(FORMAT_VERSION.to_le_bytes());
-        bytes.extend((self.kind as u16).to_le_bytes());
+        bytes.extend(self.kind.fields().into_iter().flat_map(u16::to_le_bytes));
         bytes.extend(self.salt);
         for field in [self.sequence, self.offset, body.len() as u64, payload_bytes] {
             bytes.extend(field.to_le_bytes());
@@ -99,7 +117,7 @@ impl Header {
     }
 
     fn bears(&self, label: Label) -> bool {
-        (self.version, self.kind) == (FORMAT_VERSION, label.kind as u16)
+        [self.version, self.kind] == label.kind.fields()
             && (self.salt, self.sequence, self.offset) == (label.salt, label.sequence, label.offset)
     }
 

@@ -28,6 +28,7 @@ mod roll;
 mod segment;
 mod state;
 mod std_disk;
+mod stretches;
 mod verify;
 mod window;
 

@@ -1,15 +1,16 @@
 //! Creating, recovering and appending to the log.
 
 use crate::file::{Directory, Handle, Name, paged};
-use crate::frame::Label;
+use crate::frame::{Label, Reader};
 use crate::lookup::Caches;
 use crate::retention::{Cover, Spare};
 use crate::roll::{self, UNSALTED};
 use crate::segment::{self, Replay};
 use crate::state::{Fold, Item, Snapshot};
+use crate::stretches::Stretches;
 use crate::{Disk, Error, PIECE_BYTES_MAX, window};
 use alea_wire::store::{Fence, Record, Recovered, StoredSlot};
-use alea_wire::{Parameters, ReplicaId};
+use alea_wire::{Parameters, ReplicaId, Version};
 
 /// A commit up to this size is one whose time goes to the sync, not to its bytes.
 const SMALL_COMMIT_BYTES: u64 = 64 << 10;
@@ -44,10 +45,12 @@ pub struct Options {
 pub struct Log<D: Disk> {
     pub(crate) directory: Directory<D>,
     pub(crate) identity: Identity,
+    pub(crate) version: Version,
     pub(crate) options: Options,
     pub(crate) fold: Fold,
     pub(crate) tail: Tail<D::File>,
     pub(crate) caches: Caches<D::File>,
+    pub(crate) stretches: Stretches,
     pub(crate) stopped: bool,
     pub(crate) cover: Cover,
     small_commits: u32,
@@ -65,16 +68,42 @@ pub(crate) struct Tail<F> {
 }
 
 impl<D: Disk> Log<D> {
+    /// Like [`Log::create_as`], for a cluster of version 1.
+    pub async fn create(disk: D, identity: Identity, fence: Fence) -> Result<(), Error> {
+        Self::create_as(Version::One, disk, identity, fence).await
+    }
+
     /// Makes an empty log, whole or not at all, in a directory that exists and holds none. A
     /// replica that lost its disk passes [`Fence::Unknown`].
-    pub async fn create(disk: D, identity: Identity, fence: Fence) -> Result<(), Error> {
+    pub async fn create_as(
+        version: Version,
+        disk: D,
+        identity: Identity,
+        fence: Fence,
+    ) -> Result<(), Error> {
         let directory = Directory(disk);
         if segment::newest(&directory.list().await?).is_ok() {
             return Err(Error::AlreadyInitialised);
         }
         let state = Snapshot::empty(&identity.parameters, fence);
-        let begun = roll::begin_segment(&directory, identity, 0, UNSALTED, state).await;
+        let begun = roll::begin_segment(&directory, identity, version, 0, UNSALTED, state).await;
         begun.map(drop)
+    }
+
+    /// Fails unless the log on `disk` was ordered under the rules of `expected`. Going on under
+    /// others could fork it. Changes nothing.
+    pub async fn check_version(disk: D, expected: Version) -> Result<(), Error> {
+        let directory = Directory(disk);
+        let newest = Name::Segment(segment::newest(&directory.list().await?)?);
+        let mut reader = Reader::new(directory.open(newest).await?);
+        match segment::version_and_salt(&mut reader).await? {
+            (found, _) if found == expected => Ok(()),
+            (found, _) => Err(Error::Mismatch {
+                what: "version",
+                found: found.to_string(),
+                expected: expected.to_string(),
+            }),
+        }
     }
 
     /// Recovers the log: cuts a torn tail, and makes all that is left durable.
@@ -126,6 +155,7 @@ impl<D: Disk> Log<D> {
         let mut log = Self {
             directory,
             identity,
+            version: replay.version,
             options,
             fold: replay.fold,
             tail: Tail {
@@ -136,6 +166,7 @@ impl<D: Disk> Log<D> {
                 unsealed: replay.unsealed || replay.torn,
             },
             caches: Caches::default(),
+            stretches: Stretches::default(),
             stopped: false,
             cover: Cover::default(),
             small_commits: 0,
@@ -151,6 +182,7 @@ impl<D: Disk> Log<D> {
         self.directory.sync().await?;
         self.remove_unused(Spare::Keep).await?;
         self.note_losses().await?;
+        self.list_stretches().await?;
         if self.tail.next.salt == UNSALTED {
             self.roll(None).await?;
         } else if let Some(shortfall) = shortfall {

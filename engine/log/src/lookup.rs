@@ -9,7 +9,8 @@ use alea_wire::client::BlockHeader;
 use alea_wire::limits::WINDOW_GROUPS_PER_MESSAGE;
 use alea_wire::peer::{History, Message, Packet, Proof};
 use alea_wire::store::Query;
-use alea_wire::{Batch, ReplicaId, Round, Slot, WindowGroup};
+use alea_wire::{Batch, ReplicaId, Round, Slot, WindowGroup, stretch};
+use std::ops::Range;
 
 /// How many sealed segments stay open, and how many of their indexes stay in memory.
 const CACHED_SEGMENTS_MAX: usize = 4;
@@ -65,6 +66,8 @@ pub(crate) struct Caches<F> {
     unreadable: Vec<(u64, u64, &'static str)>,
     /// Sealed segments whose files are gone. Their blocks count as pruned.
     pub lost: Vec<u64>,
+    /// How far the scrub has come in the stretches, and then in the segments.
+    scrubbed_position: u64,
     scrubbed: Round,
 }
 
@@ -75,6 +78,7 @@ impl<F> Default for Caches<F> {
             files: Vec::new(),
             unreadable: Vec::new(),
             lost: Vec::new(),
+            scrubbed_position: 0,
             scrubbed: Round(0),
         }
     }
@@ -120,7 +124,10 @@ impl<D: Disk> Log<D> {
     /// The oldest position that is kept, or else the end of the log.
     pub fn oldest(&self) -> u64 {
         let end = self.fold.span.end.position;
-        (self.span_from(0)).map_or(end, |index| self.first(index).position)
+        let oldest = (self.span_from(0)).map_or(end, |index| self.first(index).position);
+        self.stretches
+            .next_kept(0)
+            .map_or(oldest, |filled| filled.min(oldest))
     }
 
     /// The block that holds `position`, with its batch if `payload`.
@@ -129,8 +136,16 @@ impl<D: Disk> Log<D> {
     /// commits are both damaged. That does not stop the log.
     pub async fn read(&mut self, position: u64, payload: bool) -> Result<Read, Error> {
         self.check_running()?;
+        if let Some(read) = self.read_stretch(position, payload).await? {
+            return Ok(read);
+        }
         loop {
             match self.read_as_listed(position, payload).await {
+                Ok(Read::Pruned { oldest }) => {
+                    let filled = self.stretches.next_kept(position);
+                    let oldest = filled.map_or(oldest, |filled| filled.min(oldest));
+                    return Ok(Read::Pruned { oldest });
+                }
                 Ok(Read::Damaged(_)) | Err(Error::Damaged { .. }) if self.note_losses().await? => {}
                 read => return read,
             }
@@ -169,7 +184,16 @@ impl<D: Disk> Log<D> {
         self.check_running()?;
         let (message, batch, damaged) = match query {
             _ if let Some(group) = query.window_group() => {
-                let groups = self.window_groups(group).await?;
+                let groups = match stretch::end_for(group) {
+                    None => self.window_groups(group).await?,
+                    Some(end) => match self.stretch_until(end).await? {
+                        None => Vec::new(),
+                        Some(found) => {
+                            let (packet, damaged) = (found.into(), None);
+                            return Ok(Answer { packet, damaged });
+                        }
+                    },
+                };
                 (Message::Window { group, groups }, None, None)
             }
             Query::History { from } => match absent_if_damaged(self.history(from).await)? {
@@ -251,6 +275,11 @@ impl<D: Disk> Log<D> {
     }
 
     async fn scrub_as_listed(&mut self) -> Result<Scrub, Error> {
+        if let Some([end, bytes]) = self.scrub_stretch(self.caches.scrubbed_position).await? {
+            self.caches.scrubbed_position = end;
+            let bytes = bytes as usize;
+            return Ok(Scrub::Intact { bytes });
+        }
         for index in 0..self.span_count() {
             let from = self.caches.scrubbed.max(self.first(index).round);
             let end = self.span(index).end.round;
@@ -269,7 +298,7 @@ impl<D: Disk> Log<D> {
                 None => Scrub::Damaged(block.proof),
             });
         }
-        self.caches.scrubbed = Round(0);
+        (self.caches.scrubbed_position, self.caches.scrubbed) = (0, Round(0));
         Ok(Scrub::Finished)
     }
 
@@ -300,6 +329,12 @@ impl<D: Disk> Log<D> {
         } else {
             span.start
         }
+    }
+
+    /// The positions that each segment serves, oldest first. Some may be empty.
+    pub(crate) fn segment_ranges(&self) -> impl Iterator<Item = Range<u64>> {
+        (0..self.span_count())
+            .map(|index| self.first(index).position..self.span(index).end.position)
     }
 
     /// The first segment that serves `position` or a later one.
@@ -448,7 +483,9 @@ fn from_round(blocks: &[Indexed], round: Round) -> &[Indexed] {
 }
 
 /// A sector that cannot be read counts as damage.
-fn absent_if_unreadable<T>(result: Result<Option<T>, Error>) -> Result<Option<T>, Error> {
+pub(crate) fn absent_if_unreadable<T>(
+    result: Result<Option<T>, Error>,
+) -> Result<Option<T>, Error> {
     match result {
         Err(Error::Io { cause, .. }) if cause.raw_os_error() == Some(EIO) => Ok(None),
         other => absent_if_damaged(other),

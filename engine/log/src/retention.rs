@@ -67,13 +67,14 @@ impl<D: Disk> Log<D> {
         self.identity.parameters.first_window_group(requests)
     }
 
-    /// The size of its segments.
+    /// The size of its segments, and of the blocks that it has filled gaps with.
     pub fn kept_bytes(&self) -> u64 {
         let sealed = self.fold.state.sealed.iter();
         let present = sealed.filter(|span| !self.caches.lost.contains(&span.segment));
-        present.fold(self.tail.handle.size, |sum, span| {
-            sum.saturating_add(span.file_bytes)
-        })
+        present.fold(
+            self.tail.handle.size + self.stretches.bytes_from(0),
+            |sum, span| sum.saturating_add(span.file_bytes),
+        )
     }
 
     /// How many of the segments that it should have are gone from the directory.
@@ -97,9 +98,11 @@ impl<D: Disk> Log<D> {
             let sealed = kept - self.tail.handle.size;
             let allowed = sealed.saturating_sub(shortfall) + self.options.segment_bytes;
             retention = retention.min(allowed);
+            self.stretches.halted = true;
             let enough = (kept / SHORT_SEGMENTS).max(SHORT_SEGMENT_BYTES_MIN);
             ends_early = self.tail.next.offset - self.tail.base >= enough;
         }
+        self.prune_stretches(retention).await?;
         let (pruned, wanted) = self.prunable(&self.fold.state, retention, shortfall > 0);
         self.cover.want(wanted);
         self.fold.state.sealed.drain(..pruned);
@@ -123,7 +126,7 @@ impl<D: Disk> Log<D> {
         let mut bytes = self.options.segment_bytes;
         let fitting = state.sealed.iter().rev().take_while(|span| {
             bytes = bytes.saturating_add(span.file_bytes);
-            bytes <= retention_bytes
+            bytes.saturating_add(self.stretches.bytes_from(span.end.position)) <= retention_bytes
         });
         // Undelivered batches may lie in the last sealed segment.
         let most = state.sealed.len().saturating_sub(1);
@@ -167,6 +170,8 @@ impl<D: Disk> Log<D> {
             let unused = match name {
                 Name::Segment(number) | Name::Index(number) => number < first_segment,
                 Name::Window(number) => number < window::file_of(&parameters, first_group),
+                Name::Stretch(..) => false,
+                Name::Draft => true,
                 Name::Spare => spare == Spare::Remove,
             };
             if !unused {

@@ -7,7 +7,7 @@ use crate::retention::Spare;
 use crate::segment::{Owner, first_commit, segment_label};
 use crate::state::{Extent, Fold, Item, Snapshot};
 use crate::{Disk, Error, Identity, Log, window};
-use alea_wire::{Checkpoint, Parameters, WindowGroup};
+use alea_wire::{Checkpoint, Parameters, Version, WindowGroup};
 use std::sync::Arc;
 
 /// The salt of a log that was created but never opened. Nothing is appended under it.
@@ -52,11 +52,19 @@ impl<D: Disk> Log<D> {
         let segment = span.segment.checked_add(1).ok_or(exhausted)?;
         let hash = blake3::keyed_hash(&self.options.seed, &span.salt);
         let salt = std::array::from_fn(|index| hash.as_bytes()[index]);
-        let (tail, fold) =
-            begin_segment(&self.directory, self.identity, segment, salt, state).await?;
+        let (tail, fold) = begin_segment(
+            &self.directory,
+            self.identity,
+            self.version,
+            segment,
+            salt,
+            state,
+        )
+        .await?;
         self.tail = tail;
         let blocks = std::mem::replace(&mut self.fold, fold).blocks;
         self.remove_unused(Spare::Keep).await?;
+        self.prune_stretches(self.options.retention_bytes).await?;
         if span.salt != UNSALTED {
             self.write_index(&span, &blocks).await?;
             self.caches.keep_index(span.segment, blocks);
@@ -99,6 +107,7 @@ fn apply_jump(
 pub(crate) async fn begin_segment<D: Disk>(
     directory: &Directory<D>,
     identity: Identity,
+    version: Version,
     segment: u64,
     salt: Salt,
     state: Snapshot,
@@ -137,7 +146,7 @@ pub(crate) async fn begin_segment<D: Disk>(
     let mut writer = handle.writer(0, end);
     let owner = Owner::new(&identity.parameters, identity.replica);
     writer
-        .put_paged(&segment_label(segment, salt).frame(&owner, 0))
+        .put_paged(&segment_label(version, segment, salt).frame(&owner, 0))
         .await?;
     writer.put_paged(&frame).await?;
     for extent in carried {

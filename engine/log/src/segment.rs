@@ -3,8 +3,8 @@
 use crate::file::{Directory, Handle, Name, PAGE};
 use crate::frame::{Header, Kind, Label, Reader, Salt};
 use crate::state::{Extent, Fold, Item};
-use crate::{Disk, Error, FORMAT_VERSION, File, Identity};
-use alea_wire::{Batch, ClusterId, Parameters, Preset, ReplicaId};
+use crate::{Disk, Error, File, Identity};
+use alea_wire::{Batch, ClusterId, Parameters, Preset, ReplicaId, Version};
 use rkyv::{Archive, Deserialize, Serialize};
 
 /// The body of a segment's first frame.
@@ -54,9 +54,9 @@ impl Owner {
     }
 }
 
-pub(crate) fn segment_label(segment: u64, salt: Salt) -> Label {
+pub(crate) fn segment_label(version: Version, segment: u64, salt: Salt) -> Label {
     Label {
-        kind: Kind::Segment,
+        kind: Kind::Segment(version),
         salt,
         sequence: segment,
         offset: 0,
@@ -79,10 +79,20 @@ pub(crate) fn newest(names: &[Name]) -> Result<u64, Error> {
     let numbers = names.iter().filter_map(|name| match *name {
         Name::Segment(number) => Some(number),
         Name::Index(number) => Some(number.saturating_add(1)),
-        Name::Window(_) => Some(0),
-        Name::Spare => None,
+        Name::Window(_) | Name::Stretch(..) => Some(0),
+        Name::Spare | Name::Draft => None,
     });
     numbers.max().ok_or(Error::NotInitialised)
+}
+
+/// What a segment's first header says.
+pub(crate) async fn version_and_salt<F: File>(
+    reader: &mut Reader<F>,
+) -> Result<(Version, Salt), Error> {
+    let (header, name) = (reader.header(0).await?, reader.handle.name);
+    let header = header.ok_or_else(|| name.damaged(0, "the header fails its checksum"))?;
+    let version = Version::new(header.version.into()).ok_or(Error::Version(header.version))?;
+    Ok((version, header.salt))
 }
 
 /// The batch at `extent`, or none if the bytes there are not that batch.
@@ -104,6 +114,7 @@ pub(crate) async fn read_payload<F: File>(
 pub(crate) struct Replay<F> {
     pub reader: Reader<F>,
     pub identity: Identity,
+    pub version: Version,
     pub fold: Fold,
     /// The label of the next commit.
     pub next: Label,
@@ -125,13 +136,8 @@ impl<F: File> Replay<F> {
     ) -> Result<Self, Error> {
         let name = Name::Segment(segment);
         let mut reader = Reader::new(directory.open(name).await?);
-        let header = reader.header(0).await?;
-        let header = header.ok_or_else(|| name.damaged(0, "the header fails its checksum"))?;
-        if header.version > FORMAT_VERSION {
-            return Err(Error::Version(header.version));
-        }
-        let salt = header.salt;
-        let owner: Owner = reader.expect(segment_label(segment, salt)).await?;
+        let (version, salt) = version_and_salt(&mut reader).await?;
+        let owner: Owner = reader.expect(segment_label(version, segment, salt)).await?;
         let replica = replica.unwrap_or(owner.replica);
         owner.must_be(&Owner::new(&parameters, replica))?;
 
@@ -150,6 +156,7 @@ impl<F: File> Replay<F> {
                 parameters,
                 replica,
             },
+            version,
             fold: Fold::new(parameters, state, segment, salt),
             next,
             base: header.end(),

@@ -3,8 +3,8 @@
 use crate::file::{Directory, Name};
 use crate::segment::{self, Replay, read_payload};
 use crate::state::{Extent, Fold, Indexed, Item};
-use crate::{Disk, Error, window};
-use alea_wire::{Checkpoint, Entry, LedgerState, Parameters, ReplicaId, Round, Signature};
+use crate::{Disk, Error, stretches, window};
+use alea_wire::{Checkpoint, Digest, Entry, LedgerState, Parameters, ReplicaId, Round, Signature};
 use alea_wire::{Statement, Subject, chain};
 use std::collections::BTreeMap;
 
@@ -59,6 +59,7 @@ pub async fn verify<D: Disk>(
         oldest: None,
         previous: None,
         states: BTreeMap::new(),
+        hashes: BTreeMap::new(),
     };
     let sealed = match Replay::start(&directory, newest, parameters, None).await {
         Ok(replay) => {
@@ -75,6 +76,11 @@ pub async fn verify<D: Disk>(
         if let Err(problem) = checker.segment(segment, used_bytes).await {
             checker.previous = None;
             checker.note(problem);
+        }
+    }
+    for name in names.into_iter().rev() {
+        if let Name::Stretch(start, end) = name {
+            checker.stretch(start, end).await;
         }
     }
     let mut report = checker.report;
@@ -95,6 +101,8 @@ struct Checker<'a, D, C> {
     previous: Option<Statement>,
     /// The recent states that a checkpoint may be of.
     states: BTreeMap<Round, Subject>,
+    /// The log's hash at the positions where a stretch may end.
+    hashes: BTreeMap<u64, Digest>,
 }
 
 impl<D: Disk, C: FnMut(&Subject, &Signature) -> bool> Checker<'_, D, C> {
@@ -117,6 +125,7 @@ impl<D: Disk, C: FnMut(&Subject, &Signature) -> bool> Checker<'_, D, C> {
         let name = Name::Segment(segment);
         let start = replay.fold.state.statement.clone();
         self.states.insert(start.ledger.round, start.subject());
+        (self.hashes).insert(start.ledger.position, start.ledger.log_hash);
         let checkpoint = replay.fold.state.checkpoint.as_ref();
         if let Some(checkpoint) = checkpoint {
             self.checkpoint(name, checkpoint);
@@ -137,7 +146,11 @@ impl<D: Disk, C: FnMut(&Subject, &Signature) -> bool> Checker<'_, D, C> {
             {
                 self.block(block, requests).await;
             }
-            requests = block.header.ledger.requests;
+            let after = block.header.ledger;
+            if after.round == fold.span.independent.round {
+                self.hashes.insert(after.position, after.log_hash);
+            }
+            requests = after.requests;
         }
         finished?;
         self.states = self.states.split_off(&start.ledger.round);
@@ -159,6 +172,23 @@ impl<D: Disk, C: FnMut(&Subject, &Signature) -> bool> Checker<'_, D, C> {
         window::load(self.directory, &self.parameters, fold)
             .await
             .map(drop)
+    }
+
+    /// Checks a stretch, and that it leads to the hash of what follows it, if that is kept.
+    async fn stretch(&mut self, start: u64, end: u64) {
+        let headers = match stretches::load(self.directory, start..end).await {
+            Ok(checked) => checked.headers,
+            Err(problem) => return self.note(problem),
+        };
+        let reached = headers.last().map(|last| last.ledger.log_hash);
+        if (self.hashes.get(&end)).is_some_and(|known| Some(*known) != reached) {
+            let what = "the blocks do not lead to those after them";
+            return self.note(Name::Stretch(start, end).damaged(0, what));
+        }
+        self.hashes.insert(start, headers[0].previous);
+        self.report.blocks += headers.len() as u64;
+        self.report.transactions += end - start;
+        self.oldest = Some(self.oldest.map_or(start, |oldest| oldest.min(start)));
     }
 
     fn item(&mut self, name: Name, item: &Item, fold: &Fold) {

@@ -73,6 +73,7 @@ impl Replica {
         // agreement → storage
         let (to_writes, writes) = queues.open(MAILBOX_ITEMS);
         let (to_lookups, lookups) = queues.open(MAILBOX_ITEMS);
+        let (to_stretches, stretches) = queues.open(1);
         // verify, storage → agreement
         let (to_results, results) = queues.open(MAILBOX_ITEMS);
         // network, application, handle → storage
@@ -166,6 +167,7 @@ impl Replica {
         let ports = storage::Ports {
             writes,
             lookups,
+            stretches,
             readers,
             recovered: to_recovered,
             results: to_results,
@@ -189,6 +191,7 @@ impl Replica {
             jobs: to_jobs,
             writes: to_writes,
             lookups: to_lookups,
+            stretches: to_stretches,
             deliveries: deliveries.clone(),
             reading,
             health: health.clone(),

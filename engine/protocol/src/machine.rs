@@ -3,6 +3,7 @@
 use crate::Ledger;
 use alea_wire::peer::{Packet, Proof};
 use alea_wire::store::{Block, Query, Record};
+use alea_wire::stretch::Stretch;
 use alea_wire::{Batch, Checkpoint, LedgerState, ReplicaId, ReplicaSet, Signature, Subject};
 use std::{sync::Arc, time::Duration};
 
@@ -41,6 +42,16 @@ pub trait Machine {
 
     /// Says, before a poll, whether the log is full of what it may not prune yet.
     fn hold(&mut self, _log_is_full: bool) {}
+
+    /// Says, before a poll, at which position a gap in the log ends that peers might fill.
+    #[doc(hidden)]
+    fn lack(&mut self, _gap_end: Option<u64>) {}
+
+    /// What a peer has sent for that gap, for the log to check and keep. It may be dropped.
+    #[doc(hidden)]
+    fn take_stretch(&mut self) -> Option<Stretch> {
+        None
+    }
 }
 
 /// Something that happened.

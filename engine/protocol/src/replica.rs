@@ -8,11 +8,12 @@ use crate::fence::Fencing;
 use crate::ledger::Delivery;
 use crate::peers::Peers;
 use crate::queues::Queues;
-use crate::recovery::{Answers, CatchUp, Checkpoints, Gaps, Jump, Rejoin};
+use crate::recovery::{Answers, Backfill, CatchUp, Checkpoints, Gaps, Jump, Rejoin};
 use crate::{Action, Done, Event, Fault, Flaw, Ledger, Machine, Report, Settings, Time};
 use alea_wire::limits::PIPELINE_MAX;
 use alea_wire::peer::{History, Message, Packet, Vote};
 use alea_wire::store::Recovered;
+use alea_wire::stretch::{self, Stretch};
 use alea_wire::{Batch, ReplicaId, Slot, Subject};
 
 /// One replica of the Alea-BFT protocol.
@@ -32,6 +33,7 @@ pub struct Replica {
     catch_up: CatchUp,
     checkpoints: Checkpoints,
     jump: Jump,
+    backfill: Backfill,
     rejoin: Rejoin,
     answers: Answers,
 }
@@ -66,6 +68,7 @@ impl Replica {
             catch_up: CatchUp::new(committee),
             checkpoints: Checkpoints::new(&statement, recovered.checkpoint),
             jump: Jump::default(),
+            backfill: Backfill::default(),
             rejoin: Rejoin::new(committee, recovered.fence),
             answers: Answers::new(committee),
             cx,
@@ -85,6 +88,11 @@ impl Replica {
                 {
                     self.proposer.propose_in(cx, queues, slot, own);
                 }
+            }
+            (Message::Foreign { bytes, .. }, Some(batch))
+                if let Some(stretch) = Stretch::decode(&bytes, batch.clone()) =>
+            {
+                self.backfill.on_stretch(from, stretch);
             }
             (message, None) => self.on_message(from, message),
             (_, Some(_)) => cx.fault(from, Fault::Malformed),
@@ -131,6 +139,9 @@ impl Replica {
             }
             Message::Checkpoint(signed) => self.checkpoints.on_checkpoint(cx, from, *signed),
             Message::AskWindow { group } => answers.window(cx, self.delivery.ledger(), from, group),
+            Message::Window { group, .. } if let Some(end) = stretch::end_for(group) => {
+                self.backfill.on_lacking(from, end);
+            }
             Message::Window { group, groups } => {
                 (self.jump).on_window(&cx.settings.parameters, from, group, groups);
             }
@@ -282,6 +293,8 @@ impl Replica {
         self.gaps.fill(cx, queues, &self.peers, decided, forgotten);
         self.catch_up.ask(cx, &self.peers, self.lanes.delivered());
         self.checkpoints.poll(cx);
+        self.backfill.poll(cx, &self.peers);
+        self.answers.poll(cx);
     }
 }
 
@@ -336,7 +349,16 @@ impl Machine for Replica {
     }
 
     fn hold(&mut self, log_is_full: bool) {
+        let log_is_full = log_is_full && !self.cx.settings.has(Flaw::SignWhenFull);
         self.at_rest &= !self.checkpoints.set_log_full(log_is_full);
+    }
+
+    fn lack(&mut self, gap_end: Option<u64>) {
+        self.at_rest &= !self.backfill.set_gap(gap_end);
+    }
+
+    fn take_stretch(&mut self) -> Option<Stretch> {
+        self.backfill.take_found()
     }
 
     fn report(&self) -> Report {

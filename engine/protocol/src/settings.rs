@@ -1,6 +1,6 @@
 //! What a replica is told once, when it starts.
 
-use alea_wire::{Parameters, Preset, ReplicaId};
+use alea_wire::{Parameters, Preset, ReplicaId, Version};
 
 /// In a larger cluster, N shares per batch cost more than a proof's part of a fold.
 const OPEN_SHARES_REPLICAS_MAX: usize = 8;
@@ -11,6 +11,8 @@ const OPEN_SHARES_REPLICAS_MAX: usize = 8;
 pub struct Settings {
     /// What the whole cluster has in common.
     pub parameters: Parameters,
+    /// The version of the cluster's rules. [`Settings::new`] gives version 1.
+    pub version: Version,
     /// This replica.
     pub me: ReplicaId,
     /// B: the most transactions in a batch, unless one request alone has more.
@@ -26,7 +28,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// Settings from their parts, in the order of the fields.
+    /// Settings from their parts.
     pub fn new(
         parameters: Parameters,
         me: ReplicaId,
@@ -36,6 +38,7 @@ impl Settings {
     ) -> Self {
         Self {
             parameters,
+            version: Version::One,
             me,
             batch_size,
             pipeline,
@@ -87,4 +90,12 @@ pub enum Flaw {
     PruneUncovered,
     /// Signs a checkpoint of a state that it has not seen, for whoever asks.
     SignUnseen,
+    /// Signs batches while its log is full.
+    SignWhenFull,
+    /// Never fetches the blocks that it jumped over.
+    NoBackfill,
+    /// Orders a request whether or not its predecessor is ordered.
+    NoPredecessors,
+    /// The client leaves a replica only for silence, and never for being slow.
+    TrustTrickle,
 }

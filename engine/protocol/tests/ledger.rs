@@ -3,7 +3,7 @@
 use alea_protocol::{Ledger, Settings, Standing};
 use alea_wire::peer::Proof;
 use alea_wire::{Batch, Committee, LedgerState, Parameters, Preset, ReplicaId, RequestBuilder};
-use alea_wire::{RequestId, Round};
+use alea_wire::{RequestId, Round, Version};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
@@ -81,4 +81,63 @@ fn exactly_the_last_window_of_requests_is_remembered() {
             );
         }
     }
+}
+
+fn ledger_of(version: Version) -> impl FnMut(&[&RequestBuilder]) -> Vec<u32> {
+    let parameters = Parameters {
+        cluster: Default::default(),
+        committee: Committee::new(1).unwrap(),
+        preset: Preset::Fast,
+        window: 128,
+        batch_bytes_max: 1 << 22,
+    };
+    let mut settings = Settings::new(parameters, ReplicaId(0), 1, 1, 0);
+    settings.version = version;
+    let mut ledger = Ledger::new(&settings, LedgerState::default(), Vec::new());
+    move |requests| {
+        let batch = Batch::new(requests.iter().filter_map(|builder| builder.request()));
+        let proof = Proof {
+            queue: ReplicaId(0),
+            slot: Default::default(),
+            digest: batch.digest(),
+            signature: Default::default(),
+        };
+        let round = ledger.state().round;
+        ledger.append(round, proof, &batch).header.skipped
+    }
+}
+
+/// Requests that each name the one before.
+fn chain(length: usize) -> Vec<RequestBuilder> {
+    let mut builder = RequestBuilder::new([0; 16], Some(0));
+    let next = |_| {
+        if let Some(last) = builder.request().map(|request| request.id()) {
+            builder.restart_after(last, 0);
+        }
+        builder.push(b"x").unwrap();
+        builder.clone()
+    };
+    (0..length).map(next).collect()
+}
+
+#[test]
+fn a_request_waits_for_its_predecessor_and_an_early_copy_leaves_no_trace() {
+    let (mut skipped, chain) = (ledger_of(Version::Two), chain(50));
+    assert_eq!(
+        skipped(&[&chain[2], &chain[1], &chain[0], &chain[2]]),
+        [0, 1, 3]
+    );
+    assert_eq!(skipped(&Vec::from_iter(&chain[..40])), [0]);
+    assert_eq!(skipped(&[&chain[41], &chain[40], &chain[41]]), [0]);
+}
+
+/// Release 0.1.0 reads its anchor as one in the far future.
+#[test]
+fn version_1_never_orders_a_request_that_names_a_predecessor() {
+    let (mut skipped, chain) = (ledger_of(Version::One), chain(2));
+    assert_eq!(skipped(&[&chain[0], &chain[1]]), [1]);
+    let (first, second) = (chain[0].request().unwrap(), chain[1].request().unwrap());
+    assert_eq!(second.bytes()[..16], first.id().0[..16]);
+    assert_eq!(second.bytes()[16..24], (1u64 << 63).to_le_bytes());
+    assert_eq!(second.anchor(), Some(0));
 }

@@ -153,11 +153,8 @@ impl<'a> Cursor<'a> {
 
 /// A position that f+1 replicas have reached, if so many answered.
 pub fn vouched_end(config: &ClientConfig, answers: &[Answer]) -> Option<u64> {
-    let statuses = answers.iter().flatten();
-    let mut ends = Vec::from_iter(statuses.map(|status| status.ledger.position));
-    ends.sort_unstable();
-    ends.into_iter()
-        .nth_back(config.cluster.committee().faulty())
+    let ends = answers.iter().flatten().map(|it| it.ledger.position);
+    config.cluster.committee().vouched(ends)
 }
 
 /// What to do when the replicas to read from are down.

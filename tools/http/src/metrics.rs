@@ -27,6 +27,7 @@ const METRICS: &[(&str, &[&str], &str, &str, &str)] = &[
     ("batches", &[], "batches_total", COUNTER, "Batches delivered."),
     ("coins", &[], "coins_total", COUNTER, "Threshold coins tossed."),
     ("fetched", &[], "fetched_batches_total", COUNTER, "Batches that had to be fetched from peers."),
+    ("backfilled", &[], "backfilled_stretches_total", COUNTER, "Runs of old blocks fetched from peers to fill a gap in the log."),
     ("repairs", &[], "repaired_batches_total", COUNTER, "Damaged batches overwritten with a peer's copy."),
     ("proposed", &[], "proposed_batches_total", COUNTER, "Its own batches delivered."),
     ("proposed_transactions", &[], "proposed_transactions_total", COUNTER, "Transactions in its own batches."),

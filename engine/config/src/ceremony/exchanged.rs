@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use alea_crypto::LinkPublicKey;
 use alea_crypto::dkg::Ceremony;
-use alea_wire::{Preset, ReplicaId, limits};
+use alea_wire::{Preset, ReplicaId, Version, limits};
 
 use crate::cluster::{BATCH_BYTES, WINDOW};
 use crate::document::{Document, VERSION};
@@ -32,6 +32,7 @@ pub struct Hello {
     pub replica: ReplicaInfo,
     pub exchange_key: [u8; 32],
     pub client_key: LinkPublicKey,
+    pub version: Version,
     pub replicas: u64,
     pub preset: Preset,
     pub window: u64,
@@ -60,7 +61,8 @@ pub fn read_deal(
     ceremony: &Ceremony,
 ) -> Result<Vec<u8>, ConfigError> {
     let path = deal_path(directory, sender);
-    let file = load_copy(&path, sender, "a deal file", DEAL_KEYS)?;
+    check_copy(&path, sender, DEAL_KEYS)?;
+    let file = Document::load(&path, "a deal file", DEAL_KEYS)?;
     let text = file
         .required("contribution", file.text("contribution")?)?
         .trim();
@@ -70,13 +72,8 @@ pub fn read_deal(
     hex::decode(text).map_err(|_| copy_again(&path, sender, "`contribution` is not hexadecimal"))
 }
 
-/// Loads a file whose last line gives the last of `keys`, in quotes.
-fn load_copy(
-    path: &Path,
-    sender: ReplicaId,
-    kind: &str,
-    keys: &[&str],
-) -> Result<Document, ConfigError> {
+/// Checks that the file is here up to its last line, which gives the last of `keys`, in quotes.
+fn check_copy(path: &Path, sender: ReplicaId, keys: &[&str]) -> Result<(), ConfigError> {
     if !path.exists() {
         let message = format!("is missing\nCopy it here from participant {sender}.");
         return Err(ConfigError::in_file(path, message));
@@ -90,7 +87,7 @@ fn load_copy(
     if last.is_none_or(|(_, value)| value.matches(['"', '\'']).count() < 2) {
         return Err(copy_again(path, sender, IN_PART));
     }
-    Document::load(path, kind, keys)
+    Ok(())
 }
 
 fn copy_again(path: &Path, sender: ReplicaId, problem: &str) -> ConfigError {
@@ -110,6 +107,7 @@ impl Hello {
             replica,
             exchange_key,
             client_key,
+            version: choices.version,
             replicas: choices.replicas as u64,
             preset: choices.preset,
             window: choices.window,
@@ -118,12 +116,15 @@ impl Hello {
     }
 
     pub fn load(directory: &Path, id: ReplicaId) -> Result<Self, ConfigError> {
-        let file = load_copy(&hello_path(directory, id), id, "a hello file", HELLO_KEYS)?;
+        let path = hello_path(directory, id);
+        check_copy(&path, id, HELLO_KEYS)?;
+        let (file, version) = Document::load_rules(&path, "a hello file", HELLO_KEYS)?;
         let number = |key, range| file.required(key, file.number(key, range)?);
         Ok(Self {
             replica: ReplicaInfo::read(&file, id)?,
             exchange_key: *file.hex("exchange_key")?,
             client_key: LinkPublicKey(*file.hex("client_key")?),
+            version,
             replicas: number("replicas", 1..=limits::REPLICAS_MAX as u64)?,
             preset: file
                 .required("preset", file.word("preset")?)?
@@ -134,8 +135,9 @@ impl Hello {
         })
     }
 
-    pub fn settings(&self) -> [(&'static str, String); 4] {
+    pub fn settings(&self) -> [(&'static str, String); 5] {
         [
+            ("version", self.version.to_string()),
             ("replicas", self.replicas.to_string()),
             ("preset", format!("\"{}\"", self.preset)),
             ("window", self.window.to_string()),
@@ -145,7 +147,7 @@ impl Hello {
 
     pub fn to_toml(&self) -> String {
         format!(
-            "# Public. Send it to every participant.\nversion = {VERSION}\n{}{}exchange_key = \"{}\"\nclient_key = \"{}\"\n",
+            "# Public. Send it to every participant.\n{}{}exchange_key = \"{}\"\nclient_key = \"{}\"\n",
             self.settings()
                 .map(|(name, value)| format!("{name} = {value}\n"))
                 .concat(),

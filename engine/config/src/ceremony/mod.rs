@@ -132,6 +132,7 @@ pub fn finish(directory: &Path, me: ReplicaId) -> Result<Cluster, ConfigError> {
     };
     let cluster = Cluster {
         id: ClusterId(blake3::keyed_hash(&ceremony.context, &contributions.concat()).into()),
+        version: own.version,
         preset: own.preset,
         window: own.window,
         batch_bytes_max: own.batch_bytes_max as usize,
@@ -171,7 +172,11 @@ fn check_same_start(directory: &Path, me: ReplicaId, choices: &Deal) -> Result<(
     let replica = choices
         .replica(me, found.replica.link_key)
         .map_err(ConfigError::new)?;
-    let asked = Hello::new(replica, found.exchange_key, found.client_key, choices);
+    // A ceremony that an earlier release began keeps that release's version.
+    let asked = Hello {
+        version: found.version,
+        ..Hello::new(replica, found.exchange_key, found.client_key, choices)
+    };
     let file = Document::load(
         &Layout::new(directory).replica(me),
         "a replica.toml",

@@ -2,6 +2,7 @@
 
 mod crashes;
 mod damage;
+mod filling;
 mod golden;
 mod model;
 mod pruning;

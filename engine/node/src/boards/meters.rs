@@ -50,6 +50,7 @@ pub(crate) struct StorageMeters {
     pub(crate) commits: Counter,
     pub(crate) commit_time: Counter,
     pub(crate) repairs: Counter,
+    pub(crate) backfilled: Counter,
     /// Goes up by one before each call to the disk, and by one after it.
     pub(crate) disk_calls: Counter,
     /// Blocks read from the disk for readers.
@@ -102,6 +103,7 @@ impl Meters {
             ("stage_ns.sync".into(), storage.commit_time.get()),
             ("stage_count.sync".into(), storage.commits.get()),
             ("repairs".into(), storage.repairs.get()),
+            ("backfilled".into(), storage.backfilled.get()),
             ("disk_reads".into(), storage.disk_reads.get()),
             ("disk_free".into(), storage.disk_free.get()),
             ("disk_needed".into(), storage.disk_needed.get()),

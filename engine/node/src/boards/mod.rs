@@ -10,14 +10,16 @@ pub(crate) use health::{Ability, Health, Pulse, Verdict};
 pub(crate) use meters::{Counter, Meters, StorageMeters, thread_cpu_time};
 pub(crate) use stop::Stop;
 
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 /// What the agreement and storage roles tell each other, so that the log is pruned only under a
-/// checkpoint.
+/// checkpoint, and its gaps are filled.
 #[derive(Default)]
 pub(crate) struct Pruning {
     /// What the machine says for the log, set before it hands on any record that this depends on.
     pub(crate) is_covered: AtomicBool,
     /// What the log says for the machine, set before it reports a commit.
     pub(crate) awaits_checkpoint: AtomicBool,
+    /// Where the gap that the log wants filled ends, or 0.
+    pub(crate) gap_end: AtomicU64,
 }

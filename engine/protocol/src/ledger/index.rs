@@ -5,7 +5,7 @@
 //! of entries. This one probes linearly and closes the gap on removal, so it costs one cache line
 //! per operation, and it is split into shards that grow one at a time.
 
-use alea_wire::RequestId;
+use alea_wire::IdPrefix;
 use foldhash::fast::FixedState;
 use std::hash::BuildHasher;
 
@@ -39,29 +39,28 @@ impl Index {
         }
     }
 
-    fn locate(&self, id: &RequestId) -> (usize, u32) {
-        let (halves, _) = id.0.as_chunks::<16>();
-        let hash = self.hasher.hash_one(u128::from_le_bytes(halves[0]));
+    fn locate(&self, id: IdPrefix) -> (usize, u32) {
+        let hash = self.hasher.hash_one(u128::from_le_bytes(id.0));
         ((hash >> 32) as usize % SHARDS, hash as u32 | 1 << 31)
     }
 
     /// Reads the cell where a search for `id` starts. Done for many ids in a row, the cache misses
     /// overlap.
-    pub(super) fn touch(&self, id: &RequestId) -> u32 {
+    pub(super) fn touch(&self, id: IdPrefix) -> u32 {
         let (shard, tag) = self.locate(id);
         let shard = &self.shards[shard];
         shard.cells.get(shard.home(tag)).map_or(0, |cell| cell.tag)
     }
 
     /// The numbers stored under `id`, and rarely some stored under other ids.
-    pub(super) fn candidates(&self, id: &RequestId) -> impl Iterator<Item = u32> {
+    pub(super) fn candidates(&self, id: IdPrefix) -> impl Iterator<Item = u32> {
         let (shard, tag) = self.locate(id);
         let shard = &self.shards[shard];
         let cells = shard.run(tag).map(|at| shard.cells[at]);
         cells.filter_map(move |cell| (cell.tag == tag).then_some(cell.number))
     }
 
-    pub(super) fn insert(&mut self, id: &RequestId, number: u32) {
+    pub(super) fn insert(&mut self, id: IdPrefix, number: u32) {
         let (shard, tag) = self.locate(id);
         let shard = &mut self.shards[shard];
         if shard.used * 8 >= shard.cells.len() * 5 {
@@ -71,7 +70,7 @@ impl Index {
         shard.used += 1;
     }
 
-    pub(super) fn remove(&mut self, id: &RequestId, number: u32) {
+    pub(super) fn remove(&mut self, id: IdPrefix, number: u32) {
         let (shard, tag) = self.locate(id);
         let shard = &mut self.shards[shard];
         let wanted = Cell { tag, number };

@@ -3,6 +3,13 @@
 //! **Why an anchored request is ordered at most once.** It is ordered only while the number of
 //! ordered requests lies between its anchor and W/2 past it. Two such moments are less than W
 //! apart, so at the second its id is still in the window.
+//!
+//! **Why a client's order holds in version 2.** A request that names a predecessor is ordered only
+//! while that one is in the window, and so after it. The name is under the request's hash, so a
+//! copy keeps it. A copy that comes too early is skipped and leaves no trace, so the request is still
+//! ordered where its client's replica proposed it. Two requests with one anchor are ordered less
+//! than W apart, so a predecessor cannot leave the window in time. The planted bug `no-predecessors`
+//! breaks this.
 
 mod delivery;
 mod index;
@@ -14,7 +21,9 @@ use crate::{Flaw, Settings};
 use alea_wire::client::BlockHeader;
 use alea_wire::peer::Proof;
 use alea_wire::store::Block;
-use alea_wire::{Batch, Entry, LedgerState, RequestId, Round, WindowGroup, chain};
+use alea_wire::{
+    Batch, Entry, IdPrefix, LedgerState, RequestId, Round, Version, WindowGroup, chain,
+};
 use std::sync::Arc;
 use window::Window;
 
@@ -27,7 +36,8 @@ pub struct Ledger {
     state: LedgerState,
     window: Window,
     anchor_lifetime: u64,
-    forgetful: bool,
+    version: Version,
+    flaw: Option<Flaw>,
 }
 
 /// What the ledger knows of a request.
@@ -51,7 +61,8 @@ impl Ledger {
             state,
             window: Window::new(&settings.parameters, settings.seed, state.requests, groups),
             anchor_lifetime: settings.parameters.anchor_lifetime(),
-            forgetful: settings.has(Flaw::NoDeduplication),
+            version: settings.version,
+            flaw: settings.flaw,
         }
     }
 
@@ -75,20 +86,28 @@ impl Ledger {
         self.window.prefetch(ids);
     }
 
-    /// Appends the batch that `round` decided on, less duplicates and expired requests.
+    /// Appends the batch that `round` decided on, less the requests that are repeated, out of
+    /// time or ahead of their predecessors.
     pub fn append(&mut self, round: Round, proof: Proof, batch: &Batch) -> Block {
         let before = self.state;
         let mut entries = Vec::with_capacity(batch.summaries().len());
         let mut skipped = Vec::new();
+        let mut predecessors = [None; PREFETCH];
         for (index, request) in batch.summaries().iter().enumerate() {
             if index % PREFETCH == 0 {
                 let next = batch.summaries()[index..].iter().take(PREFETCH);
                 self.window.prefetch_evictions(next.len());
                 self.window.prefetch(next.map(|request| &request.id));
+                for (named, at) in predecessors.iter_mut().zip(index..batch.summaries().len()) {
+                    *named = batch.request(at).predecessor();
+                }
             }
             let untimely = |anchor| anchor > self.state.requests || self.has_expired(anchor);
-            let repeated = !self.forgetful && self.window.position_of(&request.id).is_some();
-            if repeated || request.anchor.is_some_and(untimely) {
+            let repeated = self.flaw != Some(Flaw::NoDeduplication)
+                && self.window.position_of(&request.id).is_some();
+            let early = predecessors[index % PREFETCH]
+                .is_some_and(|it| !self.may_follow(it, entries.last()));
+            if repeated || early || request.anchor.is_some_and(untimely) {
                 skipped.push(index as u32);
                 continue;
             }
@@ -118,6 +137,14 @@ impl Ledger {
 
     pub(crate) fn window_group(&self, number: u64) -> Option<&WindowGroup> {
         self.window.group(number)
+    }
+
+    /// Most often the predecessor is the `last` request of the same batch, which needs no lookup.
+    fn may_follow(&self, predecessor: IdPrefix, last: Option<&Entry>) -> bool {
+        self.version.has_predecessors()
+            && (last.is_some_and(|last| last.id.prefix() == predecessor)
+                || self.window.holds(predecessor)
+                || self.flaw == Some(Flaw::NoPredecessors))
     }
 
     fn has_expired(&self, anchor: u64) -> bool {

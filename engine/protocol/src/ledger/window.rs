@@ -1,7 +1,7 @@
 //! The deduplication window: the ids and positions of the last W ordered requests.
 
 use super::index::Index;
-use alea_wire::{Digest, Entry, Parameters, RequestId, WindowGroup};
+use alea_wire::{Digest, Entry, IdPrefix, Parameters, RequestId, WindowGroup};
 use std::{collections::VecDeque, sync::Arc};
 
 #[derive(Debug)]
@@ -32,7 +32,9 @@ impl Window {
             index: Index::new(seed),
         };
         for number in window.start()..requests {
-            window.index.insert(&window.entry(number).id, number as u32);
+            window
+                .index
+                .insert(window.entry(number).id.prefix(), number as u32);
         }
         window
     }
@@ -47,24 +49,33 @@ impl Window {
         self.groups[group as usize].entries[(number % self.group_size) as usize]
     }
 
-    pub(super) fn position_of(&self, id: &RequestId) -> Option<u64> {
-        self.index.candidates(id).find_map(|low_half| {
+    /// The entries whose ids begin with `prefix`, and rarely some others.
+    fn candidates(&self, prefix: IdPrefix) -> impl Iterator<Item = Entry> {
+        self.index.candidates(prefix).map(|low_half| {
             let age = (self.requests as u32).wrapping_sub(low_half);
-            let entry = self.entry(self.requests - u64::from(age));
-            (entry.id == *id).then_some(entry.position)
+            self.entry(self.requests - u64::from(age))
         })
+    }
+
+    pub(super) fn position_of(&self, id: &RequestId) -> Option<u64> {
+        let found = self.candidates(id.prefix()).find(|entry| entry.id == *id);
+        found.map(|entry| entry.position)
+    }
+
+    pub(super) fn holds(&self, prefix: IdPrefix) -> bool {
+        (self.candidates(prefix)).any(|entry| entry.id.prefix() == prefix)
     }
 
     /// Brings into the cache what looking up `ids` will read.
     pub(super) fn prefetch<'a>(&self, ids: impl Iterator<Item = &'a RequestId>) {
-        std::hint::black_box(ids.fold(0, |sum, id| sum ^ self.index.touch(id)));
+        std::hint::black_box(ids.fold(0, |sum, id| sum ^ self.index.touch(id.prefix())));
     }
 
     /// Brings into the cache what the next `count` pushes will evict.
     pub(super) fn prefetch_evictions(&self, count: usize) {
         if self.requests >= self.size {
             let leaving = (self.start()..self.requests).take(count);
-            let touched = leaving.map(|number| self.index.touch(&self.entry(number).id));
+            let touched = leaving.map(|number| self.index.touch(self.entry(number).id.prefix()));
             std::hint::black_box(touched.fold(0, |sum, tag| sum ^ tag));
         }
     }
@@ -72,14 +83,15 @@ impl Window {
     pub(super) fn push(&mut self, entry: Entry) {
         if self.requests >= self.size {
             let oldest = self.start();
-            self.index.remove(&self.entry(oldest).id, oldest as u32);
+            self.index
+                .remove(self.entry(oldest).id.prefix(), oldest as u32);
         }
         if self.requests.is_multiple_of(self.group_size) {
             self.begin_group();
         }
         let last = self.groups.back_mut().expect("a group was begun");
         Arc::make_mut(last).entries.push(entry);
-        self.index.insert(&entry.id, self.requests as u32);
+        self.index.insert(entry.id.prefix(), self.requests as u32);
         self.requests += 1;
     }
 

@@ -2,25 +2,37 @@
 
 use crate::context::Context;
 use crate::queues::Queues;
-use crate::{Action, Ledger};
+use crate::{Action, Ledger, Time};
 use alea_wire::limits::WINDOW_GROUPS_PER_MESSAGE;
 use alea_wire::peer::{Message, Packet};
 use alea_wire::store::Query;
-use alea_wire::{Committee, Digest, ReplicaId, Round, Slot};
+use alea_wire::{Committee, Digest, ReplicaId, Round, Slot, stretch};
+use std::collections::BTreeMap;
+use std::time::Duration;
 
 /// How many of one peer's questions wait for the log. More are dropped; the peer asks again.
 const LOADS_PER_PEER: usize = 16;
+
+/// One peer gets a stretch of old blocks this often at most, since each takes many reads.
+const STRETCH_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Debug)]
 pub(crate) struct Answers {
     /// Per peer, how many of its questions wait for the log.
     loads: Vec<usize>,
+    /// Per peer, when it may have its next stretch.
+    next_stretch: Vec<Time>,
+    /// The last question for a stretch of each peer that waits for that.
+    waiting: BTreeMap<ReplicaId, Query>,
 }
 
 impl Answers {
     pub fn new(committee: Committee) -> Self {
-        let loads = vec![0; committee.size()];
-        Self { loads }
+        Self {
+            loads: vec![0; committee.size()],
+            next_stretch: vec![Time::ZERO; committee.size()],
+            waiting: BTreeMap::new(),
+        }
     }
 
     /// A proof that was delivered already reaches the peer with the history instead.
@@ -65,6 +77,10 @@ impl Answers {
 
     /// Groups that have left the window are in the log, if the latest checkpoint needs them.
     pub fn window(&mut self, cx: &mut Context, ledger: &Ledger, to: ReplicaId, group: u64) {
+        if stretch::end_for(group).is_some() {
+            self.waiting.insert(to, Query::window(group));
+            return;
+        }
         if ledger.window_group(group).is_none() {
             return self.load(cx, to, Query::window(group));
         }
@@ -73,6 +89,18 @@ impl Answers {
             .map_while(|number| ledger.window_group(number).cloned())
             .collect();
         cx.outbox.send(to, Message::Window { group, groups });
+    }
+
+    /// Passes on the questions for stretches whose time has come.
+    pub fn poll(&mut self, cx: &mut Context) {
+        for (to, query) in std::mem::take(&mut self.waiting) {
+            if cx.clock.has_come(self.next_stretch[to.index()]) {
+                self.next_stretch[to.index()] = cx.now() + STRETCH_INTERVAL;
+                self.load(cx, to, query);
+            } else {
+                self.waiting.insert(to, query);
+            }
+        }
     }
 
     /// Passes a peer's question to the log, once the log holds all that was delivered.

@@ -5,7 +5,8 @@
 //! peer can supply any of them. Groups stay good when a newer checkpoint takes over as the target.
 //!
 //! **Why no block is lost.** f+1 correct replicas have stored every block that a checkpoint covers.
-//! A liar can make slow replicas jump early, but that leaves gaps only in other logs than those.
+//! A liar can make slow replicas jump early, but that leaves gaps only in other logs than those, and
+//! [`backfill`](super::backfill) then closes them.
 //!
 //! **Why a replica can always come back.** Take the latest checkpoint that any correct replica has
 //! stored. Every correct replica keeps the blocks that it has from there on, and the holder keeps the

@@ -5,11 +5,13 @@
 //! | The batch of a round that it has decided | [`gaps`] |
 //! | The outcomes of rounds that peers have forgotten | [`history`] |
 //! | More than peers keep | [`jump`], to one of the [`checkpoints`] |
+//! | The blocks that it jumped over | [`backfill`] |
 //! | Its disk | [`rejoin`], and all of the above |
 //!
 //! [`answers`] is the peers' side of these.
 
 mod answers;
+mod backfill;
 mod checkpoints;
 mod gaps;
 mod history;
@@ -19,6 +21,7 @@ mod rejoin;
 mod tests;
 
 pub(crate) use answers::Answers;
+pub(crate) use backfill::Backfill;
 pub(crate) use checkpoints::Checkpoints;
 pub(crate) use gaps::Gaps;
 pub(crate) use history::CatchUp;

@@ -2,9 +2,10 @@ use super::*;
 use crate::context::Context;
 use crate::fence::Fencing;
 use crate::testing::*;
-use crate::{Done, Job};
+use crate::{Done, Job, Ledger};
 use alea_wire::peer::{History, Message};
 use alea_wire::store::{Fence, Recovered};
+use alea_wire::stretch::{Outline, Stretch, group_for};
 use alea_wire::{Checkpoint, ReplicaId, Round, Slot, Statement};
 
 fn state(cx: &Context, round: u64) -> Statement {
@@ -133,4 +134,53 @@ fn a_lost_disk_is_fenced_for_two_round_windows_and_then_one_slot_window() {
         rejoin.poll(&mut cx, &queues, Round(300));
         assert_eq!(rejoin.is_under_way(), is_under_way);
     }
+}
+
+#[test]
+fn peers_are_asked_for_a_gap_in_turn_and_only_the_asked_are_heard() {
+    let (mut cx, mut backfill) = (context(4), Backfill::default());
+    let peers = peers_at(&cx, 9);
+    let mut asked = |backfill: &mut Backfill, milliseconds| {
+        wait(&mut cx, milliseconds);
+        backfill.poll(&mut cx, &peers);
+        sent(&mut cx).pop().map(|(peer, _)| peer)
+    };
+    let outline = Outline {
+        end: 7,
+        previous: Default::default(),
+        blocks: vec![1],
+    };
+    let batch = batch(1);
+    let stretch = Stretch { outline, batch };
+    assert_eq!(asked(&mut backfill, 0), None);
+    assert!(backfill.set_gap(Some(7)) && !backfill.set_gap(Some(7)));
+    assert_eq!([0, 500].map(|ms| asked(&mut backfill, ms)), [Some(B), None]);
+    backfill.on_stretch(C, stretch.clone());
+    assert_eq!(backfill.take_found(), None);
+    backfill.on_lacking(B, 7);
+    assert_eq!(
+        [0, 600].map(|ms| asked(&mut backfill, ms)),
+        [Some(C), Some(D)]
+    );
+    let rest = [600, 499, 1].map(|ms| asked(&mut backfill, ms));
+    assert_eq!(rest, [None, None, Some(B)]);
+    backfill.on_stretch(C, stretch.clone());
+    assert_eq!(backfill.take_found(), Some(stretch));
+    backfill.set_gap(Some(6));
+    assert_eq!(asked(&mut backfill, 0), Some(C));
+}
+
+#[test]
+fn a_peer_that_floods_gets_one_stretch_in_an_interval_and_so_many_reads_at_once() {
+    let mut cx = context(4);
+    let ledger = Ledger::new(&cx.settings, Default::default(), Vec::new());
+    let mut answers = Answers::new(cx.committee);
+    let mut loads = |group, milliseconds| {
+        wait(&mut cx, milliseconds);
+        (0..100).for_each(|_| answers.window(&mut cx, &ledger, B, group));
+        answers.poll(&mut cx);
+        actions(&mut cx).len()
+    };
+    assert_eq!([0, 99, 1].map(|ms| loads(group_for(7), ms)), [1, 0, 1]);
+    assert_eq!(loads(0, 0), 14);
 }

@@ -237,6 +237,55 @@ fn a_replica_behind_all_retention_skips_ahead_and_readers_learn_the_oldest_posit
 }
 
 #[test]
+fn disks_that_are_replaced_in_turn_get_back_all_that_was_kept() {
+    let mut cluster = Cluster::init(4, &["--retention-bytes", "8MiB"]);
+    (0..4).for_each(|id| cluster.spawn(id, &["--batch-size", "1"]));
+    let flags = ["--bundle", "1", "--timeout", "100"];
+    let input = long_lines("old", 300, 40_000);
+    cluster
+        .client("submit", &flags)
+        .feed(input.clone())
+        .succeed();
+    cluster.until("all have pruned", |status| {
+        status["oldest"].as_u64() > Some(0) && status["position"] == 300
+    });
+    for id in 0..4 {
+        cluster.stop(id);
+        cluster.set(id, "retention_bytes = '1GiB'");
+        cluster.spawn(id, &[]);
+    }
+    cluster.until_linked();
+    let kept = cluster.status().into_iter().map(|it| it["oldest"].as_u64());
+    let oldest = kept.min().flatten().unwrap();
+    for id in 0..4 {
+        cluster.stop(id);
+        fs::remove_dir_all(cluster.path(&format!("replica-{id}/data"))).unwrap();
+        cluster.spawn(id, &["--rejoin"]);
+        cluster.until_logged(id, "skipped to a checkpoint");
+        eventually("it has rejoined and filled its gap", || {
+            let status = &cluster.status()[id];
+            (status["rejoining"] == false && status["oldest"] == oldest).then_some(())
+        });
+    }
+    let expected: String = input.split_inclusive('\n').skip(oldest as usize).collect();
+    assert!(cluster.client("tail", &[]).succeed() == expected);
+    cluster.stop(1);
+    cluster.verify_data(1).succeed();
+}
+
+#[test]
+fn a_version_that_is_changed_by_hand_meets_neither_the_log_nor_the_peers() {
+    let mut cluster = Cluster::start(4, &[]);
+    cluster.stop(3);
+    cluster.own_cluster_file(3, |text| text.replace("version = 2", "version = 1"));
+    let words = ["written with version 2", "configuration has 1"];
+    cluster.run_quietly(3, &[]).fail(2, &words);
+    fs::remove_dir_all(cluster.path("replica-3/data")).unwrap();
+    cluster.spawn(3, &["--rejoin"]);
+    cluster.until_logged(3, "version is 2 there and 1 here");
+}
+
+#[test]
 fn an_idle_cluster_signs_its_tip_and_then_writes_nothing() {
     let mut cluster = Cluster::start(4, &[]);
     cluster.submit(0, &lines("once", 10));

@@ -3,7 +3,7 @@
 use alea_client::ClientConfig;
 use alea_command::children::{dependent, this_program};
 use alea_command::failure::Outcome;
-use alea_wire::ReplicaId;
+use alea_wire::{ReplicaId, Version};
 
 use super::Arguments;
 use crate::replica::{Part, faulty};
@@ -13,7 +13,10 @@ use crate::testbed::Testbed;
 pub fn start(arguments: &Arguments) -> Outcome<(Testbed, ClientConfig)> {
     let (replicas, live) = (arguments.replicas, arguments.replicas - arguments.crash);
     let parent = arguments.dir.as_deref();
-    let (mut testbed, config) = Testbed::dealt(replicas, live, &arguments.parameters, parent)?;
+    // A baseline proposes requests in random order, so it could order no chain of them.
+    let version = (arguments.baseline()).map_or(Version::LATEST, |_| Version::One);
+    let (mut testbed, config) =
+        Testbed::dealt(replicas, live, version, &arguments.parameters, parent)?;
     for id in config.cluster.committee().replicas().take(live) {
         let map = arguments.cores.clone();
         let map = map.unwrap_or_else(|| arguments.shape.map(id.index(), live));

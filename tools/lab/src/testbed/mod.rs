@@ -17,7 +17,7 @@ use alea_command::failure::{Failure, Outcome};
 use alea_command::terminal::interruption;
 use alea_command::{cores, dealing};
 use alea_config::{Deal, Layout, SEGMENT_BYTES_DEFAULT};
-use alea_wire::ReplicaId;
+use alea_wire::{ReplicaId, Version};
 use rand::seq::SliceRandom;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::task::LocalSet;
@@ -57,12 +57,13 @@ impl Testbed {
     pub fn dealt(
         replicas: usize,
         live: usize,
+        version: Version,
         parameters: &dealing::Parameters,
         parent: Option<&Path>,
     ) -> Outcome<(Self, ClientConfig)> {
         let (testbed, base_port) = Self::empty(replicas, parent)?;
         let mut deal = Deal::default();
-        (deal.replicas, deal.base_port) = (replicas, base_port);
+        (deal.replicas, deal.base_port, deal.version) = (replicas, base_port, version);
         let affordable = testbed.scratch.free_bytes() / 2 / live as u64;
         deal.retention_bytes = (deal.retention_bytes).min(affordable.max(SEGMENT_BYTES_DEFAULT));
         parameters.apply(&mut deal);

@@ -37,6 +37,11 @@ impl<T> Sender<T> {
         self.0.send(item)
     }
 
+    /// Drops the item if there is no room for it.
+    pub(crate) fn offer(&self, item: T) {
+        let _ = self.0.try_send(item);
+    }
+
     pub(crate) fn outlet(&self) -> Outlet<'_, T> {
         Outlet::new(&self.0)
     }

@@ -23,6 +23,7 @@ use alea_config::ReplicaConfig;
 use alea_protocol::{Action, Event, Job, Machine, Settings, Time};
 use alea_wire::client::{Outcome, Reply};
 use alea_wire::store::{Fence, Recovered};
+use alea_wire::stretch::Stretch;
 use alea_wire::{ClusterId, ReplicaId, Subject};
 use futures_lite::FutureExt;
 use links::Links;
@@ -60,6 +61,8 @@ pub(crate) struct Ports {
     pub(crate) jobs: Vec<Sender<Job>>,
     pub(crate) writes: Sender<Write>,
     pub(crate) lookups: Sender<Lookup>,
+    /// One that finds no room is dropped, and asked for again.
+    pub(crate) stretches: Sender<Stretch>,
     /// Bounded by this role's holding back.
     pub(crate) deliveries: Arc<Outbound<Delivery>>,
 
@@ -109,13 +112,14 @@ impl<'a> Role<'a> {
         recovered: Recovered,
     ) -> Self {
         let parameters = config.cluster.parameters();
-        let settings = Settings::new(
+        let mut settings = Settings::new(
             parameters,
             config.id,
             config.batch_size,
             config.pipeline,
             rand::random(),
         );
+        settings.version = config.cluster.version;
         reach(ports, recovered.statement.ledger.position);
         let mut role = Self {
             ports,
@@ -144,6 +148,11 @@ impl<'a> Role<'a> {
         loop {
             self.machine
                 .hold(ports.pruning.awaits_checkpoint.load(Ordering::Acquire));
+            let gap_end = ports.pruning.gap_end.load(Ordering::Acquire);
+            self.machine.lack(Some(gap_end).filter(|&end| end > 0));
+            if let Some(stretch) = self.machine.take_stretch() {
+                ports.stretches.offer(stretch);
+            }
             self.machine.poll(self.started.elapsed(), &mut actions);
             ports
                 .pruning

@@ -39,7 +39,8 @@ fn make(config: &ReplicaConfig) -> Result<(), Error> {
 }
 
 fn create_log(config: &ReplicaConfig, fence: Fence) -> Result<(), alea_log::Error> {
-    block_on(Log::create(
+    block_on(Log::create_as(
+        config.cluster.version,
         StdDisk::new(&config.data),
         identity(config),
         fence,
@@ -74,6 +75,7 @@ pub(crate) fn claim_data_directory(config: &ReplicaConfig, rejoin: Rejoin) -> Re
     if rejoin != Rejoin::No {
         begin_rejoin(config, rejoin)?;
     }
+    check_version(config)?;
     Ok(lock)
 }
 
@@ -117,7 +119,13 @@ fn begin_rejoin(config: &ReplicaConfig, rejoin: Rejoin) -> Result<(), Error> {
     Ok(())
 }
 
+fn check_version(config: &ReplicaConfig) -> Result<(), Error> {
+    let checked = Log::check_version(StdDisk::new(&config.data), config.cluster.version);
+    block_on(checked).map_err(|cause| Error::of_log(&config.data, &cause))
+}
+
 fn read(config: &ReplicaConfig) -> Result<Recovered, Error> {
+    check_version(config)?;
     block_on(Log::inspect(StdDisk::new(&config.data), identity(config)))
         .map_err(|cause| Error::of_log(&config.data, &cause))
 }

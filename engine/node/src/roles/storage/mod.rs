@@ -21,6 +21,7 @@ use alea_protocol::Event;
 use alea_wire::Batch;
 use alea_wire::peer::Proof;
 use alea_wire::store::{Record, Recovered};
+use alea_wire::stretch::Stretch;
 use disk::DirectDisk;
 use futures_lite::FutureExt;
 use room::Room;
@@ -49,6 +50,7 @@ type LogResult = Result<(), alea_log::Error>;
 pub(crate) struct Ports {
     pub(crate) writes: Receiver<Write>,
     pub(crate) lookups: Receiver<Lookup>,
+    pub(crate) stretches: Receiver<Stretch>,
     pub(crate) readers: Receiver<Reader>,
 
     pub(crate) recovered: Sender<Recovered>,
@@ -120,6 +122,7 @@ impl Role<'_> {
                 let ticked = tick.poll(context).is_ready();
                 let busy = ports.writes.has_item(context)
                     || ports.lookups.has_item(context)
+                    || ports.stretches.has_item(context)
                     || ports.readers.has_item(context);
                 if ticked || busy {
                     Poll::Ready(ticked)
@@ -144,9 +147,11 @@ impl Role<'_> {
                     }
                 }
                 self.scrub().await?;
+                self.publish_gap().await;
             }
             self.commit().await?;
             self.look_up().await?;
+            self.fill().await?;
             self.publish();
             yield_now().await;
         }
@@ -210,6 +215,36 @@ impl Role<'_> {
                 "segments are missing from the data directory, and count as pruned"
             );
         }
+    }
+
+    async fn fill(&mut self) -> LogResult {
+        if let Some(stretch) = self.ports.stretches.try_receive() {
+            self.ask_cover();
+            let filled = self.log.fill(stretch).await?;
+            self.ports.meters.backfilled.add(filled.into());
+            self.publish_gap().await;
+        }
+        Ok(())
+    }
+
+    async fn publish_gap(&mut self) {
+        let gap = self.log.gap().unwrap_or_default();
+        let before = (self.ports.pruning.gap_end).swap(gap.end, Ordering::AcqRel);
+        if before == gap.end {
+            return;
+        }
+        if before == 0 {
+            let (from, until) = (gap.start, gap.end);
+            tracing::info!(from, until, "fetching what peers keep of a gap in the log");
+        } else if gap.end == 0 {
+            let oldest = self.log.oldest();
+            tracing::info!(
+                oldest,
+                "no gap in the log is left that retention would keep"
+            );
+        }
+        // It wakes the agreement role, and tells it nothing new.
+        self.tell(Event::Durable(self.records)).await;
     }
 
     /// Serves peers and readers in turn, for about as long as a large commit takes, so that none of

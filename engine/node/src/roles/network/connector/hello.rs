@@ -21,6 +21,8 @@ pub(super) const LIMITS: FrameLimits = FrameLimits {
     payload: 0,
 };
 
+const VERSION: &str = "version";
+
 /// The note that names a run whose data is old, and the one that says that the receiver has a twin.
 const OLD_DATA: &str = "old data of run";
 const TWINS: &str = "twins";
@@ -36,6 +38,7 @@ fn settings(connector: &Connector) -> Vec<(String, String)> {
     let settings = [
         ("cluster id", parameters.cluster.to_string()),
         ("protocol", connector.protocol.to_string()),
+        (VERSION, cluster.version.to_string()),
         ("replicas", parameters.committee.size().to_string()),
         ("preset", parameters.preset.to_string()),
         ("window", parameters.window.to_string()),
@@ -166,7 +169,9 @@ async fn receive(connection: &Connection) -> io::Result<Hello> {
 fn compare(ours: &[(String, String)], hello: &Hello) -> io::Result<()> {
     for (name, value) in ours {
         let theirs = hello.settings.iter().find(|(other, _)| other == name);
-        let theirs = theirs.map_or("missing", |(_, value)| value);
+        // Release 0.1.0 names no version.
+        let absent = if name == VERSION { "1" } else { "missing" };
+        let theirs = theirs.map_or(absent, |(_, value)| value);
         if theirs != value {
             let theirs = theirs.chars().take(80).collect::<String>();
             return Err(io::Error::other(format!(

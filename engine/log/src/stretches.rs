@@ -1,0 +1,282 @@
+//! Filling the gaps in the log with stretches from peers.
+//!
+//! A jump leaves a gap, and so does a segment that someone removed. A gap is filled backwards from
+//! its end, where the log's hash is known. Each [`Stretch`] is a file of its own, which gets its
+//! name once it is synced and never changes. One that is lost or damaged is just a gap again.
+//!
+//! Retention counts a stretch where it lies in the log, so filling never pushes out newer blocks.
+
+use crate::file::{Directory, Name, paged};
+use crate::frame::{Kind, Label, Reader};
+use crate::lookup::absent_if_unreadable;
+use crate::{Disk, Error, Log, Read};
+use alea_wire::client::BlockHeader;
+use alea_wire::stretch::{BLOCKS_MAX, Outline, Stretch};
+use alea_wire::{Batch, LedgerState};
+use rkyv::{Archive, Deserialize, Serialize};
+use std::ops::Range;
+
+#[derive(Default)]
+pub(crate) struct Stretches {
+    /// In the log's order, and none overlaps another or a segment.
+    files: Vec<Filed>,
+    /// The one that was last read.
+    cached: Option<Checked>,
+    /// Set once the disk was short. What pruning freed then must not be fetched again.
+    pub halted: bool,
+}
+
+#[derive(Clone, Copy)]
+struct Filed {
+    start: u64,
+    end: u64,
+    bytes: u64,
+}
+
+pub(crate) struct Checked {
+    stretch: Stretch,
+    pub headers: Vec<BlockHeader>,
+}
+
+/// The body of a file's one frame. The requests follow as its payload.
+#[derive(Archive, Serialize, Deserialize)]
+struct Filing {
+    end: LedgerState,
+    outline: Outline,
+    batch_bytes: u32,
+}
+
+fn label(end: u64) -> Label {
+    Label {
+        kind: Kind::Stretch,
+        salt: [0; 16],
+        sequence: end,
+        offset: 0,
+    }
+}
+
+/// Reads the file of these positions, and checks it against the hash that it was filed under.
+pub(crate) async fn load<D: Disk>(
+    directory: &Directory<D>,
+    Range { start, end }: Range<u64>,
+) -> Result<Checked, Error> {
+    let name = Name::Stretch(start, end);
+    let damaged = || name.damaged(0, "the blocks do not match their hash");
+    let mut reader = Reader::new(directory.open(name).await?);
+    let (header, filing) = (reader.frame::<Filing>(label(end)).await?).ok_or_else(damaged)?;
+    let bytes = (reader.handle).read(header.payload_offset(), filing.batch_bytes.into());
+    let batch = Batch::validate(bytes.await?, usize::MAX).map_err(|_| damaged())?;
+    let outline = filing.outline;
+    let stretch = Stretch { outline, batch };
+    let headers = stretch.check(filing.end);
+    let fits =
+        |headers: &Vec<BlockHeader>| (headers[0].position, filing.end.position) == (start, end);
+    let headers = headers.filter(fits).ok_or_else(damaged)?;
+    Ok(Checked { stretch, headers })
+}
+
+impl Stretches {
+    /// The size of those that lie from `position` on.
+    pub fn bytes_from(&self, position: u64) -> u64 {
+        let later = self
+            .files
+            .iter()
+            .rev()
+            .take_while(|it| it.start >= position);
+        later.map(|filed| filed.bytes).sum()
+    }
+
+    /// The first position from `position` on that one of them holds.
+    pub fn next_kept(&self, position: u64) -> Option<u64> {
+        Some(self.first_past(position)?.start.max(position))
+    }
+
+    fn first_past(&self, position: u64) -> Option<Filed> {
+        let index = self.files.partition_point(|filed| filed.end <= position);
+        self.files.get(index).copied()
+    }
+}
+
+impl<D: Disk> Log<D> {
+    /// Finds the files that an earlier run left.
+    pub(crate) async fn list_stretches(&mut self) -> Result<(), Error> {
+        for name in self.directory.list().await? {
+            if let Name::Stretch(start, end) = name {
+                let bytes = self.directory.open(name).await?.size;
+                let after = self.stretches.files.last().map_or(0, |last| last.end);
+                if after <= start && start < end && end <= self.fold.span.end.position {
+                    self.stretches.files.push(Filed { start, end, bytes });
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The newest run of positions that the log lacks between two that it has or had, if retention
+    /// has room for more of it. [`Log::fill`] takes the stretch that ends where this does.
+    pub fn gap(&self) -> Option<Range<u64>> {
+        let filed = self.stretches.files.iter().map(|it| it.start..it.end);
+        let mut kept = Vec::from_iter(self.segment_ranges().chain(filed));
+        kept.sort_by_key(|range| (range.start, range.end));
+        let gaps = kept.windows(2).map(|pair| pair[0].end..pair[1].start);
+        let gap = gaps.rev().find(|gap| !gap.is_empty())?;
+        let has_room = self.keeps_before(gap.end, self.options.retention_bytes);
+        (has_room && !self.stretches.halted).then_some(gap)
+    }
+
+    /// Whether all from `position` on leaves room for more.
+    fn keeps_before(&self, position: u64, retention_bytes: u64) -> bool {
+        let sealed = self.fold.state.sealed.iter().rev();
+        let later = sealed.take_while(|span| span.end.position > position);
+        let bytes = later.fold(self.options.segment_bytes, |sum, span| {
+            sum.saturating_add(span.file_bytes)
+        });
+        bytes.saturating_add(self.stretches.bytes_from(position)) < retention_bytes
+    }
+
+    /// Stores a peer's stretch, if it leads to the log's own hash at the end of its [`Log::gap`].
+    /// Returns whether it did.
+    pub async fn fill(&mut self, stretch: Stretch) -> Result<bool, Error> {
+        let Some(gap) = self.gap() else {
+            return Ok(false);
+        };
+        let Some(end) = self.state_at(gap.end).await? else {
+            return Ok(false);
+        };
+        let headers = stretch
+            .check(end)
+            .unwrap_or_default()
+            .into_iter()
+            .enumerate();
+        let lacking = headers.filter(|(_, header)| header.position >= gap.start);
+        let blocks = Vec::from_iter(lacking.map(|(index, header)| (header, stretch.block(index))));
+        let Some(Stretch { outline, batch }) = Stretch::of(&blocks) else {
+            return Ok(false);
+        };
+        let batch_bytes = batch.bytes().len() as u32;
+        let filing = Filing {
+            end,
+            outline,
+            batch_bytes,
+        };
+        let frame = label(gap.end).frame(&filing, paged(batch_bytes.into()));
+        let mut handle = self.directory.create(Name::Draft).await?;
+        handle.commit(0, &frame, &[batch], 0).await?;
+        let (start, end, bytes) = (blocks[0].0.position, gap.end, handle.size);
+        (self
+            .directory
+            .rename(Name::Draft, Name::Stretch(start, end)))
+        .await?;
+        let files = &mut self.stretches.files;
+        let index = files.partition_point(|filed| filed.start < start);
+        files.insert(index, Filed { start, end, bytes });
+        // Segments from before the gap make way.
+        self.make_room(0).await?;
+        Ok(true)
+    }
+
+    /// The state before the block that begins at `position`, unless that block is damaged.
+    async fn state_at(&mut self, position: u64) -> Result<Option<LedgerState>, Error> {
+        let read = absent_if_unreadable(self.read(position, true).await.map(Some))?;
+        Ok(match read {
+            Some(Read::End) => Some(self.fold.state.statement.ledger),
+            Some(Read::Block(header, Some(batch))) if header.position == position => {
+                let added = batch.requests_except(&header.skipped).count() as u64;
+                (header.ledger.requests.checked_sub(added)).map(|requests| LedgerState {
+                    requests,
+                    position,
+                    log_hash: header.previous,
+                    ..header.ledger
+                })
+            }
+            _ => None,
+        })
+    }
+
+    /// The blocks that end at `end`, as many as it has and a peer may be sent.
+    pub(crate) async fn stretch_until(&mut self, mut end: u64) -> Result<Option<Stretch>, Error> {
+        let parameters = self.identity.parameters;
+        let (mut blocks, mut bytes, mut requests) = (Vec::new(), 0, 0);
+        while end > 0 && blocks.len() < BLOCKS_MAX {
+            let read = absent_if_unreadable(self.read(end - 1, true).await.map(Some))?;
+            let Some(Read::Block(header, Some(batch))) = read else {
+                break;
+            };
+            bytes += batch.bytes().len();
+            requests += batch.summaries().len();
+            if header.ledger.position != end
+                || bytes > parameters.batch_bytes_max
+                || requests > parameters.batch_requests_max()
+            {
+                break;
+            }
+            end = header.position;
+            blocks.push((header, batch));
+        }
+        blocks.reverse();
+        Ok(Stretch::of(&blocks))
+    }
+
+    /// The block that holds `position`, if a stretch does.
+    pub(crate) async fn read_stretch(
+        &mut self,
+        position: u64,
+        payload: bool,
+    ) -> Result<Option<Read>, Error> {
+        let filed = self.stretches.first_past(position);
+        let Some(filed) = filed.filter(|filed| filed.start <= position) else {
+            return Ok(None);
+        };
+        let cached = self.stretches.cached.take();
+        self.stretches.cached = match cached.filter(|it| it.stretch.outline.end == filed.end) {
+            None => self.load_or_drop(filed).await?,
+            cached => cached,
+        };
+        Ok(self.stretches.cached.as_ref().map(|it| {
+            let index = (it.headers).partition_point(|header| header.ledger.position <= position);
+            let batch = payload.then(|| it.stretch.block(index));
+            Read::Block(it.headers[index].clone(), batch)
+        }))
+    }
+
+    /// Checks the first stretch from `position` on. Returns its end and its size.
+    pub(crate) async fn scrub_stretch(&mut self, position: u64) -> Result<Option<[u64; 2]>, Error> {
+        let Some(filed) = self.stretches.first_past(position) else {
+            return Ok(None);
+        };
+        self.load_or_drop(filed).await?;
+        Ok(Some([filed.end, filed.bytes]))
+    }
+
+    async fn load_or_drop(&mut self, filed: Filed) -> Result<Option<Checked>, Error> {
+        let loaded = load(&self.directory, filed.start..filed.end).await;
+        let checked = absent_if_unreadable(loaded.map(Some))?;
+        if checked.is_none() {
+            (self.stretches.files).retain(|other| other.end != filed.end);
+            self.remove_unlisted_stretches().await?;
+        }
+        Ok(checked)
+    }
+
+    /// Removes the stretches that `retention_bytes` has no room for.
+    pub(crate) async fn prune_stretches(&mut self, retention_bytes: u64) -> Result<(), Error> {
+        let is_spent = |filed: &Filed| !self.keeps_before(filed.end, retention_bytes);
+        let spent = self.stretches.files.partition_point(is_spent);
+        if self.stretches.files.drain(..spent).count() > 0 {
+            self.remove_unlisted_stretches().await?;
+        }
+        Ok(())
+    }
+
+    async fn remove_unlisted_stretches(&self) -> Result<(), Error> {
+        for name in self.directory.list().await? {
+            if let Name::Stretch(start, end) = name
+                && (self.stretches.first_past(start))
+                    .is_none_or(|it| (it.start, it.end) != (start, end))
+            {
+                self.directory.remove(name).await?;
+            }
+        }
+        Ok(())
+    }
+}

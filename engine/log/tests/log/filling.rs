@@ -1,0 +1,209 @@
+//! Gaps, and the stretches of a peer's log that fill them.
+
+use crate::model::*;
+use alea_log::{Disk, Error, Log, MemoryDisk, Options, Read, Scrub, block_on};
+use alea_wire::peer::Message;
+use alea_wire::store::{Fence, Query, Record};
+use alea_wire::stretch::{Stretch, group_for};
+use alea_wire::{Batch, Version};
+
+const ROOMY: u64 = 1 << 20;
+
+/// A peer with a whole log of some 400 blocks, and the model of it.
+fn peer() -> (Log<MemoryDisk>, Model) {
+    let (mut log, _) = open(&created(1), options(256, ROOMY)).unwrap();
+    let mut model = Model::new(1);
+    model.jumps = false;
+    for _ in 0..600 {
+        block_on(log.commit(&model.next_commit())).unwrap();
+    }
+    (log, model)
+}
+
+/// A new log that has jumped to the end of `model`.
+fn jumper(model: &Model, options: Options) -> (MemoryDisk, Log<MemoryDisk>) {
+    let disk = created(2);
+    let (mut log, _) = open(&disk, options).unwrap();
+    let (checkpoint, window) = (model.clone().checkpoint(), model.sum.window.clone());
+    block_on(log.commit(&[Record::Jump { checkpoint, window }])).unwrap();
+    (disk, log)
+}
+
+fn ask(peer: &mut Log<MemoryDisk>, end: u64) -> Option<Stretch> {
+    let packet = block_on(peer.answer(Query::window(group_for(end))));
+    match packet
+        .map(|it| (it.packet.message, it.packet.batch))
+        .unwrap()
+    {
+        (Message::Foreign { bytes, .. }, Some(batch)) => Stretch::decode(&bytes, batch),
+        (Message::Window { groups, .. }, None) if groups.is_empty() => None,
+        other => panic!("{other:?}"),
+    }
+}
+
+fn fill(log: &mut Log<MemoryDisk>, peer: &mut Log<MemoryDisk>) -> Result<(), Error> {
+    while let Some(gap) = log.gap() {
+        assert!(block_on(log.fill(ask(peer, gap.end).unwrap()))?);
+    }
+    Ok(())
+}
+
+fn stretches(disk: &MemoryDisk) -> Vec<String> {
+    let names = disk.sizes().into_iter().map(|(name, _)| name);
+    Vec::from_iter(names.filter(|name| name.ends_with(".stretch")))
+}
+
+/// Every position from the oldest on gives the true requests and hashes.
+fn assert_serves(log: &mut Log<MemoryDisk>, model: &Model) {
+    let contents = |read| match read {
+        Read::Block(at, Some(batch)) => {
+            let requests = Batch::new(Batch::requests_except(&batch, &at.skipped).map(|it| it.0));
+            let after = (at.ledger.position, at.ledger.requests, at.ledger.log_hash);
+            (at.position, at.previous, after, requests)
+        }
+        other => panic!("{other:?}"),
+    };
+    for position in log.oldest()..model.sum.statement.ledger.position {
+        let read = block_on(log.read(position, true)).unwrap();
+        assert_eq!(contents(read), contents(model.read(position, 0)));
+    }
+}
+
+#[test]
+fn a_jumped_log_gets_back_all_that_a_peer_has_whenever_the_power_fails() {
+    let ((mut peer, model), roomy) = (peer(), options(256, ROOMY));
+    let end = model.sum.statement.ledger.position;
+    for operations in 0.. {
+        let (disk, mut log) = jumper(&model, roomy);
+        assert_eq!((log.gap(), log.oldest()), (Some(0..end), end));
+        disk.fail_after(Some(operations));
+        let was_whole = fill(&mut log, &mut peer).is_ok();
+        disk.lose_power();
+        disk.fail_after(None);
+        let mut log = open(&disk, roomy).unwrap().0;
+        fill(&mut log, &mut peer).unwrap();
+        assert_eq!(log.oldest(), 0);
+        assert_serves(&mut log, &model);
+        let report = report(&disk);
+        assert!(report.problems.is_empty() && (report.oldest, report.transactions) == (0, end));
+        if was_whole {
+            assert!(stretches(&disk).len() > 2);
+            // It passes them on in turn.
+            assert_eq!(ask(&mut log, end), ask(&mut peer, end));
+            return;
+        }
+    }
+}
+
+#[test]
+fn a_stretch_that_is_false_in_any_way_is_refused() {
+    let (mut peer, model) = peer();
+    let (disk, mut log) = jumper(&model, options(256, ROOMY));
+    let truth = ask(&mut peer, log.gap().unwrap().end).unwrap();
+    let lies: [fn(&mut Stretch); 9] = [
+        |it| it.outline.previous.0[0] ^= 1,
+        |it| it.outline.end -= 1,
+        |it| it.outline.blocks.push(0),
+        |it| it.outline.blocks.insert(0, 0),
+        |it| it.outline.blocks[0] = u32::MAX,
+        |it| it.outline.blocks.reverse(),
+        |it| it.outline.blocks.clear(),
+        |it| it.batch = Batch::new(it.batch.requests().skip(1)),
+        |it| it.batch = Batch::new(it.batch.requests().chain(it.batch.requests().take(1))),
+    ];
+    for (number, lie) in lies.iter().enumerate() {
+        let mut stretch = truth.clone();
+        lie(&mut stretch);
+        assert!(!block_on(log.fill(stretch)).unwrap(), "{number}");
+    }
+    assert_eq!(
+        (stretches(&disk), ask(&mut peer, u64::MAX >> 1)),
+        (vec![], None)
+    );
+    assert!(block_on(log.fill(truth.clone())).unwrap());
+    assert!(!block_on(log.fill(truth)).unwrap());
+}
+
+#[test]
+fn filling_stops_at_retention_and_new_blocks_push_the_stretches_out() {
+    let (mut peer, mut model) = peer();
+    let (disk, mut log) = jumper(&model, options(64, 256));
+    fill(&mut log, &mut peer).unwrap();
+    assert!(log.oldest() > 0 && !stretches(&disk).is_empty());
+    assert_serves(&mut log, &model);
+    // Its undelivered batches were never given to this log.
+    model.sum.slots.clear();
+    for _ in 0..100 {
+        block_on(log.commit(&model.next_commit())).unwrap();
+        assert_eq!(log.gap(), None);
+    }
+    assert_eq!(stretches(&disk), [""; 0]);
+}
+
+#[test]
+fn a_damaged_stretch_is_reported_by_verify_dropped_by_the_scrub_and_fetched_again() {
+    let (mut peer, model) = peer();
+    let (disk, mut log) = jumper(&model, options(256, ROOMY));
+    fill(&mut log, &mut peer).unwrap();
+    let name = stretches(&disk).swap_remove(1);
+    let mut bytes = disk.contents(&name);
+    bytes[5000] ^= 1;
+    disk.set_contents(&name, &bytes);
+    assert_eq!(report(&disk).problems.len(), 1);
+    let mut log = open(&disk, options(256, ROOMY)).unwrap().0;
+    while block_on(log.scrub()).unwrap() != Scrub::Finished {}
+    let gap = log.gap().unwrap();
+    let oldest = gap.end;
+    assert_eq!(
+        block_on(log.read(gap.start, true)).unwrap(),
+        Read::Pruned { oldest }
+    );
+    fill(&mut log, &mut peer).unwrap();
+    assert_serves(&mut log, &model);
+}
+
+#[test]
+fn a_removed_segment_is_filled_in_and_nothing_is_once_the_disk_was_short() {
+    let ((mut peer, model), roomy) = (peer(), options(256, ROOMY));
+    for is_short in [false, true] {
+        let (disk, mut twin) = (created(1), Model::new(1));
+        let mut log = open(&disk, roomy).unwrap().0;
+        twin.jumps = false;
+        (0..600).for_each(|_| block_on(log.commit(&twin.next_commit())).unwrap());
+        block_on(disk.remove("000000000009.segment")).unwrap();
+        let mut log = open(&disk, roomy).unwrap().0;
+        assert!(log.gap().is_some());
+        if is_short {
+            block_on(log.make_room(1)).unwrap();
+            assert_eq!(log.gap(), None);
+        } else {
+            fill(&mut log, &mut peer).unwrap();
+            assert_serves(&mut log, &model);
+        }
+    }
+}
+
+#[test]
+fn a_log_keeps_its_version_through_rolls() {
+    for (version, other) in [(Version::One, Version::Two), (Version::Two, Version::One)] {
+        let (disk, mut model) = (MemoryDisk::new(0), Model::new(0));
+        block_on(Log::create_as(
+            version,
+            disk.clone(),
+            identity(),
+            Fence::None,
+        ))
+        .unwrap();
+        let mut log = open(&disk, options(16, 64)).unwrap().0;
+        (0..50).for_each(|_| block_on(log.commit(&model.next_commit())).unwrap());
+        block_on(Log::check_version(disk.clone(), version)).unwrap();
+        let checked = block_on(Log::check_version(disk, other));
+        assert!(matches!(
+            checked,
+            Err(Error::Mismatch {
+                what: "version",
+                ..
+            })
+        ));
+    }
+}

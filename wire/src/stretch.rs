@@ -1,0 +1,122 @@
+//! A stretch: consecutive blocks of the log, for a replica that has skipped them.
+//!
+//! It holds only what the log's hash covers: the ordered requests, and where each block ends. So
+//! whoever knows the hash at its end can check it, whoever sent it, and then knows the hash at its
+//! start.
+//!
+//! The question travels as a [`Message::AskWindow`] for a group that cannot exist. A replica that
+//! lacks the stretch, or knows none, answers with an empty [`Message::Window`].
+
+use crate::client::BlockHeader;
+use crate::frame::Control;
+use crate::peer::{Channel, Message, Packet};
+use crate::{Batch, BatchBuffer, Digest, Entry, LedgerState, Round, chain};
+use rkyv::{Archive, Deserialize, Serialize};
+
+/// The most blocks in a stretch. Its requests fit in one batch.
+pub const BLOCKS_MAX: usize = 128;
+
+const NO_GROUP: u64 = 1 << 63;
+
+/// The group number that stands for the stretch that ends at position `end`.
+pub fn group_for(end: u64) -> u64 {
+    NO_GROUP | end
+}
+
+/// The inverse of [`group_for`].
+pub fn end_for(group: u64) -> Option<u64> {
+    group.checked_sub(NO_GROUP)
+}
+
+/// How the requests of a stretch make blocks.
+#[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
+pub struct Outline {
+    /// The position after the last block.
+    pub end: u64,
+    /// The log's hash before the first.
+    pub previous: Digest,
+    /// The number of requests in each block, oldest first.
+    pub blocks: Vec<u32>,
+}
+
+/// Blocks that are not checked yet.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Stretch {
+    /// Where they begin and end.
+    pub outline: Outline,
+    /// Their ordered requests.
+    pub batch: Batch,
+}
+
+impl Stretch {
+    /// The stretch of one or more consecutive `blocks`, none of them empty.
+    pub fn of(blocks: &[(BlockHeader, Batch)]) -> Option<Self> {
+        let ordered = || (blocks.iter()).map(|(at, batch)| batch.requests_except(&at.skipped));
+        Some(Self {
+            outline: Outline {
+                end: blocks.last()?.0.ledger.position,
+                previous: blocks.first()?.0.previous,
+                blocks: ordered().map(|block| block.count() as u32).collect(),
+            },
+            batch: Batch::from_hashed(ordered().flatten().map(|(it, summary)| (it, *summary))),
+        })
+    }
+
+    /// Its blocks' headers, if they lead to the state `end`. No hash covers the rounds that decided
+    /// them, so those are given as 0.
+    pub fn check(&self, end: LedgerState) -> Option<Vec<BlockHeader>> {
+        let (outline, mut rest) = (&self.outline, self.batch.summaries());
+        let mut ledger = LedgerState {
+            round: Round(0),
+            requests: end.requests.checked_sub(rest.len() as u64)?,
+            position: end.position.checked_sub(self.batch.transactions() as u64)?,
+            log_hash: outline.previous,
+        };
+        let mut headers = Vec::new();
+        for &count in outline.blocks.iter().take(BLOCKS_MAX) {
+            let (before, mut entries) = (ledger, Vec::new());
+            for request in rest.split_off(..count as usize).filter(|_| count > 0)? {
+                let (id, position) = (request.id, ledger.position);
+                entries.push(Entry { id, position });
+                ledger.position += u64::from(request.transactions);
+            }
+            ledger.requests += u64::from(count);
+            ledger.log_hash = chain(before.log_hash, &entries);
+            headers.push(BlockHeader {
+                position: before.position,
+                previous: before.log_hash,
+                ledger,
+                skipped: Vec::new(),
+            });
+        }
+        let is_whole = rest.is_empty() && headers.len() == outline.blocks.len();
+        let arrives = (outline.end, ledger.log_hash) == (end.position, end.log_hash);
+        (is_whole && arrives && !headers.is_empty()).then_some(headers)
+    }
+
+    /// The requests of one block of a stretch that was checked.
+    pub fn block(&self, index: usize) -> Batch {
+        let counts = self.outline.blocks.iter().map(|&count| count as usize);
+        let first = counts.take(index).sum();
+        let requests = first..first + self.outline.blocks[index] as usize;
+        Batch::from_hashed(requests.map(|at| (self.batch.request(at), self.batch.summaries()[at])))
+    }
+
+    /// The stretch in a [`Message::Foreign`] with these bytes and this payload.
+    pub fn decode(bytes: &[u8], batch: Batch) -> Option<Self> {
+        let mut aligned = BatchBuffer::with_capacity(bytes.len());
+        aligned.extend_from_slice(bytes);
+        let outline = Outline::from_archive(&aligned).ok()?;
+        Some(Self { outline, batch })
+    }
+}
+
+impl From<Stretch> for Packet {
+    fn from(Stretch { outline, batch }: Stretch) -> Self {
+        let (channel, bytes) = (Channel::Bulk, outline.to_archive().to_vec());
+        Self {
+            message: Message::Foreign { channel, bytes },
+            batch: Some(batch),
+        }
+    }
+}
