@@ -169,18 +169,13 @@ impl Backoff {
         }
     }
 
-    /// When to try next. Only a connection that lasted resets the delay: accepting and closing at
-    /// once must not.
-    pub fn next_attempt(&mut self) -> Instant {
+    /// Only a connection that lasted resets the delay: accepting and closing at once must not.
+    pub async fn wait(&mut self) {
         if self.last_attempt.elapsed() > Self::LONGEST {
             self.delay = Self::SHORTEST;
         }
         self.last_attempt = Instant::now() + self.delay.mul_f64(rand::random_range(0.5..1.0));
         self.delay = Self::LONGEST.min(self.delay * 2);
-        self.last_attempt
-    }
-
-    pub async fn wait(&mut self) {
-        tokio::time::sleep_until(self.next_attempt()).await;
+        tokio::time::sleep_until(self.last_attempt).await;
     }
 }

@@ -20,6 +20,8 @@
 mod connection;
 mod error;
 mod health;
+#[doc(hidden)]
+pub mod machine;
 mod read;
 mod status;
 mod submit;

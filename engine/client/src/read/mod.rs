@@ -5,22 +5,18 @@ mod source;
 mod witnesses;
 
 use std::fmt;
-use std::time::Duration;
 
 use alea_config::ClientConfig;
-use alea_wire::{ReplicaId, ReplicaSet};
-use tokio::time::{Instant, sleep_until, timeout_at};
+use alea_wire::ReplicaId;
+use tokio::time::{Instant, timeout_at};
 
-use crate::connection::{Backoff, Endpoint};
+use crate::connection::Endpoint;
 use crate::health::Monitor;
+use crate::machine::{Need, Voucher};
 use crate::{Error, Health};
 pub use block::Block;
 use source::Source;
-use witnesses::{Claim, Witnesses};
-
-/// How long a source may take over a block that f+1 replicas have. It doubles on each miss.
-const PATIENCE_LEAST: Duration = Duration::from_millis(500);
-const PATIENCE_MOST: Duration = Duration::from_secs(600);
+use witnesses::Witnesses;
 
 /// Reads the log from a position on, without end. Its constructors need a tokio runtime.
 pub struct Reader {
@@ -35,18 +31,13 @@ enum Trust {
     Vouched(Box<Vouched>),
 }
 
+/// Drives a [`Voucher`]. All its state is there, so a cancelled `next` loses nothing.
 struct Vouched {
+    voucher: Voucher,
+    started: Instant,
     endpoints: Vec<Endpoint>,
     witnesses: Witnesses,
-    /// Sources that failed. Each other replica gets a turn before these get another.
-    failed: ReplicaSet,
-    backoff: Backoff,
-    /// The end of the pause after every source has failed. It outlives a cancelled `next`.
-    resume: Option<Instant>,
     monitor: Monitor,
-    patience: Duration,
-    /// When the source will be late with the block. It outlives a cancelled `next`.
-    deadline: Option<Instant>,
 }
 
 impl Reader {
@@ -56,14 +47,11 @@ impl Reader {
         let monitor = Monitor::new(endpoints.len());
         let witnesses = Witnesses::summon(&endpoints, from, &monitor);
         let vouched = Vouched {
+            voucher: Voucher::new(config.cluster.committee(), from, rand::random()),
+            started: Instant::now(),
             endpoints,
             witnesses,
-            failed: ReplicaSet::default(),
-            backoff: Backoff::new(),
-            resume: None,
             monitor: monitor.clone(),
-            patience: PATIENCE_LEAST,
-            deadline: None,
         };
         Self {
             position: from,
@@ -100,7 +88,7 @@ impl Reader {
     /// [`Error::Replica`], and dials again on the next call.
     pub async fn next(&mut self) -> Result<Block, Error> {
         let block = match &mut self.trust {
-            Trust::Vouched(vouched) => vouched.next(self.position, &mut self.source).await,
+            Trust::Vouched(vouched) => vouched.next(&mut self.source).await,
             Trust::One(endpoint) => {
                 let open = || {
                     let monitor = self.monitor.clone();
@@ -119,51 +107,30 @@ impl Reader {
 }
 
 impl Vouched {
-    async fn next(&mut self, position: u64, current: &mut Option<Source>) -> Result<Block, Error> {
+    async fn next(&mut self, current: &mut Option<Source>) -> Result<Block, Error> {
+        let (position, voucher) = (self.voucher.position(), &mut self.voucher);
         loop {
-            let (claim, backers) = self.witnesses.vouch(position).await?;
-            if self.failed.len() == self.endpoints.len() {
-                let pause = || self.backoff.next_attempt();
-                sleep_until(*self.resume.get_or_insert_with(pause)).await;
-                (self.failed, self.resume) = (ReplicaSet::default(), None);
-            }
-            let source = current.get_or_insert_with(|| {
-                let monitor = self.monitor.clone();
-                let report = move |replica, failure| monitor.report_refusal(replica, failure);
-                Source::open(self.choose(backers).clone(), position, report)
-            });
-            let deadline = *self.deadline.get_or_insert(Instant::now() + self.patience);
-            let outcome = timeout_at(deadline, source.next()).await;
-            self.deadline = None;
-            match outcome {
-                Ok(Ok(block)) if Claim::of(block.header()) == claim => {
-                    self.patience = PATIENCE_LEAST.max(self.patience * 15 / 16);
-                    return Ok(block);
+            self.witnesses.hear_ready(voucher);
+            match voucher.poll(self.started.elapsed()) {
+                Need::Claims(None) => self.witnesses.hear(voucher).await,
+                Need::Claims(Some(until)) => {
+                    let _ = timeout_at(self.started + until, self.witnesses.hear(voucher)).await;
                 }
-                Ok(Err(Error::Pruned { oldest, .. })) => {
-                    self.witnesses.retract(source.replica, oldest)
+                Need::Block(replica, until) => {
+                    let source = current.get_or_insert_with(|| {
+                        let monitor = self.monitor.clone();
+                        let report = move |id, failure| monitor.report_refusal(id, failure);
+                        Source::open(self.endpoints[replica.index()].clone(), position, report)
+                    });
+                    let answer = timeout_at(self.started + until, source.next()).await;
+                    match voucher.on_block(answer.ok()) {
+                        Some(block) => return Ok(block),
+                        None => *current = None,
+                    }
                 }
-                Ok(_) => {}
-                Err(_) => self.patience = PATIENCE_MOST.min(self.patience * 2),
+                Need::Pruned(oldest) => return Err(Error::Pruned { position, oldest }),
             }
-            self.failed.insert(source.replica);
-            *current = None;
         }
-    }
-
-    /// A replica that has not failed, at random, and if possible one that has the block.
-    fn choose(&self, backers: ReplicaSet) -> &Endpoint {
-        let rank = |endpoint: &&Endpoint| {
-            (
-                self.failed.contains(endpoint.id),
-                !backers.contains(endpoint.id),
-                rand::random::<u32>(),
-            )
-        };
-        self.endpoints
-            .iter()
-            .min_by_key(rank)
-            .expect("a cluster has a replica")
     }
 }
 

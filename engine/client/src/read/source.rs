@@ -1,17 +1,16 @@
 //! A stream of blocks from one replica, fetched and hashed a little ahead of the reader.
 
-use alea_wire::client::Reply;
 use alea_wire::{Batch, ReplicaId};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
 use crate::connection::Endpoint;
+use crate::machine::block_in;
 use crate::{Block, Error, LinkError};
 
 type Item = Result<Block, Error>;
 
 pub struct Source {
-    pub replica: ReplicaId,
     blocks: mpsc::Receiver<Item>,
     _task: JoinSet<()>,
 }
@@ -26,16 +25,14 @@ impl Source {
         let (sender, blocks) = mpsc::channel(1);
         let replica = endpoint.id;
         let task = async move {
-            let error = stream(&endpoint, from, &sender, || report(replica, None))
-                .await
-                .unwrap_or_else(|cause| {
-                    report(replica, Some(cause.clone()));
-                    Error::Replica { replica, cause }
-                });
+            let streamed = stream(&endpoint, from, &sender, || report(replica, None)).await;
+            let error = streamed.unwrap_or_else(|cause| Error::Replica { replica, cause });
+            if let Error::Replica { cause, .. } = &error {
+                report(replica, Some(cause.clone()));
+            }
             let _ = sender.send(Err(error)).await;
         };
         Self {
-            replica,
             blocks,
             _task: JoinSet::from_iter([task]),
         }
@@ -57,18 +54,16 @@ async fn stream(
     let mut incoming = endpoint.read(from, true).await?;
     connected();
     loop {
-        let block = match incoming.next().await? {
-            (Reply::Block(header), payload) => {
-                let batch = Batch::validate(payload, endpoint.parameters.batch_requests_max())?;
-                Block::new(header, batch, from)?
-            }
-            (Reply::Pruned { oldest }, _) if oldest > from => {
-                return Ok(Error::Pruned {
-                    position: from,
-                    oldest,
-                });
-            }
-            _ => return Err(LinkError::unexpected()),
+        let (reply, payload) = incoming.next().await?;
+        let batch = || {
+            Ok(Batch::validate(
+                payload,
+                endpoint.parameters.batch_requests_max(),
+            )?)
+        };
+        let block = match block_in(reply, batch, endpoint.id, from) {
+            Ok(block) => block,
+            Err(error) => return Ok(error),
         };
         from = block.positions().end;
         if blocks.send(Ok(block)).await.is_err() {

@@ -1,103 +1,37 @@
-//! The connection to one replica: a task that keeps it up, and the driver's handle on it.
-//!
-//! The driver offers frames only while a short queue has room, and remembers how far it got.
-//! So a replica that stops reading holds a few frames, and delays no other link.
+//! The task that keeps up the connection to one replica.
 
 use std::sync::Arc;
 
-use alea_wire::client::{Command, Receipt, Reply, Status};
-use alea_wire::limits::WATCHES_PER_CONNECTION_MAX;
-use alea_wire::{Batch, LedgerState, ReplicaId, frame};
+use alea_wire::client::{Command, Reply};
+use alea_wire::{Batch, ReplicaId, frame};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::sync::{Notify, mpsc};
 
-use super::flight::Flight;
 use crate::LinkError;
 use crate::connection::{Backoff, Connection, Endpoint, Incoming};
 use crate::health::Monitor;
+use crate::machine::Event;
 
 const QUEUED_FRAMES: usize = 8;
 
-type Frame = (Vec<u8>, Option<Batch>);
+pub type Frame = (Command, Option<Batch>);
 
-/// From a link's task to the driver.
-pub enum Event {
-    Up(Link, LedgerState),
-    Down,
-    Status(Box<Status>),
-    Receipts {
-        requests: u64,
-        receipts: Vec<Receipt>,
-    },
-}
-
-/// A live connection. Dropping it closes the connection, and the task dials again.
-pub struct Link {
-    frames: mpsc::Sender<Frame>,
-    pub batch_size: usize,
-    /// The first ticket that was not submitted on this connection.
-    submitted: u64,
-    /// The first ticket that was neither submitted nor watched.
-    watched: u64,
-    /// How many receipts the replica owes.
-    awaited: usize,
-    /// Whether it owes so many that nothing more may be asked.
-    pub saturated: bool,
-}
-
-impl Link {
-    /// Sends what this replica has not been sent: the requests if `submit`, or else their ids.
-    pub fn transmit(&mut self, flight: &Flight, submit: bool) {
-        for chunk in flight.chunks_from(if submit { self.submitted } else { self.watched }) {
-            let (first_ticket, summaries) = (chunk.first_ticket, chunk.batch.summaries());
-            self.saturated = self.awaited + summaries.len() > WATCHES_PER_CONNECTION_MAX;
-            let Some(room) = self.frames.try_reserve().ok().filter(|_| !self.saturated) else {
-                return;
-            };
-            if submit {
-                let head =
-                    frame::encode(&Command::Submit { first_ticket }, chunk.batch.bytes().len());
-                room.send((head, Some(chunk.batch.clone())));
-                self.submitted = chunk.end();
-            } else {
-                let ids = summaries.iter().map(|summary| summary.id).collect();
-                let watch = Command::Watch {
-                    first_ticket,
-                    anchor: Some(flight.anchor),
-                    ids,
-                };
-                room.send((frame::encode(&watch, 0), None));
-            }
-            self.watched = self.watched.max(chunk.end());
-            self.awaited += summaries.len();
-        }
-    }
-
-    pub fn received(&mut self, receipts: usize) {
-        self.awaited = self.awaited.saturating_sub(receipts);
-    }
-
-    /// Does nothing if the queue is full: the driver asks again.
-    pub fn ask_status(&self) {
-        let _ = self
-            .frames
-            .try_send((frame::encode(&Command::Status, 0), None));
-    }
-}
+/// An event of a replica's connection. A new connection comes with the queue for its frames.
+pub type News = (ReplicaId, Event, Option<mpsc::Sender<Frame>>);
 
 /// What a link's task reports through.
 #[derive(Clone)]
 pub struct Outlet {
-    pub events: mpsc::Sender<(ReplicaId, Event)>,
+    pub events: mpsc::Sender<News>,
     /// Rung when a full queue has room again.
     pub room: Arc<Notify>,
     pub monitor: Monitor,
 }
 
 impl Outlet {
-    async fn send(&self, replica: ReplicaId, event: Event) {
-        // Only a driver that is being dropped refuses, and it takes this task with it.
-        let _ = self.events.send((replica, event)).await;
+    async fn send(&self, news: News) {
+        // Only a client that is being dropped refuses, and it takes this task with it.
+        let _ = self.events.send(news).await;
     }
 }
 
@@ -110,7 +44,7 @@ pub async fn maintain(endpoint: Endpoint, outlet: Outlet) {
             .err()
             .unwrap_or_else(LinkError::silent);
         outlet.monitor.report(endpoint.id, Some(cause));
-        outlet.send(endpoint.id, Event::Down).await;
+        outlet.send((endpoint.id, Event::Down, None)).await;
         backoff.wait().await;
     }
 }
@@ -123,16 +57,9 @@ async fn serve(endpoint: &Endpoint, outlet: &Outlet) -> Result<(), LinkError> {
         ledger,
     } = endpoint.connect().await?;
     let (frames, queue) = mpsc::channel(QUEUED_FRAMES);
-    let link = Link {
-        frames,
-        batch_size,
-        submitted: 0,
-        watched: 0,
-        awaited: 0,
-        saturated: false,
-    };
     outlet.monitor.report(endpoint.id, None);
-    outlet.send(endpoint.id, Event::Up(link, ledger)).await;
+    let event = Event::Up { batch_size, ledger };
+    outlet.send((endpoint.id, event, Some(frames))).await;
     // A failed write is left to the reader, because a refusal may be waiting to explain it.
     tokio::select! {
         result = read(incoming, endpoint.id, outlet) => result,
@@ -154,7 +81,7 @@ async fn read(
             }
             _ => return Err(LinkError::unexpected()),
         };
-        outlet.send(replica, event).await;
+        outlet.send((replica, event, None)).await;
     }
 }
 
@@ -168,9 +95,9 @@ async fn write(
         if frames.len() + queue.len() >= QUEUED_FRAMES {
             room.notify_one();
         }
-        for (head, payload) in frames.drain(..) {
-            outgoing.write_all(&head).await?;
+        for (command, payload) in frames.drain(..) {
             let mut bytes = payload.as_ref().map_or(&[][..], Batch::bytes);
+            (outgoing.write_all(&frame::encode(&command, bytes.len()))).await?;
             while !bytes.is_empty() {
                 let piece = frame::next_write(bytes);
                 outgoing.write_all(piece).await?;

@@ -1,21 +1,11 @@
 //! Submitting transactions.
 //!
-//! Callers queue groups of transactions. One task, the [`driver`], packs them into requests, keeps
-//! those in [`flight`] until f+1 replicas agree on an outcome, and feeds one [`link`] per replica.
+//! Callers queue groups of transactions. One [`task`] gives them to the client's state machine, and
+//! feeds one [`link`] per replica.
 
-mod anchors;
-mod driver;
-mod fitness;
-mod flight;
-mod intake;
 mod link;
-mod pace;
-mod packer;
-mod route;
-mod search;
-mod tally;
+mod task;
 mod transactions;
-mod waits;
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -30,8 +20,7 @@ use tokio::task::JoinSet;
 use crate::connection::Endpoint;
 use crate::health::Monitor;
 use crate::{Error, Health};
-use driver::Driver;
-use intake::Group;
+use task::{Group, Task};
 pub use transactions::{Confirmation, Transactions};
 
 /// How much may wait for room in the pipeline before [`Client::send`] blocks.
@@ -68,9 +57,9 @@ impl Default for Options {
 
 /// A pipeline of transactions into a cluster. Clones share it.
 ///
-/// Each transaction is ordered at most once, however often it is resent. Transactions are ordered
-/// as they were queued while no replica is Byzantine. Any one that is can reorder requests that are
-/// in flight together. The connections close once every clone and every [`Pending`] is dropped.
+/// Each transaction is ordered at most once, however often it is resent, and after those that were
+/// queued before it. In a cluster of version 1, a Byzantine replica can reorder requests that are in
+/// flight together. The connections close once every clone and every [`Pending`] is dropped.
 #[derive(Clone, Debug)]
 pub struct Client(Arc<Shared>);
 
@@ -81,7 +70,7 @@ struct Shared {
     room: Arc<Semaphore>,
     monitor: Monitor,
     answered: Arc<AtomicU64>,
-    _driver: JoinSet<()>,
+    _task: JoinSet<()>,
 }
 
 impl Client {
@@ -96,15 +85,15 @@ impl Client {
         let (groups, queue) = mpsc::unbounded_channel();
         let monitor = Monitor::new(config.cluster.replicas.len());
         let answered = Arc::new(AtomicU64::new(0));
-        let driver =
-            Driver::new(config.clone(), &options, answered.clone()).run(queue, monitor.clone());
+        let task =
+            Task::new(config.clone(), &options, answered.clone()).run(queue, monitor.clone());
         let room = Arc::new(Semaphore::new(QUEUE_BYTES));
         Ok(Self(Arc::new(Shared {
             groups,
             room,
             monitor,
             answered,
-            _driver: JoinSet::from_iter([driver]),
+            _task: JoinSet::from_iter([task]),
         })))
     }
 
@@ -132,11 +121,11 @@ impl Client {
         if count > 0
             && let Ok(room) = self.0.room.clone().acquire_many_owned(cost).await
         {
-            // If the driver is gone, so is `reply`, which `Pending` reports.
+            // If the task is gone, so is `reply`, which `Pending` reports.
             let _ = self.0.groups.send(Group {
                 transactions,
                 reply,
-                _room: room,
+                room,
             });
         }
         Pending {

@@ -222,6 +222,23 @@ async fn a_rejected_request_fails_alone() {
 }
 
 #[tokio::test]
+async fn many_rejections_do_not_send_the_rest_again_for_each() {
+    let cluster = Cluster::start(&[Honest; 4], WINDOW).await;
+    let mut transactions = Transactions::new();
+    for number in 0..5000 {
+        transactions.push(number.to_string().as_bytes()).unwrap();
+        transactions.push(INVALID).unwrap();
+    }
+    let confirmation = soon(client(&cluster, Some(1)).send(transactions).await).await;
+    let positions = Vec::from_iter(confirmation.positions().step_by(2).map(Result::unwrap));
+    assert_log(&cluster, &positions);
+    let mut refused = confirmation.positions().skip(1).step_by(2);
+    assert!(refused.all(|answer| answer == Err(Error::Rejected)));
+    let sent: usize = cluster.world.borrow().submitted.iter().sum();
+    assert!(sent < 200_000, "{sent}");
+}
+
+#[tokio::test]
 async fn a_full_pipeline_pushes_back_and_drops_nothing() {
     let cluster = Cluster::start(&[Mute; 4], WINDOW).await;
     let mut options = Options::default();

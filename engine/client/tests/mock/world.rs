@@ -1,10 +1,10 @@
 //! The log that the mock replicas share, and the switches that tests set.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 
 use alea_client::Status;
 use alea_wire::client::{BlockHeader, Outcome};
-use alea_wire::{Batch, Entry, LedgerState, RequestBuilder, RequestId, chain};
+use alea_wire::{Batch, Entry, IdPrefix, LedgerState, RequestBuilder, RequestId, chain};
 
 use crate::cluster::{Conduct, INVALID};
 
@@ -29,6 +29,7 @@ pub struct World {
     pub window: u64,
     /// Each ordered request's position and number.
     pub ordered: HashMap<RequestId, (u64, u64)>,
+    pub prefixes: HashSet<IdPrefix>,
 }
 
 fn request_of(transaction: &[u8]) -> RequestBuilder {
@@ -63,7 +64,7 @@ impl World {
 
     /// Drops the whole log, and the memory that it took.
     pub fn forget(&mut self) {
-        (self.blocks, self.ordered) = Default::default();
+        (self.blocks, self.ordered, self.prefixes) = Default::default();
         self.oldest = self.ledger.position;
     }
 
@@ -74,6 +75,9 @@ impl World {
                 .anchor
                 .is_some_and(|anchor| anchor > self.ledger.requests);
             if early
+                || request
+                    .predecessor()
+                    .is_some_and(|it| !self.prefixes.contains(&it))
                 || self.outcome(summary.id, summary.anchor).is_some()
                 || request.transactions().any(|t| t == INVALID)
             {
@@ -82,6 +86,7 @@ impl World {
             }
             self.ordered
                 .insert(summary.id, (self.ledger.position, self.ledger.requests));
+            self.prefixes.insert(summary.id.prefix());
             entries.push(Entry {
                 id: summary.id,
                 position: self.ledger.position,

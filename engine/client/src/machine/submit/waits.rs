@@ -13,7 +13,8 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use alea_wire::{Committee, ReplicaId};
-use tokio::time::Instant;
+
+use crate::machine::Time;
 
 /// A wait this short is never suspect. Saturated clusters and distant ones have such waits, and a
 /// needless try doubles the latency of all that is under way.
@@ -37,18 +38,18 @@ pub struct Waits {
     /// The wait at the present replica.
     wait: Duration,
     /// The present replica does not answer for the time before this.
-    since: Instant,
+    since: Time,
     /// When the client came to the present replica.
-    arrived: Instant,
+    arrived: Time,
     /// The waits at replicas that it has left, newest first. One more than `witnesses` is kept,
     /// since one may be the present replica's.
     records: VecDeque<(ReplicaId, Duration)>,
     /// From when each try may be used again.
-    tries: Vec<Instant>,
+    tries: Vec<Time>,
 }
 
 impl Waits {
-    pub fn new(committee: Committee, now: Instant) -> Self {
+    pub fn new(committee: Committee, now: Time) -> Self {
         let witnesses = committee.faulty().max(1);
         Self {
             witnesses,
@@ -61,22 +62,22 @@ impl Waits {
     }
 
     /// The oldest request, which left at `sent`, was answered.
-    pub fn confirmed(&mut self, sent: Instant, now: Instant) {
+    pub fn confirmed(&mut self, sent: Time, now: Time) {
         self.wait = (self.wait * 7 + (now - sent.max(self.since))) / 8;
     }
 
     /// The time until `now` was not the replica's fault.
-    pub fn excuse(&mut self, now: Instant) {
+    pub fn excuse(&mut self, now: Time) {
         self.since = now;
     }
 
     /// Whether the client should try another replica than `present`, and may.
-    pub fn is_too_long(&self, present: ReplicaId, now: Instant) -> bool {
+    pub fn is_too_long(&self, present: ReplicaId, now: Time) -> bool {
         self.wait > self.tolerated(present, now) && self.tries.iter().any(|&free| free <= now)
     }
 
     /// The client has left `replica`, for whatever reason.
-    pub fn left(&mut self, replica: ReplicaId, now: Instant) {
+    pub fn left(&mut self, replica: ReplicaId, now: Time) {
         if self.is_too_long(replica, now) {
             // Not its own wait, by which a faulty replica could put off the tries that escape it.
             let rest = self.tolerated(replica, now) * WAITS_PER_TRY * self.tries.len() as u32;
@@ -93,7 +94,7 @@ impl Waits {
     }
 
     /// The longest wait that `present` may have.
-    fn tolerated(&self, present: ReplicaId, now: Instant) -> Duration {
+    fn tolerated(&self, present: ReplicaId, now: Time) -> Duration {
         let mut others = self.records.iter().filter(|&&(id, _)| id != present);
         // Until enough others were tried, any might be instant.
         let waits = (0..self.witnesses).map(|_| others.next().map_or(Duration::ZERO, |r| r.1));
@@ -116,7 +117,7 @@ mod tests {
     /// Runs a client for an hour. `wait` gives a replica's wait at a time, both in milliseconds.
     /// Returns the time spent at each replica, and the sum of the waits at the failovers.
     fn run(replicas: usize, wait: impl Fn(usize, u64) -> u64) -> (Vec<u64>, u64) {
-        let start = Instant::now();
+        let start = Time::ZERO;
         let at = |milliseconds| start + Duration::from_millis(milliseconds);
         let mut waits = Waits::new(Committee::new(replicas).unwrap(), start);
         let (mut spent, mut repeated, mut present) = (vec![0; replicas], 0, 0);
@@ -146,7 +147,7 @@ mod tests {
 
     #[test]
     fn failovers_are_rationed_even_if_a_faulty_replica_keeps_lowering_the_standard() {
-        let (mut now, faulty, correct) = (Instant::now(), ReplicaId(0), ReplicaId(1));
+        let (mut now, faulty, correct) = (Time::ZERO, ReplicaId(0), ReplicaId(1));
         let mut waits = Waits::new(Committee::new(4).unwrap(), now);
         let (end, mut failovers) = (now + Duration::from_secs(600), 0);
         while now < end {
@@ -165,7 +166,7 @@ mod tests {
 
     #[test]
     fn a_faulty_replica_cannot_use_up_the_tries_for_long() {
-        let (mut now, faulty) = (Instant::now(), ReplicaId(0));
+        let (mut now, faulty) = (Time::ZERO, ReplicaId(0));
         let mut waits = Waits::new(Committee::new(4).unwrap(), now);
         for _ in 0..10 {
             let sent = now;

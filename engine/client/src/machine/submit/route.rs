@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use alea_wire::{Committee, ReplicaId};
-use tokio::time::Instant;
+
+use crate::machine::Time;
 
 use super::waits::Waits;
 
@@ -23,16 +24,15 @@ pub struct Route {
     /// A running mean of the time to a confirmation.
     pub latency: Duration,
     patience: Duration,
-    waiting_since: Instant,
+    waiting_since: Time,
     waits: Waits,
     exile: Duration,
-    exiled_until: Instant,
+    exiled_until: Time,
 }
 
 impl Route {
-    pub fn new(preferred: Option<ReplicaId>, committee: Committee) -> Self {
-        let (replicas, now) = (committee.size() as u16, Instant::now());
-        let preferred = preferred.unwrap_or_else(|| ReplicaId(rand::random_range(0..replicas)));
+    pub fn new(preferred: ReplicaId, committee: Committee) -> Self {
+        let (replicas, now) = (committee.size() as u16, Time::ZERO);
         Self {
             preferred,
             current: preferred,
@@ -47,27 +47,27 @@ impl Route {
     }
 
     /// When the current replica will have been silent for too long.
-    pub fn deadline(&self) -> Instant {
+    pub fn deadline(&self) -> Time {
         self.waiting_since + self.patience
     }
 
-    pub fn start_waiting(&mut self, now: Instant) {
+    pub fn start_waiting(&mut self, now: Time) {
         self.waiting_since = now;
     }
 
     /// No replica could have done better until `now`.
-    pub fn excuse(&mut self, now: Instant) {
+    pub fn excuse(&mut self, now: Time) {
         self.start_waiting(now);
         self.waits.excuse(now);
     }
 
     /// Whether the current replica confirms so slowly that another should be tried.
-    pub fn is_slow(&self, now: Instant) -> bool {
+    pub fn is_slow(&self, now: Time) -> bool {
         self.waits.is_too_long(self.current, now)
     }
 
     /// The oldest request, which left at `sent`, was answered.
-    pub fn progressed(&mut self, sent: Instant, now: Instant) {
+    pub fn progressed(&mut self, sent: Time, now: Time) {
         self.waits.confirmed(sent, now);
         // One outage must not make the client slow to notice the next.
         self.latency = (self.latency * 7 + PATIENCE_MOST.min(now - sent)) / 8;
@@ -76,13 +76,13 @@ impl Route {
     }
 
     /// The deadline passed. Resending adds load, so each try in a row waits twice as long.
-    pub fn timed_out(&mut self, now: Instant) {
+    pub fn timed_out(&mut self, now: Time) {
         self.patience = PATIENCE_MOST.min(self.patience * 2);
         self.waiting_since = now;
     }
 
     /// Moves to the next replica that is `usable`, if there is another. Returns whether it moved.
-    pub fn move_on(&mut self, usable: impl Fn(ReplicaId) -> bool, now: Instant) -> bool {
+    pub fn move_on(&mut self, usable: impl Fn(ReplicaId) -> bool, now: Time) -> bool {
         let mut others =
             (1..self.replicas).map(|step| ReplicaId((self.current.0 + step) % self.replicas));
         let Some(next) = others.find(|&replica| usable(replica)) else {
@@ -99,14 +99,14 @@ impl Route {
         true
     }
 
-    pub fn move_to(&mut self, next: ReplicaId, now: Instant) {
+    pub fn move_to(&mut self, next: ReplicaId, now: Time) {
         self.waits.left(self.current, now);
         self.current = next;
         self.waiting_since = now;
     }
 
     /// Whether the preferred replica has earned another try.
-    pub fn may_return(&self, now: Instant) -> bool {
+    pub fn may_return(&self, now: Time) -> bool {
         self.current != self.preferred && now >= self.exiled_until
     }
 }

@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use tokio::time::Instant;
+use crate::machine::Time;
 
 /// Small payloads are at least this part of the usual latency apart.
 const LATENCY_DIVISOR: u32 = 8;
@@ -18,18 +18,18 @@ const SMALL_BYTES: usize = 128 << 10;
 
 #[derive(Default)]
 pub struct Pace {
-    next: Option<Instant>,
+    next: Option<Time>,
 }
 
 impl Pace {
     /// Notes that `bytes` left, while confirmations take about `latency`.
-    pub fn sent(&mut self, bytes: usize, latency: Duration, now: Instant) {
+    pub fn sent(&mut self, bytes: usize, latency: Duration, now: Time) {
         let gap = GAP_MOST.min(latency / LATENCY_DIVISOR);
         self.next = (bytes < SMALL_BYTES && gap >= GAP_LEAST).then(|| now + gap);
     }
 
     /// Until when the next payload should wait, if earlier ones are still unanswered.
-    pub fn held_until(&self, now: Instant) -> Option<Instant> {
+    pub fn held_until(&self, now: Time) -> Option<Time> {
         self.next.filter(|&next| next > now)
     }
 }
@@ -40,7 +40,7 @@ mod tests {
 
     #[test]
     fn only_small_payloads_to_a_slow_cluster_wait_and_never_long() {
-        let (now, milliseconds) = (Instant::now(), Duration::from_millis);
+        let (now, milliseconds) = (Time::ZERO, Duration::from_millis);
         let wait = |bytes, latency| {
             let mut pace = Pace::default();
             pace.sent(bytes, milliseconds(latency), now);

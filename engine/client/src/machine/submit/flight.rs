@@ -2,16 +2,26 @@
 //!
 //! All of them share one anchor. So once one expires every later one does too, and sending them
 //! again keeps their order. The anchor changes only when the outcome of each is known.
+//!
+//! In a chain, where each names the one before, a request that is never ordered takes all later
+//! ones with it. They are *void*, and are sent again like expired ones.
 
 use std::collections::{HashMap, VecDeque};
+use std::time::Duration;
 
 use alea_wire::client::{Outcome, Receipt};
-use alea_wire::{Batch, Committee, ReplicaId, RequestId};
-use tokio::time::Instant;
+use alea_wire::{Batch, Committee, ReplicaId, RequestId, Version};
+
+use crate::machine::Time;
 
 use super::packer::Packer;
 use super::tally::Tally;
 use crate::Error;
+
+/// Rejections come in a row. Waiting one latency for the next, within these bounds, spares sending
+/// the whole chain again for each.
+const VOID_AFTER_LEAST: Duration = Duration::from_millis(20);
+const VOID_AFTER_MOST: Duration = Duration::from_millis(400);
 
 /// Requests with consecutive tickets, which travel in one frame.
 pub struct Chunk {
@@ -19,7 +29,7 @@ pub struct Chunk {
     pub batch: Batch,
     /// The log was at least this long before these requests existed.
     pub floor: u64,
-    pub sent: Instant,
+    pub sent: Time,
 }
 
 impl Chunk {
@@ -46,6 +56,11 @@ struct Slot {
 
 pub struct Flight {
     committee: Committee,
+    is_chained: bool,
+    /// The first request of the chain that will never be ordered.
+    broken_at: Option<u64>,
+    /// When those after it are given up, unless another is rejected first.
+    voids_at: Option<Time>,
     pub anchor: u64,
     /// The ticket of `slots[0]`.
     first_ticket: u64,
@@ -60,14 +75,17 @@ pub struct Flight {
 }
 
 impl Flight {
-    pub fn new(committee: Committee) -> Self {
-        Self::starting_at(committee, 0, 0)
+    pub fn new(committee: Committee, version: Version) -> Self {
+        Self::starting_at(committee, version.has_predecessors(), 0, 0)
     }
 
-    fn starting_at(committee: Committee, first_ticket: u64, anchor: u64) -> Self {
+    fn starting_at(committee: Committee, is_chained: bool, first_ticket: u64, anchor: u64) -> Self {
         let (slots, chunks) = Default::default();
         Self {
             committee,
+            is_chained,
+            broken_at: None,
+            voids_at: None,
             anchor,
             first_ticket,
             slots,
@@ -114,7 +132,7 @@ impl Flight {
             .collect()
     }
 
-    pub fn push(&mut self, batch: Option<Batch>, floor: u64) {
+    pub fn push(&mut self, now: Time, batch: Option<Batch>, floor: u64) {
         let Some(batch) = batch else { return };
         let first_ticket = self.next_ticket();
         self.slots
@@ -129,7 +147,7 @@ impl Flight {
             first_ticket,
             batch,
             floor,
-            sent: Instant::now(),
+            sent: now,
         });
     }
 
@@ -156,7 +174,29 @@ impl Flight {
             self.slots[index].fate = Some(fate);
             self.undecided -= 1;
             self.lapsed |= fate == Fate::Expired;
+            if self.is_chained && matches!(fate, Fate::Expired | Fate::Rejected) {
+                self.broken_at = Some(self.broken_at.map_or(ticket, |first| first.min(ticket)));
+                (self.lapsed, self.voids_at) = (true, None);
+            }
         }
+    }
+
+    pub fn voids_at(&self) -> Option<Time> {
+        self.voids_at
+    }
+
+    /// Gives up the requests after a break in the chain, when that is due. Returns whether it did.
+    pub fn void_followers(&mut self, now: Time, latency: Duration) -> bool {
+        let Some(broken_at) = self.broken_at else {
+            return false;
+        };
+        let wait = latency.clamp(VOID_AFTER_LEAST, VOID_AFTER_MOST);
+        if now < *self.voids_at.get_or_insert(now + wait) && !self.is_decided() {
+            return false;
+        }
+        (broken_at..self.next_ticket()).for_each(|ticket| self.decide(ticket, Fate::Expired));
+        (self.broken_at, self.voids_at) = (None, None);
+        true
     }
 
     /// Removes the oldest request if it has a final answer: its size in transactions, and where.
@@ -179,15 +219,16 @@ impl Flight {
 
     /// Moves a decided flight to a new anchor, and packs its expired requests anew. They get new
     /// tickets, so that late receipts for the old ones count for nothing.
-    pub fn reanchor(&mut self, anchor: u64, floor: u64, packer: &mut Packer) {
+    pub fn reanchor(&mut self, now: Time, anchor: u64, floor: u64, packer: &mut Packer) {
         assert!(self.is_decided());
+        packer.start_chain();
         if self.slots.is_empty() {
             (self.anchor, self.lapsed, self.needs_search) = (anchor, false, false);
             return;
         }
         let mut old = std::mem::replace(
             self,
-            Self::starting_at(self.committee, self.next_ticket(), anchor),
+            Self::starting_at(self.committee, self.is_chained, self.next_ticket(), anchor),
         );
         for (slot, ticket) in std::mem::take(&mut old.slots)
             .into_iter()
@@ -195,7 +236,7 @@ impl Flight {
         {
             let expired = slot.fate == Some(Fate::Expired);
             if !expired || packer.is_full() {
-                self.push(packer.finish(), floor);
+                self.push(now, packer.finish(), floor);
             }
             if expired {
                 let chunk = old
@@ -210,7 +251,7 @@ impl Flight {
                 self.slots.push_back(slot);
             }
         }
-        self.push(packer.finish(), floor);
+        self.push(now, packer.finish(), floor);
     }
 
     fn next_ticket(&self) -> u64 {

@@ -1,6 +1,8 @@
 //! Packs transactions into requests, and requests into the payload of one `Submit`.
+//!
+//! Where the cluster's version allows it, each request names the one before as its predecessor.
 
-use alea_wire::{Batch, Request, RequestBuilder};
+use alea_wire::{Batch, Request, RequestBuilder, RequestId, RequestSummary, Version};
 
 use super::intake::Intake;
 
@@ -18,17 +20,25 @@ pub struct Packer {
     bundle: Option<usize>,
     /// Counts up from a random start, so no two requests of any clients are the same.
     nonce: u128,
+    is_chained: bool,
+    /// The request that the next one follows.
+    last: Option<RequestId>,
     builders: Vec<RequestBuilder>,
+    /// In a chain, each request is hashed as soon as it is whole, for the next to name.
+    summaries: Vec<RequestSummary>,
     used: usize,
     bytes: usize,
 }
 
 impl Packer {
-    pub fn new(bundle: Option<usize>) -> Self {
+    pub fn new(bundle: Option<usize>, version: Version, nonce: u128) -> Self {
         Self {
             bundle,
-            nonce: rand::random(),
+            nonce,
+            is_chained: version.has_predecessors(),
+            last: None,
             builders: Vec::new(),
+            summaries: Vec::new(),
             used: 0,
             bytes: 0,
         }
@@ -54,7 +64,7 @@ impl Packer {
                 }
                 intake.advance();
             }
-            self.bytes += builder.size();
+            self.end();
         }
         self.finish()
     }
@@ -65,7 +75,12 @@ impl Packer {
         for transaction in request.transactions() {
             builder.push(transaction).expect("it fitted before");
         }
-        self.bytes += builder.size();
+        self.end();
+    }
+
+    /// The next request follows none. The fate of all earlier ones must be known.
+    pub fn start_chain(&mut self) {
+        self.last = None;
     }
 
     pub fn is_full(&self) -> bool {
@@ -76,8 +91,11 @@ impl Packer {
     pub fn finish(&mut self) -> Option<Batch> {
         let used = &mut self.builders[..std::mem::take(&mut self.used)];
         self.bytes = 0;
-        let batch =
-            (!used.is_empty()).then(|| Batch::new(used.iter().filter_map(RequestBuilder::request)));
+        let requests = used.iter().filter_map(RequestBuilder::request);
+        let batch = (!used.is_empty()).then(|| match self.is_chained {
+            true => Batch::from_hashed(requests.zip(self.summaries.drain(..))),
+            false => Batch::new(requests),
+        });
         for builder in used.iter_mut().skip(LARGE_BUILDERS) {
             if builder.size() > SMALL_BUILDER_BYTES {
                 *builder = RequestBuilder::new([0; 16], None);
@@ -93,7 +111,20 @@ impl Packer {
         self.nonce = self.nonce.wrapping_add(1);
         self.used += 1;
         let builder = &mut self.builders[self.used - 1];
-        builder.restart(self.nonce.to_le_bytes(), Some(anchor));
+        match self.last {
+            Some(last) => builder.restart_after(last, anchor),
+            None => builder.restart(self.nonce.to_le_bytes(), Some(anchor)),
+        }
         builder
+    }
+
+    fn end(&mut self) {
+        let builder = &self.builders[self.used - 1];
+        self.bytes += builder.size();
+        if let Some(request) = builder.request().filter(|_| self.is_chained) {
+            let summary = RequestSummary::of(request);
+            self.last = Some(summary.id);
+            self.summaries.push(summary);
+        }
     }
 }

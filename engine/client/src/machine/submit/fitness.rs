@@ -8,7 +8,8 @@ use std::time::Duration;
 use alea_wire::ReplicaId;
 use alea_wire::client::Status;
 use alea_wire::health::Trouble;
-use tokio::time::Instant;
+
+use crate::machine::Time;
 
 /// Replicas that start or recover together say so at slightly different times. So a change is
 /// acted on once it has lasted this long, in which the client asks twice more.
@@ -18,8 +19,8 @@ const SETTLING: Duration = Duration::from_secs(1);
 #[derive(Clone, Copy)]
 enum Word {
     Unheard,
-    Fit(Instant),
-    Troubled(Instant),
+    Fit(Time),
+    Troubled(Time),
 }
 
 pub struct Fitness(Vec<Word>);
@@ -29,7 +30,7 @@ impl Fitness {
         Self(vec![Word::Unheard; replicas])
     }
 
-    pub fn report(&mut self, replica: ReplicaId, status: &Status, now: Instant) {
+    pub fn report(&mut self, replica: ReplicaId, status: &Status, now: Time) {
         let word = &mut self.0[replica.index()];
         let settled = obstacles(status).map(|trouble| now + settling(trouble));
         *word = match (*word, settled.min()) {
@@ -47,12 +48,12 @@ impl Fitness {
     }
 
     /// Whether it is a replica to go to.
-    pub fn is_fit(&self, replica: ReplicaId, now: Instant) -> bool {
+    pub fn is_fit(&self, replica: ReplicaId, now: Time) -> bool {
         matches!(self.0[replica.index()], Word::Fit(from) if from <= now)
     }
 
     /// Whether it is a replica to leave.
-    pub fn is_unfit(&self, replica: ReplicaId, now: Instant) -> bool {
+    pub fn is_unfit(&self, replica: ReplicaId, now: Time) -> bool {
         matches!(self.0[replica.index()], Word::Troubled(from) if from <= now)
     }
 
@@ -61,7 +62,7 @@ impl Fitness {
         matches!(self.0[replica.index()], Word::Troubled(_))
     }
 
-    pub fn any_fit(&self, now: Instant) -> bool {
+    pub fn any_fit(&self, now: Time) -> bool {
         (0..self.0.len() as u16).any(|replica| self.is_fit(ReplicaId(replica), now))
     }
 }

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use alea_wire::{Committee, ReplicaId};
-use tokio::time::Instant;
+
+use crate::machine::Time;
 
 /// After this long, a report may be too old to anchor a request to.
 const FRESH: Duration = Duration::from_secs(1);
@@ -12,7 +13,7 @@ const FRESH: Duration = Duration::from_secs(1);
 struct Report {
     requests: u64,
     position: u64,
-    heard: Option<Instant>,
+    heard: Option<Time>,
 }
 
 pub struct Anchors {
@@ -31,11 +32,11 @@ impl Anchors {
     }
 
     /// Notes that `replica` has ordered at least so many requests and transactions.
-    pub fn report(&mut self, replica: ReplicaId, requests: u64, position: u64) {
+    pub fn report(&mut self, now: Time, replica: ReplicaId, requests: u64, position: u64) {
         let report = &mut self.reports[replica.index()];
         report.requests = report.requests.max(requests);
         report.position = report.position.max(position);
-        report.heard = Some(Instant::now());
+        report.heard = Some(now);
     }
 
     /// Notes a position that f+1 replicas confirmed.
@@ -53,14 +54,14 @@ impl Anchors {
         self.vouched(|report| report.position).max(self.confirmed)
     }
 
-    pub fn is_fresh(&self, replica: ReplicaId, now: Instant) -> bool {
+    pub fn is_fresh(&self, replica: ReplicaId, now: Time) -> bool {
         self.reports[replica.index()]
             .heard
             .is_some_and(|heard| now < heard + FRESH)
     }
 
     /// How many replicas have reported lately.
-    pub fn fresh(&self, now: Instant) -> usize {
+    pub fn fresh(&self, now: Time) -> usize {
         self.committee
             .replicas()
             .filter(|&replica| self.is_fresh(replica, now))
@@ -69,9 +70,6 @@ impl Anchors {
 
     /// The highest value that f+1 replicas reach.
     fn vouched(&self, value: fn(&Report) -> u64) -> u64 {
-        let mut values: Vec<u64> = self.reports.iter().map(value).collect();
-        *values
-            .select_nth_unstable_by(self.committee.faulty(), |a, b| b.cmp(a))
-            .1
+        (self.committee.vouched(self.reports.iter().map(value))).unwrap_or(0)
     }
 }

@@ -1,0 +1,383 @@
+//! Submitting: transactions are packed into requests, which stay in [`flight`] until f+1 replicas
+//! agree on an outcome. Each request goes to the one replica that the [`route`] names, and its id
+//! to all others.
+
+mod anchors;
+mod fitness;
+mod flight;
+mod intake;
+mod link;
+mod pace;
+mod packer;
+mod route;
+mod search;
+mod tally;
+mod waits;
+
+use std::time::Duration;
+
+use alea_wire::client::{Command, Outcome, Receipt, Status};
+use alea_wire::limits::WATCHES_PER_CONNECTION_MAX;
+use alea_wire::{Batch, LedgerState, Parameters, ReplicaId, ReplicaSet, Version};
+
+use super::Time;
+use crate::{Error, Options, Transactions};
+use anchors::Anchors;
+use fitness::Fitness;
+use flight::Flight;
+use intake::Intake;
+use link::Link;
+use pace::Pace;
+use packer::Packer;
+use route::Route;
+pub use search::Search;
+
+/// How often to ask for a status, while there is no fresh anchor or something seems wrong.
+const ASK_INTERVAL: Duration = Duration::from_millis(400);
+/// A request that has waited this long is a reason to ask.
+const LATE: Duration = Duration::from_millis(200);
+
+/// What a connection to a replica has to tell.
+#[derive(Debug)]
+pub enum Event {
+    /// It was made, and the replica has sent its welcome.
+    Up {
+        /// The replica's B, at least 1.
+        batch_size: usize,
+        /// Its log.
+        ledger: LedgerState,
+    },
+    /// It ended, or could not be made.
+    Down,
+    /// The replica's account of itself.
+    Status(Box<Status>),
+    /// Outcomes of requests.
+    Receipts {
+        /// How many requests the replica has ordered.
+        requests: u64,
+        /// The outcomes.
+        receipts: Vec<Receipt>,
+    },
+}
+
+/// Something that the driver must do.
+#[derive(Debug)]
+pub enum Action {
+    /// Tell the callers of the oldest so many transactions the first of their consecutive positions.
+    Answer(usize, Result<u64, Error>),
+    /// End the connection to a replica, and make another.
+    Close(ReplicaId),
+    /// Read the vouched log into this, and hand it to [`Submitter::on_search`].
+    Search(Search),
+    /// The search is no longer needed.
+    StopSearch,
+}
+
+/// One client's pipeline. Feed it, poll it, and take each replica's frames.
+pub struct Submitter {
+    parameters: Parameters,
+    bytes_max: usize,
+    requests_max: usize,
+    intake: Intake,
+    /// How many transactions wait for their answer.
+    unanswered: usize,
+    packer: Packer,
+    pace: Pace,
+    /// Until when transactions that could be packed are held back.
+    held: Option<Time>,
+    flight: Flight,
+    anchors: Anchors,
+    route: Route,
+    fitness: Fitness,
+    /// When to look next for replicas to ask about their troubles.
+    next_inquiry: Time,
+    /// The replicas that named a trouble when last asked.
+    troubled: ReplicaSet,
+    links: Vec<Option<Link>>,
+    /// Replicas whose last attempt failed, unlike those that are still being dialled.
+    failed: ReplicaSet,
+    /// When replicas were last asked for an anchor, while waiting for one.
+    asked: Option<Time>,
+    is_searching: bool,
+    trusts_trickles: bool,
+}
+
+impl Submitter {
+    /// A pipeline at time zero. No two may have one `seed`, or their requests would be the same.
+    pub fn new(parameters: Parameters, version: Version, options: &Options, seed: u128) -> Self {
+        let committee = parameters.committee;
+        // After a failover one connection may both watch and submit a request. And an anchor
+        // must outlive its own age at sending plus all that is in flight.
+        let requests_max =
+            (WATCHES_PER_CONNECTION_MAX / 2).min((parameters.anchor_lifetime() / 2) as usize);
+        let any_replica = ReplicaId((seed % committee.size() as u128) as u16);
+        Self {
+            parameters,
+            bytes_max: options.in_flight_bytes.max(1),
+            requests_max: options.in_flight_requests.clamp(1, requests_max),
+            intake: Intake::default(),
+            unanswered: 0,
+            packer: Packer::new(options.bundle, version, seed),
+            pace: Pace::default(),
+            held: None,
+            flight: Flight::new(committee, version),
+            anchors: Anchors::new(committee),
+            route: Route::new(options.replica.unwrap_or(any_replica), committee),
+            fitness: Fitness::new(committee.size()),
+            next_inquiry: Time::ZERO,
+            troubled: ReplicaSet::default(),
+            links: committee.replicas().map(|_| None).collect(),
+            failed: ReplicaSet::default(),
+            asked: None,
+            is_searching: false,
+            trusts_trickles: false,
+        }
+    }
+
+    /// Plants a bug, to show that the simulator finds it: only silence makes the client leave.
+    pub fn trust_trickles(&mut self) {
+        self.trusts_trickles = true;
+    }
+
+    /// Queues transactions after all earlier ones.
+    pub fn submit(&mut self, now: Time, group: Transactions) {
+        if self.unanswered == 0 {
+            self.route.start_waiting(now);
+        }
+        self.unanswered += group.len();
+        self.intake.push(group);
+    }
+
+    /// How many of the newest groups are not wholly packed. The caller bounds them.
+    pub fn queued_groups(&self) -> usize {
+        self.intake.groups()
+    }
+
+    /// Takes in what happened on the connection to `replica`.
+    pub fn handle(&mut self, now: Time, replica: ReplicaId, event: Event) {
+        let link = &mut self.links[replica.index()];
+        match event {
+            Event::Up { batch_size, ledger } => {
+                *link = Some(Link::new(batch_size));
+                self.failed.remove(replica);
+                (self.anchors).report(now, replica, ledger.requests, ledger.position);
+            }
+            Event::Down => {
+                *link = None;
+                self.failed.insert(replica);
+                self.troubled.remove(replica);
+                self.fitness.forget(replica);
+            }
+            Event::Status(status) => {
+                match status.troubles().is_empty() {
+                    true => self.troubled.remove(replica),
+                    false => self.troubled.insert(replica),
+                };
+                self.fitness.report(replica, &status, now);
+                let ledger = status.ledger;
+                (self.anchors).report(now, replica, ledger.requests, ledger.position);
+            }
+            Event::Receipts { requests, receipts } => {
+                (link.iter_mut()).for_each(|link| link.received(receipts.len()));
+                self.anchors.report(now, replica, requests, 0);
+                let mut rejected = false;
+                for receipt in receipts {
+                    rejected |=
+                        self.flight.count(replica, receipt) && receipt.outcome == Outcome::Rejected;
+                }
+                // Only a replica that is given a request can reject it, so ask for a second opinion.
+                if rejected && replica == self.route.current {
+                    self.move_on(now);
+                }
+            }
+        }
+    }
+
+    /// Takes back a search that is over, or that pruning cut short.
+    pub fn on_search(&mut self, search: Search) {
+        self.is_searching = false;
+        (search.fates()).for_each(|(ticket, fate)| self.flight.decide(ticket, fate));
+    }
+
+    /// Settles, routes and packs, and appends what must be done to `actions`.
+    pub fn poll(&mut self, now: Time, actions: &mut Vec<Action>) {
+        if self.flight.void_followers(now, self.route.latency) {
+            // No receipt will come for those, and only a new connection cancels watches.
+            self.close(Link::is_deep_in_debt, actions);
+        }
+        self.settle(now, actions);
+        self.inquire(now);
+        self.held = None;
+        if self.unanswered > 0 {
+            self.reroute(now, actions);
+            self.fill(now);
+        }
+    }
+
+    /// When to poll again even if nothing happens.
+    pub fn deadline(&self) -> Option<Time> {
+        if self.unanswered == 0 {
+            return (!self.troubled.is_empty()).then_some(self.next_inquiry);
+        }
+        let ask_again = self.asked.map(|asked| asked + ASK_INTERVAL);
+        let waits = [ask_again, self.held, self.flight.voids_at()];
+        let always = [self.next_inquiry, self.route.deadline()];
+        waits.into_iter().flatten().chain(always).min()
+    }
+
+    /// The next frame for a connection that has room for one. Take them after each poll.
+    pub fn next_frame(&mut self, replica: ReplicaId) -> Option<(Command, Option<Batch>)> {
+        let link = self.links[replica.index()].as_mut()?;
+        link.next_frame(&self.flight, self.route.current == replica)
+    }
+
+    fn close(&mut self, is_spent: fn(&Link) -> bool, actions: &mut Vec<Action>) {
+        for (link, replica) in self.links.iter_mut().zip(0..) {
+            let spent = link.take_if(|link| is_spent(link));
+            actions.extend(spent.map(|_| Action::Close(ReplicaId(replica))));
+        }
+    }
+
+    /// Answers callers, and starts or ends a search of the log.
+    fn settle(&mut self, now: Time, actions: &mut Vec<Action>) {
+        let sent = self.flight.oldest().map(|chunk| chunk.sent);
+        let before = self.flight.requests();
+        while let Some((transactions, first)) = self.flight.pop() {
+            if let Ok(first) = first {
+                self.anchors.confirm(first + transactions as u64);
+            }
+            self.unanswered -= transactions;
+            actions.push(Action::Answer(transactions, first));
+        }
+        if let Some(sent) = sent.filter(|_| self.flight.requests() < before) {
+            self.route.progressed(sent, now);
+        }
+        if self.flight.is_decided() {
+            actions.extend(std::mem::take(&mut self.is_searching).then_some(Action::StopSearch));
+        } else if self.flight.needs_search && !std::mem::replace(&mut self.is_searching, true) {
+            let search = Search::new(&self.flight, self.parameters.anchor_lifetime());
+            actions.push(Action::Search(search));
+        }
+    }
+
+    /// Asks all replicas about their troubles while a request is kept waiting. One that has named
+    /// a trouble is asked until it is over.
+    fn inquire(&mut self, now: Time) {
+        if now < self.next_inquiry {
+            return;
+        }
+        self.next_inquiry = now + ASK_INTERVAL;
+        let is_late = (self.flight.oldest()).is_some_and(|chunk| now >= chunk.sent + LATE);
+        for (link, replica) in self.links.iter_mut().zip(0..) {
+            if let Some(link) = link {
+                link.wants_status |= is_late || self.troubled.contains(ReplicaId(replica));
+            }
+        }
+    }
+
+    fn reroute(&mut self, now: Time, actions: &mut Vec<Action>) {
+        if self.failed.contains(self.route.current) {
+            self.move_on(now);
+        }
+        let current = self.route.current;
+        let is_slow = self.route.is_slow(now) && !self.trusts_trickles;
+        if self.fitness.is_troubled(current) && !self.fitness.any_fit(now) {
+            self.route.excuse(now);
+        } else if self.fitness.is_unfit(current, now) || is_slow {
+            self.move_to_fit(now);
+        }
+        if now >= self.route.deadline() {
+            // A new connection is the only way to cancel the watches that fill an old one.
+            self.close(|link| link.saturated, actions);
+            self.route.timed_out(now);
+            self.move_to_fit(now);
+        }
+    }
+
+    /// Moves to a replica that says that it can order. Returns whether there is one.
+    fn move_to_fit(&mut self, now: Time) -> bool {
+        let is_fit = |replica: ReplicaId| {
+            self.links[replica.index()].is_some() && self.fitness.is_fit(replica, now)
+        };
+        self.route.move_on(is_fit, now)
+    }
+
+    /// Leaves a replica that is of no use, if need be for one that is merely connected.
+    fn move_on(&mut self, now: Time) {
+        if !self.move_to_fit(now) {
+            (self.route).move_on(|replica| self.links[replica.index()].is_some(), now);
+        }
+    }
+
+    /// Packs what waits, as far as the pipeline has room.
+    fn fill(&mut self, now: Time) {
+        let preferred = self.route.preferred;
+        let returning = self.route.may_return(now)
+            && self.links[preferred.index()].is_some()
+            && self.fitness.is_fit(preferred, now)
+            && self.anchors.is_fresh(preferred, now);
+        if self.flight.is_decided() {
+            if !self.await_fresh_anchor(now) {
+                return;
+            }
+            let (anchor, floor) = (self.anchors.requests(), self.anchors.position());
+            self.flight.reanchor(now, anchor, floor, &mut self.packer);
+            if returning {
+                self.route.move_to(preferred, now);
+            }
+        } else {
+            // Changing the anchor or the replica keeps the order only if the flight lands first.
+            let aged = self.anchors.requests().saturating_sub(self.flight.anchor)
+                > self.parameters.anchor_lifetime() / 2;
+            if aged || returning || self.flight.lapsed {
+                return;
+            }
+            self.held = self.intake.peek().and_then(|_| self.pace.held_until(now));
+            if self.held.is_some() {
+                return;
+            }
+        }
+        let Some(link) = &self.links[self.route.current.index()] else {
+            return;
+        };
+        let before = self.flight.bytes();
+        while self.intake.peek().is_some()
+            && self.flight.bytes() < self.bytes_max
+            && self.flight.requests() < self.requests_max
+        {
+            let (anchor, room) = (
+                self.flight.anchor,
+                self.requests_max - self.flight.requests(),
+            );
+            let batch = (self.packer).pack(&mut self.intake, anchor, link.batch_size, room);
+            self.flight.push(now, batch, self.anchors.position());
+        }
+        if let bytes @ 1.. = self.flight.bytes() - before {
+            self.pace.sent(bytes, self.route.latency, now);
+        }
+    }
+
+    /// Whether enough replicas have reported lately. If not, asks them.
+    ///
+    /// Liars cannot hold down an anchor taken from 2f+1 reports. If so many do not come in time,
+    /// f+1 will do: the worst a low anchor does is expire.
+    fn await_fresh_anchor(&mut self, now: Time) -> bool {
+        let committee = self.parameters.committee;
+        let overdue = self.asked.is_some_and(|asked| now >= asked + ASK_INTERVAL);
+        let needed = match overdue {
+            true => committee.one_correct(),
+            false => committee.mostly_correct(),
+        };
+        if self.anchors.fresh(now) >= needed {
+            if self.asked.take().is_some() {
+                self.route.start_waiting(now);
+            }
+            return true;
+        }
+        if overdue || self.asked.is_none() {
+            (self.links.iter_mut().flatten()).for_each(|link| link.wants_status = true);
+            self.asked = Some(now);
+        }
+        false
+    }
+}

@@ -1,0 +1,163 @@
+//! The task that drives a client's [`Submitter`]: it gives it the time, the connections and the
+//! callers.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use alea_config::ClientConfig;
+use alea_wire::ReplicaId;
+use tokio::sync::{Notify, OwnedSemaphorePermit, mpsc, oneshot};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep_until};
+
+use super::link::{self, Frame, News, Outlet};
+use crate::connection::Endpoint;
+use crate::health::Monitor;
+use crate::machine::{Action, Event, Search, Submitter};
+use crate::{Confirmation, Error, Options, Reader, Transactions};
+
+const QUEUED_EVENTS: usize = 64;
+
+/// The transactions of one `send`. Never empty.
+#[derive(Debug)]
+pub struct Group {
+    pub transactions: Transactions,
+    pub reply: oneshot::Sender<Confirmation>,
+    pub room: OwnedSemaphorePermit,
+}
+
+struct Caller {
+    unanswered: usize,
+    confirmation: Confirmation,
+    reply: oneshot::Sender<Confirmation>,
+}
+
+pub struct Task {
+    config: ClientConfig,
+    submitter: Submitter,
+    started: Instant,
+    /// In the order of their transactions, in which they are also answered.
+    callers: VecDeque<Caller>,
+    /// The room in the queue of each group that is not packed yet.
+    rooms: VecDeque<OwnedSemaphorePermit>,
+    answered: Arc<AtomicU64>,
+    /// Dropping one closes its connection, which is then made again.
+    links: Vec<Option<mpsc::Sender<Frame>>>,
+    search: JoinSet<Search>,
+}
+
+impl Task {
+    pub fn new(config: ClientConfig, options: &Options, answered: Arc<AtomicU64>) -> Self {
+        let cluster = &config.cluster;
+        Self {
+            submitter: Submitter::new(
+                cluster.parameters(),
+                cluster.version,
+                options,
+                rand::random(),
+            ),
+            started: Instant::now(),
+            callers: VecDeque::new(),
+            rooms: VecDeque::new(),
+            answered,
+            links: vec![None; cluster.replicas.len()],
+            search: JoinSet::new(),
+            config,
+        }
+    }
+
+    pub async fn run(mut self, mut groups: mpsc::UnboundedReceiver<Group>, monitor: Monitor) {
+        let (events, mut inbox) = mpsc::channel(QUEUED_EVENTS);
+        let outlet = Outlet {
+            events,
+            room: Arc::new(Notify::new()),
+            monitor,
+        };
+        let endpoints = Endpoint::all(&self.config).into_iter();
+        let _links: JoinSet<()> = endpoints
+            .map(|endpoint| link::maintain(endpoint, outlet.clone()))
+            .collect();
+        let mut actions = Vec::new();
+        loop {
+            let deadline = self.submitter.deadline();
+            let wake = self.started + deadline.unwrap_or_default();
+            tokio::select! {
+                Some(news) = inbox.recv() => self.handle(news),
+                Some(group) = groups.recv() => self.accept(group),
+                Some(Ok(search)) = self.search.join_next() => self.submitter.on_search(search),
+                () = outlet.room.notified() => {}
+                () = sleep_until(wake), if deadline.is_some() => {}
+            }
+            for news in std::iter::from_fn(|| inbox.try_recv().ok()).take(QUEUED_EVENTS) {
+                self.handle(news);
+            }
+            while let Ok(group) = groups.try_recv() {
+                self.accept(group);
+            }
+            self.submitter.poll(self.started.elapsed(), &mut actions);
+            actions.drain(..).for_each(|action| self.perform(action));
+            (self.rooms).drain(..self.rooms.len() - self.submitter.queued_groups());
+            self.transmit();
+        }
+    }
+
+    fn accept(&mut self, group: Group) {
+        self.callers.push_back(Caller {
+            unanswered: group.transactions.len(),
+            confirmation: Confirmation::default(),
+            reply: group.reply,
+        });
+        self.rooms.push_back(group.room);
+        (self.submitter).submit(self.started.elapsed(), group.transactions);
+    }
+
+    fn handle(&mut self, (replica, event, frames): News) {
+        if matches!(event, Event::Up { .. } | Event::Down) {
+            self.links[replica.index()] = frames;
+        }
+        (self.submitter).handle(self.started.elapsed(), replica, event);
+    }
+
+    fn perform(&mut self, action: Action) {
+        match action {
+            Action::Answer(count, first) => self.answer(count, first),
+            Action::Close(replica) => self.links[replica.index()] = None,
+            Action::Search(mut search) => {
+                let mut reader = Reader::vouched(&self.config, search.start());
+                self.search.spawn(async move {
+                    while reader.next().await.is_ok_and(|block| !search.read(&block)) {}
+                    search
+                });
+            }
+            Action::StopSearch => self.search = JoinSet::new(),
+        }
+    }
+
+    /// Answers the oldest `count` transactions, which lie at consecutive positions from `first`.
+    fn answer(&mut self, mut count: usize, mut first: Result<u64, Error>) {
+        self.answered.fetch_add(count as u64, Ordering::Relaxed);
+        while count > 0 {
+            let caller = &mut self.callers[0];
+            let share = count.min(caller.unanswered);
+            caller.confirmation.extend(share, first.clone());
+            caller.unanswered -= share;
+            count -= share;
+            first = first.map(|position| position + share as u64);
+            if let Some(done) = self.callers.pop_front_if(|caller| caller.unanswered == 0) {
+                // The caller may have stopped waiting.
+                let _ = done.reply.send(done.confirmation);
+            }
+        }
+    }
+
+    fn transmit(&mut self) {
+        for (link, replica) in self.links.iter().zip(0..) {
+            while let Some(Ok(room)) = link.as_ref().map(mpsc::Sender::try_reserve)
+                && let Some(frame) = self.submitter.next_frame(ReplicaId(replica))
+            {
+                room.send(frame);
+            }
+        }
+    }
+}
