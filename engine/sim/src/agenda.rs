@@ -1,9 +1,11 @@
 //! What is going to happen, in order of time.
 
 use crate::Incident;
+use crate::users::Errand;
 use alea_protocol::{Event, Time};
 use alea_wire::peer::{Packet, Proof};
 use alea_wire::store::Query;
+use alea_wire::stretch::Stretch;
 use alea_wire::{Batch, ReplicaId};
 use std::collections::{BTreeMap, BinaryHeap};
 use std::{cmp::Reverse, rc::Rc};
@@ -21,6 +23,7 @@ pub(crate) enum Happening {
     Incident(Incident),
     /// A client sends a request.
     Request,
+    User(Box<Errand>),
     /// The seed picks an incident.
     Chaos,
     /// Byzantine replicas speak unasked.
@@ -52,6 +55,7 @@ pub(crate) enum Task {
     Commit(usize),
     Load(ReplicaId, Query),
     Repair(Proof, Batch),
+    Fill(Stretch),
     /// A Byzantine replica lets go of a packet that it kept back.
     Send(ReplicaId, Packet),
 }

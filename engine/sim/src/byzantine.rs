@@ -7,8 +7,8 @@ use crate::scheme::Scheme;
 use crate::{Foreign, Lie, Random, Simulation, Workload};
 use alea_protocol::Event;
 use alea_wire::peer::{History, Message, Packet, Progress, Proof, Values, Vote, open_slot};
+use alea_wire::{Batch, Slot, Statement};
 use alea_wire::{Checkpoint, Committee, Digest, ReplicaId, ReplicaSet, Round, Signature};
-use alea_wire::{Slot, Statement};
 use rand::Rng;
 use std::time::Duration;
 
@@ -381,9 +381,20 @@ impl Simulation {
         }
     }
 
+    /// A scheming replica may put the last request of a correct peer's batch into its own queue.
+    pub(crate) fn copy_from(&mut self, node: usize, batch: &Batch) {
+        let state = &self.nodes[node];
+        if state.liar.as_ref().is_some_and(|liar| liar.scheme.copies)
+            && state.machine.as_ref().is_some_and(|it| it.has_room())
+        {
+            let copy = Batch::new(batch.requests().last());
+            self.perform(node, Task::Handle(Event::Submit(copy)));
+        }
+    }
+
     /// Each Byzantine replica proposes something, and says what it likes to some peers.
     pub(crate) fn make_mischief(&mut self) {
-        if !self.loaded {
+        if !self.is_offering() {
             return;
         }
         let at = self.now + self.up_to(Duration::from_millis(400));

@@ -8,11 +8,12 @@ use alea_wire::limits::{SLOT_WINDOW, STEPS_MAX, TURN_WINDOW};
 use alea_wire::peer::{Message, Packet, Proof, Values, Vote, echoed_slot};
 use alea_wire::store::{Block, Fence, Record, Recovered};
 use alea_wire::{Batch, Digest, Entry, LedgerState, Parameters, ReplicaId, RequestId};
-use alea_wire::{ReplicaSet, Round, Slot, Statement, Subject, chain};
+use alea_wire::{IdPrefix, ReplicaSet, Round, Slot, Statement, Subject, Version, chain};
 use std::sync::Arc;
 
 pub(crate) struct Checker {
     parameters: Parameters,
+    version: Version,
     pub broken: Option<(Promise, String)>,
     /// The one log: each block as the first correct replica had it, and how many delivered it.
     pub blocks: Vec<(Arc<Block>, usize)>,
@@ -23,7 +24,7 @@ pub(crate) struct Checker {
     /// The states that the log has passed through, as checkpoints name them.
     states: Table<Digest, Subject>,
     /// Each ordered request's number in the log.
-    numbers: Table<RequestId, u64>,
+    numbers: Table<IdPrefix, u64>,
     proven: Table<(ReplicaId, Slot), Digest>,
     replicas: Vec<Witness>,
     /// The size of the largest batch stored so far.
@@ -44,15 +45,17 @@ struct Witness {
     /// The rounds whose batches its present disk has ordered.
     ordered: Table<Round, ()>,
     lost_disk: bool,
+    jumped: bool,
     /// Whether it still casts no vote after losing its disk.
     observing: bool,
 }
 
 impl Checker {
-    pub fn new(parameters: Parameters) -> Self {
+    pub fn new(parameters: Parameters, version: Version) -> Self {
         let start = Recovered::empty(parameters.committee).statement;
         Self {
             parameters,
+            version,
             broken: None,
             blocks: Vec::new(),
             holders: Vec::new(),
@@ -86,7 +89,7 @@ impl Checker {
     }
 
     pub fn is_ordered(&self, id: &RequestId) -> bool {
-        self.numbers.contains_key(id)
+        self.numbers.contains_key(&id.prefix())
     }
 
     pub fn delivered_by(&self, id: ReplicaId) -> usize {
@@ -95,6 +98,19 @@ impl Checker {
 
     pub fn has_lost_disk(&self, id: ReplicaId) -> bool {
         self.replicas[id.index()].lost_disk
+    }
+
+    pub fn has_jumped(&self, id: ReplicaId) -> bool {
+        self.replicas[id.index()].jumped
+    }
+
+    /// How many blocks a replica has put in its segments from `position` on.
+    pub fn stored_from(&self, id: ReplicaId, position: u64) -> usize {
+        let first = (self.blocks).partition_point(|(block, _)| block.header.position < position);
+        self.holders[first..]
+            .iter()
+            .filter(|it| it.contains(id))
+            .count()
     }
 
     pub fn is_observing(&self, id: ReplicaId) -> bool {
@@ -127,7 +143,7 @@ impl Checker {
 
     fn extend(&mut self, block: &Arc<Block>) {
         for (number, entry) in (self.ledger().requests..).zip(&block.entries) {
-            let earlier = self.numbers.insert(entry.id, number);
+            let earlier = self.numbers.insert(entry.id.prefix(), number);
             if let Some(earlier) = earlier.filter(|at| number - at <= self.parameters.window) {
                 let detail = format!("{:?} is both request {earlier} and {number}", entry.id);
                 self.violate(Promise::Integrity, detail);
@@ -181,6 +197,7 @@ impl Checker {
         let stored = witness.stored;
         match record {
             Record::Ordered(block) => drop(witness.ordered.insert(block.header.ledger.round, ())),
+            Record::Jump { .. } => witness.jumped = true,
             Record::Proof(proof) => self.on_proof(*proof),
             Record::Fence(fence) => witness.observing = observes(fence),
             // A replica counts its own votes. Were they lost and the block kept, it could vote
@@ -233,7 +250,8 @@ impl Checker {
         self.blocks[index].1 == self.parameters.committee.all_correct()
     }
 
-    /// A block holds its batch's requests, less only those that are repeated or out of time.
+    /// A block holds its batch's requests, less only those that are repeated, out of time or ahead of
+    /// their predecessors.
     fn check_contents(&mut self, index: usize, block: &Block, batch: &Batch, seen: &mut Coverage) {
         let before = self.ledger_after(index);
         let (mut requests, mut position) = (before.requests, before.position);
@@ -244,6 +262,14 @@ impl Checker {
             let timely = request
                 .anchor
                 .is_none_or(|a| lifetime(a).contains(&requests));
+            let is_known =
+                |number: &u64| (number + 1..=number + self.parameters.window).contains(&requests);
+            let early = batch
+                .request(at as usize)
+                .predecessor()
+                .is_some_and(|prefix| {
+                    self.version == Version::One || !self.numbers.get(&prefix).is_some_and(is_known)
+                });
             if block.header.skipped.binary_search(&at).is_err() {
                 entries.push(Entry {
                     id: request.id,
@@ -252,6 +278,8 @@ impl Checker {
                 requests += 1;
                 position += u64::from(request.transactions);
                 wrong = wrong.or((!timely).then_some("an expired request"));
+            } else if early {
+                seen.add("early_requests", 1);
             } else if self.is_ordered(&request.id) {
                 seen.add("duplicates", 1);
             } else if timely {

@@ -1,4 +1,5 @@
-//! Clients: the load, and the account of what replicas owe them.
+//! Plain clients: the bulk of the load, handed straight to correct replicas, and the account of what
+//! those owe them. The client library runs in `users`.
 
 use crate::agenda::Happening;
 use crate::{Behaviour, Random, Simulation, Table, Workload};
@@ -75,6 +76,17 @@ impl Clients {
             waiting: vec![VecDeque::new(); replicas],
             ..Self::default()
         }
+    }
+
+    /// How many requests there have been.
+    pub fn count(&self) -> usize {
+        self.tickets.len()
+    }
+
+    /// Grows as the first `count` requests are taken by replicas, and then found to be settled.
+    pub fn headway(&self, count: usize) -> usize {
+        let old = |queue: &VecDeque<usize>| queue.iter().take_while(|&&it| it < count).count();
+        self.first_open + count - self.waiting.iter().map(old).sum::<usize>()
     }
 
     fn add(&mut self, batch: Batch) -> usize {
@@ -207,7 +219,8 @@ impl Simulation {
 
     /// A client of the lone or steady workload acts.
     pub(crate) fn send_request(&mut self) {
-        if !self.loaded || matches!(self.plan.workload, Workload::Idle | Workload::Saturate) {
+        if !self.is_offering() || matches!(self.plan.workload, Workload::Idle | Workload::Saturate)
+        {
             return;
         }
         let waiting: usize = self.clients.waiting.iter().map(VecDeque::len).sum();
@@ -308,13 +321,13 @@ impl Simulation {
         }
     }
 
-    /// The first request that was accepted, and is neither ordered nor expired.
-    pub(crate) fn first_debt(&mut self) -> Option<(RequestId, ReplicaId)> {
+    /// The first of `count` requests that was accepted, and is neither ordered nor expired.
+    pub(crate) fn first_debt(&mut self, count: usize) -> Option<(RequestId, ReplicaId)> {
         let (ordered, lifetime) = (
             self.checker.ledger().requests,
             self.plan.parameters.anchor_lifetime(),
         );
-        while let Some(ticket) = self.clients.tickets.get(self.clients.first_open) {
+        while let Some(ticket) = self.clients.tickets[..count].get(self.clients.first_open) {
             let expired = ticket
                 .summary
                 .anchor

@@ -2,7 +2,6 @@
 
 use crate::Simulation;
 use crate::agenda::Happening;
-use crate::storage::Storage;
 use alea_wire::store::Fence;
 use alea_wire::{ReplicaId, ReplicaSet};
 use rand::Rng;
@@ -72,7 +71,7 @@ impl Simulation {
             Incident::PowerLoss(id) => self.stop(id.index(), true),
             Incident::DiskLoss(id) => {
                 self.stop(id.index(), true);
-                let storage = Storage::new(self.identity(id), Fence::Unknown, self.random.random());
+                let storage = self.new_storage(id, Fence::Unknown);
                 let node = &mut self.nodes[id.index()];
                 (node.storage, node.wiped) = (storage, self.now);
                 self.checker.on_disk_lost(id);
@@ -135,6 +134,7 @@ impl Simulation {
                 self.later(outage, Incident::Partition(ReplicaSet::default()));
             }
             Trouble::DroppedConnection => {
+                self.drop_users_of(id);
                 for peer in committee.replicas().filter(|&peer| peer != id) {
                     if self.random.random() {
                         self.links.disconnect(id, peer);

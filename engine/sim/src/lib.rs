@@ -1,4 +1,4 @@
-//! A deterministic simulator: the production state machine and log, over a seeded network, clock
+//! A deterministic simulator: the production replica, log and client, over a seeded network, clock
 //! and disk, among replicas that crash and lie. `docs/simulator.md` is its manual.
 //!
 //! ```
@@ -18,18 +18,22 @@ mod clients;
 mod coin_attack;
 mod config;
 mod costs;
+mod disks;
+mod falsify;
 mod foreign;
 mod incidents;
 mod keys;
 mod network;
 mod node;
 mod outcome;
+mod phases;
 mod plan;
 mod planted;
 mod reading;
 mod scheme;
 mod simulation;
 mod storage;
+mod users;
 
 pub use byzantine::Behaviour;
 pub use coin_attack::{CoinAttack, coin_attack};

@@ -255,6 +255,11 @@ impl Simulation {
         if refused {
             return self.coverage.add("invalid_batches", 1);
         }
+        if let (Message::Send { .. }, Some(batch), None) =
+            (&packet.message, &packet.batch, &sender.liar)
+        {
+            self.copy_from(node, batch);
+        }
         if let Message::Votes { votes, .. } = &packet.message {
             self.work += votes.len() as u64 / 4;
         }

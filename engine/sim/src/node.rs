@@ -3,6 +3,7 @@
 use crate::agenda::{Happening, Task};
 use crate::byzantine::Liar;
 use crate::storage::Storage;
+use crate::users::Desk;
 use crate::{Promise, Simulation};
 use alea_protocol::{Action, Event, Job, Machine, Time};
 use alea_wire::peer::{Message, Packet};
@@ -21,6 +22,7 @@ pub(crate) struct Node {
     pub machine: Option<Box<dyn Machine>>,
     pub liar: Option<Liar>,
     pub storage: Storage,
+    pub desk: Desk,
     /// How often it has stopped.
     pub life: u32,
     pub started: Time,
@@ -48,6 +50,7 @@ impl Node {
             machine: None,
             liar,
             storage,
+            desk: Desk::default(),
             life: 0,
             started: Time::ZERO,
             wiped: Time::ZERO,
@@ -100,6 +103,7 @@ impl Simulation {
             Task::Commit(records) => self.commit(node, records),
             Task::Load(to, query) => self.load(node, to, query),
             Task::Repair(proof, batch) => self.repair(node, proof, &batch),
+            Task::Fill(stretch) => self.fill(node, stretch),
             Task::Send(to, packet) => self.send(node, to, packet),
         }
     }
@@ -113,6 +117,7 @@ impl Simulation {
     }
 
     fn poll(&mut self, node: usize) {
+        self.take_submissions(node);
         self.offer_requests(node);
         let state = &mut self.nodes[node];
         state.poll_is_due = false;
@@ -123,6 +128,7 @@ impl Simulation {
         let mut actions = std::mem::take(&mut self.actions);
         machine.poll(self.now + state.skew, &mut actions);
         let (has_room, deadline) = (machine.has_room(), machine.deadline());
+        let stretch = machine.take_stretch();
         let inspected = state.liar.is_none() && state.polls.is_multiple_of(POLLS_PER_INSPECTION);
         let report = inspected.then(|| machine.report());
         if let Some(deadline) = deadline {
@@ -144,14 +150,25 @@ impl Simulation {
         if let Some(report) = report {
             self.checker.inspect(self.nodes[node].id, &report);
         }
+        if let Some(stretch) = stretch {
+            let at = self.now + self.disk_time();
+            self.schedule(node, at, Task::Fill(stretch));
+        }
         self.begin_commit(node);
-        if has_room && self.has_requests_for(node) {
+        if has_room && (self.has_requests_for(node) || self.nodes[node].desk.has_submissions()) {
             self.poll_soon(node);
         }
     }
 
     fn act(&mut self, node: usize, action: Action) {
         let (id, correct) = (self.nodes[node].id, self.nodes[node].liar.is_none());
+        match &action {
+            Action::Deliver { block, batch } => {
+                self.tell_users(node, block.header.ledger, Some(batch))
+            }
+            Action::Jumped(ledger) => self.tell_users(node, *ledger, None),
+            _ => {}
+        }
         match action {
             Action::Send { to, packet } if correct => self.send_honestly(node, to, packet),
             Action::Send { to, packet } => self.send_dishonestly(node, to, &packet),

@@ -15,12 +15,14 @@ pub enum Promise {
     Durability,
     /// No correct replica contradicts itself, or is blamed by another.
     Consistency,
-    /// Memory stays within its bounds.
+    /// Memory and disk stay within their bounds.
     Bounds,
     /// Once messages flow, all that was accepted is ordered everywhere, and then all is quiet.
     Progress,
     /// Nothing panics.
     NoPanic,
+    /// One client's transactions are ordered as it queued them.
+    Order,
 }
 
 /// A broken promise.

@@ -5,11 +5,13 @@
 
 use crate::incidents::Trouble;
 use crate::keys::Keys;
+use crate::users::Habits;
 use crate::{Behaviour, Config, Faults, Random, Workload};
+use alea_config::{BATCH_SIZE_DEFAULT, PIPELINE_DEFAULT};
 use alea_protocol::{Flaw, Settings};
 use alea_wire::limits::{BATCH_BYTES_DEFAULT, BATCH_BYTES_HIGHEST, PIPELINE_MAX, WINDOW_DEFAULT};
 use alea_wire::peer::Message;
-use alea_wire::{ClusterId, Committee, Parameters, ReplicaId, ReplicaSet};
+use alea_wire::{ClusterId, Committee, Parameters, ReplicaId, ReplicaSet, Version};
 use rand::Rng;
 use rand::seq::{IndexedRandom, SliceRandom};
 use std::time::Duration;
@@ -20,11 +22,15 @@ const MEASURING_WORK: u64 = 5_000_000;
 const SHORT_WORK: u64 = 3_500;
 const LONG_WORK: u64 = 60_000;
 
+/// Delays up to this leave a cluster quick.
+const BRISK: Duration = Duration::from_millis(20);
+
 const LOGGED_BYTES_PER_SECOND_MAX: f64 = 1e6;
 
 #[derive(Debug)]
 pub(crate) struct Plan {
     pub parameters: Parameters,
+    pub version: Version,
     pub batch_size: usize,
     pub pipeline: usize,
     pub workload: Workload,
@@ -32,7 +38,11 @@ pub(crate) struct Plan {
     pub entrances: Vec<ReplicaId>,
     /// Whether clients repeat requests and vary their anchors and sizes.
     pub unruly_clients: bool,
+    /// The real clients.
+    pub users: Vec<Habits>,
     pub duration: Duration,
+    /// Whether the load goes on after the faults, until what they held up is done.
+    pub load_lingers: bool,
     pub work_max: u64,
     /// Whether records go to a real log.
     pub logged: bool,
@@ -79,8 +89,10 @@ fn pick<T: Copy>(random: &mut Random, choices: &[T]) -> T {
 impl Plan {
     pub fn new(config: &Config, random: &mut Random) -> Self {
         let committee = Committee::new(config.replicas).expect("N is from 1 to 128");
-        let batch_size = config.batch_size.unwrap_or(1000);
-        let batch_bytes = batch_size.saturating_mul(config.transaction_bytes + 8);
+        let batch_size = config.batch_size.unwrap_or(BATCH_SIZE_DEFAULT);
+        // A B that was asked for gets a limit in bytes that lets it count.
+        let batch_bytes =
+            (config.batch_size.unwrap_or(0)).saturating_mul(config.transaction_bytes + 8);
         let mut plan = Self {
             parameters: Parameters {
                 cluster: ClusterId(random.random()),
@@ -89,11 +101,14 @@ impl Plan {
                 window: WINDOW_DEFAULT,
                 batch_bytes_max: batch_bytes.clamp(BATCH_BYTES_DEFAULT, BATCH_BYTES_HIGHEST),
             },
+            version: Version::LATEST,
             batch_size,
-            pipeline: 3,
+            pipeline: PIPELINE_DEFAULT,
             workload: Workload::Saturate,
             entrances: committee.replicas().collect(),
             unruly_clients: false,
+            users: Vec::new(),
+            load_lingers: false,
             duration: Duration::from_secs(10),
             work_max: MEASURING_WORK,
             logged: config.protocol.recovers,
@@ -138,7 +153,15 @@ impl Plan {
         }
         plan.obey(config);
         plan.choose_entrances(random);
+        plan.choose_users(random, config);
         plan
+    }
+
+    /// Whether to add something that makes a run longer. That costs the square of N or more, and
+    /// what it reaches hardly depends on N.
+    fn affords(&self, random: &mut Random) -> bool {
+        let size = self.parameters.committee.size().max(4) as u32;
+        random.random_ratio(16, size * size)
     }
 
     fn roughen(&mut self, random: &mut Random) {
@@ -147,6 +170,8 @@ impl Plan {
         self.parameters.window = pick(random, &[16, 16, 40, 256, WINDOW_DEFAULT]);
         self.workload = Workload::Steady(pick(random, &[2.0, 8.0, 30.0, 100.0]));
         self.unruly_clients = true;
+        self.version = pick(random, &[Version::One, Version::Two]);
+        self.load_lingers = self.affords(random) && random.random_ratio(1, 3);
         self.collusion = random.random_ratio(3, 4);
         self.work_max = SHORT_WORK * self.parameters.committee.size().div_ceil(3) as u64;
         self.segment_bytes = pick(random, &[32 << 10, 128 << 10, 512 << 10]);
@@ -170,9 +195,8 @@ impl Plan {
         if random.random_ratio(1, 12) {
             self.favourite = Some(pick(random, &self.entrances));
         }
-        // Long runs cost the square of N or more, and what they reach hardly depends on N.
-        let size = self.parameters.committee.size() as u32;
-        let long = recovers && !faulty.is_empty() && random.random_ratio(4, size * size);
+        let long =
+            recovers && !faulty.is_empty() && self.affords(random) && random.random_ratio(1, 4);
         // In a siege all f scheme while a correct replica is away, and little else goes wrong.
         let siege = long && random.random();
         if siege {
@@ -192,7 +216,7 @@ impl Plan {
             self.duration = Duration::from_secs(150);
             self.work_max = LONG_WORK;
             self.trouble_interval *= 4;
-            self.retention_bytes = pick(random, &[0, 0, 64 << 20]);
+            self.retention_bytes = pick(random, &[0, 0, 0, 1 << 20, 2 << 20, 64 << 20]);
             // With one busy queue, every batch takes the log a whole turn further.
             self.entrances.shuffle(random);
             self.entrances.truncate(pick(random, &[1, 1, 2, 4]));
@@ -250,6 +274,37 @@ impl Plan {
         }
     }
 
+    /// Only runs that hunt for bugs with a load of the seed's choosing have users.
+    fn choose_users(&mut self, random: &mut Random, config: &Config) {
+        let hunts = self.roughness.is_some() && config.workload.is_none();
+        if !hunts || !config.protocol.recovers || !self.affords(random) {
+            return;
+        }
+        let replicas = Vec::from_iter(self.parameters.committee.replicas());
+        // In a run about users, faulty replicas scheme, and the cluster itself gives no excuse.
+        let is_free = config.byzantine.is_empty() && config.batch_size.is_none();
+        let is_about_users = is_free && self.straggler.is_none() && random.random_ratio(1, 4);
+        if let Some(roughness) = self.roughness.as_mut().filter(|_| is_about_users) {
+            (roughness.jitter, roughness.slowness) = (BRISK, BRISK / 4);
+            (self.batch_size, self.parameters.window) = (20, WINDOW_DEFAULT);
+            for (_, behaviours) in &mut self.byzantine {
+                *behaviours = vec![Behaviour::Scheming];
+            }
+        }
+        for _ in 0..pick(random, &[0, 1, 1, 2]).max(is_about_users.into()) {
+            let trusts = is_about_users || random.random();
+            let faulty = self.byzantine.choose(random).filter(|_| trusts);
+            let replica = faulty.map_or_else(|| pick(random, &replicas), |faulty| faulty.0);
+            (self.users).push(Habits::draw(replica, self.batch_size, random));
+        }
+    }
+
+    /// Whether a correct replica orders a user's backlog within seconds.
+    pub fn is_brisk(&self) -> bool {
+        let is_quick = |it: Roughness| it.jitter.max(it.slowness) <= BRISK;
+        self.batch_size >= 5 && self.roughness.is_none_or(is_quick)
+    }
+
     /// Whether a replica is Byzantine or absent, so that nothing is expected of it.
     pub fn is_faulty(&self, id: ReplicaId) -> bool {
         self.absent.contains(id) || self.byzantine.iter().any(|entry| entry.0 == id)
@@ -271,7 +326,7 @@ impl Plan {
     pub fn settings(&self, config: &Config, me: ReplicaId) -> Settings {
         let seed = me.0.into();
         let mut settings = Settings::new(self.parameters, me, self.batch_size, self.pipeline, seed);
-        settings.flaw = config.flaw;
+        (settings.version, settings.flaw) = (self.version, config.flaw);
         settings
     }
 

@@ -29,8 +29,8 @@ const fn bug(name: &'static str, flaw: Flaw, breaks: &'static [Promise]) -> Plan
     }
 }
 
-/// Every planted bug.
-pub const PLANTED_BUGS: [PlantedBug; 9] = [
+/// The planted bugs in broadcast and agreement. [`PlantedBug::all`] has the others too.
+pub const PLANTED_BUGS: [PlantedBug; 7] = [
     bug("small-quorum", Flaw::SmallQuorum, &[Promise::Agreement]),
     bug(
         "second-digest",
@@ -49,6 +49,15 @@ pub const PLANTED_BUGS: [PlantedBug; 9] = [
     ),
     bug("no-fill-gap", Flaw::NoFillGap, &[Promise::Progress]),
     bug("drop-early", Flaw::DropEarly, &[Promise::Progress]),
+    PlantedBug {
+        faults: Faults::Scheduler,
+        preset: Preset::Paper,
+        ..bug("no-conf", Flaw::NoConf, &[Promise::Progress])
+    },
+];
+
+/// Those in recovery and in what a client is promised.
+const FURTHER_BUGS: [PlantedBug; 6] = [
     bug(
         "prune-uncovered",
         Flaw::PruneUncovered,
@@ -59,16 +68,20 @@ pub const PLANTED_BUGS: [PlantedBug; 9] = [
         Flaw::SignUnseen,
         &[Promise::Agreement, Promise::Durability],
     ),
-    PlantedBug {
-        faults: Faults::Scheduler,
-        preset: Preset::Paper,
-        ..bug("no-conf", Flaw::NoConf, &[Promise::Progress])
-    },
+    bug("sign-when-full", Flaw::SignWhenFull, &[Promise::Bounds]),
+    bug("no-backfill", Flaw::NoBackfill, &[Promise::Progress]),
+    bug("no-predecessors", Flaw::NoPredecessors, &[Promise::Order]),
+    bug("trust-trickle", Flaw::TrustTrickle, &[Promise::Progress]),
 ];
 
 impl PlantedBug {
+    /// Every planted bug.
+    pub fn all() -> impl Iterator<Item = Self> {
+        PLANTED_BUGS.into_iter().chain(FURTHER_BUGS)
+    }
+
     /// How many seeds the simulator gets to catch a bug.
-    pub const SEEDS: u64 = 500;
+    pub const SEEDS: u64 = 2000;
 
     /// Four replicas with this bug.
     pub fn config(&self) -> Config {

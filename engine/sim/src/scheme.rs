@@ -6,10 +6,11 @@
 //! the adversary knows it.
 
 use crate::Random;
-use crate::byzantine::{huge, scramble, spoil};
-use crate::clients::request;
+use crate::falsify::{falsify, falsify_reply, falsify_vote};
+use crate::users::Intake;
+use alea_wire::client::Reply;
 use alea_wire::peer::{Message, Packet, Progress, Vote};
-use alea_wire::{Committee, ReplicaId, ReplicaSet, Round, Slot};
+use alea_wire::{Committee, ReplicaId, ReplicaSet};
 use rand::Rng;
 use rand::seq::IndexedRandom;
 use std::ops::Range;
@@ -39,6 +40,11 @@ pub(crate) enum Kind {
     Fetch,
     Filler,
     Missing,
+    Stretch,
+    Welcome,
+    Receipts,
+    Status,
+    Block,
     Progress,
     Greeting,
     Nudge,
@@ -49,12 +55,13 @@ pub(crate) enum Kind {
 
 const KINDS: usize = Kind::Other as usize + 1;
 
-/// Broadcast, agreement, checkpoints, catching up, and everything.
-const FAMILIES: [Range<usize>; 5] = [
+/// Broadcast, agreement, checkpoints, catching up, serving users, and everything.
+const FAMILIES: [Range<usize>; 6] = [
     0..Kind::Estimate as usize,
     Kind::Estimate as usize..Kind::AskCheckpoint as usize,
     Kind::AskCheckpoint as usize..Kind::AskHistory as usize,
-    Kind::AskHistory as usize..Kind::Progress as usize,
+    Kind::AskHistory as usize..Kind::Welcome as usize,
+    Kind::Welcome as usize..Kind::Progress as usize,
     0..KINDS,
 ];
 
@@ -81,7 +88,17 @@ impl Kind {
             Message::Nudge => Self::Nudge,
             Message::AskHolding => Self::AskHolding,
             Message::Holding { .. } => Self::Holding,
-            Message::Foreign { .. } | Message::Snapshot(_) => Self::Other,
+            Message::Foreign { .. } => Self::Stretch,
+            Message::Snapshot(_) => Self::Other,
+        }
+    }
+
+    fn of_reply(reply: &Reply) -> Self {
+        match reply {
+            Reply::Welcome { .. } | Reply::Refused { .. } => Self::Welcome,
+            Reply::Receipts { .. } => Self::Receipts,
+            Reply::Status(_) => Self::Status,
+            Reply::Block(_) | Reply::Pruned { .. } => Self::Block,
         }
     }
 
@@ -113,9 +130,14 @@ struct Rule {
     treatments: [Treatment; KINDS],
 }
 
-/// Where rules overlap, the last one that does not just send decides.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Scheme(Vec<Rule>);
+pub(crate) struct Scheme {
+    /// Where they overlap, the last one that does not just send decides.
+    rules: Vec<Rule>,
+    pub intake: Intake,
+    /// Whether it proposes requests that it sees in the batches of correct peers.
+    pub copies: bool,
+}
 
 impl Scheme {
     pub fn draw(committee: Committee, random: &mut Random) -> Self {
@@ -165,7 +187,19 @@ impl Scheme {
                 treatments: [Treatment::Withhold; KINDS],
             }));
         }
-        Self(rules)
+        let trickle = Intake::Trickle(Duration::from_millis(400 << random.random_range(0..5)));
+        let intakes = [
+            Intake::Propose,
+            Intake::Ignore,
+            Intake::Reverse,
+            trickle,
+            trickle,
+        ];
+        Self {
+            rules,
+            intake: intakes[random.random_range(0..intakes.len())],
+            copies: random.random_ratio(1, 3),
+        }
     }
 
     /// With one more rule, for the whole run.
@@ -175,7 +209,7 @@ impl Scheme {
         for &kind in kinds {
             treatments[kind as usize] = treatment;
         }
-        self.0.push(Rule {
+        self.rules.push(Rule {
             phase: 0.0..2.0,
             targets,
             treatments,
@@ -184,7 +218,7 @@ impl Scheme {
     }
 
     fn treatment(&self, spent: f64, to: ReplicaId, kind: Kind) -> Treatment {
-        let rules = self.0.iter().rev();
+        let rules = self.rules.iter().rev();
         rules
             .filter(|rule| rule.phase.contains(&spent) && rule.targets.contains(to))
             .map(|rule| rule.treatments[kind as usize])
@@ -233,6 +267,22 @@ impl Scheme {
         }
         sent
     }
+
+    /// Likewise for a reply to a user.
+    pub fn apply_to_reply(
+        &self,
+        spent: f64,
+        to: ReplicaId,
+        reply: Reply,
+        random: &mut Random,
+    ) -> Option<(Duration, Reply)> {
+        match self.treatment(spent, to, Kind::of_reply(&reply)) {
+            Treatment::Send => Some((Duration::ZERO, reply)),
+            Treatment::Withhold => None,
+            Treatment::Delay(delay) => Some((delay, reply)),
+            Treatment::Falsify => Some((Duration::ZERO, falsify_reply(reply, random))),
+        }
+    }
 }
 
 impl Treatment {
@@ -243,74 +293,4 @@ impl Treatment {
             _ => Self::Falsify,
         }
     }
-}
-
-fn falsify_vote(vote: &mut Vote, random: &mut Random) {
-    match vote {
-        Vote::Coin { share, .. } => spoil(share, random),
-        _ => scramble(vote, random),
-    }
-}
-
-/// Another number: mostly a near one, which is harder to tell from the truth.
-fn shift(number: &mut u64, random: &mut Random) {
-    *number = match random.random_range(0..8) {
-        0 => huge(random),
-        1..4 => number.saturating_sub(1 << random.random_range(0..8)),
-        _ => number.saturating_add(1 << random.random_range(0..8)),
-    };
-}
-
-fn falsify(mut packet: Packet, random: &mut Random) -> Packet {
-    match &mut packet.message {
-        Message::Send { .. } | Message::Filler { .. } => {
-            packet.batch = Some(request(random, None, b"false", 1));
-        }
-        Message::Echo { share, .. } | Message::CheckpointShare { share, .. } => {
-            spoil(share, random);
-        }
-        Message::Final(proof) => proof.digest.0[0] ^= 1,
-        Message::Votes { progress, .. } => {
-            shift(&mut progress.round.0, random);
-            shift(&mut progress.slot.0, random);
-        }
-        Message::FillGap {
-            slot: Slot(number), ..
-        }
-        | Message::Fetch {
-            slot: Slot(number), ..
-        }
-        | Message::Missing {
-            slot: Slot(number), ..
-        }
-        | Message::AskHistory {
-            from: Round(number),
-        }
-        | Message::AskWindow { group: number } => shift(number, random),
-        Message::History(history) if random.random() => {
-            history.delivered.retain(|_| random.random());
-            shift(&mut history.until.0, random);
-        }
-        Message::History(history) => packet.message = Message::Pruned { from: history.from },
-        &mut Message::Pruned { from } => {
-            packet.message = Message::History(alea_wire::peer::History {
-                from,
-                until: from + random.random_range(1..100),
-                delivered: Vec::new(),
-            });
-        }
-        Message::AskCheckpoint(statement) if random.random() => statement.window_hash.0[0] ^= 1,
-        Message::AskCheckpoint(statement) => shift(&mut statement.ledger.round.0, random),
-        Message::Checkpoint(checkpoint) => shift(&mut checkpoint.statement.ledger.round.0, random),
-        Message::Window { groups, .. } => {
-            let entries = groups.iter_mut().flat_map(|g| g.entries.first_mut());
-            entries.for_each(|entry| entry.position ^= 1);
-        }
-        Message::Holding { batches } => batches.iter_mut().for_each(|held| held.1.0[0] ^= 1),
-        Message::Greeting => packet.message = Message::Nudge,
-        Message::Nudge => packet.message = Message::AskHolding,
-        Message::AskHolding => packet.message = Message::Greeting,
-        Message::Foreign { .. } | Message::Snapshot(_) => {}
-    }
-    packet
 }

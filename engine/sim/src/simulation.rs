@@ -1,4 +1,4 @@
-//! One run: a time of load and faults, then a calm in which every debt must be paid.
+//! One run of a cluster, from its start to its outcome.
 
 use crate::agenda::{Agenda, Happening, Task};
 use crate::archive::Archive;
@@ -9,30 +9,18 @@ use crate::foreign::Shared;
 use crate::keys::Keys;
 use crate::network::Links;
 use crate::node::Node;
+use crate::phases::{Backlog, Headway, REVIEW_INTERVAL};
 use crate::plan::Plan;
-use crate::storage::Storage;
+use crate::users::User;
 use crate::{
     Behaviour, Config, Coverage, Incident, Outcome, Promise, Random, Violation, coin_attack,
 };
 use alea_protocol::{Action, Time};
 use alea_wire::store::Fence;
-use alea_wire::{ReplicaId, ReplicaSet};
+use alea_wire::{ReplicaId, Version};
 use rand::{Rng, SeedableRng};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
-
-const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
-
-const MEASURING_MIN: Duration = Duration::from_secs(2);
-
-/// A run ends when nothing is owed and no correct replica has written for this long.
-const QUIET: Duration = Duration::from_secs(3);
-
-/// In the calm, this long without a delivery is a stall, unless the run can end.
-const STALL: Duration = Duration::from_secs(120);
-
-/// So is a calm that lasts this long, whatever is delivered in it.
-const CALM_MAX: Duration = Duration::from_secs(7200);
 
 /// Runs one seed. The same configuration and seed give the same outcome. Where panics unwind, one
 /// is reported as a violation.
@@ -67,6 +55,7 @@ pub struct Simulation {
     pub(crate) links: Links,
     pub(crate) keys: Keys,
     pub(crate) clients: Clients,
+    pub(crate) users: Vec<User>,
     pub(crate) checker: Checker,
     pub(crate) archive: Archive,
     pub(crate) shared: Shared,
@@ -81,12 +70,13 @@ pub struct Simulation {
     pub(crate) last_record: Time,
     /// A buffer that every poll reuses.
     pub(crate) actions: Vec<Action>,
-    load_end: Time,
-    /// The deliveries of all replicas, and when that last changed.
-    progress: (usize, Time),
+    pub(crate) load_end: Time,
+    /// Set while the load outlasts the faults.
+    pub(crate) backlog: Option<Backlog>,
+    pub(crate) headway: Headway,
     agreements: (u64, u64),
     trace: u64,
-    over: bool,
+    pub(crate) over: bool,
 }
 
 impl Simulation {
@@ -100,7 +90,7 @@ impl Simulation {
         let mut simulation = Self {
             config: config.clone(),
             keys: plan.keys(config, &mut random),
-            checker: Checker::new(plan.parameters),
+            checker: Checker::new(plan.parameters, plan.version),
             plan,
             random,
             now: Time::ZERO,
@@ -110,6 +100,7 @@ impl Simulation {
             disk_free: Time::ZERO,
             links: Links::new(config.network, config.replicas),
             clients: Clients::new(config.replicas),
+            users: Vec::new(),
             archive: Archive::default(),
             shared: Shared::default(),
             coverage: Coverage::default(),
@@ -120,13 +111,19 @@ impl Simulation {
             last_record: Time::ZERO,
             actions: Vec::new(),
             load_end: Time::ZERO,
-            progress: (0, Time::ZERO),
+            backlog: None,
+            headway: Headway::default(),
             agreements: (0, 0),
             trace: seed,
             over: false,
         };
         simulation.add_nodes();
         simulation.open_agenda();
+        for habits in simulation.plan.users.clone() {
+            simulation.add_user(habits);
+        }
+        let is_old = simulation.plan.version == Version::One;
+        (simulation.coverage).add("runs_of_version_1", is_old.into());
         if simulation.plan.attacks_coin {
             let attack = coin_attack(config, seed);
             simulation
@@ -169,7 +166,7 @@ impl Simulation {
             roles[id.index()].1 = Some(liar);
         }
         for (id, liar) in roles {
-            let storage = Storage::new(self.identity(id), Fence::None, self.random.random());
+            let storage = self.new_storage(id, Fence::None);
             self.nodes.push(Node::new(id, liar, storage));
         }
         (0..self.nodes.len()).for_each(|node| self.start(node));
@@ -201,7 +198,7 @@ impl Simulation {
                 return;
             };
             self.now = at;
-            self.work += 1;
+            self.work += u64::from(!matches!(happening, Happening::User(_)));
             self.trace(&happening);
             match happening {
                 Happening::Arrival(flight) => self.arrive(flight),
@@ -215,6 +212,7 @@ impl Simulation {
                 Happening::Incident(incident @ Incident::Restart(_)) => self.inject(incident),
                 Happening::Incident(_) => {}
                 Happening::Request => self.send_request(),
+                Happening::User(errand) => self.run_errand(*errand),
                 Happening::Chaos => self.cause_trouble(),
                 Happening::Mischief => self.make_mischief(),
                 Happening::Review => self.review(),
@@ -251,96 +249,6 @@ impl Simulation {
     pub(crate) fn correct(&self) -> impl Iterator<Item = ReplicaId> {
         let replicas = self.plan.parameters.committee.replicas();
         replicas.filter(|id| !self.plan.is_faulty(*id))
-    }
-
-    fn review(&mut self) {
-        self.agenda
-            .add(self.now + REVIEW_INTERVAL, Happening::Review);
-        let deliveries = || self.correct().map(|id| self.checker.delivered_by(id));
-        let (slowest, total) = (deliveries().min().unwrap_or(0), deliveries().sum());
-        self.archive.forget(slowest);
-        if total != self.progress.0 {
-            self.progress = (total, self.now);
-        }
-        if self.loaded {
-            let spent = (self.now.div_duration_f64(self.plan.duration))
-                .max(self.work as f64 / self.plan.work_max as f64);
-            self.spent = spent.min(1.0);
-            self.cause_long_outages(spent);
-            // Less than this would measure nothing but the start.
-            let too_short =
-                self.plan.roughness.is_none() && self.now < self.plan.duration.min(MEASURING_MIN);
-            if spent >= 1.0 && !too_short {
-                self.calm_down();
-            }
-            return;
-        }
-        let stalled = self.now > self.progress.1.max(self.load_end) + STALL
-            || self.now > self.load_end + CALM_MAX;
-        if stalled || self.now >= self.last_record + QUIET {
-            let restless = self.now < self.last_record + QUIET;
-            match self
-                .debt()
-                .or(restless.then(|| "the logs never stop growing".into()))
-            {
-                None => self.over = true,
-                Some(debt) if stalled => self.checker.violate(Promise::Progress, debt),
-                Some(_) => {}
-            }
-        }
-    }
-
-    /// Ends the load and all faults but the Byzantine ones.
-    fn calm_down(&mut self) {
-        (self.loaded, self.load_end) = (false, self.now);
-        self.clients.stop();
-        self.links.side = ReplicaSet::default();
-        for node in 0..self.nodes.len() {
-            let disk = &self.nodes[node].storage.disk;
-            disk.fail_after(None);
-            disk.set_capacity(None);
-            self.start(node);
-        }
-        self.refresh_links();
-        self.release_held_packets();
-    }
-
-    /// Something that the cluster still has to do.
-    fn debt(&mut self) -> Option<String> {
-        let (blocks, ledger) = (self.checker.blocks.len(), self.checker.ledger());
-        for id in self.correct() {
-            let delivered = self.checker.delivered_by(id);
-            if delivered < blocks {
-                return Some(format!(
-                    "replica {id} stays at block {delivered} of {blocks}"
-                ));
-            }
-        }
-        if let Some((request, by)) = self.first_debt() {
-            return Some(format!(
-                "{request:?}, which replica {by} accepted, is never ordered"
-            ));
-        }
-        self.correct().find_map(|id| {
-            let report = self.nodes[id.index()].machine.as_ref()?.report();
-            let signed = report
-                .checkpoint
-                .map(|c| c.statement.ledger)
-                .unwrap_or_default();
-            if self.checker.is_observing(id) {
-                Some(format!(
-                    "replica {id} never votes again after losing its disk"
-                ))
-            } else if report.rejoining && self.plan.only_disk_is_lost() {
-                Some(format!("replica {id} never finishes rejoining"))
-            } else if self.config.protocol.recovers && signed != ledger {
-                Some(format!(
-                    "replica {id} never gets a checkpoint of the log's end"
-                ))
-            } else {
-                None
-            }
-        })
     }
 
     /// Adds what a correct node's machine has counted to the run's totals.

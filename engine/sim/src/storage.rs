@@ -8,6 +8,7 @@ use alea_protocol::{Event, Time};
 use alea_wire::limits::SLOT_WINDOW;
 use alea_wire::peer::Proof;
 use alea_wire::store::{Fence, Query, Record, Recovered};
+use alea_wire::stretch::Stretch;
 use alea_wire::{Batch, ReplicaId};
 use rand::Rng;
 use std::time::Duration;
@@ -17,7 +18,7 @@ const SYNC_TIME: Duration = Duration::from_micros(160);
 
 pub(crate) struct Storage {
     pub disk: MemoryDisk,
-    log: Option<Log<MemoryDisk>>,
+    pub log: Option<Log<MemoryDisk>>,
     /// Records that are not durable yet. After a crash, those that may have become so.
     pub pending: Vec<Record>,
     /// How many of them are being written.
@@ -25,14 +26,18 @@ pub(crate) struct Storage {
     /// When the work that makes the pending records ends.
     pub not_before: Time,
     durable: u64,
-    damaged: bool,
+    pub damaged: bool,
 }
 
-impl Storage {
-    pub fn new(identity: Identity, fence: Fence, seed: u64) -> Self {
-        let disk = MemoryDisk::new(seed);
-        block_on(Log::create(disk.clone(), identity, fence)).expect("a new disk works");
-        Self {
+impl Simulation {
+    pub(crate) fn new_storage(&mut self, replica: ReplicaId, fence: Fence) -> Storage {
+        let (disk, identity) = (
+            MemoryDisk::new(self.random.random()),
+            self.identity(replica),
+        );
+        let created = Log::create_as(self.plan.version, disk.clone(), identity, fence);
+        block_on(created).expect("a new disk works");
+        Storage {
             disk,
             log: None,
             pending: Vec::new(),
@@ -42,10 +47,8 @@ impl Storage {
             damaged: false,
         }
     }
-}
 
-impl Simulation {
-    pub(crate) fn identity(&self, replica: ReplicaId) -> Identity {
+    fn identity(&self, replica: ReplicaId) -> Identity {
         let parameters = self.plan.parameters;
         Identity {
             parameters,
@@ -84,11 +87,20 @@ impl Simulation {
             spent: state.spent.clone(),
             shared: self.shared.clone(),
         };
-        let mut machine = (self.config.protocol.build)(settings, recovered, host);
-        machine.hold((state.storage.log.as_ref()).is_some_and(Log::awaits_checkpoint));
-        state.machine = Some(machine);
+        state.desk.durable = recovered.statement.ledger;
+        state.machine = Some((self.config.protocol.build)(settings, recovered, host));
         state.started = self.now;
+        self.tell_of_log(node);
         self.poll_soon(node);
+    }
+
+    /// Tells a machine whether its log is full, and what it lacks.
+    fn tell_of_log(&mut self, node: usize) {
+        let state = &mut self.nodes[node];
+        if let (Some(log), Some(machine)) = (&state.storage.log, &mut state.machine) {
+            machine.hold(log.awaits_checkpoint());
+            machine.lack(log.gap().map(|gap| gap.end));
+        }
     }
 
     fn recover(&mut self, node: usize) -> Result<Recovered, Error> {
@@ -146,6 +158,7 @@ impl Simulation {
         state.life += 1;
         (state.poll_is_due, state.wake) = (false, None);
         self.resend_requests_of(node, false);
+        self.clear_desk(node);
         self.refresh_links();
     }
 
@@ -197,7 +210,6 @@ impl Simulation {
             if let Err(error) = block_on(log.commit(&storage.pending[..count])) {
                 return self.on_log_error(node, error);
             }
-            machine.hold(log.awaits_checkpoint());
             self.coverage
                 .add("full_logs", log.awaits_checkpoint().into());
         }
@@ -206,6 +218,7 @@ impl Simulation {
         storage.durable += count as u64;
         let durable = storage.durable;
         let id = self.nodes[node].id;
+        self.tell_of_log(node);
         if self.nodes[node].liar.is_none() {
             self.records += count as u64;
             self.last_record = self.now;
@@ -220,6 +233,7 @@ impl Simulation {
                     } if *queue == id => {
                         self.clients.on_stored(id, batch);
                     }
+                    Record::Ordered(_) => self.check_disk_bound(node),
                     Record::Fence(Fence::None) => self.coverage.add("rejoins", 1),
                     _ => {}
                 }
@@ -229,7 +243,7 @@ impl Simulation {
     }
 
     /// A disk that fails stops its replica. Any other error of the log is a bug.
-    fn on_log_error(&mut self, node: usize, error: Error) {
+    pub(crate) fn on_log_error(&mut self, node: usize, error: Error) {
         let id = self.nodes[node].id;
         if !matches!(error, Error::Io { .. }) {
             let detail = format!("the log of replica {id} failed: {error}");
@@ -264,6 +278,19 @@ impl Simulation {
             Ok(repaired) => self.coverage.add("repairs", repaired.into()),
             Err(error) => self.on_log_error(node, error),
         }
+    }
+
+    pub(crate) fn fill(&mut self, node: usize, stretch: Stretch) {
+        let Some(log) = &mut self.nodes[node].storage.log else {
+            return;
+        };
+        match block_on(log.fill(stretch)) {
+            Ok(true) => self.coverage.add("stretches", 1),
+            Ok(false) => self.coverage.add("refused_stretches", 1),
+            Err(error) => return self.on_log_error(node, error),
+        }
+        self.tell_of_log(node);
+        self.poll_soon(node);
     }
 
     /// Damages a recently ordered batch on a node's disk, and lets the scrubber find it.

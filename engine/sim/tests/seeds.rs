@@ -39,7 +39,9 @@ fn three_hundred_seeds_break_no_promise_and_reach_every_rare_path() {
     }
     let paths = "bad_proof bad_share coins_learnt_early crashes disk_failures duplicates \
         equivocation expiries fetched_batches fill_gaps histories invalid_batches jumps lost_disks \
-        malformed pruned_logs real_coins rejoins repairs torn_tails";
+        malformed pruned_logs real_coins rejoins repairs torn_tails backlogs_paid_under_load \
+        client_searches confirmations dropped_sources early_requests faulty_replicas_left \
+        rejections runs_of_version_1 stretches vouched_blocks";
     for path in paths.split_whitespace() {
         assert!(summary.coverage.count(path) > 0, "no seed reached {path}");
     }
@@ -84,7 +86,7 @@ fn real_signatures_hold_against_bad_shares_and_proofs() {
 
 #[test]
 fn every_planted_bug_is_caught() {
-    for bug in PLANTED_BUGS {
+    for bug in PlantedBug::all() {
         assert!(bug.hunt(0).is_some(), "{} was not caught", bug.name);
     }
 }

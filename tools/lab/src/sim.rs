@@ -8,9 +8,7 @@ use alea_baselines::Kind;
 use alea_command::failure::{Failure, Outcome};
 use alea_command::terminal::{counted, grouped, note, say};
 use alea_command::values;
-use alea_sim::{
-    Config, CpuCosts, Faults, Network, PLANTED_BUGS, PlantedBug, Protocol, Summary, Workload,
-};
+use alea_sim::{Config, CpuCosts, Faults, Network, PlantedBug, Protocol, Summary, Workload};
 use alea_wire::Preset;
 use alea_wire::limits::BATCH_BYTES_HIGHEST;
 use serde_json::json;
@@ -68,7 +66,7 @@ pub struct Arguments {
     /// none, crash, byzantine, scheduler or all
     #[arg(long, value_name = "KIND", default_value = "none", value_parser = values::word::<Faults>)]
     faults: Faults,
-    /// The most transactions in a batch [default: 1000; with byzantine and all, by seed]
+    /// The most transactions in a batch [default: the server's; with byzantine and all, by seed]
     #[arg(long, value_name = "B", value_parser = values::batch_size)]
     batch_size: Option<usize>,
     /// Offer this steady load [default: saturate; with byzantine and all, by seed]
@@ -115,12 +113,10 @@ fn protocol(text: &str) -> Result<Protocol, String> {
 }
 
 fn planted_bug(text: &str) -> Result<PlantedBug, String> {
-    let found = PLANTED_BUGS
-        .into_iter()
-        .find(|bug| bug.name.eq_ignore_ascii_case(text.trim()));
+    let found = PlantedBug::all().find(|bug| bug.name.eq_ignore_ascii_case(text.trim()));
     found.ok_or(format!(
         "use one of {}",
-        PLANTED_BUGS.map(|bug| bug.name).join(", ")
+        Vec::from_iter(PlantedBug::all().map(|bug| bug.name)).join(", ")
     ))
 }
 
@@ -327,7 +323,7 @@ fn report_before_aborting(arguments: Arguments, tally: Arc<Mutex<Tally>>) {
 
 fn hunt_planted_bugs(arguments: &Arguments) -> Outcome {
     let (mut results, mut missed) = (Vec::new(), Vec::new());
-    for bug in PLANTED_BUGS {
+    for bug in PlantedBug::all() {
         let planted = Arguments {
             plant: Some(bug),
             faults: bug.faults,

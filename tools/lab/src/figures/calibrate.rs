@@ -51,11 +51,11 @@ fn predict(replicas: usize) -> Outcome<f64> {
     Ok(measure_all("predicting", &[config])?[0].tx_per_s * SCALE as f64)
 }
 
-/// Three batches are in flight, as in the simulator, and the next is ready. The warm-up outlasts
+/// The pipeline is full, as in the simulator, and the next batches are ready. The warm-up outlasts
 /// the first touch of all that memory.
 fn bench(replicas: usize) -> Outcome<f64> {
     let output = Command::new(this_program()?)
-        .args(["bench", "--json", "--pipeline=3", "--in-flight=24MiB"])
+        .args(["bench", "--json", "--in-flight=24MiB"])
         .args(["--warmup=4", "--duration=8"])
         .args([
             format!("--replicas={replicas}"),

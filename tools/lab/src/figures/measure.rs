@@ -34,6 +34,8 @@ pub struct Measured {
 /// turns of `fast`. An epoch or a turn costs N^3 to simulate.
 fn batches(config: &Config) -> (usize, usize) {
     let size = config.replicas;
+    // This many batches of each replica are in flight at once, and are often delivered together.
+    let depth = alea_config::PIPELINE_DEFAULT;
     let is_hostile = config.faults == Faults::Scheduler;
     let is_steady = matches!(config.workload, Some(Workload::Steady(_)));
     match (config.protocol.foreign, config.preset) {
@@ -43,10 +45,9 @@ fn batches(config: &Config) -> (usize, usize) {
         (None, Preset::Paper) if is_hostile => (1, (256 / size).min(32)),
         (None, Preset::Paper) if is_steady => (size, 2 * size),
         (None, Preset::Paper) => (4, (2048 / size).min(120)),
-        // Three batches of each replica are in flight at once, and are often delivered together.
-        (None, Preset::Fast) if is_hostile => (3, 3 * (256 / size).min(10)),
-        (None, Preset::Fast) if size > 64 => (0, 3 * size),
-        (None, Preset::Fast) => (3 * size, 192usize.next_multiple_of(3 * size)),
+        (None, Preset::Fast) if is_hostile => (depth, depth * (384 / size).min(15)),
+        (None, Preset::Fast) if size > 64 => (0, depth * size),
+        (None, Preset::Fast) => (depth * size, 192usize.next_multiple_of(depth * size)),
     }
 }
 

@@ -1,0 +1,183 @@
+//! Vouched readers. Each asks for one claim or block at a time, and replicas answer from their logs.
+
+use super::{Errand, REDIAL};
+use crate::Simulation;
+use crate::agenda::Task;
+use alea_client::machine::{Claim, Need, Search, Voucher, block_in};
+use alea_client::{Block, Error};
+use alea_log::{Read, block_on};
+use alea_protocol::{Event, Time};
+use alea_wire::client::Reply;
+use alea_wire::{Batch, ReplicaId};
+use rand::Rng;
+use std::time::Duration;
+
+pub(super) struct Reader {
+    voucher: Voucher,
+    search: Option<Search>,
+    /// Per replica, the position that its next claim is about, and the question for it if one is out.
+    witnesses: Vec<(u64, Option<u64>)>,
+    /// The question that is out to the source.
+    fetching: Option<u64>,
+    /// The furthest that a correct replica has told it to skip.
+    pub(super) may_skip_to: u64,
+}
+
+impl Reader {
+    pub(super) fn position(&self) -> u64 {
+        self.voucher.position()
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Question {
+    serial: u64,
+    user: usize,
+    reader: usize,
+    replica: ReplicaId,
+    from: u64,
+    payload: bool,
+}
+
+impl Simulation {
+    pub(super) fn new_reader(&mut self, from: u64, search: Option<Search>) -> Reader {
+        let committee = self.plan.parameters.committee;
+        Reader {
+            voucher: Voucher::new(committee, from, self.random.random()),
+            search,
+            witnesses: vec![(from, None); committee.size()],
+            fetching: None,
+            may_skip_to: 0,
+        }
+    }
+
+    /// Lets a reader do all that it can. Returns when to poll it again.
+    pub(super) fn poll_reader(&mut self, user: usize, index: usize) -> Option<Time> {
+        let reader = self.users[user].readers[index].as_mut()?;
+        let (need, position) = (reader.voucher.poll(self.now), reader.position());
+        let mut questions = Vec::new();
+        let mut ask = |replica, from, payload| {
+            let serial = self.random.random();
+            questions.push(Question {
+                serial,
+                user,
+                reader: index,
+                replica,
+                from,
+                payload,
+            });
+            Some(serial)
+        };
+        let replicas = self.plan.parameters.committee.replicas();
+        for (replica, (from, asked)) in replicas.zip(&mut reader.witnesses) {
+            if asked.is_none() && reader.voucher.wants_claim(replica) {
+                *from = position.max(*from);
+                *asked = ask(replica, *from, false);
+            }
+        }
+        if let (Need::Block(source, _), None) = (need, reader.fetching) {
+            reader.fetching = ask(source, position, true);
+        }
+        for question in questions {
+            let delay = self.trip();
+            self.later_errand(delay, Errand::Read(question));
+        }
+        match need {
+            Need::Claims(until) => return until,
+            Need::Block(_, until) if self.now < until => return Some(until),
+            Need::Block(..) => self.take_block(user, index, None),
+            Need::Pruned(oldest) => {
+                self.audit_skip(user, index, oldest);
+                self.end_reading(user, index, oldest);
+            }
+        }
+        Some(self.now)
+    }
+
+    /// Hands a search back. A follower goes on from `oldest`.
+    fn end_reading(&mut self, user: usize, index: usize, oldest: u64) {
+        let reader = self.users[user].readers[index].take();
+        match reader.and_then(|reader| reader.search) {
+            Some(search) => self.users[user].submitter.on_search(search),
+            None => self.users[user].readers[index] = Some(self.new_reader(oldest, None)),
+        }
+    }
+
+    fn take_block(&mut self, user: usize, index: usize, answer: Option<Result<Block, Error>>) {
+        let Some(reader) = &mut self.users[user].readers[index] else {
+            return;
+        };
+        let position = reader.position();
+        reader.fetching = None;
+        let Some(block) = reader.voucher.on_block(answer) else {
+            return self.coverage.add("dropped_sources", 1);
+        };
+        let is_over = (reader.search.as_mut()).is_some_and(|search| search.read(&block));
+        self.audit_block(user, position, &block);
+        if is_over {
+            self.end_reading(user, index, position);
+        }
+    }
+
+    fn reader_of(&mut self, question: Question) -> Option<&mut Reader> {
+        let reader = self.users[question.user].readers[question.reader].as_mut()?;
+        let asked = [
+            reader.fetching,
+            reader.witnesses[question.replica.index()].1,
+        ];
+        asked.contains(&Some(question.serial)).then_some(reader)
+    }
+
+    pub(super) fn serve_read(&mut self, question: Question) {
+        let (id, node) = (question.replica, question.replica.index());
+        if self.reader_of(question).is_none() || self.plan.absent.contains(id) {
+            return;
+        }
+        let log = self.nodes[node].storage.log.as_mut();
+        let read = log.map(|log| block_on(log.read(question.from, question.payload)));
+        let (reply, batch) = match read {
+            Some(Ok(Read::End)) => return self.nodes[node].desk.readers.push(question),
+            Some(Ok(Read::Block(header, batch))) => (Some(Reply::Block(header)), batch),
+            Some(Ok(Read::Pruned { oldest })) => (Some(Reply::Pruned { oldest }), None),
+            Some(Ok(Read::Damaged(proof))) => {
+                self.perform(node, Task::Handle(Event::Damaged(proof)));
+                (None, None)
+            }
+            Some(Err(error)) => {
+                self.on_log_error(node, error);
+                (None, None)
+            }
+            None => (None, None),
+        };
+        // Silence ends as a broken connection does, and the reader asks again.
+        let (delay, answer) = match reply.and_then(|it| self.as_told(id, question.user, it)) {
+            Some((delay, reply)) => (delay, Some((reply, batch))),
+            None => (REDIAL + self.up_to(Duration::from_secs(3)), None),
+        };
+        let delay = delay + self.trip();
+        self.later_errand(delay, Errand::Answer(question, answer));
+    }
+
+    pub(super) fn hear_read(&mut self, question: Question, answer: Option<(Reply, Option<Batch>)>) {
+        let Question { replica, from, .. } = question;
+        let is_correct = !self.plan.is_faulty(replica);
+        let Some(reader) = self.reader_of(question) else {
+            return;
+        };
+        if let Some((Reply::Pruned { oldest }, _)) = answer.as_ref().filter(|_| is_correct) {
+            reader.may_skip_to = reader.may_skip_to.max(*oldest);
+        }
+        if question.payload {
+            let block = answer.map_or(Err(Error::Stopped), |(reply, batch)| {
+                block_in(reply, || Ok(batch.unwrap_or(Batch::new([]))), replica, from)
+            });
+            self.take_block(question.user, question.reader, Some(block));
+        } else if let Some(claim) = answer.and_then(|(reply, _)| Claim::in_reply(&reply, from)) {
+            reader.witnesses[replica.index()] = (claim.end, None);
+            reader.voucher.on_claim(replica, claim);
+        } else {
+            return self.later_errand(REDIAL, Errand::Read(question));
+        }
+        self.poll_user(question.user);
+    }
+}
