@@ -18,7 +18,11 @@ const QUIET: Duration = Duration::from_secs(3);
 /// Once messages flow, this long without a step toward paying the debts is a stall.
 const STALL: Duration = Duration::from_secs(120);
 
-/// So is a calm that lasts this long, whatever is delivered in it.
+/// While the load goes on, the log must also have moved by this many round windows, or stand still.
+/// A rough cluster's rounds are slow, and a rejoining replica's own requests wait for four windows.
+const BACKLOG_WINDOWS: u64 = 6;
+
+/// It is also a stall if a calm lasts this long, whatever is delivered in it.
 const CALM_MAX: Duration = Duration::from_secs(7200);
 
 /// How much there was when the faults ended. New load must not keep it from being dealt with.
@@ -93,9 +97,8 @@ impl Simulation {
         if count != self.headway.count {
             self.headway = Headway { count, time, round };
         }
-        // Under load a request waits for some turns, and in a large and rough cluster those are slow.
-        let has_had_turns =
-            round > self.headway.round + self.plan.parameters.committee.round_window();
+        let rounds = BACKLOG_WINDOWS * self.plan.parameters.committee.round_window();
+        let has_had_turns = round > self.headway.round + rounds;
         let is_moving = self.backlog.is_some() && time < self.last_record + QUIET;
         let is_overdue = time > self.headway.time + STALL && (has_had_turns || !is_moving);
         is_overdue || time > self.load_end + CALM_MAX

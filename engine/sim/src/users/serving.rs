@@ -136,7 +136,11 @@ impl Simulation {
                 }
             }
             self.send_receipts(node, receipts);
+            let awaited = self.nodes[node].desk.watches.len();
             self.watch(node, watches);
+            if self.nodes[node].desk.watches.len() == awaited {
+                continue;
+            }
             let state = &mut self.nodes[node];
             match state
                 .liar

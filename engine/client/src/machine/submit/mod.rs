@@ -369,7 +369,8 @@ impl Submitter {
             false => committee.mostly_correct(),
         };
         if self.anchors.fresh(now) >= needed {
-            if self.asked.take().is_some() {
+            // The wait for an anchor excuses only a replica that could have been sent something.
+            if self.asked.take().is_some() && self.links[self.route.current.index()].is_some() {
                 self.route.start_waiting(now);
             }
             return true;
