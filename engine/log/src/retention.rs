@@ -9,7 +9,7 @@
 //! in between leaves a snapshot that lists missing segments, and those count as pruned.
 
 use crate::file::Name;
-use crate::state::Snapshot;
+use crate::state::{Snapshot, Span};
 use crate::{Disk, Error, Log, window};
 use alea_wire::{LedgerState, Round};
 
@@ -70,11 +70,16 @@ impl<D: Disk> Log<D> {
     /// The size of its segments, and of the blocks that it has filled gaps with.
     pub fn kept_bytes(&self) -> u64 {
         let sealed = self.fold.state.sealed.iter();
-        let present = sealed.filter(|span| !self.caches.lost.contains(&span.segment));
-        present.fold(
-            self.tail.handle.size + self.stretches.bytes_from(0),
-            |sum, span| sum.saturating_add(span.file_bytes),
-        )
+        let start = self.tail.handle.size + self.stretches.bytes_from(0);
+        sealed.fold(start, |sum, span| sum.saturating_add(self.bytes_of(span)))
+    }
+
+    /// What a sealed segment takes on the disk.
+    pub(crate) fn bytes_of(&self, span: &Span) -> u64 {
+        match self.caches.lost.contains(&span.segment) {
+            true => 0,
+            false => span.file_bytes,
+        }
     }
 
     /// How many of the segments that it should have are gone from the directory.
@@ -98,14 +103,15 @@ impl<D: Disk> Log<D> {
             let sealed = kept - self.tail.handle.size;
             let allowed = sealed.saturating_sub(shortfall) + self.options.segment_bytes;
             retention = retention.min(allowed);
-            self.stretches.halted = true;
+            self.stretches.floor = self.fold.span.end.position;
             let enough = (kept / SHORT_SEGMENTS).max(SHORT_SEGMENT_BYTES_MIN);
             ends_early = self.tail.next.offset - self.tail.base >= enough;
         }
-        self.prune_stretches(retention).await?;
         let (pruned, wanted) = self.prunable(&self.fold.state, retention, shortfall > 0);
         self.cover.want(wanted);
-        self.fold.state.sealed.drain(..pruned);
+        let last_pruned = self.fold.state.sealed.drain(..pruned).next_back();
+        self.prune_stretches(retention, last_pruned.as_ref())
+            .await?;
         if pruned > 0 {
             self.remove_unused(Spare::Remove).await?;
         }
@@ -125,7 +131,7 @@ impl<D: Disk> Log<D> {
     ) -> (usize, Round) {
         let mut bytes = self.options.segment_bytes;
         let fitting = state.sealed.iter().rev().take_while(|span| {
-            bytes = bytes.saturating_add(span.file_bytes);
+            bytes = bytes.saturating_add(self.bytes_of(span));
             bytes.saturating_add(self.stretches.bytes_from(span.end.position)) <= retention_bytes
         });
         // Undelivered batches may lie in the last sealed segment.

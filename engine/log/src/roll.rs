@@ -45,7 +45,8 @@ impl<D: Disk> Log<D> {
         }
         let (pruned, wanted) = self.prunable(&state, self.options.retention_bytes, false);
         self.cover.want(wanted);
-        state.sealed.drain(..pruned);
+        let last_pruned = state.sealed.drain(..pruned).next_back();
+        (self.prune_stretches(self.options.retention_bytes, last_pruned.as_ref())).await?;
         state.forget_old_votes(&parameters);
 
         let exhausted = Error::Refused("a segment after the last number");
@@ -64,7 +65,6 @@ impl<D: Disk> Log<D> {
         self.tail = tail;
         let blocks = std::mem::replace(&mut self.fold, fold).blocks;
         self.remove_unused(Spare::Keep).await?;
-        self.prune_stretches(self.options.retention_bytes).await?;
         if span.salt != UNSALTED {
             self.write_index(&span, &blocks).await?;
             self.caches.keep_index(span.segment, blocks);

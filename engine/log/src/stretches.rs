@@ -9,6 +9,7 @@
 use crate::file::{Directory, Name, paged};
 use crate::frame::{Kind, Label, Reader};
 use crate::lookup::absent_if_unreadable;
+use crate::state::Span;
 use crate::{Disk, Error, Log, Read};
 use alea_wire::client::BlockHeader;
 use alea_wire::stretch::{BLOCKS_MAX, Outline, Stretch};
@@ -22,8 +23,9 @@ pub(crate) struct Stretches {
     files: Vec<Filed>,
     /// The one that was last read.
     cached: Option<Checked>,
-    /// Set once the disk was short. What pruning freed then must not be fetched again.
-    pub halted: bool,
+    /// Where the log ended when the disk was last short. What pruning freed then must not be fetched
+    /// again, so no gap before this is filled.
+    pub floor: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -104,7 +106,9 @@ impl<D: Disk> Log<D> {
             if let Name::Stretch(start, end) = name {
                 let bytes = self.directory.open(name).await?.size;
                 let after = self.stretches.files.last().map_or(0, |last| last.end);
-                if after <= start && start < end && end <= self.fold.span.end.position {
+                let is_apart = (self.segment_ranges())
+                    .all(|it| it.end <= start || it.start >= end || it.is_empty());
+                if is_apart && after <= start && start < end && end <= self.fold.span.end.position {
                     self.stretches.files.push(Filed { start, end, bytes });
                 }
             }
@@ -121,7 +125,7 @@ impl<D: Disk> Log<D> {
         let gaps = kept.windows(2).map(|pair| pair[0].end..pair[1].start);
         let gap = gaps.rev().find(|gap| !gap.is_empty())?;
         let has_room = self.keeps_before(gap.end, self.options.retention_bytes);
-        (has_room && !self.stretches.halted).then_some(gap)
+        (has_room && gap.end > self.stretches.floor).then_some(gap)
     }
 
     /// Whether all from `position` on leaves room for more.
@@ -129,7 +133,7 @@ impl<D: Disk> Log<D> {
         let sealed = self.fold.state.sealed.iter().rev();
         let later = sealed.take_while(|span| span.end.position > position);
         let bytes = later.fold(self.options.segment_bytes, |sum, span| {
-            sum.saturating_add(span.file_bytes)
+            sum.saturating_add(self.bytes_of(span))
         });
         bytes.saturating_add(self.stretches.bytes_from(position)) < retention_bytes
     }
@@ -258,9 +262,17 @@ impl<D: Disk> Log<D> {
         Ok(checked)
     }
 
-    /// Removes the stretches that `retention_bytes` has no room for.
-    pub(crate) async fn prune_stretches(&mut self, retention_bytes: u64) -> Result<(), Error> {
-        let is_spent = |filed: &Filed| !self.keeps_before(filed.end, retention_bytes);
+    /// Removes the stretches that `retention_bytes` has no room for, and those that lie before the
+    /// last of the segments that are about to be `pruned`. One that outlived a newer segment would
+    /// make a gap of it.
+    pub(crate) async fn prune_stretches(
+        &mut self,
+        retention_bytes: u64,
+        pruned: Option<&Span>,
+    ) -> Result<(), Error> {
+        let dropped_until = pruned.map_or(0, |span| span.end.position);
+        let is_spent =
+            |it: &Filed| it.end <= dropped_until || !self.keeps_before(it.end, retention_bytes);
         let spent = self.stretches.files.partition_point(is_spent);
         if self.stretches.files.drain(..spent).count() > 0 {
             self.remove_unlisted_stretches().await?;

@@ -174,14 +174,17 @@ impl<D: Disk, C: FnMut(&Subject, &Signature) -> bool> Checker<'_, D, C> {
             .map(drop)
     }
 
-    /// Checks a stretch, and that it leads to the hash of what follows it, if that is kept.
+    /// Checks that a stretch leads to the hash of what follows it. If that is not kept, nothing ties
+    /// the stretch to a signature, and it does not count as checked.
     async fn stretch(&mut self, start: u64, end: u64) {
         let headers = match stretches::load(self.directory, start..end).await {
             Ok(checked) => checked.headers,
             Err(problem) => return self.note(problem),
         };
-        let reached = headers.last().map(|last| last.ledger.log_hash);
-        if (self.hashes.get(&end)).is_some_and(|known| Some(*known) != reached) {
+        let Some(&known) = self.hashes.get(&end) else {
+            return;
+        };
+        if headers.last().map(|last| last.ledger.log_hash) != Some(known) {
             let what = "the blocks do not lead to those after them";
             return self.note(Name::Stretch(start, end).damaged(0, what));
         }

@@ -285,6 +285,19 @@ fn a_replica_that_lost_everything_restores_a_snapshot_and_signs_again() {
 }
 
 #[test]
+fn an_application_that_gets_no_snapshot_goes_on_once_its_log_is_filled() {
+    let cluster = Cluster::new(4, |deal| deal.segment_bytes = Some(128 << 10));
+    let start = |id| Builder::new(cluster.config(id)).start().unwrap();
+    let mut replicas = Vec::from_iter((0..4).map(start));
+    (0..40).for_each(|_| _ = submit(&replicas[3].handle(), &[1; 30_000]));
+    replicas.pop();
+    std::fs::remove_file(cluster.config(3).data.join("000000000003.segment")).unwrap();
+    let application = Hasher::default();
+    let _replica = cluster.start(3, &application);
+    all_reach(&[application], 40);
+}
+
+#[test]
 fn a_damaged_batch_is_repaired_for_an_application_that_is_far_behind() {
     let cluster = Cluster::new(4, |_| {});
     let (mut applications, mut replicas) = cluster.start_all();

@@ -47,7 +47,7 @@ pub trait Machine {
     #[doc(hidden)]
     fn lack(&mut self, _gap_end: Option<u64>) {}
 
-    /// What a peer has sent for that gap, for the log to check and keep. It may be dropped.
+    /// What a peer has sent for that gap, for the log to check and keep.
     #[doc(hidden)]
     fn take_stretch(&mut self) -> Option<Stretch> {
         None

@@ -358,7 +358,9 @@ impl Machine for Replica {
     }
 
     fn take_stretch(&mut self) -> Option<Stretch> {
-        self.backfill.take_found()
+        let found = self.backfill.take_found();
+        self.at_rest &= found.is_none();
+        found
     }
 
     fn report(&self) -> Report {

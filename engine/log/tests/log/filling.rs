@@ -126,18 +126,21 @@ fn a_stretch_that_is_false_in_any_way_is_refused() {
 
 #[test]
 fn filling_stops_at_retention_and_new_blocks_push_the_stretches_out() {
-    let (mut peer, mut model) = peer();
-    let (disk, mut log) = jumper(&model, options(64, 256));
-    fill(&mut log, &mut peer).unwrap();
-    assert!(log.oldest() > 0 && !stretches(&disk).is_empty());
-    assert_serves(&mut log, &model);
-    // Its undelivered batches were never given to this log.
-    model.sum.slots.clear();
-    for _ in 0..100 {
-        block_on(log.commit(&model.next_commit())).unwrap();
-        assert_eq!(log.gap(), None);
+    for retention in [258, 4002] {
+        let (mut peer, mut model) = peer();
+        let (disk, mut log) = jumper(&model, options(64, retention));
+        fill(&mut log, &mut peer).unwrap();
+        assert_eq!(log.oldest() > 0, retention < 1000);
+        assert_serves(&mut log, &model);
+        // Its undelivered batches were never given to this log.
+        model.sum.slots.clear();
+        for _ in 0..600 {
+            block_on(log.commit(&model.next_commit())).unwrap();
+            // What retention takes is not fetched again.
+            assert_eq!(log.gap(), None);
+        }
+        assert_eq!(stretches(&disk), [""; 0]);
     }
-    assert_eq!(stretches(&disk), [""; 0]);
 }
 
 #[test]
@@ -163,7 +166,7 @@ fn a_damaged_stretch_is_reported_by_verify_dropped_by_the_scrub_and_fetched_agai
 }
 
 #[test]
-fn a_removed_segment_is_filled_in_and_nothing_is_once_the_disk_was_short() {
+fn a_removed_segment_is_filled_in_but_after_a_short_disk_only_later_gaps_are() {
     let ((mut peer, model), roomy) = (peer(), options(256, ROOMY));
     for is_short in [false, true] {
         let (disk, mut twin) = (created(1), Model::new(1));
@@ -176,11 +179,30 @@ fn a_removed_segment_is_filled_in_and_nothing_is_once_the_disk_was_short() {
         if is_short {
             block_on(log.make_room(1)).unwrap();
             assert_eq!(log.gap(), None);
+            (0..9).for_each(|_| twin.order(&mut Vec::new()));
+            let (checkpoint, window) = (twin.checkpoint(), twin.sum.window.clone());
+            block_on(log.commit(&[Record::Jump { checkpoint, window }])).unwrap();
+            assert!(log.gap().is_some());
         } else {
             fill(&mut log, &mut peer).unwrap();
             assert_serves(&mut log, &model);
         }
     }
+}
+
+#[test]
+fn a_stretch_file_is_neither_served_in_place_of_a_segment_nor_counted_by_verify() {
+    let ((mut peer, model), roomy) = (peer(), options(256, ROOMY));
+    let (foreign, mut log) = jumper(&model, roomy);
+    fill(&mut log, &mut peer).unwrap();
+    let (disk, _, other) = filled(7, 900, roomy);
+    let (name, before) = (
+        stretches(&foreign).swap_remove(0),
+        report(&disk).transactions,
+    );
+    disk.set_contents(&name, &foreign.contents(&name));
+    other.assert_served_by(&mut open(&disk, roomy).unwrap().0);
+    assert_eq!(report(&disk).transactions, before);
 }
 
 #[test]

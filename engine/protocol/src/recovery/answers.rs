@@ -7,31 +7,36 @@ use alea_wire::limits::WINDOW_GROUPS_PER_MESSAGE;
 use alea_wire::peer::{Message, Packet};
 use alea_wire::store::Query;
 use alea_wire::{Committee, Digest, ReplicaId, Round, Slot, stretch};
-use std::collections::BTreeMap;
+use std::collections::VecDeque;
 use std::time::Duration;
 
 /// How many of one peer's questions wait for the log. More are dropped; the peer asks again.
 const LOADS_PER_PEER: usize = 16;
 
-/// One peer gets a stretch of old blocks this often at most, since each takes many reads.
-const STRETCH_INTERVAL: Duration = Duration::from_millis(100);
+/// A stretch of old blocks takes many reads, and commits wait meanwhile. So the log serves one at a
+/// time, and then rests for this many times as long as that took, within these bounds.
+const STRETCH_RESTS: u32 = 8;
+const STRETCH_REST_LEAST: Duration = Duration::from_millis(20);
+const STRETCH_REST_MOST: Duration = Duration::from_secs(5);
 
 #[derive(Debug)]
 pub(crate) struct Answers {
     /// Per peer, how many of its questions wait for the log.
     loads: Vec<usize>,
-    /// Per peer, when it may have its next stretch.
-    next_stretch: Vec<Time>,
-    /// The last question for a stretch of each peer that waits for that.
-    waiting: BTreeMap<ReplicaId, Query>,
+    /// The peers that wait for a stretch, first come first, each with its last question.
+    waiting: VecDeque<(ReplicaId, Query)>,
+    /// Since when the log has been reading one.
+    reading_since: Option<Time>,
+    next_stretch: Time,
 }
 
 impl Answers {
     pub fn new(committee: Committee) -> Self {
         Self {
             loads: vec![0; committee.size()],
-            next_stretch: vec![Time::ZERO; committee.size()],
-            waiting: BTreeMap::new(),
+            waiting: VecDeque::new(),
+            reading_since: None,
+            next_stretch: Time::ZERO,
         }
     }
 
@@ -78,7 +83,10 @@ impl Answers {
     /// Groups that have left the window are in the log, if the latest checkpoint needs them.
     pub fn window(&mut self, cx: &mut Context, ledger: &Ledger, to: ReplicaId, group: u64) {
         if stretch::end_for(group).is_some() {
-            self.waiting.insert(to, Query::window(group));
+            match self.waiting.iter_mut().find(|(peer, _)| *peer == to) {
+                Some((_, query)) => *query = Query::window(group),
+                None => self.waiting.push_back((to, Query::window(group))),
+            }
             return;
         }
         if ledger.window_group(group).is_none() {
@@ -91,15 +99,14 @@ impl Answers {
         cx.outbox.send(to, Message::Window { group, groups });
     }
 
-    /// Passes on the questions for stretches whose time has come.
+    /// Passes on the next question for a stretch, when its time has come.
     pub fn poll(&mut self, cx: &mut Context) {
-        for (to, query) in std::mem::take(&mut self.waiting) {
-            if cx.clock.has_come(self.next_stretch[to.index()]) {
-                self.next_stretch[to.index()] = cx.now() + STRETCH_INTERVAL;
-                self.load(cx, to, query);
-            } else {
-                self.waiting.insert(to, query);
-            }
+        let is_due =
+            |_: &mut _| self.reading_since.is_none() && cx.clock.has_come(self.next_stretch);
+        if let Some((to, query)) = self.waiting.pop_front_if(is_due) {
+            self.reading_since = Some(cx.now());
+            self.loads[to.index()] += 1;
+            cx.outbox.after_sync(Action::Load { to, query });
         }
     }
 
@@ -115,6 +122,14 @@ impl Answers {
     pub fn on_loaded(&mut self, cx: &mut Context, to: ReplicaId, packet: Packet) {
         let loads = &mut self.loads[to.index()];
         *loads = loads.saturating_sub(1);
+        let is_stretch = match packet.message {
+            Message::Window { group, .. } => stretch::end_for(group).is_some(),
+            ref other => matches!(other, Message::Foreign { .. }),
+        };
+        if let Some(since) = self.reading_since.take_if(|_| is_stretch) {
+            let rest = cx.now().saturating_sub(since) * STRETCH_RESTS;
+            self.next_stretch = cx.now() + rest.clamp(STRETCH_REST_LEAST, STRETCH_REST_MOST);
+        }
         cx.outbox.send(to, packet);
     }
 }

@@ -14,6 +14,7 @@ use crate::{Flaw, Time};
 use alea_wire::peer::Message;
 use alea_wire::stretch::{self, Stretch};
 use alea_wire::{ReplicaId, ReplicaSet};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 /// After all peers were asked in vain it rests, twice as long each time, up to this. A peer may be
@@ -32,7 +33,8 @@ pub(crate) struct Backfill {
     rest: Duration,
     /// When to turn to the next peer.
     due: Time,
-    found: Option<Stretch>,
+    /// Their answers that the log has not seen. No peer's can displace another's.
+    found: BTreeMap<ReplicaId, Stretch>,
 }
 
 impl Backfill {
@@ -53,7 +55,7 @@ impl Backfill {
         let Some(end) = self.end.filter(|_| !cx.settings.has(Flaw::NoBackfill)) else {
             return;
         };
-        if !cx.clock.has_come(self.due) {
+        if !self.found.is_empty() || !cx.clock.has_come(self.due) {
             return;
         }
         let turns = std::iter::successors(Some(self.turn), |&peer| Some(cx.peer_after(peer)));
@@ -84,11 +86,11 @@ impl Backfill {
     /// The timer runs on: if the stretch is false, the gap stays, and the next peer is asked.
     pub fn on_stretch(&mut self, from: ReplicaId, stretch: Stretch) {
         if self.end == Some(stretch.outline.end) && self.awaited.remove(from) {
-            self.found = Some(stretch);
+            self.found.insert(from, stretch);
         }
     }
 
     pub fn take_found(&mut self) -> Option<Stretch> {
-        self.found.take()
+        self.found.pop_first().map(|(_, stretch)| stretch)
     }
 }

@@ -2,7 +2,7 @@ use super::*;
 use crate::context::Context;
 use crate::fence::Fencing;
 use crate::testing::*;
-use crate::{Done, Job, Ledger};
+use crate::{Action, Done, Job, Ledger};
 use alea_wire::peer::{History, Message};
 use alea_wire::store::{Fence, Recovered};
 use alea_wire::stretch::{Outline, Stretch, group_for};
@@ -164,23 +164,40 @@ fn peers_are_asked_for_a_gap_in_turn_and_only_the_asked_are_heard() {
     );
     let rest = [600, 499, 1].map(|ms| asked(&mut backfill, ms));
     assert_eq!(rest, [None, None, Some(B)]);
-    backfill.on_stretch(C, stretch.clone());
-    assert_eq!(backfill.take_found(), Some(stretch));
+    // Late answers count, and the log sees each before anyone is asked again.
+    for peer in [C, D, D] {
+        backfill.on_stretch(peer, stretch.clone());
+    }
+    assert_eq!(asked(&mut backfill, 600), None);
+    let found = Vec::from_iter(std::iter::from_fn(|| backfill.take_found()));
+    assert_eq!(found, [stretch.clone(), stretch]);
     backfill.set_gap(Some(6));
     assert_eq!(asked(&mut backfill, 0), Some(C));
 }
 
 #[test]
-fn a_peer_that_floods_gets_one_stretch_in_an_interval_and_so_many_reads_at_once() {
+fn peers_that_flood_get_stretches_in_turn_for_a_ninth_of_the_time_and_so_many_other_reads() {
     let mut cx = context(4);
     let ledger = Ledger::new(&cx.settings, Default::default(), Vec::new());
-    let mut answers = Answers::new(cx.committee);
-    let mut loads = |group, milliseconds| {
-        wait(&mut cx, milliseconds);
-        (0..100).for_each(|_| answers.window(&mut cx, &ledger, B, group));
-        answers.poll(&mut cx);
-        actions(&mut cx).len()
-    };
-    assert_eq!([0, 99, 1].map(|ms| loads(group_for(7), ms)), [1, 0, 1]);
-    assert_eq!(loads(0, 0), 14);
+    let (mut answers, mut served, mut reading) = (Answers::new(cx.committee), Vec::new(), None);
+    let (group, groups) = (group_for(7), Vec::new());
+    for time in (0..300).step_by(10) {
+        if let Some(to) = reading.take() {
+            let groups = groups.clone();
+            answers.on_loaded(&mut cx, to, Message::Window { group, groups }.into());
+        }
+        for peer in [B, B, C] {
+            answers.window(&mut cx, &ledger, peer, group);
+            answers.poll(&mut cx);
+        }
+        for action in actions(&mut cx) {
+            if let Action::Load { to, .. } = action {
+                served.push((time, *reading.insert(to)));
+            }
+        }
+        wait(&mut cx, 10);
+    }
+    assert_eq!(served, [(0, B), (90, B), (180, C), (270, B)]);
+    (0..100).for_each(|_| answers.window(&mut cx, &ledger, D, 0));
+    assert_eq!(actions(&mut cx).len(), 16);
 }

@@ -61,7 +61,7 @@ pub(crate) struct Ports {
     pub(crate) jobs: Vec<Sender<Job>>,
     pub(crate) writes: Sender<Write>,
     pub(crate) lookups: Sender<Lookup>,
-    /// One that finds no room is dropped, and asked for again.
+    /// The machine keeps the others until this is empty.
     pub(crate) stretches: Sender<Stretch>,
     /// Bounded by this role's holding back.
     pub(crate) deliveries: Arc<Outbound<Delivery>>,
@@ -150,7 +150,9 @@ impl<'a> Role<'a> {
                 .hold(ports.pruning.awaits_checkpoint.load(Ordering::Acquire));
             let gap_end = ports.pruning.gap_end.load(Ordering::Acquire);
             self.machine.lack(Some(gap_end).filter(|&end| end > 0));
-            if let Some(stretch) = self.machine.take_stretch() {
+            if ports.stretches.depth() == 0
+                && let Some(stretch) = self.machine.take_stretch()
+            {
                 ports.stretches.offer(stretch);
             }
             self.machine.poll(self.started.elapsed(), &mut actions);
@@ -191,10 +193,13 @@ impl<'a> Role<'a> {
     /// Ready when there is something to do, with whether new work may be taken.
     fn poll_work(&mut self, context: &mut Context<'_>) -> Poll<bool> {
         let ports = self.ports;
+        let mut has_news = false;
         while self.tick.poll(context).is_ready() {
             self.tick = Timer::new(vitals::TICK);
             self.take_vitals();
             self.links.log_changes(Instant::now());
+            // The log names a new gap without a message.
+            has_news |= ports.pruning.gap_end.load(Ordering::Acquire) > 0;
         }
         let mut drained = self.writes.flush(context) && self.backlog.poll_low(context);
         for jobs in &mut self.jobs {
@@ -202,7 +207,8 @@ impl<'a> Role<'a> {
         }
         // The machine bounds its own lookups.
         self.lookups.flush(context);
-        let busy = ports.results.has_item(context)
+        let busy = has_news
+            || ports.results.has_item(context)
             || ports.commands.has_item(context)
             || (drained && ports.inputs.has_item(context))
             || (drained && self.machine.has_room() && ports.submissions.has_item(context));

@@ -156,15 +156,20 @@ impl<A: Application> Runner<'_, A> {
         {
             self.apply(block)?;
         }
-        let mut waits = 0;
+        let (mut waits, mut attempt) = (0, None);
         while self.applied < self.end {
             let read = self.wait(self.ports.log.read(self.applied))?;
             waits = if read.is_ok() { 0 } else { waits + 1 };
             match read {
-                Ok(block) => self.apply(&block)?,
-                Err(ReadError::Pruned { oldest }) => self.restore_from_peers(oldest)?,
+                Ok(block) => {
+                    attempt = None;
+                    self.apply(&block)?;
+                }
+                Err(ReadError::Pruned { oldest }) => {
+                    attempt = self.restore_from_peers(oldest, attempt)?
+                }
                 Err(ReadError::Damaged) if waits > REPAIR_WAITS_MAX => {
-                    self.restore_from_peers(self.applied + 1)?
+                    attempt = self.restore_from_peers(self.applied + 1, attempt)?;
                 }
                 Err(ReadError::Damaged) => {
                     // The good copy comes from a peer, and a replica that is held back hears none.

@@ -17,33 +17,48 @@ const WAIT_MAX: Duration = Duration::from_secs(120);
 /// How many chunks are asked for at once.
 const CHUNKS_IN_FLIGHT: u64 = 8;
 
+/// How the next attempt goes about it.
+pub(super) struct Attempt {
+    wait: Duration,
+    /// How far past the end of the log it asks.
+    lead: u64,
+}
+
 impl<A: Application> Runner<'_, A> {
-    pub(super) fn restore_from_peers(&mut self, oldest: u64) -> Result<(), Halt> {
-        tracing::warn!(
-            applied = self.applied,
-            oldest,
-            "the log no longer reaches back to the application; asking peers for a snapshot"
-        );
-        let (mut wait, mut lead) = (FIRST_WAIT, 0);
-        loop {
-            let end = self.end;
-            if let Some((offer, sources)) = self.collect_offers(end + lead, oldest, wait)? {
-                for source in sources {
-                    if let Some(snapshot) = self.download(source, offer, wait)? {
-                        self.application.restore(offer.applied, &snapshot)?;
-                        self.applied = offer.applied;
-                        tracing::info!(
-                            applied = offer.applied,
-                            "restored the application from a snapshot"
-                        );
-                        return Ok(());
-                    }
+    /// Makes one attempt, after the `failed` one if there was one. Returns the next if this fails
+    /// too. The caller tries its log in between, because peers may have filled it since.
+    pub(super) fn restore_from_peers(
+        &mut self,
+        oldest: u64,
+        failed: Option<Attempt>,
+    ) -> Result<Option<Attempt>, Halt> {
+        if failed.is_none() {
+            tracing::warn!(
+                applied = self.applied,
+                oldest,
+                "the log no longer reaches back to the application; asking peers for a snapshot"
+            );
+        }
+        let (wait, lead) = failed.map_or((FIRST_WAIT, 0), |it| (it.wait, it.lead));
+        let end = self.end;
+        if let Some((offer, sources)) = self.collect_offers(end + lead, oldest, wait)? {
+            for source in sources {
+                if let Some(snapshot) = self.download(source, offer, wait)? {
+                    self.application.restore(offer.applied, &snapshot)?;
+                    self.applied = offer.applied;
+                    tracing::info!(
+                        applied = offer.applied,
+                        "restored the application from a snapshot"
+                    );
+                    return Ok(None);
                 }
             }
-            // At the same pace, the log gets this far in a quarter of the next wait.
-            lead = (self.end - end) / 2;
-            wait = (2 * wait).min(WAIT_MAX);
         }
+        Ok(Some(Attempt {
+            wait: (2 * wait).min(WAIT_MAX),
+            // At the same pace, the log gets this far in a quarter of the next wait.
+            lead: (self.end - end) / 2,
+        }))
     }
 
     /// An offer at `oldest` or later that f+1 peers make within `wait`, and who they are.

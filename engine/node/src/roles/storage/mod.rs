@@ -147,7 +147,7 @@ impl Role<'_> {
                     }
                 }
                 self.scrub().await?;
-                self.publish_gap().await;
+                self.publish_gap();
             }
             self.commit().await?;
             self.look_up().await?;
@@ -218,33 +218,40 @@ impl Role<'_> {
     }
 
     async fn fill(&mut self) -> LogResult {
-        if let Some(stretch) = self.ports.stretches.try_receive() {
-            self.ask_cover();
-            let filled = self.log.fill(stretch).await?;
-            self.ports.meters.backfilled.add(filled.into());
-            self.publish_gap().await;
+        let Some(stretch) = self.ports.stretches.try_receive() else {
+            return Ok(());
+        };
+        if self.room.is_due_after(stretch.batch.bytes().len()) {
+            self.make_room().await?;
         }
+        self.ask_cover();
+        let filled = self.log.fill(stretch).await?;
+        self.ports.meters.backfilled.add(filled.into());
+        self.publish_gap();
+        // It wakes the agreement role to ask for more, and tells it nothing new.
+        self.tell(Event::Durable(self.records)).await;
         Ok(())
     }
 
-    async fn publish_gap(&mut self) {
+    fn publish_gap(&mut self) {
         let gap = self.log.gap().unwrap_or_default();
-        let before = (self.ports.pruning.gap_end).swap(gap.end, Ordering::AcqRel);
-        if before == gap.end {
-            return;
+        match (
+            self.ports.pruning.gap_end.swap(gap.end, Ordering::AcqRel),
+            gap.end,
+        ) {
+            (0, until @ 1..) => {
+                let from = gap.start;
+                tracing::info!(from, until, "fetching what peers keep of a gap in the log");
+            }
+            (1.., 0) => {
+                let oldest = self.log.oldest();
+                tracing::info!(
+                    oldest,
+                    "the gap in the log is filled, as far as there is room"
+                );
+            }
+            _ => {}
         }
-        if before == 0 {
-            let (from, until) = (gap.start, gap.end);
-            tracing::info!(from, until, "fetching what peers keep of a gap in the log");
-        } else if gap.end == 0 {
-            let oldest = self.log.oldest();
-            tracing::info!(
-                oldest,
-                "no gap in the log is left that retention would keep"
-            );
-        }
-        // It wakes the agreement role, and tells it nothing new.
-        self.tell(Event::Durable(self.records)).await;
     }
 
     /// Serves peers and readers in turn, for about as long as a large commit takes, so that none of
