@@ -1,4 +1,4 @@
-//! A request: transactions that are ordered together, a nonce and an optional anchor.
+//! A request: transactions that are ordered together, a nonce or a predecessor, and an optional anchor.
 //!
 //! Little-endian, and contiguous so that its id is one pass of BLAKE3:
 //!

@@ -190,6 +190,7 @@ impl Cluster {
         } = self;
         let mut text = format!(
             "# Public. Every replica and client needs a copy, and all replicas' copies must agree.\n\
+             # The version names the cluster's rules. Never change it.\n\
              version = {version}\n\
              id = \"{id}\"\n\
              preset = \"{preset}\"\n\

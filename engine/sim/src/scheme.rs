@@ -187,6 +187,10 @@ impl Scheme {
                 treatments: [Treatment::Withhold; KINDS],
             }));
         }
+        // To go on harming users, it must stay in good standing with its peers.
+        if random.random_ratio(1, 5) {
+            rules.clear();
+        }
         let trickle = Intake::Trickle(Duration::from_millis(400 << random.random_range(0..5)));
         let intakes = [
             Intake::Propose,

@@ -86,3 +86,101 @@ fn a_proposal_leaves_once_durable_and_again_on_a_new_link() {
     broadcast.spread(&mut cx, &queues, &peers, FREE);
     assert_eq!(sent(&mut cx), [(D, Message::Send { slot: Slot(0) })]);
 }
+
+fn items(broadcast: &Broadcast) -> (usize, usize) {
+    let mut report = Report::default();
+    broadcast.report(&mut report);
+    (report.items, report.batch_bytes)
+}
+
+#[test]
+fn only_shares_on_the_own_batch_make_its_proof() {
+    let (mut cx, mut queues, mut broadcast) = start();
+    let (peers, place, share) = (peers_at(&cx, 0), (A, Slot(0)), Signature::default());
+    let (digest, other) = (batch(1).digest(), batch(2).digest());
+    queues.store(&mut cx.outbox, A, Slot(0), batch(1), true);
+    broadcast.spread(&mut cx, &queues, &peers, FREE);
+    let subject = subject(A, Slot(0), digest);
+    assert_eq!(jobs(&mut cx), [Job::Sign(subject)]);
+    for peer in cx.peers() {
+        let signed = if peer.0 <= 6 { digest } else { other };
+        broadcast.on_echo(&cx, &queues, peer, Slot(0), signed, share);
+    }
+    for (signed, is_quorum) in [(other, false), (digest, true)] {
+        broadcast.on_job(
+            &mut cx,
+            &mut queues,
+            place,
+            signed,
+            Done::Signed { subject, share },
+        );
+        broadcast.spread(&mut cx, &queues, &peers, FREE);
+        assert_eq!(
+            matches!(jobs(&mut cx)[..], [Job::Combine { .. }]),
+            is_quorum
+        );
+    }
+    wait(&mut cx, 7);
+    let (signature, coin) = (share, false);
+    let combined = Done::Combined {
+        subject,
+        signature,
+        coin,
+    };
+    broadcast.on_job(&mut cx, &mut queues, place, digest, combined);
+    assert_eq!(broadcast.finish(&mut cx, proof(A, 0, &batch(1))), cx.now());
+}
+
+#[test]
+fn what_peers_make_it_hold_is_counted_bounded_and_dropped_by_a_jump() {
+    let (mut cx, mut queues) = (context(4), queues(4));
+    let (mut broadcast, share) = (Broadcast::new(cx.committee), Signature::default());
+    let open = |slot| alea_wire::peer::open_slot(B, Slot(slot));
+    for (peer, slot) in [(C, 0), (C, 0), (D, 0), (C, 16)] {
+        broadcast.on_echo(&cx, &queues, peer, open(slot), batch(1).digest(), share);
+    }
+    for (peer, slot, number) in [(B, 0, 1), (C, 0, 2), (D, 0, 3), (B, 16, 1)] {
+        broadcast.on_proof(&mut cx, &queues, peer, proof(B, slot, &batch(number)));
+    }
+    // A slot, its early shares and its claims.
+    assert_eq!(items(&broadcast), (1 + 2 + 3, 0));
+    broadcast.on_send(&mut cx, &mut queues, FREE, (B, Slot(0)), batch(1));
+    broadcast.on_echo(&cx, &queues, B, open(0), batch(1).digest(), share);
+    let full = Restraint { held: true, ..FREE };
+    broadcast.on_send(&mut cx, &mut queues, full, (C, Slot(1)), batch(1));
+    let parked = batch(1).bytes().len();
+    assert_eq!(items(&broadcast), (1 + 2 + 3 + 1 + 1, parked));
+    broadcast.move_to(&[Slot(1); 4]);
+    assert_eq!(items(&broadcast), (1, parked));
+}
+
+#[test]
+fn with_open_shares_one_claim_waits_for_the_last_shares_and_no_more() {
+    let (mut cx, mut queues) = (context(4), queues(4));
+    let (mut broadcast, peers) = (Broadcast::new(cx.committee), peers_at(&cx, 0));
+    broadcast.on_send(&mut cx, &mut queues, FREE, (B, Slot(0)), batch(1));
+    let mut checks = |cx: &mut Context, claim: Option<(ReplicaId, u8)>, milliseconds| {
+        if let Some((from, byte)) = claim {
+            let signature = Signature([byte; 48]);
+            broadcast.on_proof(
+                cx,
+                &queues,
+                from,
+                Proof {
+                    signature,
+                    ..proof(B, 0, &batch(1))
+                },
+            );
+        }
+        wait(cx, milliseconds);
+        broadcast.prove_openly(cx, &queues, &peers, Default::default());
+        jobs(cx).len()
+    };
+    // The wait begins only when there is something that could be checked.
+    assert_eq!(
+        (checks(&mut cx, None, 0), checks(&mut cx, Some((C, 1)), 100)),
+        (0, 0)
+    );
+    assert_eq!(checks(&mut cx, Some((B, 2)), 9), 1);
+    assert_eq!(checks(&mut cx, None, 1), 1);
+}

@@ -33,7 +33,8 @@ pub type ApplicationError = Box<dyn std::error::Error + Send + Sync>;
 pub trait Application: Send + 'static {
     /// Whether a transaction may be ordered at all. It is asked before the replica accepts a
     /// request or signs a batch, on the network threads, and must give the same answer on every
-    /// replica at every time. Only transactions that pass reach [`apply`](Self::apply).
+    /// replica at every time: otherwise the requests that a client sends again after a refusal may
+    /// be ordered twice. Only transactions that pass reach [`apply`](Self::apply).
     fn check(transaction: &[u8]) -> bool {
         let _ = transaction;
         true

@@ -18,6 +18,8 @@
 //! decide without it.
 
 mod step;
+#[cfg(test)]
+mod tests;
 
 use crate::{Flaw, Job, Settings};
 use alea_wire::limits::STEPS_MAX;

@@ -1,3 +1,7 @@
+mod checkpoints;
+mod jump;
+mod rejoin;
+
 use super::*;
 use crate::context::Context;
 use crate::fence::Fencing;
@@ -16,8 +20,11 @@ fn state(cx: &Context, round: u64) -> Statement {
 
 /// Gives `checkpoints` a true checkpoint from a peer.
 fn hear(cx: &mut Context, checkpoints: &mut Checkpoints, from: ReplicaId, round: u64) {
-    let (statement, signature) = (state(cx, round), Default::default());
-    let (subject, valid) = (statement.subject(), true);
+    hear_of(cx, checkpoints, from, state(cx, round));
+}
+
+fn hear_of(cx: &mut Context, checkpoints: &mut Checkpoints, from: ReplicaId, statement: Statement) {
+    let (subject, signature, valid) = (statement.subject(), Default::default(), true);
     let checkpoint = Checkpoint {
         statement,
         signature,
@@ -30,56 +37,6 @@ fn hear(cx: &mut Context, checkpoints: &mut Checkpoints, from: ReplicaId, round:
             valid,
         };
         checkpoints.on_job(cx, verdict);
-    }
-}
-
-#[test]
-fn a_state_is_signed_only_once_the_own_log_has_durably_passed_it() {
-    let mut cx = context(4);
-    let (mut checkpoints, asked) = (Checkpoints::new(&state(&cx, 0), None), state(&cx, 5));
-    let mut signs = |cx: &mut Context, act: &dyn Fn(&mut Checkpoints)| {
-        act(&mut checkpoints);
-        checkpoints.poll(cx);
-        jobs(cx) == [Job::Sign(asked.subject())]
-    };
-    for peer in [B, C, D] {
-        assert!(!signs(&mut cx, &|it| it.on_ask(
-            Default::default(),
-            peer,
-            &asked
-        )));
-    }
-    assert!(!signs(&mut cx, &|it| it.on_state(asked.clone(), 1)));
-    cx.outbox.on_durable(1);
-    assert!(signs(&mut cx, &|_| ()));
-}
-
-#[test]
-fn a_full_log_holds_batches_until_f_plus_one_peers_cover_it() {
-    let mut cx = context(4);
-    let mut checkpoints = Checkpoints::new(&state(&cx, 5), None);
-    assert!(!checkpoints.holds_batches() && checkpoints.set_log_full(true));
-    for (peer, round, holds) in [(B, 9, true), (C, 4, true), (C, 5, false)] {
-        hear(&mut cx, &mut checkpoints, peer, round);
-        assert_eq!(checkpoints.holds_batches(), holds);
-    }
-}
-
-#[test]
-fn one_claim_of_pruning_starts_a_jump_only_after_a_wait_and_two_at_once() {
-    for (claimants, waits) in [(&[][..], None), (&[B], Some(3)), (&[B, C], Some(0))] {
-        let mut cx = context(4);
-        let (mut catch_up, peers) = (CatchUp::new(cx.committee), peers_at(&cx, 100));
-        let (mut checkpoints, mut jump) = (Checkpoints::new(&state(&cx, 0), None), Jump::default());
-        hear(&mut cx, &mut checkpoints, B, 100);
-        catch_up.ask(&mut cx, &peers, Round(0));
-        (claimants.iter()).for_each(|&peer| catch_up.on_pruned(peer, Round(0)));
-        let jumped = (0..10).find(|_| {
-            let ready = jump.poll(&mut cx, &catch_up, &checkpoints, Round(0));
-            wait(&mut cx, 1000);
-            ready.is_some()
-        });
-        assert_eq!(jumped, waits);
     }
 }
 
@@ -112,28 +69,6 @@ fn a_false_filler_turns_the_question_to_the_next_peer() {
         gaps.on_filler(&mut cx, &mut queues, peer, place, answer, None);
     }
     assert_eq!(queues.get(D, Slot(0)).batch, Some(batch(1)));
-}
-
-#[test]
-fn a_lost_disk_is_fenced_for_two_round_windows_and_then_one_slot_window() {
-    let (mut cx, mut queues) = (context(4), queues(4));
-    let mut rejoin = Rejoin::new(cx.committee, Fence::Unknown);
-    for (peer, round) in [(B, 10), (C, 30), (D, 20)] {
-        assert!(!rejoin.fence().may_vote(Round(1000)));
-        rejoin.on_claim(peer, Round(round));
-        rejoin.poll(&mut cx, &queues, Round(0));
-    }
-    assert_eq!(*rejoin.fence(), Fence::Rounds(Round(158)));
-    rejoin.poll(&mut cx, &queues, Round(157));
-    assert!(!rejoin.fence().may_vote(Round(157)) && !rejoin.fence().may_sign(B, Slot(99)));
-    queues.move_to(&[Slot(3); 4]);
-    rejoin.poll(&mut cx, &queues, Round(158));
-    assert!(!rejoin.fence().may_sign(B, Slot(18)) && rejoin.fence().may_sign(B, Slot(19)));
-    for (last, is_under_way) in [(18, true), (19, false)] {
-        queues.move_to(&[19, 19, 19, last].map(Slot));
-        rejoin.poll(&mut cx, &queues, Round(300));
-        assert_eq!(rejoin.is_under_way(), is_under_way);
-    }
 }
 
 #[test]

@@ -1,0 +1,126 @@
+use super::*;
+use alea_wire::{Digest, Entry, RequestId, WindowGroup};
+
+/// The groups of four entries that `requests` requests make, newest first.
+fn groups(requests: u64) -> Vec<WindowGroup> {
+    let entry = |position| Entry {
+        id: RequestId([position as u8; 32]),
+        position,
+    };
+    let (entries, mut previous) = (Vec::from_iter((0..requests).map(entry)), Digest::default());
+    let group = |entries: &[Entry]| {
+        let entries = entries.to_vec();
+        let group = WindowGroup { previous, entries };
+        previous = group.hash();
+        group
+    };
+    let mut groups = Vec::from_iter(entries.chunks(4).map(group));
+    groups.reverse();
+    groups
+}
+
+struct Laggard {
+    cx: Context,
+    catch_up: CatchUp,
+    checkpoints: Checkpoints,
+    jump: Jump,
+}
+
+impl Laggard {
+    /// One that f+1 peers have told to jump.
+    fn new() -> Self {
+        let cx = context(4);
+        let mut catch_up = CatchUp::new(cx.committee);
+        catch_up.on_pruned(B, Round(0));
+        catch_up.on_pruned(C, Round(0));
+        Self {
+            checkpoints: Checkpoints::new(&state(&cx, 0), None),
+            jump: Jump::default(),
+            catch_up,
+            cx,
+        }
+    }
+
+    fn hears_checkpoint(&mut self, requests: u64) {
+        let mut state = state(&self.cx, requests);
+        (state.ledger.requests, state.window_hash) = (requests, groups(requests)[0].hash());
+        hear_of(&mut self.cx, &mut self.checkpoints, B, state);
+    }
+
+    /// The window's size if it jumps, or else the group that it asks for, if any.
+    fn poll(&mut self) -> Result<usize, Option<u64>> {
+        let ready = (self.jump).poll(&mut self.cx, &self.catch_up, &self.checkpoints, Round(0));
+        let entries = |window: Vec<std::sync::Arc<WindowGroup>>| {
+            window.iter().map(|it| it.entries.len()).sum()
+        };
+        ready
+            .map(|ready| entries(ready.1))
+            .ok_or(match sent(&mut self.cx).pop() {
+                Some((_, Message::AskWindow { group })) => Some(group),
+                _ => None,
+            })
+    }
+
+    fn hears_groups(&mut self, newest: u64, groups: &[WindowGroup]) {
+        (self.jump).on_window(&self.cx.settings.parameters, B, newest, groups.to_vec());
+    }
+}
+
+#[test]
+fn only_true_groups_are_taken_and_a_last_one_that_has_grown_is_cut() {
+    let mut laggard = Laggard::new();
+    laggard.hears_checkpoint(10);
+    assert_eq!(laggard.poll(), Err(Some(2)));
+    let mut false_groups = groups(10);
+    false_groups[0].entries[0].position = 99;
+    for answer in [false_groups, groups(9)] {
+        laggard.hears_groups(2, &answer);
+        assert_eq!(laggard.poll(), Err(None));
+    }
+    laggard.hears_groups(2, &groups(12));
+    assert_eq!(laggard.poll(), Ok(10));
+}
+
+#[test]
+fn a_newer_checkpoint_takes_over_after_a_timeout_and_keeps_the_full_groups() {
+    let mut laggard = Laggard::new();
+    laggard.hears_checkpoint(10);
+    assert_eq!(laggard.poll(), Err(Some(2)));
+    laggard.hears_groups(2, &groups(10)[..2]);
+    laggard.hears_checkpoint(14);
+    assert_eq!(laggard.poll(), Err(Some(0)));
+    wait(&mut laggard.cx, 600);
+    for (newest, count) in [(3, 1), (2, 1), (0, 1)] {
+        assert_eq!(laggard.poll(), Err(Some(newest)));
+        laggard.hears_groups(newest, &groups(14)[3 - newest as usize..][..count]);
+    }
+    assert_eq!(laggard.poll(), Ok(14));
+}
+
+#[test]
+fn a_transfer_that_was_abandoned_takes_no_more_groups() {
+    let mut laggard = Laggard::new();
+    laggard.hears_checkpoint(10);
+    assert_eq!(laggard.poll(), Err(Some(2)));
+    laggard.jump.abandon();
+    laggard.hears_groups(2, &groups(10));
+    assert_eq!(laggard.poll(), Err(Some(2)));
+}
+
+#[test]
+fn one_claim_of_pruning_starts_a_jump_only_after_a_wait_and_two_at_once() {
+    for (claimants, waits) in [(&[][..], None), (&[B], Some(3)), (&[B, C], Some(0))] {
+        let mut cx = context(4);
+        let (mut catch_up, peers) = (CatchUp::new(cx.committee), peers_at(&cx, 100));
+        let (mut checkpoints, mut jump) = (Checkpoints::new(&state(&cx, 0), None), Jump::default());
+        hear(&mut cx, &mut checkpoints, B, 100);
+        catch_up.ask(&mut cx, &peers, Round(0));
+        (claimants.iter()).for_each(|&peer| catch_up.on_pruned(peer, Round(0)));
+        let jumped = (0..10).find(|_| {
+            let ready = jump.poll(&mut cx, &catch_up, &checkpoints, Round(0));
+            wait(&mut cx, 1000);
+            ready.is_some()
+        });
+        assert_eq!(jumped, waits);
+    }
+}
