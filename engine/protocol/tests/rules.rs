@@ -162,3 +162,28 @@ fn a_full_log_is_given_no_proposal_until_it_has_room() {
     });
     assert_eq!(stored, [false, false, true]);
 }
+
+#[test]
+fn the_report_says_what_keeps_a_replica_from_signing() {
+    let mut recovered = empty();
+    (recovered.statement.ledger.round, recovered.delivered) = (Round(10), Round(10));
+    let (statement, signature) = (empty().statement, Default::default());
+    let checkpoint = Some(Checkpoint {
+        statement,
+        signature,
+    });
+    let (round, slots) = (Round(0), [0, 16, 0, 0].map(Slot).to_vec());
+    (recovered.checkpoint, recovered.fence) = (checkpoint.clone(), Fence::Slots { round, slots });
+    let mut replica = Replica::new(settings(Preset::Fast), recovered);
+    replica.hold(true);
+    // Its position, for each peer, waits until the empty batch that it was nudged for is durable.
+    let (from, packet) = (ReplicaId(1), Message::Nudge.into());
+    replica.handle(Time::ZERO, Event::Packet { from, packet });
+    replica.poll(Time::ZERO, &mut Vec::new());
+    let report = replica.report();
+    assert!(report.held && report.rejoining && report.items > 3);
+    assert_eq!(
+        (report.fenced, report.checkpoint),
+        ([from].into_iter().collect(), checkpoint)
+    );
+}

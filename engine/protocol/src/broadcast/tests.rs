@@ -136,7 +136,7 @@ fn what_peers_make_it_hold_is_counted_bounded_and_dropped_by_a_jump() {
     let (mut cx, mut queues) = (context(4), queues(4));
     let (mut broadcast, share) = (Broadcast::new(cx.committee), Signature::default());
     let open = |slot| alea_wire::peer::open_slot(B, Slot(slot));
-    for (peer, slot) in [(C, 0), (C, 0), (D, 0), (C, 16)] {
+    for (peer, slot) in [(C, 0), (C, 0), (C, 0), (D, 0), (C, 16)] {
         broadcast.on_echo(&cx, &queues, peer, open(slot), batch(1).digest(), share);
     }
     for (peer, slot, number) in [(B, 0, 1), (C, 0, 2), (D, 0, 3), (B, 16, 1)] {

@@ -182,3 +182,17 @@ fn votes_for_later_steps_are_kept_and_there_is_a_last_step() {
     );
     assert_eq!(voter.hears(&[B, C], Conf { step, values }), []);
 }
+
+#[test]
+fn the_planted_bug_drop_early_drops_votes_for_later_steps() {
+    let mut voter = Voter::new(Preset::Fast);
+    voter.0.flaw = Some(Flaw::DropEarly);
+    voter.hears(
+        &[B],
+        Estimate {
+            step: 1,
+            value: true,
+        },
+    );
+    assert_eq!(voter.0.items(), 1);
+}
