@@ -14,6 +14,26 @@ const ROUND_TRIPS_MS: &str = include_str!("../data/aws-rtt.csv");
 /// What TLS and TCP/IP add to a frame.
 const OVERHEAD_BYTES: usize = 74;
 
+impl Network {
+    /// How long a packet takes from one replica to another.
+    pub fn delay(self, from: ReplicaId, to: ReplicaId) -> Duration {
+        static REGIONS: LazyLock<Vec<Vec<Duration>>> = LazyLock::new(|| {
+            let one_way = |ms: &str| {
+                let round_trip: f64 = ms.parse().expect("the table holds numbers");
+                Duration::from_secs_f64(round_trip / 2000.0)
+            };
+            let rows = ROUND_TRIPS_MS.lines().filter(|line| !line.starts_with('#'));
+            let row = |row: &str| row.split(',').skip(1).map(one_way).collect();
+            rows.skip(1).map(row).collect()
+        });
+        match self {
+            Self::Uniform => Duration::from_millis(50),
+            Self::Loopback => Duration::from_micros(20),
+            Self::Wan => REGIONS[from.index() % REGIONS.len()][to.index() % REGIONS.len()],
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 struct Link {
     up: bool,
@@ -22,8 +42,7 @@ struct Link {
 }
 
 pub(crate) struct Links {
-    /// One way, between regions.
-    delays: Vec<Vec<Duration>>,
+    network: Network,
     /// Indexed by the higher id, then the lower.
     links: Vec<Vec<Link>>,
     /// One side of the partition.
@@ -38,22 +57,8 @@ pub(crate) struct Links {
 
 impl Links {
     pub fn new(network: Network, replicas: usize) -> Self {
-        let one_way = |ms: &str| {
-            let round_trip: f64 = ms.parse().expect("the table holds numbers");
-            Duration::from_secs_f64(round_trip / 2000.0)
-        };
-        let rows = ROUND_TRIPS_MS
-            .lines()
-            .filter(|line| !line.starts_with('#'))
-            .skip(1);
         Self {
-            delays: match network {
-                Network::Uniform => vec![vec![Duration::from_millis(50)]],
-                Network::Loopback => vec![vec![Duration::from_micros(20)]],
-                Network::Wan => rows
-                    .map(|row| row.split(',').skip(1).map(one_way).collect())
-                    .collect(),
-            },
+            network,
             links: (0..replicas).map(|id| vec![Link::default(); id]).collect(),
             side: ReplicaSet::default(),
             congested_until: vec![Time::ZERO; replicas],
@@ -64,11 +69,6 @@ impl Links {
 
     fn link(&mut self, a: ReplicaId, b: ReplicaId) -> &mut Link {
         &mut self.links[a.max(b).index()][a.min(b).index()]
-    }
-
-    fn delay(&self, from: ReplicaId, to: ReplicaId) -> Duration {
-        let regions = self.delays.len();
-        self.delays[from.index() % regions][to.index() % regions]
     }
 
     pub fn disconnect(&mut self, a: ReplicaId, b: ReplicaId) {
@@ -217,7 +217,10 @@ impl Simulation {
     }
 
     fn launch(&mut self, leaves: Time, flight: Flight) {
-        let mut delay = self.links.delay(flight.from, self.nodes[flight.node].id);
+        let mut delay = self
+            .links
+            .network
+            .delay(flight.from, self.nodes[flight.node].id);
         if let Some(roughness) = self.plan.roughness {
             delay = delay / 2 + self.up_to(roughness.jitter);
             let congested = self.now < self.links.congested_until[flight.from.index()];

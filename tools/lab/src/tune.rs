@@ -12,12 +12,14 @@ use alea_command::{dealing, values};
 use alea_config::{BATCH_SIZE_DEFAULT, PIPELINE_DEFAULT};
 use alea_plot::{Axis, Chart};
 use alea_wire::limits::PIPELINE_MAX;
+use clap::builder::ArgPredicate;
 use serde::Serialize;
 use serde_json::json;
 
 use crate::bench::{self, bench};
 use crate::output::{check_output, write_chart};
 use crate::testbed::interruptible;
+use crate::testbed::network::Links;
 use crate::testbed::shape::Shape;
 
 const BATCH_SIZES: [usize; 4] = [4096, 1024, 65_536, 256];
@@ -31,6 +33,7 @@ const MARGIN: f64 = 1.03;
 #[command(after_help = "\
 Examples:
   alea tune --p99-ms 100
+  alea tune --p99-ms 1000 --network 50 --budget 600
   alea tune --p99-ms 20 --tx-size 1KiB --budget 600 --output tuning/small
 
 All replicas run on this machine and share its CPUs and disk, so keep it otherwise idle.")]
@@ -41,8 +44,8 @@ pub struct Arguments {
     /// Start no further run after this long
     #[arg(long, value_name = "SECS", default_value = "180", value_parser = values::positive_seconds)]
     budget: Duration,
-    /// How long to measure each run, after warming up for half as long
-    #[arg(long, value_name = "SECS", default_value = "3", value_parser = values::positive_seconds)]
+    /// How long to measure each run, after warming up for half as long [default: 3, or 10 with --network]
+    #[arg(long, value_name = "SECS", default_value = "3", hide_default_value = true, default_value_if("network", ArgPredicate::IsPresent, "10"), value_parser = values::positive_seconds)]
     duration: Duration,
     /// How many replicas
     #[arg(long, value_name = "N", default_value_t = 4, value_parser = values::replicas)]
@@ -55,6 +58,8 @@ pub struct Arguments {
     bundle: Option<usize>,
     #[command(flatten)]
     parameters: dealing::Parameters,
+    #[command(flatten)]
+    links: Links,
     /// Where to put the temporary data [default: the first of $TMPDIR, /var/tmp and . on a disk]
     #[arg(long, value_name = "D")]
     dir: Option<PathBuf>,
@@ -263,6 +268,7 @@ impl Search<'_> {
             pipeline: Some(setting.pipeline),
             shape: setting.shape,
             parameters: arguments.parameters.clone(),
+            links: arguments.links.clone(),
             dir: arguments.dir.clone(),
             quiet: true,
             ..Default::default()

@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::Value;
 
-use crate::harness::{Process, alea, directory};
+use crate::harness::{Process, alea, can, can_as_root, directory};
 
 fn start(command: &str, flags: &str, output: &[&str]) -> Process {
     let common = [command, "--json", "--dir", env!("CARGO_TARGET_TMPDIR")];
@@ -147,4 +147,45 @@ fn tune_picks_a_run_that_met_the_bound_or_says_that_none_did() {
         hopeless.code == Some(1) && hopeless.stderr.contains("no run had a p99 under"),
         "{hopeless:?}"
     );
+}
+
+fn can_delay_links() -> bool {
+    let device = fs::File::options().write(true).open("/dev/net/tun");
+    can_as_root(&[]) && can("a tun device", device.is_ok())
+}
+
+/// Three trips of 100 ms and two copies of each byte are lower bounds, whatever the machine.
+#[test]
+fn delayed_links_hold_back_packets_and_bytes() {
+    if !can_delay_links() {
+        return;
+    }
+    let late = report(start(
+        "bench",
+        "--network 100ms --rate 100 --warmup 0 --duration 2",
+        &[],
+    ));
+    assert!(late["p50_ms"].as_f64() >= Some(300.0), "{late}");
+    assert_eq!(late["exactly_once"], true);
+    let flags =
+        "--network 1 --bandwidth 6 --batch-size 200 --in-flight 1MB --warmup 0 --duration 3";
+    let slow = report(start("bench", flags, &[]));
+    let most = 4.0 * 6e6 / 8.0 / (2.0 * 250.0);
+    assert!(
+        (1.0..most).contains(&slow["tx_per_s"].as_f64().unwrap()),
+        "{slow}"
+    );
+}
+
+#[test]
+fn a_network_is_refused_where_it_cannot_apply() {
+    for (flags, words) in [
+        ("--network far", "uniform, wan, or the delay"),
+        ("--network 3s", "up to 2000"),
+        ("--bandwidth 10", "--network"),
+        ("--network 5 --floor", "--floor"),
+        ("--network 5 --replay", "--replay"),
+    ] {
+        start("bench", flags, &[]).fail(2, &[words]);
+    }
 }

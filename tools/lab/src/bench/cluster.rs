@@ -15,8 +15,15 @@ pub fn start(arguments: &Arguments) -> Outcome<(Testbed, ClientConfig)> {
     let parent = arguments.dir.as_deref();
     // A baseline proposes requests in random order, so it could order no chain of them.
     let version = (arguments.baseline()).map_or(Version::LATEST, |_| Version::One);
-    let (mut testbed, config) =
-        Testbed::dealt(replicas, live, version, &arguments.parameters, parent)?;
+    let hosts = arguments.links.build(replicas)?;
+    let (mut testbed, config) = Testbed::dealt(
+        replicas,
+        live,
+        version,
+        hosts,
+        &arguments.parameters,
+        parent,
+    )?;
     for id in config.cluster.committee().replicas().take(live) {
         let map = arguments.cores.clone();
         let map = map.unwrap_or_else(|| arguments.shape.map(id.index(), live));

@@ -20,11 +20,13 @@ use alea_command::terminal::{counted, grouped, note};
 use alea_command::{children, dealing, values};
 use alea_config::parse_size;
 use alea_wire::{Committee, ReplicaId};
+use clap::builder::ArgPredicate;
 use tokio::task::JoinSet;
 
 use crate::output::say_report;
 use crate::replica::faulty;
 use crate::testbed::load::{Generator, Record, rate};
+use crate::testbed::network::Links;
 use crate::testbed::shape::Shape;
 use crate::testbed::{interruptible, raise_file_limit};
 use measure::Run;
@@ -38,6 +40,7 @@ const CLIENTS_MAX: usize = 1024;
 Examples:
   alea bench                          peak throughput of four replicas
   alea bench --rate 10000             latency at a steady load
+  alea bench --network 50             over links of 50 ms each way, with real TCP
   alea bench --kill-after 5           what losing a replica costs
   alea bench --floor                  this machine's limit, with no protocol
   alea bench --replay                 one replica's limit, with stand-ins for its peers
@@ -50,7 +53,7 @@ Latency runs from when a transaction was due to be sent until f+1 replicas have 
 confirmed it. Without --rate the queues are kept full, and latency is mostly time spent in them.")]
 pub struct Arguments {
     /// Load this running cluster, instead of a fresh one. The load stays in its log
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["replicas", "batch_size", "pipeline", "cores", "crash", "kill_after", "faulty", "pause_at", "deaf_client", "floor", "dir", "parameters"])]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["replicas", "batch_size", "pipeline", "cores", "crash", "kill_after", "faulty", "pause_at", "deaf_client", "floor", "dir", "parameters", "links"])]
     pub config: Option<PathBuf>,
     /// How many replicas
     #[arg(long, value_name = "N", default_value_t = 4, value_parser = values::replicas)]
@@ -58,8 +61,8 @@ pub struct Arguments {
     /// How long to measure
     #[arg(long, value_name = "SECS", default_value = "10", value_parser = values::positive_seconds)]
     pub duration: Duration,
-    /// How long to run before measuring
-    #[arg(long, value_name = "SECS", default_value = "2", value_parser = values::seconds)]
+    /// How long to run before measuring [default: 2, or 5 with --network]
+    #[arg(long, value_name = "SECS", default_value = "2", hide_default_value = true, default_value_if("network", ArgPredicate::IsPresent, "5"), value_parser = values::seconds)]
     pub warmup: Duration,
     /// The size of a transaction
     #[arg(long, value_name = "BYTES", default_value_t = 250, value_parser = values::transaction_size)]
@@ -107,10 +110,10 @@ pub struct Arguments {
     #[arg(long)]
     pub deaf_client: bool,
     /// Measure this machine's limit for the same bytes with no protocol: TLS, a hash and a synced write
-    #[arg(long, conflicts_with_all = ["bundle", "rate", "clients", "in_flight", "batch_size", "pipeline", "cores", "crash", "kill_after", "faulty", "pause_at", "deaf_client", "sweep", "parameters"])]
+    #[arg(long, conflicts_with_all = ["bundle", "rate", "clients", "in_flight", "batch_size", "pipeline", "cores", "crash", "kill_after", "faulty", "pause_at", "deaf_client", "sweep", "parameters", "links"])]
     pub floor: bool,
     /// Measure one replica, whose peers are cheap stand-ins that replay prepared traffic
-    #[arg(long, conflicts_with_all = ["config", "rate", "clients", "in_flight", "crash", "kill_after", "faulty", "proof_delay", "pause_at", "pause_for", "deaf_client", "floor", "sweep", "output", "protocol", "preset"])]
+    #[arg(long, conflicts_with_all = ["config", "rate", "clients", "in_flight", "crash", "kill_after", "faulty", "proof_delay", "pause_at", "pause_for", "deaf_client", "floor", "sweep", "output", "protocol", "preset", "links"])]
     pub replay: bool,
     /// Find the peak, then measure seven loads below it
     #[arg(long, conflicts_with_all = ["rate", "deaf_client"])]
@@ -128,6 +131,8 @@ pub struct Arguments {
     pub protocol: String,
     #[command(flatten)]
     pub parameters: dealing::Parameters,
+    #[command(flatten)]
+    pub links: Links,
     /// Where to put the temporary data [default: the first of $TMPDIR, /var/tmp and . on a disk]
     #[arg(long, value_name = "D")]
     pub dir: Option<PathBuf>,
@@ -216,10 +221,11 @@ pub async fn bench(arguments: &Arguments) -> Outcome<Report> {
     let loaded = &live[..live.len() - arguments.unloaded()];
     let clients = arguments.clients.unwrap_or(loaded.len());
     let description = format!(
-        "{} ({} up, preset {}), {}, {}-byte transactions, {}",
+        "{} ({} up, preset {}){}, {}, {}-byte transactions, {}",
         counted(config.cluster.replicas.len() as u64, "replica"),
         live.len(),
         config.cluster.preset,
+        arguments.links,
         counted(clients as u64, "client"),
         arguments.tx_size,
         arguments.rate.map_or("saturating".into(), |rate| format!(

@@ -44,8 +44,8 @@ pub async fn execute(arguments: &Arguments, output: &Path) -> Outcome {
             .filter_map(move |point| Some((point.tx_per_s, latency(point)?)))
     };
     let title = format!(
-        "{} replicas, {}-byte transactions",
-        points[0].replicas, arguments.tx_size
+        "{} replicas{}, {}-byte transactions",
+        points[0].replicas, arguments.links, arguments.tx_size
     );
     let chart = Chart::new(
         title,

@@ -3,6 +3,7 @@
 pub mod build;
 pub mod load;
 pub mod loopback;
+pub mod network;
 pub mod scratch;
 pub mod shape;
 pub mod usage;
@@ -23,6 +24,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::task::LocalSet;
 
 use build::Build;
+use network::Hosts;
 use scratch::Scratch;
 use usage::Usage;
 
@@ -35,6 +37,7 @@ pub struct Testbed {
     pub replicas: Vec<Replica>,
     /// The replica killed on purpose, with what it had used by then.
     killed: Option<(Replica, Usage)>,
+    hosts: Option<Hosts>,
     scratch: Scratch,
     _port_claim: TcpListener,
 }
@@ -47,6 +50,7 @@ impl Testbed {
         let testbed = Self {
             replicas: Vec::new(),
             killed: None,
+            hosts: None,
             scratch,
             _port_claim: port_claim,
         };
@@ -58,11 +62,14 @@ impl Testbed {
         replicas: usize,
         live: usize,
         version: Version,
+        hosts: Option<Hosts>,
         parameters: &dealing::Parameters,
         parent: Option<&Path>,
     ) -> Outcome<(Self, ClientConfig)> {
-        let (testbed, base_port) = Self::empty(replicas, parent)?;
+        let (mut testbed, base_port) = Self::empty(replicas, parent)?;
         let mut deal = Deal::default();
+        deal.hosts = hosts.as_ref().map_or(deal.hosts, Hosts::addresses);
+        testbed.hosts = hosts;
         (deal.replicas, deal.base_port, deal.version) = (replicas, base_port, version);
         let affordable = testbed.scratch.free_bytes() / 2 / live as u64;
         deal.retention_bytes = (deal.retention_bytes).min(affordable.max(SEGMENT_BYTES_DEFAULT));
@@ -98,6 +105,7 @@ impl Testbed {
     /// Starts replica `id` by `command`, which lacks only `--config`, and adds it to `replicas`.
     pub fn spawn(&mut self, command: &mut Command, id: ReplicaId) -> Outcome {
         let command = command.stdout(self.scratch.lease()?);
+        (self.hosts.iter()).for_each(|hosts| hosts.place(command, id));
         let replica = Replica::spawn(command, &self.layout(), id)?;
         self.replicas.push(replica);
         Ok(())
