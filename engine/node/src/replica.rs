@@ -106,7 +106,13 @@ impl Replica {
         let clients = Arc::new(Clients::default());
         clients.set(&config.cluster);
         let (rosters, waiting) = (admission.clone(), to_readers.clone());
-        let meters = Meters::new(network_shards, verify_shards, rosters, waiting);
+        let meters = Meters::new(
+            committee.size(),
+            network_shards,
+            verify_shards,
+            rosters,
+            waiting,
+        );
         let log = Arc::new(LogReader {
             reading: reading.clone(),
             readers: to_readers,
@@ -130,6 +136,7 @@ impl Replica {
                 clients: clients.clone(),
                 acquaintances: acquaintances.clone(),
                 health: health.clone(),
+                links: meters.links.clone(),
                 cpu: meters.network[index].clone(),
             };
             executors.place(cores.network[index], async move |config| {

@@ -60,9 +60,21 @@ pub(crate) struct StorageMeters {
     pub(crate) disk_needed: Counter,
 }
 
+/// Of both connections to one peer, through all their reconnections.
+#[derive(Debug, Default)]
+pub(crate) struct LinkMeters {
+    /// The kernel's running mean for the connection that carries votes, in nanoseconds.
+    pub(crate) round_trip: Counter,
+    /// Bytes of batches.
+    pub(crate) sent: Counter,
+    pub(crate) received: Counter,
+}
+
 /// Every role's meters, for the status. Each role is handed its own to write to.
 pub(crate) struct Meters {
     pub(crate) network: Vec<Arc<Counter>>,
+    /// Per replica.
+    pub(crate) links: Arc<[LinkMeters]>,
     pub(crate) verify: Vec<Arc<Counter>>,
     pub(crate) agreement: Counter,
     pub(crate) storage: Arc<StorageMeters>,
@@ -71,8 +83,9 @@ pub(crate) struct Meters {
 }
 
 impl Meters {
-    /// For this many shards. The rosters and the readers' queue are only ever counted.
+    /// For this many replicas and shards. The rosters and the readers' queue are only ever counted.
     pub(crate) fn new(
+        replicas: usize,
         network: usize,
         verify: usize,
         admission: Admission,
@@ -81,6 +94,7 @@ impl Meters {
         let shards = |count| (0..count).map(|_| Arc::default()).collect();
         Self {
             network: shards(network),
+            links: (0..replicas).map(|_| LinkMeters::default()).collect(),
             verify: shards(verify),
             agreement: Counter::default(),
             storage: Arc::default(),

@@ -7,7 +7,7 @@ mod meters;
 mod stop;
 
 pub(crate) use health::{Ability, Health, Pulse, Verdict};
-pub(crate) use meters::{Counter, Meters, StorageMeters, thread_cpu_time};
+pub(crate) use meters::{Counter, LinkMeters, Meters, StorageMeters, thread_cpu_time};
 pub(crate) use stop::Stop;
 
 use std::sync::atomic::{AtomicBool, AtomicU64};

@@ -9,6 +9,7 @@ use std::net::{self, SocketAddr};
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd};
 use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 /// Room for the followers of a replica that has just restarted. The kernel may allow fewer.
 const BACKLOG: i32 = 4096;
@@ -40,6 +41,28 @@ pub(crate) fn adopt_stream(stream: net::TcpStream) -> TcpStream {
 pub(crate) fn descriptor(stream: &TcpStream) -> BorrowedFd<'_> {
     // SAFETY: the stream keeps its descriptor open for as long as it is borrowed.
     unsafe { BorrowedFd::borrow_raw(stream.as_raw_fd()) }
+}
+
+/// The kernel's running mean of a connection's round trip.
+pub(crate) fn round_trip(stream: &TcpStream) -> Option<Duration> {
+    let mut length = size_of::<libc::tcp_info>() as libc::socklen_t;
+    // SAFETY: `tcp_info` is plain numbers, so all zeros is one, and the kernel writes at most
+    // `length` bytes of it.
+    let (result, info) = unsafe {
+        let mut info: libc::tcp_info = std::mem::zeroed();
+        let (socket, place) = (stream.as_raw_fd(), (&raw mut info).cast());
+        (
+            libc::getsockopt(
+                socket,
+                libc::IPPROTO_TCP,
+                libc::TCP_INFO,
+                place,
+                &raw mut length,
+            ),
+            info,
+        )
+    };
+    (result == 0).then(|| Duration::from_micros(info.tcpi_rtt.into()))
 }
 
 /// Lets TLS write its records straight to the socket, many in one call.

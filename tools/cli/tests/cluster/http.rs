@@ -217,6 +217,8 @@ fn health_follows_the_quorum_and_every_metric_that_is_plotted_exists() {
         page.contains("\nalea_ordered_transactions_total 1\n"),
         "{page}"
     );
+    let round_trip = "\nalea_peer_round_trip_seconds{peer=\"1\"} ";
+    assert!(page.contains(round_trip), "{page}");
     let queries = concat!(
         include_str!("../../../deploy/dashboard.json"),
         include_str!("../../../deploy/alerts.yml")

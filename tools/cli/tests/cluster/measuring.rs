@@ -167,6 +167,7 @@ fn delayed_links_hold_back_packets_and_bytes() {
     ));
     assert!(late["p50_ms"].as_f64() >= Some(300.0), "{late}");
     assert_eq!(late["exactly_once"], true);
+    assert_eq!(late["counters"]["limited_ns.pipeline"], 0, "{late}");
     let flags =
         "--network 1 --bandwidth 6 --batch-size 200 --in-flight 1MB --warmup 0 --duration 3";
     let slow = report(start("bench", flags, &[]));
@@ -175,6 +176,9 @@ fn delayed_links_hold_back_packets_and_bytes() {
         (1.0..most).contains(&slow["tx_per_s"].as_f64().unwrap()),
         "{slow}"
     );
+    for name in ["limited_ns.pipeline", "sent_bytes.1", "received_bytes.1"] {
+        assert!(slow["counters"][name].as_u64() > Some(0), "{name}: {slow}");
+    }
 }
 
 #[test]

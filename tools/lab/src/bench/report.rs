@@ -162,11 +162,14 @@ impl fmt::Display for Report {
                 "{replicas} s per million transactions in all replicas, {clients} s in the clients"
             ),
         )?;
-        let total: f64 = self.family("cpu_ns.").map(|(_, ns)| ns).sum();
-        let roles = self
-            .family("cpu_ns.")
-            .map(|(role, ns)| format!("{} {:.0}%", printable(role), 100.0 * ns / total.max(1.0)));
-        row("CPU by role", roles.collect::<Vec<_>>().join(", "))?;
+        let shares = |prefix| {
+            let total: f64 = self.family(prefix).map(|(_, ns)| ns).sum();
+            let parts = self.family(prefix).filter(|(_, ns)| *ns > 0.0);
+            let share = |(name, ns)| format!("{} {:.0}%", printable(name), 100.0 * ns / total);
+            Vec::from_iter(parts.map(share)).join(", ")
+        };
+        row("CPU by role", shares("cpu_ns."))?;
+        row("limited by", shares("limited_ns."))?;
         let stages = self.family("stage_ns.").filter_map(|(stage, ns)| {
             let count = self
                 .counters

@@ -27,10 +27,11 @@ use alea_wire::stretch::Stretch;
 use alea_wire::{ClusterId, ReplicaId, Subject};
 use futures_lite::FutureExt;
 use links::Links;
+use status::Limit;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, mpsc};
 use std::task::{Context, Poll};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use vitals::Vitals;
 use watches::Watches;
 
@@ -102,6 +103,10 @@ struct Role<'a> {
     lookups: Outlet<'a, Lookup>,
     /// What waits for the application.
     backlog: Gauge<'a>,
+    /// Whether it takes no new work because another role has no room.
+    is_backed_up: bool,
+    /// For how long each limit has held, sampled at the ticks.
+    limited: [Duration; Limit::NAMES.len()],
 }
 
 impl<'a> Role<'a> {
@@ -137,6 +142,8 @@ impl<'a> Role<'a> {
             writes: ports.writes.outlet(),
             lookups: ports.lookups.outlet(),
             backlog: ports.deliveries.gauge(BACKLOG_BYTES),
+            is_backed_up: false,
+            limited: Default::default(),
         };
         role.take_vitals();
         role
@@ -205,6 +212,7 @@ impl<'a> Role<'a> {
         for jobs in &mut self.jobs {
             drained &= jobs.flush(context);
         }
+        self.is_backed_up = !drained;
         // The machine bounds its own lookups.
         self.lookups.flush(context);
         let busy = has_news

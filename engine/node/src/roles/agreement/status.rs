@@ -1,14 +1,55 @@
 //! The replica's account of itself.
 
 use super::Role;
-use super::vitals::Signs;
+use super::vitals::{Signs, TICK};
 use crate::boards::{Ability, Pulse};
 use crate::mail::lock;
 use alea_protocol::Report;
 use alea_wire::client::Status;
 use std::sync::atomic::Ordering;
 
+/// What can keep a replica from proposing more.
+#[derive(Clone, Copy)]
+pub(super) enum Limit {
+    /// Clients give it no more.
+    Load,
+    /// A full batch waits for an earlier one to be delivered.
+    Pipeline,
+    /// The storage or verify role has a full queue.
+    Backlog,
+    Application,
+    Checkpoint,
+    Rejoin,
+}
+
+impl Limit {
+    pub(super) const NAMES: [&str; 6] = [
+        "load",
+        "pipeline",
+        "backlog",
+        "application",
+        "checkpoint",
+        "rejoin",
+    ];
+}
+
 impl Role<'_> {
+    fn limit(&self, report: &Report) -> Limit {
+        if report.fenced.contains(self.id) {
+            Limit::Rejoin
+        } else if report.held {
+            Limit::Checkpoint
+        } else if !self.backlog.is_low() {
+            Limit::Application
+        } else if self.is_backed_up {
+            Limit::Backlog
+        } else if !self.machine.has_room() {
+            Limit::Pipeline
+        } else {
+            Limit::Load
+        }
+    }
+
     fn signs(&self, report: &Report) -> Signs {
         let (disk_calls, peers) = (
             self.ports.meters.storage.disk_calls.get(),
@@ -32,7 +73,9 @@ impl Role<'_> {
     }
 
     pub(super) fn take_vitals(&mut self) {
-        let signs = self.signs(&self.machine.report());
+        let report = self.machine.report();
+        self.limited[self.limit(&report) as usize] += TICK;
+        let signs = self.signs(&report);
         let verdict = self.vitals.tick(&signs);
         let pulse = Pulse {
             round: self.watches.durable.round.0,
@@ -77,12 +120,20 @@ impl Role<'_> {
             counters.push((format!("stage_ns.{stage}"), time.as_nanos() as u64));
             counters.push((format!("stage_count.{stage}"), report.proposed));
         }
-        let lags = report
-            .lag
-            .iter()
-            .enumerate()
-            .filter(|(peer, _)| *peer != self.id.index());
-        counters.extend(lags.map(|(peer, lag)| (format!("lag.{peer}"), *lag)));
+        for (name, time) in Limit::NAMES.iter().zip(self.limited) {
+            counters.push((format!("limited_ns.{name}"), time.as_nanos() as u64));
+        }
+        for (peer, link) in ports.meters.links.iter().enumerate() {
+            let figures = [
+                ("lag", report.lag.get(peer).copied()),
+                ("round_trip_ns", Some(link.round_trip.get())),
+                ("sent_bytes", Some(link.sent.get())),
+                ("received_bytes", Some(link.received.get())),
+            ];
+            for (name, value) in figures.into_iter().filter(|_| peer != self.id.index()) {
+                counters.extend(value.map(|value| (format!("{name}.{peer}"), value)));
+            }
+        }
         for ((peer, fault), count) in &self.links.faults {
             counters.push((format!("faults.{peer}.{}", fault.name()), *count));
         }

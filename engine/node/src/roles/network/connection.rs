@@ -1,6 +1,6 @@
 //! Frames over TLS over TCP. One task reads and writes a connection at the same time.
 
-use crate::runtime::sockets::{Sink, adopt_stream, descriptor};
+use crate::runtime::sockets::{Sink, adopt_stream, descriptor, round_trip};
 use crate::runtime::{TcpStream, yield_now};
 use alea_crypto::{LinkPublicKey, tls};
 use alea_wire::frame::{self, Control, Decoder, Frame, FrameLimits};
@@ -114,6 +114,10 @@ impl Connection {
 
     pub(super) fn set_limits(&self, limits: FrameLimits) {
         self.state.borrow_mut().decoder.set_limits(limits);
+    }
+
+    pub(super) fn round_trip(&self) -> Option<Duration> {
+        round_trip(&self.stream.borrow())
     }
 
     /// A number that stays the same for as long as the reader waits in vain.

@@ -9,7 +9,7 @@ use super::connection::Connection;
 use super::{Established, Link, Party};
 use crate::admission::{Allowance, Clients, Door};
 use crate::boards::acquaintances::Acquaintances;
-use crate::boards::{Counter, Health};
+use crate::boards::{Counter, Health, LinkMeters};
 use crate::mail::agreement::{Check, Command, Input, Submission};
 use crate::mail::application::Inbox;
 use crate::mail::{Receiver, Sender};
@@ -36,6 +36,7 @@ pub(crate) struct Ports {
     pub(crate) clients: Arc<Clients>,
     pub(crate) acquaintances: Arc<Mutex<Acquaintances>>,
     pub(crate) health: Arc<Health>,
+    pub(crate) links: Arc<[LinkMeters]>,
     pub(crate) cpu: Arc<Counter>,
 }
 

@@ -81,6 +81,8 @@ async fn read(shard: &Shard, connection: &Connection, link: Link) -> io::Result<
         if let Some((run, pulse)) = link.run.zip(pulse::decode(&frame)) {
             lock(&shard.ports.acquaintances).hear(from, run, pulse);
         } else if !frame.is_heartbeat() {
+            let meters = &shard.ports.links[from.index()];
+            meters.received.add(frame.payload.len() as u64);
             let input = match validate(shard, frame) {
                 Ok(Packet {
                     message: Message::Snapshot(message),
@@ -129,6 +131,7 @@ async fn write(
     link: Link,
     outbound: &Outbound<Packet>,
 ) -> io::Result<()> {
+    let meters = &shard.ports.links[link.peer.index()];
     let has_pulse = link.run.is_some() && link.channel == Channel::Votes;
     let steps = if has_pulse { PULSES_PER_HEARTBEAT } else { 1 };
     let (mut timer, mut step, mut told) = (Timer::new(Duration::ZERO), 0, None);
@@ -143,6 +146,11 @@ async fn write(
                 return Ok(());
             }
             (timer, step) = (Timer::new(HEARTBEAT_INTERVAL / steps), (step + 1) % steps);
+            if link.channel == Channel::Votes
+                && let Some(round_trip) = connection.round_trip()
+            {
+                meters.round_trip.set(round_trip.as_nanos() as u64);
+            }
             let now = shard.ports.health.pulse();
             if has_pulse && told.replace(now) != Some(now) {
                 connection.write_bytes(&pulse::encode(now)).await?;
@@ -151,12 +159,9 @@ async fn write(
             }
         }
         while let Some((packet, _queued)) = next {
-            connection
-                .write(
-                    &packet.message,
-                    packet.batch.as_ref().map_or(&[], Batch::bytes),
-                )
-                .await?;
+            let payload = packet.batch.as_ref().map_or(&[][..], Batch::bytes);
+            connection.write(&packet.message, payload).await?;
+            meters.sent.add(payload.len() as u64);
             next = outbound.try_receive();
         }
         connection.flush().await?;
