@@ -71,14 +71,17 @@ impl Document {
             place: String::new(),
             table,
         };
-        // A newer version explains unknown keys, and a misspelt key explains a missing version.
+        // A later release explains unknown keys. Otherwise they explain the version: it is misspelt,
+        // or this is another kind of file.
         let version = document.number("version", 0..=u64::MAX)?;
+        if version.is_none_or(|version| version <= Version::LATEST as u64) {
+            document.check_keys(kind, keys)?;
+        }
         if let Some(other) = version.filter(|version| !(1..=newest).contains(version)) {
             return Err(document.error(format!(
                 "this file has version {other}, and this release reads up to version {newest}\nUse the release that wrote it."
             )));
         }
-        document.check_keys(kind, keys)?;
         let version = document.required("version", version)?;
         Ok((document, version))
     }

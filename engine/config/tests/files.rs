@@ -140,7 +140,8 @@ fn each_mistake_is_named() {
             "`bacth_size`\nDid you mean `batch_size`?",
         ),
         (REPLICA, "version", "verison", "`verison`"),
-        (REPLICA, "version = 1", "version = 2\nnew = 1", "version 2"),
+        (REPLICA, "version = 1", "version = 3\nnew = 1", "version 3"),
+        (REPLICA, "version = 1", "version = 2", "version 2"),
         (
             REPLICA,
             "= 16384",
