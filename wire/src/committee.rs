@@ -58,6 +58,14 @@ impl Committee {
         claims.into_iter().nth_back(self.faulty())
     }
 
+    /// Given a replica's distances to its peers, that to the last one that it needs for a quorum.
+    #[doc(hidden)]
+    pub fn nearest_quorum<T: Ord>(self, distances: impl IntoIterator<Item = T>) -> Option<T> {
+        let mut distances = Vec::from_iter(distances);
+        distances.sort_unstable();
+        distances.into_iter().nth(self.quorum().checked_sub(2)?)
+    }
+
     /// Whether `replica` is a member.
     pub fn contains(self, replica: ReplicaId) -> bool {
         replica.0 < self.size

@@ -57,7 +57,7 @@ pub const WINDOW_HIGHEST: u64 = 1 << 30;
 pub const WINDOW_GROUP_MAX: u64 = 1024;
 
 /// The most slots a proposer may have undelivered at once.
-pub const PIPELINE_MAX: usize = 4;
+pub const PIPELINE_MAX: usize = 12;
 
 /// A replica accepts batches of any size for this many slots of a queue, from its first undelivered one.
 pub const SLOT_WINDOW: u64 = 6;

@@ -1,7 +1,7 @@
 //! What replicas say to each other.
 //!
-//! Each pair of replicas has two connections, so that votes never wait behind batches. Each side
-//! opens with a [`Hello`].
+//! Each pair of replicas has connections of two channels, so that votes never wait behind batches.
+//! Each side opens each with a [`Hello`].
 
 // rkyv derives resolver types whose fields it leaves undocumented.
 #![allow(missing_docs)]
@@ -39,7 +39,7 @@ pub fn echoed_slot(receiver: ReplicaId, slot: Slot) -> (ReplicaId, Slot) {
     (named.map_or(receiver, ReplicaId), within)
 }
 
-/// One of the two connections between two replicas.
+/// What a connection between two replicas carries.
 #[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Channel {
     /// Small messages that others wait for.

@@ -234,7 +234,8 @@ data = "data"
 
 # "auto", or a map such as "network=0-1,verify=2-3,agreement=4,storage=5".
 cores = "auto"
-# The most transactions in a batch, and the most batches in flight.
+# The most transactions in a batch, and the most batches in flight. Within these,
+# a replica adapts to its links and its load.
 batch_size = {BATCH_SIZE_DEFAULT}
 pipeline = {PIPELINE_DEFAULT}
 # How much of the log is kept.

@@ -13,7 +13,7 @@ use crate::{Cluster, ConfigError};
 /// The default for [`ReplicaConfig::batch_size`].
 pub const BATCH_SIZE_DEFAULT: usize = 16_384;
 /// The default for [`ReplicaConfig::pipeline`].
-pub const PIPELINE_DEFAULT: usize = 2;
+pub const PIPELINE_DEFAULT: usize = limits::PIPELINE_MAX;
 /// The default for [`ReplicaConfig::retention_bytes`].
 pub const RETENTION_BYTES_DEFAULT: u64 = 1 << 30;
 /// The default for [`ReplicaConfig::segment_bytes`], unless a quarter of the retention is less.

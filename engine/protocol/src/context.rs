@@ -1,6 +1,6 @@
 //! What every part of a replica is given: who it is, the time, and the way out.
 
-use crate::timing::{BroadcastTimes, Clock, RETRY};
+use crate::timing::{BroadcastTimes, Clock, JobTimes, RETRY};
 use crate::{Action, Fault, Job, Outbox, Settings, Time};
 use alea_wire::{Committee, ReplicaId, ReplicaSet};
 
@@ -11,6 +11,7 @@ pub(crate) struct Context {
     pub committee: Committee,
     pub clock: Clock,
     pub broadcast_times: BroadcastTimes,
+    pub job_times: JobTimes,
     pub outbox: Outbox,
     /// They leave after all else that a poll does, so that packets are on their way first.
     pub jobs: Vec<Job>,
@@ -27,6 +28,7 @@ impl Context {
             committee,
             clock: Clock::new(),
             broadcast_times: BroadcastTimes::new(committee),
+            job_times: JobTimes::default(),
             outbox: Outbox::new(&settings),
             jobs: Vec::new(),
             distrusted: ReplicaSet::default(),
@@ -73,6 +75,9 @@ impl Context {
     /// Moves all that may be done now to `actions`.
     pub fn drain(&mut self, actions: &mut Vec<Action>) {
         self.outbox.drain(actions);
+        if let Some(job) = self.jobs.last() {
+            self.job_times.on_start(job, self.clock.now());
+        }
         actions.extend(self.jobs.drain(..).map(Action::Job));
     }
 }

@@ -52,6 +52,10 @@ pub trait Machine {
     fn take_stretch(&mut self) -> Option<Stretch> {
         None
     }
+
+    /// Says how long a round trip takes to each peer that is in reach. It guides only waits.
+    #[doc(hidden)]
+    fn set_round_trips(&mut self, _known: Vec<Duration>) {}
 }
 
 /// Something that happened.
@@ -151,6 +155,14 @@ pub enum Job {
         /// The signature.
         signature: Signature,
     },
+}
+
+impl Job {
+    pub(crate) fn subject(&self) -> Subject {
+        let (Self::Sign(subject) | Self::Combine { subject, .. } | Self::Verify { subject, .. }) =
+            self;
+        *subject
+    }
 }
 
 /// The result of a [`Job`].
@@ -261,4 +273,7 @@ pub struct Report {
     pub undelivered: usize,
     /// Whether it signs no batches until a checkpoint lets its log prune.
     pub held: bool,
+    /// How long its own batches take to be delivered, or the oldest has taken if that is longer.
+    /// Zero if none is undelivered.
+    pub cycle: Duration,
 }

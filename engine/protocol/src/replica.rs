@@ -100,7 +100,7 @@ impl Replica {
     }
 
     fn on_message(&mut self, from: ReplicaId, message: Message) {
-        let (cx, queues, answers) = (&mut self.cx, &self.queues, &mut self.answers);
+        let (cx, queues, answers) = (&mut self.cx, &mut self.queues, &mut self.answers);
         match message {
             Message::Echo {
                 slot,
@@ -191,6 +191,7 @@ impl Replica {
         | Done::Combined { subject, .. }
         | Done::BadShares { subject, .. }
         | Done::Verified { subject, .. }) = done;
+        cx.job_times.on_end(subject, cx.now());
         if let Done::BadShares { culprits, .. } = done {
             (culprits.iter()).for_each(|culprit| cx.fault(culprit, Fault::BadShare));
         }
@@ -243,7 +244,7 @@ impl Replica {
         };
         let proven = self.broadcast.finish(cx, proof);
         if let Some(proposed) = held.arrived.filter(|_| queue == cx.me) {
-            (self.proposer).on_delivery(slot, &batch, [proposed, proven, cx.now()]);
+            (self.proposer).on_delivery(slot, &batch, [proposed, proven, held.decided, cx.now()]);
         }
         // The decision counted this replica's own votes. If a crash kept the block and lost them,
         // it could cast others, and lead its peers to decide otherwise.
@@ -280,6 +281,8 @@ impl Replica {
         self.broadcast.echo(cx, queues);
         if cx.settings.has_open_shares() {
             (self.broadcast).prove_openly(cx, queues, &self.peers, delivered);
+        } else if cx.settings.is_fast() {
+            (self.broadcast).announce(cx, queues, &self.peers, delivered);
         }
     }
 
@@ -363,6 +366,10 @@ impl Machine for Replica {
         found
     }
 
+    fn set_round_trips(&mut self, known: Vec<Time>) {
+        (self.cx.broadcast_times).set_round_trips(self.cx.committee, known);
+    }
+
     fn report(&self) -> Report {
         let (queues, replicas) = (&self.queues, self.cx.committee.replicas());
         let fenced = |&id: &_| !self.rejoin.fence().may_sign(id, queues.delivered(id));
@@ -375,7 +382,7 @@ impl Machine for Replica {
             ..Report::default()
         };
         self.peers.report(self.lanes.delivered(), &mut report);
-        self.proposer.report(&mut report);
+        self.proposer.report(&self.cx, queues, &mut report);
         self.broadcast.report(&mut report);
         queues.report(self.cx.me, &mut report);
         self.lanes.report(&mut report);

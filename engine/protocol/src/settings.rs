@@ -98,4 +98,6 @@ pub enum Flaw {
     NoPredecessors,
     /// The client leaves a replica only for silence, and never for being slow.
     TrustTrickle,
+    /// Takes an undecided round for lost if its own input was 0, and inputs 1 in the next.
+    CountOnZeros,
 }

@@ -127,9 +127,20 @@ impl Simulation {
         }
         for (end, peer) in [(a, b), (b, a)] {
             for node in self.nodes_of(end) {
+                self.tell_round_trips(node);
                 let at = self.now + self.hesitation();
                 self.schedule(node, at, Task::Handle(Event::LinkUp(peer)));
             }
+        }
+    }
+
+    fn tell_round_trips(&mut self, node: usize) {
+        let (me, network) = (self.nodes[node].id, self.links.network);
+        let replicas = self.plan.parameters.committee.replicas();
+        let in_reach = replicas.filter(|&peer| peer != me && self.links.link(me, peer).up);
+        let known = in_reach.map(|peer| network.delay(me, peer) * 2).collect();
+        if let Some(machine) = &mut self.nodes[node].machine {
+            machine.set_round_trips(known);
         }
     }
 

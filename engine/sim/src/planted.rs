@@ -56,8 +56,9 @@ pub const PLANTED_BUGS: [PlantedBug; 7] = [
     },
 ];
 
-/// Those in recovery and in what a client is promised.
-const FURTHER_BUGS: [PlantedBug; 6] = [
+/// Those in overlapped rounds, in recovery and in what a client is promised.
+const FURTHER_BUGS: [PlantedBug; 7] = [
+    bug("count-on-zeros", Flaw::CountOnZeros, &[Promise::Progress]),
     bug(
         "prune-uncovered",
         Flaw::PruneUncovered,

@@ -11,7 +11,6 @@ use alea_command::terminal::{grouped, note, say};
 use alea_command::{dealing, values};
 use alea_config::{BATCH_SIZE_DEFAULT, PIPELINE_DEFAULT};
 use alea_plot::{Axis, Chart};
-use alea_wire::limits::PIPELINE_MAX;
 use clap::builder::ArgPredicate;
 use serde::Serialize;
 use serde_json::json;
@@ -23,6 +22,8 @@ use crate::testbed::network::Links;
 use crate::testbed::shape::Shape;
 
 const BATCH_SIZES: [usize; 4] = [4096, 1024, 65_536, 256];
+/// A replica adapts within its pipeline, so these are ways of holding it back.
+const PIPELINES: [usize; 3] = [1, 2, 4];
 /// The most runs of one setting below its peak.
 const BISECTIONS: usize = 3;
 /// How much better a setting must be to replace another. Less is within the noise of short runs.
@@ -172,7 +173,7 @@ impl Search<'_> {
             })
             .await?;
         }
-        for pipeline in 1..=PIPELINE_MAX {
+        for pipeline in PIPELINES {
             self.evaluate(Setting {
                 pipeline,
                 ..base(self)

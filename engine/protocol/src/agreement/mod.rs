@@ -5,7 +5,8 @@
 //!
 //! **Why all replicas read a decision alike.** A round is about the slot whose number is the count
 //! of earlier rounds of its lane that decided 1. It decides 1 only if a correct replica input 1,
-//! and that replica knew all those decisions and had stored the proof of that slot.
+//! and that replica had stored the proof of that slot, however the earlier rounds that it did not
+//! know yet would end. The planted bug `count-on-zeros` breaks this.
 
 mod binary;
 mod inputs;
@@ -14,6 +15,7 @@ mod tests;
 mod votes;
 
 pub use binary::{Agreement, Effects};
+pub(crate) use inputs::Prospect;
 
 use crate::context::Context;
 use crate::fence::Fencing;
@@ -23,7 +25,7 @@ use crate::timing::Grace;
 use crate::{Done, Flaw, Report};
 use alea_wire::peer::{Message, Vote};
 use alea_wire::store::Fence;
-use alea_wire::{Committee, ReplicaId, Round, Slot};
+use alea_wire::{Committee, ReplicaId, ReplicaSet, Round, Slot};
 use std::collections::BTreeMap;
 use std::ops::Range;
 use votes::Votes;
@@ -38,6 +40,8 @@ pub(crate) struct Lanes {
     agreements: BTreeMap<Round, Agreement>,
     /// Undelivered rounds that decided 1, and the slot that each stands for.
     won: BTreeMap<Round, Slot>,
+    /// The lanes whose proven head was passed over in a round that this replica counted on.
+    contested: ReplicaSet,
     votes: Votes,
     grace: Grace,
     /// How many rounds it has delivered, and how many real coins it has tossed.
@@ -61,6 +65,7 @@ impl Lanes {
             open: vec![delivered; cx.committee.size()],
             agreements: BTreeMap::new(),
             won: BTreeMap::new(),
+            contested: ReplicaSet::default(),
             votes: Votes::new(cx.committee, delivered),
             grace: Grace::new(cx.committee),
             rounds: 0,
@@ -81,6 +86,7 @@ impl Lanes {
     pub fn move_to(&mut self, delivered: Round) {
         self.delivered = delivered;
         self.won.clear();
+        self.contested = ReplicaSet::default();
         for round in (0..self.committee.rounds_in(1)).map(|offset| delivered + offset) {
             self.open[self.committee.queue_of(round).index()] = round;
         }
@@ -164,17 +170,22 @@ impl Lanes {
                 && let Some(decision) = agreement.decision()
             {
                 if decision {
-                    self.won.insert(*open, queues.decide_head(lane));
-                } else if agreement.input() == Some(true)
+                    self.won.insert(*open, queues.decide_head(lane, cx.now()));
+                    self.contested.remove(lane);
+                } else if agreement.input() != Some(false)
                     && let Some(proof) = queues.head_proof(lane)
                 {
+                    self.contested.insert(lane);
                     // Otherwise a proposer could show its proof to a few, whose 1 then loses in
                     // every turn, for ever.
                     let holders = agreement.inputs(true);
-                    let lacking = cx.peers().filter(|&peer| !holders.contains(peer));
-                    (cx.outbox).multicast(lacking.collect(), Message::Final(proof));
+                    let lacks = |&peer: &_| holders.contains(cx.me) && !holders.contains(peer);
+                    let lacking = cx.peers().filter(lacks).collect();
+                    cx.outbox.multicast(lacking, Message::Final(proof));
                 }
-                (self.grace).on_decision(lane, !decision && !agreement.is_unanimous(false));
+                let is_unanimous = agreement.is_unanimous(decision);
+                self.votes.expects_unanimity = is_unanimous;
+                self.grace.on_decision(lane, !decision && !is_unanimous);
                 *open = *open + self.committee.rounds_in(1);
             }
         }

@@ -27,6 +27,10 @@ pub(super) struct Votes {
     listeners: Vec<Listener>,
     /// Since when some peer has been told nothing of this replica's latest position.
     untold_since: Option<Time>,
+    /// Since when votes that nobody is likely to need have waited for company.
+    spare_since: Option<Time>,
+    /// Whether the last round was decided by N equal inputs.
+    pub(super) expects_unanimity: bool,
 }
 
 /// What a peer has been sent on the present link.
@@ -48,6 +52,8 @@ impl Votes {
             recorded_round: delivered,
             listeners: vec![Listener::default(); committee.size()],
             untold_since: None,
+            spare_since: None,
+            expects_unanimity: false,
         }
     }
 
@@ -79,6 +85,24 @@ impl Votes {
         cx.outbox.persist(Record::Votes { delivered, votes });
     }
 
+    /// Whether the unsent votes can wait a little longer. Each message costs a commit and N frames,
+    /// and a round with equal inputs needs only those.
+    fn can_wait(&mut self, cx: &mut Context, agreements: &BTreeMap<Round, Agreement>) -> bool {
+        let is_spare = |(round, vote): &(Round, Vote)| {
+            let is_input = matches!(vote, Vote::Estimate { step: 0, .. });
+            !is_input
+                && agreements
+                    .get(round)
+                    .is_none_or(|it| it.is_quick(self.expects_unanimity))
+        };
+        let unsent = &self.effects.votes;
+        let are_spare = cx.settings.is_fast() && !unsent.is_empty() && unsent.iter().all(is_spare);
+        let since = self.spare_since.unwrap_or(cx.now());
+        let can_wait = are_spare && !cx.clock.has_come(since + cx.broadcast_times.short_wait());
+        self.spare_since = can_wait.then_some(since);
+        can_wait
+    }
+
     /// Records the new votes of all lanes, and once that is durable sends each peer one message.
     pub(super) fn send(
         &mut self,
@@ -88,6 +112,9 @@ impl Votes {
         peers: &Peers,
         (delivered, logged): (Round, Round),
     ) {
+        if self.can_wait(cx, agreements) {
+            return;
+        }
         self.record(cx, delivered);
         let fresh = std::mem::take(&mut self.effects.votes);
         self.recorded = 0;

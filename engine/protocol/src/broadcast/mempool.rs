@@ -1,5 +1,6 @@
 //! Requests that wait for a batch, first come first served.
 
+use crate::timing::Draft;
 use crate::{Settings, Time};
 use alea_wire::{Batch, RequestSummary};
 use std::collections::VecDeque;
@@ -53,9 +54,23 @@ impl Mempool {
         }
     }
 
-    /// When the request that has waited longest came.
-    pub(crate) fn oldest(&self) -> Option<Time> {
-        self.submissions.front().map(|(_, arrived)| *arrived)
+    /// The next batch, if any request waits. The size of a full one is an estimate.
+    pub(crate) fn draft(&self) -> Option<Draft> {
+        let (
+            Load {
+                requests,
+                bytes,
+                transactions,
+            },
+            settings,
+        ) = (self.waiting, &self.settings);
+        let share = (settings.batch_size as f64 / transactions as f64).min(1.0);
+        let bytes = (Batch::encoded_size(requests, bytes) as f64 * share) as usize;
+        Some(Draft {
+            oldest: self.submissions.front()?.1,
+            bytes: bytes.min(settings.parameters.batch_bytes_max),
+            is_full: self.fills_a_batch(),
+        })
     }
 
     pub(crate) fn fills_a_batch(&self) -> bool {

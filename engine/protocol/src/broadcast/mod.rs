@@ -22,6 +22,7 @@ use crate::peers::Peers;
 use crate::queues::Queues;
 use crate::timing::Waits;
 use crate::{Done, Fault, Flaw, Job, Report, Shares, Time};
+use alea_wire::limits::TURN_WINDOW;
 use alea_wire::peer::{Message, Packet, Proof, echoed_slot};
 use alea_wire::store::Fence;
 use alea_wire::{Batch, Committee, Digest, ReplicaId, ReplicaSet, Signature, Slot, Subject};
@@ -186,7 +187,7 @@ impl Broadcast {
     pub fn on_echo(
         &mut self,
         cx: &Context,
-        queues: &Queues,
+        queues: &mut Queues,
         from: ReplicaId,
         slot: Slot,
         digest: Digest,
@@ -195,12 +196,15 @@ impl Broadcast {
         if cx.distrusted().contains(from) {
             return;
         }
+        let (queue, slot) = echoed_slot(cx.me, slot);
+        if queue == from && queues.is_within(queue, slot, TURN_WINDOW) {
+            queues.note_arrival(queue, slot, cx.now());
+        }
         if cx.settings.has_open_shares() {
-            let (queue, slot) = echoed_slot(cx.me, slot);
             if cx.committee.contains(queue) {
                 self.on_open_share(queues, (queue, slot), (from, digest, share));
             }
-        } else if queues.get(cx.me, slot).signed == Some(digest) {
+        } else if queue == cx.me && queues.get(cx.me, slot).signed == Some(digest) {
             self.instance(cx.me, slot).echoes.add(from, share);
         }
     }

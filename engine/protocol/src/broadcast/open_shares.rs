@@ -14,7 +14,7 @@
 use super::{Broadcast, Instance, OwnShare, subject};
 use crate::context::Context;
 use crate::peers::Peers;
-use crate::queues::Queues;
+use crate::queues::{Held, Queues};
 use crate::timing::Waits;
 use crate::{Job, Time};
 use alea_wire::limits::TURN_WINDOW;
@@ -70,6 +70,18 @@ impl Broadcast {
         }
     }
 
+    /// Where shares are not open, a proposer still publishes its own of a large batch. It overtakes
+    /// the batch, and tells the peers to wait for that.
+    pub fn announce(&mut self, cx: &mut Context, queues: &Queues, peers: &Peers, delivered: Round) {
+        let (me, parameters) = (cx.me, cx.settings.parameters);
+        for (slot, held) in queues.slots(me).filter(|(_, held)| held.proof.is_none()) {
+            let bytes = held.batch.as_ref().map_or(0, |batch| batch.bytes().len());
+            if parameters.slot_window(bytes) < TURN_WINDOW {
+                (self.instance(me, slot)).publish(cx, (me, slot), held, peers, delivered);
+            }
+        }
+    }
+
     /// Publishes this replica's shares to the peers that keep up with round `delivered`, and makes
     /// or checks the proofs that are due.
     pub fn prove_openly(
@@ -87,20 +99,7 @@ impl Broadcast {
                 for (from, _, share) in early.filter(|early| early.1 == digest) {
                     instance.echoes.add(from, share);
                 }
-                if let OwnShare::Signed(share) = instance.share
-                    && cx.outbox.is_durable(held.stored)
-                    && !std::mem::replace(&mut instance.open.published, true)
-                {
-                    instance.echoes.add(cx.me, share);
-                    // The proposer is left out: it is owed an answer that survives a lost link.
-                    let is_told = |&peer: &_| peer != queue && peers.reaches(peer, delivered);
-                    let echo = Message::Echo {
-                        slot: open_slot(queue, slot),
-                        digest,
-                        share,
-                    };
-                    (cx.outbox).multicast(cx.peers().filter(is_told).collect(), echo);
-                }
+                instance.publish(cx, (queue, slot), held, peers, delivered);
                 let waits = &mut self.waits[queue.index()];
                 let job = instance.next_job(cx, waits, subject(queue, slot, digest));
                 cx.jobs.extend(job);
@@ -110,6 +109,31 @@ impl Broadcast {
 }
 
 impl Instance {
+    /// Sends this replica's share, once, to the peers that keep up with round `delivered`.
+    fn publish(
+        &mut self,
+        cx: &mut Context,
+        (queue, slot): (ReplicaId, Slot),
+        held: &Held,
+        peers: &Peers,
+        delivered: Round,
+    ) {
+        if let (OwnShare::Signed(share), Some(digest)) = (self.share, held.signed)
+            && cx.outbox.is_durable(held.stored)
+            && !std::mem::replace(&mut self.open.published, true)
+        {
+            self.echoes.add(cx.me, share);
+            // The proposer is left out: it is owed an answer that survives a lost link.
+            let is_told = |&peer: &_| peer != queue && peers.reaches(peer, delivered);
+            let echo = Message::Echo {
+                slot: open_slot(queue, slot),
+                digest,
+                share,
+            };
+            (cx.outbox).multicast(cx.peers().filter(is_told).collect(), echo);
+        }
+    }
+
     fn next_job(&mut self, cx: &mut Context, waits: &mut Waits, subject: Subject) -> Option<Job> {
         if self.echoes.is_combining() {
             return None;

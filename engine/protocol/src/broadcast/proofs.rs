@@ -63,7 +63,7 @@ impl Instance {
         self.proven_at = cx.now();
         if let Some(arrived) = held.arrived {
             let taken = cx.now().saturating_sub(arrived);
-            cx.broadcast_times.add(proof.queue, taken);
+            (cx.broadcast_times).add(proof.queue, proof.queue == cx.me, taken);
         }
         queues.prove(&mut cx.outbox, proof);
     }

@@ -8,7 +8,7 @@ use crate::context::Context;
 use crate::fence::Fencing;
 use crate::peers::Peers;
 use crate::queues::Queues;
-use crate::timing::Spacing;
+use crate::timing::{Spacing, Traffic};
 use crate::{Report, Settings, Time};
 use alea_wire::store::Fence;
 use alea_wire::{Batch, Round, Slot};
@@ -72,19 +72,19 @@ impl Proposer {
         while let Some(slot) = queues.free_slot(cx.me, cx.settings.pipeline)
             && fence.may_sign(cx.me, slot)
         {
-            let (first, oldest) = (queues.delivered(cx.me), self.mempool.oldest());
-            let is_due = match oldest {
-                None => self.nudged && slot == first,
-                Some(_) if self.mempool.fills_a_batch() => true,
-                Some(oldest) => {
-                    let has_straggler = peers.has_straggler(cx.now(), delivered);
-                    (self.spacing).is_due(cx, oldest, slot == first, has_straggler)
-                }
-            };
+            let (first, draft) = (queues.delivered(cx.me), self.mempool.draft());
+            let is_due = draft.map_or(self.nudged && slot == first, |draft| {
+                let traffic = Traffic {
+                    ahead: (slot.0 - first.0) as usize,
+                    busy_queues: queues.busy(),
+                    has_straggler: peers.has_straggler(cx.now(), delivered),
+                };
+                self.spacing.is_due(cx, draft, traffic)
+            });
             if !is_due {
                 return;
             }
-            let waited = oldest.map(|oldest| cx.now().saturating_sub(oldest));
+            let waited = draft.map(|draft| cx.now().saturating_sub(draft.oldest));
             self.waited.retain(|&slot, _| slot >= first);
             self.waited.insert(slot, waited.unwrap_or_default());
             let batch = self.mempool.take_batch();
@@ -100,8 +100,12 @@ impl Proposer {
     }
 
     /// One of its batches, which it proposed since it started, was delivered.
-    pub fn on_delivery(&mut self, slot: Slot, batch: &Batch, [proposed, proven, now]: [Time; 3]) {
-        self.spacing.on_delivery(now.saturating_sub(proposed));
+    pub fn on_delivery(&mut self, slot: Slot, batch: &Batch, times: [Time; 4]) {
+        let [proposed, proven, decided, now] = times;
+        (self.spacing).on_delivery(
+            decided.saturating_sub(proposed),
+            now.saturating_sub(proposed),
+        );
         self.totals.batches += 1;
         self.totals.transactions += batch.transactions() as u64;
         self.totals.batching += self.waited.remove(&slot).unwrap_or_default();
@@ -109,7 +113,10 @@ impl Proposer {
         self.totals.agreement += now.saturating_sub(proven);
     }
 
-    pub fn report(&self, report: &mut Report) {
+    pub fn report(&self, cx: &Context, queues: &Queues, report: &mut Report) {
+        let oldest = queues.get(cx.me, queues.delivered(cx.me)).arrived;
+        let age = oldest.map(|proposed| cx.now().saturating_sub(proposed));
+        report.cycle = age.map_or(Duration::ZERO, |age| age.max(self.spacing.cycle()));
         report.proposed = self.totals.batches;
         report.proposed_transactions = self.totals.transactions;
         report.batching_time = self.totals.batching;

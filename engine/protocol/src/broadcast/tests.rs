@@ -104,7 +104,7 @@ fn only_shares_on_the_own_batch_make_its_proof() {
     assert_eq!(jobs(&mut cx), [Job::Sign(subject)]);
     for peer in cx.peers() {
         let signed = if peer.0 <= 6 { digest } else { other };
-        broadcast.on_echo(&cx, &queues, peer, Slot(0), signed, share);
+        broadcast.on_echo(&cx, &mut queues, peer, Slot(0), signed, share);
     }
     for (signed, is_quorum) in [(other, false), (digest, true)] {
         broadcast.on_job(
@@ -137,7 +137,7 @@ fn what_peers_make_it_hold_is_counted_bounded_and_dropped_by_a_jump() {
     let (mut broadcast, share) = (Broadcast::new(cx.committee), Signature::default());
     let open = |slot| alea_wire::peer::open_slot(B, Slot(slot));
     for (peer, slot) in [(C, 0), (C, 0), (C, 0), (D, 0), (C, 16)] {
-        broadcast.on_echo(&cx, &queues, peer, open(slot), batch(1).digest(), share);
+        broadcast.on_echo(&cx, &mut queues, peer, open(slot), batch(1).digest(), share);
     }
     for (peer, slot, number) in [(B, 0, 1), (C, 0, 2), (D, 0, 3), (B, 16, 1)] {
         broadcast.on_proof(&mut cx, &queues, peer, proof(B, slot, &batch(number)));
@@ -145,7 +145,7 @@ fn what_peers_make_it_hold_is_counted_bounded_and_dropped_by_a_jump() {
     // A slot, its early shares and its claims.
     assert_eq!(items(&broadcast), (1 + 2 + 3, 0));
     broadcast.on_send(&mut cx, &mut queues, FREE, (B, Slot(0)), batch(1));
-    broadcast.on_echo(&cx, &queues, B, open(0), batch(1).digest(), share);
+    broadcast.on_echo(&cx, &mut queues, B, open(0), batch(1).digest(), share);
     let full = Restraint { held: true, ..FREE };
     broadcast.on_send(&mut cx, &mut queues, full, (C, Slot(1)), batch(1));
     let parked = batch(1).bytes().len();

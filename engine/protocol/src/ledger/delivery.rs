@@ -3,11 +3,13 @@
 use super::Ledger;
 use crate::context::Context;
 use crate::{Action, Report};
-use alea_wire::limits::PIPELINE_MAX;
 use alea_wire::peer::Proof;
 use alea_wire::store::Record;
 use alea_wire::{Batch, Checkpoint, LedgerState, Round, Slot, Statement, WindowGroup};
 use std::sync::Arc;
+
+/// How many turns' blocks may wait for the log.
+const UNSYNCED_TURNS: usize = 4;
 
 #[derive(Debug)]
 pub(crate) struct Delivery {
@@ -34,7 +36,7 @@ impl Delivery {
     /// stored, but nobody paces one that is alone or catching up.
     pub fn has_room(&mut self, cx: &Context) -> bool {
         self.unsynced.retain(|&mark| !cx.outbox.is_durable(mark));
-        self.unsynced.len() < cx.committee.size() * PIPELINE_MAX
+        self.unsynced.len() < cx.committee.size() * UNSYNCED_TURNS
     }
 
     /// Delivers the batch that `round` decided on, which leaves the queues at `heads`. Returns the

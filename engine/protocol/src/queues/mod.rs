@@ -19,7 +19,7 @@ struct Queue {
     delivered: Slot,
     head: Slot,
     slots: BTreeMap<Slot, Held>,
-    /// When the proposer's latest batch came.
+    /// When the first sign of the proposer's latest batch came.
     last_arrival: Option<Time>,
 }
 
@@ -34,8 +34,10 @@ pub(crate) struct Held {
     pub signed: Option<Digest>,
     /// Verified.
     pub proof: Option<Proof>,
-    /// When the proposer's batch came.
+    /// When the proposer's batch came, or its word that the batch is on its way.
     pub arrived: Option<Time>,
+    /// When a round accepted it.
+    pub decided: Time,
 }
 
 static EMPTY: Held = Held {
@@ -44,6 +46,7 @@ static EMPTY: Held = Held {
     signed: None,
     proof: None,
     arrived: None,
+    decided: Time::ZERO,
 };
 
 impl Held {
@@ -89,6 +92,21 @@ impl Queues {
 
     pub fn head_proof(&self, queue: ReplicaId) -> Option<Proof> {
         self.get(queue, self.head(queue)).proof
+    }
+
+    /// The first slot from the head on that has no proof.
+    pub fn proven_end(&self, queue: ReplicaId) -> Slot {
+        let mut end = self.head(queue);
+        while self.get(queue, end).proof.is_some() {
+            end = end + 1;
+        }
+        end
+    }
+
+    /// How many queues hold something.
+    pub fn busy(&self) -> usize {
+        let is_busy = |queue: &&Queue| !queue.slots.is_empty();
+        self.0.iter().filter(is_busy).count()
     }
 
     /// The first undelivered slot.
@@ -154,10 +172,12 @@ impl Queues {
         });
     }
 
-    /// A slot's batch came from its proposer just now.
+    /// The proposer has just shown that it has filled a slot. Only the first time counts.
     pub fn note_arrival(&mut self, queue: ReplicaId, slot: Slot, now: Time) {
-        self.entry(queue, slot).arrived = Some(now);
-        self.0[queue.index()].last_arrival = Some(now);
+        if self.get(queue, slot).arrived.is_none() {
+            self.entry(queue, slot).arrived = Some(now);
+            self.0[queue.index()].last_arrival = Some(now);
+        }
     }
 
     /// Keeps a valid proof. Its record comes before any input of 1 that relies on it.
@@ -175,8 +195,11 @@ impl Queues {
     }
 
     /// A round decided 1. Returns the slot that it was about.
-    pub fn decide_head(&mut self, queue: ReplicaId) -> Slot {
-        let head = &mut self.0[queue.index()].head;
+    pub fn decide_head(&mut self, queue: ReplicaId, now: Time) -> Slot {
+        let Queue { head, slots, .. } = &mut self.0[queue.index()];
+        if let Some(held) = slots.get_mut(head) {
+            held.decided = now;
+        }
         std::mem::replace(head, *head + 1)
     }
 
@@ -212,7 +235,7 @@ mod tests {
         let (mut cx, mut queues) = (context(4), queues(4));
         let (signed, proven) = (batch(1), batch(2));
         queues.store(&mut cx.outbox, B, Slot(0), signed.clone(), true);
-        assert_eq!(queues.decide_head(B), Slot(0));
+        assert_eq!(queues.decide_head(B, Time::ZERO), Slot(0));
         assert!(queues.deliver(B, Slot(0)).is_none());
         queues.prove(&mut cx.outbox, proof(B, 0, &proven));
         assert!(queues.deliver(B, Slot(0)).is_none());
@@ -225,7 +248,7 @@ mod tests {
     #[test]
     fn a_slot_that_is_signed_proven_or_decided_is_not_free() {
         let (mut cx, mut queues) = (context(4), queues(4));
-        queues.decide_head(A);
+        queues.decide_head(A, Time::ZERO);
         queues.store(&mut cx.outbox, A, Slot(1), batch(1), true);
         queues.prove(&mut cx.outbox, proof(A, 2, &batch(2)));
         assert_eq!(queues.free_slot(A, 3), None);

@@ -3,21 +3,33 @@
 
 mod grace;
 mod spacing;
+#[cfg(test)]
+mod tests;
 mod waits;
 
 pub(crate) use grace::Grace;
-pub(crate) use spacing::Spacing;
+pub(crate) use spacing::{Draft, Spacing, Traffic};
 pub(crate) use waits::Waits;
 
-use crate::Time;
-use alea_wire::{Committee, ReplicaId};
+use crate::{Job, Settings, Time};
+use alea_wire::{Committee, ReplicaId, Subject};
 use std::time::Duration;
 
 /// How long to wait for an answer before asking again, or elsewhere.
 pub(crate) const RETRY: Duration = Duration::from_millis(500);
 
-/// The longest broadcast that enters the estimates, so that one outage does not linger in them.
-const BROADCAST_TIME_MAX: Duration = Duration::from_secs(1);
+/// A broadcast counts for at most this much more than its proposer's mean, so that one outage does
+/// not linger in the estimates, and for at most the second figure.
+const BROADCAST_EXCESS_MAX: Duration = Duration::from_secs(1);
+const BROADCAST_TIME_MAX: Duration = Duration::from_secs(4);
+
+/// The bounds of a short wait. The upper is the most that a faulty peer can add to a broadcast or a
+/// round by answering just in time.
+const WAIT_MIN: Duration = Duration::from_millis(10);
+const WAIT_MAX: Duration = Duration::from_millis(25);
+
+/// The longest job that enters the estimate.
+const JOB_TIME_MAX: Duration = Duration::from_millis(50);
 
 /// The time of the call in progress, and the earliest time that anything waits for.
 #[derive(Debug)]
@@ -60,13 +72,17 @@ impl Clock {
     }
 }
 
-/// How long it takes from a batch's arrival to its proof.
+/// How long it takes from the first sign of a batch to its proof.
 #[derive(Debug)]
 pub(crate) struct BroadcastTimes {
     /// A running mean for each proposer.
     means: Vec<Option<Duration>>,
     /// Their median, which no faulty proposer can stretch.
     typical: Option<Duration>,
+    /// What this replica's own last batch took.
+    own: Duration,
+    /// The network's round trip to the nearest quorum.
+    round_trip: Duration,
 }
 
 impl BroadcastTimes {
@@ -74,20 +90,72 @@ impl BroadcastTimes {
         Self {
             means: vec![None; committee.size()],
             typical: None,
+            own: Duration::ZERO,
+            round_trip: Duration::ZERO,
         }
     }
 
-    pub fn add(&mut self, proposer: ReplicaId, taken: Duration) {
+    pub fn add(&mut self, proposer: ReplicaId, is_own: bool, taken: Duration) {
+        if is_own {
+            self.own = taken;
+        }
         let mean = &mut self.means[proposer.index()];
-        *mean = Some(blend(*mean, taken.min(BROADCAST_TIME_MAX)));
+        let most = BROADCAST_TIME_MAX.min(mean.unwrap_or_default() + BROADCAST_EXCESS_MAX);
+        *mean = Some(blend(*mean, taken.min(most)));
         let mut means = Vec::from_iter(self.means.iter().flatten().copied());
         let middle = (means.len() - 1) / 2;
         self.typical = Some(*means.select_nth_unstable(middle).1);
     }
 
+    /// Takes in the round trip to each peer that has one. Faulty peers cannot stretch the result past
+    /// that to a correct one while all correct ones are in reach.
+    pub fn set_round_trips(&mut self, committee: Committee, known: Vec<Duration>) {
+        let round_trip = committee.nearest_quorum(known).unwrap_or_default();
+        self.round_trip = round_trip.min(BROADCAST_TIME_MAX);
+    }
+
+    /// What one broadcast takes in this cluster, once one has been timed. The usual time alone would
+    /// not do: a distant replica gets a batch and its proof almost together.
+    fn scale(&self) -> Option<Duration> {
+        self.typical.map(|typical| typical.max(self.round_trip))
+    }
+
+    /// Whether waiting one message delay for a proposer's word is cheap beside a split round.
+    pub fn are_long(&self, settings: &Settings) -> bool {
+        settings.is_fast() && self.scale() >= Some(spacing::SPACING_MIN)
+    }
+
+    /// How long to wait for a last share or input that would save work.
+    pub fn short_wait(&self) -> Duration {
+        (self.typical.unwrap_or_default() / 2).clamp(WAIT_MIN, WAIT_MAX)
+    }
+
     /// How long something that is probably on its way may take before it is asked for.
     pub fn patience(&self) -> Duration {
         (2 * self.typical.unwrap_or_default()).max(Duration::from_millis(50))
+    }
+}
+
+/// How long the verify role takes for a job, waiting included. One job is timed at a time.
+#[derive(Debug, Default)]
+pub(crate) struct JobTimes {
+    timed: Option<(Subject, Time)>,
+    mean: Duration,
+}
+
+impl JobTimes {
+    pub fn on_start(&mut self, job: &Job, now: Time) {
+        self.timed.get_or_insert((job.subject(), now));
+    }
+
+    pub fn on_end(&mut self, subject: Subject, now: Time) {
+        if let Some((_, start)) = self.timed.take_if(|timed| timed.0 == subject) {
+            self.mean = (self.mean * 31 + now.saturating_sub(start).min(JOB_TIME_MAX)) / 32;
+        }
+    }
+
+    pub fn mean(&self) -> Duration {
+        self.mean
     }
 }
 

@@ -3,11 +3,6 @@
 use crate::context::Context;
 use std::time::Duration;
 
-/// The wait is half the usual broadcast time, within these bounds. The upper is the most that a
-/// faulty peer can add to a broadcast by answering just in time.
-pub(super) const WAIT_MIN: Duration = Duration::from_millis(10);
-const WAIT_MAX: Duration = Duration::from_millis(25);
-
 /// Waiting pays only if the last shares arrive. When a queue's waits keep timing out, a peer is
 /// down or far away, so the replica stops waiting, and tries again on every 32nd batch.
 const MISSES_MAX: u32 = 4;
@@ -24,7 +19,7 @@ impl Waits {
     /// How long the next proof waits.
     pub fn next(&mut self, cx: &Context) -> Duration {
         if cx.distrusted().is_empty() && self.is_worth_it() {
-            (cx.broadcast_times.typical.unwrap_or_default() / 2).clamp(WAIT_MIN, WAIT_MAX)
+            cx.broadcast_times.short_wait()
         } else {
             Duration::ZERO
         }

@@ -34,8 +34,8 @@ pub struct Measured {
 /// turns of `fast`. An epoch or a turn costs N^3 to simulate.
 fn batches(config: &Config) -> (usize, usize) {
     let size = config.replicas;
-    // This many batches of each replica are in flight at once, and are often delivered together.
-    let depth = alea_config::PIPELINE_DEFAULT;
+    // A replica has at least this many batches in flight, and they are often delivered together.
+    let depth = 2;
     let is_hostile = config.faults == Faults::Scheduler;
     let is_steady = matches!(config.workload, Some(Workload::Steady(_)));
     match (config.protocol.foreign, config.preset) {

@@ -181,6 +181,10 @@ impl Machine for Faulty {
         self.inner.hold(log_is_full);
     }
 
+    fn set_round_trips(&mut self, known: Vec<Duration>) {
+        self.inner.set_round_trips(known);
+    }
+
     fn report(&self) -> Report {
         self.inner.report()
     }

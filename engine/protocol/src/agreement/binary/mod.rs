@@ -186,6 +186,16 @@ impl Agreement {
         self.inputs[value].len() == self.committee.size()
     }
 
+    /// Whether its peers are likely to decide with no further vote of this replica's: the inputs are
+    /// equal, and either all N are here or `expected`, or they are 1 and step 0 has decided.
+    pub(crate) fn is_quick(&self, expected: bool) -> bool {
+        let all_are = |value: bool| self.inputs[!value].is_empty();
+        match self.decision {
+            Some(value) => self.is_unanimous(value) || (value && all_are(true) && self.step == 1),
+            None => expected && (all_are(true) || all_are(false)),
+        }
+    }
+
     pub(crate) fn items(&self) -> usize {
         let shares: usize = self.steps.iter().map(|step| step.shares.count()).sum();
         self.steps.len() + shares + self.cast.len()

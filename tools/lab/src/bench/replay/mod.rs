@@ -108,7 +108,8 @@ async fn feed(
         .map(|id| ReplicaConfig::load(layout.replica(id)));
     let members = members.collect::<Result<Vec<_>, _>>()?;
     let real = &members[REAL.index()];
-    let pipeline = arguments.pipeline.unwrap_or(real.pipeline);
+    // With no delay on its links, a replica keeps no more than two full batches in flight.
+    let pipeline = arguments.pipeline.unwrap_or(real.pipeline.min(2));
     let room = Room {
         transactions: arguments.batch_size.unwrap_or(real.batch_size),
         requests: parameters.batch_requests_max(),
