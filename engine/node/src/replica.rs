@@ -137,6 +137,7 @@ impl Replica {
                 acquaintances: acquaintances.clone(),
                 health: health.clone(),
                 links: meters.links.clone(),
+                received: meters.received[index].clone(),
                 cpu: meters.network[index].clone(),
             };
             executors.place(cores.network[index], async move |config| {

@@ -19,8 +19,9 @@ const METRICS: &[(&str, &[&str], &str, &str, &str)] = &[
     ("has_trouble", &["kind"], "trouble", GAUGE, "1 while the replica cannot order for this reason."),
     ("rejoining", &[], "rejoining", GAUGE, "1 while the replica holds back signatures after losing its disk."),
     ("needed", &[], "peers_needed", GAUGE, "How many peers it must reach to order."),
-    ("connected", &["peer"], "peer_connected", GAUGE, "1 if both connections to the peer are up."),
+    ("connected", &["peer"], "peer_connected", GAUGE, "1 if votes and batches can reach the peer."),
     ("lag", &["peer"], "peer_lag_rounds", GAUGE, "How many rounds the peer last said it was behind."),
+    ("cycle_ns", &[], "proposer_cycle_seconds", GAUGE, "How long this replica's batches are taking from proposal to delivery, or 0 with none under way."),
     ("round_trip_ns", &["peer"], "peer_round_trip_seconds", GAUGE, "The round trip to the peer, as TCP last measured it."),
     ("sent_bytes", &["peer"], "peer_sent_bytes_total", COUNTER, "Bytes of batches sent to the peer."),
     ("received_bytes", &["peer"], "peer_received_bytes_total", COUNTER, "Bytes of batches received from the peer."),
@@ -49,6 +50,7 @@ const METRICS: &[(&str, &[&str], &str, &str, &str)] = &[
     ("queue", &["queue"], "queue_depth", GAUGE, "Items in a role's mailboxes."),
     ("stage_ns", &["stage"], "stage_seconds_total", COUNTER, "Time that its own batches, and log syncs, spent in a stage."),
     ("stage_count", &["stage"], "stage_passes_total", COUNTER, "How many passed through the stage."),
+    ("shard_received_bytes", &["shard"], "shard_received_bytes_total", COUNTER, "Bytes of peers' batches that a network shard has decrypted and hashed."),
     ("shard_cpu_ns", &["role", "shard"], "shard_cpu_seconds_total", COUNTER, "CPU time of a shard. Its rate is the shard's busy share."),
 ];
 

@@ -60,7 +60,7 @@ pub(crate) struct StorageMeters {
     pub(crate) disk_needed: Counter,
 }
 
-/// Of both connections to one peer, through all their reconnections.
+/// Of all connections to one peer, through all their reconnections.
 #[derive(Debug, Default)]
 pub(crate) struct LinkMeters {
     /// The kernel's running mean for the connection that carries votes, in nanoseconds.
@@ -73,6 +73,8 @@ pub(crate) struct LinkMeters {
 /// Every role's meters, for the status. Each role is handed its own to write to.
 pub(crate) struct Meters {
     pub(crate) network: Vec<Arc<Counter>>,
+    /// Per network shard, the bytes of peers' batches that it has taken in.
+    pub(crate) received: Vec<Arc<Counter>>,
     /// Per replica.
     pub(crate) links: Arc<[LinkMeters]>,
     pub(crate) verify: Vec<Arc<Counter>>,
@@ -94,6 +96,7 @@ impl Meters {
         let shards = |count| (0..count).map(|_| Arc::default()).collect();
         Self {
             network: shards(network),
+            received: shards(network),
             links: (0..replicas).map(|_| LinkMeters::default()).collect(),
             verify: shards(verify),
             agreement: Counter::default(),
@@ -123,6 +126,9 @@ impl Meters {
             ("disk_needed".into(), storage.disk_needed.get()),
         ];
         let read = |shards: &[Arc<Counter>]| Vec::from_iter(shards.iter().map(|cpu| cpu.get()));
+        for (index, bytes) in read(&self.received).into_iter().enumerate() {
+            counters.push((format!("shard_received_bytes.{index}"), bytes));
+        }
         for (role, shards) in [
             ("network", read(&self.network)),
             ("verify", read(&self.verify)),

@@ -7,12 +7,36 @@ use alea_wire::peer::{Channel, Packet};
 use alea_wire::{Batch, ReplicaId, Request, RequestId};
 use std::sync::Arc;
 
+/// How many connections carry batches to a peer that knows of more than one. With stock settings,
+/// Linux lets each have 4 MiB on its way.
+pub(crate) const STRIPES: usize = 4;
+
+/// One of the connections between two replicas.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Strand {
+    pub(crate) channel: Channel,
+    /// Less than [`STRIPES`]. A link needs the stripe 0 of both channels, and works without the rest.
+    pub(crate) stripe: usize,
+}
+
+impl Strand {
+    pub(crate) const VOTES: Self = Self {
+        channel: Channel::Votes,
+        stripe: 0,
+    };
+
+    pub(crate) fn bulk(stripe: usize) -> Self {
+        let channel = Channel::Bulk;
+        Self { channel, stripe }
+    }
+}
+
 /// From peers.
 pub(crate) enum Input {
     /// A connection to a peer was made. It replaces any earlier one.
     LinkUp {
         peer: ReplicaId,
-        channel: Channel,
+        strand: Strand,
         outbound: Arc<Outbound<Packet>>,
     },
     /// A connection to a peer ended.

@@ -65,6 +65,24 @@ pub(crate) fn round_trip(stream: &TcpStream) -> Option<Duration> {
     (result == 0).then(|| Duration::from_micros(info.tcpi_rtt.into()))
 }
 
+/// Lets a connection's receive window grow to `bytes` as fast as the sender can fill it.
+///
+/// Left alone, Linux takes several round trips to widen a window past 64 KiB, and BBR takes that
+/// pause for the link's limit. SO_RCVBUF would end all further tuning, and is capped by a setting
+/// that is often 208 KiB. But asking for a large low-water mark makes Linux enlarge the buffer,
+/// within `tcp_rmem`, and the buffer stays when the mark is put back.
+pub(crate) fn widen_window(stream: &TcpStream, bytes: libc::c_int) -> io::Result<()> {
+    for mark in [bytes, 1] {
+        let (socket, length) = (stream.as_raw_fd(), size_of_val(&mark) as libc::socklen_t);
+        let (level, name) = (libc::SOL_SOCKET, libc::SO_RCVLOWAT);
+        // SAFETY: the option is one int, which the kernel only reads.
+        if unsafe { libc::setsockopt(socket, level, name, (&raw const mark).cast(), length) } != 0 {
+            return Err(io::Error::last_os_error());
+        }
+    }
+    Ok(())
+}
+
 /// Lets TLS write its records straight to the socket, many in one call.
 pub(crate) struct Sink<'a, 'b> {
     pub(crate) stream: &'a mut TcpStream,
@@ -90,5 +108,34 @@ impl Write for Sink<'_, '_> {
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use futures_lite::AsyncReadExt;
+
+    #[test]
+    fn a_widened_window_has_a_larger_buffer_and_still_yields_single_bytes() {
+        let listener = net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let mut sender = net::TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+        let (receiver, _) = listener.accept().unwrap();
+        crate::runtime::executor::make().unwrap().run(async {
+            let mut stream = adopt_stream(receiver);
+            widen_window(&stream, 1 << 20).unwrap();
+            let buffer = SockRef::from(&descriptor(&stream)).recv_buffer_size();
+            assert!(buffer.unwrap() >= 1 << 20);
+            let send = async {
+                crate::runtime::sleep(Duration::from_millis(20)).await;
+                sender.write_all(b"x").unwrap();
+                std::future::pending().await
+            };
+            let mut byte = [0];
+            let read = futures_lite::future::or(stream.read_exact(&mut byte), send);
+            crate::runtime::within(Duration::from_secs(30), read)
+                .await
+                .unwrap();
+        });
     }
 }

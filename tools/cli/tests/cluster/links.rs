@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Instant;
 
-use crate::harness::{Cluster, eventually, lines, long_lines};
+use crate::harness::{Cluster, can, eventually, lines, long_lines};
 use crate::proxy::Network;
 
 fn proxied() -> (Cluster, Network) {
@@ -18,7 +18,7 @@ fn proxied() -> (Cluster, Network) {
 fn a_peer_that_reads_slowly_holds_up_no_other_link() {
     let (mut cluster, network) = proxied();
     (0..3).for_each(|peer| network.link(3, peer).slow.store(true, SeqCst));
-    // Its six connections together would need over two minutes for this.
+    // Its fifteen connections together would need over a minute for this.
     let input = long_lines("bulk", 640, 64 << 10);
     cluster.submit(0, &input);
     cluster.until("the others have it all", |status| {
@@ -108,4 +108,43 @@ fn replicas_whose_parameters_differ_both_name_the_difference() {
     cluster.until_logged(0, "window is 8192 there and 4096 here");
     cluster.submit(0, "the others go on\n");
     assert_eq!(cluster.status()[3]["position"], 0);
+}
+
+#[test]
+fn batches_that_are_lost_with_a_further_bulk_connection_are_sent_again() {
+    // Both are needed for a proof, and nobody else has a copy.
+    let mut cluster = Cluster::init(2, &[]);
+    let network = Network::insert(&cluster);
+    cluster.spawn(0, &[]);
+    cluster.until_logged(0, "recovered the log");
+    cluster.spawn(1, &[]);
+    cluster.until_linked();
+    let mut expected = cluster.submit(0, &long_lines("before", 8, 1 << 19));
+    eventually("it has all its connections", || {
+        network.link(1, 0).silence_stripes(3).then_some(())
+    });
+    expected += &cluster.submit(0, &long_lines("after", 40, 1 << 19));
+    cluster.assert_logs(&expected);
+}
+
+#[test]
+fn the_batches_of_one_peer_spread_over_the_network_shards() {
+    let allowed = rustix::thread::sched_getaffinity(None).unwrap();
+    let cpus = Vec::from_iter((0..1024).filter(|&cpu| allowed.is_set(cpu)).take(2));
+    if !can("two CPUs", cpus.len() == 2) {
+        return;
+    }
+    let (first, second) = (cpus[0], cpus[1]);
+    let cores =
+        format!("network={first},{second},verify={first},agreement={first},storage={first}");
+    let mut cluster = Cluster::init(2, &[]);
+    cluster.spawn(0, &["--cores", &cores]);
+    cluster.spawn(1, &[]);
+    cluster.until_linked();
+    cluster.submit(1, &long_lines("bulk", 80, 1 << 19));
+    let counters = &cluster.status()[0]["counters"];
+    for shard in 0..2 {
+        let bytes = &counters[format!("shard_received_bytes.{shard}")];
+        assert!(bytes.as_u64() > Some(8 << 20), "{counters}");
+    }
 }

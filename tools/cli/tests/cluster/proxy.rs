@@ -89,6 +89,15 @@ impl Link {
             }
         }
     }
+
+    /// Like [`Link::silence`] with neither end closed, for all but the first two connections: those
+    /// that a link can do without. Returns false, and does nothing, until there are `count`.
+    pub fn silence_stripes(&self, count: usize) -> bool {
+        let connections = &self.state.lock().unwrap().connections;
+        let stripes = connections.get(2..).filter(|it| it.len() == count);
+        (stripes.into_iter().flatten()).for_each(|it| it.silenced.store(true, SeqCst));
+        stripes.is_some()
+    }
 }
 
 impl Connection {

@@ -10,7 +10,7 @@ use tokio::time::{sleep, timeout};
 
 use super::target::{Target, connect};
 
-/// How many seconds a connection lasts. A cluster of four has twelve, so one is cut each second.
+/// How many seconds a connection lasts. A cluster of four has thirty, so two or three are cut each second.
 const LIFE: std::ops::Range<f64> = 4.0..20.0;
 
 /// Passes on what comes to `listener`, the address that the peers of `target` dial.

@@ -51,7 +51,7 @@ impl Budget {
         self.waiters.until(below).await;
     }
 
-    fn is_below(&self, bytes: usize) -> bool {
+    pub(super) fn is_below(&self, bytes: usize) -> bool {
         self.used.load(Ordering::Acquire) < bytes
     }
 

@@ -57,6 +57,11 @@ impl<T> Outbound<T> {
         .await
     }
 
+    /// Whether all that was sent has been written.
+    pub(crate) fn is_empty(&self) -> bool {
+        self.budget.is_below(1)
+    }
+
     /// Waits until less than `bytes` are queued.
     pub(crate) async fn below(&self, bytes: usize) {
         self.budget.below(bytes).await;

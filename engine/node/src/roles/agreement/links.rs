@@ -1,9 +1,11 @@
 //! The agreement role's ends of the connections to peers.
 
+use super::strands::Strands;
 use crate::mail::Outbound;
+use crate::mail::agreement::Strand;
 use crate::notice::Notice;
 use alea_protocol::Fault;
-use alea_wire::peer::{Channel, Message, Packet, Snapshot};
+use alea_wire::peer::{Message, Packet, Snapshot};
 use alea_wire::{Committee, Entry, ReplicaId, ReplicaSet};
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -21,9 +23,8 @@ struct Story {
 }
 
 pub(super) struct Links {
-    /// Per peer, per channel.
-    outbound: Vec<[Option<Arc<Outbound<Packet>>>; 2]>,
-    /// The peers with both connections up.
+    strands: Vec<Strands>,
+    /// The peers with a connection of each channel.
     pub(super) connected: ReplicaSet,
     stories: Vec<Story>,
     pub(super) faults: BTreeMap<(ReplicaId, Fault), u64>,
@@ -36,37 +37,36 @@ impl Links {
             untold: 0,
         };
         Self {
-            outbound: vec![Default::default(); committee.size()],
+            strands: committee.replicas().map(|_| Strands::default()).collect(),
             connected: ReplicaSet::default(),
             stories: committee.replicas().map(story).collect(),
             faults: BTreeMap::new(),
         }
     }
 
+    /// Like [`Links::review`], after taking in a new connection.
     pub(super) fn replace(
         &mut self,
         peer: ReplicaId,
-        channel: Channel,
+        strand: Strand,
         outbound: Arc<Outbound<Packet>>,
-    ) {
-        if let Some(old) = self.outbound[peer.index()][channel as usize].replace(outbound) {
-            old.abandon();
-        }
-        self.review(peer);
+    ) -> bool {
+        self.strands[peer.index()].replace(strand, outbound);
+        self.review(peer)
     }
 
-    /// Notes any change between a working link and none.
-    pub(super) fn review(&mut self, peer: ReplicaId) {
-        let ends = &mut self.outbound[peer.index()];
-        for end in ends.iter_mut() {
-            end.take_if(|outbound| outbound.is_closed());
-        }
-        let has_changed = match ends.iter().all(Option::is_some) {
+    /// Notes any change between a working link and none. Returns whether the protocol must now send
+    /// again what `peer` may have missed.
+    pub(super) fn review(&mut self, peer: ReplicaId) -> bool {
+        let strands = &mut self.strands[peer.index()];
+        let must_resend = strands.review();
+        let has_changed = match strands.is_up() {
             true => self.connected.insert(peer),
             false => self.connected.remove(peer),
         };
         self.stories[peer.index()].untold += u64::from(has_changed);
         self.log_changes(Instant::now());
+        must_resend
     }
 
     /// Logs the state of each link that has changed, unless it has had its lines for this minute.
@@ -84,13 +84,10 @@ impl Links {
         }
     }
 
-    pub(super) fn send(&self, to: ReplicaSet, packet: Packet) {
-        let (channel, bytes) = (packet.channel() as usize, weight(&packet));
-        let ends = to
-            .iter()
-            .filter_map(|peer| self.outbound[peer.index()][channel].as_ref());
-        for (outbound, packet) in ends.clone().zip(std::iter::repeat_n(packet, ends.count())) {
-            outbound.send(packet, bytes);
+    pub(super) fn send(&mut self, to: ReplicaSet, packet: Packet) {
+        let bytes = weight(&packet);
+        for (peer, packet) in to.iter().zip(std::iter::repeat_n(packet, to.len())) {
+            self.strands[peer.index()].send(packet, bytes);
         }
     }
 
@@ -133,8 +130,8 @@ mod tests {
 
     fn connect_and_hang_up(links: &mut Links, peer: ReplicaId) {
         let outbound = Outbound::new(1);
-        links.replace(peer, Channel::Votes, Outbound::new(1));
-        links.replace(peer, Channel::Bulk, outbound.clone());
+        links.replace(peer, Strand::VOTES, Outbound::new(1));
+        links.replace(peer, Strand::bulk(0), outbound.clone());
         outbound.abandon();
         links.review(peer);
     }

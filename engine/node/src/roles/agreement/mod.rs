@@ -5,6 +5,7 @@
 
 mod links;
 mod status;
+mod strands;
 mod table;
 mod vitals;
 mod watches;
@@ -38,7 +39,7 @@ use watches::Watches;
 /// The most items taken from one mailbox before the machine is polled.
 const BURST: usize = 256;
 
-/// How many lookups in the deduplication window overlap their cache misses.
+/// How many lookups in the deduplication window and the watches overlap their cache misses.
 const PREFETCH: usize = 32;
 
 /// Makes the state machine, on this role's thread.
@@ -106,7 +107,7 @@ struct Role<'a> {
     /// Whether it takes no new work because another role has no room.
     is_backed_up: bool,
     /// For how long each limit has held, sampled at the ticks.
-    limited: [Duration; Limit::NAMES.len()],
+    limited: [Duration; Limit::ALL.len()],
 }
 
 impl<'a> Role<'a> {
@@ -246,13 +247,18 @@ impl<'a> Role<'a> {
         match input {
             Input::LinkUp {
                 peer,
-                channel,
+                strand,
                 outbound,
             } => {
-                self.links.replace(peer, channel, outbound);
-                self.machine.handle(now, Event::LinkUp(peer));
+                if self.links.replace(peer, strand, outbound) {
+                    self.machine.handle(now, Event::LinkUp(peer));
+                }
             }
-            Input::LinkDown { peer } => self.links.review(peer),
+            Input::LinkDown { peer } => {
+                if self.links.review(peer) {
+                    self.machine.handle(now, Event::LinkUp(peer));
+                }
+            }
             Input::Packet { from, packet, .. } => {
                 self.machine.handle(now, Event::Packet { from, packet })
             }
@@ -283,7 +289,8 @@ impl<'a> Role<'a> {
                     let ledger = self.machine.ledger();
                     for (index, id) in ids.iter().enumerate() {
                         if index % PREFETCH == 0 {
-                            ledger.prefetch(ids[index..].iter().take(PREFETCH));
+                            self.watches
+                                .prefetch(ledger, ids[index..].iter().take(PREFETCH));
                         }
                         let ticket = first_ticket.wrapping_add(index as u64);
                         self.watches.watch(ledger, &session, ticket, *id, anchor);
@@ -321,7 +328,8 @@ impl<'a> Role<'a> {
         let watched = if all_ordered { requests } else { &[] };
         for (index, request) in watched.iter().enumerate() {
             if index % PREFETCH == 0 {
-                ledger.prefetch(
+                self.watches.prefetch(
+                    ledger,
                     requests[index..]
                         .iter()
                         .take(PREFETCH)

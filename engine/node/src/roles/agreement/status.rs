@@ -5,8 +5,10 @@ use super::vitals::{Signs, TICK};
 use crate::boards::{Ability, Pulse};
 use crate::mail::lock;
 use alea_protocol::Report;
+use alea_wire::ReplicaId;
 use alea_wire::client::Status;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 /// What can keep a replica from proposing more.
 #[derive(Clone, Copy)]
@@ -23,13 +25,24 @@ pub(super) enum Limit {
 }
 
 impl Limit {
-    pub(super) const NAMES: [&str; 6] = [
-        "load",
-        "pipeline",
-        "backlog",
-        "application",
-        "checkpoint",
-        "rejoin",
+    fn name(self) -> &'static str {
+        match self {
+            Self::Load => "load",
+            Self::Pipeline => "pipeline",
+            Self::Backlog => "backlog",
+            Self::Application => "application",
+            Self::Checkpoint => "checkpoint",
+            Self::Rejoin => "rejoin",
+        }
+    }
+
+    pub(super) const ALL: [Self; 6] = [
+        Self::Load,
+        Self::Pipeline,
+        Self::Backlog,
+        Self::Application,
+        Self::Checkpoint,
+        Self::Rejoin,
     ];
 }
 
@@ -73,6 +86,9 @@ impl Role<'_> {
     }
 
     pub(super) fn take_vitals(&mut self) {
+        let round_trip = |peer: ReplicaId| self.ports.meters.links[peer.index()].round_trip.get();
+        let known = self.links.connected.iter().map(round_trip);
+        (self.machine).set_round_trips(known.map(Duration::from_nanos).collect());
         let report = self.machine.report();
         self.limited[self.limit(&report) as usize] += TICK;
         let signs = self.signs(&report);
@@ -95,6 +111,7 @@ impl Role<'_> {
             ("fetched", report.fetched),
             ("proposed", report.proposed),
             ("proposed_transactions", report.proposed_transactions),
+            ("cycle_ns", report.cycle.as_nanos() as u64),
             ("batch_size", self.batch_size as u64),
             ("waiting_bytes", report.waiting_bytes as u64),
             ("batch_bytes", report.batch_bytes as u64),
@@ -120,7 +137,8 @@ impl Role<'_> {
             counters.push((format!("stage_ns.{stage}"), time.as_nanos() as u64));
             counters.push((format!("stage_count.{stage}"), report.proposed));
         }
-        for (name, time) in Limit::NAMES.iter().zip(self.limited) {
+        for limit in Limit::ALL {
+            let (name, time) = (limit.name(), self.limited[limit as usize]);
             counters.push((format!("limited_ns.{name}"), time.as_nanos() as u64));
         }
         for (peer, link) in ports.meters.links.iter().enumerate() {

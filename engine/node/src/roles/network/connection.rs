@@ -1,6 +1,6 @@
 //! Frames over TLS over TCP. One task reads and writes a connection at the same time.
 
-use crate::runtime::sockets::{Sink, adopt_stream, descriptor, round_trip};
+use crate::runtime::sockets::{Sink, adopt_stream, descriptor, round_trip, widen_window};
 use crate::runtime::{TcpStream, yield_now};
 use alea_crypto::{LinkPublicKey, tls};
 use alea_wire::frame::{self, Control, Decoder, Frame, FrameLimits};
@@ -19,6 +19,9 @@ const WRITE_BYTES: usize = 256 << 10;
 
 /// A read buffer starts at the first size, and doubles up to the second while reads fill it.
 const READ_BYTES: Range<usize> = 4 << 10..256 << 10;
+
+/// What a sender with Linux's stock settings can have on its way.
+const WINDOW_BYTES: i32 = 4 << 20;
 
 /// How long the kernel tries to get bytes through before it gives a connection up. This also ends
 /// one whose other side has stopped reading.
@@ -114,6 +117,11 @@ impl Connection {
 
     pub(super) fn set_limits(&self, limits: FrameLimits) {
         self.state.borrow_mut().decoder.set_limits(limits);
+    }
+
+    /// Readies it for a long link.
+    pub(super) fn widen_window(&self) -> io::Result<()> {
+        widen_window(&self.stream.borrow(), WINDOW_BYTES)
     }
 
     pub(super) fn round_trip(&self) -> Option<Duration> {

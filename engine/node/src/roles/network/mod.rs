@@ -1,8 +1,8 @@
 //! The network role: TLS, framing, validation and hashing.
 //!
 //! The connector, beside the first shard, makes all connections. Each is then served by one shard,
-//! chosen so that the peers' bulk connections and the clients spread evenly. Strangers never get
-//! past the connector.
+//! chosen so that each peer's bulk connections, and the clients, spread evenly. Strangers never
+//! get past the connector.
 
 mod connection;
 pub(crate) mod connector;
@@ -10,9 +10,9 @@ pub(crate) mod shard;
 
 use crate::admission::Place;
 use crate::mail::Permit;
+use crate::mail::agreement::Strand;
 use alea_crypto::LinkPublicKey;
 use alea_wire::ReplicaId;
-use alea_wire::peer::Channel;
 use connection::Detached;
 use std::sync::Arc;
 
@@ -32,7 +32,9 @@ enum Party {
 #[derive(Clone, Copy)]
 struct Link {
     peer: ReplicaId,
-    channel: Channel,
+    strand: Strand,
+    /// Whether the peer knows of stripes.
+    has_stripes: bool,
     /// The peer's run. A peer that gives none knows no pulses either.
     run: Option<u64>,
 }

@@ -2,17 +2,18 @@
 
 use super::hello::{self, Complaints};
 use super::{Connection, Connector, HANDSHAKE_TIMEOUT, Party};
+use crate::mail::agreement::Strand;
 use crate::mail::{Budget, Mailbox};
 use crate::runtime::{self, TcpStream, within};
 use alea_crypto::tls;
 use alea_wire::ReplicaId;
-use alea_wire::peer::Channel;
 use futures_lite::FutureExt;
 use rustls::ClientConnection;
 use std::io;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
+use tokio::sync::watch;
 
 /// The pause between attempts doubles from the first of these to the second.
 const BACK_OFF_FIRST: Duration = Duration::from_millis(20);
@@ -21,27 +22,44 @@ const BACK_OFF_MAX: Duration = Duration::from_secs(1);
 /// How long one of a name's addresses gets to answer.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
-pub(super) async fn keep_connected(connector: &Connector, peer: ReplicaId, channel: Channel) {
+/// `has_stripes` is what the peer's last hello said. One that knows of none would take a further
+/// stripe for a replacement of the first.
+pub(super) async fn keep_connected(
+    connector: &Connector,
+    peer: ReplicaId,
+    strand: Strand,
+    has_stripes: watch::Sender<bool>,
+) {
     let replica = &connector.config.cluster.replicas[peer.index()];
     let tls = tls::client_config(&connector.config.link_key, replica.link_key);
     let mut addresses = connector.ports.peer_addresses.subscribe();
     let (complaints, mut back_off) = (Complaints::default(), BACK_OFF_FIRST);
     loop {
+        if strand.stripe > 0 {
+            let _ = has_stripes.subscribe().wait_for(|has| *has).await;
+        }
         let (address, only_place) = (addresses.borrow()[peer.index()].clone(), Budget::new(1));
         let attempt = async {
             let stream = connect(&address).await?;
             let tls =
                 ClientConnection::new(tls.clone(), tls::server_name()).map_err(io::Error::other)?;
             let (connection, _) = Connection::secure(stream, tls.into(), hello::LIMITS).await?;
-            let link = hello::open(connector, &connection, peer, channel).await?;
+            let link = hello::open(connector, &connection, peer, strand).await?;
+            has_stripes.send_replace(link.has_stripes);
+            if strand.stripe > 0 && !link.has_stripes {
+                return Err(io::ErrorKind::Unsupported.into());
+            }
             let place = only_place.acquire(1).await;
             connector
                 .hand_over(connection, Party::Peer(link, place), 0)
                 .await
         };
         let mut outcome = within(HANDSHAKE_TIMEOUT, attempt).await;
-        // Both connections fail for the same reasons, so one of them speaks for the peer.
-        if channel == Channel::Votes {
+        // All connections fail for the same reasons, so one of them speaks for the peer.
+        if strand == Strand::VOTES {
+            if outcome.is_err() {
+                has_stripes.send_replace(false);
+            }
             let located = |cause| io::Error::other(format!("{address}: {cause}"));
             outcome = complaints.note(peer, outcome.map_err(located));
         }

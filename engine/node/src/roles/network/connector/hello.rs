@@ -5,6 +5,7 @@
 use super::{Connection, Connector, Link};
 use crate::boards::acquaintances::{Introduction, Suspicion};
 use crate::error::Error;
+use crate::mail::agreement::{STRIPES, Strand};
 use crate::mail::lock;
 use crate::notice::Notice;
 use alea_wire::frame::FrameLimits;
@@ -26,6 +27,9 @@ const VERSION: &str = "version";
 /// The note that names a run whose data is old, and the one that says that the receiver has a twin.
 const OLD_DATA: &str = "old data of run";
 const TWINS: &str = "twins";
+
+/// The note that says which stripe a connection is. Release 0.1.0 has none, and one bulk connection.
+const STRIPE: &str = "stripe";
 
 fn settings(connector: &Connector) -> Vec<(String, String)> {
     let cluster = &connector.config.cluster;
@@ -58,11 +62,11 @@ pub(super) async fn open(
     connector: &Connector,
     connection: &Connection,
     peer: ReplicaId,
-    channel: Channel,
+    strand: Strand,
 ) -> io::Result<Link> {
-    send(connector, connection, peer, channel).await?;
+    send(connector, connection, peer, strand).await?;
     let link = judge(connector, peer, &receive(connection).await?)?;
-    Ok(Link { channel, ..link })
+    Ok(Link { strand, ..link })
 }
 
 /// The listener's side. It answers even a hello that it refuses, so that both sides can say why.
@@ -74,7 +78,8 @@ pub(super) async fn answer(
     let hello = receive(connection).await;
     let channel = hello.as_ref().map_or(Channel::Votes, |hello| hello.channel);
     let link = hello.and_then(|hello| judge(connector, peer, &hello));
-    send(connector, connection, peer, channel).await?;
+    let stripe = link.as_ref().map_or(0, |link| link.strand.stripe);
+    send(connector, connection, peer, Strand { channel, stripe }).await?;
     link
 }
 
@@ -82,7 +87,7 @@ async fn send(
     connector: &Connector,
     connection: &Connection,
     peer: ReplicaId,
-    channel: Channel,
+    strand: Strand,
 ) -> io::Result<()> {
     let (mut settings, me) = (settings(connector), connector.config.id);
     settings.push((format!("run of {me}"), connector.run.to_string()));
@@ -95,6 +100,8 @@ async fn send(
         Suspicion::OldData { run } => (OLD_DATA.into(), run.to_string()),
         Suspicion::Twins => (TWINS.into(), "1".into()),
     }));
+    settings.push((STRIPE.into(), strand.stripe.to_string()));
+    let channel = strand.channel;
     connection.write(&Hello { channel, settings }, &[]).await?;
     connection.flush().await
 }
@@ -123,8 +130,17 @@ fn judge(connector: &Connector, peer: ReplicaId, hello: &Hello) -> io::Result<Li
             ));
         }
     }
-    let channel = hello.channel;
-    Ok(Link { peer, channel, run })
+    let strand = match (hello.channel, note(STRIPE).unwrap_or(0)) {
+        (Channel::Votes, 0) => Strand::VOTES,
+        (Channel::Bulk, stripe) if stripe < STRIPES as u64 => Strand::bulk(stripe as usize),
+        _ => return Err(io::Error::other("it names a stripe that does not exist")),
+    };
+    Ok(Link {
+        peer,
+        strand,
+        has_stripes: note(STRIPE).is_some(),
+        run,
+    })
 }
 
 /// Stops the replica once f+1 peers say that its data is old.

@@ -9,6 +9,7 @@ use super::{Established, Link, Party};
 use crate::admission::{Clients, Roster};
 use crate::boards::acquaintances::Acquaintances;
 use crate::boards::{Counter, Health, Stop};
+use crate::mail::agreement::{STRIPES, Strand};
 use crate::mail::{Receiver, Sender, Started};
 use crate::runtime::Tasks;
 use alea_config::ReplicaConfig;
@@ -72,9 +73,12 @@ pub(crate) async fn run(
     let mut tasks = Tasks::new(&connector, &connector.ports.cpu);
     // Of each pair, the replica with the higher id dials.
     for peer in (0..connector.config.id.0).map(ReplicaId) {
-        for channel in [Channel::Votes, Channel::Bulk] {
-            tasks
-                .spawn(async move |connector| dial::keep_connected(connector, peer, channel).await);
+        let (has_stripes, _) = watch::channel(false);
+        for strand in (0..STRIPES).map(Strand::bulk).chain([Strand::VOTES]) {
+            let has_stripes = has_stripes.clone();
+            tasks.spawn(async move |connector| {
+                dial::keep_connected(connector, peer, strand, has_stripes).await;
+            });
         }
     }
     accept::peers(&connector, listeners.peers)
@@ -87,14 +91,10 @@ impl Connector {
     async fn hand_over(&self, connection: Connection, party: Party, turn: usize) -> io::Result<()> {
         let shards = self.ports.connections.len();
         let shard = match party {
-            Party::Peer(Link { peer, channel, .. }, _) => {
+            Party::Peer(Link { peer, strand, .. }, _) => {
+                connection.widen_window()?;
                 let rank = peer.index() - usize::from(peer > self.config.id);
-                // Votes count from the other end, where there is least bulk to wait behind.
-                if channel == Channel::Bulk {
-                    rank % shards
-                } else {
-                    shards - 1 - rank % shards
-                }
+                shard_of(rank, strand, shards)
             }
             Party::Client(..) => shards - 1 - turn % shards,
         };
@@ -103,5 +103,39 @@ impl Connector {
             .send(Established { connection, party })
             .await;
         Ok(())
+    }
+}
+
+/// The shard for a connection to the peer with this `rank` among all peers. One peer's stripes lie
+/// on different shards, and so do the first stripes of different peers.
+fn shard_of(rank: usize, strand: Strand, shards: usize) -> usize {
+    match strand.channel {
+        Channel::Bulk => {
+            let stride = (shards / STRIPES).max(1);
+            (rank + strand.stripe * stride) % shards
+        }
+        // Votes count from the other end, where there is least bulk to wait behind.
+        Channel::Votes => shards - 1 - rank % shards,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn stripes_spread_one_peer_over_the_shards_and_three_peers_evenly() {
+        for shards in 1..=16 {
+            let load = |peers: std::ops::Range<usize>| {
+                let mut load = vec![0; shards];
+                for (rank, stripe) in peers.flat_map(|rank| (0..STRIPES).map(move |it| (rank, it)))
+                {
+                    load[shard_of(rank, Strand::bulk(stripe), shards)] += 1;
+                }
+                load.into_iter().max().unwrap()
+            };
+            assert_eq!(load(2..3), STRIPES.div_ceil(shards), "{shards}");
+            assert!(load(0..3) <= (3 * STRIPES).div_ceil(shards) + 1, "{shards}");
+        }
     }
 }

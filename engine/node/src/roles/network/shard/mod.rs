@@ -37,6 +37,7 @@ pub(crate) struct Ports {
     pub(crate) acquaintances: Arc<Mutex<Acquaintances>>,
     pub(crate) health: Arc<Health>,
     pub(crate) links: Arc<[LinkMeters]>,
+    pub(crate) received: Arc<Counter>,
     pub(crate) cpu: Arc<Counter>,
 }
 

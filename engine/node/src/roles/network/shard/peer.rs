@@ -30,9 +30,9 @@ const UNHANDLED_BYTES: usize = 256 << 10;
 const VOTE_BYTES_PER_REPLICA: usize = 512 << 10;
 
 pub(super) async fn serve(shard: &Shard, connection: Connection, link: Link) {
-    let Link { peer, channel, .. } = link;
+    let Link { peer, strand, .. } = link;
     let limits = shard.peer_limits;
-    let (limits, queue_bytes) = match channel {
+    let (limits, queue_bytes) = match strand.channel {
         Channel::Votes => (
             FrameLimits {
                 payload: 0,
@@ -53,7 +53,7 @@ pub(super) async fn serve(shard: &Shard, connection: Connection, link: Link) {
         .inputs
         .send(Input::LinkUp {
             peer,
-            channel,
+            strand,
             outbound: outbound.clone(),
         })
         .await;
@@ -63,7 +63,7 @@ pub(super) async fn serve(shard: &Shard, connection: Connection, link: Link) {
     };
     let work = write(shard, &connection, link, &outbound).or(read(shard, &connection, link));
     if let Err(cause) = closed.or(work).or(watch_for_silence(&connection)).await {
-        tracing::debug!(peer = peer.0, ?channel, %cause, "a connection ended");
+        tracing::debug!(peer = peer.0, ?strand, %cause, "a connection ended");
     }
     outbound.abandon();
     drop(connection);
@@ -83,6 +83,7 @@ async fn read(shard: &Shard, connection: &Connection, link: Link) -> io::Result<
         } else if !frame.is_heartbeat() {
             let meters = &shard.ports.links[from.index()];
             meters.received.add(frame.payload.len() as u64);
+            shard.ports.received.add(frame.payload.len() as u64);
             let input = match validate(shard, frame) {
                 Ok(Packet {
                     message: Message::Snapshot(message),
@@ -132,7 +133,7 @@ async fn write(
     outbound: &Outbound<Packet>,
 ) -> io::Result<()> {
     let meters = &shard.ports.links[link.peer.index()];
-    let has_pulse = link.run.is_some() && link.channel == Channel::Votes;
+    let has_pulse = link.run.is_some() && link.strand.channel == Channel::Votes;
     let steps = if has_pulse { PULSES_PER_HEARTBEAT } else { 1 };
     let (mut timer, mut step, mut told) = (Timer::new(Duration::ZERO), 0, None);
     loop {
@@ -146,7 +147,7 @@ async fn write(
                 return Ok(());
             }
             (timer, step) = (Timer::new(HEARTBEAT_INTERVAL / steps), (step + 1) % steps);
-            if link.channel == Channel::Votes
+            if link.strand.channel == Channel::Votes
                 && let Some(round_trip) = connection.round_trip()
             {
                 meters.round_trip.set(round_trip.as_nanos() as u64);
