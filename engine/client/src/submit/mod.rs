@@ -27,6 +27,7 @@ pub use transactions::{Confirmation, Transactions};
 const QUEUE_BYTES: usize = 1 << 20;
 /// What a queued group costs besides its transactions.
 const GROUP_BYTES: usize = 256;
+pub(crate) const IN_FLIGHT_BYTES_DEFAULT: usize = 32 << 20;
 
 /// How a [`Client`] submits. Start from the default and set what differs.
 #[derive(Clone, Debug)]
@@ -37,7 +38,8 @@ pub struct Options {
     /// The most transactions in a request. By default, as many as fit in 64 KiB. Nothing ever
     /// waits for a request to fill.
     pub bundle: Option<usize>,
-    /// Sending pauses when this many bytes are unconfirmed. The default is 16 MiB.
+    /// Sending pauses when this many bytes are unconfirmed. The default is 32 MiB, of which the
+    /// second half is used only while requests are not queueing. Any other figure is used in full.
     pub in_flight_bytes: usize,
     /// Sending pauses when this many requests are unconfirmed. The default is the most that
     /// replicas allow: 32,768, or a quarter of the cluster's window if that is less.
@@ -49,7 +51,7 @@ impl Default for Options {
         Self {
             replica: None,
             bundle: None,
-            in_flight_bytes: 16 << 20,
+            in_flight_bytes: IN_FLIGHT_BYTES_DEFAULT,
             in_flight_requests: usize::MAX,
         }
     }

@@ -76,13 +76,13 @@ pub struct Arguments {
     /// How many clients, spread over the live replicas [default: one each]
     #[arg(long, value_name = "K", value_parser = values::number(1, CLIENTS_MAX))]
     pub clients: Option<usize>,
-    /// The most that one client leaves unconfirmed [default: 16MiB]
+    /// The most that one client leaves unconfirmed [default: 16 to 32 MiB, as the links need]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub in_flight: Option<u64>,
     /// The most transactions in a batch [default: 16384]
     #[arg(long, value_name = "B", value_parser = values::batch_size)]
     pub batch_size: Option<usize>,
-    /// The most batches that a replica has in flight [default: 2]
+    /// The most batches that a replica has in flight [default: 12]
     #[arg(long, value_name = "K", value_parser = values::pipeline)]
     pub pipeline: Option<usize>,
     /// Every replica's core map [default: the machine's CPUs, divided among them; with --replay, all but one]

@@ -254,7 +254,7 @@ impl Flight {
         self.push(now, packer.finish(), floor);
     }
 
-    fn next_ticket(&self) -> u64 {
+    pub fn next_ticket(&self) -> u64 {
         self.first_ticket + self.slots.len() as u64
     }
 

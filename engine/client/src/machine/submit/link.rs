@@ -5,9 +5,9 @@
 
 use alea_wire::Batch;
 use alea_wire::client::Command;
-use alea_wire::limits::WATCHES_PER_CONNECTION_MAX;
+use alea_wire::limits::{SUBMISSION_REQUESTS_MAX, WATCHES_PER_CONNECTION_MAX};
 
-use super::flight::Flight;
+use super::flight::{Chunk, Flight};
 
 pub struct Link {
     pub batch_size: usize,
@@ -34,34 +34,56 @@ impl Link {
         }
     }
 
-    /// The next of what this replica has not been sent: the requests if `submit`, or else their ids.
+    /// The next of what this replica has not been sent: the requests if `submit`, or else the ids of
+    /// those before the ticket `announced`.
     pub fn next_frame(
         &mut self,
         flight: &Flight,
         submit: bool,
+        announced: u64,
     ) -> Option<(Command, Option<Batch>)> {
         if std::mem::take(&mut self.wants_status) {
             return Some((Command::Status, None));
         }
-        let from = if submit { self.submitted } else { self.watched };
-        let chunk = flight.chunks_from(from).next()?;
-        let (first_ticket, summaries) = (chunk.first_ticket, chunk.batch.summaries());
-        self.saturated = self.awaited + summaries.len() > WATCHES_PER_CONNECTION_MAX;
-        if self.saturated {
-            return None;
-        }
-        self.watched = self.watched.max(chunk.end());
-        self.awaited += summaries.len();
         if submit {
+            let chunk = flight.chunks_from(self.submitted).next()?;
+            self.expect(chunk)?;
             self.submitted = chunk.end();
+            let first_ticket = chunk.first_ticket;
             return Some((Command::Submit { first_ticket }, Some(chunk.batch.clone())));
         }
-        let watch = Command::Watch {
-            first_ticket,
-            anchor: Some(flight.anchor),
-            ids: summaries.iter().map(|summary| summary.id).collect(),
-        };
-        Some((watch, None))
+        let chunks = flight.chunks_from(self.watched);
+        let mut chunks = chunks
+            .take_while(|it| it.first_ticket < announced)
+            .peekable();
+        let (first_ticket, mut ids) = (chunks.peek()?.first_ticket, Vec::new());
+        for chunk in chunks {
+            // Tickets in a flight have gaps where requests were settled under an earlier anchor.
+            let follows = chunk.first_ticket == first_ticket + ids.len() as u64;
+            let fits = chunk.end() - first_ticket <= SUBMISSION_REQUESTS_MAX as u64;
+            if !follows || !fits || self.expect(chunk).is_none() {
+                break;
+            }
+            ids.extend(chunk.batch.summaries().iter().map(|summary| summary.id));
+        }
+        let anchor = Some(flight.anchor);
+        (!ids.is_empty()).then_some((
+            Command::Watch {
+                first_ticket,
+                anchor,
+                ids,
+            },
+            None,
+        ))
+    }
+
+    /// Counts on receipts for `chunk`, unless the replica would then owe too many.
+    fn expect(&mut self, chunk: &Chunk) -> Option<()> {
+        let awaited = self.awaited + chunk.batch.summaries().len();
+        self.saturated = awaited > WATCHES_PER_CONNECTION_MAX;
+        (!self.saturated).then(|| {
+            (self.awaited, self.watched) = (awaited, self.watched.max(chunk.end()));
+        })
     }
 
     pub fn received(&mut self, receipts: usize) {

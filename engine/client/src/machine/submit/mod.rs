@@ -2,6 +2,7 @@
 //! agree on an outcome. Each request goes to the one replica that the [`route`] names, and its id
 //! to all others.
 
+mod allowance;
 mod anchors;
 mod fitness;
 mod flight;
@@ -12,6 +13,7 @@ mod packer;
 mod route;
 mod search;
 mod tally;
+mod tempo;
 mod waits;
 
 use std::time::Duration;
@@ -22,6 +24,7 @@ use alea_wire::{Batch, LedgerState, Parameters, ReplicaId, ReplicaSet, Version};
 
 use super::Time;
 use crate::{Error, Options, Transactions};
+use allowance::Allowance;
 use anchors::Anchors;
 use fitness::Fitness;
 use flight::Flight;
@@ -31,11 +34,13 @@ use pace::Pace;
 use packer::Packer;
 use route::Route;
 pub use search::Search;
+use tempo::Tempo;
 
 /// How often to ask for a status, while there is no fresh anchor or something seems wrong.
 const ASK_INTERVAL: Duration = Duration::from_millis(400);
-/// A request that has waited this long is a reason to ask.
-const LATE: Duration = Duration::from_millis(200);
+/// A request that has waited twice the usual latency, within these bounds, is a reason to ask.
+const LATE_LEAST: Duration = Duration::from_millis(200);
+const LATE_MOST: Duration = Duration::from_millis(1200);
 
 /// What a connection to a replica has to tell.
 #[derive(Debug)]
@@ -76,7 +81,7 @@ pub enum Action {
 /// One client's pipeline. Feed it, poll it, and take each replica's frames.
 pub struct Submitter {
     parameters: Parameters,
-    bytes_max: usize,
+    allowance: Allowance,
     requests_max: usize,
     intake: Intake,
     /// How many transactions wait for their answer.
@@ -89,6 +94,7 @@ pub struct Submitter {
     anchors: Anchors,
     route: Route,
     fitness: Fitness,
+    tempo: Tempo,
     /// When to look next for replicas to ask about their troubles.
     next_inquiry: Time,
     /// The replicas that named a trouble when last asked.
@@ -113,7 +119,7 @@ impl Submitter {
         let any_replica = ReplicaId((seed % committee.size() as u128) as u16);
         Self {
             parameters,
-            bytes_max: options.in_flight_bytes.max(1),
+            allowance: Allowance::new(options.in_flight_bytes),
             requests_max: options.in_flight_requests.clamp(1, requests_max),
             intake: Intake::default(),
             unanswered: 0,
@@ -124,6 +130,7 @@ impl Submitter {
             anchors: Anchors::new(committee),
             route: Route::new(options.replica.unwrap_or(any_replica), committee),
             fitness: Fitness::new(committee.size()),
+            tempo: Tempo::new(committee),
             next_inquiry: Time::ZERO,
             troubled: ReplicaSet::default(),
             links: committee.replicas().map(|_| None).collect(),
@@ -167,6 +174,7 @@ impl Submitter {
                 self.failed.insert(replica);
                 self.troubled.remove(replica);
                 self.fitness.forget(replica);
+                self.tempo.forget(replica);
             }
             Event::Status(status) => {
                 match status.troubles().is_empty() {
@@ -174,6 +182,7 @@ impl Submitter {
                     false => self.troubled.insert(replica),
                 };
                 self.fitness.report(replica, &status, now);
+                self.route.allow(self.tempo.report(replica, &status));
                 let ledger = status.ledger;
                 (self.anchors).report(now, replica, ledger.requests, ledger.position);
             }
@@ -211,6 +220,10 @@ impl Submitter {
         if self.unanswered > 0 {
             self.reroute(now, actions);
             self.fill(now);
+            // With nothing else awaited there is no company to wait for.
+            let first = self.flight.oldest().map(|chunk| chunk.first_ticket);
+            let urgent = first >= Some(self.pace.announced());
+            (self.pace).announce(self.flight.next_ticket(), urgent, self.route.latency, now);
         }
     }
 
@@ -220,7 +233,8 @@ impl Submitter {
             return (!self.troubled.is_empty()).then_some(self.next_inquiry);
         }
         let ask_again = self.asked.map(|asked| asked + ASK_INTERVAL);
-        let waits = [ask_again, self.held, self.flight.voids_at()];
+        let announcement = self.pace.announces_at(self.flight.next_ticket());
+        let waits = [ask_again, self.held, announcement, self.flight.voids_at()];
         let always = [self.next_inquiry, self.route.deadline()];
         waits.into_iter().flatten().chain(always).min()
     }
@@ -228,7 +242,8 @@ impl Submitter {
     /// The next frame for a connection that has room for one. Take them after each poll.
     pub fn next_frame(&mut self, replica: ReplicaId) -> Option<(Command, Option<Batch>)> {
         let link = self.links[replica.index()].as_mut()?;
-        link.next_frame(&self.flight, self.route.current == replica)
+        let submit = self.route.current == replica;
+        link.next_frame(&self.flight, submit, self.pace.announced())
     }
 
     fn close(&mut self, is_spent: fn(&Link) -> bool, actions: &mut Vec<Action>) {
@@ -251,6 +266,7 @@ impl Submitter {
         }
         if let Some(sent) = sent.filter(|_| self.flight.requests() < before) {
             self.route.progressed(sent, now);
+            self.allowance.confirmed(sent, now);
         }
         if self.flight.is_decided() {
             actions.extend(std::mem::take(&mut self.is_searching).then_some(Action::StopSearch));
@@ -266,8 +282,14 @@ impl Submitter {
         if now < self.next_inquiry {
             return;
         }
-        self.next_inquiry = now + ASK_INTERVAL;
-        let is_late = (self.flight.oldest()).is_some_and(|chunk| now >= chunk.sent + LATE);
+        let late = (self.route.latency * 2).clamp(LATE_LEAST, LATE_MOST);
+        let late_at = self.flight.oldest().map_or(now, |chunk| chunk.sent) + late;
+        let is_late = now >= late_at;
+        // The answers should be here before its patience ends.
+        self.next_inquiry = match is_late || !self.troubled.is_empty() {
+            true => now + ASK_INTERVAL,
+            false => late_at,
+        };
         for (link, replica) in self.links.iter_mut().zip(0..) {
             if let Some(link) = link {
                 link.wants_status |= is_late || self.troubled.contains(ReplicaId(replica));
@@ -341,8 +363,10 @@ impl Submitter {
             return;
         };
         let before = self.flight.bytes();
+        let oldest = self.flight.oldest().map(|chunk| chunk.sent);
+        let bytes_max = self.allowance.bytes(oldest, now);
         while self.intake.peek().is_some()
-            && self.flight.bytes() < self.bytes_max
+            && self.flight.bytes() < bytes_max
             && self.flight.requests() < self.requests_max
         {
             let (anchor, room) = (

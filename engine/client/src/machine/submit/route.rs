@@ -24,6 +24,8 @@ pub struct Route {
     /// A running mean of the time to a confirmation.
     pub latency: Duration,
     patience: Duration,
+    /// How long the cluster itself may be taking.
+    allowed: Duration,
     waiting_since: Time,
     waits: Waits,
     exile: Duration,
@@ -39,6 +41,7 @@ impl Route {
             replicas,
             latency: Duration::ZERO,
             patience: PATIENCE_LEAST,
+            allowed: Duration::ZERO,
             waiting_since: now,
             waits: Waits::new(committee, now),
             exile: EXILE_LEAST,
@@ -48,7 +51,13 @@ impl Route {
 
     /// When the current replica will have been silent for too long.
     pub fn deadline(&self) -> Time {
-        self.waiting_since + self.patience
+        self.waiting_since + self.patience.max(self.allowed)
+    }
+
+    /// The cluster's own tempo excuses a wait of `allowed`.
+    pub fn allow(&mut self, allowed: Duration) {
+        self.allowed = allowed.min(PATIENCE_MOST);
+        self.waits.allow(self.allowed);
     }
 
     pub fn start_waiting(&mut self, now: Time) {

@@ -35,6 +35,8 @@ const WAITS_PER_TRY: u32 = 20;
 pub struct Waits {
     /// How many other replicas set the standard.
     witnesses: usize,
+    /// A wait that is never suspect.
+    least: Duration,
     /// The wait at the present replica.
     wait: Duration,
     /// The present replica does not answer for the time before this.
@@ -53,12 +55,18 @@ impl Waits {
         let witnesses = committee.faulty().max(1);
         Self {
             witnesses,
+            least: TOLERATED_LEAST,
             wait: Duration::ZERO,
             since: now,
             arrived: now,
             records: VecDeque::new(),
             tries: vec![now; witnesses + SPARE_TRIES],
         }
+    }
+
+    /// If the cluster's tempo excuses a silence of `allowed`, a full pipeline may wait twice that.
+    pub fn allow(&mut self, allowed: Duration) {
+        self.least = TOLERATED_LEAST.max(allowed * 2);
     }
 
     /// The oldest request, which left at `sent`, was answered.
@@ -101,9 +109,9 @@ impl Waits {
         let standard = waits.min().unwrap_or_default();
         let memory = (standard * MEMORY_WAITS).clamp(MEMORY_LEAST, MEMORY_MOST);
         if now < self.arrived + memory {
-            TOLERATED_LEAST.max(standard * TOLERATED_FACTOR)
+            self.least.max(standard * TOLERATED_FACTOR)
         } else {
-            TOLERATED_LEAST
+            self.least
         }
     }
 }

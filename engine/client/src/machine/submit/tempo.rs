@@ -1,0 +1,74 @@
+//! How long the cluster's distances and load may make a correct replica take.
+//!
+//! The figure is one that f+1 replicas give, so faulty ones cannot win themselves more time.
+
+use std::time::Duration;
+
+use alea_wire::client::Status;
+use alea_wire::{Committee, ReplicaId};
+
+/// A request may take this many round trips between replicas, while TCP gets up to speed.
+const ROUND_TRIPS: u32 = 10;
+/// Or this many times as long as a batch does, since it may wait for the batches before its own.
+const CYCLES: u32 = 3;
+
+pub struct Tempo {
+    committee: Committee,
+    /// Per replica, the time that its last status would excuse.
+    claims: Vec<Duration>,
+}
+
+impl Tempo {
+    pub fn new(committee: Committee) -> Self {
+        let claims = vec![Duration::ZERO; committee.size()];
+        Self { committee, claims }
+    }
+
+    /// Takes in a status. Returns the time that is excused.
+    pub fn report(&mut self, replica: ReplicaId, status: &Status) -> Duration {
+        let times = |prefix| {
+            let counters = status.counters.iter();
+            let named =
+                counters.filter(move |(name, nanos)| name.starts_with(prefix) && *nanos > 0);
+            named.map(|&(_, nanos)| Duration::from_nanos(nanos))
+        };
+        let round_trip = self.committee.nearest_quorum(times("round_trip_ns."));
+        let cycle = times("cycle_ns").next().unwrap_or_default();
+        self.claims[replica.index()] =
+            (round_trip.unwrap_or_default() * ROUND_TRIPS).max(cycle * CYCLES);
+        (self.committee.vouched(self.claims.iter().copied())).unwrap_or_default()
+    }
+
+    /// A replica's connection has closed, so its last word would never be corrected.
+    pub fn forget(&mut self, replica: ReplicaId) {
+        self.claims[replica.index()] = Duration::ZERO;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_takes_two_of_four_replicas_that_are_slow_or_far_from_a_quorum_to_excuse_a_wait() {
+        let mut tempo = Tempo::new(Committee::new(4).unwrap());
+        let mut report = |replica, milliseconds: [u64; 4]| {
+            let names = [
+                "round_trip_ns.1",
+                "round_trip_ns.2",
+                "round_trip_ns.3",
+                "cycle_ns",
+            ];
+            let nanos = milliseconds.map(|ms| ms.saturating_mul(1_000_000));
+            let status = Status {
+                counters: names.map(String::from).into_iter().zip(nanos).collect(),
+                ..Status::default()
+            };
+            tempo.report(ReplicaId(replica), &status).as_millis()
+        };
+        assert_eq!(report(0, [u64::MAX; 4]), 0);
+        assert_eq!(report(1, [9000, 2, 1, 0]), 20);
+        assert_eq!(report(1, [300, 100, 200, 500]), 2000);
+        assert_eq!(report(1, [1, 1, 1, 500]), 1500);
+    }
+}
