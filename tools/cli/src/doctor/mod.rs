@@ -80,7 +80,12 @@ impl Finding {
 }
 
 pub fn execute(arguments: Arguments) -> Outcome {
-    let mut findings = vec![host::kernel(), host::io_uring(), start::system_calls()];
+    let mut findings = vec![
+        host::kernel(),
+        host::io_uring(),
+        start::system_calls(),
+        host::tcp(),
+    ];
     match arguments.config.map(ReplicaConfig::load) {
         None => {
             findings.extend(host::cores_and_memlock("auto"));
