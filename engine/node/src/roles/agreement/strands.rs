@@ -5,7 +5,8 @@ use crate::mail::agreement::{STRIPES, Strand};
 use alea_wire::peer::{Channel, Packet};
 use std::sync::Arc;
 
-/// Smaller packets keep to the first stripe, where they stay in order and keep TCP's window open.
+/// Smaller batches keep to the first stripe, and so keep TCP's window open there. So does all that is
+/// not a batch: the chunks of a snapshot must come in order.
 const STRIPED_BYTES: usize = 256 << 10;
 
 type End = Option<Arc<Outbound<Packet>>>;
@@ -16,7 +17,7 @@ pub(super) struct Strands {
     stripes: [End; STRIPES],
     /// Which stripes have carried something since the protocol last sent everything again.
     used: [bool; STRIPES],
-    /// The stripe of the last large packet.
+    /// The stripe of the last large batch.
     turn: usize,
     must_resend: bool,
 }
@@ -58,17 +59,17 @@ impl Strands {
     pub(super) fn send(&mut self, packet: Packet, bytes: usize) {
         let end = match packet.channel() {
             Channel::Votes => &self.votes,
-            Channel::Bulk => &self.stripes[self.choose(bytes)],
+            Channel::Bulk => &self.stripes[self.choose(&packet, bytes)],
         };
         if let Some(end) = end {
             end.send(packet, bytes);
         }
     }
 
-    /// Large packets take the stripes in turn. Only the first has a queue of more than one, so a
+    /// Large batches take the stripes in turn. Only the first has a queue of more than one, so a
     /// peer that does not read holds hardly more memory for having many.
-    fn choose(&mut self, bytes: usize) -> usize {
-        if bytes < STRIPED_BYTES {
+    fn choose(&mut self, packet: &Packet, bytes: usize) -> usize {
+        if packet.batch.is_none() || bytes < STRIPED_BYTES {
             return 0;
         }
         let mut next = (1..=STRIPES).map(|step| (self.turn + step) % STRIPES);
@@ -83,7 +84,8 @@ impl Strands {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use alea_wire::peer::Message;
+    use alea_wire::peer::{Message, Snapshot};
+    use alea_wire::{Batch, Slot};
 
     /// A link with so many stripes, and the queue of each.
     fn link(stripes: usize) -> (Strands, Vec<Arc<Outbound<Packet>>>) {
@@ -97,11 +99,10 @@ mod tests {
     }
 
     fn send(strands: &mut Strands, count: usize, bytes: usize) {
-        let (channel, content) = (Channel::Bulk, Vec::new());
-        let packet = Packet::from(Message::Foreign {
-            channel,
-            bytes: content,
-        });
+        let packet = Packet {
+            message: Message::Send { slot: Slot(0) },
+            batch: Some(Batch::new([])),
+        };
         (0..count).for_each(|_| strands.send(packet.clone(), bytes));
     }
 
@@ -111,7 +112,7 @@ mod tests {
     }
 
     #[test]
-    fn large_packets_take_the_stripes_in_turn_and_pile_up_only_on_the_first() {
+    fn large_batches_take_the_stripes_in_turn_and_pile_up_only_on_the_first() {
         let (mut strands, ends) = link(STRIPES);
         for stripe in [1, 2, 3, 0, 1] {
             send(&mut strands, 1, STRIPED_BYTES);
@@ -124,6 +125,19 @@ mod tests {
         let (mut strands, ends) = link(1);
         send(&mut strands, 9, STRIPED_BYTES);
         assert_eq!(drain(&ends), [9]);
+    }
+
+    #[test]
+    fn the_chunks_of_a_snapshot_keep_their_order() {
+        let (mut strands, ends) = link(STRIPES);
+        for offset in 0..8 {
+            let bytes = Vec::new();
+            strands.send(
+                Message::Snapshot(Snapshot::Chunk { offset, bytes }).into(),
+                STRIPED_BYTES,
+            );
+        }
+        assert_eq!(drain(&ends), [8, 0, 0, 0]);
     }
 
     #[test]
