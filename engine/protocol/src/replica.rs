@@ -367,7 +367,7 @@ impl Machine for Replica {
     }
 
     fn set_round_trips(&mut self, known: Vec<Time>) {
-        (self.cx.broadcast_times).set_round_trips(self.cx.committee, known);
+        self.cx.broadcast_times.set_round_trips(known);
     }
 
     fn report(&self) -> Report {

@@ -8,9 +8,11 @@
 //! by all of them, at the latest when its grace ends, and so is decided.
 //!
 //! With that proof in hand, a replica inputs 0 in the lane for two reasons only. One is that the
-//! proposer has. The other is that it counts on an earlier round to take the head. Once such a round
-//! has failed it, the lane is *contested*, and it counts on none until the head moves. So each, the
-//! proposer included, inputs 0 in only a few more rounds, and one comes in which all input 1.
+//! proposer has, which it heeds only a few times per head: a faulty one could otherwise run rounds
+//! for ever on one proof. The other is that it counts on an earlier round to take the head. Once
+//! such a round has failed it, the lane is *contested*, and it counts on none until the head moves.
+//! So each, the proposer included, inputs 0 in only a few more rounds, and one comes in which all
+//! input 1.
 
 use super::{Agreement, Lanes};
 use crate::Flaw;
@@ -19,6 +21,9 @@ use crate::fence::Fencing;
 use crate::queues::Queues;
 use alea_wire::store::Fence;
 use alea_wire::{ReplicaId, Round, Slot};
+
+/// A correct proposer's zeros are about as many turns ahead as it has batches in flight.
+const DECLINES_MAX: u64 = 8;
 
 /// A round of a lane, and which slot it is about while earlier ones are undecided.
 #[derive(Clone, Copy)]
@@ -106,7 +111,8 @@ impl Lanes {
             true => it.likely,
             false => it.furthest,
         };
-        if is_declined && self.grace.is_in_the_way(it.round) {
+        let is_heeded = self.passes[lane.index()] < DECLINES_MAX;
+        if is_declined && is_heeded && self.grace.is_in_the_way(it.round) {
             Some(false)
         } else if needed < proven_end {
             Some(true)

@@ -42,6 +42,8 @@ pub(crate) struct Lanes {
     won: BTreeMap<Round, Slot>,
     /// The lanes whose proven head was passed over in a round that this replica counted on.
     contested: ReplicaSet,
+    /// Per lane, how many rounds have passed over its head since that had its proof.
+    passes: Vec<u64>,
     votes: Votes,
     grace: Grace,
     /// How many rounds it has delivered, and how many real coins it has tossed.
@@ -66,6 +68,7 @@ impl Lanes {
             agreements: BTreeMap::new(),
             won: BTreeMap::new(),
             contested: ReplicaSet::default(),
+            passes: vec![0; cx.committee.size()],
             votes: Votes::new(cx.committee, delivered),
             grace: Grace::new(cx.committee),
             rounds: 0,
@@ -87,6 +90,7 @@ impl Lanes {
         self.delivered = delivered;
         self.won.clear();
         self.contested = ReplicaSet::default();
+        self.passes.fill(0);
         for round in (0..self.committee.rounds_in(1)).map(|offset| delivered + offset) {
             self.open[self.committee.queue_of(round).index()] = round;
         }
@@ -169,6 +173,8 @@ impl Lanes {
             while let Some(agreement) = self.agreements.get(open)
                 && let Some(decision) = agreement.decision()
             {
+                let passes = &mut self.passes[lane.index()];
+                *passes = (*passes + 1) * u64::from(!decision && queues.head_proof(lane).is_some());
                 if decision {
                     self.won.insert(*open, queues.decide_head(lane, cx.now()));
                     self.contested.remove(lane);
@@ -183,9 +189,8 @@ impl Lanes {
                     let lacking = cx.peers().filter(lacks).collect();
                     cx.outbox.multicast(lacking, Message::Final(proof));
                 }
-                let is_unanimous = agreement.is_unanimous(decision);
-                self.votes.expects_unanimity = is_unanimous;
-                self.grace.on_decision(lane, !decision && !is_unanimous);
+                self.votes.expects_unanimity = agreement.is_unanimous(decision);
+                self.grace.on_decision(lane, agreement);
                 *open = *open + self.committee.rounds_in(1);
             }
         }

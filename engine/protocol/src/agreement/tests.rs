@@ -129,3 +129,23 @@ fn the_votes_after_equal_inputs_leave_late_and_those_after_split_inputs_at_once(
         assert_eq!(leaves(&mut cx, &mut lanes), waits);
     }
 }
+
+#[test]
+fn a_proposer_that_declines_every_round_cannot_run_rounds_without_end() {
+    let (mut cx, mut queues) = (context(4), queues(4));
+    let mut lanes = Lanes::new(&mut cx, Round(0), &[]);
+    let (step, value) = (0, false);
+    let gets_a_one = |turn: &u64| {
+        for ahead in *turn..turn + 4 {
+            let decline = Vote::Estimate { step, value };
+            lanes.on_vote(&mut cx, &Fence::None, B, Round(4 * ahead + 1), decline);
+        }
+        inputs_with(&mut cx, (&mut lanes, &mut queues), &[(B, 0), (B, 1)]);
+        let input = lanes.agreements[&Round(4 * turn + 1)].input();
+        (4 * turn..4 * turn + 4).for_each(|round| decide(&mut cx, &mut lanes, round, false));
+        lanes.settle(&mut cx, &mut queues);
+        (0..4).for_each(|_| lanes.advance());
+        input == Some(true)
+    };
+    assert!((0..16).find(gets_a_one).is_some());
+}

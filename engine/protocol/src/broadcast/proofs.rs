@@ -63,7 +63,10 @@ impl Instance {
         self.proven_at = cx.now();
         if let Some(arrived) = held.arrived {
             let taken = cx.now().saturating_sub(arrived);
-            (cx.broadcast_times).add(proof.queue, proof.queue == cx.me, taken);
+            cx.broadcast_times.add(proof.queue, taken);
+            if proof.queue == cx.me {
+                cx.broadcast_times.set_own(self.proven_at, taken);
+            }
         }
         queues.prove(&mut cx.outbox, proof);
     }

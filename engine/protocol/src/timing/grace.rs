@@ -6,7 +6,7 @@
 
 use super::{BROADCAST_TIME_MAX, WAIT_MIN};
 use crate::Time;
-use crate::agreement::Prospect;
+use crate::agreement::{Agreement, Prospect};
 use crate::context::Context;
 use crate::queues::Queues;
 use alea_wire::{Committee, ReplicaId, Round};
@@ -20,6 +20,9 @@ const ZEROS_AHEAD_TURNS: u64 = 5;
 
 /// How many slow zeros in a row make a lane silent.
 const SILENT_AFTER: u32 = 2;
+
+/// A proposer's word is not waited for once it has missed this many more zeros than it has joined.
+const MISSES_MAX: u32 = 2;
 
 /// A lane is busy, and so not silent, for this many broadcast times after a batch and then this
 /// long. Zeros ahead put its next batch off by some turns, which would force zeros on the other busy
@@ -37,6 +40,7 @@ const GRACE_MARGIN: Duration = Duration::from_millis(2);
 pub(crate) struct Grace {
     /// Per lane, how many rounds in a row decided 0 the slow way, without all N inputs.
     slow_zeros: Vec<u32>,
+    misses: Vec<u32>,
     /// The last round that has a batch waiting. The rounds before it must be got out of its way.
     horizon: Option<Round>,
     /// Each undelivered round that the horizon moved on to, and when.
@@ -47,14 +51,21 @@ impl Grace {
     pub fn new(committee: Committee) -> Self {
         Self {
             slow_zeros: vec![0; committee.size()],
+            misses: vec![0; committee.size()],
             horizon: None,
             advances: VecDeque::new(),
         }
     }
 
-    pub fn on_decision(&mut self, lane: ReplicaId, is_slow_zero: bool) {
+    pub fn on_decision(&mut self, lane: ReplicaId, agreement: &Agreement) {
+        let is_zero = agreement.decision() == Some(false);
+        let misses = &mut self.misses[lane.index()];
+        *misses = match agreement.inputs(false).contains(lane) {
+            true => misses.saturating_sub(1),
+            false => MISSES_MAX.min(*misses + u32::from(is_zero)),
+        };
         let count = &mut self.slow_zeros[lane.index()];
-        *count = match is_slow_zero {
+        *count = match is_zero && !agreement.is_unanimous(false) {
             true => count.saturating_add(1),
             false => 0,
         };
@@ -82,8 +93,9 @@ impl Grace {
         let times = &cx.broadcast_times;
         let usual = times.scale().max(times.means[lane.index()]);
         let lull = usual.unwrap_or_default() * BUSY_BROADCASTS + BUSY_LEAST;
-        let is_busy = queues.last_arrival(lane).is_some_and(|at| now < at + lull);
-        let grace_end = self.end(cx, queues, it, is_busy);
+        let busy_until = queues.last_arrival(lane).map(|at| at + lull);
+        let is_busy = busy_until > Some(now);
+        let grace_end = self.end(cx, queues, it, busy_until.filter(|_| is_busy));
         let in_grace = grace_end.is_some_and(|end| end > now);
         let silent = self.slow_zeros[lane.index()] >= SILENT_AFTER && !in_grace && !is_busy;
         let ahead = (cx.committee).rounds_in(if silent { ZEROS_AHEAD_TURNS } else { 0 });
@@ -93,7 +105,13 @@ impl Grace {
     }
 
     /// When a round's grace ends, if it has one.
-    fn end(&self, cx: &Context, queues: &Queues, it: Prospect<'_>, is_busy: bool) -> Option<Time> {
+    fn end(
+        &self,
+        cx: &Context,
+        queues: &Queues,
+        it: Prospect<'_>,
+        busy_until: Option<Time>,
+    ) -> Option<Time> {
         let (lane, allowance) = (cx.committee.queue_of(it.round), allowance(cx, queues));
         if cx.broadcast_times.means[lane.index()] > Some(allowance) {
             // Its proofs come too late as a rule.
@@ -102,10 +120,12 @@ impl Grace {
         // However late a proposer begins, this is the longest that it keeps another's batch waiting.
         let in_the_way = self.advances.iter().find(|advance| advance.0 > it.round);
         let limit = in_the_way.map(|&(_, since)| since + allowance * 3 / 2);
-        let may_decline = is_busy && lane != cx.me && cx.broadcast_times.are_long(&cx.settings);
+        let may_decline = self.misses[lane.index()] < MISSES_MAX
+            && lane != cx.me
+            && cx.broadcast_times.are_long(&cx.settings);
         let end = match queues.get(lane, it.likely).arrived {
             Some(arrived) => (arrived + allowance).min(limit.unwrap_or(Time::MAX)),
-            None => limit.filter(|_| may_decline)?,
+            None => limit.filter(|_| may_decline)?.min(busy_until?),
         };
         // A proof that is made at once here may wait for a last share elsewhere.
         Some(end + GRACE_MARGIN + WAIT_MIN * u32::from(cx.settings.has_open_shares()))
@@ -118,6 +138,6 @@ fn allowance(cx: &Context, queues: &Queues) -> Duration {
     let times = &cx.broadcast_times;
     let unproven = queues.get(cx.me, queues.proven_end(cx.me)).arrived;
     let under_way = unproven.map_or(Duration::ZERO, |since| cx.now().saturating_sub(since));
-    let own = under_way.max(times.own).min(BROADCAST_TIME_MAX);
+    let own = under_way.max(times.own(cx.now())).min(BROADCAST_TIME_MAX);
     (times.scale().map_or(FIRST_ALLOWANCE, |scale| scale * 2)).max(own * 3 / 2)
 }

@@ -23,8 +23,8 @@ pub(crate) const RETRY: Duration = Duration::from_millis(500);
 const BROADCAST_EXCESS_MAX: Duration = Duration::from_secs(1);
 const BROADCAST_TIME_MAX: Duration = Duration::from_secs(4);
 
-/// The bounds of a short wait. The upper is the most that a faulty peer can add to a broadcast or a
-/// round by answering just in time.
+/// The bounds of a short wait. The upper is the most that a faulty peer can add to a broadcast, or to
+/// one exchange of votes, by answering just in time.
 const WAIT_MIN: Duration = Duration::from_millis(10);
 const WAIT_MAX: Duration = Duration::from_millis(25);
 
@@ -75,12 +75,13 @@ impl Clock {
 /// How long it takes from the first sign of a batch to its proof.
 #[derive(Debug)]
 pub(crate) struct BroadcastTimes {
+    committee: Committee,
     /// A running mean for each proposer.
     means: Vec<Option<Duration>>,
-    /// Their median, which no faulty proposer can stretch.
+    /// Their median, or less, so that it is never more than some correct proposer's once one is timed.
     typical: Option<Duration>,
-    /// What this replica's own last batch took.
-    own: Duration,
+    /// When this replica's own last batch got its proof, and how long that had taken.
+    own: (Time, Duration),
     /// The network's round trip to the nearest quorum.
     round_trip: Duration,
 }
@@ -90,27 +91,36 @@ impl BroadcastTimes {
         Self {
             means: vec![None; committee.size()],
             typical: None,
-            own: Duration::ZERO,
+            own: Default::default(),
+            committee,
             round_trip: Duration::ZERO,
         }
     }
 
-    pub fn add(&mut self, proposer: ReplicaId, is_own: bool, taken: Duration) {
-        if is_own {
-            self.own = taken;
-        }
+    pub fn set_own(&mut self, now: Time, taken: Duration) {
+        self.own = (now, taken.min(BROADCAST_TIME_MAX));
+    }
+
+    /// What its own last batch took, until it is twice that old.
+    fn own(&self, now: Time) -> Duration {
+        let (proven, taken) = self.own;
+        taken * u32::from(now < proven + taken * 2)
+    }
+
+    pub fn add(&mut self, proposer: ReplicaId, taken: Duration) {
         let mean = &mut self.means[proposer.index()];
         let most = BROADCAST_TIME_MAX.min(mean.unwrap_or_default() + BROADCAST_EXCESS_MAX);
         *mean = Some(blend(*mean, taken.min(most)));
         let mut means = Vec::from_iter(self.means.iter().flatten().copied());
-        let middle = (means.len() - 1) / 2;
+        let last = means.len() - 1;
+        let middle = (last / 2).min(last.saturating_sub(self.committee.faulty()));
         self.typical = Some(*means.select_nth_unstable(middle).1);
     }
 
     /// Takes in the round trip to each peer that has one. Faulty peers cannot stretch the result past
     /// that to a correct one while all correct ones are in reach.
-    pub fn set_round_trips(&mut self, committee: Committee, known: Vec<Duration>) {
-        let round_trip = committee.nearest_quorum(known).unwrap_or_default();
+    pub fn set_round_trips(&mut self, known: Vec<Duration>) {
+        let round_trip = self.committee.nearest_quorum(known).unwrap_or_default();
         self.round_trip = round_trip.min(BROADCAST_TIME_MAX);
     }
 

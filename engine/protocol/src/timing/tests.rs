@@ -17,8 +17,8 @@ fn distant(round_trip: u64) -> Context {
     let mut cx = context(4);
     cx.settings.pipeline = 12;
     let known = vec![ms(round_trip), ms(round_trip), ms(60_000)];
-    cx.broadcast_times.set_round_trips(cx.committee, known);
-    cx.broadcast_times.add(D, false, ms(round_trip / 2));
+    cx.broadcast_times.set_round_trips(known);
+    cx.broadcast_times.add(D, ms(round_trip / 2));
     cx
 }
 
@@ -119,6 +119,43 @@ fn a_busy_lane_is_waited_for_but_no_proposer_can_stretch_that() {
     // On a short link, guessing is cheaper than asking.
     assert_eq!(grace_of_b(distant(2), &[(1, 0)]), 0);
     let mut cx = distant(100);
-    cx.broadcast_times.add(B, false, ms(900));
+    cx.broadcast_times.add(B, ms(900));
     assert_eq!(grace_of_b(cx, &[(0, 0)]), 0);
+}
+
+#[test]
+fn faulty_proposers_do_not_set_the_usual_time_even_if_few_others_propose() {
+    let mut times = BroadcastTimes::new(Committee::new(7).unwrap());
+    for (proposer, taken) in [(A, 5), (B, 900), (C, 900)] {
+        times.add(proposer, ms(taken));
+    }
+    assert_eq!(times.scale(), Some(ms(5)));
+}
+
+#[test]
+fn an_own_batch_that_was_slow_lengthens_the_grace_only_for_a_while() {
+    for (age, grace) in [(0, 612), (800, 212)] {
+        let mut cx = distant(100);
+        cx.broadcast_times.set_own(cx.now(), ms(400));
+        wait(&mut cx, age);
+        assert_eq!(grace_of_b(cx, &[(0, 0)]), grace);
+    }
+}
+
+#[test]
+fn a_proposer_that_gives_no_word_is_no_longer_asked_for_one() {
+    let (mut cx, mut queues) = (distant(100), queues(4));
+    let mut lanes = Lanes::new(&mut cx, Round(0), &[]);
+    for (round, peer) in (0..8).flat_map(|round| [(round, C), (round, D)]) {
+        let finish = Vote::Finish { value: false };
+        lanes.on_vote(&mut cx, &Fence::None, peer, Round(round), finish);
+    }
+    lanes.settle(&mut cx, &mut queues);
+    queues.note_arrival(B, Slot(1), cx.now());
+    queues.prove(&mut cx.outbox, proof(C, 0, &batch(1)));
+    lanes.give_inputs(&mut cx, &queues, &Fence::None);
+    // Had it waited for B, it would have set a time to give up.
+    cx.clock.clear_deadline();
+    lanes.give_inputs(&mut cx, &queues, &Fence::None);
+    assert_eq!(cx.clock.deadline(), None);
 }
