@@ -182,7 +182,7 @@ impl Submitter {
                     false => self.troubled.insert(replica),
                 };
                 self.fitness.report(replica, &status, now);
-                self.route.allow(self.tempo.report(replica, &status));
+                self.tempo.report(replica, &status);
                 let ledger = status.ledger;
                 (self.anchors).report(now, replica, ledger.requests, ledger.position);
             }
@@ -291,13 +291,19 @@ impl Submitter {
             false => late_at,
         };
         for (link, replica) in self.links.iter_mut().zip(0..) {
-            if let Some(link) = link {
-                link.wants_status |= is_late || self.troubled.contains(ReplicaId(replica));
+            let replica = ReplicaId(replica);
+            if let Some(link) = link
+                .as_mut()
+                .filter(|_| is_late || self.troubled.contains(replica))
+            {
+                link.wants_status = true;
+                self.tempo.ask(replica);
             }
         }
     }
 
     fn reroute(&mut self, now: Time, actions: &mut Vec<Action>) {
+        self.route.allow(self.tempo.allowed());
         if self.failed.contains(self.route.current) {
             self.move_on(now);
         }

@@ -12,6 +12,8 @@ const PATIENCE_LEAST: Duration = Duration::from_millis(500);
 const PATIENCE_MOST: Duration = Duration::from_secs(8);
 /// Silence is suspect once it lasts this many times the usual latency.
 const PATIENCE_LATENCIES: u32 = 4;
+/// The most that the cluster's tempo can excuse.
+const ALLOWED_MOST: Duration = Duration::from_secs(30);
 /// The first wait before going back to the preferred replica. It doubles each time that fails.
 const EXILE_LEAST: Duration = Duration::from_secs(5);
 const EXILE_MOST: Duration = Duration::from_secs(600);
@@ -56,7 +58,7 @@ impl Route {
 
     /// The cluster's own tempo excuses a wait of `allowed`.
     pub fn allow(&mut self, allowed: Duration) {
-        self.allowed = allowed.min(PATIENCE_MOST);
+        self.allowed = allowed.min(ALLOWED_MOST);
         self.waits.allow(self.allowed);
     }
 
