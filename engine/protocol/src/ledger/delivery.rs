@@ -8,14 +8,15 @@ use alea_wire::store::Record;
 use alea_wire::{Batch, Checkpoint, LedgerState, Round, Slot, Statement, WindowGroup};
 use std::sync::Arc;
 
-/// How many turns' blocks may wait for the log.
+/// How many turns' blocks may wait for the log, and the bytes of how many of the largest batches.
 const UNSYNCED_TURNS: usize = 4;
+const UNSYNCED_LARGEST: usize = 4;
 
 #[derive(Debug)]
 pub(crate) struct Delivery {
     ledger: Ledger,
-    /// The outbox's marks of the blocks that may not be durable yet.
-    unsynced: Vec<u64>,
+    /// The outbox's marks of the blocks that may not be durable yet, and their batches' sizes.
+    unsynced: Vec<(u64, usize)>,
     batches: u64,
 }
 
@@ -35,8 +36,11 @@ impl Delivery {
     /// A block keeps its batch in memory until it is durable. Peers pace a replica by what it has
     /// stored, but nobody paces one that is alone or catching up.
     pub fn has_room(&mut self, cx: &Context) -> bool {
-        self.unsynced.retain(|&mark| !cx.outbox.is_durable(mark));
+        self.unsynced
+            .retain(|&(mark, _)| !cx.outbox.is_durable(mark));
+        let bytes: usize = self.unsynced.iter().map(|&(_, bytes)| bytes).sum();
         self.unsynced.len() < cx.committee.size() * UNSYNCED_TURNS
+            && bytes < UNSYNCED_LARGEST * cx.settings.parameters.batch_bytes_max
     }
 
     /// Delivers the batch that `round` decided on, which leaves the queues at `heads`. Returns the
@@ -50,7 +54,7 @@ impl Delivery {
     ) -> (Statement, u64) {
         let block = Arc::new(self.ledger.append(round, proof, &batch));
         let mark = cx.outbox.persist(Record::Ordered(block.clone()));
-        self.unsynced.push(mark);
+        self.unsynced.push((mark, batch.bytes().len()));
         self.batches += 1;
         let statement = Statement {
             ledger: block.header.ledger,
@@ -107,5 +111,8 @@ mod tests {
         cx.outbox.on_durable(3);
         assert!(delivery.has_room(&cx));
         assert_eq!(shown(&mut cx), 3);
+        // Now the 13 that are left count as large.
+        cx.settings.parameters.batch_bytes_max = 3 * batch(0).bytes().len();
+        assert!(!delivery.has_room(&cx));
     }
 }

@@ -18,6 +18,9 @@ use std::collections::BTreeMap;
 const LARGE_FETCHES_PER_PEER: usize = 3;
 const SMALL_FETCHES_PER_PEER: usize = 12;
 
+/// Large batches are fetched only this many ahead of delivery, since each waits in memory for that.
+const LARGE_AHEAD: usize = 10;
+
 /// How many damaged batches are repaired at once. The others are found again when next read.
 const REPAIRS_MAX: usize = 8;
 
@@ -98,7 +101,12 @@ impl Gaps {
             return;
         }
         let mut wanted = Vec::new();
-        for (place @ (queue, slot), on_its_way) in decided {
+        let ahead = if self.are_small() {
+            usize::MAX
+        } else {
+            LARGE_AHEAD
+        };
+        for (place @ (queue, slot), on_its_way) in decided.take(ahead) {
             let held = queues.get(queue, slot);
             if held.proven().is_none() && queues.is_within(queue, slot, self.window) {
                 wanted.push((place, held.proof.map(|proof| proof.digest), on_its_way));
@@ -167,8 +175,12 @@ impl Gaps {
         cx.retry_is_due(&mut gap.batch_due);
     }
 
+    fn are_small(&self) -> bool {
+        self.window > SLOT_WINDOW
+    }
+
     fn is_busy(&self, peer: ReplicaId) -> bool {
-        let most = match self.window > SLOT_WINDOW {
+        let most = match self.are_small() {
             true => SMALL_FETCHES_PER_PEER,
             false => LARGE_FETCHES_PER_PEER,
         };
