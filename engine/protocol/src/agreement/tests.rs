@@ -135,12 +135,15 @@ fn a_proposer_that_declines_every_round_cannot_run_rounds_without_end() {
     let (mut cx, mut queues) = (context(4), queues(4));
     let mut lanes = Lanes::new(&mut cx, Round(0), &[]);
     let (step, value) = (0, false);
+    // An undecided 0 keeps a later round from getting a 1.
+    inputs_with(&mut cx, (&mut lanes, &mut queues), &[(C, 0)]);
     let gets_a_one = |turn: &u64| {
         for ahead in *turn..turn + 4 {
             let decline = Vote::Estimate { step, value };
             lanes.on_vote(&mut cx, &Fence::None, B, Round(4 * ahead + 1), decline);
         }
         inputs_with(&mut cx, (&mut lanes, &mut queues), &[(B, 0), (B, 1)]);
+        while lanes.give_inputs(&mut cx, &queues, &Fence::None) {}
         let input = lanes.agreements[&Round(4 * turn + 1)].input();
         (4 * turn..4 * turn + 4).for_each(|round| decide(&mut cx, &mut lanes, round, false));
         lanes.settle(&mut cx, &mut queues);

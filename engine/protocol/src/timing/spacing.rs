@@ -27,7 +27,7 @@ const DEPTH_MIN: usize = 2;
 /// Beyond that, all proposers together keep to the bytes of this many of the largest batches.
 const LARGEST_IN_FLIGHT: usize = 32;
 
-/// A full batch spends about this many round trips on the network, from its first byte until the
+/// A batch spends up to this many round trips on the network, from its first byte until the
 /// peers' windows have moved past it.
 const TRAVEL_ROUND_TRIPS: u32 = 4;
 
@@ -114,8 +114,7 @@ impl Spacing {
     /// Adds to the least depth as many batches as are travelling, not queueing. So it grows until the
     /// links, or whatever else is slowest, are busy.
     fn depth_for_links(&self, cx: &Context, ahead: usize) -> usize {
-        let travel = cx.broadcast_times.round_trip * TRAVEL_ROUND_TRIPS;
-        let share = travel.div_duration_f64(self.cycle.unwrap_or(CYCLE_MAX).max(SPACING_MIN));
+        let share = travel(cx).div_duration_f64(self.cycle.unwrap_or(CYCLE_MAX).max(SPACING_MIN));
         DEPTH_MIN + (ahead as f64 * share).round() as usize
     }
 
@@ -131,7 +130,14 @@ impl Spacing {
         let network = scale.mul_f64(broadcasts_per_cycle / most as f64);
         let signatures = cx.job_times.mean() * JOBS_PER_BATCH * cx.committee.size() as u32;
         let beat = network.max(signatures).max(SPACING_MIN);
-        let beats = self.own_cycle.unwrap_or_default().div_duration_f64(beat);
+        // What is left of a cycle is work, which more batches would only add to.
+        let beats = travel(cx)
+            .min(self.own_cycle.unwrap_or_default())
+            .div_duration_f64(beat);
         most.min(beats.round() as usize)
     }
+}
+
+fn travel(cx: &Context) -> Duration {
+    cx.broadcast_times.round_trip * TRAVEL_ROUND_TRIPS
 }

@@ -69,7 +69,7 @@ fn full_batches_fill_a_long_link_as_far_as_windows_memory_and_the_setting_allow(
 #[test]
 fn a_light_load_gets_more_batches_on_a_long_link_and_fewer_if_signatures_wait() {
     let light = (1000, false);
-    assert_eq!(depth(&mut distant(0), 15, light, 4), 2);
+    assert_eq!(depth(&mut distant(0), 300, light, 4), 2);
     let mut cx = distant(100);
     assert_eq!(depth(&mut cx, 160, light, 4), 7);
     let subject = Subject::Coin {
