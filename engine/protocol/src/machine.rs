@@ -158,7 +158,8 @@ pub enum Job {
 }
 
 impl Job {
-    pub(crate) fn subject(&self) -> Subject {
+    /// What it is about.
+    pub fn subject(&self) -> Subject {
         let (Self::Sign(subject) | Self::Combine { subject, .. } | Self::Verify { subject, .. }) =
             self;
         *subject

@@ -46,7 +46,7 @@ impl Lanes {
     /// Gives every input that is due. Returns whether there was one.
     pub fn give_inputs(&mut self, cx: &mut Context, queues: &Queues, fence: &Fence) -> bool {
         let horizon = self.horizon(queues);
-        (self.grace).set_horizon(cx.now(), horizon, self.delivered);
+        (self.grace).review(cx, queues, horizon, self.delivered);
         let end = match cx.settings.is_fast() {
             true => self.window().end,
             false => self.delivered + 1,

@@ -45,6 +45,7 @@ pub(crate) struct Grace {
     horizon: Option<Round>,
     /// Each undelivered round that the horizon moved on to, and when.
     advances: VecDeque<(Round, Time)>,
+    allowance: Duration,
 }
 
 impl Grace {
@@ -54,6 +55,7 @@ impl Grace {
             misses: vec![0; committee.size()],
             horizon: None,
             advances: VecDeque::new(),
+            allowance: FIRST_ALLOWANCE,
         }
     }
 
@@ -71,8 +73,16 @@ impl Grace {
         };
     }
 
-    pub fn set_horizon(&mut self, now: Time, horizon: Option<Round>, delivered: Round) {
-        self.horizon = horizon;
+    /// Takes stock before inputs are given. `delivered` is the first undelivered round.
+    pub fn review(
+        &mut self,
+        cx: &Context,
+        queues: &Queues,
+        horizon: Option<Round>,
+        delivered: Round,
+    ) {
+        let now = cx.now();
+        (self.horizon, self.allowance) = (horizon, allowance(cx, queues));
         self.advances.retain(|&(round, _)| round > delivered);
         let furthest = self.advances.back().map(|&(round, _)| round);
         (self.advances).extend(horizon.filter(|_| horizon > furthest).map(|it| (it, now)));
@@ -112,9 +122,8 @@ impl Grace {
         it: Prospect<'_>,
         busy_until: Option<Time>,
     ) -> Option<Time> {
-        let (lane, allowance) = (cx.committee.queue_of(it.round), allowance(cx, queues));
-        if cx.broadcast_times.means[lane.index()] > Some(allowance) {
-            // Its proofs come too late as a rule.
+        let (lane, allowance) = (cx.committee.queue_of(it.round), self.allowance);
+        if cx.broadcast_times.is_late(lane, allowance) {
             return None;
         }
         // However late a proposer begins, this is the longest that it keeps another's batch waiting.

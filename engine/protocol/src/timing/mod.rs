@@ -78,7 +78,9 @@ pub(crate) struct BroadcastTimes {
     committee: Committee,
     /// A running mean for each proposer.
     means: Vec<Option<Duration>>,
-    /// Their median, or less, so that it is never more than some correct proposer's once one is timed.
+    /// Each proposer's last one.
+    latest: Vec<Duration>,
+    /// The median of the means, or less: never more than some correct proposer's once one is timed.
     typical: Option<Duration>,
     /// When this replica's own last batch got its proof, and how long that had taken.
     own: (Time, Duration),
@@ -90,6 +92,7 @@ impl BroadcastTimes {
     pub fn new(committee: Committee) -> Self {
         Self {
             means: vec![None; committee.size()],
+            latest: vec![Duration::ZERO; committee.size()],
             typical: None,
             own: Default::default(),
             committee,
@@ -108,6 +111,7 @@ impl BroadcastTimes {
     }
 
     pub fn add(&mut self, proposer: ReplicaId, taken: Duration) {
+        self.latest[proposer.index()] = taken;
         let mean = &mut self.means[proposer.index()];
         let most = BROADCAST_TIME_MAX.min(mean.unwrap_or_default() + BROADCAST_EXCESS_MAX);
         *mean = Some(blend(*mean, taken.min(most)));
@@ -115,6 +119,12 @@ impl BroadcastTimes {
         let last = means.len() - 1;
         let middle = (last / 2).min(last.saturating_sub(self.committee.faulty()));
         self.typical = Some(*means.select_nth_unstable(middle).1);
+    }
+
+    /// Whether a proposer's proofs take longer than `allowance` as a rule, and still do. The mean
+    /// alone would hold a slow start against it for many batches.
+    fn is_late(&self, proposer: ReplicaId, allowance: Duration) -> bool {
+        self.means[proposer.index()].min(Some(self.latest[proposer.index()])) > Some(allowance)
     }
 
     /// Takes in the round trip to each peer that has one. Faulty peers cannot stretch the result past

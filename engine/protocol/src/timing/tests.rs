@@ -118,9 +118,15 @@ fn a_busy_lane_is_waited_for_but_no_proposer_can_stretch_that() {
     assert_eq!(grace_of_b(distant(100), &[(1, 0), (0, 300)]), 312);
     // On a short link, guessing is cheaper than asking.
     assert_eq!(grace_of_b(distant(2), &[(1, 0)]), 0);
-    let mut cx = distant(100);
-    cx.broadcast_times.add(B, ms(900));
-    assert_eq!(grace_of_b(cx, &[(0, 0)]), 0);
+}
+
+#[test]
+fn a_proposer_that_is_late_as_a_rule_gets_no_grace_until_a_proof_is_in_time() {
+    for (taken, grace) in [([900, 900], 0), ([900, 100], 212)] {
+        let mut cx = distant(100);
+        (taken.iter()).for_each(|&taken| cx.broadcast_times.add(B, ms(taken)));
+        assert_eq!(grace_of_b(cx, &[(0, 0)]), grace);
+    }
 }
 
 #[test]

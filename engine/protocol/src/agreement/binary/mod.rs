@@ -6,7 +6,7 @@
 //! ends with {v} and the coin is v, every other ends with {v} or with both values, and so takes v
 //! as its next estimate. From then on only v can be accepted. So every FINISH of a correct replica
 //! carries the same value, whatever the coins are, and a replica may act on its own FINISH. If all
-//! N inputs are v, the same holds from the start.
+//! N estimates of a step are v, the same holds from that step on.
 //!
 //! **Why it ends.** What one correct replica accepts, all do, through the relays. By the time the
 //! first correct replica releases its coin share, N-f CONF votes have fixed the only single value
@@ -49,7 +49,6 @@ pub struct Agreement {
     observer: bool,
     step: u8,
     steps: Vec<Step>,
-    inputs: ByValue<ReplicaSet>,
     finishes: ByValue<ReplicaSet>,
     cast: Vec<Vote>,
     decision: Option<bool>,
@@ -68,7 +67,6 @@ impl Agreement {
             observer: false,
             step: 0,
             steps: vec![Step::default()],
-            inputs: ByValue::default(),
             finishes: ByValue::default(),
             cast: Vec::new(),
             decision: None,
@@ -101,7 +99,7 @@ impl Agreement {
     pub fn input(&self) -> Option<bool> {
         [true, false]
             .into_iter()
-            .find(|&value| self.inputs[value].contains(self.me))
+            .find(|&value| self.inputs(value).contains(self.me))
     }
 
     /// Gives this replica's input, if it is still wanted.
@@ -174,22 +172,22 @@ impl Agreement {
 
     /// The replicas whose input was `value`.
     pub(crate) fn inputs(&self, value: bool) -> ReplicaSet {
-        self.inputs[value]
+        self.steps[0].estimates[value]
     }
 
     /// Whether a correct replica has given its input.
     pub(crate) fn has_begun(&self) -> bool {
-        self.inputs[false].union(self.inputs[true]).len() >= self.committee.one_correct()
+        self.inputs(false).union(self.inputs(true)).len() >= self.committee.one_correct()
     }
 
     pub(crate) fn is_unanimous(&self, value: bool) -> bool {
-        self.inputs[value].len() == self.committee.size()
+        self.inputs(value).len() == self.committee.size()
     }
 
     /// Whether its peers are likely to decide with no further vote of this replica's: the inputs are
     /// equal, and either all N are here or `expected`, or they are 1 and step 0 has decided.
     pub(crate) fn is_quick(&self, expected: bool) -> bool {
-        let all_are = |value: bool| self.inputs[!value].is_empty();
+        let all_are = |value: bool| self.inputs(!value).is_empty();
         match self.decision {
             Some(value) => self.is_unanimous(value) || (value && all_are(true) && self.step == 1),
             None => expected && (all_are(true) || all_are(false)),
@@ -204,7 +202,8 @@ impl Agreement {
     fn finish_if_certain(&mut self, effects: &mut Effects) {
         for value in [true, false] {
             let vouched = self.finishes[value].len() >= self.committee.one_correct();
-            if vouched || (self.fixed_coins && self.is_unanimous(value)) {
+            let is_shared = |step: &Step| step.estimates[value].len() == self.committee.size();
+            if vouched || (self.fixed_coins && self.steps.iter().any(is_shared)) {
                 self.finish(value, effects);
             }
         }
@@ -305,8 +304,8 @@ impl Agreement {
         match vote {
             Vote::Estimate { step, value } | Vote::Relay { step, value } => {
                 self.step_mut(step).bvals[value].insert(from);
-                if matches!(vote, Vote::Estimate { step: 0, .. }) {
-                    self.inputs[value].insert(from);
+                if matches!(vote, Vote::Estimate { .. }) {
+                    self.step_mut(step).estimates[value].insert(from);
                 }
             }
             Vote::Aux { step, value } => self.step_mut(step).aux.add(from, Values::Only(value)),

@@ -61,6 +61,8 @@ impl Tally {
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Step {
+    /// Who entered the step with each value. The BVAL votes are these and the relays.
+    pub(super) estimates: ByValue<ReplicaSet>,
     pub(super) bvals: ByValue<ReplicaSet>,
     pub(super) aux: Tally,
     pub(super) conf: Tally,

@@ -156,6 +156,20 @@ fn all_n_equal_inputs_decide_at_once_but_only_with_fixed_coins() {
 }
 
 #[test]
+fn after_a_split_all_n_equal_estimates_decide_with_no_real_coin_and_relays_do_not() {
+    let (mut voter, step, value) = (Voter::with_input(Preset::Fast, false), 0, true);
+    voter.hears(&[B], Estimate { step, value: false });
+    voter.hears(&[C], Relay { step, value: false });
+    voter.hears(&[C, D], Estimate { step, value });
+    let cast = voter.hears(&[C, D], Aux { step, value });
+    assert_eq!(cast, [Estimate { step: 1, value }]);
+    voter.hears(&[B, C], Estimate { step: 1, value });
+    assert_eq!(voter.hears(&[D], Relay { step: 1, value }), []);
+    let cast = voter.hears(&[D], Estimate { step: 1, value });
+    assert_eq!(cast, [Finish { value }]);
+}
+
+#[test]
 fn votes_for_later_steps_are_kept_and_there_is_a_last_step() {
     let (mut voter, value) = (Voter::with_input(Preset::Fast, false), false);
     voter.hears(&[B, C], Estimate { step: 1, value });
