@@ -1,7 +1,7 @@
 //! Sharing out the process's file descriptors.
 
 use crate::error::Error;
-use crate::mail::agreement::STRIPES;
+use crate::mail::agreement::CONNECTIONS_PER_PEER;
 use alea_config::ReplicaConfig;
 use rustix::process::{Resource, getrlimit};
 
@@ -15,7 +15,7 @@ const READERS: usize = 8192;
 /// Set aside for the log, the listeners, name lookups, and connections that are being closed.
 const RESERVED: usize = 64;
 const RESERVED_PER_EXECUTOR: usize = 8;
-const RESERVED_PER_PEER: usize = 2 * (1 + STRIPES) + 2;
+const RESERVED_PER_PEER: usize = CONNECTIONS_PER_PEER + 2;
 
 /// With fewer to share out, some roster would have no place.
 const SPARE_MIN: usize = 32;

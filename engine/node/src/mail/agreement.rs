@@ -11,6 +11,9 @@ use std::sync::Arc;
 /// Linux lets each have 4 MiB on its way.
 pub(crate) const STRIPES: usize = 4;
 
+/// The most connections of one peer at once: those in use, and as many that are being replaced.
+pub(crate) const CONNECTIONS_PER_PEER: usize = 2 * (1 + STRIPES);
+
 /// One of the connections between two replicas.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Strand {

@@ -289,8 +289,7 @@ impl<'a> Role<'a> {
                     let ledger = self.machine.ledger();
                     for (index, id) in ids.iter().enumerate() {
                         if index % PREFETCH == 0 {
-                            self.watches
-                                .prefetch(ledger, ids[index..].iter().take(PREFETCH));
+                            ledger.prefetch(ids[index..].iter().take(PREFETCH));
                         }
                         let ticket = first_ticket.wrapping_add(index as u64);
                         self.watches.watch(ledger, &session, ticket, *id, anchor);
@@ -328,8 +327,7 @@ impl<'a> Role<'a> {
         let watched = if all_ordered { requests } else { &[] };
         for (index, request) in watched.iter().enumerate() {
             if index % PREFETCH == 0 {
-                self.watches.prefetch(
-                    ledger,
+                ledger.prefetch(
                     requests[index..]
                         .iter()
                         .take(PREFETCH)
@@ -388,8 +386,7 @@ fn reach(ports: &Ports, position: u64) {
 
 /// The verify shard for a job. Jobs on one subject meet, so its point is hashed once.
 fn shard_of(job: &Job, shards: usize) -> usize {
-    let (Job::Sign(subject) | Job::Combine { subject, .. } | Job::Verify { subject, .. }) = job;
-    let key = match *subject {
+    let key = match job.subject() {
         Subject::Batch { queue, slot, .. } => u64::from(queue.0).wrapping_add(slot.0),
         Subject::Coin { round, .. } => round.0,
         Subject::Checkpoint { position, .. } => position,

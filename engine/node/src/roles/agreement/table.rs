@@ -26,15 +26,6 @@ impl<T> Table<T> {
         }
     }
 
-    /// Brings into the cache what inserting or removing `ids` will read, so that the misses overlap.
-    pub(super) fn prefetch<'a>(&self, ids: impl Iterator<Item = &'a RequestId>) {
-        let first_match = |id| self.index.find(self.hasher.hash_one(id), |_| true);
-        let touched = ids
-            .filter_map(first_match)
-            .map(|&at| self.entries[at as usize].0.0[0]);
-        std::hint::black_box(touched.fold(0, |sum, byte| sum ^ byte));
-    }
-
     /// Returns false, and changes nothing, if `id` is there already.
     pub(super) fn insert(&mut self, id: RequestId, value: T) -> bool {
         let id_at = |at: &u32| &self.entries[*at as usize].0;

@@ -1,6 +1,5 @@
 //! Which client waits for which request, and the receipts they are owed.
 
-use super::PREFETCH;
 use super::table::Table;
 use crate::mail::session::Session;
 use alea_protocol::{Ledger, Standing};
@@ -127,16 +126,6 @@ impl Watches {
         self.others.retain(|_, others| !others.is_empty());
     }
 
-    /// Makes the next calls of [`Watches::watch`] for `ids` quicker.
-    pub(super) fn prefetch<'a>(
-        &self,
-        ledger: &Ledger,
-        ids: impl Iterator<Item = &'a RequestId> + Clone,
-    ) {
-        ledger.prefetch(ids.clone());
-        self.requests.prefetch(ids);
-    }
-
     /// Answers now if the durable log can, and otherwise later. Returns whether it is ordered.
     pub(super) fn watch(
         &mut self,
@@ -232,11 +221,7 @@ impl Watches {
 
     pub(super) fn on_block(&mut self, ledger: &Ledger, block: &Block, batch: &Batch) {
         self.durable = block.header.ledger;
-        for (index, entry) in block.entries.iter().enumerate() {
-            if index % PREFETCH == 0 {
-                let next = block.entries[index..].iter().take(PREFETCH);
-                self.requests.prefetch(next.map(|entry| &entry.id));
-            }
+        for entry in &block.entries {
             self.settle(
                 &entry.id,
                 Outcome::Ordered {

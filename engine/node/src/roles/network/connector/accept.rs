@@ -4,7 +4,7 @@ use super::hello::{self, Complaints};
 use super::{Connection, Connector, HANDSHAKE_TIMEOUT, Party};
 use crate::admission::{Place, Roster};
 use crate::mail::Budget;
-use crate::mail::agreement::STRIPES;
+use crate::mail::agreement::CONNECTIONS_PER_PEER;
 use crate::notice::Notice;
 use crate::runtime::{self, Tasks, TcpListener, TcpStream, sockets, within};
 use alea_crypto::{LinkPublicKey, tls};
@@ -16,9 +16,6 @@ use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
-
-/// The most connections of one peer at once: those in use, and as many that are being replaced.
-const CONNECTIONS_PER_PEER: usize = 2 * (1 + STRIPES);
 
 pub(super) async fn peers(connector: &Rc<Connector>, listener: std::net::TcpListener) {
     let (me, cluster) = (connector.config.id, &connector.config.cluster);
