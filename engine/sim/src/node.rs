@@ -164,7 +164,7 @@ impl Simulation {
         let (id, correct) = (self.nodes[node].id, self.nodes[node].liar.is_none());
         match &action {
             Action::Deliver { block, batch } => {
-                self.tell_users(node, block.header.ledger, Some(batch))
+                self.tell_users(node, block.header.ledger, Some((block, batch)))
             }
             Action::Jumped(ledger) => self.tell_users(node, *ledger, None),
             _ => {}

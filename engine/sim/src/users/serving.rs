@@ -7,7 +7,8 @@ use crate::agenda::Task;
 use crate::clients::is_valid;
 use alea_protocol::{Event, Standing, Time};
 use alea_wire::client::{Command, Outcome, Receipt, Reply, Status};
-use alea_wire::{Batch, LedgerState, ReplicaId, RequestId};
+use alea_wire::store::Block;
+use alea_wire::{Batch, Entry, LedgerState, ReplicaId, RequestId};
 use std::collections::VecDeque;
 use std::time::Duration;
 
@@ -186,20 +187,34 @@ impl Simulation {
     fn watch(&mut self, node: usize, watches: Vec<Watch>) {
         let first = self.nodes[node].desk.watches.len();
         self.nodes[node].desk.watches.extend(watches);
-        self.review_watches(node, |index, _| index >= first);
+        self.review_watches(node, &[], |index, _| index >= first);
     }
 
-    /// A node's durable log has reached `state`, by a `batch` or by a jump.
-    pub(crate) fn tell_users(&mut self, node: usize, state: LedgerState, batch: Option<&Batch>) {
+    /// A node's durable log has reached `state`, by a block and its batch, or by a jump.
+    pub(crate) fn tell_users(
+        &mut self,
+        node: usize,
+        state: LedgerState,
+        by: Option<(&Block, &Batch)>,
+    ) {
         self.nodes[node].desk.durable = state;
+        let (entries, batch) = (by.map_or(&[][..], |it| &it.0.entries), by.map(|it| it.1));
         let is_in = |batch: &Batch, id| batch.summaries().iter().any(|request| request.id == id);
-        self.review_watches(node, |_, id| batch.is_none_or(|batch| is_in(batch, id)));
+        self.review_watches(node, entries, |_, id| {
+            batch.is_none_or(|batch| is_in(batch, id))
+        });
         for question in std::mem::take(&mut self.nodes[node].desk.readers) {
             self.serve_read(question);
         }
     }
 
-    fn review_watches(&mut self, node: usize, is_due: impl Fn(usize, RequestId) -> bool) {
+    /// The ledger runs ahead of the disk, so its window may have lost the `ordered` entries already.
+    fn review_watches(
+        &mut self,
+        node: usize,
+        ordered: &[Entry],
+        is_due: impl Fn(usize, RequestId) -> bool,
+    ) {
         let (state, lifetime) = (
             &mut self.nodes[node],
             self.plan.parameters.anchor_lifetime(),
@@ -213,7 +228,11 @@ impl Simulation {
                 return true;
             }
             let lapsed = (watch.anchor).is_some_and(|at| durable.requests > at + lifetime);
-            let outcome = match machine.ledger().standing(&watch.id, watch.anchor) {
+            let standing = match ordered.iter().find(|entry| entry.id == watch.id) {
+                Some(entry) => Standing::Ordered(entry.position),
+                None => machine.ledger().standing(&watch.id, watch.anchor),
+            };
+            let outcome = match standing {
                 Standing::Ordered(position) if position < durable.position => {
                     Outcome::Ordered { position }
                 }
