@@ -4,8 +4,8 @@
 //! Every participant deals a random polynomial, and the cluster's is their sum. A contribution
 //! holds Feldman commitments to the coefficients, a Schnorr proof that its sender knows the first
 //! (which stops it from choosing the group key), and one share per participant in a NaCl sealed
-//! box. It is signed, so whatever is wrong with it is its sender's fault. There are no complaints:
-//! any fault aborts.
+//! box. It is signed, so whatever is wrong with it is its sender's fault. Any fault aborts. A
+//! participant can show all that its share is bad by revealing its exchange key.
 //!
 //! The caller must make sure that all participants saw the same contributions.
 
@@ -13,7 +13,6 @@ use crate::curve::{G2, Scalar};
 use crate::keys::random_scalar;
 use crate::{LinkKey, LinkPublicKey, PublicKeys, SecretShare, interpolation};
 use crypto_box::aead::OsRng;
-use ring::signature::{ED25519, Ed25519KeyPair, UnparsedPublicKey};
 use zeroize::Zeroizing;
 
 const POINT_BYTES: usize = 96;
@@ -105,7 +104,7 @@ impl Ceremony {
 
     /// Whether `contribution` is one that participant `me` made for this ceremony.
     pub fn is_own(&self, me: u16, key: &ExchangeKey, contribution: &[u8]) -> bool {
-        self.open(me, contribution, me, key).is_ok()
+        self.has_good_share(me, contribution, me, key)
     }
 
     /// Checks one contribution from each participant, in order, and adds them up.
@@ -120,12 +119,31 @@ impl Ceremony {
     ) -> Result<(PublicKeys, SecretShare), Abort> {
         assert_eq!(contributions.len(), self.participants.len());
         let mut secret = Zeroizing::new(Scalar::default());
+        let keys = self.add_up(contributions, |sender, contribution| {
+            let (commitments, share) = self.open(sender, contribution, me, key)?;
+            *secret = *secret + *share;
+            Ok(commitments)
+        })?;
+        let share = SecretShare::from_bytes(me, &secret.to_be_bytes());
+        Ok((keys, share.map_err(|_| Abort::Degenerate)?))
+    }
+
+    /// The keys that [`Ceremony::finish`] gives, as anyone can work them out. No share is checked.
+    pub fn keys(&self, contributions: &[Vec<u8>]) -> Result<PublicKeys, Abort> {
+        self.add_up(contributions, |sender, contribution| {
+            Ok(self.check(sender, contribution)?.0)
+        })
+    }
+
+    fn add_up(
+        &self,
+        contributions: &[Vec<u8>],
+        mut commitments_of: impl FnMut(u16, &[u8]) -> Result<Vec<G2>, &'static str>,
+    ) -> Result<PublicKeys, Abort> {
         let mut columns = vec![Vec::new(); self.threshold];
         for (sender, contribution) in (0..).zip(contributions) {
-            let opened = self.open(sender, contribution, me, key);
-            let (commitments, share) =
-                opened.map_err(|fault| Abort::Contribution { sender, fault })?;
-            *secret = *secret + *share;
+            let commitments = commitments_of(sender, contribution)
+                .map_err(|fault| Abort::Contribution { sender, fault })?;
             columns
                 .iter_mut()
                 .zip(commitments)
@@ -139,25 +157,31 @@ impl Ceremony {
         let share_keys: Vec<_> = (1..=ones.len() as u64)
             .map(|x| evaluate(&sums, x).compress())
             .collect();
-        let keys = PublicKeys::from_bytes(self.threshold, &sums[0].compress(), &share_keys);
-        let share = SecretShare::from_bytes(me, &secret.to_be_bytes());
-        keys.ok().zip(share.ok()).ok_or(Abort::Degenerate)
+        PublicKeys::from_bytes(self.threshold, &sums[0].compress(), &share_keys)
+            .map_err(|_| Abort::Degenerate)
     }
 
-    fn open(
+    /// Whether the share that `sender` dealt to participant `me`, whose key this is, is good.
+    pub fn has_good_share(
         &self,
         sender: u16,
         contribution: &[u8],
         me: u16,
         key: &ExchangeKey,
-    ) -> Result<(Vec<G2>, Zeroizing<Scalar>), &'static str> {
+    ) -> bool {
+        self.open(sender, contribution, me, key).is_ok()
+    }
+
+    /// What anyone can check. Returns the commitments and the sealed shares.
+    fn check<'a>(
+        &self,
+        sender: u16,
+        contribution: &'a [u8],
+    ) -> Result<(Vec<G2>, &'a [u8]), &'static str> {
         let (body, signature) =
             contribution.split_at(contribution.len().saturating_sub(SIGNATURE_BYTES));
-        let signer = UnparsedPublicKey::new(&ED25519, self.participants[usize::from(sender)].0.0);
-        if signer
-            .verify(&self.statement(sender, body), signature)
-            .is_err()
-        {
+        let signer = self.participants[usize::from(sender)].0;
+        if !signer.has_signed(&self.statement(sender, body), signature) {
             return Err(
                 "lacks its signature for this ceremony: it was altered, or made from other hello files",
             );
@@ -183,7 +207,17 @@ impl Ceremony {
             return Err("does not prove that its sender knows its secret");
         }
         commitments.truncate(self.threshold);
+        Ok((commitments, sealed))
+    }
 
+    fn open(
+        &self,
+        sender: u16,
+        contribution: &[u8],
+        me: u16,
+        key: &ExchangeKey,
+    ) -> Result<(Vec<G2>, Zeroizing<Scalar>), &'static str> {
+        let (commitments, sealed) = self.check(sender, contribution)?;
         let opened = key
             .0
             .unseal(&sealed[usize::from(me) * SEALED_BYTES..][..SEALED_BYTES]);
@@ -197,9 +231,7 @@ impl Ceremony {
     }
 
     fn signed(&self, me: u16, key: &LinkKey, mut body: Vec<u8>) -> Vec<u8> {
-        let pair =
-            Ed25519KeyPair::from_seed_unchecked(&*key.to_bytes()).expect("any 32 bytes are a seed");
-        body.extend(pair.sign(&self.statement(me, &body)).as_ref());
+        body.extend(key.sign(&self.statement(me, &body)));
         body
     }
 

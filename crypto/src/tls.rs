@@ -7,7 +7,7 @@ use std::fmt;
 use std::sync::{Arc, LazyLock};
 
 use rand::CryptoRng;
-use ring::signature::{Ed25519KeyPair, KeyPair};
+use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{AlwaysResolvesClientRawPublicKeys, Resumption};
 use rustls::crypto::ring::{cipher_suite, kx_group, sign::any_eddsa_type};
@@ -50,6 +50,13 @@ pub static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
 pub struct LinkPublicKey(pub [u8; 32]);
 
 impl LinkPublicKey {
+    /// Whether its holder made `signature` with [`LinkKey::sign`].
+    #[doc(hidden)]
+    pub fn has_signed(&self, message: &[u8], signature: &[u8]) -> bool {
+        let key = UnparsedPublicKey::new(&ED25519, self.0);
+        key.verify(message, signature).is_ok()
+    }
+
     fn from_der(der: &[u8]) -> Option<Self> {
         Some(Self(der.strip_prefix(PUBLIC_PREFIX)?.try_into().ok()?))
     }
@@ -104,6 +111,14 @@ impl LinkKey {
     /// The public half.
     pub fn public(&self) -> LinkPublicKey {
         self.public
+    }
+
+    /// Signs a message, which must start with words that no TLS handshake signs.
+    #[doc(hidden)]
+    pub fn sign(&self, message: &[u8]) -> [u8; 64] {
+        let pair =
+            Ed25519KeyPair::from_seed_unchecked(&self.seed[..]).expect("any 32 bytes are a seed");
+        (pair.sign(message).as_ref().try_into()).expect("a signature has 64 bytes")
     }
 
     fn certified(&self) -> Arc<CertifiedKey> {

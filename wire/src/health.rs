@@ -52,6 +52,10 @@ pub enum Trouble {
         /// For how long.
         seconds: u64,
     },
+    /// It is yet to be voted in, or it was removed.
+    NotAMember,
+    /// It is a member, but has lost its share of the epoch's key.
+    NoShare,
 }
 
 const ABSENCES: [&str; 3] = ["unreachable", "rejoining", "stuck"];
@@ -60,6 +64,8 @@ impl Trouble {
     /// Every [`Trouble::name`], causes before their effects.
     pub const NAMES: &[&str] = &[
         "stuck_disk",
+        "not_a_member",
+        "no_share",
         "no_quorum",
         "rejoining",
         "behind",
@@ -82,6 +88,8 @@ impl Trouble {
             Self::SlowApplication { seconds } => ("slow_application", seconds),
             Self::NoCheckpoint { seconds } => ("no_checkpoint", seconds),
             Self::Stalled { seconds } => ("stalled", seconds),
+            Self::NotAMember => ("not_a_member", 1),
+            Self::NoShare => ("no_share", 1),
         }
     }
 
@@ -123,6 +131,8 @@ impl Status {
         });
         let troubles = [
             value("stuck_disk").map(|seconds| Trouble::StuckDisk { seconds }),
+            value("not_a_member").map(|_| Trouble::NotAMember),
+            value("no_share").map(|_| Trouble::NoShare),
             value("no_quorum").map(|needed| Trouble::NoQuorum {
                 needed,
                 unreachable,
@@ -168,6 +178,10 @@ impl fmt::Display for Trouble {
             Self::Rejoining { votes: true } => {
                 out.write_str("it is rejoining, and needs every peer up to finish")
             }
+            Self::NotAMember => out.write_str("it is not a member of the cluster"),
+            Self::NoShare => out.write_str(
+                "it has no share of this epoch's key, and only follows until the keys are renewed",
+            ),
             Self::Behind { rounds } => write!(out, "it is {rounds} rounds behind its peers"),
             Self::SlowApplication { seconds } => {
                 write!(out, "it has waited {seconds} s for its application")
@@ -206,6 +220,8 @@ mod tests {
     fn every_trouble_reads_back_from_a_status() {
         let troubles = [
             Trouble::StuckDisk { seconds: 7 },
+            Trouble::NotAMember,
+            Trouble::NoShare,
             Trouble::NoQuorum {
                 needed: 5,
                 unreachable: set(&[0, 127]),
@@ -227,7 +243,7 @@ mod tests {
         assert_eq!(status.troubles(), troubles);
         assert_eq!(troubles.map(Trouble::name), Trouble::NAMES);
         assert_eq!(
-            troubles[1].to_string(),
+            troubles[3].to_string(),
             "no quorum: ordering needs 5 replicas, but replicas 0, 127 are unreachable and replica 3 is rejoining"
         );
         assert_eq!(Status::default().troubles(), []);

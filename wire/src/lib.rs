@@ -4,6 +4,8 @@
 //! [`Batch`] of requests. Both are rkyv archives, validated before use. A batch is read in place
 //! and never deserialised.
 
+#[doc(hidden)]
+pub mod address;
 mod batch;
 mod checkpoint;
 pub mod client;
@@ -14,6 +16,8 @@ mod hashing;
 pub mod health;
 mod ids;
 pub mod limits;
+#[doc(hidden)]
+pub mod membership;
 pub mod peer;
 mod request;
 pub mod store;

@@ -3,7 +3,7 @@
 use std::fmt;
 
 /// Which rules turn a cluster's batches into its log. A cluster keeps the version that it was made
-/// with. Every difference between the versions is a method here.
+/// with until its first change of epoch. Every difference between the versions is a method here.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum Version {

@@ -3,10 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use alea_config::ClientConfig;
+use alea_config::ReplicaInfo;
 use alea_crypto::tls;
 use alea_wire::client::{Command, Reply, reply_limits};
-use alea_wire::frame::{self, Decoder, FrameLimits};
+use alea_wire::frame::{self, Decoder, Frame, FrameLimits};
+use alea_wire::membership::inquiry::{ANSWER_LIMITS, Answer, Question};
+use alea_wire::membership::{Epoch, Handover};
 use alea_wire::{BatchBuffer, LedgerState, Parameters, ReplicaId};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, BufWriter, ReadHalf, WriteHalf};
@@ -14,7 +16,8 @@ use tokio::net::TcpStream;
 use tokio::time::Instant;
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
-use crate::{Error, LinkError};
+use crate::LinkError;
+use crate::directory::Directory;
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// Probes after this long in silence, so that a replica whose host vanished is noticed.
@@ -30,8 +33,11 @@ type Stream = TlsStream<BufReader<TcpStream>>;
 /// All that is needed to dial one replica.
 #[derive(Clone)]
 pub struct Endpoint {
+    /// Its member id.
     pub id: ReplicaId,
-    pub parameters: Parameters,
+    /// Its seat in the epoch that this was made in.
+    pub seat: ReplicaId,
+    directory: Directory,
     address: String,
     tls: Arc<rustls::ClientConfig>,
 }
@@ -51,35 +57,51 @@ pub struct Incoming {
 }
 
 impl Endpoint {
-    pub fn all(config: &ClientConfig) -> Vec<Self> {
-        let ids = config.cluster.committee().replicas();
-        ids.filter_map(|id| Self::of(config, id).ok()).collect()
-    }
-
-    pub fn of(config: &ClientConfig, id: ReplicaId) -> Result<Self, Error> {
-        let replicas = &config.cluster.replicas;
-        let replica = replicas.get(id.index()).ok_or(Error::NoSuchReplica {
-            replica: id,
-            replicas: replicas.len(),
-        })?;
-        Ok(Self {
-            id,
-            parameters: config.cluster.parameters(),
+    pub fn new(directory: &Directory, replica: &ReplicaInfo) -> Self {
+        Self {
+            id: replica.member,
+            seat: replica.id,
+            directory: directory.clone(),
             address: replica.client_address.clone(),
-            tls: tls::client_config(&config.link_key, replica.link_key),
-        })
+            tls: tls::client_config(&directory.config().link_key, replica.link_key),
+        }
     }
 
+    /// The cluster's, with the largest batch of any epoch, since old blocks may have that.
+    pub fn parameters(&self) -> Parameters {
+        let cluster = &self.directory.config().cluster;
+        Parameters {
+            batch_bytes_max: cluster.block_bytes_max(),
+            ..cluster.parameters()
+        }
+    }
+
+    /// If the replica's log is in a later epoch, the directory first follows it there.
     pub async fn connect(&self) -> Result<Connection, LinkError> {
-        let attempt = tokio::time::timeout(HANDSHAKE_TIMEOUT, self.handshake());
-        attempt.await.map_err(|_| LinkError::silent())?
+        loop {
+            let mut connection = in_time(self.handshake()).await?;
+            let theirs = Epoch::of(connection.ledger.round);
+            if theirs <= self.directory.epoch() {
+                return Ok(connection);
+            }
+            // All the way before anyone is told, who might then stop dialling this replica.
+            let mut cluster = self.directory.config().cluster.clone();
+            while Epoch(cluster.epoch()) < theirs {
+                let question = Question::Handover(Epoch(cluster.epoch()));
+                let Answer::Handover(bytes) = in_time(connection.ask(&question)).await? else {
+                    return Err(LinkError::unexpected());
+                };
+                (cluster.follow(Handover::from_bytes(&bytes)?)).map_err(LinkError::new)?;
+            }
+            self.directory.advance(cluster);
+        }
     }
 
     /// Connects, and asks for the blocks from position `from`.
     pub async fn read(&self, from: u64, payload: bool) -> Result<Incoming, LinkError> {
         let mut connection = self.connect().await?;
         if payload {
-            let limits = reply_limits(&self.parameters);
+            let limits = reply_limits(&self.parameters());
             connection.incoming.decoder.set_limits(limits);
         }
         connection.send(&Command::Read { from, payload }).await?;
@@ -87,6 +109,24 @@ impl Endpoint {
     }
 
     async fn handshake(&self) -> Result<Connection, LinkError> {
+        let mut connection = self.dial().await?;
+        match connection.incoming.next().await?.0 {
+            Reply::Welcome {
+                cluster,
+                batch_size,
+                ledger,
+            } if cluster == self.parameters().cluster => Ok(Connection {
+                batch_size: batch_size.max(1) as usize,
+                ledger,
+                ..connection
+            }),
+            Reply::Welcome { .. } => Err(LinkError::new("it belongs to another cluster")),
+            _ => Err(LinkError::unexpected()),
+        }
+    }
+
+    /// A connection whose welcome is not read yet.
+    pub async fn dial(&self) -> Result<Connection, LinkError> {
         let socket = TcpStream::connect(&self.address).await?;
         socket.set_nodelay(true)?;
         SockRef::from(&socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
@@ -99,27 +139,19 @@ impl Endpoint {
             .1
             .set_buffer_limit(Some(ENCRYPTED_BYTES_MAX));
         let (reading, writing) = tokio::io::split(stream);
-        let mut incoming = Incoming {
+        let incoming = Incoming {
             stream: BufReader::with_capacity(RECORD_BYTES, reading),
             decoder: Decoder::new(FrameLimits {
                 payload: 0,
-                ..reply_limits(&self.parameters)
+                ..reply_limits(&self.parameters())
             }),
         };
-        match incoming.next().await?.0 {
-            Reply::Welcome {
-                cluster,
-                batch_size,
-                ledger,
-            } if cluster == self.parameters.cluster => Ok(Connection {
-                incoming,
-                outgoing: BufWriter::with_capacity(SOCKET_BUFFER_BYTES, writing),
-                batch_size: batch_size.max(1) as usize,
-                ledger,
-            }),
-            Reply::Welcome { .. } => Err(LinkError::new("it belongs to another cluster")),
-            _ => Err(LinkError::unexpected()),
-        }
+        Ok(Connection {
+            incoming,
+            outgoing: BufWriter::with_capacity(SOCKET_BUFFER_BYTES, writing),
+            batch_size: 1,
+            ledger: LedgerState::default(),
+        })
     }
 }
 
@@ -128,11 +160,31 @@ impl Connection {
         self.outgoing.write_all(&frame::encode(command, 0)).await?;
         Ok(self.outgoing.flush().await?)
     }
+
+    /// Asks about the members. The connection is of no other use after that.
+    pub async fn ask(&mut self, question: &Question) -> Result<Answer, LinkError> {
+        self.incoming.decoder.set_limits(ANSWER_LIMITS);
+        self.outgoing.write_all(&question.to_frame()).await?;
+        self.outgoing.flush().await?;
+        loop {
+            let frame = self.incoming.frame().await?;
+            match Answer::from_frame(&frame) {
+                Some(answer) => return Ok(answer?),
+                None if matches!(reply_in(&frame)?, Reply::Welcome { .. }) => {}
+                None => return Err(LinkError::new("its release knows no epochs")),
+            }
+        }
+    }
 }
 
 impl Incoming {
     /// The next reply and its payload. A refusal is an error.
     pub async fn next(&mut self) -> Result<(Reply, BatchBuffer), LinkError> {
+        let frame = self.frame().await?;
+        Ok((reply_in(&frame)?, frame.payload))
+    }
+
+    async fn frame(&mut self) -> Result<Frame, LinkError> {
         loop {
             let mut bytes = self.stream.fill_buf().await?;
             let available = bytes.len();
@@ -143,12 +195,21 @@ impl Incoming {
             let taken = available - bytes.len();
             self.stream.consume(taken);
             if let Some(frame) = frame {
-                return match frame.message()? {
-                    Reply::Refused { reason } => Err(LinkError::refused(&reason)),
-                    reply => Ok((reply, frame.payload)),
-                };
+                return Ok(frame);
             }
         }
+    }
+}
+
+async fn in_time<T>(step: impl Future<Output = Result<T, LinkError>>) -> Result<T, LinkError> {
+    let step = tokio::time::timeout(HANDSHAKE_TIMEOUT, step);
+    step.await.map_err(|_| LinkError::silent())?
+}
+
+fn reply_in(frame: &Frame) -> Result<Reply, LinkError> {
+    match frame.message()? {
+        Reply::Refused { reason } => Err(LinkError::refused(&reason)),
+        reply => Ok(reply),
     }
 }
 

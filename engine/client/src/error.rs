@@ -47,6 +47,14 @@ pub enum Error {
         /// N.
         replicas: usize,
     },
+    /// None of the cluster's present members has this id.
+    #[error("there is no member {replica} in epoch {epoch}")]
+    NotAMember {
+        /// The id asked for.
+        replica: ReplicaId,
+        /// The epoch that the client knows of.
+        epoch: u32,
+    },
     /// The client's runtime shut down. The transaction may still be ordered.
     #[error("the client has stopped")]
     Stopped,

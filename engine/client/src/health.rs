@@ -1,5 +1,6 @@
 //! Which replicas can be reached, and what troubles they name.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -7,7 +8,7 @@ use std::time::{Duration, Instant};
 use alea_wire::ReplicaId;
 use alea_wire::health::Trouble;
 
-use crate::LinkError;
+use crate::{ClientConfig, LinkError};
 
 /// A replica may welcome each new connection and then refuse it. So a refusal counts for longer
 /// than the wait before the next attempt.
@@ -19,18 +20,35 @@ const REFUSAL_HOLD: Duration = Duration::from_secs(2);
 /// It displays as one line, such as
 /// `2 of 4 replicas are reachable (replicas 2, 3: connection refused)`.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Health(Vec<Result<Vec<Trouble>, LinkError>>);
+pub struct Health(Vec<(ReplicaId, Result<Vec<Trouble>, LinkError>)>);
 
 impl Health {
     /// The health that the answers of [`status`](crate::status) show. It holds no troubles:
     /// those are in the answers themselves.
     pub fn of<T>(answers: &[Result<T, LinkError>]) -> Self {
+        let health =
+            |answer: &Result<T, _>| answer.as_ref().map(|_| Vec::new()).map_err(Clone::clone);
         Self(
-            answers
-                .iter()
-                .map(|answer| answer.as_ref().map(|_| Vec::new()).map_err(Clone::clone))
+            (0..)
+                .map(ReplicaId)
+                .zip(answers.iter().map(health))
                 .collect(),
         )
+    }
+
+    /// Names each replica by its member id in `config`, in place of its seat.
+    #[doc(hidden)]
+    pub fn named(mut self, config: &ClientConfig) -> Self {
+        for ((id, _), replica) in self.0.iter_mut().zip(&config.cluster.replicas) {
+            *id = replica.member;
+        }
+        self
+    }
+
+    /// How many replicas there are, reachable or not.
+    #[doc(hidden)]
+    pub fn replicas(&self) -> usize {
+        self.0.len()
     }
 
     /// How many replicas are connected, and have not just refused to serve.
@@ -40,15 +58,14 @@ impl Health {
 
     /// The others, each with its latest failure.
     pub fn unreachable(&self) -> impl Iterator<Item = (ReplicaId, &LinkError)> {
-        (self.0.iter().zip(0..))
-            .filter_map(|(cause, id)| Some((ReplicaId(id), cause.as_ref().err()?)))
+        (self.0.iter()).filter_map(|(id, cause)| Some((*id, cause.as_ref().err()?)))
     }
 
     /// Why reachable replicas say that they cannot order, with each one's causes first. Each is
     /// that replica's own word. Only a [`Client`](crate::Client) asks for them.
     pub fn troubles(&self) -> impl Iterator<Item = (ReplicaId, Trouble)> {
-        (self.0.iter().zip(0..)).flat_map(|(troubles, id)| {
-            (troubles.iter().flatten()).map(move |&trouble| (ReplicaId(id), trouble))
+        self.0.iter().flat_map(|(id, troubles)| {
+            (troubles.iter().flatten()).map(move |&trouble| (*id, trouble))
         })
     }
 }
@@ -96,7 +113,7 @@ pub fn by_cause<T: PartialEq>(
 
 /// The current [`Health`], written by the tasks that hold the connections.
 #[derive(Clone, Debug)]
-pub struct Monitor(Arc<Mutex<Vec<Reports>>>);
+pub struct Monitor(Arc<Mutex<BTreeMap<ReplicaId, Reports>>>);
 
 #[derive(Clone, Debug)]
 struct Reports {
@@ -106,31 +123,45 @@ struct Reports {
 }
 
 impl Monitor {
-    pub fn new(replicas: usize) -> Self {
+    pub fn new(config: &ClientConfig) -> Self {
+        let monitor = Self(Arc::default());
+        monitor.regroup(config);
+        monitor
+    }
+
+    /// Goes on with the members of another epoch, and forgets the rest.
+    pub fn regroup(&self, config: &ClientConfig) {
         let silent = Reports {
             link: Err(LinkError::silent()),
             refusal: None,
         };
-        Self(Arc::new(Mutex::new(vec![silent; replicas])))
+        let members = config.cluster.replicas.iter();
+        *self.0.lock().expect("no holder panics") =
+            members.map(|it| (it.member, silent.clone())).collect();
+    }
+
+    fn update(&self, replica: ReplicaId, change: impl FnOnce(&mut Reports)) {
+        if let Some(reports) = self.0.lock().expect("no holder panics").get_mut(&replica) {
+            change(reports);
+        }
     }
 
     /// Notes the state of the connection that is kept to `replica`.
     pub fn report(&self, replica: ReplicaId, failure: Option<LinkError>) {
         self.report_refusal(replica, failure.clone());
         let link = failure.map_or(Ok(Vec::new()), Err);
-        self.0.lock().expect("no holder panics")[replica.index()].link = link;
+        self.update(replica, |it| it.link = link);
     }
 
     /// Notes what `replica` has just said on that connection.
     pub fn report_troubles(&self, replica: ReplicaId, troubles: Vec<Trouble>) {
-        self.0.lock().expect("no holder panics")[replica.index()].link = Ok(troubles);
+        self.update(replica, |it| it.link = Ok(troubles));
     }
 
     /// Notes the failure of a further connection, which matters only if it is a refusal.
     pub fn report_refusal(&self, replica: ReplicaId, failure: Option<LinkError>) {
         if let Some(refusal) = failure.filter(LinkError::is_refusal) {
-            let mut reports = self.0.lock().expect("no holder panics");
-            reports[replica.index()].refusal = Some((refusal, Instant::now()));
+            self.update(replica, |it| it.refusal = Some((refusal, Instant::now())));
         }
     }
 
@@ -140,6 +171,6 @@ impl Monitor {
             _ => reports.link.clone(),
         };
         let reports = self.0.lock().expect("no holder panics");
-        Health(reports.iter().map(cause).collect())
+        Health(reports.iter().map(|(id, it)| (*id, cause(it))).collect())
     }
 }

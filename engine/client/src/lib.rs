@@ -16,12 +16,18 @@
 //!
 //! Everything here needs a tokio runtime with I/O and timers. Submitting and vouched reading wait
 //! for as long as the cluster is down: add a timeout, and [`Health`] says what was wrong.
+//!
+//! Clients, readers and observers follow a change of the members by themselves. A [`ReplicaId`] here
+//! is a member's id for life, and not its place in the list.
 
 mod connection;
+mod directory;
 mod error;
 mod health;
 #[doc(hidden)]
 pub mod machine;
+#[doc(hidden)]
+pub mod members;
 mod read;
 mod status;
 mod submit;

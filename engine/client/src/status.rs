@@ -1,6 +1,7 @@
 //! Asking replicas about themselves.
 
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use alea_config::ClientConfig;
@@ -9,11 +10,13 @@ use alea_wire::client::{Command, Reply, Status};
 use tokio::task::JoinSet;
 
 use crate::connection::{Connection, Endpoint};
+use crate::directory::Directory;
 use crate::{Error, LinkError};
 
-/// Asks all replicas at once, and waits up to `timeout`. Each answer is that replica's own word.
+/// Asks all replicas that `config` lists at once, and waits up to `timeout`. Each answer is that
+/// replica's own word. An [`Observer`] asks the present members instead.
 pub async fn status(config: &ClientConfig, timeout: Duration) -> Vec<Result<Status, LinkError>> {
-    Observer::new(config).status(timeout).await
+    Observer::new(config).ask_all(timeout).await
 }
 
 /// Asks one replica, and waits up to `timeout`.
@@ -22,33 +25,64 @@ pub async fn replica_status(
     replica: ReplicaId,
     timeout: Duration,
 ) -> Result<Status, Error> {
-    let answer = ask(&Endpoint::of(config, replica)?, &mut None, timeout).await;
+    let answer = ask(&Directory::new(config).member(replica)?, &mut None, timeout).await;
     answer.map_err(|cause| Error::Replica { replica, cause })
 }
 
 /// Asks replicas about themselves again and again, over connections that it keeps.
-pub struct Observer(Vec<(Endpoint, Option<Connection>)>);
+pub struct Observer {
+    directory: Directory,
+    config: Arc<ClientConfig>,
+    links: Vec<(Endpoint, Option<Connection>)>,
+}
 
 impl Observer {
     /// It connects when it first asks.
     pub fn new(config: &ClientConfig) -> Self {
-        let endpoints = Endpoint::all(config).into_iter();
-        Self(endpoints.map(|endpoint| (endpoint, None)).collect())
+        Self::of(Directory::new(config))
     }
 
-    /// Like [`status`].
+    fn of(directory: Directory) -> Self {
+        let (config, endpoints) = directory.members();
+        Self {
+            directory,
+            config,
+            links: endpoints.into_iter().map(|it| (it, None)).collect(),
+        }
+    }
+
+    /// Its configuration in the epoch of the last answers, whose replicas those are of.
+    pub fn config(&self) -> &ClientConfig {
+        &self.config
+    }
+
+    /// Like [`status`], but if the members have changed, it asks the present ones.
     pub async fn status(&mut self, timeout: Duration) -> Vec<Result<Status, LinkError>> {
+        loop {
+            let (directory, epoch) = (self.directory.clone(), self.config.cluster.epoch());
+            tokio::select! {
+                biased;
+                () = directory.passed(epoch) => {}
+                answers = self.ask_all(timeout) => if directory.epoch().0 == epoch {
+                    return answers;
+                },
+            }
+            *self = Self::of(directory);
+        }
+    }
+
+    async fn ask_all(&mut self, timeout: Duration) -> Vec<Result<Status, LinkError>> {
         let mut questions = JoinSet::new();
-        for (endpoint, kept) in &mut self.0 {
+        for (endpoint, kept) in &mut self.links {
             let (endpoint, mut kept) = (endpoint.clone(), kept.take());
             questions.spawn(async move {
                 let answer = ask(&endpoint, &mut kept, timeout).await;
-                (endpoint.id, kept, answer)
+                (endpoint.seat, kept, answer)
             });
         }
-        let mut answers = vec![Err(LinkError::silent()); self.0.len()];
+        let mut answers = vec![Err(LinkError::silent()); self.links.len()];
         for (id, kept, answer) in questions.join_all().await {
-            (self.0[id.index()].1, answers[id.index()]) = (kept, answer);
+            (self.links[id.index()].1, answers[id.index()]) = (kept, answer);
         }
         answers
     }
@@ -56,7 +90,7 @@ impl Observer {
 
 impl fmt::Debug for Observer {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "Observer({} replicas)", self.0.len())
+        write!(formatter, "Observer({} replicas)", self.links.len())
     }
 }
 

@@ -6,9 +6,11 @@ use std::path::Path;
 use std::sync::Arc;
 
 use alea_crypto::{LinkPublicKey, PublicKeys};
+use alea_wire::membership::{Contact, Handover};
 use alea_wire::{ClusterId, Committee, Parameters, Preset, ReplicaId, Version, limits};
 
 use crate::document::Document;
+use crate::epochs::handovers_toml;
 use crate::{ConfigError, format_size};
 
 pub(crate) const WINDOW: RangeInclusive<u64> = limits::WINDOW_LOWEST..=limits::WINDOW_HIGHEST;
@@ -24,6 +26,8 @@ const KEYS: &[&str] = &[
     "group_key",
     "replicas",
     "clients",
+    "first_group_key",
+    "handovers",
 ];
 const REPLICA_KEYS: &[&str] = &[
     "id",
@@ -55,14 +59,22 @@ pub struct Cluster {
     pub replicas: Vec<ReplicaInfo>,
     /// The clients that may connect.
     pub clients: Vec<ClientInfo>,
+    /// What ended each earlier epoch.
+    #[doc(hidden)]
+    pub handovers: Vec<Handover>,
+    /// The keys of each earlier epoch. Only the group key counts.
+    pub(crate) earlier_keys: Vec<Arc<PublicKeys>>,
 }
 
 /// How to reach and recognise a replica. Addresses are `host:port`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ReplicaInfo {
-    /// Its place in the list.
+    /// Its place in the list, or *seat*. It may move when the members change.
     pub id: ReplicaId,
+    /// The id that it has for life, by which clients and operators know it. In the first epoch
+    /// that is its seat.
+    pub member: ReplicaId,
     /// Where other replicas dial it.
     pub peer_address: String,
     /// Where clients dial it.
@@ -94,11 +106,23 @@ impl Cluster {
                 "there are {count} [[replicas]] tables, but a cluster has 1 to {most}"
             ))
         })?;
+        let is_first_epoch = file.tables("handovers", &["bytes"])?.is_empty();
         let replicas = tables
             .iter()
             .zip(committee.replicas())
-            .map(|(table, id)| ReplicaInfo::read(table, id));
-        let replicas = replicas.collect::<Result<_, _>>()?;
+            .map(|(table, seat)| {
+                let id = table.required("id", table.number("id", 0..=u16::MAX.into())?)?;
+                let member = if is_first_epoch {
+                    seat
+                } else {
+                    ReplicaId(id as u16)
+                };
+                Ok(ReplicaInfo {
+                    id: seat,
+                    ..ReplicaInfo::read(table, member)?
+                })
+            });
+        let replicas = replicas.collect::<Result<_, ConfigError>>()?;
         let share_keys = tables
             .iter()
             .map(|table| table.hex("share_key").map(|key| *key));
@@ -113,7 +137,7 @@ impl Cluster {
         let preset = file
             .word("preset")?
             .map_or(Ok(Preset::default()), |name| name.parse());
-        let cluster = Self {
+        let mut cluster = Self {
             id: ClusterId(*file.hex("id")?),
             version,
             preset: preset.map_err(|_| file.error("`preset` must be \"fast\" or \"paper\""))?,
@@ -129,7 +153,10 @@ impl Cluster {
                 .iter()
                 .map(ClientInfo::read))
             .collect::<Result<_, _>>()?,
+            handovers: Vec::new(),
+            earlier_keys: Vec::new(),
         };
+        cluster.read_past(&file)?;
         cluster
             .check_distinct()
             .map_err(|message| file.error(message))?;
@@ -173,6 +200,8 @@ impl Cluster {
             .iter()
             .flat_map(|r| [&r.peer_address, &r.client_address, &r.http_address]);
         distinct("link key", keys.map(|key| key.to_string()))?;
+        // In later epochs each member names its own, and a faulty one may name another's.
+        let addresses = addresses.filter(|_| self.handovers.is_empty());
         distinct("address", addresses.map(|address| address.to_lowercase()))?;
         distinct(
             "client name",
@@ -180,7 +209,15 @@ impl Cluster {
         )
     }
 
-    pub(crate) fn to_toml(&self) -> String {
+    /// Writes its `cluster.toml` at `path`, in place of any file there.
+    #[doc(hidden)]
+    pub fn save(&self, path: &Path) -> Result<(), ConfigError> {
+        crate::files::NewFile::public(path.into(), self.to_toml()).replace()
+    }
+
+    /// The text of its `cluster.toml`.
+    #[doc(hidden)]
+    pub fn to_toml(&self) -> String {
         let Self {
             id,
             version,
@@ -200,6 +237,9 @@ impl Cluster {
             format_size(self.batch_bytes_max as u64),
             hex::encode(self.keys.group_key()),
         );
+        if let Some(first) = self.earlier_keys.first() {
+            text += &format!("first_group_key = \"{}\"\n", hex::encode(first.group_key()));
+        }
         for (replica, share_key) in self.replicas.iter().zip(self.keys.share_keys()) {
             let (replica, share_key) = (replica.to_toml(), hex::encode(share_key));
             text += &format!("\n[[replicas]]\n{replica}share_key = \"{share_key}\"\n");
@@ -207,18 +247,19 @@ impl Cluster {
         for ClientInfo { name, link_key } in &self.clients {
             text += &format!("\n[[clients]]\nname = \"{name}\"\nlink_key = \"{link_key}\"\n");
         }
-        text
+        text + &handovers_toml(&self.handovers)
     }
 }
 
 impl ReplicaInfo {
     pub(crate) fn to_toml(&self) -> String {
         let Self {
-            id,
+            member: id,
             peer_address,
             client_address,
             http_address,
             link_key,
+            ..
         } = self;
         format!(
             "id = {id}\n\
@@ -235,13 +276,18 @@ impl ReplicaInfo {
                 "`id` must be {id}: replicas are listed in order, from 0"
             )));
         }
+        Ok(Self::new(id, id, Self::read_contact(table)?))
+    }
+
+    pub(crate) fn read_contact(table: &Document) -> Result<Contact, ConfigError> {
         let address = |key| table.required(key, table.address(key)?);
-        Ok(Self {
-            id,
-            peer_address: address("peer_address")?,
-            client_address: address("client_address")?,
-            http_address: address("http_address")?,
-            link_key: LinkPublicKey(*table.hex("link_key")?),
+        Ok(Contact {
+            addresses: [
+                address("peer_address")?,
+                address("client_address")?,
+                address("http_address")?,
+            ],
+            link_key: *table.hex("link_key")?,
         })
     }
 }

@@ -1,6 +1,5 @@
 //! Changing which clients a `cluster.toml` admits.
 
-use std::fs;
 use std::path::Path;
 
 use alea_crypto::{LinkKey, LinkPublicKey};
@@ -82,17 +81,5 @@ fn rewrite(
         edit(clients.as_array_of_tables_mut()?);
         Some(document.to_string())
     };
-    let failed = |cause| ConfigError::in_file(path, format!("cannot replace it: {cause}"));
-    let target = fs::canonicalize(path).map_err(failed)?;
-    let unfinished = target.with_extension(format!("{}.new", std::process::id()));
-    NewFile::create_all(&[NewFile::public(
-        unfinished.clone(),
-        edited().unwrap_or_else(|| changed.to_toml()),
-    )])?;
-    fs::set_permissions(
-        &unfinished,
-        fs::metadata(&target).map_err(failed)?.permissions(),
-    )
-    .map_err(failed)?;
-    fs::rename(&unfinished, &target).map_err(failed)
+    NewFile::public(path.into(), edited().unwrap_or_else(|| changed.to_toml())).replace()
 }

@@ -180,6 +180,8 @@ impl Deal {
                 name: "default".into(),
                 link_key: client.public(),
             }],
+            handovers: Vec::new(),
+            earlier_keys: Vec::new(),
         };
         files.push(NewFile::token(layout));
         files.extend(NewFile::client(layout, &client));
@@ -206,6 +208,7 @@ impl Deal {
         };
         Ok(ReplicaInfo {
             id,
+            member: id,
             peer_address: address(0)?,
             client_address: address(1)?,
             http_address: address(2)?,
@@ -215,16 +218,28 @@ impl Deal {
 
     pub(crate) fn replica_toml(&self, id: ReplicaId) -> String {
         let port = self.base_port + PORTS_PER_REPLICA * id.0;
-        let segment = self.segment_bytes.map_or(String::new(), |bytes| {
-            format!("segment_bytes = \"{}\"\n", format_size(bytes))
-        });
-        format!(
-            r#"# Relative paths start from this file's directory.
-version = {VERSION}
-id = {id}
-cluster = "../cluster.toml"
+        replica_toml(self, (VERSION, &format!("id = {id}")), "../", port)
+    }
+}
+
+/// A `replica.toml` of this version, with a line that says whose it is. `up` leads to the files
+/// that replicas on one machine share.
+pub(crate) fn replica_toml(
+    choices: &Deal,
+    (version, whose): (u64, &str),
+    up: &str,
+    port: u16,
+) -> String {
+    let segment = choices.segment_bytes.map_or(String::new(), |bytes| {
+        format!("segment_bytes = \"{}\"\n", format_size(bytes))
+    });
+    format!(
+        r#"# Relative paths start from this file's directory.
+version = {version}
+{whose}
+cluster = "{up}cluster.toml"
 secret_key = "replica.key"
-http_token = "../http.token"
+http_token = "{up}http.token"
 data = "data"
 
 # Where to listen, if not on the addresses in cluster.toml.
@@ -241,9 +256,8 @@ pipeline = {PIPELINE_DEFAULT}
 # How much of the log is kept.
 retention_bytes = "{}"
 {segment}"#,
-            port + 1,
-            port + 2,
-            format_size(self.retention_bytes),
-        )
-    }
+        port + 1,
+        port + 2,
+        format_size(choices.retention_bytes),
+    )
 }

@@ -26,10 +26,31 @@ impl NewFile {
     }
 
     pub(crate) fn keys(path: PathBuf, secrets: &[(&str, Zeroizing<[u8; 32]>)]) -> Self {
+        Self::secrets(path, &[("version", VERSION)], secrets)
+    }
+
+    /// Keys that release 0.1.0 has no use for, after the `numbers` that say what they are for.
+    pub(crate) fn epoch_keys(
+        path: PathBuf,
+        numbers: &[(&str, u64)],
+        secrets: &[(&str, Zeroizing<[u8; 32]>)],
+    ) -> Self {
+        let version = [("version", alea_wire::Version::Two as u64)];
+        Self::secrets(path, &[&version, numbers].concat(), secrets)
+    }
+
+    fn secrets(
+        path: PathBuf,
+        numbers: &[(&str, u64)],
+        secrets: &[(&str, Zeroizing<[u8; 32]>)],
+    ) -> Self {
         let mut text = Zeroizing::new(String::with_capacity(512));
-        text.push_str(&format!(
-            "# Secret. Only its owner may read this file.\nversion = {VERSION}\n"
-        ));
+        text.push_str("# Secret. Only its owner may read this file.\n");
+        text.extend(
+            numbers
+                .iter()
+                .map(|(name, number)| format!("{name} = {number}\n")),
+        );
         for (name, secret) in secrets {
             text.extend([
                 name,
@@ -93,14 +114,29 @@ impl NewFile {
         Ok(())
     }
 
+    /// Writes the file durably in place of any old one, whose permissions it keeps. A reader, or a
+    /// start after a crash, finds the old or the new.
+    pub(crate) fn replace(mut self) -> Result<(), ConfigError> {
+        let named = self.path.clone();
+        let target = fs::canonicalize(&named).unwrap_or(named.clone());
+        self.path = target.with_extension(format!("{}.new", std::process::id()));
+        let _ = fs::remove_file(&self.path);
+        let replaced = self.create(&mut Vec::new()).and_then(|()| {
+            if let Ok(old) = fs::metadata(&target) {
+                fs::set_permissions(&self.path, old.permissions())?;
+            }
+            fs::rename(&self.path, &target)?;
+            sync_parent(&target)
+        });
+        replaced.map_err(|cause| {
+            let _ = fs::remove_file(&self.path);
+            ConfigError::in_file(&named, format!("cannot replace it: {cause}"))
+        })
+    }
+
     /// Writes the file durably, noting its path in `created` as soon as it exists.
     fn create<'a>(&'a self, created: &mut Vec<&'a Path>) -> io::Result<()> {
-        let directory = self
-            .path
-            .parent()
-            .filter(|parent| !parent.as_os_str().is_empty());
-        let directory = directory.unwrap_or(Path::new("."));
-        fs::create_dir_all(directory)?;
+        fs::create_dir_all(parent(&self.path))?;
         let mut options = OpenOptions::new();
         if self.secret {
             #[cfg(unix)]
@@ -110,9 +146,18 @@ impl NewFile {
         created.push(&self.path);
         file.write_all(self.text.as_bytes())?;
         file.sync_all()?;
-        if cfg!(unix) {
-            fs::File::open(directory)?.sync_all()?;
-        }
-        Ok(())
+        sync_parent(&self.path)
     }
+}
+
+fn parent(path: &Path) -> &Path {
+    let directory = path.parent().filter(|it| !it.as_os_str().is_empty());
+    directory.unwrap_or(Path::new("."))
+}
+
+pub(crate) fn sync_parent(path: &Path) -> io::Result<()> {
+    if cfg!(unix) {
+        fs::File::open(parent(path))?.sync_all()?;
+    }
+    Ok(())
 }

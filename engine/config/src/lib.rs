@@ -4,18 +4,23 @@
 //! Relative paths start from the directory of the file that names them, and `~` is the home
 //! directory.
 
-mod address;
 pub mod ceremony;
 mod client;
 mod cluster;
 pub mod credentials;
 mod deal;
 mod document;
+mod epochs;
 mod error;
 mod files;
+#[doc(hidden)]
+pub mod newcomer;
 mod replica;
+mod secrets;
 mod text;
 mod typed;
+
+use alea_wire::address;
 
 pub use client::ClientConfig;
 pub use cluster::{ClientInfo, Cluster, ReplicaInfo};

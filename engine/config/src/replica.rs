@@ -8,7 +8,8 @@ use alea_wire::{ReplicaId, limits};
 
 use crate::document::Document;
 use crate::error::printable;
-use crate::{Cluster, ConfigError};
+use crate::secrets::Keys;
+use crate::{ClientConfig, Cluster, ConfigError, ReplicaInfo, newcomer};
 
 /// The default for [`ReplicaConfig::batch_size`].
 pub const BATCH_SIZE_DEFAULT: usize = 16_384;
@@ -19,6 +20,9 @@ pub const RETENTION_BYTES_DEFAULT: u64 = 1 << 30;
 /// The default for [`ReplicaConfig::segment_bytes`], unless a quarter of the retention is less.
 pub const SEGMENT_BYTES_DEFAULT: u64 = 64 << 20;
 
+/// What a replica goes by until it is given an id.
+const NO_MEMBER: ReplicaId = ReplicaId(u16::MAX);
+
 const CONNECTIONS_MAX: usize = 1_000_000;
 const SEGMENT_BYTES_LOWEST: u64 = 64 << 10;
 const SEGMENT_BYTES_HIGHEST: u64 = 1 << 30;
@@ -27,6 +31,7 @@ pub(crate) const RETENTION_BYTES: RangeInclusive<u64> = 4 * SEGMENT_BYTES_LOWEST
 pub(crate) const KEYS: &[&str] = &[
     "version",
     "id",
+    "member",
     "cluster",
     "secret_key",
     "data",
@@ -49,9 +54,15 @@ pub(crate) const KEYS: &[&str] = &[
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct ReplicaConfig {
-    /// Which replica this is.
+    /// Its seat: its place in `cluster.replicas`, or their number if it is not a member.
     pub id: ReplicaId,
-    /// Its cluster.
+    /// Its addresses and its member id, as its own files give them.
+    #[doc(hidden)]
+    pub advertised: ReplicaInfo,
+    /// Whether `secret_share` is its share of the cluster's present key. If not, it only follows.
+    #[doc(hidden)]
+    pub has_share: bool,
+    /// Its cluster, in the latest epoch that its data directory knows of.
     pub cluster: Cluster,
     /// Its TLS key.
     pub link_key: LinkKey,
@@ -90,28 +101,19 @@ pub struct ReplicaConfig {
 impl ReplicaConfig {
     /// Reads a `replica.toml` and the files it names, and checks that they belong together.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        let file = Document::load(path.as_ref(), "a replica.toml", KEYS)?;
+        let (file, _) = Document::load_rules(path.as_ref(), "a replica.toml", KEYS)?;
         let path_of = |key| file.required(key, file.path(key)?);
         let count = |key, most: usize| {
             file.number(key, 1..=most as u64)
                 .map(|number| number.map(|number| number as usize))
         };
         let cluster = Cluster::load(path_of("cluster")?)?;
-        let id = file.required(
-            "id",
-            file.number("id", 0..=cluster.replicas.len() as u64 - 1)?,
-        )?;
-        let advertised = &cluster.replicas[id as usize];
+        let keys = Keys::load(&path_of("secret_key")?)?;
+        let advertised = identify(&file, &keys, &cluster)?;
         let listen = |key, default: &String| {
             file.address(key)
                 .map(|own| own.unwrap_or_else(|| default.clone()))
         };
-        let (link_key, secret_share) = load_secrets(
-            &path_of("secret_key")?,
-            &cluster,
-            &path_of("cluster")?,
-            advertised.id,
-        )?;
         let retention_bytes = file
             .size("retention_bytes", RETENTION_BYTES)?
             .unwrap_or(RETENTION_BYTES_DEFAULT);
@@ -122,10 +124,11 @@ impl ReplicaConfig {
                 SEGMENT_BYTES_LOWEST..=SEGMENT_BYTES_HIGHEST,
             )?
             .filter(|bytes| segment_range(retention_bytes).contains(bytes));
-        Ok(Self {
+        let mut config = Self {
             id: advertised.id,
-            link_key,
-            secret_share,
+            link_key: keys.link_key.clone(),
+            secret_share: no_share(),
+            has_share: false,
             data: path_of("data")?,
             listen_peer: listen("listen_peer", &advertised.peer_address)?,
             listen_client: listen("listen_client", &advertised.client_address)?,
@@ -143,9 +146,51 @@ impl ReplicaConfig {
                 _ => Some((path_of("http_certificate")?, path_of("http_key")?)),
             },
             secret_key: path_of("secret_key")?,
+            advertised,
             cluster,
-        })
+        };
+        config.catch_up()?;
+        let is_dealt = keys.share.as_ref().is_some_and(|(epoch, _)| *epoch == 0);
+        if is_dealt && config.cluster.epoch() == 0 && !config.has_share {
+            return Err(mismatch(&file, &keys, config.advertised.member));
+        }
+        Ok(config)
     }
+
+    /// Moves on to the latest epoch that its data directory knows of, and finds its share there.
+    #[doc(hidden)]
+    pub fn catch_up(&mut self) -> Result<(), ConfigError> {
+        self.cluster.follow_stored(&self.data)?;
+        let (cluster, key) = (&self.cluster, self.link_key.public());
+        let seated = cluster.replica_with_key(&key);
+        self.id = seated.map_or(ReplicaId(cluster.replicas.len() as u16), |it| it.id);
+        let member = seated.map(|it| it.member).or(cluster.former_member(&key));
+        (self.advertised.id, self.advertised.member) = (self.id, member.unwrap_or(NO_MEMBER));
+        self.has_share =
+            self.secret_share.index() == self.id.0 && self.secret_share.matches(&cluster.keys);
+        if !self.has_share {
+            let share = self.find_share()?;
+            (self.has_share, self.secret_share) = (share.is_some(), share.unwrap_or_else(no_share));
+        }
+        Ok(())
+    }
+
+    /// How to reach this replica from its own machine, with its own key.
+    #[doc(hidden)]
+    pub fn as_client(&self) -> ClientConfig {
+        let mut cluster = self.cluster.clone();
+        if let Some(own) = cluster.replicas.get_mut(self.id.index()) {
+            // Linux takes the address that stands for all of them as this machine's.
+            own.client_address.clone_from(&self.listen_client);
+        }
+        let link_key = self.link_key.clone();
+        ClientConfig { cluster, link_key }
+    }
+}
+
+/// What stands in for a share that a replica does not have.
+fn no_share() -> SecretShare {
+    SecretShare::from_bytes(u16::MAX, &[1; 32]).expect("it is below the order")
 }
 
 /// The log is pruned a segment at a time, so the retention must hold at least two.
@@ -157,28 +202,44 @@ pub(crate) fn segment_default(retention_bytes: u64) -> u64 {
     SEGMENT_BYTES_DEFAULT.min(retention_bytes / 4 / SEGMENT_BYTES_LOWEST * SEGMENT_BYTES_LOWEST)
 }
 
-fn load_secrets(
-    path: &Path,
-    cluster: &Cluster,
-    cluster_path: &Path,
-    id: ReplicaId,
-) -> Result<(LinkKey, SecretShare), ConfigError> {
-    let file = Document::load(
-        path,
-        "a replica.key",
-        &["version", "link_secret", "share_secret"],
-    )?;
-    let link_key = LinkKey::from_bytes(&*file.hex("link_secret")?);
-    let share = SecretShare::from_bytes(id.0, &*file.hex("share_secret")?)
-        .map_err(|cause| file.error(cause))?;
-    match cluster.replica_with_key(&link_key.public()).map(|owner| owner.id) {
-        Some(owner) if owner != id => Err(file.error(format!(
-            "these are the keys of replica {owner}, not of replica {id}\nCorrect `id` or `secret_key` in replica.toml."
-        ))),
-        Some(_) if share.matches(&cluster.keys) => Ok((link_key, share)),
-        _ => Err(file.error(format!(
-            "these keys do not match replica {id} in {}\nBoth files must come from the same `alea init`.",
-            printable(&cluster_path.to_string_lossy())
-        ))),
+/// Whose `replica.toml` this is. One that was made with the cluster has an `id`, and a later one
+/// names its `member.toml`.
+fn identify(file: &Document, keys: &Keys, cluster: &Cluster) -> Result<ReplicaInfo, ConfigError> {
+    let key = keys.link_key.public();
+    let listed = cluster.replica_with_key(&key);
+    if let Some(path) = file.path("member")? {
+        let contact = newcomer::load(&path, cluster)?;
+        if contact.link_key != key.0 {
+            return Err(keys.file.error(
+                "these are not the keys of its member.toml\nBoth files must come from the same `alea member new`.",
+            ));
+        }
+        return Ok(listed
+            .cloned()
+            .unwrap_or(ReplicaInfo::new(NO_MEMBER, NO_MEMBER, contact)));
     }
+    let last = cluster
+        .handovers
+        .last()
+        .map_or(cluster.replicas.len() as u16, |it| it.charter.next_id.0)
+        - 1;
+    let id = ReplicaId(file.required("id", file.number("id", 0..=last.into())?)? as u16);
+    match listed {
+        Some(owner) if owner.member == id => Ok(owner.clone()),
+        Some(ReplicaInfo { member, .. }) => Err(keys.file.error(format!(
+            "these are the keys of replica {member}, not of replica {id}\nCorrect `id` or `secret_key` in replica.toml."
+        ))),
+        None if cluster.former_member(&key) == Some(id) => Err(file.error(format!(
+            "replica {id} was removed from the cluster\nTo use this machine again, make a new member with `alea member new`."
+        ))),
+        None => Err(mismatch(file, keys, id)),
+    }
+}
+
+fn mismatch(file: &Document, keys: &Keys, id: ReplicaId) -> ConfigError {
+    let cluster_path = file.path("cluster").ok().flatten().unwrap_or_default();
+    keys.file.error(format!(
+        "these keys do not match replica {id} in {}\nBoth files must come from the same `alea init`.",
+        printable(&cluster_path.to_string_lossy())
+    ))
 }

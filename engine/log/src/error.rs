@@ -27,6 +27,11 @@ pub enum Error {
         /// Its value in the configuration.
         expected: String,
     },
+    /// The log holds blocks that the cluster's handover does not count.
+    #[error(
+        "the log goes on past the end of its epoch: a release that knows no epochs wrote it\nMove the data directory away and start this replica with --rejoin."
+    )]
+    PastHandover,
     /// A later release wrote the log.
     #[error(
         "the log has format version {0}, and this release reads up to {FORMAT_VERSION}\nRun the release that wrote it, or a later one."

@@ -15,6 +15,7 @@
 //!   its pages to itself.
 
 mod disk;
+mod epochs;
 mod error;
 mod file;
 mod frame;
@@ -33,10 +34,14 @@ mod verify;
 mod window;
 
 pub use disk::{Disk, File, PAGE_BYTES, PIECE_BYTES_MAX, block_on};
+#[doc(hidden)]
+pub use epochs::Turn;
 pub use error::Error;
 pub use frame::FORMAT_VERSION;
 pub use log::{Identity, Log, Options};
 pub use lookup::{Answer, Read, Scrub};
 pub use memory::{MemoryDisk, MemoryFile};
 pub use std_disk::{StdDisk, StdFile};
+#[doc(hidden)]
+pub use verify::verify_epochs;
 pub use verify::{Report, verify};

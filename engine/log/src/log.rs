@@ -4,13 +4,15 @@ use crate::file::{Directory, Handle, Name, paged};
 use crate::frame::{Label, Reader};
 use crate::lookup::Caches;
 use crate::retention::{Cover, Spare};
-use crate::roll::{self, UNSALTED};
+use crate::roll::{self, Start, UNSALTED};
 use crate::segment::{self, Replay};
 use crate::state::{Fold, Item, Snapshot};
 use crate::stretches::Stretches;
 use crate::{Disk, Error, PIECE_BYTES_MAX, window};
+use alea_wire::membership::{Annex, Epoch};
 use alea_wire::store::{Fence, Record, Recovered, StoredSlot};
-use alea_wire::{Parameters, ReplicaId, Version};
+use alea_wire::{Parameters, ReplicaId, Version, WindowGroup};
+use std::sync::Arc;
 
 /// A commit up to this size is one whose time goes to the sync, not to its bytes.
 const SMALL_COMMIT_BYTES: u64 = 64 << 10;
@@ -53,6 +55,8 @@ pub struct Log<D: Disk> {
     pub(crate) stretches: Stretches,
     pub(crate) stopped: bool,
     pub(crate) cover: Cover,
+    /// The largest batch that any epoch of it allowed.
+    pub(crate) block_bytes_max: usize,
     small_commits: u32,
     cut_torn_tail: bool,
 }
@@ -86,7 +90,8 @@ impl<D: Disk> Log<D> {
             return Err(Error::AlreadyInitialised);
         }
         let state = Snapshot::empty(&identity.parameters, fence);
-        let begun = roll::begin_segment(&directory, identity, version, 0, UNSALTED, state).await;
+        let start = (state, Default::default());
+        let begun = roll::begin_segment(&directory, identity, version, 0, UNSALTED, start).await;
         begun.map(drop)
     }
 
@@ -112,7 +117,8 @@ impl<D: Disk> Log<D> {
         identity: Identity,
         options: Options,
     ) -> Result<(Self, Recovered), Error> {
-        let (mut log, recovered) = Self::replay(disk, identity, options).await?;
+        let mut log = Self::replay(disk, identity, Epoch(0), options).await?;
+        let recovered = log.recovered().await?;
         log.set_covered(true);
         log.resume(None).await?;
         Ok((log, recovered))
@@ -127,34 +133,45 @@ impl<D: Disk> Log<D> {
         options: Options,
         shortfall: u64,
     ) -> Result<(Self, Recovered), Error> {
-        let (mut log, recovered) = Self::replay(disk, identity, options).await?;
-        log.resume(Some(shortfall)).await?;
-        Ok((log, recovered))
+        Self::open_in_epoch(disk, identity, None, options, shortfall).await
     }
 
     /// What [`Log::open`] would recover. Changes nothing.
     pub async fn inspect(disk: D, identity: Identity) -> Result<Recovered, Error> {
+        Self::inspect_in_epoch(disk, identity, Epoch(0)).await
+    }
+
+    /// Likewise, of a log that is in `epoch` or has yet to turn to it.
+    #[doc(hidden)]
+    pub async fn inspect_in_epoch(
+        disk: D,
+        identity: Identity,
+        epoch: Epoch,
+    ) -> Result<Recovered, Error> {
         let options = Options {
             segment_bytes: u64::MAX,
             retention_bytes: u64::MAX,
             seed: [0; 32],
         };
-        Ok(Self::replay(disk, identity, options).await?.1)
+        let mut log = Self::replay(disk, identity, epoch, options).await?;
+        log.recovered().await
     }
 
-    async fn replay(
+    pub(crate) async fn replay(
         disk: D,
         identity: Identity,
+        epoch: Epoch,
         options: Options,
-    ) -> Result<(Self, Recovered), Error> {
+    ) -> Result<Self, Error> {
         let directory = Directory(disk);
         let newest = segment::newest(&directory.list().await?)?;
-        let replica = Some(identity.replica);
-        let mut replay = Replay::start(&directory, newest, identity.parameters, replica).await?;
+        let owner = (identity.parameters, Some(identity.replica));
+        let mut replay = Replay::start(&directory, newest, epoch, owner).await?;
         replay.finish(None, |_, _| {}).await?;
-        let mut log = Self {
+        Ok(Self {
             directory,
-            identity,
+            identity: replay.identity,
+            block_bytes_max: identity.parameters.batch_bytes_max,
             version: replay.version,
             options,
             fold: replay.fold,
@@ -171,12 +188,10 @@ impl<D: Disk> Log<D> {
             cover: Cover::default(),
             small_commits: 0,
             cut_torn_tail: replay.torn,
-        };
-        let recovered = log.recovered().await?;
-        Ok((log, recovered))
+        })
     }
 
-    async fn resume(&mut self, shortfall: Option<u64>) -> Result<(), Error> {
+    pub(crate) async fn resume(&mut self, shortfall: Option<u64>) -> Result<(), Error> {
         // The last process may have died before a sync, and this one will act on what it read.
         self.tail.handle.sync().await?;
         self.directory.sync().await?;
@@ -184,7 +199,7 @@ impl<D: Disk> Log<D> {
         self.note_losses().await?;
         self.list_stretches().await?;
         if self.tail.next.salt == UNSALTED {
-            self.roll(None).await?;
+            self.roll(Start::Same).await?;
         } else if let Some(shortfall) = shortfall {
             self.prune(shortfall).await?;
         }
@@ -209,17 +224,17 @@ impl<D: Disk> Log<D> {
         for run in records.split_inclusive(|record| matches!(record, Record::Jump { .. })) {
             let (plain, jump) = match run {
                 [plain @ .., Record::Jump { checkpoint, window }] => {
-                    (plain, Some((checkpoint, &window[..])))
+                    (plain, Some(Start::Jump(checkpoint, window)))
                 }
                 plain => (plain, None),
             };
             if !plain.is_empty() {
                 if self.tail.next.offset - self.tail.base >= self.options.segment_bytes {
-                    self.roll(None).await?;
+                    self.roll(Start::Same).await?;
                 }
                 self.append(plain).await?;
             }
-            if jump.is_some() {
+            if let Some(jump) = jump {
                 self.roll(jump).await?;
             }
         }
@@ -256,8 +271,8 @@ impl<D: Disk> Log<D> {
             end += item.payload_bytes();
         }
         let fill = self.zeros_ahead(start, end);
-        let batches = records.iter().filter_map(|record| match record {
-            Record::Batch { batch, .. } => Some(batch.clone()),
+        let batches = records.iter().zip(&items).filter_map(|pair| match pair {
+            (Record::Batch { batch, .. }, Item::Batch { .. }) => Some(batch.clone()),
             _ => None,
         });
         let batches: Vec<_> = batches.collect();
@@ -281,7 +296,15 @@ impl<D: Disk> Log<D> {
         paged(room).min(PIECE_BYTES_MAX as u64 - (end - start))
     }
 
-    async fn recovered(&mut self) -> Result<Recovered, Error> {
+    pub(crate) async fn recovered(&mut self) -> Result<Recovered, Error> {
+        let window = window::load(&self.directory, &self.identity.parameters, &self.fold).await?;
+        self.recovered_with(window).await
+    }
+
+    pub(crate) async fn recovered_with(
+        &mut self,
+        window: Vec<Arc<WindowGroup>>,
+    ) -> Result<Recovered, Error> {
         let parameters = self.identity.parameters;
         self.fold.state.forget_old_votes(&parameters);
         let state = self.fold.state.clone();
@@ -306,7 +329,7 @@ impl<D: Disk> Log<D> {
         Ok(Recovered {
             statement: state.statement,
             delivered: state.delivered,
-            window: window::load(&self.directory, &parameters, &self.fold).await?,
+            window,
             slots,
             votes,
             checkpoint: state.checkpoint,
@@ -317,6 +340,7 @@ impl<D: Disk> Log<D> {
 
 fn item_of(record: &Record) -> Item {
     match record {
+        _ if let Some((round, bytes)) = Annex::in_record(record) => Item::Annex(round, bytes),
         Record::Batch {
             queue,
             slot,

@@ -441,8 +441,8 @@ impl<D: Disk> Log<D> {
     }
 
     async fn scan(&self, span: &Span) -> Result<Vec<Indexed>, Error> {
-        let (parameters, replica) = (self.identity.parameters, Some(self.identity.replica));
-        let mut replay = Replay::start(&self.directory, span.segment, parameters, replica).await?;
+        let owner = (self.identity.parameters, Some(self.identity.replica));
+        let mut replay = Replay::start(&self.directory, span.segment, self.epoch(), owner).await?;
         replay.finish(Some(span.used_bytes), |_, _| {}).await?;
         Ok(replay.fold.blocks)
     }

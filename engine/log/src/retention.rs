@@ -9,6 +9,7 @@
 //! in between leaves a snapshot that lists missing segments, and those count as pruned.
 
 use crate::file::Name;
+use crate::roll::Start;
 use crate::state::{Snapshot, Span};
 use crate::{Disk, Error, Log, window};
 use alea_wire::{LedgerState, Round};
@@ -116,7 +117,7 @@ impl<D: Disk> Log<D> {
             self.remove_unused(Spare::Remove).await?;
         }
         if pruned > 0 || ends_early {
-            self.roll(None).await?;
+            self.roll(Start::Same).await?;
         }
         Ok(())
     }

@@ -1,5 +1,6 @@
 //! Starting a new segment.
 
+use crate::epochs::{Annexes, Turn};
 use crate::file::{Directory, Name, PAGE, paged};
 use crate::frame::{Label, Salt};
 use crate::log::Tail;
@@ -13,17 +14,25 @@ use std::sync::Arc;
 /// The salt of a log that was created but never opened. Nothing is appended under it.
 pub(crate) const UNSALTED: Salt = [0; 16];
 
-type Jump<'a> = (&'a Checkpoint, &'a [Arc<WindowGroup>]);
+/// What a new segment starts from.
+pub(crate) enum Start<'a> {
+    /// The state at the end of the one before.
+    Same,
+    /// A checkpoint, and its window.
+    Jump(&'a Checkpoint, &'a [Arc<WindowGroup>]),
+    /// A new epoch, and whose log it is there.
+    Turn(Identity, &'a Turn<'a>),
+}
 
 impl<D: Disk> Log<D> {
-    /// Seals the current segment and starts the next, from the current state or from a jump's.
-    pub(crate) async fn roll(&mut self, jump: Option<Jump<'_>>) -> Result<(), Error> {
+    /// Seals the current segment and starts the next.
+    pub(crate) async fn roll(&mut self, start: Start<'_>) -> Result<(), Error> {
         let parameters = self.identity.parameters;
         let stored = window::groups_stored(&parameters, &self.fold);
         let mut state = self.fold.state.clone();
-        let (first_group, groups) = match jump {
-            None => (stored, &self.fold.full_groups[..]),
-            Some((checkpoint, window)) => {
+        let (first_group, groups) = match start {
+            Start::Same | Start::Turn(..) => (stored, &self.fold.full_groups[..]),
+            Start::Jump(checkpoint, window) => {
                 apply_jump(&parameters, &mut state, checkpoint, window)?;
                 let requests = state.statement.ledger.requests;
                 (parameters.first_window_group(requests), window)
@@ -48,6 +57,11 @@ impl<D: Disk> Log<D> {
         let last_pruned = state.sealed.drain(..pruned).next_back();
         (self.prune_stretches(self.options.retention_bytes, last_pruned.as_ref())).await?;
         state.forget_old_votes(&parameters);
+        let mut annexes = self.fold.annexes.clone();
+        if let Start::Turn(identity, turn) = start {
+            turn.apply(&mut state)?;
+            (self.identity, self.version, annexes) = (identity, Turn::VERSION, Annexes::default());
+        }
 
         let exhausted = Error::Refused("a segment after the last number");
         let segment = span.segment.checked_add(1).ok_or(exhausted)?;
@@ -59,7 +73,7 @@ impl<D: Disk> Log<D> {
             self.version,
             segment,
             salt,
-            state,
+            (state, annexes),
         )
         .await?;
         self.tail = tail;
@@ -79,12 +93,15 @@ fn apply_jump(
     checkpoint: &Checkpoint,
     window: &[Arc<WindowGroup>],
 ) -> Result<(), Error> {
-    let (old, new) = (&state.statement, &checkpoint.statement);
+    let bare = checkpoint.statement.bare(parameters.committee);
+    let (old, new) = (
+        &state.statement,
+        bare.ok_or(Error::Refused("a jump to another cluster"))?,
+    );
     let forward = new.ledger.round >= old.ledger.round
         && new.ledger.requests >= old.ledger.requests
-        && new.ledger.position >= old.ledger.position
-        && new.heads.len() == old.heads.len();
-    if !forward || !window::matches(parameters, new, window) {
+        && new.ledger.position >= old.ledger.position;
+    if !forward || !window::matches(parameters, &new, window) {
         return Err(Error::Refused("a jump backwards or with the wrong window"));
     }
     state.open_group = match window.last() {
@@ -98,7 +115,7 @@ fn apply_jump(
         .slots
         .retain(|held| held.slot >= new.heads[held.queue.index()]);
     state.delivered = state.delivered.max(new.ledger.round);
-    state.statement = new.clone();
+    state.statement = new;
     state.checkpoint = Some(checkpoint.clone());
     Ok(())
 }
@@ -110,13 +127,14 @@ pub(crate) async fn begin_segment<D: Disk>(
     version: Version,
     segment: u64,
     salt: Salt,
-    state: Snapshot,
+    (state, annexes): (Snapshot, Annexes),
 ) -> Result<(Tail<D::File>, Fold), Error> {
     // The snapshot may refer to new window files, and the spare must have lost its old name.
     directory.sync().await?;
 
     // Carrying old batches forward means that no undelivered slot holds retention back.
     let mut items = vec![Item::Snapshot(Box::new(state.clone()))];
+    items.extend((annexes.0.into_iter()).map(|(round, bytes)| Item::Annex(round, bytes)));
     let mut carried: Vec<Extent> = Vec::new();
     for held in &state.slots {
         if let Some(extent) = held

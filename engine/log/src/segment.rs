@@ -4,7 +4,8 @@ use crate::file::{Directory, Handle, Name, PAGE};
 use crate::frame::{Header, Kind, Label, Reader, Salt};
 use crate::state::{Extent, Fold, Item};
 use crate::{Disk, Error, File, Identity};
-use alea_wire::{Batch, ClusterId, Parameters, Preset, ReplicaId, Version};
+use alea_wire::membership::Epoch;
+use alea_wire::{Batch, ClusterId, Committee, Parameters, Preset, ReplicaId, Version};
 use rkyv::{Archive, Deserialize, Serialize};
 
 /// The body of a segment's first frame.
@@ -28,6 +29,20 @@ impl Owner {
             window: parameters.window,
             batch_bytes_max: parameters.batch_bytes_max as u64,
         }
+    }
+
+    /// The identity in the segment's own epoch, in the cluster of `parameters`.
+    fn identity(&self, parameters: Parameters) -> Option<Identity> {
+        let parameters = Parameters {
+            committee: Committee::new(self.replicas.into())?,
+            batch_bytes_max: self.batch_bytes_max.try_into().ok()?,
+            ..parameters
+        };
+        let replica = self.replica;
+        Some(Identity {
+            parameters,
+            replica,
+        })
     }
 
     fn settings(&self) -> [(&'static str, String); 6] {
@@ -127,19 +142,21 @@ pub(crate) struct Replay<F> {
 }
 
 impl<F: File> Replay<F> {
-    /// Reads up to the end of the snapshot. Without `replica`, any replica's segment will do.
+    /// Reads up to the end of the snapshot. Without `replica`, any replica's segment will do. One
+    /// from before `epoch` must match only in what no change of epoch alters.
     pub async fn start<D: Disk<File = F>>(
         directory: &Directory<D>,
         segment: u64,
-        parameters: Parameters,
-        replica: Option<ReplicaId>,
+        epoch: Epoch,
+        (parameters, replica): (Parameters, Option<ReplicaId>),
     ) -> Result<Self, Error> {
         let name = Name::Segment(segment);
         let mut reader = Reader::new(directory.open(name).await?);
         let (version, salt) = version_and_salt(&mut reader).await?;
         let owner: Owner = reader.expect(segment_label(version, segment, salt)).await?;
-        let replica = replica.unwrap_or(owner.replica);
-        owner.must_be(&Owner::new(&parameters, replica))?;
+        let identity = owner.identity(parameters);
+        let identity = identity.ok_or_else(|| name.damaged(0, "the header names no cluster"))?;
+        owner.must_be(&Owner::new(&identity.parameters, identity.replica))?;
 
         let next = first_commit(salt);
         let bad_snapshot = || name.damaged(next.offset, "the snapshot cannot be read");
@@ -147,17 +164,23 @@ impl<F: File> Replay<F> {
         let (header, items) = frame.ok_or_else(bad_snapshot)?;
         let mut items = items.into_iter();
         let state = match items.next() {
-            Some(Item::Snapshot(state)) if state.is_sound(&parameters, segment) => *state,
+            Some(Item::Snapshot(state)) if state.is_sound(&identity.parameters, segment) => *state,
             _ => return Err(bad_snapshot()),
         };
+        if state.epoch() > epoch {
+            return Err(Error::Mismatch {
+                what: "epoch",
+                found: state.epoch().to_string(),
+                expected: epoch.to_string(),
+            });
+        } else if state.epoch() == epoch {
+            owner.must_be(&Owner::new(&parameters, replica.unwrap_or(owner.replica)))?;
+        }
         let mut replay = Self {
             reader,
-            identity: Identity {
-                parameters,
-                replica,
-            },
+            identity,
             version,
-            fold: Fold::new(parameters, state, segment, salt),
+            fold: Fold::new(identity.parameters, state, segment, salt),
             next,
             base: header.end(),
             unsealed: false,

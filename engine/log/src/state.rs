@@ -1,7 +1,9 @@
 //! What commits hold, and the one fold that both writing and recovery run over them.
 
+use crate::epochs::Annexes;
 use crate::file::paged;
 use alea_wire::client::BlockHeader;
+use alea_wire::membership::Epoch;
 use alea_wire::peer::{Proof, Vote};
 use alea_wire::store::{Block, Fence, Recovered};
 use alea_wire::{Checkpoint, Digest, LedgerState, Parameters, ReplicaId, Round, Slot};
@@ -30,6 +32,8 @@ pub(crate) enum Item {
     Ordered(Box<Block>),
     Checkpoint(Box<Checkpoint>),
     Fence(Fence),
+    /// The annex from this round on.
+    Annex(Round, Vec<u8>),
 }
 
 impl Item {
@@ -132,6 +136,10 @@ impl Snapshot {
         }
     }
 
+    pub fn epoch(&self) -> Epoch {
+        Epoch::of(self.delivered)
+    }
+
     pub fn find(&self, queue: ReplicaId, slot: Slot) -> Result<usize, usize> {
         let key = |held: &Held| (held.queue, held.slot);
         self.slots.binary_search_by_key(&(queue, slot), key)
@@ -167,6 +175,7 @@ pub(crate) struct Fold {
     pub blocks: Vec<Indexed>,
     /// The window groups that were filled in this segment, and so are in no window file yet.
     pub full_groups: Vec<Arc<WindowGroup>>,
+    pub annexes: Annexes,
 }
 
 impl Fold {
@@ -187,6 +196,7 @@ impl Fold {
             state,
             blocks: Vec::new(),
             full_groups: Vec::new(),
+            annexes: Annexes::default(),
         }
     }
 
@@ -229,6 +239,7 @@ impl Fold {
                 }
             }
             Item::Fence(fence) => self.state.fence = fence.clone(),
+            Item::Annex(round, bytes) => self.annexes.add(*round, bytes, &self.state),
         }
         Ok(())
     }

@@ -13,7 +13,7 @@ use crate::state::Span;
 use crate::{Disk, Error, Log, Read};
 use alea_wire::client::BlockHeader;
 use alea_wire::stretch::{BLOCKS_MAX, Outline, Stretch};
-use alea_wire::{Batch, LedgerState};
+use alea_wire::{Batch, LedgerState, Parameters};
 use rkyv::{Archive, Deserialize, Serialize};
 use std::ops::Range;
 
@@ -199,7 +199,10 @@ impl<D: Disk> Log<D> {
 
     /// The blocks that end at `end`, as many as it has and a peer may be sent.
     pub(crate) async fn stretch_until(&mut self, mut end: u64) -> Result<Option<Stretch>, Error> {
-        let parameters = self.identity.parameters;
+        let parameters = Parameters {
+            batch_bytes_max: self.block_bytes_max,
+            ..self.identity.parameters
+        };
         let (mut blocks, mut bytes, mut requests) = (Vec::new(), 0, 0);
         while end > 0 && blocks.len() < BLOCKS_MAX {
             let read = absent_if_unreadable(self.read(end - 1, true).await.map(Some))?;

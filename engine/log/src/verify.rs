@@ -4,8 +4,10 @@ use crate::file::{Directory, Name};
 use crate::segment::{self, Replay, read_payload};
 use crate::state::{Extent, Fold, Indexed, Item};
 use crate::{Disk, Error, stretches, window};
+use alea_wire::membership::Epoch;
+use alea_wire::peer::Proof;
 use alea_wire::{Checkpoint, Digest, Entry, LedgerState, Parameters, ReplicaId, Round, Signature};
-use alea_wire::{Statement, Subject, chain};
+use alea_wire::{Committee, Statement, Subject, chain};
 use std::collections::BTreeMap;
 
 /// A report lists at most this many problems.
@@ -44,7 +46,19 @@ pub struct Report {
 pub async fn verify<D: Disk>(
     disk: D,
     parameters: Parameters,
-    check_signature: impl FnMut(&Subject, &Signature) -> bool,
+    mut check_signature: impl FnMut(&Subject, &Signature) -> bool,
+) -> Result<Report, Error> {
+    let check = |_, subject: &_, signature: &_| check_signature(subject, signature);
+    verify_epochs(disk, parameters, Epoch(0), check).await
+}
+
+/// Like [`verify`], for a log that may have reached `epoch`, whose `parameters` these are.
+/// `check_signature` is told which epoch's key it should be.
+pub async fn verify_epochs<D: Disk>(
+    disk: D,
+    parameters: Parameters,
+    epoch: Epoch,
+    check_signature: impl FnMut(Epoch, &Subject, &Signature) -> bool,
 ) -> Result<Report, Error> {
     let directory = Directory(disk);
     let names = directory.list().await?;
@@ -52,6 +66,7 @@ pub async fn verify<D: Disk>(
     let mut checker = Checker {
         directory: &directory,
         parameters,
+        epoch,
         check_signature,
         report: Report::default(),
         replica: None,
@@ -61,7 +76,7 @@ pub async fn verify<D: Disk>(
         states: BTreeMap::new(),
         hashes: BTreeMap::new(),
     };
-    let sealed = match Replay::start(&directory, newest, parameters, None).await {
+    let sealed = match Replay::start(&directory, newest, epoch, (parameters, None)).await {
         Ok(replay) => {
             checker.replica = Some(replay.identity.replica);
             replay.fold.state.sealed
@@ -92,20 +107,21 @@ pub async fn verify<D: Disk>(
 struct Checker<'a, D, C> {
     directory: &'a Directory<D>,
     parameters: Parameters,
+    epoch: Epoch,
     check_signature: C,
     report: Report,
     replica: Option<ReplicaId>,
     first_segment: u64,
     oldest: Option<u64>,
     /// The state at the end of the segment before, if that was readable.
-    previous: Option<Statement>,
+    previous: Option<(Epoch, Statement)>,
     /// The recent states that a checkpoint may be of.
-    states: BTreeMap<Round, Subject>,
+    states: BTreeMap<Round, Statement>,
     /// The log's hash at the positions where a stretch may end.
     hashes: BTreeMap<u64, Digest>,
 }
 
-impl<D: Disk, C: FnMut(&Subject, &Signature) -> bool> Checker<'_, D, C> {
+impl<D: Disk, C: FnMut(Epoch, &Subject, &Signature) -> bool> Checker<'_, D, C> {
     fn note(&mut self, problem: Error) {
         if self.report.problems.len() < PROBLEMS_MAX {
             self.report.problems.push(problem);
@@ -119,19 +135,29 @@ impl<D: Disk, C: FnMut(&Subject, &Signature) -> bool> Checker<'_, D, C> {
     }
 
     async fn segment(&mut self, segment: u64, used_bytes: Option<u64>) -> Result<(), Error> {
-        let mut replay =
-            Replay::start(self.directory, segment, self.parameters, self.replica).await?;
+        let owner = (self.parameters, self.replica);
+        let mut replay = Replay::start(self.directory, segment, self.epoch, owner).await?;
         self.report.segments += 1;
         let name = Name::Segment(segment);
         let start = replay.fold.state.statement.clone();
-        self.states.insert(start.ledger.round, start.subject());
+        if Epoch::of(start.ledger.round) == replay.fold.state.epoch() {
+            self.states.insert(start.ledger.round, start.clone());
+        }
         (self.hashes).insert(start.ledger.position, start.ledger.log_hash);
         let checkpoint = replay.fold.state.checkpoint.as_ref();
         if let Some(checkpoint) = checkpoint {
             self.checkpoint(name, checkpoint);
         }
-        let jumped = checkpoint.is_some_and(|checkpoint| checkpoint.statement == start);
-        if !jumped && self.previous.as_ref().is_some_and(|end| *end != start) {
+        let epoch = replay.fold.state.epoch();
+        let is_signed = |it: &Checkpoint| !it.is_opening() && it.statement.ledger == start.ledger;
+        let follows = |(before, end): &(Epoch, Statement)| match *before == epoch {
+            true => *end == start,
+            false => *before < epoch && end.ledger.log_hash == start.ledger.log_hash,
+        };
+        let opens = |(_, end): &(Epoch, Statement)| Epoch::of(end.ledger.round) < epoch;
+        let jumped = checkpoint.is_some_and(is_signed)
+            || (self.previous.as_ref()).is_some_and(|it| it.0 == epoch && opens(it));
+        if !jumped && self.previous.as_ref().is_some_and(|it| !follows(it)) {
             self.note(name.damaged(0, "the snapshot does not follow the segment before"));
         }
 
@@ -154,7 +180,7 @@ impl<D: Disk, C: FnMut(&Subject, &Signature) -> bool> Checker<'_, D, C> {
         }
         finished?;
         self.states = self.states.split_off(&start.ledger.round);
-        self.previous = Some(fold.state.statement.clone());
+        self.previous = Some((epoch, fold.state.statement.clone()));
         if used_bytes.is_some() {
             return Ok(());
         }
@@ -199,14 +225,14 @@ impl<D: Disk, C: FnMut(&Subject, &Signature) -> bool> Checker<'_, D, C> {
             Item::Ordered(block) => {
                 let state = &fold.state;
                 let ledger = state.statement.ledger;
-                self.states.insert(ledger.round, state.statement.subject());
+                self.states.insert(ledger.round, state.statement.clone());
                 if state.open_group.hash() != block.window_hash
                     || chain(block.header.previous, &block.entries) != ledger.log_hash
                 {
                     self.note(name.damaged(0, "a block's entries do not match its hashes"));
                 }
             }
-            Item::Proof(proof) if !(self.check_signature)(&proof.subject(), &proof.signature) => {
+            Item::Proof(proof) if self.is_false(fold.state.epoch(), proof) => {
                 self.note(name.damaged(0, "an undelivered batch's proof is false"));
             }
             Item::Checkpoint(checkpoint) => self.checkpoint(name, checkpoint),
@@ -214,16 +240,28 @@ impl<D: Disk, C: FnMut(&Subject, &Signature) -> bool> Checker<'_, D, C> {
         }
     }
 
+    fn is_false(&mut self, epoch: Epoch, proof: &Proof) -> bool {
+        !(self.check_signature)(epoch, &proof.subject(), &proof.signature)
+    }
+
     fn checkpoint(&mut self, name: Name, checkpoint: &Checkpoint) {
         let (ledger, subject) = (checkpoint.statement.ledger, checkpoint.statement.subject());
+        if checkpoint.is_opening() {
+            return;
+        }
+        let is_signed =
+            (self.check_signature)(Epoch::of(ledger.round), &subject, &checkpoint.signature);
+        let differs = |own: &Statement| {
+            let committee = Committee::new(own.heads.len());
+            committee
+                .and_then(|it| checkpoint.statement.bare(it))
+                .as_ref()
+                != Some(own)
+        };
         self.report.checkpoints += 1;
-        if !(self.check_signature)(&subject, &checkpoint.signature) {
+        if !is_signed {
             self.note(name.damaged(0, "a checkpoint's signature is false"));
-        } else if self
-            .states
-            .get(&ledger.round)
-            .is_some_and(|own| *own != subject)
-        {
+        } else if self.states.get(&ledger.round).is_some_and(differs) {
             self.note(name.damaged(0, "the log differs from a signed checkpoint"));
         } else if self
             .report
@@ -240,7 +278,7 @@ impl<D: Disk, C: FnMut(&Subject, &Signature) -> bool> Checker<'_, D, C> {
         self.oldest.get_or_insert(header.position);
         self.report.blocks += 1;
         self.report.transactions += header.ledger.position - header.position;
-        let signed = (self.check_signature)(&proof.subject(), &proof.signature);
+        let signed = !self.is_false(Epoch::of(header.ledger.round), proof);
         self.require(signed, extent, "an ordered batch's proof is false");
 
         let batch = match self.directory.open(Name::Segment(extent.segment)).await {

@@ -4,16 +4,16 @@ use crate::admission::Limits;
 use crate::error::Error;
 use crate::listening::Port;
 use crate::mail::agreement::Check;
-use crate::replica::{Program, Replica};
+use crate::replica::{Program, Site};
 use crate::roles::application::{self, Application};
 use crate::roles::network::connector::Listeners;
 use crate::roles::storage::{self, Rejoin};
 use crate::runtime::{CoreMap, host};
+use crate::succession::Replica;
 use alea_config::ReplicaConfig;
 use alea_protocol::{Machine, Settings};
 use alea_wire::limits::{BATCH_SIZE_MAX, PIPELINE_MAX};
 use alea_wire::store::Recovered;
-use std::sync::Arc;
 
 /// A replica about to start.
 pub struct Builder {
@@ -28,9 +28,7 @@ impl Builder {
         let program = Program {
             protocol: "alea",
             control_bytes_max: 0,
-            factory: Box::new(|settings, recovered| {
-                Box::new(alea_protocol::Replica::new(settings, recovered))
-            }),
+            factory: None,
             check: Check::default(),
             application: None,
         };
@@ -58,9 +56,7 @@ impl Builder {
 
     /// Feeds `application` with the ordered log, and takes its check of transactions.
     pub fn application<A: Application>(mut self, application: A) -> Self {
-        self.program.application = Some(Box::new(|config, ports| {
-            application::run(config, application, ports)
-        }));
+        self.program.application = Some(Box::new(|epochs| application::run(application, epochs)));
         self.check(A::check)
     }
 
@@ -83,13 +79,13 @@ impl Builder {
     ) -> Self {
         self.program.protocol = name;
         self.program.control_bytes_max = control_bytes_max;
-        self.program.factory = Box::new(factory);
+        self.program.factory = Some(Box::new(factory));
         self
     }
 
     /// Recovers the log and starts the replica's threads. Returns once it is serving.
     pub fn start(self) -> Result<Replica, Error> {
-        let config = Arc::new(self.config);
+        let mut config = self.config;
         for (name, value, most) in [
             ("batch_size", config.batch_size, BATCH_SIZE_MAX),
             ("pipeline", config.pipeline, PIPELINE_MAX),
@@ -105,14 +101,16 @@ impl Builder {
         host::check_io_uring()?;
         host::check_system_calls()?;
         let limits = Limits::of(&config, cores.cpus().len())?;
-        let lock = storage::claim_data_directory(&config, self.rejoin)?;
+        let lock = storage::claim_data_directory(&mut config, self.rejoin)?;
         let listeners = Listeners {
             peers: Port::Peer.listen(&config)?,
             clients: Port::Client.listen(&config)?,
         };
-        let replica = Replica::start(&config, self.program, &cores, limits, listeners, lock)?;
+        let site = Site::new(&config, cores.clone(), limits, listeners);
+        let replica = Replica::start(config.clone(), site, self.program, lock)?;
         tracing::info!(
-            replica = config.id.0,
+            replica = config.advertised.member.0,
+            epoch = config.cluster.epoch(),
             peers = config.listen_peer,
             clients = config.listen_client,
             %cores,

@@ -1,7 +1,7 @@
 //! Using a replica from inside its process.
 
 use crate::admission::{Clients, Door};
-use crate::boards::Health;
+use crate::boards::{Health, Members};
 use crate::error::Error;
 use crate::mail::agreement::{Check, Command, Submission};
 use crate::mail::session::Session;
@@ -12,11 +12,8 @@ use alea_wire::client::{Outcome, Reply, Status};
 use alea_wire::health::Trouble;
 use alea_wire::{Batch, Request};
 use std::sync::Arc;
-use tokio::sync::watch;
 
 pub(crate) struct Ports {
-    /// As it was at the start.
-    pub(crate) cluster: Cluster,
     pub(crate) submissions: Sender<Submission>,
     pub(crate) commands: Sender<Command>,
     pub(crate) intake: Arc<Budget>,
@@ -24,7 +21,7 @@ pub(crate) struct Ports {
     pub(crate) log: Arc<LogReader>,
     pub(crate) health: Arc<Health>,
     pub(crate) clients: Arc<Clients>,
-    pub(crate) peer_addresses: watch::Sender<Vec<String>>,
+    pub(crate) members: Arc<Members>,
     pub(crate) http_door: Door,
 }
 
@@ -51,17 +48,36 @@ impl Handle {
     /// Has a request ordered, and waits until the outcome is durable here. Waits, too, while the
     /// replica is full.
     pub async fn submit(&self, request: Request<'_>) -> Result<Outcome, Stopped> {
-        let permit = self.ports.intake.acquire(request.bytes().len()).await;
-        let (session, replies) = Session::open(None);
-        let submission =
-            Submission::checked(&self.ports.check, session, 0, Batch::new([request]), permit);
-        self.ports.submissions.send(submission).await;
-        match replies.next().await {
+        let batch = Batch::new([request]);
+        let submit = |session| async {
+            let permit = self.ports.intake.acquire(request.bytes().len()).await;
+            let submission =
+                Submission::checked(&self.ports.check, session, 0, batch.clone(), permit);
+            self.ports.submissions.send(submission).await;
+        };
+        match self.ask(submit).await {
             Some(Reply::Receipts { receipts, .. }) => {
                 receipts.first().map(|r| r.outcome).ok_or(Stopped)
             }
             _ => Err(Stopped),
         }
+    }
+
+    /// The reply to what `send` sends. The end of an epoch drops that, and it is sent again.
+    async fn ask<F: Future<Output = ()>>(&self, send: impl Fn(Session) -> F) -> Option<Reply> {
+        while !self.ports.log.stop.is_raised() {
+            let (session, replies) = Session::open(None);
+            send(session).await;
+            if let Some(reply) = replies.next().await {
+                return Some(reply);
+            }
+        }
+        None
+    }
+
+    /// Its cluster, in the epoch that it is in now.
+    pub fn cluster(&self) -> Arc<Cluster> {
+        self.ports.members.cluster()
     }
 
     /// The block that holds `position`, once that is ordered.
@@ -71,9 +87,8 @@ impl Handle {
 
     /// The replica's account of itself.
     pub async fn status(&self) -> Result<Status, Stopped> {
-        let (session, replies) = Session::open(None);
-        self.ports.commands.send(Command::Status(session)).await;
-        match replies.next().await {
+        let send = |session| self.ports.commands.send(Command::Status(session));
+        match self.ask(send).await {
             Some(Reply::Status(status)) => Ok(*status),
             _ => Err(Stopped),
         }
@@ -91,21 +106,15 @@ impl Handle {
         self.ports.commands.send(Command::ClientsChanged).await;
     }
 
-    /// Takes the clients and the peers' addresses from a new copy of its `cluster.toml`. Changes
-    /// nothing if that is another cluster's.
+    /// Takes the clients and the peers' addresses from a new copy of its `cluster.toml`, of any
+    /// epoch. Changes nothing if that is another cluster's.
     pub async fn reload(&self, cluster: &Cluster) -> Result<(), Error> {
-        let identity = |cluster: &Cluster| {
-            let keys = Vec::from_iter(cluster.replicas.iter().map(|replica| replica.link_key));
-            (cluster.parameters(), cluster.keys.group_key(), keys)
-        };
-        if identity(cluster) != identity(&self.ports.cluster) {
+        if !self.cluster().is_same(cluster) {
             return Err(Error::configuration(
                 "cluster.toml has another id, other keys or other parameters than the replica runs with\nOnly its clients and addresses may change.",
             ));
         }
-        self.ports
-            .peer_addresses
-            .send_replace(peer_addresses(cluster));
+        (self.ports.members.cluster).send_modify(|own| Arc::make_mut(own).take_edits(cluster));
         self.set_clients(cluster).await;
         Ok(())
     }
@@ -121,12 +130,4 @@ impl Handle {
     pub fn http_cursor(&self) -> Cursor {
         Cursor::new(self.ports.log.clone(), None, true)
     }
-}
-
-/// Where to dial each replica.
-pub(crate) fn peer_addresses(cluster: &Cluster) -> Vec<String> {
-    let replicas = cluster.replicas.iter();
-    replicas
-        .map(|replica| replica.peer_address.clone())
-        .collect()
 }

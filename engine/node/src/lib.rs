@@ -18,11 +18,13 @@ mod error;
 mod handle;
 mod listening;
 mod mail;
+mod notary;
 mod notice;
 mod reading;
 mod replica;
 mod roles;
 mod runtime;
+mod succession;
 
 pub use builder::Builder;
 pub use error::Error;
@@ -31,11 +33,11 @@ pub use listening::listen;
 #[doc(hidden)]
 pub use mail::Mailbox;
 pub use mail::{Block, ReadError};
-pub use replica::{Replica, Stopper};
 pub use roles::application::{Application, ApplicationError};
 pub use roles::storage::create_data_directory;
 pub use runtime::CoreMap;
 pub use runtime::host::check_io_uring;
+pub use succession::{Replica, Stopper};
 
 /// What the HTTP interface and the `alea` command need besides. It may change in any release.
 #[doc(hidden)]

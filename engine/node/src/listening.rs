@@ -51,7 +51,7 @@ impl Port {
     /// Works out where to bind, and checks that this machine has that address.
     pub fn locate(self, config: &ReplicaConfig) -> Result<Site, Error> {
         let setting = self.setting(config);
-        let own = &config.cluster.replicas[config.id.index()];
+        let own = &config.advertised;
         let is_advertised = [&own.peer_address, &own.client_address, &own.http_address]
             .iter()
             .any(|advertised| *advertised == setting);

@@ -1,19 +1,21 @@
-//! A running replica. This is the one place that makes the queues and hands out the ports.
+//! The one place that makes the queues and hands out the ports: once for what lasts as long as the
+//! replica, and again for the roles of each epoch.
 
 use crate::admission::{Admission, Allowance, Clients, Limits};
 use crate::boards::acquaintances::Acquaintances;
-use crate::boards::{Health, Meters, Pruning, Stop};
+use crate::boards::{Health, Members, Meters, Pruning, Stop};
 use crate::error::Error;
 use crate::handle::{self, Handle};
-use crate::mail::agreement::Check;
+use crate::mail::agreement::{Check, Command, Submission};
 use crate::mail::application::{Delivery, Inbox};
-use crate::mail::{Outbound, Queues};
+use crate::mail::storage::Reader;
+use crate::mail::{Outbound, Queues, Receiver, Sender};
 use crate::reading::{LogReader, Reading};
 use crate::roles::network::{connector, shard};
-use crate::roles::{agreement, application, storage, verify};
-use crate::runtime::{self, CoreMap, Executors};
-use alea_config::ReplicaConfig;
-use std::fs::File;
+use crate::roles::{agreement, application, members, storage, verify};
+use crate::runtime::{CoreMap, Executors};
+use alea_config::{Cluster, ReplicaConfig};
+use futures_lite::{FutureExt, future};
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread::JoinHandle;
 use std::time::Duration;
@@ -25,6 +27,9 @@ const MAILBOX_ITEMS: usize = 1024;
 /// How many new connections may wait for their shard.
 const CONNECTIONS_WAITING: usize = 64;
 
+/// How many errands may wait for the members role.
+const ERRANDS_WAITING: usize = 16;
+
 /// How often a recovery that has not ended is logged.
 const SLOW_RECOVERY: Duration = Duration::from_secs(10);
 
@@ -32,41 +37,122 @@ const SLOW_RECOVERY: Duration = Duration::from_secs(10);
 pub(crate) struct Program {
     pub(crate) protocol: &'static str,
     pub(crate) control_bytes_max: usize,
-    pub(crate) factory: agreement::Factory,
+    /// None for Alea. Any other protocol lasts one epoch.
+    pub(crate) factory: Option<agreement::Factory>,
     pub(crate) check: Check,
     pub(crate) application: Option<application::Run>,
 }
 
-/// A running replica. Dropping it stops it.
-pub struct Replica {
-    handle: Handle,
-    stop: Arc<Stop>,
-    queues: Queues,
-    deliveries: Arc<Outbound<Delivery>>,
-    threads: Vec<JoinHandle<()>>,
-    /// Keeps other processes out of the data directory.
-    _lock: File,
+/// What lasts from one epoch to the next: the ports, all that the handle uses, and the application.
+pub(crate) struct Site {
+    pub(crate) stop: Arc<Stop>,
+    cores: CoreMap,
+    listeners: connector::Listeners,
+    _queues: Queues,
+    /// network, handle → agreement. The application and the members role also command.
+    submissions: (Sender<Submission>, Receiver<Submission>),
+    commands: (Sender<Command>, Receiver<Command>),
+    /// network, application, handle → storage, through `log`
+    readers: Receiver<Reader>,
+    log: Arc<LogReader>,
+    /// Gives the application the ports of each epoch.
+    application: Option<mpsc::Sender<(Arc<ReplicaConfig>, application::Ports)>>,
+    applied: watch::Sender<u64>,
+    admission: Admission,
+    allowance: Allowance,
+    clients: Arc<Clients>,
+    members: Arc<Members>,
 }
 
-impl Replica {
-    /// Returns once the log is recovered and every role runs.
-    pub(crate) fn start(
-        config: &Arc<ReplicaConfig>,
-        program: Program,
-        cores: &CoreMap,
+/// The roles of one epoch. Dropping it stops them.
+pub(crate) struct Term {
+    pub(crate) config: Arc<ReplicaConfig>,
+    stop: Arc<Stop>,
+    threads: Vec<JoinHandle<()>>,
+    deliveries: Arc<Outbound<Delivery>>,
+    /// For the role that runs on the thread that waits for this to end.
+    members: Option<members::Ports>,
+    _queues: Queues,
+}
+
+impl Site {
+    pub(crate) fn new(
+        config: &ReplicaConfig,
+        cores: CoreMap,
         limits: Limits,
         listeners: connector::Listeners,
-        lock: File,
-    ) -> Result<Self, Error> {
-        let committee = config.cluster.committee();
+    ) -> Self {
+        let (mut queues, stop) = (Queues::default(), Arc::new(Stop::default()));
+        let (to_readers, readers) = queues.open(MAILBOX_ITEMS);
+        let clients = Arc::new(Clients::default());
+        clients.set(&config.cluster);
+        Self {
+            submissions: queues.open(MAILBOX_ITEMS),
+            commands: queues.open(MAILBOX_ITEMS),
+            readers,
+            log: Arc::new(LogReader {
+                reading: Arc::new(Reading::new(cores.network.len())),
+                readers: to_readers,
+                health: Arc::new(Health::default()),
+                stop: stop.clone(),
+            }),
+            application: None,
+            applied: watch::Sender::new(u64::MAX),
+            admission: Admission::new(limits),
+            allowance: Allowance::whole(),
+            clients,
+            members: Arc::new(Members::new(&config.cluster)),
+            _queues: queues,
+            stop,
+            cores,
+            listeners,
+        }
+    }
+
+    pub(crate) fn handle(&self, program: &Program) -> Handle {
+        Handle::new(handle::Ports {
+            submissions: self.submissions.0.clone(),
+            commands: self.commands.0.clone(),
+            intake: self.allowance.intake.clone(),
+            check: program.check.clone(),
+            log: self.log.clone(),
+            health: self.log.health.clone(),
+            clients: self.clients.clone(),
+            members: self.members.clone(),
+            http_door: self.admission.http.clone(),
+        })
+    }
+
+    pub(crate) fn attach_application(&mut self) -> application::Epochs {
+        let (sender, epochs) = mpsc::channel();
+        self.applied.send_replace(0);
+        self.application = Some(sender);
+        epochs
+    }
+
+    /// Clears away the last epoch. Its clients send their requests again, in order, so none that
+    /// they sent before may be left to overtake those.
+    pub(crate) fn turn_to(&self, cluster: &mut Cluster) {
+        self.submissions.1.clear();
+        self.commands.1.clear();
+        self.members.turn_to(cluster);
+    }
+
+    /// Returns once the log is recovered and every role of the epoch runs.
+    pub(crate) fn begin(
+        &mut self,
+        config: Arc<ReplicaConfig>,
+        program: &mut Program,
+    ) -> Result<Term, Error> {
+        let (committee, cores) = (config.cluster.committee(), &self.cores);
         let (network_shards, verify_shards) = (cores.network.len(), cores.verify.len());
+        let (protocol, control_bytes_max) = (program.protocol, program.control_bytes_max);
+        let (factory, listeners) = (program.factory.take(), self.listeners.share()?);
 
         // The queues, as (sender, receiver).
         let mut queues = Queues::default();
-        // network → agreement. The handle also submits and commands, and the application commands.
+        // network → agreement
         let (to_inputs, inputs) = queues.open(MAILBOX_ITEMS);
-        let (to_submissions, submissions) = queues.open(MAILBOX_ITEMS);
-        let (to_commands, commands) = queues.open(MAILBOX_ITEMS);
         // agreement → each verify shard
         let jobs = (0..verify_shards).map(|_| queues.open(MAILBOX_ITEMS));
         let (to_jobs, jobs): (Vec<_>, Vec<_>) = jobs.unzip();
@@ -76,12 +162,12 @@ impl Replica {
         let (to_stretches, stretches) = queues.open(1);
         // verify, storage → agreement
         let (to_results, results) = queues.open(MAILBOX_ITEMS);
-        // network, application, handle → storage
-        let (to_readers, readers) = queues.open(MAILBOX_ITEMS);
+        // agreement, connector → members
+        let (to_errands, errands) = queues.open(ERRANDS_WAITING);
         // agreement → application
         let deliveries = Outbound::new(usize::MAX / 2);
         // network → application
-        let snapshots = Arc::new(Inbox::new(committee));
+        let snapshots = Arc::new(Inbox::new());
         // connector → each network shard. A connection then brings its own queue for the way back
         // from the agreement role, in `Input::LinkUp` or in a `Session`.
         let connections = (0..network_shards).map(|_| queues.open(CONNECTIONS_WAITING));
@@ -90,35 +176,19 @@ impl Replica {
         let (to_recovered, recovered) = queues.open(1);
         let (to_started, started) = queues.open(1);
         let (to_ready, ready) = mpsc::channel();
-        if program.application.is_none() {
+        if self.application.is_none() {
             deliveries.close();
             snapshots.close();
         }
 
         // What is looked at rather than sent.
         let stop = Arc::new(Stop::default());
-        let health = Arc::new(Health::default());
         let pruning = Arc::new(Pruning::default());
-        let reading = Arc::new(Reading::new(network_shards));
         let acquaintances = Arc::new(Mutex::new(Acquaintances::new(committee)));
-        let peer_addresses = watch::Sender::new(handle::peer_addresses(&config.cluster));
-        let (admission, allowance) = (Admission::new(limits), Allowance::whole());
-        let clients = Arc::new(Clients::default());
-        clients.set(&config.cluster);
-        let (rosters, waiting) = (admission.clone(), to_readers.clone());
-        let meters = Meters::new(
-            committee.size(),
-            network_shards,
-            verify_shards,
-            rosters,
-            waiting,
-        );
-        let log = Arc::new(LogReader {
-            reading: reading.clone(),
-            readers: to_readers,
-            health: health.clone(),
-            stop: stop.clone(),
-        });
+        let (health, reading) = (&self.log.health, &self.log.reading);
+        let (admission, clients, members) = (&self.admission, &self.clients, &self.members);
+        let (rosters, waiting) = (admission.clone(), self.log.readers.clone());
+        let meters = Meters::new(network_shards, verify_shards, rosters, waiting);
 
         // The roles, each with its ports.
         let mut executors = Executors::new(config.clone(), stop.clone());
@@ -126,12 +196,14 @@ impl Replica {
             let ports = shard::Ports {
                 connections,
                 inputs: to_inputs.clone(),
-                submissions: to_submissions.clone(),
-                commands: to_commands.clone(),
+                submissions: self.submissions.0.clone(),
+                commands: self.commands.0.clone(),
                 snapshots: snapshots.clone(),
-                log: log.clone(),
+                log: self.log.clone(),
+                members: members.clone(),
+                own_key: config.link_key.public(),
                 check: program.check.clone(),
-                allowance: allowance.clone(),
+                allowance: self.allowance.clone(),
                 door: admission.client.clone(),
                 clients: clients.clone(),
                 acquaintances: acquaintances.clone(),
@@ -141,16 +213,17 @@ impl Replica {
                 cpu: meters.network[index].clone(),
             };
             executors.place(cores.network[index], async move |config| {
-                shard::run(&config, index, program.control_bytes_max, ports).await
+                shard::run(&config, index, control_bytes_max, ports).await
             });
         }
 
         let ports = connector::Ports {
             started,
             connections: to_connections,
-            peer_addresses: peer_addresses.clone(),
-            peer_strangers: admission.peer,
-            client_strangers: admission.client.strangers,
+            errands: to_errands.clone(),
+            members: members.clone(),
+            peer_strangers: admission.peer.clone(),
+            client_strangers: admission.client.strangers.clone(),
             clients: clients.clone(),
             acquaintances: acquaintances.clone(),
             health: health.clone(),
@@ -158,7 +231,7 @@ impl Replica {
             stop: stop.clone(),
         };
         executors.place(cores.network[0], async move |config| {
-            connector::run(config, program.protocol, listeners, ports).await
+            connector::run(config, protocol, listeners, ports).await
         });
 
         for (index, jobs) in jobs.into_iter().enumerate() {
@@ -176,7 +249,7 @@ impl Replica {
             writes,
             lookups,
             stretches,
-            readers,
+            readers: self.readers.reissue(),
             recovered: to_recovered,
             results: to_results,
             reading: reading.clone(),
@@ -193,15 +266,17 @@ impl Replica {
             started: to_started,
             ready: to_ready,
             inputs,
-            submissions,
-            commands,
+            submissions: self.submissions.1.reissue(),
+            commands: self.commands.1.reissue(),
             results,
             jobs: to_jobs,
             writes: to_writes,
             lookups: to_lookups,
             stretches: to_stretches,
             deliveries: deliveries.clone(),
-            reading,
+            errands: to_errands,
+            reading: reading.clone(),
+            members: members.clone(),
             health: health.clone(),
             pruning,
             clients: clients.clone(),
@@ -209,46 +284,47 @@ impl Replica {
             meters,
         };
         executors.place(cores.agreement, async move |config| {
-            agreement::run(&config, program.factory, ports).await
+            agreement::run(&config, factory, ports).await
         });
 
-        let handle = Handle::new(handle::Ports {
-            cluster: config.cluster.clone(),
-            submissions: to_submissions,
-            commands: to_commands.clone(),
-            intake: allowance.intake,
-            check: program.check,
-            log: log.clone(),
-            health,
-            clients,
-            peer_addresses,
-            http_door: admission.http,
-        });
-
-        let mut replica = Self {
-            handle,
+        let mut term = Term {
+            config: config.clone(),
             stop: stop.clone(),
-            queues,
-            deliveries: deliveries.clone(),
             threads: executors.start(),
-            _lock: lock,
+            deliveries: deliveries.clone(),
+            members: Some(members::Ports {
+                errands,
+                commands: self.commands.0.clone(),
+                applied: self.applied.subscribe(),
+                stop: stop.clone(),
+            }),
+            _queues: queues,
         };
-        replica.wait_until_ready(&ready)?;
-        if let Some(run) = program.application {
+        term.wait_until_ready(&ready)?;
+        if let Some(application) = &self.application {
             let ports = application::Ports {
                 deliveries,
                 snapshots,
-                commands: to_commands,
-                log,
-                stop: stop.clone(),
+                commands: self.commands.0.clone(),
+                log: self.log.clone(),
+                applied: self.applied.clone(),
+                stop,
             };
-            let (name, config) = ("alea-application".into(), config.clone());
-            let thread = runtime::spawn_thread(name, stop, move || run(&config, ports))?;
-            replica.threads.push(thread);
+            // If it has failed, it has stopped the replica.
+            let _ = application.send((config, ports));
         }
-        Ok(replica)
+        Ok(term)
     }
+}
 
+impl Drop for Site {
+    /// Before the queues close, so that the handle does not try again.
+    fn drop(&mut self) {
+        self.stop.raise();
+    }
+}
+
+impl Term {
     fn wait_until_ready(&mut self, ready: &mpsc::Receiver<()>) -> Result<(), Error> {
         while let Err(cause) = ready.recv_timeout(SLOW_RECOVERY) {
             if cause == mpsc::RecvTimeoutError::Disconnected {
@@ -256,49 +332,33 @@ impl Replica {
             }
             tracing::warn!("still recovering the log; if this goes on, its disk is stuck");
         }
-        Ok(())
+        storage::settle_secrets(&self.config)
     }
 
-    /// A way to submit, read and ask from inside this process.
-    pub fn handle(&self) -> Handle {
-        self.handle.clone()
-    }
-
-    /// A way to stop it from any thread.
-    pub fn stopper(&self) -> Stopper {
-        Stopper(self.stop.clone())
-    }
-
-    /// Blocks until it is stopped, or fails.
-    pub fn wait(mut self) -> Result<(), Error> {
-        self.join()
+    /// Runs the members role until the epoch ends, or the `whole` replica is to stop.
+    pub(crate) fn finish(mut self, whole: &Stop) -> Result<members::Ending, Error> {
+        let ports = self.members.take().expect("a term is finished once");
+        let stopped = async {
+            whole.wait().await;
+            Ok(members::Ending::Stopped)
+        };
+        let ending = future::block_on(stopped.or(members::run(&self.config, ports)));
+        self.join().and(ending)
     }
 
     fn join(&mut self) -> Result<(), Error> {
+        self.stop.raise();
         for thread in self.threads.drain(..) {
             // A panic has been recorded as the failure already.
             let _ = thread.join();
         }
-        self.queues.close();
         self.deliveries.abandon();
         self.stop.outcome()
     }
 }
 
-impl Drop for Replica {
+impl Drop for Term {
     fn drop(&mut self) {
-        self.stop.raise();
         let _ = self.join();
-    }
-}
-
-/// Stops a [`Replica`].
-#[derive(Clone)]
-pub struct Stopper(Arc<Stop>);
-
-impl Stopper {
-    /// Asks the replica to finish the write it is in and stop. Does not wait for that.
-    pub fn stop(&self) {
-        self.0.raise();
     }
 }

@@ -5,9 +5,10 @@ use std::fs;
 use std::path::Path;
 
 /// Each module may use only those before it.
-const LAYERS: [&str; 13] = [
+const LAYERS: [&str; 15] = [
     "error",
     "notice",
+    "notary",
     "mail",
     "admission",
     "boards",
@@ -17,6 +18,7 @@ const LAYERS: [&str; 13] = [
     "listening",
     "handle",
     "replica",
+    "succession",
     "builder",
     "checks",
 ];

@@ -15,6 +15,8 @@ pub(crate) struct Context {
     pub outbox: Outbox,
     /// They leave after all else that a poll does, so that packets are on their way first.
     pub jobs: Vec<Job>,
+    /// The members of the epoch before that have a link here, and answer questions like peers.
+    pub leavers: ReplicaSet,
     /// Senders of bad shares or proofs. Nothing of theirs is checked again.
     distrusted: ReplicaSet,
 }
@@ -31,6 +33,7 @@ impl Context {
             job_times: JobTimes::default(),
             outbox: Outbox::new(&settings),
             jobs: Vec::new(),
+            leavers: ReplicaSet::default(),
             distrusted: ReplicaSet::default(),
         }
     }
@@ -45,10 +48,15 @@ impl Context {
         self.committee.replicas().filter(move |&peer| peer != me)
     }
 
-    /// The peer whose turn comes after that of `peer`.
+    /// Those who can be asked for what this replica lacks.
+    pub fn sources(&self) -> impl Iterator<Item = ReplicaId> + use<> {
+        self.peers().chain(self.leavers.iter())
+    }
+
+    /// The source whose turn comes after that of `peer`.
     pub fn peer_after(&self, peer: ReplicaId) -> ReplicaId {
-        let later = self.peers().find(|&other| other > peer);
-        later.or(self.peers().next()).unwrap_or(peer)
+        let later = self.sources().find(|&other| other > peer);
+        later.or(self.sources().next()).unwrap_or(peer)
     }
 
     /// Whether the retry timer `due` has run out. If so it starts again.

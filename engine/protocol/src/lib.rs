@@ -8,6 +8,7 @@
 //! | `agreement` | Decides, round by round, whether the head of a queue is next |
 //! | `ledger` | Appends what was decided to the log, less duplicates |
 //! | `recovery` | Gets back what this replica missed or lost |
+//! | `members` | Counts votes for a change of members, and ends the epoch |
 //! | `timing` | Guesses when to wait. No promise rests on it |
 //!
 //! The pieces that other protocols can be built from are public too: the binary [`Agreement`], the
@@ -19,6 +20,8 @@ mod context;
 mod fence;
 mod ledger;
 mod machine;
+#[doc(hidden)]
+pub mod members;
 mod outbox;
 mod peers;
 mod queues;

@@ -1,6 +1,8 @@
 //! The boundary between a protocol and whatever drives it.
 
 use crate::Ledger;
+use crate::members::{Bulletin, Chore, Enrolment};
+use alea_wire::membership::SignedPost;
 use alea_wire::peer::{Packet, Proof};
 use alea_wire::store::{Block, Query, Record};
 use alea_wire::stretch::Stretch;
@@ -56,6 +58,26 @@ pub trait Machine {
     /// Says how long a round trip takes to each peer that is in reach. It guides only waits.
     #[doc(hidden)]
     fn set_round_trips(&mut self, _known: Vec<Duration>) {}
+
+    /// Says, before any event, what it is in which epoch. Without this its members never change.
+    #[doc(hidden)]
+    fn enrol(&mut self, _enrolment: Enrolment) {}
+
+    /// Takes a signed post of its own, and sees to it that the log gets it.
+    #[doc(hidden)]
+    fn post(&mut self, _post: SignedPost) {}
+
+    /// After a poll: what the driver must do for a change of members.
+    #[doc(hidden)]
+    fn take_chore(&mut self) -> Option<Chore> {
+        None
+    }
+
+    /// After a poll: news of the members.
+    #[doc(hidden)]
+    fn take_bulletin(&mut self) -> Option<Bulletin> {
+        None
+    }
 }
 
 /// Something that happened.

@@ -53,7 +53,7 @@ impl Peers {
 
     /// The first round that `peer` has not delivered, if it has said.
     pub fn round_of(&self, peer: ReplicaId) -> Option<Round> {
-        Some(self.peers[peer.index()].progress?.round)
+        Some(self.peers.get(peer.index())?.progress?.round)
     }
 
     /// The peers that say that they have delivered `round`.

@@ -6,13 +6,15 @@ use crate::broadcast::{Broadcast, Proposer, Restraint};
 use crate::context::Context;
 use crate::fence::Fencing;
 use crate::ledger::Delivery;
+use crate::members::{Bulletin, Chore, Enrolment, Members, Status};
 use crate::peers::Peers;
 use crate::queues::Queues;
-use crate::recovery::{Answers, Backfill, CatchUp, Checkpoints, Gaps, Jump, Rejoin};
+use crate::recovery::{Answers, Backfill, CatchUp, Checkpoints, Gaps, Jump, Landing, Rejoin};
 use crate::{Action, Done, Event, Fault, Flaw, Ledger, Machine, Report, Settings, Time};
 use alea_wire::limits::PIPELINE_MAX;
+use alea_wire::membership::{Epoch, Note, SignedPost};
 use alea_wire::peer::{History, Message, Packet, Vote};
-use alea_wire::store::Recovered;
+use alea_wire::store::{Fence, Recovered};
 use alea_wire::stretch::{self, Stretch};
 use alea_wire::{Batch, ReplicaId, Slot, Subject};
 
@@ -36,6 +38,10 @@ pub struct Replica {
     backfill: Backfill,
     rejoin: Rejoin,
     answers: Answers,
+    /// None unless the driver lets members change.
+    members: Option<Members>,
+    /// The outbox's mark of its last jump.
+    jumped: u64,
 }
 
 fn restraint<'a>(rejoin: &'a Rejoin, checkpoints: &Checkpoints) -> Restraint<'a> {
@@ -52,10 +58,14 @@ impl Replica {
     /// If the settings are out of range, or `recovered` is of another committee.
     pub fn new(settings: Settings, recovered: Recovered) -> Self {
         let (committee, statement) = (settings.parameters.committee, recovered.statement);
-        assert!(committee.contains(settings.me) && settings.batch_size > 0);
+        // A guest goes by the first number past the committee.
+        assert!(settings.me.index() <= committee.size() && settings.batch_size > 0);
         assert!((1..=PIPELINE_MAX).contains(&settings.pipeline));
         assert_eq!(statement.heads.len(), committee.size());
         let mut cx = Context::new(settings);
+        let epoch = Epoch::of(recovered.delivered);
+        let checkpoint = (recovered.checkpoint)
+            .filter(|it| !it.is_opening() && Epoch::of(it.statement.ledger.round) == epoch);
         Self {
             at_rest: false,
             peers: Peers::new(committee),
@@ -66,16 +76,61 @@ impl Replica {
             delivery: Delivery::new(Ledger::new(&settings, statement.ledger, recovered.window)),
             gaps: Gaps::new(),
             catch_up: CatchUp::new(committee),
-            checkpoints: Checkpoints::new(&statement, recovered.checkpoint),
+            checkpoints: Checkpoints::new(&statement, checkpoint),
             jump: Jump::default(),
             backfill: Backfill::default(),
             rejoin: Rejoin::new(committee, recovered.fence),
-            answers: Answers::new(committee),
+            answers: Answers::new(),
+            members: None,
+            jumped: 0,
             cx,
         }
     }
 
+    fn status(&self) -> Status {
+        self.members.as_ref().map_or(Status::Voter, Members::status)
+    }
+
+    /// Whether its log lacks the end of the epoch before.
+    fn is_stale(&self) -> bool {
+        let is_stale = Epoch::of(self.ledger().state().round) < Epoch::of(self.lanes.delivered());
+        is_stale && !self.cx.settings.has(Flaw::VoteWhenStale)
+    }
+
+    /// Whether it proposes, signs and votes, as far as its fence lets it.
+    fn takes_part(&self) -> bool {
+        self.status() == Status::Voter && !self.is_stale()
+    }
+
+    /// Whether a message from `from` is of any use to it. Guests may only ask, and a leaver answer.
+    /// A replica that does not take part hears nothing that could make it sign.
+    fn heeds(&self, from: ReplicaId, message: &Message) -> bool {
+        use Message::*;
+        if !self.cx.committee.contains(from) {
+            let guest = self.members.as_ref().and_then(|it| it.guest(from));
+            return guest.is_some_and(|guest| match message {
+                Foreign { .. } => true,
+                Window { .. } => guest.is_leaver,
+                AskHistory { .. } | Fetch { .. } | FillGap { .. } | AskWindow { .. } => {
+                    !guest.is_leaver
+                }
+                _ => false,
+            });
+        }
+        match message {
+            _ if self.takes_part() => true,
+            AskWindow { .. } | Window { .. } | Foreign { .. } | Greeting => true,
+            _ if self.status() == Status::Leaver => false,
+            Votes { .. } | Checkpoint(_) => true,
+            Send { .. } | Echo { .. } | AskCheckpoint(_) | CheckpointShare { .. } | Nudge => false,
+            _ => !self.is_stale(),
+        }
+    }
+
     fn on_packet(&mut self, from: ReplicaId, packet: Packet) {
+        if !self.heeds(from, &packet.message) {
+            return;
+        }
         let (cx, queues) = (&mut self.cx, &mut self.queues);
         match (packet.message, packet.batch) {
             (Message::Send { slot }, Some(batch)) => {
@@ -94,12 +149,30 @@ impl Replica {
             {
                 self.backfill.on_stretch(from, stretch);
             }
+            (Message::Foreign { bytes, .. }, None) if let Some(note) = Note::from_bytes(&bytes) => {
+                self.on_note(from, note);
+            }
             (message, None) => self.on_message(from, message),
             (_, Some(_)) => cx.fault(from, Fault::Malformed),
         }
     }
 
+    fn on_note(&mut self, from: ReplicaId, note: Note) {
+        let proposes = self.takes_part() && self.proposer.has_room_for_post();
+        match (note, &mut self.members) {
+            (Note::Annex(annex), _) => self.jump.on_annex(self.cx.committee, annex),
+            (note, Some(members)) => {
+                let post = members
+                    .on_note(&mut self.cx, from, note)
+                    .filter(|_| proposes);
+                (post.into_iter()).for_each(|post| self.proposer.submit(post, self.cx.now()));
+            }
+            (_, None) => {}
+        }
+    }
+
     fn on_message(&mut self, from: ReplicaId, message: Message) {
+        let is_stale = self.is_stale();
         let (cx, queues, answers) = (&mut self.cx, &mut self.queues, &mut self.answers);
         match message {
             Message::Echo {
@@ -111,7 +184,7 @@ impl Replica {
             Message::Votes { progress, votes } => {
                 self.at_rest &= self.peers.on_progress(cx.now(), from, progress);
                 self.rejoin.on_claim(from, progress.round);
-                for (round, vote) in votes {
+                for (round, vote) in votes.into_iter().filter(|_| !is_stale) {
                     self.at_rest &=
                         (self.lanes).on_vote(cx, self.rejoin.fence(), from, round, vote);
                 }
@@ -169,13 +242,28 @@ impl Replica {
     }
 
     fn on_link_up(&mut self, peer: ReplicaId) {
+        if let Some(members) = &mut self.members {
+            members.on_link_up(&mut self.cx, peer);
+        }
+        let is_leaver = self.cx.leavers.contains(peer);
+        if self.is_stale() && (is_leaver || self.cx.committee.contains(peer)) {
+            self.jump.on_link_up(peer);
+        }
+        if is_leaver {
+            return self.backfill.on_leaver(peer);
+        }
+        (self.checkpoints).send(&mut self.cx, [peer].into_iter().collect());
+        if !self.cx.committee.contains(peer) {
+            return;
+        }
         self.peers.forget(peer);
         self.lanes.on_link_up(peer);
         self.cx.outbox.send(peer, Message::Greeting);
-        self.broadcast.on_link_up(&self.cx, &self.queues, peer);
+        if self.takes_part() {
+            self.broadcast.on_link_up(&self.cx, &self.queues, peer);
+        }
         self.gaps.on_link_up(peer);
         self.catch_up.on_link_up(peer);
-        (self.checkpoints).send(&mut self.cx, [peer].into_iter().collect());
     }
 
     fn on_loaded(&mut self, to: ReplicaId, packet: Packet) {
@@ -207,22 +295,36 @@ impl Replica {
     }
 
     fn jump_if_ready(&mut self) {
-        let (cx, delivered) = (&mut self.cx, self.lanes.delivered());
-        let ready = (self.jump).poll(cx, &self.catch_up, &self.checkpoints, delivered);
-        let Some((target, window)) = ready else {
+        let (is_stale, cx) = (self.is_stale(), &mut self.cx);
+        let log = (self.delivery.ledger(), self.lanes.delivered());
+        let ready = (self.jump).poll(cx, (&self.catch_up, &self.checkpoints), log, is_stale);
+        let Some(Landing {
+            target,
+            window,
+            annex,
+        }) = ready
+        else {
             return;
         };
-        self.lanes.move_to(target.statement.ledger.round);
-        self.queues.move_to(&target.statement.heads);
-        self.broadcast.move_to(&target.statement.heads);
+        let round = target.statement.ledger.round;
+        if let Some((members, annex)) = self.members.as_mut().zip(annex) {
+            members.adopt(cx, round, annex);
+            members.keep_for(cx, &target);
+        }
+        let heads = &target.statement.heads[..cx.committee.size()];
+        self.lanes.move_to(round);
+        self.queues.move_to(heads);
+        self.broadcast.move_to(heads);
         self.catch_up.on_delivery();
-        let mark = self.delivery.jump(cx, target.clone(), window);
-        self.checkpoints.on_jump(target, mark);
+        self.jumped = self.delivery.jump(cx, target.clone(), window);
+        self.checkpoints.on_jump(target, self.jumped);
     }
 
     /// Decided batches enter the log in round order, however the lanes ran.
     fn deliver(&mut self) {
-        while let Some(decision) = self.lanes.next_decision() {
+        while self.members.as_ref().is_none_or(Members::allows_blocks)
+            && let Some(decision) = self.lanes.next_decision()
+        {
             if let Decision::Deliver(queue, slot) = decision
                 && !self.deliver_slot(queue, slot)
             {
@@ -253,8 +355,12 @@ impl Replica {
             self.lanes.delivered(),
             self.queues.all_delivered().collect(),
         );
+        let annex = self.members.as_mut().and_then(|members| {
+            members.on_batch(cx, round, &batch);
+            members.digest()
+        });
         let (state, mark) = self.delivery.append(cx, round, (proof, batch), heads);
-        self.checkpoints.on_state(state, mark);
+        self.checkpoints.on_state(state.with_annex(annex), mark);
         true
     }
 
@@ -263,7 +369,9 @@ impl Replica {
         loop {
             self.lanes.settle(&mut self.cx, &mut self.queues);
             self.deliver();
-            if !(self.lanes).give_inputs(&mut self.cx, &self.queues, self.rejoin.fence()) {
+            if !self.takes_part()
+                || !(self.lanes).give_inputs(&mut self.cx, &self.queues, self.rejoin.fence())
+            {
                 return;
             }
         }
@@ -295,9 +403,34 @@ impl Replica {
         let forgotten = self.rejoin.forgotten(cx, queues);
         self.gaps.fill(cx, queues, &self.peers, decided, forgotten);
         self.catch_up.ask(cx, &self.peers, self.lanes.delivered());
-        self.checkpoints.poll(cx);
+        let members = &mut self.members;
+        let keep = |cx: &mut _, it: &_| members.as_mut().is_none_or(|all| all.keep_for(cx, it));
+        self.checkpoints.store(cx, keep);
         self.backfill.poll(cx, &self.peers);
-        self.answers.poll(cx);
+    }
+
+    fn change_members(&mut self) {
+        let (is_stale, takes_part, log) =
+            (self.is_stale(), self.takes_part(), self.ledger().state());
+        let (Some(members), cx) = (&mut self.members, &mut self.cx) else {
+            return;
+        };
+        // The log names the gap of a jump only once that is durable.
+        let has_landed = !is_stale && cx.outbox.is_durable(self.jumped);
+        members.release(|leaver| has_landed && self.backfill.is_spent(leaver));
+        members.host(cx, (!is_stale).then_some(log.round));
+        let caught_up = (has_landed && self.backfill.is_settled(cx)).then_some(log.position);
+        let proposes = takes_part && !self.rejoin.is_under_way();
+        for post in members.take_part(cx, caught_up, proposes) {
+            if self.proposer.has_room_for_post() {
+                self.proposer.submit(post, cx.now());
+            }
+        }
+        if members.has_ended() {
+            self.checkpoints.on_last_block();
+        }
+        members.pass_on(cx, self.checkpoints.stored(cx));
+        members.hand_over(cx, self.checkpoints.stored(cx));
     }
 }
 
@@ -323,13 +456,23 @@ impl Machine for Replica {
             return;
         }
         self.cx.clock.clear_deadline();
-        self.jump_if_ready();
-        self.agree();
-        (self.rejoin).poll(&mut self.cx, &self.queues, self.lanes.delivered());
-        self.broadcast();
-        self.recover();
-        let logged = self.ledger().state().round;
-        (self.lanes).send_votes(&mut self.cx, &self.queues, &self.peers, logged);
+        if self.status() != Status::Leaver {
+            self.jump_if_ready();
+        }
+        let follows = self.status() != Status::Leaver && !self.is_stale();
+        if follows {
+            self.agree();
+            self.recover();
+        }
+        self.change_members();
+        if self.takes_part() {
+            (self.rejoin).poll(&mut self.cx, &self.queues, self.lanes.delivered());
+            self.broadcast();
+            self.checkpoints.poll(&mut self.cx);
+            let logged = self.ledger().state().round;
+            (self.lanes).send_votes(&mut self.cx, &self.queues, &self.peers, logged);
+        }
+        self.answers.poll(&mut self.cx);
         let before = actions.len();
         self.cx.drain(actions);
         self.at_rest = actions.len() == before && !self.rejoin.is_under_way();
@@ -340,7 +483,7 @@ impl Machine for Replica {
     }
 
     fn has_room(&self) -> bool {
-        self.proposer.has_room()
+        self.proposer.has_room() && self.takes_part()
     }
 
     fn ledger(&self) -> &Ledger {
@@ -370,6 +513,35 @@ impl Machine for Replica {
         self.cx.broadcast_times.set_round_trips(known);
     }
 
+    fn enrol(&mut self, enrolment: Enrolment) {
+        let opening = enrolment.tenure.handovers.last().map(|it| it.opening());
+        if let Some(opening) = opening.filter(|_| self.is_stale()) {
+            self.checkpoints.set_opening(opening);
+        }
+        if enrolment.status != Status::Voter {
+            self.rejoin = Rejoin::new(self.cx.committee, Fence::Unknown);
+            self.catch_up.gets_votes = false;
+        }
+        let (end, latest) = (self.ledger().state().round, self.checkpoints.latest());
+        let members = self
+            .members
+            .insert(Members::new(&self.cx, enrolment, end, latest));
+        self.checkpoints.set_annex(members.digest());
+    }
+
+    fn post(&mut self, post: SignedPost) {
+        self.at_rest = false;
+        (self.members.iter_mut()).for_each(|members| members.post(post.clone()));
+    }
+
+    fn take_chore(&mut self) -> Option<Chore> {
+        self.members.as_mut()?.take_chore()
+    }
+
+    fn take_bulletin(&mut self) -> Option<Bulletin> {
+        self.members.as_mut()?.take_bulletin(&self.cx)
+    }
+
     fn report(&self) -> Report {
         let (queues, replicas) = (&self.queues, self.cx.committee.replicas());
         let fenced = |&id: &_| !self.rejoin.fence().may_sign(id, queues.delivered(id));
@@ -382,7 +554,9 @@ impl Machine for Replica {
             ..Report::default()
         };
         self.peers.report(self.lanes.delivered(), &mut report);
-        self.proposer.report(&self.cx, queues, &mut report);
+        if self.cx.committee.contains(self.cx.me) {
+            self.proposer.report(&self.cx, queues, &mut report);
+        }
         self.broadcast.report(&mut report);
         queues.report(self.cx.me, &mut report);
         self.lanes.report(&mut report);

@@ -100,4 +100,12 @@ pub enum Flaw {
     TrustTrickle,
     /// Takes an undecided round for lost if its own input was 0, and inputs 1 in the next.
     CountOnZeros,
+    /// Begins a change of members with one vote less than a quorum.
+    FewVotes,
+    /// Ends the epoch while one new member is not ready.
+    SwitchUnready,
+    /// Goes on delivering after the last block of its epoch.
+    DeliverPastEnd,
+    /// Takes part in an epoch although its log lacks the end of the one before.
+    VoteWhenStale,
 }

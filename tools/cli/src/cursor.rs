@@ -1,12 +1,13 @@
 //! Reading the log for a command: where to start, and what to say when it cannot be read.
 
+use std::path::Path;
 use std::time::{Duration, Instant};
 
-use alea_client::{Block, ClientConfig, Error, Reader};
-use alea_command::diagnosis::{Answer, Diagnosis, NOTICE_AFTER};
+use alea_client::{Block, ClientConfig, Error, Observer, Reader};
+use alea_command::diagnosis::{Answer, Diagnosis, NOTICE_AFTER, STATUS_TIMEOUT};
 use alea_command::failure::Outcome;
 use alea_command::terminal::note;
-use alea_wire::ReplicaId;
+use alea_wire::{Committee, ReplicaId};
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(200);
 /// The longest pause before dialling the one replica again.
@@ -115,12 +116,12 @@ impl<'a> Cursor<'a> {
         silence: Silence,
         timeout: Duration,
     ) -> Outcome {
-        let committee = self.config.cluster.committee();
+        let health = self.reader.health();
+        let committee = Committee::new(health.replicas()).expect("a cluster has 1 to 128 members");
         let (to_read, to_grow) = match self.replica {
             Some(_) => (1, 1),
             None => (committee.one_correct(), committee.quorum()),
         };
-        let health = self.reader.health();
         if silence != Silence::Fails && health.reachable() >= to_grow {
             spell.take_if(|spell| spell.last_seen.elapsed() > CALM);
             return Ok(());
@@ -149,6 +150,15 @@ impl<'a> Cursor<'a> {
         }
         Ok(())
     }
+}
+
+/// Reads a `client.toml`. If its `cluster.toml` does not list `replica`, that may have joined since.
+pub async fn config_with(path: &Path, replica: Option<ReplicaId>) -> Outcome<ClientConfig> {
+    let mut observer = Observer::new(&ClientConfig::load(path)?);
+    if replica.is_some_and(|id| observer.config().cluster.member(id).is_none()) {
+        observer.status(STATUS_TIMEOUT).await;
+    }
+    Ok(observer.config().clone())
 }
 
 /// A position that f+1 replicas have reached, if so many answered.

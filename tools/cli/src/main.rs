@@ -9,6 +9,7 @@ mod doctor;
 mod export;
 mod init;
 mod local;
+mod member;
 mod run;
 mod status;
 mod submit;
@@ -58,6 +59,7 @@ enum Command {
     #[command(flatten)]
     Lab(Box<alea_lab::Command>),
     Dkg(dkg::Arguments),
+    Member(member::Arguments),
     Client(client::Arguments),
     Doctor(doctor::Arguments),
     /// Print a completion script for a shell
@@ -97,6 +99,7 @@ fn dispatch(command: Command) -> Outcome {
         Command::Verify(arguments) => verify::execute(arguments),
         Command::Lab(command) => command.execute(),
         Command::Dkg(arguments) => dkg::execute(arguments),
+        Command::Member(arguments) => member::execute(arguments),
         Command::Client(arguments) => client::execute(arguments),
         Command::Doctor(arguments) => doctor::execute(arguments),
         Command::Completions { shell } => {

@@ -168,7 +168,7 @@ async fn reload(
 
 fn fixed_settings(config: &ReplicaConfig) -> [(&'static str, String); 12] {
     let settings: [(_, &dyn std::fmt::Debug); _] = [
-        ("id", &config.id),
+        ("link_key", &config.link_key),
         ("data", &config.data),
         ("listen_peer", &config.listen_peer),
         ("listen_client", &config.listen_client),

@@ -11,7 +11,7 @@ use alea_command::terminal::{note, printable, write};
 use alea_command::values;
 use alea_wire::ReplicaId;
 
-use crate::cursor::{Cursor, Silence, advice, vouched_end};
+use crate::cursor::{Cursor, Silence, advice, config_with, vouched_end};
 
 /// How long a replica gets to say where the log ends, when others can say it too.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
@@ -86,8 +86,8 @@ enum Format {
 }
 
 pub async fn execute(arguments: Arguments) -> Outcome {
-    let config = ClientConfig::load(&arguments.config)?;
     let replica = arguments.replica.map(ReplicaId);
+    let mut config = config_with(&arguments.config, replica).await?;
     let start = arguments.last.map_or(arguments.from, Start::BeforeEnd);
     let silence = match arguments.count {
         _ if arguments.follow => Silence::Persists,
@@ -97,7 +97,7 @@ pub async fn execute(arguments: Arguments) -> Outcome {
     let needs_end = silence == Silence::Fails || matches!(start, Start::BeforeEnd(_));
     let end = match replica {
         Some(id) => end_of_replica(&config, id, needs_end, arguments.timeout).await?,
-        None if needs_end => end_of_cluster(&config, arguments.timeout).await?,
+        None if needs_end => end_of_cluster(&mut config, arguments.timeout).await?,
         None => u64::MAX,
     };
     let mut cursor = match start {
@@ -154,11 +154,14 @@ async fn end_of_replica(
     Ok(status.ledger.position)
 }
 
-async fn end_of_cluster(config: &ClientConfig, timeout: Duration) -> Outcome<u64> {
-    let mut answers = alea_client::status(config, STATUS_TIMEOUT.min(timeout)).await;
-    if Health::of(&answers).reachable() < config.cluster.committee().mostly_correct() {
-        answers = alea_client::status(config, timeout).await;
+/// Also moves `config` on to the present epoch.
+async fn end_of_cluster(config: &mut ClientConfig, timeout: Duration) -> Outcome<u64> {
+    let mut observer = alea_client::Observer::new(config);
+    let mut answers = observer.status(STATUS_TIMEOUT.min(timeout)).await;
+    if Health::of(&answers).reachable() < observer.config().cluster.committee().mostly_correct() {
+        answers = observer.status(timeout).await;
     }
+    *config = observer.config().clone();
     vouched_end(config, &answers).ok_or_else(|| {
         Diagnosis::of(config, &answers).failure("cannot read the log", &advice(config, None))
     })

@@ -121,10 +121,13 @@ fn check_directory(
                 .and("Stop it first, or check the running cluster's log with `alea export`."),
         );
     }
-    let check = alea_log::verify(
+    let mut cluster = cluster.clone();
+    cluster.follow_stored(path)?;
+    let check = alea_log::verify_epochs(
         StdDisk::new(path),
         cluster.parameters(),
-        |subject, signature| format::is_signed(cluster, subject, signature),
+        alea_wire::membership::Epoch(cluster.epoch()),
+        |epoch, subject, signature| cluster.has_signed(epoch, subject, signature),
     );
     let report = alea_log::block_on(check).map_err(|cause| match cause {
         alea_log::Error::NotInitialised | alea_log::Error::Mismatch { .. } => Failure::usage(cause),

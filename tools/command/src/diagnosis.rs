@@ -1,5 +1,6 @@
 //! Why a cluster does not serve a command, and what to do about it.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::time::Duration;
 
@@ -11,7 +12,8 @@ use crate::terminal::note;
 
 /// How long a command waits without progress before it looks for the cause.
 pub const NOTICE_AFTER: Duration = Duration::from_secs(3);
-const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a replica gets to give its status.
+pub const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
 /// More different troubles than this are left to `alea status`.
 const TROUBLES_SHOWN_MAX: usize = 4;
 
@@ -20,7 +22,7 @@ pub type Answer = Result<Status, LinkError>;
 
 /// What the replicas say of themselves. It displays as one line of causes.
 pub struct Diagnosis<'a> {
-    config: &'a ClientConfig,
+    config: Cow<'a, ClientConfig>,
     /// Each replica's troubles, or why it is out of reach.
     replicas: Vec<Result<Vec<Trouble>, LinkError>>,
     /// The one replica that matters, if not all do.
@@ -28,12 +30,12 @@ pub struct Diagnosis<'a> {
 }
 
 impl<'a> Diagnosis<'a> {
-    /// From the answers of all replicas, by id.
+    /// From the answers of all replicas, by seat.
     pub fn of(config: &'a ClientConfig, answers: &[Answer]) -> Self {
         let troubles =
             |answer: &Answer| answer.as_ref().map(Status::troubles).map_err(Clone::clone);
         Self {
-            config,
+            config: Cow::Borrowed(config),
             replicas: answers.iter().map(troubles).collect(),
             only: None,
         }
@@ -42,10 +44,17 @@ impl<'a> Diagnosis<'a> {
     /// Asks the replicas. `own` is how the command's connections fare: a replica that answers a
     /// question may still refuse a reader.
     pub async fn ask(config: &'a ClientConfig, own: Health) -> Self {
-        let answers = alea_client::status(config, STATUS_TIMEOUT).await;
-        let mut diagnosis = Self::of(config, &answers);
+        let mut observer = alea_client::Observer::new(config);
+        let answers = observer.status(STATUS_TIMEOUT).await;
+        let mut diagnosis = Self {
+            config: Cow::Owned(observer.config().clone()),
+            ..Self::of(config, &answers)
+        };
         for (id, cause) in own.unreachable() {
-            let replica = &mut diagnosis.replicas[id.index()];
+            let Some(member) = diagnosis.config.cluster.member(id) else {
+                continue;
+            };
+            let replica = &mut diagnosis.replicas[member.id.index()];
             if replica.as_ref().is_ok_and(Vec::is_empty) {
                 *replica = Err(cause.clone());
             }
@@ -131,8 +140,9 @@ impl<'a> Diagnosis<'a> {
     }
 
     fn concerned(&self) -> impl Iterator<Item = &Result<Vec<Trouble>, LinkError>> {
-        let all = 0..self.replicas.len();
-        self.replicas[self.only.map_or(all, |id| id.index()..id.index() + 1)].iter()
+        let members = self.config.cluster.replicas.iter().zip(&self.replicas);
+        let matters = |member| self.only.is_none_or(|id| id == member);
+        members.filter_map(move |(it, state)| matters(it.member).then_some(state))
     }
 
     fn failures(&self) -> impl Iterator<Item = &LinkError> {
@@ -143,16 +153,19 @@ impl<'a> Diagnosis<'a> {
 impl fmt::Display for Diagnosis<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         if let Some(id) = self.only {
-            return match &self.replicas[id.index()] {
-                Err(cause) => write!(out, "replica {id}: {cause}"),
-                Ok(troubles) if troubles.is_empty() => write!(out, "replica {id} sends nothing"),
-                Ok(troubles) => write!(out, "replica {id}: {}", joined(troubles, "; ")),
+            return match self.concerned().next() {
+                None => write!(out, "replica {id} is no longer a member"),
+                Some(Err(cause)) => write!(out, "replica {id}: {cause}"),
+                Some(Ok(troubles)) if troubles.is_empty() => {
+                    write!(out, "replica {id} sends nothing")
+                }
+                Some(Ok(troubles)) => write!(out, "replica {id}: {}", joined(troubles, "; ")),
             };
         }
-        write!(out, "{}", Health::of(&self.replicas))?;
+        write!(out, "{}", Health::of(&self.replicas).named(&self.config))?;
         // A replica's first trouble is the cause of its others.
-        let firsts = (self.replicas.iter().enumerate())
-            .filter_map(|(id, troubles)| Some((id, *troubles.as_ref().ok()?.first()?)));
+        let firsts = (self.config.cluster.replicas.iter().zip(&self.replicas))
+            .filter_map(|(it, troubles)| Some((it.member, *troubles.as_ref().ok()?.first()?)));
         let mut groups = by_cause(firsts);
         groups.sort_by_key(|(_, trouble)| Trouble::NAMES.iter().position(|n| *n == trouble.name()));
         for (who, trouble) in groups.iter().take(TROUBLES_SHOWN_MAX) {

@@ -49,16 +49,15 @@ fn load(certificate: &Path, key: &Path) -> Result<TlsAcceptor, Failure> {
 
 /// A self-signed certificate for the host that this replica advertises.
 fn make(config: &ReplicaConfig, certificate: &Path, key: &Path) -> Result<(), Failure> {
-    let address = &config.cluster.replicas[config.id.index()].http_address;
+    let address = &config.advertised.http_address;
     let host = address
         .rsplit_once(':')
         .map_or("", |(host, _)| host)
         .trim_matches(['[', ']']);
     let mut parameters = rcgen::CertificateParams::new([host.to_owned()])?;
-    parameters.distinguished_name.push(
-        rcgen::DnType::CommonName,
-        format!("Alea replica {}", config.id),
-    );
+    parameters
+        .distinguished_name
+        .push(rcgen::DnType::CommonName, format!("Alea replica at {host}"));
     let pair = rcgen::KeyPair::generate()?;
     write(key, &Zeroizing::new(pair.serialize_pem()), 0o600)?;
     // Last, and by renaming, so that a certificate always has its key.

@@ -84,7 +84,7 @@ impl Server {
             "serving HTTP"
         );
         let (door, mut failure) = (replica.http_door(), Notice::every(Duration::from_secs(60)));
-        let service = Service::new(replica, self.config.cluster, self.reloader.current);
+        let service = Service::new(replica, self.reloader.current);
         let service = Arc::new(service);
         loop {
             // Whoever was displaced closes before the next descriptor is taken.

@@ -1,6 +1,6 @@
 //! A replica's status in Prometheus's text format.
 
-use alea_wire::Committee;
+use alea_config::Cluster;
 use alea_wire::client::Status;
 use alea_wire::health::Trouble;
 
@@ -15,6 +15,7 @@ const METRICS: &[(&str, &[&str], &str, &str, &str)] = &[
     ("requests", &[], "ordered_requests_total", COUNTER, "Requests in the durable log."),
     ("oldest", &[], "oldest_position", GAUGE, "The oldest position that is kept."),
     ("uncovered", &[], "uncheckpointed_transactions", GAUGE, "Ordered transactions that no checkpoint covers yet."),
+    ("epoch", &[], "epoch", GAUGE, "How many changes of members or keys lie behind the cluster."),
     ("healthy", &[], "healthy", GAUGE, "1 if the replica can order now."),
     ("has_trouble", &["kind"], "trouble", GAUGE, "1 while the replica cannot order for this reason."),
     ("rejoining", &[], "rejoining", GAUGE, "1 while the replica holds back signatures after losing its disk."),
@@ -54,8 +55,8 @@ const METRICS: &[(&str, &[&str], &str, &str, &str)] = &[
     ("shard_cpu_ns", &["role", "shard"], "shard_cpu_seconds_total", COUNTER, "CPU time of a shard. Its rate is the shard's busy share."),
 ];
 
-pub(crate) fn render(status: &Status, committee: Committee) -> String {
-    let counters = counters(status, committee);
+pub(crate) fn render(status: &Status, cluster: &Cluster) -> String {
+    let counters = counters(status, cluster);
     let mut page = String::new();
     for (source, labels, name, kind, help) in METRICS {
         page += &format!("# HELP alea_{name} {help}\n# TYPE alea_{name} {kind}\n");
@@ -86,7 +87,7 @@ pub(crate) fn render(status: &Status, committee: Committee) -> String {
 }
 
 /// The status's counters, and its other fields in the same form.
-fn counters(status: &Status, committee: Committee) -> Vec<(String, u64)> {
+fn counters(status: &Status, cluster: &Cluster) -> Vec<(String, u64)> {
     let covered = status
         .checkpoint
         .as_ref()
@@ -99,7 +100,7 @@ fn counters(status: &Status, committee: Committee) -> Vec<(String, u64)> {
         ("oldest", status.oldest),
         ("uncovered", status.ledger.position.saturating_sub(covered)),
         ("rejoining", status.rejoining.into()),
-        ("needed", committee.all_correct() as u64 - 1),
+        ("needed", cluster.committee().all_correct() as u64 - 1),
     ];
     let mut counters = status.counters.clone();
     counters.extend(fields.map(|(name, value)| (name.to_owned(), value)));
@@ -109,7 +110,12 @@ fn counters(status: &Status, committee: Committee) -> Vec<(String, u64)> {
             troubles.contains(name).into(),
         ));
     }
-    for peer in committee.replicas().filter(|peer| *peer != status.id) {
+    for peer in cluster
+        .replicas
+        .iter()
+        .map(|it| it.member)
+        .filter(|peer| *peer != status.id)
+    {
         // A series that appeared only with the first fault would show no increase for it.
         let prefix = format!("faults.{peer}.");
         let faults = status

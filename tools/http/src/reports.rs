@@ -2,11 +2,11 @@
 
 use crate::answer::{self, Answer, Refusal};
 use crate::metrics;
-use alea_config::Cluster;
 use alea_crypto::Domain;
 use alea_engine::Handle;
 use alea_wire::Subject;
 use alea_wire::client::Status;
+use alea_wire::membership::Epoch;
 use hyper::StatusCode;
 use serde_json::json;
 use std::sync::Arc;
@@ -22,16 +22,14 @@ const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) struct Reports {
     replica: Handle,
-    cluster: Cluster,
     /// The latest answer, and when it was asked for.
     last: Mutex<Option<(Instant, Arc<Status>)>>,
 }
 
 impl Reports {
-    pub(crate) fn new(replica: Handle, cluster: Cluster) -> Self {
+    pub(crate) fn new(replica: Handle) -> Self {
         Self {
             replica,
-            cluster,
             last: Mutex::default(),
         }
     }
@@ -61,6 +59,7 @@ impl Reports {
         let troubles = status.troubles();
         Ok(answer::json(&json!({
             "id": status.id.0,
+            "epoch": self.replica.cluster().epoch(),
             "position": status.ledger.position,
             "log_hash": status.ledger.log_hash.to_string(),
             "oldest": status.oldest,
@@ -88,8 +87,14 @@ impl Reports {
         else {
             unreachable!("a statement's subject is a checkpoint");
         };
+        let (cluster, epoch) = (
+            self.replica.cluster().id,
+            Epoch::of(checkpoint.statement.ledger.round),
+        );
         Ok(answer::json(&json!({
-            "cluster": self.cluster.id.to_string(),
+            "cluster": cluster.to_string(),
+            "epoch": epoch.0,
+            "signing_id": epoch.signing_id(cluster).to_string(),
             "position": position,
             "log_hash": log_hash.to_string(),
             "state_hash": state_hash.to_string(),
@@ -112,7 +117,7 @@ impl Reports {
     }
 
     pub(crate) async fn metrics(&self) -> Answer {
-        let page = metrics::render(&*self.ask().await?, self.cluster.committee());
+        let page = metrics::render(&*self.ask().await?, &self.replica.cluster());
         Ok(answer::text(
             "text/plain; version=0.0.4; charset=utf-8",
             page,

@@ -4,7 +4,6 @@ use crate::answer::{self, Answer, Refusal, Response};
 use crate::reports::Reports;
 use crate::visitor::Visitor;
 use crate::{Credentials, log, submit};
-use alea_config::Cluster;
 use alea_engine::Handle;
 use hyper::body::Incoming;
 use hyper::header::{ALLOW, AUTHORIZATION, HeaderValue};
@@ -23,13 +22,9 @@ pub(crate) struct Service {
 }
 
 impl Service {
-    pub(crate) fn new(
-        replica: Handle,
-        cluster: Cluster,
-        credentials: watch::Sender<Credentials>,
-    ) -> Self {
+    pub(crate) fn new(replica: Handle, credentials: watch::Sender<Credentials>) -> Self {
         Self {
-            reports: Reports::new(replica.clone(), cluster),
+            reports: Reports::new(replica.clone()),
             replica,
             credentials,
             submitting: Semaphore::new(submit::IN_FLIGHT_BYTES),

@@ -11,6 +11,7 @@ use alea_wire::ReplicaId;
 use tokio::time::{Instant, timeout_at};
 
 use crate::connection::Endpoint;
+use crate::directory::Directory;
 use crate::health::Monitor;
 use crate::machine::{Need, Voucher};
 use crate::{Error, Health};
@@ -33,6 +34,9 @@ enum Trust {
 
 /// Drives a [`Voucher`]. All its state is there, so a cancelled `next` loses nothing.
 struct Vouched {
+    directory: Directory,
+    /// The epoch whose members vouch.
+    epoch: u32,
     voucher: Voucher,
     started: Instant,
     endpoints: Vec<Endpoint>,
@@ -43,16 +47,8 @@ struct Vouched {
 impl Reader {
     /// Reads what f+1 replicas vouch for: hashes come from all, and transactions from one.
     pub fn vouched(config: &ClientConfig, from: u64) -> Self {
-        let endpoints = Endpoint::all(config);
-        let monitor = Monitor::new(endpoints.len());
-        let witnesses = Witnesses::summon(&endpoints, from, &monitor);
-        let vouched = Vouched {
-            voucher: Voucher::new(config.cluster.committee(), from, rand::random()),
-            started: Instant::now(),
-            endpoints,
-            witnesses,
-            monitor: monitor.clone(),
-        };
+        let monitor = Monitor::new(config);
+        let vouched = Vouched::new(Directory::new(config), from, monitor.clone());
         Self {
             position: from,
             monitor,
@@ -63,10 +59,10 @@ impl Reader {
 
     /// Reads one replica's log, and takes its word for it.
     pub fn replica(config: &ClientConfig, replica: ReplicaId, from: u64) -> Result<Self, Error> {
-        let trust = Trust::One(Endpoint::of(config, replica)?);
+        let trust = Trust::One(Directory::new(config).member(replica)?);
         Ok(Self {
             position: from,
-            monitor: Monitor::new(config.cluster.replicas.len()),
+            monitor: Monitor::new(config),
             source: None,
             trust,
         })
@@ -107,7 +103,36 @@ impl Reader {
 }
 
 impl Vouched {
+    fn new(directory: Directory, from: u64, monitor: Monitor) -> Self {
+        let (config, endpoints) = directory.members();
+        monitor.regroup(&config);
+        Self {
+            epoch: config.cluster.epoch(),
+            voucher: Voucher::new(config.cluster.committee(), from, rand::random()),
+            started: Instant::now(),
+            witnesses: Witnesses::summon(&endpoints, from, &monitor),
+            directory,
+            endpoints,
+            monitor,
+        }
+    }
+
     async fn next(&mut self, current: &mut Option<Source>) -> Result<Block, Error> {
+        loop {
+            let (directory, epoch) = (self.directory.clone(), self.epoch);
+            tokio::select! {
+                biased;
+                () = directory.passed(epoch) => {}
+                block = self.next_in_epoch(current) => return block,
+            }
+            (*self, *current) = (
+                Self::new(directory, self.voucher.position(), self.monitor.clone()),
+                None,
+            );
+        }
+    }
+
+    async fn next_in_epoch(&mut self, current: &mut Option<Source>) -> Result<Block, Error> {
         let (position, voucher) = (self.voucher.position(), &mut self.voucher);
         loop {
             self.witnesses.hear_ready(voucher);

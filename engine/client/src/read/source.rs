@@ -58,7 +58,7 @@ async fn stream(
         let batch = || {
             Ok(Batch::validate(
                 payload,
-                endpoint.parameters.batch_requests_max(),
+                endpoint.parameters().batch_requests_max(),
             )?)
         };
         let block = match block_in(reply, batch, endpoint.id, from) {

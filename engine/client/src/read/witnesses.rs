@@ -25,7 +25,7 @@ impl Witnesses {
         let summon = |endpoint: &Endpoint| {
             let (sender, stream) = mpsc::channel(QUEUED_CLAIMS);
             tasks.spawn(testify(endpoint.clone(), from, sender, monitor.clone()));
-            (endpoint.id, stream)
+            (endpoint.seat, stream)
         };
         Self {
             streams: endpoints.iter().map(summon).collect(),

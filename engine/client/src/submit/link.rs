@@ -44,7 +44,7 @@ pub async fn maintain(endpoint: Endpoint, outlet: Outlet) {
             .err()
             .unwrap_or_else(LinkError::silent);
         outlet.monitor.report(endpoint.id, Some(cause));
-        outlet.send((endpoint.id, Event::Down, None)).await;
+        outlet.send((endpoint.seat, Event::Down, None)).await;
         backoff.wait().await;
     }
 }
@@ -59,29 +59,31 @@ async fn serve(endpoint: &Endpoint, outlet: &Outlet) -> Result<(), LinkError> {
     let (frames, queue) = mpsc::channel(QUEUED_FRAMES);
     outlet.monitor.report(endpoint.id, None);
     let event = Event::Up { batch_size, ledger };
-    outlet.send((endpoint.id, event, Some(frames))).await;
+    outlet.send((endpoint.seat, event, Some(frames))).await;
     // A failed write is left to the reader, because a refusal may be waiting to explain it.
     tokio::select! {
-        result = read(incoming, endpoint.id, outlet) => result,
+        result = read(incoming, endpoint, outlet) => result,
         Ok(()) = write(outgoing, queue, &outlet.room) => Ok(()),
     }
 }
 
 async fn read(
     mut incoming: Incoming,
-    replica: ReplicaId,
+    endpoint: &Endpoint,
     outlet: &Outlet,
 ) -> Result<(), LinkError> {
     loop {
         let event = match incoming.next().await?.0 {
             Reply::Receipts { requests, receipts } => Event::Receipts { requests, receipts },
             Reply::Status(status) => {
-                outlet.monitor.report_troubles(replica, status.troubles());
+                outlet
+                    .monitor
+                    .report_troubles(endpoint.id, status.troubles());
                 Event::Status(status)
             }
             _ => return Err(LinkError::unexpected()),
         };
-        outlet.send((replica, event, None)).await;
+        outlet.send((endpoint.seat, event, None)).await;
     }
 }
 

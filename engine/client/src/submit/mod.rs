@@ -17,7 +17,7 @@ use alea_wire::ReplicaId;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::task::JoinSet;
 
-use crate::connection::Endpoint;
+use crate::directory::Directory;
 use crate::health::Monitor;
 use crate::{Error, Health};
 use task::{Group, Task};
@@ -81,14 +81,20 @@ impl Client {
     /// # Panics
     /// Outside a tokio runtime.
     pub fn start(config: &ClientConfig, options: Options) -> Result<Self, Error> {
-        if let Some(replica) = options.replica {
-            Endpoint::of(config, replica)?;
-        }
+        let directory = Directory::new(config);
+        let preferred = options.replica.map(|id| directory.member(id)).transpose()?;
+        let options = Options {
+            replica: preferred.map(|it| it.seat),
+            ..options
+        };
         let (groups, queue) = mpsc::unbounded_channel();
-        let monitor = Monitor::new(config.cluster.replicas.len());
+        let monitor = Monitor::new(config);
         let answered = Arc::new(AtomicU64::new(0));
-        let task =
-            Task::new(config.clone(), &options, answered.clone()).run(queue, monitor.clone());
+        let task = Task::new(directory.config(), &options, answered.clone()).run(
+            directory,
+            queue,
+            monitor.clone(),
+        );
         let room = Arc::new(Semaphore::new(QUEUE_BYTES));
         Ok(Self(Arc::new(Shared {
             groups,

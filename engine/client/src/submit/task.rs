@@ -13,6 +13,7 @@ use tokio::time::{Instant, sleep_until};
 
 use super::link::{self, Frame, News, Outlet};
 use crate::connection::Endpoint;
+use crate::directory::Directory;
 use crate::health::Monitor;
 use crate::machine::{Action, Event, Search, Submitter};
 use crate::{Confirmation, Error, Options, Reader, Transactions};
@@ -34,7 +35,7 @@ struct Caller {
 }
 
 pub struct Task {
-    config: ClientConfig,
+    config: Arc<ClientConfig>,
     submitter: Submitter,
     started: Instant,
     /// In the order of their transactions, in which they are also answered.
@@ -48,7 +49,7 @@ pub struct Task {
 }
 
 impl Task {
-    pub fn new(config: ClientConfig, options: &Options, answered: Arc<AtomicU64>) -> Self {
+    pub fn new(config: Arc<ClientConfig>, options: &Options, answered: Arc<AtomicU64>) -> Self {
         let cluster = &config.cluster;
         Self {
             submitter: Submitter::new(
@@ -67,15 +68,56 @@ impl Task {
         }
     }
 
-    pub async fn run(mut self, mut groups: mpsc::UnboundedReceiver<Group>, monitor: Monitor) {
+    pub async fn run(
+        mut self,
+        directory: Directory,
+        mut groups: mpsc::UnboundedReceiver<Group>,
+        monitor: Monitor,
+    ) {
+        loop {
+            let (config, endpoints) = directory.members();
+            let epoch = config.cluster.epoch();
+            if epoch > self.config.cluster.epoch() {
+                monitor.regroup(&config);
+                self.regroup(config);
+            }
+            tokio::select! {
+                biased;
+                () = directory.passed(epoch) => {}
+                () = self.serve(endpoints, &mut groups, monitor.clone()) => {}
+            }
+        }
+    }
+
+    fn regroup(&mut self, config: Arc<ClientConfig>) {
+        let (old, new) = (&self.config.cluster, &config.cluster);
+        let seat_of = |seat: ReplicaId| Some(new.member(old.replicas[seat.index()].member)?.id);
+        (self.submitter).regroup(
+            self.started.elapsed(),
+            new.parameters(),
+            new.version,
+            seat_of,
+            rand::random(),
+        );
+        self.links = vec![None; new.replicas.len()];
+        self.config = config;
+    }
+
+    /// Works with one epoch's members. It waits only between two steps, and so may be dropped.
+    async fn serve(
+        &mut self,
+        endpoints: Vec<Endpoint>,
+        groups: &mut mpsc::UnboundedReceiver<Group>,
+        monitor: Monitor,
+    ) {
         let (events, mut inbox) = mpsc::channel(QUEUED_EVENTS);
         let outlet = Outlet {
             events,
             room: Arc::new(Notify::new()),
             monitor,
         };
-        let endpoints = Endpoint::all(&self.config).into_iter();
         let _links: JoinSet<()> = endpoints
+            .into_iter()
             .map(|endpoint| link::maintain(endpoint, outlet.clone()))
             .collect();
         let mut actions = Vec::new();

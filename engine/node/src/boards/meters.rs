@@ -75,7 +75,7 @@ pub(crate) struct Meters {
     pub(crate) network: Vec<Arc<Counter>>,
     /// Per network shard, the bytes of peers' batches that it has taken in.
     pub(crate) received: Vec<Arc<Counter>>,
-    /// Per replica.
+    /// Per seat, of a member or a guest.
     pub(crate) links: Arc<[LinkMeters]>,
     pub(crate) verify: Vec<Arc<Counter>>,
     pub(crate) agreement: Counter,
@@ -85,9 +85,8 @@ pub(crate) struct Meters {
 }
 
 impl Meters {
-    /// For this many replicas and shards. The rosters and the readers' queue are only ever counted.
+    /// For this many shards. The rosters and the readers' queue are only ever counted.
     pub(crate) fn new(
-        replicas: usize,
         network: usize,
         verify: usize,
         admission: Admission,
@@ -97,7 +96,9 @@ impl Meters {
         Self {
             network: shards(network),
             received: shards(network),
-            links: (0..replicas).map(|_| LinkMeters::default()).collect(),
+            links: (0..alea_wire::limits::REPLICAS_MAX)
+                .map(|_| LinkMeters::default())
+                .collect(),
             verify: shards(verify),
             agreement: Counter::default(),
             storage: Arc::default(),

@@ -3,10 +3,12 @@
 
 pub(crate) mod acquaintances;
 mod health;
+mod members;
 mod meters;
 mod stop;
 
 pub(crate) use health::{Ability, Health, Pulse, Verdict};
+pub(crate) use members::Members;
 pub(crate) use meters::{Counter, LinkMeters, Meters, StorageMeters, thread_cpu_time};
 pub(crate) use stop::Stop;
 

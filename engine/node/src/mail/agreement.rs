@@ -3,8 +3,10 @@
 use super::session::Session;
 use super::{Outbound, Permit};
 use alea_protocol::Fault;
+use alea_wire::membership::SignedPost;
 use alea_wire::peer::{Channel, Packet};
-use alea_wire::{Batch, ReplicaId, Request, RequestId};
+use alea_wire::store::Recovered;
+use alea_wire::{Batch, ReplicaId, Request, RequestId, Round};
 use std::sync::Arc;
 
 /// How many connections carry batches to a peer that knows of more than one. With stock settings,
@@ -32,6 +34,12 @@ impl Strand {
         let channel = Channel::Bulk;
         Self { channel, stripe }
     }
+}
+
+/// From the storage role, once: what the log holds.
+pub(crate) struct Restored {
+    pub(crate) recovered: Recovered,
+    pub(crate) annexes: Vec<(Round, Vec<u8>)>,
 }
 
 /// From peers.
@@ -66,6 +74,8 @@ pub(crate) enum Command {
     },
     Status(Session),
     ClientsChanged,
+    /// A post of this replica's own, for the log.
+    Post(Box<SignedPost>),
     /// The application has something for its counterpart at a peer.
     Send {
         to: ReplicaId,
@@ -94,9 +104,12 @@ impl Submission {
         batch: Batch,
         permit: Permit,
     ) -> Self {
-        let refused = (0..)
-            .zip(batch.requests())
-            .filter(|(_, request)| !check.passes(*request));
+        let refused =
+            (0..)
+                .zip(batch.requests().zip(batch.summaries()))
+                .filter(|(_, (request, summary))| {
+                    SignedPost::is_carried_by(summary) || !check.passes(*request)
+                });
         let rejected: Vec<u32> = refused.map(|(index, _)| index).collect();
         let accepted = if rejected.is_empty() {
             batch.clone()
@@ -129,7 +142,14 @@ impl Check {
         Self(Some(Arc::new(is_valid)))
     }
 
-    pub(crate) fn passes(&self, request: Request<'_>) -> bool {
+    /// Posts are the protocol's own, and never reach the application.
+    pub(crate) fn passes_all(&self, batch: &Batch) -> bool {
+        let mut requests = batch.requests().zip(batch.summaries());
+        requests
+            .all(|(request, summary)| SignedPost::is_carried_by(summary) || self.passes(request))
+    }
+
+    fn passes(&self, request: Request<'_>) -> bool {
         (self.0.as_ref()).is_none_or(|is_valid| request.transactions().all(&**is_valid))
     }
 }

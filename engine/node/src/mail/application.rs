@@ -1,8 +1,9 @@
 //! What the application is told: news of the log, and messages from the peers' applications.
 
 use super::{Block, Mailbox};
+use alea_wire::ReplicaId;
+use alea_wire::limits::REPLICAS_MAX;
 use alea_wire::peer::Snapshot;
-use alea_wire::{Committee, ReplicaId};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::Poll;
 
@@ -35,9 +36,9 @@ pub(crate) struct Inbox {
 }
 
 impl Inbox {
-    pub(crate) fn new(committee: Committee) -> Self {
-        let peers = committee
-            .replicas()
+    /// With room for guests too.
+    pub(crate) fn new() -> Self {
+        let peers = (0..REPLICAS_MAX)
             .map(|_| Mailbox::new(ITEMS_PER_PEER))
             .collect();
         Self {
@@ -78,7 +79,7 @@ mod tests {
 
     #[test]
     fn a_flood_from_one_peer_costs_another_no_message_and_one_turn() {
-        let inbox = Inbox::new(Committee::new(4).unwrap());
+        let inbox = Inbox::new();
         (0..1000).for_each(|position| inbox.offer(ReplicaId(0), Snapshot::Ask { position }));
         inbox.offer(ReplicaId(2), Snapshot::Ask { position: 7 });
         assert_eq!(inbox.try_receive().unwrap().0, ReplicaId(0));

@@ -4,6 +4,7 @@
 pub(crate) mod agreement;
 pub(crate) mod application;
 mod block;
+pub(crate) mod members;
 mod queue;
 pub(crate) mod session;
 pub(crate) mod storage;

@@ -3,6 +3,7 @@
 
 pub(crate) mod agreement;
 pub(crate) mod application;
+pub(crate) mod members;
 pub(crate) mod network;
 pub(crate) mod storage;
 pub(crate) mod verify;

@@ -35,11 +35,11 @@ pub(crate) async fn run(config: &ReplicaConfig, ports: Ports) {
 
 async fn serve(config: &ReplicaConfig, Ports { jobs, results, .. }: &Ports) {
     let mut signer = Signer::new(config.cluster.keys.clone(), config.secret_share.clone());
-    let mut claims = Vec::new();
+    let (cluster, mut claims) = (config.cluster.signing_id(), Vec::new());
     loop {
         let mut next = Some(jobs.receive().await);
         while let Some(job) = next {
-            if let Some(done) = begin(&mut signer, config.cluster.id, job, &mut claims) {
+            if let Some(done) = begin(&mut signer, cluster, job, &mut claims) {
                 results.send(Event::Done(done)).await;
             }
             // On a shared executor, this lets shares leave and more proofs arrive before the

@@ -10,6 +10,7 @@ use crate::peers::Peers;
 use crate::queues::Queues;
 use crate::timing::{Spacing, Traffic};
 use crate::{Report, Settings, Time};
+use alea_wire::limits::SUBMISSION_BYTES_MAX;
 use alea_wire::store::Fence;
 use alea_wire::{Batch, Round, Slot};
 use std::collections::BTreeMap;
@@ -18,6 +19,7 @@ use std::time::Duration;
 #[derive(Debug)]
 pub(crate) struct Proposer {
     mempool: Mempool,
+    post_bytes_max: usize,
     /// A peer that is rejoining needs this queue to move, with requests or without.
     nudged: bool,
     spacing: Spacing,
@@ -40,6 +42,7 @@ impl Proposer {
     pub fn new(settings: Settings) -> Self {
         Self {
             mempool: Mempool::new(settings),
+            post_bytes_max: 2 * settings.parameters.batch_bytes_max + SUBMISSION_BYTES_MAX,
             nudged: false,
             spacing: Spacing::default(),
             waited: BTreeMap::new(),
@@ -53,6 +56,11 @@ impl Proposer {
 
     pub fn has_room(&self) -> bool {
         !self.mempool.fills_a_batch()
+    }
+
+    /// Posts get in when requests do not, but only until another batch's worth waits.
+    pub fn has_room_for_post(&self) -> bool {
+        self.mempool.bytes() < self.post_bytes_max
     }
 
     /// Owes one batch, even an empty one, if it does not already and `is_allowed`.

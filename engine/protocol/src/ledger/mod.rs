@@ -139,6 +139,11 @@ impl Ledger {
         self.window.group(number)
     }
 
+    /// The groups that it holds, each with its number.
+    pub(crate) fn window_groups(&self) -> impl Iterator<Item = (u64, Arc<WindowGroup>)> {
+        self.window.groups()
+    }
+
     /// Most often the predecessor is the `last` request of the same batch, which needs no lookup.
     fn may_follow(&self, predecessor: IdPrefix, last: Option<&Entry>) -> bool {
         self.version.has_predecessors()

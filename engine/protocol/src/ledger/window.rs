@@ -115,6 +115,10 @@ impl Window {
             .unwrap_or_default()
     }
 
+    pub(super) fn groups(&self) -> impl Iterator<Item = (u64, Arc<WindowGroup>)> {
+        (self.first_group..).zip(self.groups.iter().cloned())
+    }
+
     pub(super) fn group(&self, number: u64) -> Option<&WindowGroup> {
         let index = usize::try_from(number.checked_sub(self.first_group)?).ok()?;
         self.groups.get(index).map(|group| &**group)

@@ -217,7 +217,12 @@ impl Queues {
         let all = self.0.iter().flat_map(|queue| queue.slots.values());
         let batches = all.filter_map(|held| held.batch.as_ref());
         report.batch_bytes += batches.map(|batch| batch.bytes().len()).sum::<usize>();
-        report.undelivered = self.slots(me).filter(|own| own.1.signed.is_some()).count();
+        let own = self
+            .0
+            .get(me.index())
+            .into_iter()
+            .flat_map(|queue| queue.slots.values());
+        report.undelivered = own.filter(|held| held.signed.is_some()).count();
     }
 
     fn entry(&mut self, queue: ReplicaId, slot: Slot) -> &mut Held {

@@ -3,10 +3,10 @@
 use crate::context::Context;
 use crate::queues::Queues;
 use crate::{Action, Ledger, Time};
-use alea_wire::limits::WINDOW_GROUPS_PER_MESSAGE;
+use alea_wire::limits::{REPLICAS_MAX, WINDOW_GROUPS_PER_MESSAGE};
 use alea_wire::peer::{Message, Packet};
 use alea_wire::store::Query;
-use alea_wire::{Committee, Digest, ReplicaId, Round, Slot, stretch};
+use alea_wire::{Digest, ReplicaId, Round, Slot, stretch};
 use std::collections::VecDeque;
 use std::time::Duration;
 
@@ -21,7 +21,7 @@ const STRETCH_REST_MOST: Duration = Duration::from_secs(5);
 
 #[derive(Debug)]
 pub(crate) struct Answers {
-    /// Per peer, how many of its questions wait for the log.
+    /// Per peer and guest, how many of its questions wait for the log.
     loads: Vec<usize>,
     /// The peers that wait for a stretch, first come first, each with its last question.
     waiting: VecDeque<(ReplicaId, Query)>,
@@ -31,9 +31,9 @@ pub(crate) struct Answers {
 }
 
 impl Answers {
-    pub fn new(committee: Committee) -> Self {
+    pub fn new() -> Self {
         Self {
-            loads: vec![0; committee.size()],
+            loads: vec![0; REPLICAS_MAX],
             waiting: VecDeque::new(),
             reading_since: None,
             next_stretch: Time::ZERO,

@@ -30,6 +30,8 @@ pub(crate) struct Backfill {
     /// Those that were asked for this stretch, and those of them that have not answered.
     asked: ReplicaSet,
     awaited: ReplicaSet,
+    /// Those that have said that they lack it.
+    lacking: ReplicaSet,
     rest: Duration,
     /// When to turn to the next peer.
     due: Time,
@@ -59,8 +61,9 @@ impl Backfill {
             return;
         }
         let turns = std::iter::successors(Some(self.turn), |&peer| Some(cx.peer_after(peer)));
-        let is_fresh = |&peer: &_| !self.asked.contains(peer) && peers.round_of(peer).is_some();
-        let next = turns.skip(1).take(cx.committee.size()).find(is_fresh);
+        let is_linked = |peer| cx.leavers.contains(peer) || peers.round_of(peer).is_some();
+        let is_fresh = |&peer: &_| !self.asked.contains(peer) && is_linked(peer);
+        let next = turns.skip(1).take(cx.sources().count()).find(is_fresh);
         if let Some(peer) = next {
             self.turn = peer;
             self.asked.insert(peer);
@@ -78,9 +81,29 @@ impl Backfill {
 
     /// A peer has no stretch that ends at `end`.
     pub fn on_lacking(&mut self, from: ReplicaId, end: u64) {
-        if self.end == Some(end) && self.awaited.remove(from) && from == self.turn {
-            self.due = Time::ZERO;
+        if self.end == Some(end) && self.awaited.remove(from) {
+            self.lacking.insert(from);
+            if from == self.turn {
+                self.due = Time::ZERO;
+            }
         }
+    }
+
+    /// A leaver stays only until it has been asked, so there is no resting while one waits for that.
+    pub fn on_leaver(&mut self, leaver: ReplicaId) {
+        self.asked.remove(leaver);
+        self.due = Time::ZERO;
+    }
+
+    /// Whether `peer` has nothing for the log, as far as it has said.
+    pub fn is_spent(&self, peer: ReplicaId) -> bool {
+        self.end.is_none() || self.lacking.contains(peer)
+    }
+
+    /// Whether the log has no gap, or as many lack its end as can be waited for.
+    pub fn is_settled(&self, cx: &Context) -> bool {
+        let is_spent = |&member: &_| member == cx.me || self.is_spent(member);
+        cx.committee.replicas().filter(is_spent).count() >= cx.committee.all_correct()
     }
 
     /// The timer runs on: if the stretch is false, the gap stays, and the next peer is asked.

@@ -20,7 +20,7 @@ use crate::context::Context;
 use crate::{Done, Fault, Flaw, Job, Shares, Time};
 use alea_wire::peer::Message;
 use alea_wire::store::Record;
-use alea_wire::{Checkpoint, ReplicaId, ReplicaSet, Round, Signature, Statement, Subject};
+use alea_wire::{Checkpoint, Digest, ReplicaId, ReplicaSet, Round, Signature, Statement, Subject};
 use std::{collections::VecDeque, time::Duration};
 
 /// How long the log goes uncovered before the first replica acts. The last waits twice as long.
@@ -61,6 +61,8 @@ pub(crate) struct Checkpoints {
     signing: bool,
     /// As the driver last said.
     log_is_full: bool,
+    /// Whether the log has its epoch's last block, whose checkpoint all wait for.
+    is_last: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -90,6 +92,24 @@ impl Checkpoints {
             claims: vec![None; state.heads.len()],
             signing: false,
             log_is_full: false,
+            is_last: false,
+        }
+    }
+
+    /// Says what the annex is at the end of the log that it started with.
+    pub fn set_annex(&mut self, annex: Option<Digest>) {
+        let (state, _) = &mut self.states[0];
+        *state = state.clone().with_annex(annex);
+    }
+
+    /// The log lacks the state in which its epoch opened, and has yet to jump there or past it.
+    pub fn set_opening(&mut self, opening: Checkpoint) {
+        self.ahead = Some(opening);
+    }
+
+    pub fn on_last_block(&mut self) {
+        if !std::mem::replace(&mut self.is_last, true) {
+            self.collecting = None;
         }
     }
 
@@ -111,6 +131,11 @@ impl Checkpoints {
         self.latest.as_ref()
     }
 
+    /// The same, once it is durable.
+    pub fn stored(&self, cx: &Context) -> Option<&Checkpoint> {
+        self.latest().filter(|_| cx.outbox.is_durable(self.stored))
+    }
+
     /// The latest of all if the log has not reached it, and since when there has been such a one.
     pub fn ahead(&self) -> Option<(&Checkpoint, Time)> {
         Some((self.ahead.as_ref()?, self.ahead_since))
@@ -125,7 +150,7 @@ impl Checkpoints {
     pub fn on_jump(&mut self, target: Checkpoint, mark: u64) {
         self.ahead.take_if(|ahead| *ahead == target);
         self.on_state(target.statement.clone(), mark);
-        (self.latest, self.stored) = (Some(target), mark);
+        (self.latest, self.stored) = (Some(target).filter(|it| !it.is_opening()), mark);
     }
 
     /// Whether a correct peer has stored a checkpoint that covers all of this replica's log.
@@ -143,13 +168,26 @@ impl Checkpoints {
         self.log_is_full && !self.is_covered_by_peers()
     }
 
-    pub fn poll(&mut self, cx: &mut Context) {
+    /// Stores the latest checkpoint once the log has reached it, if `keep` has all else that it
+    /// names. Returns whether it did.
+    pub fn store(
+        &mut self,
+        cx: &mut Context,
+        keep: impl FnOnce(&mut Context, &Checkpoint) -> bool,
+    ) -> bool {
         let reached = self.reached();
         let is_reached = |checkpoint: &mut Checkpoint| checkpoint.statement.ledger.round <= reached;
-        if let Some(checkpoint) = self.ahead.take_if(is_reached) {
-            self.stored = cx.outbox.persist(Record::Checkpoint(checkpoint.clone()));
-            self.latest = Some(checkpoint);
-        }
+        let Some(checkpoint) = self.ahead.take_if(is_reached).filter(|it| keep(cx, it)) else {
+            return false;
+        };
+        self.stored = cx.outbox.persist(Record::Checkpoint(checkpoint.clone()));
+        self.latest = Some(checkpoint);
+        true
+    }
+
+    /// Asks for shares, and gives its own.
+    pub fn poll(&mut self, cx: &mut Context) {
+        let reached = self.reached();
         if self.untold && self.send(cx, cx.peers().collect()) {
             self.untold = false;
         }
@@ -171,13 +209,18 @@ impl Checkpoints {
             self.awaited = self.reached();
         }
         let due = *self.due.get_or_insert(cx.now() + wait);
-        // With a full log it waits only for the answers to its last question.
-        let is_urgent = self.log_is_full && self.collecting.is_none();
+        // With a full or finished log it waits only for the answers to its last question.
+        let is_urgent = (self.log_is_full || self.is_last) && self.collecting.is_none();
         if !is_urgent && !cx.clock.has_come(due) {
             return;
         }
         let durable = (self.states.iter()).rfind(|(_, mark)| cx.outbox.is_durable(*mark));
-        let Some((state, _)) = durable.filter(|(s, _)| s.ledger.round > covered).cloned() else {
+        let least = if self.is_last {
+            self.reached()
+        } else {
+            covered + 1
+        };
+        let Some((state, _)) = durable.filter(|(s, _)| s.ledger.round >= least).cloned() else {
             return;
         };
         let again = cx.now() + 2 * INTERVAL;
@@ -254,7 +297,7 @@ impl Checkpoints {
     }
 
     pub fn on_checkpoint(&mut self, cx: &mut Context, from: ReplicaId, checkpoint: Checkpoint) {
-        if checkpoint.statement.heads.len() != cx.committee.size() {
+        if checkpoint.statement.bare(cx.committee).is_none() {
             return cx.fault(from, Fault::Malformed);
         }
         let round = checkpoint.statement.ledger.round;
@@ -335,8 +378,7 @@ impl Checkpoints {
 
     /// Sends the latest checkpoint, unless that is not durable yet. Returns whether it did.
     pub fn send(&self, cx: &mut Context, to: ReplicaSet) -> bool {
-        let latest = self.latest.clone();
-        let durable = latest.filter(|_| cx.outbox.is_durable(self.stored));
+        let durable = self.stored(cx).cloned();
         let message = durable.map(|latest| Message::Checkpoint(Box::new(latest)));
         (message.map(|message| cx.outbox.multicast(to, message))).is_some()
     }

@@ -19,6 +19,8 @@ pub(crate) struct CatchUp {
     sources: Vec<Source>,
     /// Since when some peer has been ahead without this replica delivering anything.
     stalled_since: Option<Time>,
+    /// Whether peers send it their votes. If not, history is all that it has.
+    pub gets_votes: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -38,6 +40,7 @@ impl CatchUp {
             committee,
             sources: vec![Source::default(); committee.size()],
             stalled_since: None,
+            gets_votes: true,
         }
     }
 
@@ -80,7 +83,10 @@ impl CatchUp {
         let since = *self.stalled_since.get_or_insert(cx.now());
         let far = delivered + self.committee.rounds_in(SLOT_WINDOW);
         let far_behind = peers.past(far).len() >= self.committee.one_correct();
-        if !far_behind && !cx.clock.has_come(since + cx.broadcast_times.patience()) {
+        if self.gets_votes
+            && !far_behind
+            && !cx.clock.has_come(since + cx.broadcast_times.patience())
+        {
             return;
         }
         let wanted = delivered + self.committee.round_window() / 2;

@@ -1,6 +1,7 @@
 //! Skipping ahead to a checkpoint, when peers no longer keep the history this replica needs.
 //!
-//! All that is needed besides the checkpoint is the deduplication window. Its groups are fetched
+//! All that is needed besides the checkpoint is its annex, if it names one, and the deduplication
+//! window. The log's own full groups of that are good. The others are fetched
 //! newest first: each names the hash of the one before, so each is checked as it comes, and any
 //! peer can supply any of them. Groups stay good when a newer checkpoint takes over as the target.
 //!
@@ -15,10 +16,11 @@
 //! there on, a round is either decided by the history of f+1, or recent enough for votes.
 
 use super::{CatchUp, Checkpoints};
-use crate::Time;
 use crate::context::Context;
+use crate::{Ledger, Time};
+use alea_wire::membership::{Annex, Note};
 use alea_wire::peer::Message;
-use alea_wire::{Checkpoint, Digest, Parameters, ReplicaId, Round, WindowGroup};
+use alea_wire::{Checkpoint, Committee, Digest, Parameters, ReplicaId, Round, WindowGroup};
 use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
 
 /// How long to hope for history when a peer has pruned it, but fewer than f+1 say so. The peers
@@ -38,12 +40,30 @@ struct Transfer {
     source: ReplicaId,
     /// Each question also goes to one other peer, in turn, so a slow source is soon replaced.
     rival: ReplicaId,
-    /// The group asked of them.
-    asked: Option<u64>,
+    /// The annex that the target names, or that an earlier one did.
+    annex: Option<(Digest, Annex)>,
+    /// What was asked of them.
+    asked: Option<Message>,
     retry: Time,
 }
 
+/// A checkpoint, with all that it takes to go on from there.
+pub(crate) struct Landing {
+    pub target: Checkpoint,
+    pub window: Vec<Arc<WindowGroup>>,
+    pub annex: Option<Annex>,
+}
+
 impl Transfer {
+    /// The question for what is still lacking. The annex comes first, as peers keep it least long.
+    fn question(&self, parameters: &Parameters) -> Option<Message> {
+        let named = self.target.statement.annex(parameters.committee);
+        match named.filter(|&digest| self.annex.as_ref().is_none_or(|held| held.0 != digest)) {
+            Some(digest) => Some(Note::AskAnnex(digest).into()),
+            None => (self.next(parameters)).map(|(group, _)| Message::AskWindow { group }),
+        }
+    }
+
     fn range(&self, parameters: &Parameters) -> Range<u64> {
         let requests = self.target.statement.ledger.requests;
         parameters.first_window_group(requests)..requests.div_ceil(parameters.window_group())
@@ -76,18 +96,22 @@ impl Jump {
         self.0 = None;
     }
 
-    /// Fetches a checkpoint's window if the history from round `delivered` is not to be had.
-    /// Returns both once the window is whole.
+    /// Fetches what a checkpoint needs if the history after `ledger` is not to be had, which is so
+    /// at once if that `is_stale`: of an earlier epoch. Returns all of it once it is whole.
     pub fn poll(
         &mut self,
         cx: &mut Context,
-        catch_up: &CatchUp,
-        checkpoints: &Checkpoints,
-        delivered: Round,
-    ) -> Option<(Checkpoint, Vec<Arc<WindowGroup>>)> {
+        (catch_up, checkpoints): (&CatchUp, &Checkpoints),
+        (ledger, delivered): (&Ledger, Round),
+        is_stale: bool,
+    ) -> Option<Landing> {
         let parameters = cx.settings.parameters;
         if self.0.is_none() {
-            self.0 = begin(cx, catch_up, checkpoints, delivered);
+            let (target, ahead_since) = checkpoints.ahead()?;
+            let is_ahead = target.statement.ledger.round > delivered;
+            if is_stale || (is_ahead && is_hopeless(cx, catch_up, ahead_since, delivered)) {
+                self.0 = Some(begin(cx, target, ledger));
+            }
         }
         let transfer = self.0.as_mut()?;
         if cx.clock.has_come(transfer.retry) {
@@ -99,18 +123,45 @@ impl Jump {
                 transfer.retarget(newer.clone(), &parameters);
             }
         }
-        let Some((group, _)) = transfer.next(&parameters) else {
-            let Transfer { target, groups, .. } = self.0.take()?;
-            return Some((target, groups.into_values().collect()));
+        let Some(question) = transfer.question(&parameters) else {
+            let Transfer {
+                target,
+                groups,
+                annex,
+                ..
+            } = self.0.take()?;
+            let is_named = target.statement.annex(cx.committee).is_some();
+            return Some(Landing {
+                target,
+                window: groups.into_values().collect(),
+                annex: annex.map(|(_, annex)| annex).filter(|_| is_named),
+            });
         };
-        if transfer.asked.replace(group) != Some(group) {
+        if transfer.asked.replace(question.clone()).as_ref() != Some(&question) {
             transfer.rival = cx.peer_after(transfer.rival);
-            let both = [transfer.source, transfer.rival].into_iter().collect();
-            cx.outbox.multicast(both, Message::AskWindow { group });
+            let both = [transfer.source, transfer.rival].into_iter();
+            cx.outbox
+                .multicast(both.filter(|&peer| peer != cx.me).collect(), question);
             transfer.retry = Time::ZERO;
             cx.retry_is_due(&mut transfer.retry);
         }
         None
+    }
+
+    /// A question that was asked before there was a link is asked again, of the peer that has come.
+    pub fn on_link_up(&mut self, peer: ReplicaId) {
+        if let Some(transfer) = &mut self.0 {
+            (transfer.source, transfer.asked) = (peer, None);
+        }
+    }
+
+    pub fn on_annex(&mut self, committee: Committee, annex: Annex) {
+        if let Some(transfer) = &mut self.0
+            && let Some(named) = transfer.target.statement.annex(committee)
+            && annex.digest() == named
+        {
+            transfer.annex = Some((named, annex));
+        }
     }
 
     /// An answer that is empty or false is left to time out, which turns to the next peer.
@@ -146,27 +197,24 @@ impl Jump {
     }
 }
 
-fn begin(
-    cx: &mut Context,
-    catch_up: &CatchUp,
-    checkpoints: &Checkpoints,
-    delivered: Round,
-) -> Option<Transfer> {
-    let (target, ahead_since) = checkpoints.ahead()?;
+fn is_hopeless(cx: &mut Context, catch_up: &CatchUp, ahead_since: Time, delivered: Round) -> bool {
     let pruned = catch_up.pruned_by(delivered);
-    if pruned == 0 || target.statement.ledger.round <= delivered {
-        return None;
-    }
     let has_waited = |since: Time| cx.clock.has_come(since.max(ahead_since) + STALL_LIMIT);
-    let hopeless =
-        pruned >= cx.committee.one_correct() || catch_up.stalled_since().is_some_and(has_waited);
-    let first = cx.peers().next().filter(|_| hopeless)?;
-    Some(Transfer {
+    pruned >= cx.committee.one_correct()
+        || (pruned > 0 && catch_up.stalled_since().is_some_and(has_waited))
+}
+
+fn begin(cx: &Context, target: &Checkpoint, ledger: &Ledger) -> Transfer {
+    let first = cx.sources().next().unwrap_or(cx.me);
+    let mut transfer = Transfer {
         target: target.clone(),
-        groups: BTreeMap::new(),
+        groups: ledger.window_groups().collect(),
         source: first,
         rival: first,
+        annex: None,
         asked: None,
         retry: Time::ZERO,
-    })
+    };
+    transfer.retarget(target.clone(), &cx.settings.parameters);
+    transfer
 }

@@ -95,7 +95,17 @@ pub fn execute(arguments: Arguments) -> Outcome {
         Some(Ok(config)) => {
             findings.push(Finding::ok(
                 "configuration",
-                format!("the keys match replica {}", config.id),
+                match (
+                    config.cluster.member(config.advertised.member),
+                    config.has_share,
+                ) {
+                    (Some(it), true) => format!("the keys match replica {}", it.member),
+                    (Some(it), false) => format!(
+                        "replica {} has no share until the keys are renewed",
+                        it.member
+                    ),
+                    (None, _) => "the keys are not those of a member".into(),
+                },
             ));
             findings.extend(host::cores_and_memlock(&config.cores));
             findings.extend(disk::check(&config.data, Some(config.retention_bytes)));

@@ -28,8 +28,12 @@ pub fn check(config: &ReplicaConfig) -> Vec<Finding> {
 
 fn probe(peer: &ReplicaInfo) -> Finding {
     let address = &peer.peer_address;
-    let finding =
-        |found: String| Finding::ok(format!("peer {}", peer.id), format!("{address} {found}"));
+    let finding = |found: String| {
+        Finding::ok(
+            format!("peer {}", peer.member),
+            format!("{address} {found}"),
+        )
+    };
     let resolved = match address.to_socket_addrs() {
         Ok(resolved) => resolved,
         Err(cause) => {

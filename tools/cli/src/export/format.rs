@@ -5,12 +5,14 @@
 use std::io::{self, ErrorKind, Read, Write};
 
 use alea_config::Cluster;
-use alea_crypto::Domain;
-use alea_wire::limits::REQUEST_BYTES_MAX;
+use alea_wire::limits::{BATCH_BYTES_PER_REQUEST, REQUEST_BYTES_MAX};
+use alea_wire::membership::{Epoch, Handover};
 use alea_wire::{Checkpoint, Digest, Entry, Request, Signature, Subject, chain};
 
 const MAGIC: [u8; 8] = *b"ALEAEXPT";
-const VERSION: u32 = 1;
+
+/// Version 2 has handovers after that number, and is written only by a cluster that has any.
+const VERSIONS: [u32; 2] = [1, 2];
 
 /// A point between two blocks of the log.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -26,16 +28,10 @@ pub struct Contents {
     pub blocks: u64,
 }
 
-/// Whether the cluster signed `subject`.
-pub fn is_signed(cluster: &Cluster, subject: &Subject, signature: &Signature) -> bool {
-    let domain = match subject {
-        Subject::Batch { .. } => Domain::Proof,
-        Subject::Coin { .. } => Domain::Coin,
-        Subject::Checkpoint { .. } => Domain::Checkpoint,
-    };
-    cluster
-        .keys
-        .verify(domain, &subject.message(cluster.id), &signature.0)
+/// Whether the cluster's present key signed `checkpoint`.
+pub fn is_signed(cluster: &Cluster, checkpoint: &Checkpoint) -> bool {
+    let (epoch, subject) = (Epoch(cluster.epoch()), checkpoint.statement.subject());
+    cluster.has_signed(epoch, &subject, &checkpoint.signature)
 }
 
 pub fn write_header(
@@ -45,7 +41,14 @@ pub fn write_header(
     end: &Checkpoint,
 ) -> io::Result<()> {
     file.write_all(&MAGIC)?;
-    file.write_all(&VERSION.to_le_bytes())?;
+    file.write_all(&VERSIONS[usize::from(cluster.epoch() > 0)].to_le_bytes())?;
+    if cluster.epoch() > 0 {
+        file.write_all(&cluster.epoch().to_le_bytes())?;
+    }
+    for bytes in cluster.handovers.iter().map(Handover::to_bytes) {
+        file.write_all(&(bytes.len() as u32).to_le_bytes())?;
+        file.write_all(&bytes)?;
+    }
     // The cluster's id, the position, the log hash and the state hash.
     file.write_all(&end.statement.subject().message(cluster.id))?;
     file.write_all(&end.signature.0)?;
@@ -63,8 +66,9 @@ pub fn write_block(file: &mut impl Write, requests: &[Request<'_>]) -> io::Resul
 
 /// Reads a whole file, one request at a time.
 pub fn check(file: &mut impl Read, cluster: &Cluster) -> io::Result<Contents> {
-    let (start, end) = check_header(file, cluster)?;
-    let requests_max = cluster.parameters().batch_requests_max();
+    let mut cluster = cluster.clone();
+    let (start, end) = check_header(file, &mut cluster)?;
+    let requests_max = cluster.block_bytes_max() / BATCH_BYTES_PER_REQUEST;
     let (mut at, mut blocks) = (start, 0);
     let (mut bytes, mut entries) = (Vec::new(), Vec::new());
     while at.position < end.position {
@@ -92,13 +96,18 @@ pub fn check(file: &mut impl Read, cluster: &Cluster) -> io::Result<Contents> {
     Ok(Contents { start, end, blocks })
 }
 
-fn check_header(file: &mut impl Read, cluster: &Cluster) -> io::Result<(Point, Point)> {
+/// Follows `cluster` to the epoch that signed the file, if that is later.
+fn check_header(file: &mut impl Read, cluster: &mut Cluster) -> io::Result<(Point, Point)> {
     require(take(file)? == MAGIC, "it was not written by `alea export`")?;
     let version = u32::from_le_bytes(take(file)?);
     require(
-        version == VERSION,
-        &format!("it has format version {version}, and this release reads {VERSION}"),
+        VERSIONS.contains(&version),
+        &format!("it has format version {version}, and this release reads 1 and 2"),
     )?;
+    let epoch = match version {
+        1 => Epoch(0),
+        _ => check_handovers(file, cluster)?,
+    };
     require(take(file)? == cluster.id.0, "it is from another cluster")?;
     let end = point(file)?;
     let subject = Subject::Checkpoint {
@@ -107,10 +116,32 @@ fn check_header(file: &mut impl Read, cluster: &Cluster) -> io::Result<(Point, P
         state_hash: Digest(take(file)?),
     };
     require(
-        is_signed(cluster, &subject, &Signature(take(file)?)),
+        cluster.has_signed(epoch, &subject, &Signature(take(file)?)),
         "its checkpoint's signature is false",
     )?;
     Ok((point(file)?, end))
+}
+
+/// Returns the epoch that they lead to.
+fn check_handovers(file: &mut impl Read, cluster: &mut Cluster) -> io::Result<Epoch> {
+    let epochs = u32::from_le_bytes(take(file)?);
+    require(epochs > 0, "it has format version 2, but no handover")?;
+    for epoch in 0..epochs as usize {
+        let bytes = u32::from_le_bytes(take(file)?) as usize;
+        require(
+            bytes <= Handover::BYTES_MAX,
+            "it holds a malformed handover",
+        )?;
+        let mut bytes = vec![0; bytes];
+        fill(file, &mut bytes)?;
+        let handover = Handover::from_bytes(&bytes)
+            .map_err(|_| io::Error::other("it holds a malformed handover"))?;
+        match cluster.handovers.get(epoch) {
+            Some(known) => require(*known == handover, "its handovers are not this cluster's")?,
+            None => cluster.follow(handover).map_err(io::Error::other)?,
+        }
+    }
+    Ok(Epoch(epochs))
 }
 
 fn point(file: &mut impl Read) -> io::Result<Point> {

@@ -86,7 +86,9 @@ async fn export(
     output: impl Write,
     cannot_write: &str,
 ) -> Outcome<String> {
-    let checkpoint = covering_checkpoint(config, arguments).await?;
+    let mut observer = Observer::new(config);
+    let checkpoint = covering_checkpoint(&mut observer, arguments).await?;
+    let config = observer.config();
     let end = checkpoint.statement.ledger;
     let mut cursor = match arguments.from {
         Some(from) => Cursor::at(config, None, from),
@@ -129,12 +131,15 @@ async fn export(
 }
 
 /// Waits for a checkpoint of all that f+1 replicas hold now, and so of all that was confirmed.
-async fn covering_checkpoint(config: &ClientConfig, arguments: &Arguments) -> Outcome<Checkpoint> {
-    let (started, cluster, mut tip) = (Instant::now(), &config.cluster, None);
-    let (mut observer, mut told) = (Observer::new(config), false);
+async fn covering_checkpoint(
+    observer: &mut Observer,
+    arguments: &Arguments,
+) -> Outcome<Checkpoint> {
+    let (started, mut tip, mut told) = (Instant::now(), None, false);
     let from = arguments.from.unwrap_or(0);
     loop {
         let answers = observer.status(STATUS_TIMEOUT).await;
+        let config = observer.config();
         tip = tip.or(vouched_end(config, &answers));
         if let Some(tip) = tip {
             if from >= tip {
@@ -149,11 +154,7 @@ async fn covering_checkpoint(config: &ClientConfig, arguments: &Arguments) -> Ou
                 .filter_map(|status| status.checkpoint.as_ref());
             if let Some(checkpoint) = checkpoints.find(|checkpoint| {
                 checkpoint.statement.ledger.position >= tip
-                    && format::is_signed(
-                        cluster,
-                        &checkpoint.statement.subject(),
-                        &checkpoint.signature,
-                    )
+                    && format::is_signed(&config.cluster, checkpoint)
             }) {
                 return Ok(checkpoint.clone());
             }

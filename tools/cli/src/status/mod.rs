@@ -7,7 +7,7 @@ use std::io::{IsTerminal, stdout};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use alea_client::{ClientConfig, Error, Observer, Status};
+use alea_client::{ClientConfig, Observer, Status};
 use alea_command::diagnosis::{Answer, Diagnosis};
 use alea_command::failure::Outcome;
 use alea_command::terminal::{say, write};
@@ -59,14 +59,12 @@ pub async fn execute(arguments: Arguments) -> Outcome {
             outcome = keyboard::until_quit() => outcome,
         };
     }
-    let (only, replicas) = (
-        arguments.replica.map(ReplicaId),
-        config.cluster.replicas.len(),
-    );
-    if let Some(replica) = only.filter(|id| id.index() >= replicas) {
-        return Err(Error::NoSuchReplica { replica, replicas }.into());
+    let (only, mut observer) = (arguments.replica.map(ReplicaId), Observer::new(&config));
+    let answers = observer.status(arguments.timeout).await;
+    let config = observer.config().clone();
+    if let Some(replica) = only.filter(|&id| config.cluster.member(id).is_none()) {
+        return Err(alea_client::members::no_such_member(&config, replica).into());
     }
-    let answers = alea_client::status(&config, arguments.timeout).await;
     say(if arguments.json {
         to_json(&config, &answers).to_string()
     } else {
@@ -107,7 +105,10 @@ async fn watch(config: &ClientConfig, timeout: Duration) -> Outcome {
     let mut earlier: Option<(Vec<_>, Instant)> = None;
     loop {
         let asked = Instant::now();
+        let epoch = observer.config().cluster.epoch();
         let answers = observer.status(timeout).await;
+        let config = observer.config();
+        earlier.take_if(|_| config.cluster.epoch() != epoch);
         let ago = (earlier.as_ref()).map(|(answers, then)| (&answers[..], asked - *then));
         let mut room = screen().unwrap_or(Room {
             columns: COLUMNS_DEFAULT,
@@ -132,7 +133,7 @@ fn to_json(config: &ClientConfig, answers: &[Answer]) -> Value {
         let status = answer.as_ref().ok();
         let troubles = status.map(Status::troubles);
         json!({
-            "id": replica.id.0,
+            "id": replica.member.0,
             "address": replica.client_address,
             "up": status.is_some(),
             "healthy": troubles.as_ref().is_some_and(Vec::is_empty),
@@ -148,7 +149,7 @@ fn to_json(config: &ClientConfig, answers: &[Answer]) -> Value {
         })
     });
     let healthy = Diagnosis::of(config, answers).can_order();
-    json!({ "healthy": healthy, "quorum": config.cluster.committee().quorum(), "replicas": replicas.collect::<Vec<_>>() })
+    json!({ "healthy": healthy, "epoch": config.cluster.epoch(), "quorum": config.cluster.committee().quorum(), "replicas": replicas.collect::<Vec<_>>() })
 }
 
 #[cfg(test)]

@@ -60,12 +60,12 @@ pub fn lines(
         let [position, hash, peers, rate] = (answer.as_ref())
             .map(|status| figures(status, before, answers.len() - 1))
             .unwrap_or_default();
-        let (id, address) = (replica.id.to_string(), replica.client_address.clone());
+        let (id, address) = (replica.member.to_string(), replica.client_address.clone());
         rows.push([id, address, state(answer), position, hash, peers, rate]);
     }
     let widths = widths(&rows, ago.is_some(), room.columns);
     let mut lines = Vec::from_iter(rows.iter().map(|row| line(row, widths)));
-    let causes = causes(answers);
+    let causes = causes(config, answers);
     let causes = Vec::from_iter(causes.iter().flat_map(|cause| wrap(cause, room.columns)));
     // The causes matter more than the last rows.
     let kept = room.lines.saturating_sub(causes.len()).max(3);
@@ -105,15 +105,21 @@ fn state(answer: &Answer) -> String {
     .into()
 }
 
-fn causes(answers: &[Answer]) -> Vec<String> {
-    let each = answers.iter().enumerate().flat_map(|(id, answer)| {
-        let causes = match answer {
-            Ok(status) => status.troubles().iter().map(ToString::to_string).collect(),
-            Err(cause) if refuses(cause) => vec![cause.to_string()],
-            Err(cause) => vec![format!("down: {cause}")],
-        };
-        causes.into_iter().map(move |cause| (id, cause))
-    });
+fn causes(config: &ClientConfig, answers: &[Answer]) -> Vec<String> {
+    let each = config
+        .cluster
+        .replicas
+        .iter()
+        .map(|it| it.member)
+        .zip(answers)
+        .flat_map(|(id, answer)| {
+            let causes = match answer {
+                Ok(status) => status.troubles().iter().map(ToString::to_string).collect(),
+                Err(cause) if refuses(cause) => vec![cause.to_string()],
+                Err(cause) => vec![format!("down: {cause}")],
+            };
+            causes.into_iter().map(move |cause| (id, cause))
+        });
     let causes = alea_client::by_cause(each).into_iter();
     let fork = "Replicas at the same position report different hashes: at least one is faulty.";
     let fork = (!hashes_agree(answers.iter().flatten())).then(|| fork.into());

@@ -68,7 +68,8 @@ struct Progress {
 
 pub async fn execute(arguments: Arguments) -> Outcome {
     conventions::one_reader_of_input(&arguments.config, &arguments.file)?;
-    let config = ClientConfig::load(&arguments.config)?;
+    let config =
+        crate::cursor::config_with(&arguments.config, arguments.replica.map(ReplicaId)).await?;
     let mut options = Options::default();
     options.replica = arguments.replica.map(ReplicaId);
     options.bundle = arguments.bundle;

@@ -345,6 +345,17 @@ impl Cluster {
         self.replicas[id] = Some(process);
     }
 
+    /// Leaves the process of replica `id` to the caller.
+    pub fn disown(&mut self, id: usize) -> Process {
+        self.replicas[id].take().unwrap()
+    }
+
+    /// Makes room for the ids below `replicas`.
+    pub fn make_room(&mut self, replicas: usize) {
+        let replicas = replicas.max(self.replicas.len());
+        self.replicas.resize_with(replicas, || None);
+    }
+
     pub fn size(&self) -> usize {
         self.replicas.len()
     }
@@ -467,9 +478,11 @@ impl Cluster {
                 self.replicas.iter_mut().flatten().all(Process::is_running),
                 "a replica exited"
             );
-            let mut statuses = self.status().into_iter().zip(&self.replicas);
-            statuses
-                .all(|(status, process)| process.is_none() || condition(&status))
+            let statuses = self.status();
+            let is_met = |id| statuses.iter().any(|it| it["id"] == id && condition(it));
+            let mut processes = self.replicas.iter().enumerate();
+            processes
+                .all(|(id, process)| process.is_none() || is_met(id))
                 .then_some(())
         });
     }

@@ -3,6 +3,7 @@
 mod auditing;
 mod bad_input;
 mod baselines;
+mod changing;
 mod chaos;
 mod commands;
 mod containers;
@@ -18,6 +19,7 @@ mod linking;
 mod links;
 mod machine;
 mod measuring;
+mod members;
 mod operating;
 mod ordering;
 mod proxy;

@@ -11,12 +11,12 @@ use crate::harness::{Cluster, Process, alea};
 const RELEASED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/release-0.1.0");
 const RELEASED_BASE_PORT: u16 = 7400;
 
-fn released_log() -> String {
+pub fn released_log() -> String {
     fs::read_to_string(format!("{RELEASED}/log.txt")).unwrap()
 }
 
 /// A copy of the released cluster, on free ports, with nothing started.
-fn released_cluster() -> Cluster {
+pub fn released_cluster() -> Cluster {
     let cluster = Cluster::init(4, &[]);
     let home = cluster.path("");
     // Git does not keep the modes of secret files.

@@ -97,6 +97,12 @@ impl Flight {
         }
     }
 
+    /// Receipts of another epoch's members do not add up with those of this one's.
+    pub fn regroup(&mut self, committee: Committee) {
+        self.committee = committee;
+        (self.slots.iter_mut()).for_each(|slot| slot.tally = Tally::default());
+    }
+
     pub fn requests(&self) -> usize {
         self.slots.len()
     }
@@ -222,6 +228,7 @@ impl Flight {
     pub fn reanchor(&mut self, now: Time, anchor: u64, floor: u64, packer: &mut Packer) {
         assert!(self.is_decided());
         packer.start_chain();
+        self.is_chained = packer.is_chained;
         if self.slots.is_empty() {
             (self.anchor, self.lapsed, self.needs_search) = (anchor, false, false);
             return;

@@ -81,6 +81,7 @@ pub enum Action {
 /// One client's pipeline. Feed it, poll it, and take each replica's frames.
 pub struct Submitter {
     parameters: Parameters,
+    version: Version,
     allowance: Allowance,
     requests_max: usize,
     intake: Intake,
@@ -119,6 +120,7 @@ impl Submitter {
         let any_replica = ReplicaId((seed % committee.size() as u128) as u16);
         Self {
             parameters,
+            version,
             allowance: Allowance::new(options.in_flight_bytes),
             requests_max: options.in_flight_requests.clamp(1, requests_max),
             intake: Intake::default(),
@@ -139,6 +141,33 @@ impl Submitter {
             is_searching: false,
             trusts_trickles: false,
         }
+    }
+
+    /// Goes on with the members of a later epoch, over new connections. `seat_of` gives the new seat
+    /// of one that stays. What is in flight is sent again as it is, and so still ordered once.
+    pub fn regroup(
+        &mut self,
+        now: Time,
+        parameters: Parameters,
+        version: Version,
+        seat_of: impl Fn(ReplicaId) -> Option<ReplicaId>,
+        seed: u16,
+    ) {
+        let committee = parameters.committee;
+        let preferred =
+            seat_of(self.route.preferred).unwrap_or(ReplicaId(seed % committee.size() as u16));
+        let latency = self.route.latency;
+        self.route = Route::new(preferred, committee);
+        self.route.latency = latency;
+        self.route.excuse(now);
+        self.flight.regroup(committee);
+        // Chains begin once the requests without one have landed.
+        self.flight.lapsed |= std::mem::replace(&mut self.version, version) != version;
+        self.parameters = parameters;
+        self.anchors = Anchors::new(committee);
+        (self.fitness, self.tempo) = (Fitness::new(committee.size()), Tempo::new(committee));
+        (self.troubled, self.failed, self.asked) = Default::default();
+        self.links = committee.replicas().map(|_| None).collect();
     }
 
     /// Plants a bug, to show that the simulator finds it: only silence makes the client leave.
@@ -349,6 +378,7 @@ impl Submitter {
                 return;
             }
             let (anchor, floor) = (self.anchors.requests(), self.anchors.position());
+            self.packer.is_chained = self.version.has_predecessors();
             self.flight.reanchor(now, anchor, floor, &mut self.packer);
             if returning {
                 self.route.move_to(preferred, now);

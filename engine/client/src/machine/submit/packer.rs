@@ -20,7 +20,8 @@ pub struct Packer {
     bundle: Option<usize>,
     /// Counts up from a random start, so no two requests of any clients are the same.
     nonce: u128,
-    is_chained: bool,
+    /// It may change only between two chains.
+    pub is_chained: bool,
     /// The request that the next one follows.
     last: Option<RequestId>,
     builders: Vec<RequestBuilder>,

@@ -4,7 +4,7 @@ use super::{Mailbox, Outlet};
 use std::sync::Arc;
 use std::task::Context;
 
-/// Makes the mailboxes of one replica, and closes them when it has stopped.
+/// Makes the mailboxes of one replica, and closes them when it is dropped.
 #[derive(Default)]
 pub(crate) struct Queues {
     closers: Vec<Box<dyn Fn() + Send + Sync>>,
@@ -19,8 +19,14 @@ impl Queues {
     }
 
     /// Drops what waits for roles that have ended, which tells its senders.
-    pub(crate) fn close(&self) {
+    fn close(&self) {
         self.closers.iter().for_each(|close| close());
+    }
+}
+
+impl Drop for Queues {
+    fn drop(&mut self) {
+        self.close();
     }
 }
 
@@ -55,6 +61,16 @@ impl<T> Sender<T> {
 pub(crate) struct Receiver<T>(Arc<Mailbox<T>>);
 
 impl<T> Receiver<T> {
+    /// The same end, for the role of a new epoch. That of the last must have ended.
+    pub(crate) fn reissue(&self) -> Self {
+        Self(self.0.clone())
+    }
+
+    /// Drops what waits.
+    pub(crate) fn clear(&self) {
+        (0..self.depth()).for_each(|_| drop(self.try_receive()));
+    }
+
     pub(crate) fn receive(&self) -> impl Future<Output = T> {
         self.0.receive()
     }

@@ -1,10 +1,13 @@
 //! The agreement role's ends of the connections to peers.
 
 use super::strands::Strands;
-use crate::mail::Outbound;
+use crate::boards::Members;
 use crate::mail::agreement::Strand;
+use crate::mail::{Outbound, lock};
 use crate::notice::Notice;
 use alea_protocol::Fault;
+use alea_protocol::members::Guest;
+use alea_wire::limits::REPLICAS_MAX;
 use alea_wire::peer::{Message, Packet, Snapshot};
 use alea_wire::{Committee, Entry, ReplicaId, ReplicaSet};
 use std::collections::BTreeMap;
@@ -23,25 +26,41 @@ struct Story {
 }
 
 pub(super) struct Links {
+    committee: Committee,
+    members: Arc<Members>,
+    guests: Vec<Guest>,
+    /// Per seat, of a member or a guest.
     strands: Vec<Strands>,
-    /// The peers with a connection of each channel.
+    /// The members with a connection of each channel.
     pub(super) connected: ReplicaSet,
     stories: Vec<Story>,
+    /// By member id.
     pub(super) faults: BTreeMap<(ReplicaId, Fault), u64>,
 }
 
 impl Links {
-    pub(super) fn new(committee: Committee) -> Self {
+    pub(super) fn new(committee: Committee, members: Arc<Members>) -> Self {
         let story = |_| Story {
             notice: Notice::at_most(LINES_PER_MINUTE, Duration::from_secs(60)),
             untold: 0,
         };
         Self {
-            strands: committee.replicas().map(|_| Strands::default()).collect(),
+            committee,
+            members,
+            guests: Vec::new(),
+            strands: (0..REPLICAS_MAX).map(|_| Strands::default()).collect(),
             connected: ReplicaSet::default(),
             stories: committee.replicas().map(story).collect(),
             faults: BTreeMap::new(),
         }
+    }
+
+    /// Closes the connections of those who are no longer guests.
+    pub(super) fn set_guests(&mut self, guests: Vec<Guest>) {
+        for gone in self.guests.iter().filter(|guest| !guests.contains(guest)) {
+            self.strands[gone.seat.index()].close();
+        }
+        self.guests = guests;
     }
 
     /// Like [`Links::review`], after taking in a new connection.
@@ -51,6 +70,10 @@ impl Links {
         strand: Strand,
         outbound: Arc<Outbound<Packet>>,
     ) -> bool {
+        if !self.committee.contains(peer) && self.guests.iter().all(|guest| guest.seat != peer) {
+            outbound.abandon();
+            return false;
+        }
         self.strands[peer.index()].replace(strand, outbound);
         self.review(peer)
     }
@@ -60,11 +83,15 @@ impl Links {
     pub(super) fn review(&mut self, peer: ReplicaId) -> bool {
         let strands = &mut self.strands[peer.index()];
         let must_resend = strands.review();
+        if !self.committee.contains(peer) {
+            return must_resend;
+        }
         let has_changed = match strands.is_up() {
             true => self.connected.insert(peer),
             false => self.connected.remove(peer),
         };
         self.stories[peer.index()].untold += u64::from(has_changed);
+        *lock(&self.members.connected) = self.connected;
         self.log_changes(Instant::now());
         must_resend
     }
@@ -72,10 +99,11 @@ impl Links {
     /// Logs the state of each link that has changed, unless it has had its lines for this minute.
     /// Called now and then, so that the last line about a link comes to be true.
     pub(super) fn log_changes(&mut self, now: Instant) {
-        for (peer, story) in (0..).zip(&mut self.stories) {
+        for (seat, story) in self.committee.replicas().zip(&mut self.stories) {
             if story.untold > 0 && story.notice.is_due_at(now) {
                 let changes = Some(std::mem::take(&mut story.untold)).filter(|&count| count > 1);
-                if self.connected.contains(ReplicaId(peer)) {
+                let peer = self.members.name(seat).0;
+                if self.connected.contains(seat) {
                     tracing::info!(peer, changes, "connected to a peer");
                 } else {
                     tracing::warn!(peer, changes, "lost a peer");
@@ -93,6 +121,7 @@ impl Links {
 
     /// Counts every fault, and logs the first of each kind from each peer.
     pub(super) fn note_fault(&mut self, peer: ReplicaId, fault: Fault) {
+        let peer = self.members.name(peer);
         let count = self.faults.entry((peer, fault)).or_default();
         *count += 1;
         if *count == 1 {
@@ -138,7 +167,11 @@ mod tests {
 
     #[test]
     fn a_peer_that_keeps_reconnecting_gets_a_few_lines_and_then_one_with_the_count() {
-        let mut links = Links::new(Committee::new(4).unwrap());
+        let directory = tempfile::tempdir().unwrap();
+        let cluster = alea_config::Deal::default()
+            .write(directory.path())
+            .unwrap();
+        let mut links = Links::new(cluster.committee(), Arc::new(Members::new(&cluster)));
         let flood = logged_by(|| {
             (0..1000).for_each(|_| connect_and_hang_up(&mut links, ReplicaId(1)));
         });

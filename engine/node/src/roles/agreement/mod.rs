@@ -3,6 +3,7 @@
 //! Every other role may wait for this one, so it waits for none. What another role has no room for
 //! stays in an [`Outlet`], and until that drains it takes results but no new work.
 
+mod epoch;
 mod links;
 mod status;
 mod strands;
@@ -12,15 +13,17 @@ mod watches;
 
 use crate::admission::Clients;
 use crate::boards::acquaintances::Acquaintances;
-use crate::boards::{Health, Meters, Pruning};
-use crate::mail::agreement::{Command, Input, Submission};
+use crate::boards::{Health, Members, Meters, Pruning};
+use crate::mail::agreement::{Command, Input, Restored, Submission};
 use crate::mail::application::{BACKLOG_BYTES, Delivery};
+use crate::mail::members::Errand;
 use crate::mail::session::Session;
 use crate::mail::storage::{Lookup, Write};
 use crate::mail::{Block, Gauge, Outbound, Outlet, Receiver, Sender, Started};
 use crate::reading::Reading;
 use crate::runtime::{Timer, yield_now};
 use alea_config::ReplicaConfig;
+use alea_protocol::members::Status as Standing;
 use alea_protocol::{Action, Event, Job, Machine, Settings, Time};
 use alea_wire::client::{Outcome, Reply};
 use alea_wire::store::{Fence, Recovered};
@@ -46,7 +49,7 @@ const PREFETCH: usize = 32;
 pub(crate) type Factory = Box<dyn FnOnce(Settings, Recovered) -> Box<dyn Machine> + Send>;
 
 pub(crate) struct Ports {
-    pub(crate) recovered: Receiver<Recovered>,
+    pub(crate) recovered: Receiver<Restored>,
     /// Told once this role runs, as is the thread that waits on `ready`.
     pub(crate) started: Sender<Started>,
     pub(crate) ready: mpsc::Sender<()>,
@@ -67,8 +70,10 @@ pub(crate) struct Ports {
     pub(crate) stretches: Sender<Stretch>,
     /// Bounded by this role's holding back.
     pub(crate) deliveries: Arc<Outbound<Delivery>>,
+    pub(crate) errands: Sender<Errand>,
 
     pub(crate) reading: Arc<Reading>,
+    pub(crate) members: Arc<Members>,
     pub(crate) health: Arc<Health>,
     pub(crate) pruning: Arc<Pruning>,
     pub(crate) clients: Arc<Clients>,
@@ -76,10 +81,10 @@ pub(crate) struct Ports {
     pub(crate) meters: Meters,
 }
 
-pub(crate) async fn run(config: &ReplicaConfig, factory: Factory, ports: Ports) {
-    let recovered = ports.recovered.receive().await;
-    let is_forgetful = matches!(recovered.fence, Fence::Unknown | Fence::Rounds(_));
-    let role = Role::new(config, &ports, factory, recovered);
+pub(crate) async fn run(config: &ReplicaConfig, factory: Option<Factory>, ports: Ports) {
+    let restored = ports.recovered.receive().await;
+    let is_forgetful = matches!(restored.recovered.fence, Fence::Unknown | Fence::Rounds(_));
+    let role = Role::new(config, &ports, factory, restored);
     ports.started.send(Started { is_forgetful }).await;
     let _ = ports.ready.send(());
     ports.meters.agreement.time(role.run()).await;
@@ -88,7 +93,11 @@ pub(crate) async fn run(config: &ReplicaConfig, factory: Factory, ports: Ports) 
 struct Role<'a> {
     ports: &'a Ports,
     cluster: ClusterId,
+    /// Its seat.
     id: ReplicaId,
+    /// The id that clients know it by.
+    member: ReplicaId,
+    standing: Standing,
     batch_size: usize,
     machine: Box<dyn Machine>,
     started: Instant,
@@ -102,6 +111,7 @@ struct Role<'a> {
     jobs: Vec<Outlet<'a, Job>>,
     writes: Outlet<'a, Write>,
     lookups: Outlet<'a, Lookup>,
+    errands: Outlet<'a, Errand>,
     /// What waits for the application.
     backlog: Gauge<'a>,
     /// Whether it takes no new work because another role has no room.
@@ -114,8 +124,8 @@ impl<'a> Role<'a> {
     fn new(
         config: &ReplicaConfig,
         ports: &'a Ports,
-        factory: Factory,
-        recovered: Recovered,
+        factory: Option<Factory>,
+        Restored { recovered, annexes }: Restored,
     ) -> Self {
         let parameters = config.cluster.parameters();
         let mut settings = Settings::new(
@@ -131,14 +141,21 @@ impl<'a> Role<'a> {
             ports,
             cluster: parameters.cluster,
             id: config.id,
+            member: config.advertised.member,
+            standing: epoch::standing(config),
             batch_size: config.batch_size,
             watches: Watches::new(recovered.statement.ledger, parameters.anchor_lifetime()),
-            machine: factory(settings, recovered),
+            machine: match factory {
+                Some(factory) => factory(settings, recovered),
+                None => Box::new(alea_protocol::Replica::new(settings, recovered)),
+            },
             started: Instant::now(),
             timer: None,
-            vitals: Vitals::new(parameters.committee, config.id),
+            vitals: Vitals::new(parameters.committee, config.id)
+                .naming(config.cluster.replicas.iter().map(|it| it.member).collect()),
             tick: Timer::new(vitals::TICK),
-            links: Links::new(parameters.committee),
+            links: Links::new(parameters.committee, ports.members.clone()),
+            errands: ports.errands.outlet(),
             jobs: ports.jobs.iter().map(Sender::outlet).collect(),
             writes: ports.writes.outlet(),
             lookups: ports.lookups.outlet(),
@@ -146,6 +163,7 @@ impl<'a> Role<'a> {
             is_backed_up: false,
             limited: Default::default(),
         };
+        role.machine.enrol(epoch::enrolment(config, annexes));
         role.take_vitals();
         role
     }
@@ -170,6 +188,7 @@ impl<'a> Role<'a> {
                 .store(self.machine.is_covered(), Ordering::Release);
             actions.drain(..).for_each(|action| self.perform(action));
             self.watches.send_receipts();
+            self.attend_to_members();
             yield_now().await;
 
             let may_take_work = std::future::poll_fn(|context| self.poll_work(context)).await;
@@ -214,8 +233,9 @@ impl<'a> Role<'a> {
             drained &= jobs.flush(context);
         }
         self.is_backed_up = !drained;
-        // The machine bounds its own lookups.
+        // The machine bounds its own lookups and chores.
         self.lookups.flush(context);
+        self.errands.flush(context);
         let busy = has_news
             || ports.results.has_item(context)
             || ports.commands.has_item(context)
@@ -297,6 +317,7 @@ impl<'a> Role<'a> {
                 }
             }
             Command::Status(session) => session.reply(Reply::Status(Box::new(self.status()))),
+            Command::Post(post) => self.machine.post(*post),
             Command::ClientsChanged => self
                 .watches
                 .sessions()

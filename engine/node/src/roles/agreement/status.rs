@@ -1,12 +1,13 @@
 //! The replica's account of itself.
 
-use super::Role;
 use super::vitals::{Signs, TICK};
+use super::{Role, Standing};
 use crate::boards::{Ability, Pulse};
 use crate::mail::lock;
 use alea_protocol::Report;
 use alea_wire::ReplicaId;
 use alea_wire::client::Status;
+use alea_wire::health::Trouble;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
@@ -77,7 +78,12 @@ impl Role<'_> {
             waits_for_application: !self.backlog.is_low(),
             held_at: report.held.then_some(covered),
             behind: report.behind,
-            rejoining: report.rejoining,
+            rejoining: report.rejoining && self.standing == Standing::Voter,
+            unseated: match self.standing {
+                Standing::Voter => None,
+                Standing::Observer => Some(Trouble::NoShare),
+                Standing::Newcomer | Standing::Leaver => Some(Trouble::NotAMember),
+            },
             fenced: report.fenced,
             connected: self.links.connected,
             rejoining_peers: peers.with(Ability::Rejoining),
@@ -141,7 +147,10 @@ impl Role<'_> {
             let (name, time) = (limit.name(), self.limited[limit as usize]);
             counters.push((format!("limited_ns.{name}"), time.as_nanos() as u64));
         }
-        for (peer, link) in ports.meters.links.iter().enumerate() {
+        let cluster = ports.members.cluster();
+        counters.push(("epoch".into(), cluster.epoch().into()));
+        for (replica, link) in cluster.replicas.iter().zip(ports.meters.links.iter()) {
+            let (peer, member) = (replica.id.index(), replica.member);
             let figures = [
                 ("lag", report.lag.get(peer).copied()),
                 ("round_trip_ns", Some(link.round_trip.get())),
@@ -149,22 +158,28 @@ impl Role<'_> {
                 ("received_bytes", Some(link.received.get())),
             ];
             for (name, value) in figures.into_iter().filter(|_| peer != self.id.index()) {
-                counters.extend(value.map(|value| (format!("{name}.{peer}"), value)));
+                counters.extend(value.map(|value| (format!("{name}.{member}"), value)));
             }
         }
         for ((peer, fault), count) in &self.links.faults {
             counters.push((format!("faults.{peer}.{}", fault.name()), *count));
         }
         counters.extend(ports.meters.connections());
-        let troubles = self.vitals.troubles(&self.signs(&report));
+        let signs = self.signs(&report);
+        let troubles = self.vitals.troubles(&signs);
         counters.extend(troubles.into_iter().flat_map(|trouble| trouble.counters()));
         Status {
-            id: self.id,
+            id: self.member,
             ledger: self.watches.durable,
             oldest: ports.reading.oldest.load(Ordering::Relaxed),
             checkpoint: report.checkpoint,
-            connected: self.links.connected.iter().collect(),
-            rejoining: report.rejoining,
+            connected: self
+                .links
+                .connected
+                .iter()
+                .map(|seat| ports.members.name(seat))
+                .collect(),
+            rejoining: signs.rejoining,
             counters,
         }
     }

@@ -52,6 +52,12 @@ impl Strands {
         std::mem::take(&mut self.must_resend)
     }
 
+    pub(super) fn close(&mut self) {
+        let ends = self.stripes.iter().chain([&self.votes]);
+        ends.flatten().for_each(|end| end.abandon());
+        *self = Self::default();
+    }
+
     pub(super) fn is_up(&self) -> bool {
         self.votes.is_some() && self.stripes[0].is_some()
     }

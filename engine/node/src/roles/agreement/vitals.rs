@@ -5,6 +5,7 @@
 
 use crate::boards::{Ability, Verdict};
 use alea_wire::health::Trouble;
+use alea_wire::limits::REPLICAS_MAX;
 use alea_wire::{Committee, ReplicaId, ReplicaSet};
 use std::time::Duration;
 
@@ -34,6 +35,8 @@ pub(super) struct Signs {
     pub(super) held_at: Option<u64>,
     pub(super) behind: u64,
     pub(super) rejoining: bool,
+    /// Why it cannot sign at all in this epoch.
+    pub(super) unseated: Option<Trouble>,
     /// The queues that it does not sign for yet.
     pub(super) fenced: ReplicaSet,
     pub(super) connected: ReplicaSet,
@@ -66,6 +69,8 @@ impl Spell {
 pub(super) struct Vitals {
     committee: Committee,
     me: ReplicaId,
+    /// The member id of each seat.
+    names: Vec<ReplicaId>,
     disk: Spell,
     work: Spell,
     application: Spell,
@@ -82,6 +87,7 @@ impl Vitals {
         Self {
             committee,
             me,
+            names: committee.replicas().collect(),
             disk,
             work,
             application,
@@ -90,6 +96,10 @@ impl Vitals {
             troubled,
             logged: None,
         }
+    }
+
+    pub(super) fn naming(self, names: Vec<ReplicaId>) -> Self {
+        Self { names, ..self }
     }
 
     pub(super) fn tick(&mut self, signs: &Signs) -> Verdict {
@@ -105,7 +115,10 @@ impl Vitals {
         let lasting = first.filter(|trouble| {
             let is_instant = matches!(
                 trouble,
-                Trouble::NoQuorum { .. } | Trouble::Rejoining { .. } | Trouble::Behind { .. }
+                Trouble::NoQuorum { .. }
+                    | Trouble::Rejoining { .. }
+                    | Trouble::Behind { .. }
+                    | Trouble::NotAMember
             );
             !is_instant || self.troubled.lasted(Some(0), GRACE_SECONDS).is_some()
         });
@@ -121,6 +134,7 @@ impl Vitals {
         let name = trouble.map(Trouble::name);
         match trouble {
             _ if name == self.logged => {}
+            Some(Trouble::NotAMember) => {}
             Some(cause) => tracing::error!(trouble = name, "cannot order: {cause}"),
             None => tracing::info!("can order again"),
         }
@@ -147,7 +161,9 @@ impl Vitals {
         let (votes, rounds) = (ability == Ability::Able, signs.behind);
         let troubles = [
             stuck.map(|seconds| Trouble::StuckDisk { seconds }),
-            self.no_quorum(signs, ability),
+            signs.unseated,
+            self.no_quorum(signs, ability)
+                .filter(|_| self.committee.contains(self.me)),
             signs.rejoining.then_some(Trouble::Rejoining { votes }),
             (rounds > self.committee.round_window()).then_some(Trouble::Behind { rounds }),
             held.map(|seconds| Trouble::SlowApplication { seconds }),
@@ -171,6 +187,11 @@ impl Vitals {
             };
         }
         let absent = unreachable.union(rejoining).union(stuck);
+        // A set has no room for higher ids, so those go unnamed.
+        let [unreachable, rejoining, stuck] = [unreachable, rejoining, stuck].map(|seats| {
+            let names = seats.iter().map(|seat| self.names[seat.index()]);
+            names.filter(|name| name.index() < REPLICAS_MAX).collect()
+        });
         (absent.len() > self.committee.faulty()).then_some(Trouble::NoQuorum {
             needed: self.committee.all_correct() as u64,
             unreachable,

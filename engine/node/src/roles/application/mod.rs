@@ -14,8 +14,9 @@ use alea_wire::peer::Snapshot;
 use alea_wire::{Committee, ReplicaId};
 use futures_lite::{FutureExt, future::block_on};
 use offers::Offers;
-use std::sync::Arc;
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
+use tokio::sync::watch;
 
 /// How long to give the replica to repair a damaged batch before reading it again.
 const REPAIR_WAIT: Duration = Duration::from_millis(200);
@@ -63,32 +64,38 @@ pub(crate) struct Ports {
     pub(crate) snapshots: Arc<Inbox>,
     pub(crate) commands: Sender<Command>,
     pub(crate) log: Arc<LogReader>,
+    /// How far it has come. A replica is admitted to an epoch only once that has caught up.
+    pub(crate) applied: watch::Sender<u64>,
+    /// Raised at the end of the epoch.
     pub(crate) stop: Arc<Stop>,
 }
 
+/// The configuration and the ports of each epoch in turn.
+pub(crate) type Epochs = mpsc::Receiver<(Arc<ReplicaConfig>, Ports)>;
+
 /// [`run`] with its application, whose type it hides.
-pub(crate) type Run = Box<dyn FnOnce(&ReplicaConfig, Ports) -> Result<(), Error> + Send>;
+pub(crate) type Run = Box<dyn FnOnce(Epochs) -> Result<(), Error> + Send>;
 
 /// Blocks until the replica stops, or the application fails.
-pub(crate) fn run(
-    config: &ReplicaConfig,
-    application: impl Application,
-    ports: Ports,
-) -> Result<(), Error> {
-    let committee = config.cluster.committee();
-    let runner = Runner {
-        ports: &ports,
-        committee,
-        me: config.id,
-        applied: application.applied(),
-        application,
-        end: 0,
-        offers: Offers::new(committee),
-    };
-    match runner.run() {
-        Err(Halt::Failed(cause)) => Err(Error::failure(format!("the application failed: {cause}"))),
-        Ok(()) | Err(Halt::Stopped) => Ok(()),
+pub(crate) fn run(mut application: impl Application, epochs: Epochs) -> Result<(), Error> {
+    let mut applied = application.applied();
+    for (config, ports) in epochs {
+        ports.applied.send_replace(applied);
+        let mut runner = Runner {
+            ports: &ports,
+            committee: config.cluster.committee(),
+            me: config.id,
+            applied,
+            application: &mut application,
+            end: 0,
+            offers: Offers::new(),
+        };
+        if let Err(Halt::Failed(cause)) = runner.run() {
+            return Err(Error::failure(format!("the application failed: {cause}")));
+        }
+        applied = runner.applied;
     }
+    Ok(())
 }
 
 enum Halt {
@@ -111,7 +118,7 @@ struct Runner<'a, A> {
     ports: &'a Ports,
     committee: Committee,
     me: ReplicaId,
-    application: A,
+    application: &'a mut A,
     applied: u64,
     /// The end of the durable log, as last heard.
     end: u64,
@@ -119,7 +126,7 @@ struct Runner<'a, A> {
 }
 
 impl<A: Application> Runner<'_, A> {
-    fn run(mut self) -> Result<(), Halt> {
+    fn run(&mut self) -> Result<(), Halt> {
         loop {
             let ports = self.ports;
             let message = async {
@@ -195,6 +202,7 @@ impl<A: Application> Runner<'_, A> {
             self.application.apply(position, transaction)?;
             self.applied = position + 1;
         }
+        self.ports.applied.send_replace(self.applied);
         self.make_offers()
     }
 

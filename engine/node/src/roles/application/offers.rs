@@ -1,9 +1,9 @@
 //! Making snapshots for peers that ask.
 
 use super::{Application, Halt, Runner};
-use alea_wire::limits::SNAPSHOT_CHUNK_BYTES;
+use alea_wire::limits::{REPLICAS_MAX, SNAPSHOT_CHUNK_BYTES};
 use alea_wire::peer::{Offer, Snapshot};
-use alea_wire::{Committee, Digest, ReplicaId};
+use alea_wire::{Digest, ReplicaId};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -26,8 +26,8 @@ struct Asker {
 }
 
 impl Offers {
-    pub(super) fn new(committee: Committee) -> Self {
-        Self(vec![Asker::default(); committee.size()])
+    pub(super) fn new() -> Self {
+        Self(vec![Asker::default(); REPLICAS_MAX])
     }
 
     fn made_at(&self, applied: u64) -> Option<(Offer, Arc<Vec<u8>>)> {
@@ -62,7 +62,7 @@ impl<A: Application> Runner<'_, A> {
     /// Grants the wishes that the application has reached. Call it only between blocks.
     pub(super) fn make_offers(&mut self) -> Result<(), Halt> {
         let (applied, now) = (self.applied, Instant::now());
-        for peer in self.committee.replicas() {
+        for peer in (0..REPLICAS_MAX as u16).map(ReplicaId) {
             let asker = &mut self.offers.0[peer.index()];
             asker
                 .made

@@ -46,6 +46,7 @@ impl<A: Application> Runner<'_, A> {
                 if let Some(snapshot) = self.download(source, offer, wait)? {
                     self.application.restore(offer.applied, &snapshot)?;
                     self.applied = offer.applied;
+                    self.ports.applied.send_replace(offer.applied);
                     tracing::info!(
                         applied = offer.applied,
                         "restored the application from a snapshot"
@@ -74,7 +75,7 @@ impl<A: Application> Runner<'_, A> {
         }
         let (mut offers, deadline) = (vec![None; committee.size()], Instant::now() + wait);
         while let Some((from, message)) = self.next_message(deadline)? {
-            if let Snapshot::Offer(offer) = message {
+            if let (Snapshot::Offer(offer), true) = (message, committee.contains(from)) {
                 offers[from.index()] = Some(offer);
                 let alike = committee
                     .replicas()

@@ -5,6 +5,7 @@ use crate::error::Error;
 use crate::runtime::host;
 use alea_config::ReplicaConfig;
 use alea_log::{Identity, Log, StdDisk, block_on};
+use alea_wire::membership::Epoch;
 use alea_wire::store::{Fence, Recovered};
 use std::fs::{DirBuilder, File};
 use std::io::{self, ErrorKind};
@@ -56,8 +57,11 @@ pub(crate) enum Rejoin {
 }
 
 /// Locks the data directory for as long as the returned file is open. With `rejoin`, gives it a
-/// fenced log if it has none.
-pub(crate) fn claim_data_directory(config: &ReplicaConfig, rejoin: Rejoin) -> Result<File, Error> {
+/// fenced log if it has none. Brings `config` and the directory to the later of their epochs.
+pub(crate) fn claim_data_directory(
+    config: &mut ReplicaConfig,
+    rejoin: Rejoin,
+) -> Result<File, Error> {
     if rejoin != Rejoin::No {
         make(config)?;
     }
@@ -72,11 +76,26 @@ pub(crate) fn claim_data_directory(config: &ReplicaConfig, rejoin: Rejoin) -> Re
             "the data directory is in memory (tmpfs): nothing is durable, and a reboot loses the log"
         );
     }
+    (config.catch_up()).map_err(|cause| Error::configuration(cause.to_string()))?;
     if rejoin != Rejoin::No {
         begin_rejoin(config, rejoin)?;
     }
     check_version(config)?;
+    let stored = config.store_handovers(&config.cluster.handovers);
+    stored.map_err(|cause| Error::failure(cause.to_string()))?;
     Ok(lock)
+}
+
+/// Erases the secrets of earlier epochs, once the log is in the present one.
+pub(crate) fn settle_secrets(config: &ReplicaConfig) -> Result<(), Error> {
+    let rewritten = (config.settle_secrets()).map_err(|cause| Error::failure(cause.to_string()))?;
+    if let Err(cause) = rewritten {
+        tracing::warn!(
+            cause = ?cause.to_string(),
+            "the key file still holds the share of an earlier epoch; the present one is only in the data directory"
+        );
+    }
+    Ok(())
 }
 
 fn cannot_lock(config: &ReplicaConfig, cause: &io::Error) -> Error {
@@ -98,6 +117,10 @@ fn cannot_lock(config: &ReplicaConfig, cause: &io::Error) -> Error {
 /// left in the commands of f+1 replicas would end the cluster.
 fn begin_rejoin(config: &ReplicaConfig, rejoin: Rejoin) -> Result<(), Error> {
     let committee = config.cluster.committee();
+    // A lost log may have signed with a share that was left behind.
+    if let Err(alea_log::Error::NotInitialised) = inspect(config) {
+        settle_secrets(config)?;
+    }
     match create_log(config, Fence::Unknown) {
         Ok(()) if committee.faulty() == 0 => tracing::error!(
             "a cluster of {} tolerates no lost disk: this replica can follow the log, but will never sign again",
@@ -119,15 +142,23 @@ fn begin_rejoin(config: &ReplicaConfig, rejoin: Rejoin) -> Result<(), Error> {
     Ok(())
 }
 
+/// A log of any version turns to a later epoch.
 fn check_version(config: &ReplicaConfig) -> Result<(), Error> {
+    if config.cluster.epoch() > 0 {
+        return Ok(());
+    }
     let checked = Log::check_version(StdDisk::new(&config.data), config.cluster.version);
     block_on(checked).map_err(|cause| Error::of_log(&config.data, &cause))
 }
 
 fn read(config: &ReplicaConfig) -> Result<Recovered, Error> {
     check_version(config)?;
-    block_on(Log::inspect(StdDisk::new(&config.data), identity(config)))
-        .map_err(|cause| Error::of_log(&config.data, &cause))
+    inspect(config).map_err(|cause| Error::of_log(&config.data, &cause))
+}
+
+fn inspect(config: &ReplicaConfig) -> Result<Recovered, alea_log::Error> {
+    let (disk, epoch) = (StdDisk::new(&config.data), Epoch(config.cluster.epoch()));
+    block_on(Log::inspect_in_epoch(disk, identity(config), epoch))
 }
 
 /// What a data directory holds.

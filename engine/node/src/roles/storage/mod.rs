@@ -5,22 +5,23 @@ mod disk;
 mod gather;
 mod room;
 
-pub(crate) use directory::{Rejoin, claim_data_directory};
+pub(crate) use directory::{Rejoin, claim_data_directory, settle_secrets};
 pub use directory::{Stored, create_data_directory, inspect_data_directory};
 pub use disk::is_in_memory;
 
 use crate::boards::{Pruning, Stop, StorageMeters};
 use crate::error::Error;
+use crate::mail::agreement::Restored;
 use crate::mail::storage::{Lookup, Reader, Write};
 use crate::mail::{Block, ReadError, Receiver, Sender};
 use crate::reading::Reading;
 use crate::runtime::{Timer, yield_now};
 use alea_config::ReplicaConfig;
-use alea_log::{Log, Options, Read, Scrub};
+use alea_log::{Log, Options, Read, Scrub, Turn};
 use alea_protocol::Event;
 use alea_wire::Batch;
 use alea_wire::peer::Proof;
-use alea_wire::store::{Record, Recovered};
+use alea_wire::store::{Fence, Record};
 use alea_wire::stretch::Stretch;
 use disk::DirectDisk;
 use futures_lite::FutureExt;
@@ -53,7 +54,7 @@ pub(crate) struct Ports {
     pub(crate) stretches: Receiver<Stretch>,
     pub(crate) readers: Receiver<Reader>,
 
-    pub(crate) recovered: Sender<Recovered>,
+    pub(crate) recovered: Sender<Restored>,
     pub(crate) results: Sender<Event>,
 
     pub(crate) reading: Arc<Reading>,
@@ -82,11 +83,17 @@ pub(crate) async fn run(config: &ReplicaConfig, ports: Ports) {
         retention_bytes: config.retention_bytes,
         seed: rand::random(),
     };
+    let fence = match config.has_unused_share() {
+        Ok(true) => Fence::None,
+        Ok(false) => Fence::Unknown,
+        Err(cause) => return ports.stop.fail(Error::failure(cause.to_string())),
+    };
+    let turn = (config.cluster.handovers.last()).map(|handover| Turn { handover, fence });
     let serve = async {
         let disk = DirectDisk::new(&config.data, &ports.meters);
         let mut room = Room::new(config, &ports.meters, disk.clone());
         let (identity, shortfall) = (directory::identity(config), room.shortfall(None).await);
-        let (log, state) = Log::open_and_prune(disk, identity, options, shortfall).await?;
+        let (log, state) = Log::open_in_epoch(disk, identity, turn, options, shortfall).await?;
         tracing::info!(
             position = state.statement.ledger.position,
             oldest = log.oldest(),
@@ -104,7 +111,9 @@ pub(crate) async fn run(config: &ReplicaConfig, ports: Ports) {
         };
         role.make_room().await?;
         role.publish();
-        ports.recovered.send(state).await;
+        role.publish_gap();
+        let (recovered, annexes) = (state, role.log.annexes());
+        ports.recovered.send(Restored { recovered, annexes }).await;
         role.serve().await
     };
     if let Err(cause) = ports.meters.cpu.time(serve).await {
@@ -177,6 +186,9 @@ impl Role<'_> {
         self.ports.meters.commits.add(1);
         self.ports.meters.commit_time.add_time(start.elapsed());
         self.publish();
+        if (records.iter()).any(|record| matches!(record, Record::Jump { .. })) {
+            self.publish_gap();
+        }
         self.records += records.len() as u64;
         self.tell(Event::Durable(self.records)).await;
         if self.room.is_due_after(bytes + alea_log::PAGE_BYTES) {

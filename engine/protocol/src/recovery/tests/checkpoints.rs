@@ -9,10 +9,15 @@ fn uncovered(cx: &mut Context, covered: u64) -> Checkpoints {
     checkpoints
 }
 
+fn poll(checkpoints: &mut Checkpoints, cx: &mut Context) {
+    checkpoints.store(cx, |_, _| true);
+    checkpoints.poll(cx);
+}
+
 /// When it asks for shares within three seconds, in milliseconds.
 fn asks(cx: &mut Context, checkpoints: &mut Checkpoints) -> Vec<u64> {
     let asks_now = |_: &u64| {
-        checkpoints.poll(cx);
+        poll(checkpoints, cx);
         wait(cx, 10);
         (sent(cx).iter()).any(|(_, message)| matches!(message, Message::AskCheckpoint(_)))
     };
@@ -21,7 +26,7 @@ fn asks(cx: &mut Context, checkpoints: &mut Checkpoints) -> Vec<u64> {
 
 fn sign(cx: &mut Context, checkpoints: &mut Checkpoints, round: u64) {
     let (subject, share) = (state(cx, round).subject(), Signature::default());
-    checkpoints.poll(cx);
+    poll(checkpoints, cx);
     assert_eq!(jobs(cx), [Job::Sign(subject)]);
     checkpoints.on_job(cx, Done::Signed { subject, share });
 }
@@ -52,7 +57,7 @@ fn replicas_take_turns_to_ask_first_and_ask_again_until_covered() {
 fn a_peer_that_asks_puts_the_own_question_off_only_once() {
     let mut cx = context(4);
     let mut checkpoints = uncovered(&mut cx, 0);
-    checkpoints.poll(&mut cx);
+    poll(&mut checkpoints, &mut cx);
     (0..5).for_each(|_| checkpoints.on_ask(cx.now(), B, &state(&cx, 77)));
     assert_eq!(asks(&mut cx, &mut checkpoints)[0], 800);
 }
@@ -76,7 +81,7 @@ fn each_asker_is_answered_once_with_the_share_of_its_own_state() {
             [(peer, Message::CheckpointShare { round, share })]
         );
     }
-    checkpoints.poll(&mut cx);
+    poll(&mut checkpoints, &mut cx);
     assert_eq!(jobs(&mut cx), []);
 }
 
@@ -89,7 +94,7 @@ fn a_quorum_of_shares_makes_a_checkpoint_that_is_told_once_it_is_durable() {
     let (subject, signature) = (state(&cx, 9).subject(), Signature::default());
     for (peer, round, is_quorum) in [(B, 9, false), (C, 8, false), (D, 9, true)] {
         checkpoints.on_share(&cx, peer, Round(round), signature);
-        checkpoints.poll(&mut cx);
+        poll(&mut checkpoints, &mut cx);
         assert_eq!(
             matches!(jobs(&mut cx)[..], [Job::Combine { .. }]),
             is_quorum
@@ -106,7 +111,7 @@ fn a_quorum_of_shares_makes_a_checkpoint_that_is_told_once_it_is_durable() {
     );
     sent(&mut cx);
     for told in [0, 3, 0] {
-        checkpoints.poll(&mut cx);
+        poll(&mut checkpoints, &mut cx);
         assert_eq!(sent(&mut cx).len(), told);
         sync(&mut cx);
     }
@@ -151,7 +156,7 @@ fn a_state_is_signed_only_once_the_own_log_has_durably_passed_it() {
     let (mut checkpoints, asked) = (Checkpoints::new(&state(&cx, 0), None), state(&cx, 5));
     let mut signs = |cx: &mut Context, act: &dyn Fn(&mut Checkpoints)| {
         act(&mut checkpoints);
-        checkpoints.poll(cx);
+        poll(&mut checkpoints, cx);
         jobs(cx) == [Job::Sign(asked.subject())]
     };
     for peer in [B, C, D] {

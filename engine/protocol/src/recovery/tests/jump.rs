@@ -19,6 +19,17 @@ fn groups(requests: u64) -> Vec<WindowGroup> {
     groups
 }
 
+/// Polls for a replica whose log is empty.
+fn poll(
+    jump: &mut Jump,
+    cx: &mut Context,
+    catch_up: &CatchUp,
+    checkpoints: &Checkpoints,
+) -> Option<Landing> {
+    let ledger = crate::Ledger::new(&cx.settings, Default::default(), Vec::new());
+    jump.poll(cx, (catch_up, checkpoints), (&ledger, Round(0)), false)
+}
+
 struct Laggard {
     cx: Context,
     catch_up: CatchUp,
@@ -49,12 +60,17 @@ impl Laggard {
 
     /// The window's size if it jumps, or else the group that it asks for, if any.
     fn poll(&mut self) -> Result<usize, Option<u64>> {
-        let ready = (self.jump).poll(&mut self.cx, &self.catch_up, &self.checkpoints, Round(0));
+        let ready = poll(
+            &mut self.jump,
+            &mut self.cx,
+            &self.catch_up,
+            &self.checkpoints,
+        );
         let entries = |window: Vec<std::sync::Arc<WindowGroup>>| {
             window.iter().map(|it| it.entries.len()).sum()
         };
         ready
-            .map(|ready| entries(ready.1))
+            .map(|ready| entries(ready.window))
             .ok_or(match sent(&mut self.cx).pop() {
                 Some((_, Message::AskWindow { group })) => Some(group),
                 _ => None,
@@ -117,7 +133,7 @@ fn one_claim_of_pruning_starts_a_jump_only_after_a_wait_and_two_at_once() {
         catch_up.ask(&mut cx, &peers, Round(0));
         (claimants.iter()).for_each(|&peer| catch_up.on_pruned(peer, Round(0)));
         let jumped = (0..10).find(|_| {
-            let ready = jump.poll(&mut cx, &catch_up, &checkpoints, Round(0));
+            let ready = poll(&mut jump, &mut cx, &catch_up, &checkpoints);
             wait(&mut cx, 1000);
             ready.is_some()
         });

@@ -114,7 +114,7 @@ fn peers_are_asked_for_a_gap_in_turn_and_only_the_asked_are_heard() {
 fn peers_that_flood_get_stretches_in_turn_for_a_ninth_of_the_time_and_so_many_other_reads() {
     let mut cx = context(4);
     let ledger = Ledger::new(&cx.settings, Default::default(), Vec::new());
-    let (mut answers, mut served, mut reading) = (Answers::new(cx.committee), Vec::new(), None);
+    let (mut answers, mut served, mut reading) = (Answers::new(), Vec::new(), None);
     let (group, groups) = (group_for(7), Vec::new());
     for time in (0..300).step_by(10) {
         if let Some(to) = reading.take() {

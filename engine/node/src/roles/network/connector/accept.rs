@@ -10,6 +10,7 @@ use crate::runtime::{self, Tasks, TcpListener, TcpStream, sockets, within};
 use alea_crypto::{LinkPublicKey, tls};
 use alea_wire::client::COMMAND_LIMITS;
 use alea_wire::frame::FrameLimits;
+use alea_wire::limits::REPLICAS_MAX;
 use futures_lite::FutureExt;
 use rustls::{ServerConfig, ServerConnection};
 use std::io;
@@ -18,25 +19,23 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(super) async fn peers(connector: &Rc<Connector>, listener: std::net::TcpListener) {
-    let (me, cluster) = (connector.config.id, &connector.config.cluster);
-    let dialers = cluster.replicas.iter().filter(|replica| replica.id > me);
-    let keys: Vec<_> = dialers.map(|replica| replica.link_key).collect();
+    let (me, members) = (connector.config.id, connector.ports.members.clone());
     let tls = tls::server_config(
         &connector.config.link_key,
-        Arc::new(move |key| keys.contains(key)),
+        Arc::new(move |key| members.seat_of(key).is_some_and(|seat| seat > me)),
     );
-    let places: Rc<[_]> = cluster
-        .replicas
-        .iter()
+    let places: Rc<[_]> = (0..REPLICAS_MAX)
         .map(|_| Budget::new(CONNECTIONS_PER_PEER))
         .collect();
     let complaints = Rc::new(Complaints::default());
     let greet =
         async move |connector: &Connector, connection: Connection, key: LinkPublicKey, _, _| {
-            let replica = connector.config.cluster.replica_with_key(&key);
-            let peer = replica.ok_or(io::ErrorKind::PermissionDenied)?.id;
+            let members = &connector.ports.members;
+            let peer = members
+                .seat_of(&key)
+                .ok_or(io::ErrorKind::PermissionDenied)?;
             let answered = hello::answer(connector, &connection, peer).await;
-            let link = complaints.note(peer, answered)?;
+            let link = complaints.note(members.name(peer), answered)?;
             let place = places[peer.index()].acquire(1).await;
             connector
                 .hand_over(connection, Party::Peer(link, place), 0)
@@ -47,10 +46,13 @@ pub(super) async fn peers(connector: &Rc<Connector>, listener: std::net::TcpList
 }
 
 pub(super) async fn clients(connector: &Rc<Connector>, listener: std::net::TcpListener) {
-    let clients = connector.ports.clients.clone();
+    let (clients, members) = (
+        connector.ports.clients.clone(),
+        connector.ports.members.clone(),
+    );
     let tls = tls::server_config(
         &connector.config.link_key,
-        Arc::new(move |key| clients.admits(key)),
+        Arc::new(move |key| clients.admits(key) || members.knows(key)),
     );
     let greet = async move |connector: &Connector, connection: Connection, key, place, turn| {
         connector

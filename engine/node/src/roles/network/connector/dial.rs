@@ -5,6 +5,7 @@ use super::{Connection, Connector, HANDSHAKE_TIMEOUT, Party};
 use crate::mail::agreement::Strand;
 use crate::mail::{Budget, Mailbox};
 use crate::runtime::{self, TcpStream, within};
+use alea_config::Cluster;
 use alea_crypto::tls;
 use alea_wire::ReplicaId;
 use futures_lite::FutureExt;
@@ -32,13 +33,19 @@ pub(super) async fn keep_connected(
 ) {
     let replica = &connector.config.cluster.replicas[peer.index()];
     let tls = tls::client_config(&connector.config.link_key, replica.link_key);
-    let mut addresses = connector.ports.peer_addresses.subscribe();
+    let mut clusters = connector.ports.members.cluster.subscribe();
+    let address_in = |cluster: &Cluster| cluster.replicas[peer.index()].peer_address.clone();
+    let is_member = connector
+        .config
+        .cluster
+        .committee()
+        .contains(connector.config.id);
     let (complaints, mut back_off) = (Complaints::default(), BACK_OFF_FIRST);
     loop {
         if strand.stripe > 0 {
             let _ = has_stripes.subscribe().wait_for(|has| *has).await;
         }
-        let (address, only_place) = (addresses.borrow()[peer.index()].clone(), Budget::new(1));
+        let (address, only_place) = (address_in(&clusters.borrow()), Budget::new(1));
         let attempt = async {
             let stream = connect(&address).await?;
             let tls =
@@ -61,12 +68,15 @@ pub(super) async fn keep_connected(
                 has_stripes.send_replace(false);
             }
             let located = |cause| io::Error::other(format!("{address}: {cause}"));
-            outcome = complaints.note(peer, outcome.map_err(located));
+            // A guest expects to be refused, until it is voted in or once it is no longer needed.
+            if is_member {
+                outcome = complaints.note(replica.member, outcome.map_err(located));
+            }
         }
         let connected = Instant::now();
         // A connection to the old address serves until one to the new address replaces it.
         let moved = async {
-            let _ = addresses.wait_for(|now| now[peer.index()] != address).await;
+            let _ = clusters.wait_for(|now| address_in(now) != address).await;
         };
         only_place.below(1).or(moved).await;
         if outcome.is_ok() && connected.elapsed() > BACK_OFF_MAX {
@@ -77,7 +87,7 @@ pub(super) async fn keep_connected(
     }
 }
 
-async fn connect(address: &str) -> io::Result<TcpStream> {
+pub(super) async fn connect(address: &str) -> io::Result<TcpStream> {
     let mut failure = io::Error::other("the name has no address");
     for address in resolve(address).await? {
         match within(CONNECT_TIMEOUT, runtime::connect(address)).await {

@@ -23,6 +23,8 @@ pub(super) const LIMITS: FrameLimits = FrameLimits {
 };
 
 const VERSION: &str = "version";
+const SAME_FILE: &str = "all replicas need the same cluster.toml";
+const EPOCH: &str = "epoch";
 
 /// The note that names a run whose data is old, and the one that says that the receiver has a twin.
 const OLD_DATA: &str = "old data of run";
@@ -42,6 +44,7 @@ fn settings(connector: &Connector) -> Vec<(String, String)> {
     let settings = [
         ("cluster id", parameters.cluster.to_string()),
         ("protocol", connector.protocol.to_string()),
+        (EPOCH, cluster.epoch().to_string()),
         (VERSION, cluster.version.to_string()),
         ("replicas", parameters.committee.size().to_string()),
         ("preset", parameters.preset.to_string()),
@@ -95,7 +98,9 @@ async fn send(
         let round = connector.ports.health.pulse().round;
         settings.push((format!("round of {me}"), round.to_string()));
     }
-    let suspicion = lock(&connector.ports.acquaintances).suspicion(peer);
+    let suspicion =
+        are_members(connector, peer).then(|| lock(&connector.ports.acquaintances).suspicion(peer));
+    let suspicion = suspicion.flatten();
     settings.extend(suspicion.map(|suspicion| match suspicion {
         Suspicion::OldData { run } => (OLD_DATA.into(), run.to_string()),
         Suspicion::Twins => (TWINS.into(), "1".into()),
@@ -111,6 +116,38 @@ fn judge(connector: &Connector, peer: ReplicaId, hello: &Hello) -> io::Result<Li
     let note = |name: &str| {
         let found = hello.settings.iter().find(|(other, _)| other == name);
         found.and_then(|(_, value)| value.parse::<u64>().ok())
+    };
+    let run = match are_members(connector, peer) {
+        true => recognise(connector, peer, note)?,
+        false => None,
+    };
+    let strand = match (hello.channel, note(STRIPE).unwrap_or(0)) {
+        (Channel::Votes, 0) => Strand::VOTES,
+        (Channel::Bulk, stripe) if stripe < STRIPES as u64 => Strand::bulk(stripe as usize),
+        _ => return Err(io::Error::other("it names a stripe that does not exist")),
+    };
+    Ok(Link {
+        peer,
+        strand,
+        has_stripes: note(STRIPE).is_some(),
+        run,
+    })
+}
+
+/// A guest's seat is not the same on both sides, and nothing is remembered of its runs.
+fn are_members(connector: &Connector, peer: ReplicaId) -> bool {
+    (connector.config.cluster.committee()).contains(peer.max(connector.config.id))
+}
+
+/// Takes in what a member's notes say of its process and of this one. Returns its run.
+fn recognise(
+    connector: &Connector,
+    peer: ReplicaId,
+    note: impl Fn(&str) -> Option<u64>,
+) -> io::Result<Option<u64>> {
+    match (note(EPOCH), &connector.ports.members.outdated) {
+        (None, outdated) => lock(outdated).insert(peer),
+        (Some(_), outdated) => lock(outdated).remove(peer),
     };
     hear_accusation(connector, peer, note(OLD_DATA) == Some(connector.run))?;
     if note(TWINS).is_some() {
@@ -130,24 +167,19 @@ fn judge(connector: &Connector, peer: ReplicaId, hello: &Hello) -> io::Result<Li
             ));
         }
     }
-    let strand = match (hello.channel, note(STRIPE).unwrap_or(0)) {
-        (Channel::Votes, 0) => Strand::VOTES,
-        (Channel::Bulk, stripe) if stripe < STRIPES as u64 => Strand::bulk(stripe as usize),
-        _ => return Err(io::Error::other("it names a stripe that does not exist")),
-    };
-    Ok(Link {
-        peer,
-        strand,
-        has_stripes: note(STRIPE).is_some(),
-        run,
-    })
+    Ok(run)
 }
 
 /// Stops the replica once f+1 peers say that its data is old.
 fn hear_accusation(connector: &Connector, peer: ReplicaId, accuses: bool) -> io::Result<()> {
     let accusers = lock(&connector.ports.acquaintances).note_accusation(peer, accuses);
     if accusers.len() >= connector.config.cluster.committee().one_correct() {
-        let ids = Vec::from_iter(accusers.iter().map(|id| id.to_string())).join(", ");
+        let ids = Vec::from_iter(
+            accusers
+                .iter()
+                .map(|id| connector.ports.members.name(id).to_string()),
+        )
+        .join(", ");
         connector.ports.stop.fail(Error::configuration(format!(
             "{} is an old backup or a copy: peers ({ids}) have seen a longer log under this replica's key\n\
              If another process runs with this duplicate key, leave it at that. Otherwise move the data away, and start with --rejoin.",
@@ -169,9 +201,9 @@ fn warn_of_twins(connector: &Connector, replica: ReplicaId, witness: ReplicaId) 
     }
     if NOTICE.with_borrow_mut(Notice::is_due) {
         tracing::warn!(
-            replica = replica.0,
+            replica = connector.ports.members.name(replica).0,
             key = %Digest(connector.config.cluster.replicas[replica.index()].link_key.0),
-            seen_by = witness.0,
+            seen_by = connector.ports.members.name(witness).0,
             "duplicate key: two processes run as this replica and displace each other; stop both, and rejoin one"
         );
     }
@@ -185,13 +217,20 @@ async fn receive(connection: &Connection) -> io::Result<Hello> {
 fn compare(ours: &[(String, String)], hello: &Hello) -> io::Result<()> {
     for (name, value) in ours {
         let theirs = hello.settings.iter().find(|(other, _)| other == name);
-        // Release 0.1.0 names no version.
-        let absent = if name == VERSION { "1" } else { "missing" };
+        // Release 0.1.0 names no version and no epoch.
+        let (absent, remedy) = match &name[..] {
+            VERSION => ("1", SAME_FILE),
+            EPOCH => (
+                "0",
+                "the earlier side follows by itself, if its release knows epochs",
+            ),
+            _ => ("missing", SAME_FILE),
+        };
         let theirs = theirs.map_or(absent, |(_, value)| value);
         if theirs != value {
             let theirs = theirs.chars().take(80).collect::<String>();
             return Err(io::Error::other(format!(
-                "{name} is {} there and {value} here; all replicas need the same cluster.toml",
+                "{name} is {} there and {value} here; {remedy}",
                 theirs.escape_debug()
             )));
         }

@@ -3,13 +3,16 @@
 mod accept;
 mod dial;
 mod hello;
+mod inquire;
 
 use super::connection::Connection;
 use super::{Established, Link, Party};
 use crate::admission::{Clients, Roster};
 use crate::boards::acquaintances::Acquaintances;
-use crate::boards::{Counter, Health, Stop};
+use crate::boards::{Counter, Health, Members, Stop};
+use crate::error::Error;
 use crate::mail::agreement::{STRIPES, Strand};
+use crate::mail::members::Errand;
 use crate::mail::{Receiver, Sender, Started};
 use crate::runtime::Tasks;
 use alea_config::ReplicaConfig;
@@ -31,12 +34,27 @@ pub(crate) struct Listeners {
     pub(crate) clients: TcpListener,
 }
 
+impl Listeners {
+    /// The same ports, for one epoch. Whoever connects between two waits in their backlogs.
+    pub(crate) fn share(&self) -> Result<Self, Error> {
+        let share = |listener: &TcpListener| {
+            let shared = listener.try_clone();
+            shared.map_err(|cause| Error::failure(format!("cannot go on listening: {cause}")))
+        };
+        Ok(Self {
+            peers: share(&self.peers)?,
+            clients: share(&self.clients)?,
+        })
+    }
+}
+
 pub(crate) struct Ports {
     pub(crate) started: Receiver<Started>,
     /// To each shard.
     pub(crate) connections: Vec<Sender<Established>>,
+    pub(crate) errands: Sender<Errand>,
 
-    pub(crate) peer_addresses: watch::Sender<Vec<String>>,
+    pub(crate) members: Arc<Members>,
     pub(crate) peer_strangers: Arc<Roster>,
     pub(crate) client_strangers: Arc<Roster>,
     pub(crate) clients: Arc<Clients>,
@@ -71,7 +89,7 @@ pub(crate) async fn run(
         is_forgetful,
     });
     let mut tasks = Tasks::new(&connector, &connector.ports.cpu);
-    // Of each pair, the replica with the higher id dials.
+    // Of each pair, the replica with the higher seat dials. So a guest dials all.
     for peer in (0..connector.config.id.0).map(ReplicaId) {
         let (has_stripes, _) = watch::channel(false);
         for strand in (0..STRIPES).map(Strand::bulk).chain([Strand::VOTES]) {
@@ -83,6 +101,7 @@ pub(crate) async fn run(
     }
     accept::peers(&connector, listeners.peers)
         .or(accept::clients(&connector, listeners.clients))
+        .or(inquire::run(&connector))
         .await;
 }
 

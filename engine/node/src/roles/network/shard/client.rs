@@ -1,7 +1,7 @@
 //! Serving one connection of a client.
 
 use super::follower::Follower;
-use super::{Connection, Ports, Shard};
+use super::{Connection, Ports, Shard, inquiry};
 use crate::admission::{Allowance, Place, Tenancy};
 use crate::mail::agreement::{self, Submission};
 use crate::mail::session::{Replies, Session};
@@ -10,8 +10,9 @@ use crate::runtime::sleep;
 use alea_crypto::LinkPublicKey;
 use alea_wire::Batch;
 use alea_wire::client::{Command, Reply};
-use alea_wire::frame::FrameLimits;
+use alea_wire::frame::{Frame, FrameLimits};
 use alea_wire::limits::SUBMISSION_REQUESTS_MAX;
+use alea_wire::membership::inquiry::Question;
 use futures_lite::FutureExt;
 use std::cell::Cell;
 use std::io;
@@ -23,6 +24,12 @@ const UNREAD_REPLY_BYTES: usize = 256 << 10;
 
 /// A frame must arrive within one to two of these, once memory is set aside for it.
 const FRAME_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// What a connection turns to for good.
+enum Purpose {
+    Read { from: u64, payload: bool },
+    Inquire(Frame),
+}
 
 struct Client<'a> {
     ports: &'a Ports,
@@ -46,8 +53,14 @@ pub(super) async fn serve(
     key: LinkPublicKey,
     place: Arc<Place>,
 ) {
-    // It may have been revoked since its handshake.
+    // It is a replica, or a client that was revoked since its handshake.
     let Some(share) = shard.ports.clients.share_of(&key) else {
+        let questions = inquiry::serve(&shard.ports, &connection, key, None);
+        let displaced = async {
+            place.displaced().await;
+            Ok(())
+        };
+        let _ = questions.or(displaced).await;
         return;
     };
     let (session, replies) = Session::open(Some(key));
@@ -65,8 +78,12 @@ pub(super) async fn serve(
         writer_is_idle,
     };
     let serve = async {
-        let (from, payload) = client.converse().await?;
-        client.follow(from, payload).await
+        match client.converse().await? {
+            Purpose::Read { from, payload } => client.follow(from, payload).await,
+            Purpose::Inquire(first) => {
+                inquiry::serve(client.ports, &client.connection, key, Some(first)).await
+            }
+        }
     };
     let displaced = async {
         client.place.displaced().await;
@@ -78,8 +95,8 @@ pub(super) async fn serve(
 }
 
 impl Client<'_> {
-    /// Serves commands until one asks to read. Returns from where, and whether with payloads.
-    async fn converse(&self) -> io::Result<(u64, bool)> {
+    /// Serves commands until one asks to read, or is a question about members.
+    async fn converse(&self) -> io::Result<Purpose> {
         self.ports
             .commands
             .send(agreement::Command::Connected(self.session.clone()))
@@ -159,8 +176,8 @@ impl Client<'_> {
         Err(io::ErrorKind::ConnectionAborted.into())
     }
 
-    /// Passes commands on until one asks to read.
-    async fn take_commands(&self) -> io::Result<(u64, bool)> {
+    /// Passes commands on until one gives the connection another purpose.
+    async fn take_commands(&self) -> io::Result<Purpose> {
         let (ports, mut frames) = (self.ports, 0);
         loop {
             frames += 1;
@@ -194,6 +211,7 @@ impl Client<'_> {
                     .map_err(io::Error::other)?;
             }
             match command {
+                _ if Question::is_in(&command, &frame) => return Ok(Purpose::Inquire(frame)),
                 Command::Submit { first_ticket } => {
                     let batch = Batch::validate(frame.payload, SUBMISSION_REQUESTS_MAX)
                         .map_err(io::Error::other)?;
@@ -235,7 +253,7 @@ impl Client<'_> {
                         .send(agreement::Command::Status(session))
                         .await
                 }
-                Command::Read { from, payload } => return Ok((from, payload)),
+                Command::Read { from, payload } => return Ok(Purpose::Read { from, payload }),
             }
         }
     }

@@ -2,6 +2,7 @@
 
 mod client;
 mod follower;
+mod inquiry;
 mod peer;
 mod pulse;
 
@@ -9,15 +10,17 @@ use super::connection::Connection;
 use super::{Established, Link, Party};
 use crate::admission::{Allowance, Clients, Door};
 use crate::boards::acquaintances::Acquaintances;
-use crate::boards::{Counter, Health, LinkMeters};
+use crate::boards::{Counter, Health, LinkMeters, Members};
 use crate::mail::agreement::{Check, Command, Input, Submission};
 use crate::mail::application::Inbox;
 use crate::mail::{Receiver, Sender};
 use crate::reading::LogReader;
 use crate::runtime::Tasks;
 use alea_config::ReplicaConfig;
+use alea_crypto::LinkPublicKey;
 use alea_wire::Parameters;
 use alea_wire::frame::FrameLimits;
+use alea_wire::membership::Annex;
 use std::rc::Rc;
 use std::sync::{Arc, Mutex};
 
@@ -30,6 +33,8 @@ pub(crate) struct Ports {
     pub(crate) snapshots: Arc<Inbox>,
     pub(crate) log: Arc<LogReader>,
 
+    pub(crate) members: Arc<Members>,
+    pub(crate) own_key: LinkPublicKey,
     pub(crate) check: Check,
     pub(crate) allowance: Allowance,
     pub(crate) door: Door,
@@ -45,6 +50,8 @@ struct Shard {
     index: usize,
     ports: Ports,
     parameters: Parameters,
+    /// The same with the largest batch of any epoch, for old blocks.
+    ever: Parameters,
     peer_limits: FrameLimits,
 }
 
@@ -56,12 +63,18 @@ pub(crate) async fn run(
     ports: Ports,
 ) {
     let parameters = config.cluster.parameters();
-    let mut peer_limits = alea_wire::peer::frame_limits(&parameters);
-    peer_limits.control = peer_limits.control.max(control_bytes_max);
+    let ever = Parameters {
+        batch_bytes_max: config.cluster.block_bytes_max(),
+        ..parameters
+    };
+    let mut peer_limits = alea_wire::peer::frame_limits(&ever);
+    let annex_bytes_max = Annex::bytes_max(parameters.committee);
+    peer_limits.control = (peer_limits.control.max(control_bytes_max)).max(annex_bytes_max);
     let shard = Rc::new(Shard {
         index,
         ports,
         parameters,
+        ever,
         peer_limits,
     });
     let mut tasks = Tasks::new(&shard, &shard.ports.cpu);

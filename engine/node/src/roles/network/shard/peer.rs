@@ -112,12 +112,15 @@ fn validate(shard: &Shard, frame: Frame) -> Result<Packet, Fault> {
             batch: None,
         });
     }
-    let batch = Batch::validate(frame.payload, shard.parameters.batch_requests_max());
-    let batch = batch.map_err(|_| Fault::InvalidBatch)?;
+    let parameters = match message {
+        Message::Foreign { .. } => shard.ever,
+        _ => shard.parameters,
+    };
+    let fits = frame.payload.len() <= parameters.batch_bytes_max;
+    let batch = Batch::validate(frame.payload, parameters.batch_requests_max());
+    let batch = batch.ok().filter(|_| fits).ok_or(Fault::InvalidBatch)?;
     // A FILLER is not checked: a quorum has signed it, and the log must take it regardless.
-    if matches!(message, Message::Send { .. })
-        && !batch.requests().all(|r| shard.ports.check.passes(r))
-    {
+    if matches!(message, Message::Send { .. }) && !shard.ports.check.passes_all(&batch) {
         return Err(Fault::InvalidBatch);
     }
     Ok(Packet {

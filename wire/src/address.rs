@@ -2,6 +2,9 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
+/// The longest name, a colon and the longest port.
+const BYTES_MAX: usize = 253 + 1 + 5;
+
 fn is_name_or_ipv4(host: &str) -> bool {
     let is_label = |label: &str| {
         (1..=63).contains(&label.len())
@@ -24,9 +27,11 @@ fn is_name_or_ipv4(host: &str) -> bool {
             .all(is_label)
 }
 
+/// Whether it is a name or an IP address with a port. Such text is safe in files and logs.
 pub fn is_valid(address: &str) -> bool {
     address.rsplit_once(':').is_some_and(|(host, port)| {
-        port.parse::<u16>().is_ok_and(|port| port != 0)
+        address.len() <= BYTES_MAX
+            && port.parse::<u16>().is_ok_and(|port| port != 0)
             && (address.parse::<SocketAddr>().is_ok() || is_name_or_ipv4(host))
     })
 }

@@ -1,0 +1,187 @@
+//! `replica.key`, and what a replica keeps in its data directory as its cluster changes.
+//!
+//! | File | Holds |
+//! |---|---|
+//! | `handovers.toml` | Every handover so far |
+//! | `ceremony.key` | The exchange secret of the attempt that is under way |
+//! | `next.key` | A share that was made here, until the log has turned to its epoch |
+//! | `share.key` | The share, if `replica.key` could not be rewritten |
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use alea_crypto::{LinkKey, SecretShare};
+use alea_wire::membership::Handover;
+use rand::Rng;
+use zeroize::Zeroizing;
+
+use crate::document::Document;
+use crate::epochs::{handovers_toml, read_handovers};
+use crate::files::NewFile;
+use crate::{Cluster, ConfigError, ReplicaConfig};
+
+const HANDOVERS: &str = "handovers.toml";
+const CEREMONY: &str = "ceremony.key";
+const NEXT: &str = "next.key";
+const SHARE: &str = "share.key";
+
+type Secret = Zeroizing<[u8; 32]>;
+
+/// What a key file holds. One that `alea init` or `alea dkg` wrote names no epoch, and is of the first.
+pub(crate) struct Keys {
+    pub file: Document,
+    pub link_key: LinkKey,
+    pub share: Option<(u32, Secret)>,
+}
+
+impl Keys {
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        let keys = ["version", "epoch", "link_secret", "share_secret"];
+        let (file, version) = Document::load_rules(path, "a replica.key", &keys)?;
+        let link_key = LinkKey::from_bytes(&*file.hex("link_secret")?);
+        let epoch = file.number("epoch", 0..=u32::MAX.into())?;
+        let has_share = epoch.is_some() || version == alea_wire::Version::One;
+        let share = has_share.then(|| file.hex("share_secret")).transpose()?;
+        Ok(Self {
+            share: share.map(|share| (epoch.unwrap_or(0) as u32, share)),
+            link_key,
+            file,
+        })
+    }
+
+    /// The file at `path` for `link_key`, with a share of some epoch or without one.
+    pub fn file(path: PathBuf, link_key: &LinkKey, share: Option<(u32, &SecretShare)>) -> NewFile {
+        let mut secrets = vec![("link_secret", link_key.to_bytes())];
+        secrets.extend(share.map(|(_, share)| ("share_secret", share.to_bytes())));
+        let epoch = share.map(|(epoch, _)| ("epoch", epoch.into()));
+        NewFile::epoch_keys(path, epoch.as_slice(), &secrets)
+    }
+}
+
+/// The handovers that the replica of this data directory has stored.
+pub fn stored_handovers(data: &Path) -> Result<Vec<Handover>, ConfigError> {
+    let path = data.join(HANDOVERS);
+    if !path.exists() {
+        return Ok(Vec::new());
+    }
+    let (file, _) = Document::load_rules(&path, "a handovers.toml", &["version", "handovers"])?;
+    read_handovers(&file)
+}
+
+impl Cluster {
+    /// Follows the handovers that the replica of this data directory has stored.
+    #[doc(hidden)]
+    pub fn follow_stored(&mut self, data: &Path) -> Result<(), ConfigError> {
+        self.follow_all(&stored_handovers(data)?).map_err(|cause| {
+            let remedy = "Use the data directory and the cluster.toml that belong together.";
+            ConfigError::in_file(&data.join(HANDOVERS), format!("{cause}\n{remedy}"))
+        })
+    }
+}
+
+#[doc(hidden)]
+impl ReplicaConfig {
+    /// Its share of the present key, if the file at `path` holds that.
+    pub(crate) fn share_in(&self, path: &Path) -> Result<Option<SecretShare>, ConfigError> {
+        let held = path.exists().then(|| Keys::load(path)).transpose()?;
+        let held = held
+            .and_then(|keys| keys.share)
+            .filter(|it| it.0 == self.cluster.epoch());
+        let share = held.and_then(|(_, bytes)| SecretShare::from_bytes(self.id.0, &bytes).ok());
+        Ok(share.filter(|share| share.matches(&self.cluster.keys)))
+    }
+
+    pub(crate) fn find_share(&self) -> Result<Option<SecretShare>, ConfigError> {
+        let paths = [
+            self.secret_key.clone(),
+            self.data.join(NEXT),
+            self.data.join(SHARE),
+        ];
+        let mut shares = paths
+            .iter()
+            .filter_map(|path| self.share_in(path).transpose());
+        shares.next().transpose()
+    }
+
+    /// Whether its share was made in this data directory, and no log has had it yet. If not, it
+    /// may have signed with it, and then lost its disk.
+    pub fn has_unused_share(&self) -> Result<bool, ConfigError> {
+        Ok(self.share_in(&self.data.join(NEXT))?.is_some())
+    }
+
+    /// Stores `handovers`, the chain up to its next epoch, durably.
+    pub fn store_handovers(&self, handovers: &[Handover]) -> Result<(), ConfigError> {
+        if stored_handovers(&self.data)?.len() >= handovers.len() {
+            return Ok(());
+        }
+        let text = format!(
+            "# Public. Only the replica writes this.\nversion = 2\n{}",
+            handovers_toml(handovers)
+        );
+        NewFile::public(self.data.join(HANDOVERS), text).replace()
+    }
+
+    /// The exchange secret for an attempt in its epoch. A new one replaces that of any other attempt.
+    pub fn exchange_secret(&self, attempt: u64) -> Result<Secret, ConfigError> {
+        let path = self.data.join(CEREMONY);
+        let names = [("epoch", self.cluster.epoch().into()), ("attempt", attempt)];
+        if path.exists() {
+            let keys = ["version", "epoch", "attempt", "exchange_secret"];
+            let (file, _) = Document::load_rules(&path, "a ceremony.key", &keys)?;
+            let is_named = |&(key, value)| file.number(key, 0..=u64::MAX).ok() == Some(Some(value));
+            if names.iter().all(is_named) {
+                return file.hex("exchange_secret");
+            }
+        }
+        let secret: Secret = Zeroizing::new(rand::rng().random());
+        NewFile::epoch_keys(path, &names, &[("exchange_secret", secret.clone())]).replace()?;
+        Ok(secret)
+    }
+
+    /// Stores its share for the next epoch, durably.
+    pub fn store_next_share(&self, share: &SecretShare) -> Result<(), ConfigError> {
+        let share = Some((self.cluster.epoch() + 1, share));
+        Keys::file(self.data.join(NEXT), &self.link_key, share).replace()
+    }
+
+    /// Puts the present share, or none, in place of an earlier epoch's, and erases what that could
+    /// be worked out from. Call it once the log is in the present epoch. The inner error says why
+    /// `replica.key` stays as it was, which the replica can live with.
+    pub fn settle_secrets(&self) -> Result<Result<(), ConfigError>, ConfigError> {
+        let (epoch, data) = (self.cluster.epoch(), &self.data);
+        let is_old = |path: &Path| {
+            let held = path.exists().then(|| Keys::load(path)).transpose()?;
+            Ok::<_, ConfigError>(
+                held.and_then(|keys| keys.share)
+                    .is_some_and(|it| it.0 < epoch),
+            )
+        };
+        let share = Some((epoch, &self.secret_share)).filter(|_| self.has_share);
+        let is_new = self.has_share && self.share_in(&self.secret_key)?.is_none();
+        let mut rewritten = Ok(());
+        if epoch > 0 && (is_new || is_old(&self.secret_key)?) {
+            rewritten = Keys::file(self.secret_key.clone(), &self.link_key, share).replace();
+        }
+        match share.filter(|_| rewritten.is_err()) {
+            Some(share) => Keys::file(data.join(SHARE), &self.link_key, Some(share)).replace()?,
+            None if is_new || is_old(&data.join(SHARE))? => erase(&data.join(SHARE))?,
+            None => {}
+        }
+        if self.has_unused_share()? || is_old(&data.join(NEXT))? {
+            erase(&data.join(CEREMONY))?;
+            erase(&data.join(NEXT))?;
+        }
+        Ok(rewritten)
+    }
+}
+
+fn erase(path: &Path) -> Result<(), ConfigError> {
+    let erased = std::fs::remove_file(path).and_then(|()| crate::files::sync_parent(path));
+    match erased {
+        Err(cause) if cause.kind() != ErrorKind::NotFound => Err(ConfigError::in_file(
+            path,
+            format!("cannot delete it: {cause}"),
+        )),
+        _ => Ok(()),
+    }
+}

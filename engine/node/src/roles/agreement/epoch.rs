@@ -1,0 +1,76 @@
+//! What the machine is told of its epoch, and what becomes of its news of the members.
+
+use super::Role;
+use crate::mail::members::Errand;
+use crate::notary::{Notary, tenure};
+use alea_config::ReplicaConfig;
+use alea_protocol::members::{Enrolment, Status};
+use alea_wire::Round;
+use alea_wire::membership::inquiry::Pending;
+
+pub(super) fn standing(config: &ReplicaConfig) -> Status {
+    let (cluster, key) = (&config.cluster, config.link_key.public());
+    match cluster.replica_with_key(&key) {
+        Some(_) if config.has_share => Status::Voter,
+        Some(_) => Status::Observer,
+        None if cluster.former_member(&key).is_some() => Status::Leaver,
+        None => Status::Newcomer,
+    }
+}
+
+pub(super) fn enrolment(config: &ReplicaConfig, annexes: Vec<(Round, Vec<u8>)>) -> Enrolment {
+    let (cluster, status) = (&config.cluster, standing(config));
+    match status {
+        Status::Newcomer => tracing::info!("waiting until the members vote this replica in"),
+        Status::Leaver => {
+            tracing::info!("no longer a member; serving the others until they have the handover")
+        }
+        Status::Voter | Status::Observer => {}
+    }
+    Enrolment {
+        tenure: tenure(cluster),
+        link_key: config.link_key.public().0,
+        status,
+        annexes,
+        notary: Box::new(Notary(cluster.id)),
+    }
+}
+
+impl Role<'_> {
+    pub(super) fn attend_to_members(&mut self) {
+        if let Some(chore) = self.machine.take_chore() {
+            self.errands.send(Errand::Chore(chore));
+        }
+        let Some(bulletin) = self.machine.take_bulletin() else {
+            return;
+        };
+        self.links.set_guests(bulletin.guests.clone());
+        let pending = bulletin.pending.clone();
+        if let Some(before) = self.ports.members.bulletin.send_replace(Some(bulletin)) {
+            tell_operator(&before.pending, &pending);
+        }
+    }
+}
+
+fn tell_operator(before: &Pending, now: &Pending) {
+    if let Some((change, ..)) = now
+        .attempt
+        .as_ref()
+        .filter(|_| now.attempts > before.attempts)
+    {
+        let removed = Vec::from_iter(change.remove.iter().map(|id| id.0));
+        let (attempt, added) = (now.attempts, change.add.len());
+        tracing::info!(attempt, added, ?removed, "a quorum has voted for a change");
+    }
+    if let Some(failure) = now
+        .failure
+        .filter(|_| (now.failure, now.attempts) != (before.failure, before.attempts))
+    {
+        let (culprit, fault) = (failure.culprit.0, failure.misstep.name());
+        tracing::error!(
+            culprit,
+            fault,
+            "the change is thrown away; vote again without that member"
+        );
+    }
+}

@@ -1,0 +1,69 @@
+//! The annex at the end of the log, and the earlier ones that a checkpoint may name.
+//!
+//! A replica keeps a checkpoint only together with its annex, so whoever jumps to a checkpoint can
+//! get the annex from its holder.
+
+use crate::Outbox;
+use alea_wire::membership::Annex;
+use alea_wire::{Digest, Round};
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+/// A faulty member can make a new annex with each of its batches. A checkpoint that takes longer
+/// than so many is lost, and one forms at the latest when the log is full and stands still.
+const RECENT: usize = 32;
+
+type Named = (Digest, Arc<Annex>);
+
+#[derive(Debug, Default)]
+pub(super) struct Annexes {
+    /// The last is that of the log's end. Empty until the epoch's first post.
+    recent: VecDeque<Named>,
+    /// That of the latest checkpoint.
+    signed: Option<Named>,
+}
+
+impl Annexes {
+    /// From what a log holds that has reached round `end`, and whose checkpoint names `signed`.
+    pub fn new(stored: &[(Round, Vec<u8>)], end: Round, signed: Option<Digest>) -> Self {
+        let reached = stored.iter().filter(|(from, _)| *from <= end);
+        let annexes = reached.filter_map(|(_, bytes)| Annex::from_bytes(bytes));
+        let recent = VecDeque::from_iter(annexes.map(|annex| (annex.digest(), Arc::new(annex))));
+        let signed = recent.iter().find(|it| Some(it.0) == signed).cloned();
+        Self { recent, signed }
+    }
+
+    pub fn current(&self) -> Option<&Annex> {
+        self.recent.back().map(|(_, annex)| &**annex)
+    }
+
+    pub fn digest(&self) -> Option<Digest> {
+        self.recent.back().map(|(digest, _)| *digest)
+    }
+
+    pub fn find(&self, digest: Digest) -> Option<&Arc<Annex>> {
+        let mut all = self.recent.iter().chain(&self.signed);
+        all.find(|it| it.0 == digest).map(|it| &it.1)
+    }
+
+    /// The log is about to reach `round`, with this annex.
+    pub fn push(&mut self, outbox: &mut Outbox, round: Round, annex: Annex) {
+        if self.recent.len() == RECENT {
+            self.recent.pop_front();
+        }
+        outbox.persist(annex.record(round));
+        self.recent.push_back((annex.digest(), Arc::new(annex)));
+    }
+
+    /// Keeps the annex that a checkpoint of `round` names. Returns whether it has that.
+    pub fn keep_signed(&mut self, outbox: &mut Outbox, round: Round, digest: Digest) -> bool {
+        let Some(annex) = self.find(digest).cloned() else {
+            return false;
+        };
+        if self.digest() != Some(digest) {
+            outbox.persist(annex.record(round));
+        }
+        self.signed = Some((digest, annex));
+        true
+    }
+}

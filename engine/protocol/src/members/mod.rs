@@ -1,0 +1,444 @@
+//! Changing members and keys: the votes, the key ceremony, and the end of the epoch.
+//!
+//! One [`Replica`](crate::Replica) lives for one epoch. [`rules`] says at which block that ends.
+//! The replica delivers nothing after that block, so later decisions are void. The checkpoint of
+//! that block names the next charter as its annex, and the two together are the *handover*.
+//!
+//! **Why a handover forms.** Nobody leaves the epoch without one. Until then the correct members
+//! are a quorum, all reach the last block as they would any other, and their logs stand still there.
+//!
+//! **Why the next epoch can begin.** f+1 correct members signed the handover, so they hold the last
+//! state. Each is a member or a leaver in the next epoch, and gives the handover to whoever asks.
+//! A new member that lacks that state signs nothing until it has jumped to it. The planted bug
+//! `deliver-past-end` lets the old epoch go on, and `vote-when-stale` lets such a member vote.
+
+mod annexes;
+mod enrolment;
+mod guests;
+mod rules;
+#[cfg(test)]
+mod tests;
+
+pub use enrolment::{Chore, Enrolment, Notary, Sitting, Status, Tenure};
+pub use guests::Guest;
+
+use crate::context::Context;
+use crate::{Flaw, Time};
+use alea_wire::membership::inquiry::Pending;
+use alea_wire::membership::{Annex, Contact, Handover, LinkKey, MemberId, Note};
+use alea_wire::membership::{POSTS_PER_BATCH_MAX, Participant, Roster, SignedPost, Step};
+use alea_wire::peer::Message;
+use alea_wire::{Batch, Checkpoint, Digest, ReplicaId, ReplicaSet, Round};
+use annexes::Annexes;
+use guests::Guests;
+use rules::Rules;
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+/// A peer's posts of one kind, and its questions for an annex, are attended to at most this often.
+const PEER_INTERVAL: Duration = Duration::from_millis(200);
+
+/// With the handover in hand, it stays so that others can reach the end without a jump: at least
+/// the first of these, and until all of the next epoch are done, but at most the second.
+const LINGER_LEAST: Duration = Duration::from_millis(10);
+const LINGER_MOST: Duration = Duration::from_millis(400);
+
+/// What a driver needs to know of the members, whenever that changes.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Bulletin {
+    /// The state of the next change.
+    pub pending: Pending,
+    /// Who may have links besides the members.
+    pub guests: Vec<Guest>,
+    /// The next epoch's members, as far as they are known. They may have a handover to ask for.
+    pub successors: Vec<Contact>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Errand {
+    /// A vote, or else the post of a step.
+    Post(Option<Step>),
+    Annex,
+}
+
+#[derive(Debug)]
+pub(crate) struct Members {
+    rules: Rules,
+    link_key: LinkKey,
+    status: Status,
+    annexes: Annexes,
+    /// The roster while there is no annex.
+    empty: Roster,
+    guests: Guests,
+    /// Per leaver, whether this replica needs nothing more of it.
+    released: Vec<bool>,
+    /// The attempt and step that the log is at, and the outbox's mark that their chore waits for
+    /// until it is given.
+    step: Option<((u64, Step), Option<u64>)>,
+    chore: Option<Chore>,
+    /// The next bulletin, and the outbox's mark that it waits for.
+    bulletin: Option<(Bulletin, u64)>,
+    /// Its own posts that do not count yet, each with the time to send it again.
+    own: Vec<(SignedPost, Time)>,
+    /// When each peer's next note of each kind is attended to.
+    rests: BTreeMap<(ReplicaId, Errand), Time>,
+    /// Since when it has had the handover, until it passes that on.
+    lingering: Option<Option<Time>>,
+    /// The peers that have it too.
+    done: ReplicaSet,
+    has_news: bool,
+}
+
+impl Members {
+    /// The part of a replica whose log has reached round `end`, with the checkpoint `latest`.
+    pub fn new(
+        cx: &Context,
+        enrolment: Enrolment,
+        end: Round,
+        latest: Option<&Checkpoint>,
+    ) -> Self {
+        let signed = latest.and_then(|it| it.statement.annex(cx.committee));
+        let leavers = (enrolment.tenure.charter()).map_or(0, |it| it.departed.len());
+        let rules = Rules {
+            settings: cx.settings,
+            tenure: enrolment.tenure,
+            notary: enrolment.notary,
+        };
+        Self {
+            link_key: enrolment.link_key,
+            status: enrolment.status,
+            annexes: Annexes::new(&enrolment.annexes, end, signed),
+            empty: rules.empty(),
+            guests: Guests::default(),
+            released: vec![false; leavers],
+            step: None,
+            chore: None,
+            bulletin: None,
+            own: Vec::new(),
+            rests: BTreeMap::new(),
+            lingering: Some(None),
+            done: ReplicaSet::default(),
+            has_news: true,
+            rules,
+        }
+    }
+
+    pub fn status(&self) -> Status {
+        self.status
+    }
+
+    /// None once the epoch has ended.
+    fn roster(&self) -> Option<&Roster> {
+        match self.annexes.current() {
+            None => Some(&self.empty),
+            Some(Annex::Open(roster)) => Some(roster),
+            Some(Annex::Ended(_)) => None,
+        }
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.roster().is_none()
+    }
+
+    /// The hash that a statement of the log's end carries.
+    pub fn digest(&self) -> Option<Digest> {
+        self.annexes.digest()
+    }
+
+    pub fn guest(&self, seat: ReplicaId) -> Option<&Guest> {
+        self.guests.get(seat)
+    }
+
+    /// Takes in the posts of the batch that `round` decided on, before that enters the log.
+    pub fn on_batch(&mut self, cx: &mut Context, round: Round, batch: &Batch) {
+        let requests = batch.summaries().iter().enumerate();
+        let posts = requests.filter(|(_, request)| SignedPost::is_carried_by(request));
+        let mut changed = None;
+        for (index, _) in posts.take(POSTS_PER_BATCH_MAX) {
+            let roster = match &changed {
+                None => self.roster(),
+                Some(Annex::Open(roster)) => Some(roster),
+                Some(Annex::Ended(_)) => None,
+            };
+            if let Some((roster, signed)) =
+                roster.zip(SignedPost::from_request(batch.request(index)))
+                && let Some(place) = self.rules.admit(roster, &signed)
+            {
+                changed = Some(self.rules.apply(roster.clone(), place, signed.post));
+            }
+        }
+        if let Some(annex) = changed {
+            self.adopt(cx, round + 1, annex);
+        }
+    }
+
+    /// The log is about to reach `round`, by a block or a jump, with this annex.
+    pub fn adopt(&mut self, cx: &mut Context, round: Round, annex: Annex) {
+        self.annexes.push(&mut cx.outbox, round, annex);
+        self.has_news = true;
+    }
+
+    /// Keeps what a checkpoint that is about to be stored needs. Returns whether it has that.
+    pub fn keep_for(&mut self, cx: &mut Context, checkpoint: &Checkpoint) -> bool {
+        let (round, named) = (
+            checkpoint.statement.ledger.round,
+            checkpoint.statement.annex(cx.committee),
+        );
+        named.is_none_or(|digest| self.annexes.keep_signed(&mut cx.outbox, round, digest))
+    }
+
+    /// Takes a post of this replica's own. It replaces an earlier one of its kind.
+    pub fn post(&mut self, signed: SignedPost) {
+        let is_vote = |it: &SignedPost| it.post.body.step().is_none();
+        let is_own = signed.post.sender == self.link_key;
+        if is_own && (self.roster()).is_some_and(|it| self.rules.admit(it, &signed).is_some()) {
+            self.own.retain(|(old, _)| is_vote(old) != is_vote(&signed));
+            self.own.push((signed, Time::ZERO));
+        }
+    }
+
+    /// Returns a post to propose for a peer.
+    pub fn on_note(&mut self, cx: &mut Context, from: ReplicaId, note: Note) -> Option<Batch> {
+        let now = cx.now();
+        let mut has_rested = |errand| {
+            let until = self.rests.entry((from, errand)).or_default();
+            (*until <= now)
+                .then(|| *until = now + PEER_INTERVAL)
+                .is_some()
+        };
+        match note {
+            Note::Post(signed) if has_rested(Errand::Post(signed.post.body.step())) => {
+                let is_sender = self.seat_of(&signed.post.sender) == Some(from);
+                (self.rules).admit(self.roster().filter(|_| is_sender)?, &signed)?;
+                return carrier(&signed);
+            }
+            Note::AskAnnex(digest) if has_rested(Errand::Annex) => {
+                let annex = Annex::clone(self.annexes.find(digest)?);
+                cx.outbox.send(from, Message::from(Note::Annex(annex)));
+            }
+            Note::Done => drop(self.done.insert(from)),
+            Note::Post(_) | Note::AskAnnex(_) | Note::Annex(_) => {}
+        }
+        None
+    }
+
+    fn seat_of(&self, key: &LinkKey) -> Option<ReplicaId> {
+        let member = (self.rules.tenure.members.iter()).position(|it| it.1 == *key);
+        let guest = self.guests.admitted.iter().find(|it| it.link_key == *key);
+        (member.map(|seat| ReplicaId(seat as u16))).or(guest.map(|it| it.seat))
+    }
+
+    pub fn on_link_up(&mut self, cx: &mut Context, peer: ReplicaId) {
+        self.guests.on_link_up(cx, peer);
+        self.own.iter_mut().for_each(|(_, due)| *due = Time::ZERO);
+    }
+
+    /// Lets go of the leavers of which `is_spent` holds.
+    pub fn release(&mut self, is_spent: impl Fn(ReplicaId) -> bool) {
+        let departed = self
+            .rules
+            .tenure
+            .charter()
+            .map_or(&[][..], |it| &it.departed);
+        for guest in (self.guests.admitted.iter()).filter(|it| it.is_leaver && is_spent(it.seat)) {
+            let place = departed.iter().position(|(id, _)| *id == guest.id);
+            self.released[place.expect("a leaver has departed")] = true;
+        }
+    }
+
+    /// The members of the next epoch, as far as the log tells.
+    fn successors(&self) -> Vec<(MemberId, LinkKey)> {
+        match self.annexes.current() {
+            Some(Annex::Ended(charter)) => (charter.members.iter())
+                .map(|it| (it.id, it.contact.link_key))
+                .collect(),
+            _ => self.participants().map(|it| (it.id, it.link_key)).collect(),
+        }
+    }
+
+    fn participants(&self) -> impl Iterator<Item = &Participant> {
+        let attempt = self.roster().and_then(|roster| roster.attempt.as_ref());
+        attempt.into_iter().flat_map(|it| &it.participants)
+    }
+
+    /// Admits the guests that the log names, and tells newcomers that it has reached `round`.
+    pub fn host(&mut self, cx: &mut Context, round: Option<Round>) {
+        if !cx.committee.contains(cx.me) {
+            return;
+        }
+        if self.has_news || self.guests.admitted.iter().any(|it| it.is_leaver) {
+            let (tenure, successors) = (&self.rules.tenure, self.successors());
+            let newcomers = successors.into_iter().filter(|it| it.0 >= tenure.next_id());
+            let departed = tenure.charter().into_iter().flat_map(|it| &it.departed);
+            let leavers = departed
+                .zip(&self.released)
+                .map(|(who, gone)| (!gone).then_some(*who));
+            self.has_news |= self.guests.admit(cx, newcomers, leavers);
+        }
+        if let Some(round) = round {
+            self.guests.tell(cx, round);
+        }
+    }
+
+    /// Takes this replica's next step in the ceremony. `caught_up` is the position of its log, once
+    /// that has all that peers can give. Returns its posts that are due, if it `proposes` them itself.
+    pub fn take_part(
+        &mut self,
+        cx: &mut Context,
+        caught_up: Option<u64>,
+        proposes: bool,
+    ) -> Vec<Batch> {
+        self.give_chore(cx, caught_up);
+        let mut own = std::mem::take(&mut self.own);
+        let counts = |signed: &SignedPost| self.rules.place_of(self.roster()?, &signed.post);
+        own.retain(|(signed, _)| counts(signed).is_some());
+        let mut batches = Vec::new();
+        for (signed, due) in &mut own {
+            match cx.retry_is_due(due) {
+                true if proposes => batches.extend(carrier(signed)),
+                true => (cx.outbox).multicast(
+                    cx.peers().collect(),
+                    Message::from(Note::Post(signed.clone())),
+                ),
+                false => {}
+            }
+        }
+        self.own = own;
+        batches
+    }
+
+    /// A chore waits until the state that calls for it is durable. Otherwise a restart could bring
+    /// back an earlier attempt, whose secrets would replace those of the later.
+    fn give_chore(&mut self, cx: &Context, caught_up: Option<u64>) -> Option<()> {
+        let roster = self.roster()?;
+        let (number, step) = (roster.attempts, roster.attempt.as_ref()?.step()?);
+        self.step.take_if(|(known, _)| *known != (number, step));
+        let (_, mark) = *self
+            .step
+            .get_or_insert(((number, step), Some(cx.outbox.mark())));
+        mark.filter(|&mark| cx.outbox.is_durable(mark))?;
+        let attempt = self.roster()?.attempt.as_ref()?;
+        let is_due =
+            |it: &Participant| it.link_key == self.link_key && it.next_step() == Some(step);
+        let place = attempt.participants.iter().position(is_due)?;
+        let sitting = || self.rules.sitting(attempt, number);
+        let chore = match step {
+            Step::Greeting => Chore::Greet(number),
+            Step::Dealing => Chore::Deal(sitting(), place),
+            Step::Ready => caught_up.map(|position| Chore::Finish(sitting(), place, position))?,
+        };
+        (self.chore, self.step) = (Some(chore), Some(((number, step), None)));
+        None
+    }
+
+    /// Gives newcomers each `latest` durable checkpoint, since they make none themselves.
+    pub fn pass_on(&mut self, cx: &mut Context, latest: Option<&Checkpoint>) {
+        if let Some(checkpoint) = latest {
+            self.guests.pass_on(cx, checkpoint);
+        }
+    }
+
+    /// Passes the handover on when it is time, given the `latest` durable checkpoint.
+    pub fn hand_over(&mut self, cx: &mut Context, latest: Option<&Checkpoint>) {
+        let is_last = |it: &&Checkpoint| it.statement.annex(cx.committee) == self.digest();
+        let (Some(Annex::Ended(charter)), Some(checkpoint), Some(since)) = (
+            self.annexes.current(),
+            latest.filter(is_last),
+            self.lingering,
+        ) else {
+            return;
+        };
+        if since.is_none() {
+            let all = self.guests.followers().union(cx.peers().collect());
+            cx.outbox.multicast(all, Message::from(Note::Done));
+        }
+        let since = since.unwrap_or(cx.now());
+        let seats = (charter.members.iter()).filter_map(|it| self.seat_of(&it.contact.link_key));
+        let mut awaited = seats.filter(|&seat| seat != cx.me && !self.done.contains(seat));
+        let linger = match cx.committee.contains(cx.me) && awaited.next().is_some() {
+            true => LINGER_MOST + cx.broadcast_times.patience(),
+            false => LINGER_LEAST,
+        };
+        self.lingering = Some(Some(since));
+        if cx.clock.has_come(since + linger) {
+            let (checkpoint, charter) = (checkpoint.clone(), charter.clone());
+            self.chore = Some(Chore::HandOver(Box::new(Handover {
+                checkpoint,
+                charter,
+            })));
+            self.lingering = None;
+        }
+    }
+
+    /// Whether the log may take another block.
+    pub fn allows_blocks(&self) -> bool {
+        !self.has_ended() || self.rules.settings.has(Flaw::DeliverPastEnd)
+    }
+
+    pub fn take_chore(&mut self) -> Option<Chore> {
+        self.chore.take()
+    }
+
+    /// The bulletin, if it has changed and what it tells of is durable.
+    pub fn take_bulletin(&mut self, cx: &Context) -> Option<Bulletin> {
+        let is_durable = |(_, mark): &mut (Bulletin, u64)| cx.outbox.is_durable(*mark);
+        let due = self.bulletin.take_if(is_durable);
+        if self.bulletin.is_none() && std::mem::take(&mut self.has_news) {
+            let bulletin = Bulletin {
+                pending: self.pending(),
+                guests: self.guests.admitted.clone(),
+                successors: self.contacts(),
+            };
+            self.bulletin = Some((bulletin, cx.outbox.mark()));
+        }
+        let due = self.bulletin.take_if(is_durable).or(due);
+        due.map(|(bulletin, _)| bulletin)
+    }
+
+    fn contacts(&self) -> Vec<Contact> {
+        let greeted = |it: &Participant| {
+            Some(Contact {
+                link_key: it.link_key,
+                addresses: it.greeting.as_ref()?.addresses.clone(),
+            })
+        };
+        match self.annexes.current() {
+            Some(Annex::Ended(charter)) => (charter.members.iter())
+                .map(|it| it.contact.clone())
+                .collect(),
+            _ => self.participants().filter_map(greeted).collect(),
+        }
+    }
+
+    fn pending(&self) -> Pending {
+        let (tenure, roster) = (&self.rules.tenure, self.roster().unwrap_or(&self.empty));
+        let votes = tenure.members.iter().zip(&roster.votes);
+        let cast = votes.filter(|(_, (number, _))| *number > 0);
+        let attempt = roster.attempt.as_ref().and_then(|attempt| {
+            let step = attempt.step()?;
+            let awaited = self
+                .participants()
+                .filter(|it| it.next_step() == Some(step));
+            Some((
+                attempt.change.clone(),
+                step,
+                awaited.map(|it| it.id).collect(),
+            ))
+        });
+        Pending {
+            epoch: tenure.epoch(),
+            votes: Vec::from_iter(
+                cast.map(|(member, (number, vote))| (member.0, *number, vote.clone())),
+            ),
+            attempts: roster.attempts,
+            attempt,
+            failure: roster.failure,
+            has_ended: self.has_ended(),
+            outdated: Vec::new(),
+        }
+    }
+}
+
+fn carrier(signed: &SignedPost) -> Option<Batch> {
+    Some(Batch::new(signed.to_request()?.request()))
+}

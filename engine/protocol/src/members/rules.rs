@@ -1,0 +1,200 @@
+//! What each post does to the roster. Every replica applies these rules to the same posts in the
+//! same order, so all get the same roster, and end the epoch at the same block.
+//!
+//! **Why f cannot force a change.** An attempt begins only when a quorum of members' latest votes
+//! are equal, and a quorum holds f+1 correct members. Votes are signed and numbered, so a faulty
+//! proposer can neither make one up nor bring an old one back. The planted bug `few-votes` breaks this.
+//!
+//! **Why every new member has a share.** The epoch ends only when each participant has posted that
+//! it is ready, which a correct one does once its share is durable. The planted bug
+//! `switch-unready` breaks this.
+//!
+//! **Why the key stays secret.** Only a participant's first dealing counts, whatever it deals after
+//! a restart. A complaint reveals one exchange key, and ends the only attempt that uses it.
+
+use super::{Notary, Sitting, Tenure};
+use crate::{Flaw, Settings};
+use alea_wire::address;
+use alea_wire::membership::{
+    Annex, Attempt, Ballot, Body, Charter, Contact, Failure, Member, MemberId,
+};
+use alea_wire::membership::{
+    DEALING_BYTES_MAX, Misstep, Participant, Post, Roster, SignedPost, Step,
+};
+
+#[derive(Debug)]
+pub(super) struct Rules {
+    pub settings: Settings,
+    pub tenure: Tenure,
+    pub notary: Box<dyn Notary>,
+}
+
+impl Rules {
+    /// The roster before the first post.
+    pub fn empty(&self) -> Roster {
+        Roster {
+            votes: vec![(0, None); self.tenure.members.len()],
+            ..Roster::default()
+        }
+    }
+
+    /// The sender's seat if it is a vote, or else its place in the attempt, if the post would count.
+    pub fn place_of(&self, roster: &Roster, post: &Post) -> Option<usize> {
+        if post.epoch != self.tenure.epoch() {
+            return None;
+        }
+        let is_valid = match &post.body {
+            Body::Vote(ballot) => {
+                let seat = (self.tenure.members.iter()).position(|it| it.1 == post.sender)?;
+                let is_possible = match ballot {
+                    Ballot::For(change) => self.tenure.after(change).is_ok(),
+                    Ballot::Withdraw => true,
+                };
+                return (post.number > roster.votes.get(seat)?.0 && is_possible).then_some(seat);
+            }
+            Body::Greeting(greeting) => greeting.addresses.iter().all(|it| address::is_valid(it)),
+            Body::Dealing(dealing) => dealing.len() <= DEALING_BYTES_MAX,
+            Body::Ready | Body::Complaint { .. } => true,
+        };
+        let step = post.body.step()?;
+        let attempt = roster.attempt.as_ref()?;
+        let is_due = |it: &Participant| it.link_key == post.sender && it.next_step() == Some(step);
+        let is_timely = post.number == roster.attempts && attempt.step() == Some(step);
+        (attempt.participants.iter().position(is_due)).filter(|_| is_timely && is_valid)
+    }
+
+    /// Like [`Rules::place_of`], if its sender signed it.
+    pub fn admit(&self, roster: &Roster, signed: &SignedPost) -> Option<usize> {
+        let (post, cluster) = (&signed.post, self.settings.parameters.cluster);
+        let place = self.place_of(roster, post)?;
+        let is_signed =
+            (self.notary).is_signed(&post.sender, &post.message(cluster), &signed.signature);
+        is_signed.then_some(place)
+    }
+
+    /// The annex after a post that [`Rules::admit`] has given `place`.
+    pub fn apply(&self, mut roster: Roster, place: usize, post: Post) -> Annex {
+        if let Body::Vote(ballot) = post.body {
+            self.count_vote(&mut roster, place, post.number, ballot);
+            return Annex::Open(roster);
+        }
+        let mut attempt = roster.attempt.take().expect("the post was admitted");
+        let misstep = self.take_step(&mut attempt, roster.attempts, place, post.body);
+        let ready = attempt.participants.iter().filter(|it| it.is_ready).count();
+        let is_rash =
+            self.settings.has(Flaw::SwitchUnready) && ready + 1 == attempt.participants.len();
+        match misstep {
+            Some((place, misstep)) => {
+                let culprit = attempt.participants[place].id;
+                roster.failure = Some(Failure { culprit, misstep });
+            }
+            None if attempt.step().is_none() || (is_rash && ready > 0) => {
+                return Annex::Ended(self.charter(attempt));
+            }
+            None => roster.attempt = Some(attempt),
+        }
+        Annex::Open(roster)
+    }
+
+    /// A quorum of equal votes uses up all votes, and replaces any attempt that is under way.
+    fn count_vote(&self, roster: &mut Roster, seat: usize, number: u64, ballot: Ballot) {
+        roster.votes[seat] = (number, Some(ballot.clone()));
+        let alike = (roster.votes.iter()).filter(|(_, vote)| vote.as_ref() == Some(&ballot));
+        let needed = self.settings.parameters.committee.quorum();
+        if alike.count() < needed - usize::from(self.settings.has(Flaw::FewVotes)) {
+            return;
+        }
+        roster.votes.iter_mut().for_each(|(_, vote)| *vote = None);
+        (roster.attempt, roster.failure) = (None, None);
+        if let Ballot::For(change) = ballot {
+            let members = self.tenure.after(&change).expect("the vote was admitted");
+            let participant = |(id, link_key)| Participant {
+                id,
+                link_key,
+                greeting: None,
+                dealing: None,
+                is_ready: false,
+            };
+            roster.attempts += 1;
+            roster.attempt = Some(Attempt {
+                change,
+                participants: members.into_iter().map(participant).collect(),
+                keys: Vec::new(),
+            });
+        }
+    }
+
+    /// Returns whose fault ends the attempt, if one does.
+    fn take_step(
+        &self,
+        attempt: &mut Attempt,
+        number: u64,
+        place: usize,
+        body: Body,
+    ) -> Option<(usize, Misstep)> {
+        let participant = &mut attempt.participants[place];
+        match body {
+            Body::Vote(_) => {}
+            Body::Greeting(greeting) => participant.greeting = Some(greeting),
+            Body::Ready => participant.is_ready = true,
+            Body::Dealing(dealing) => {
+                participant.dealing = Some(dealing);
+                if attempt.step() == Some(Step::Ready) {
+                    match self.notary.keys(&self.sitting(attempt, number)) {
+                        Ok(keys) => attempt.keys = keys,
+                        Err(dealer) => return Some((dealer, Misstep::BadDealing)),
+                    }
+                }
+            }
+            Body::Complaint { dealer, secret } => {
+                let (sitting, dealer) = (self.sitting(attempt, number), usize::from(dealer));
+                let is_just = dealer < sitting.dealings.len()
+                    && self.notary.upholds(&sitting, place, dealer, &secret);
+                return Some(match is_just {
+                    true => (dealer, Misstep::BadDealing),
+                    false => (place, Misstep::FalseComplaint),
+                });
+            }
+        }
+        None
+    }
+
+    /// The record of an attempt in which all have greeted.
+    pub fn sitting(&self, attempt: &Attempt, number: u64) -> Sitting {
+        let all = || attempt.participants.iter();
+        let keys = |it: &Participant| Some((it.link_key, it.greeting.as_ref()?.exchange_key));
+        let dealings: Option<_> = all().map(|it| it.dealing.clone()).collect();
+        Sitting {
+            epoch: self.tenure.epoch(),
+            attempt: number,
+            participants: all().filter_map(keys).collect(),
+            dealings: dealings.unwrap_or_default(),
+        }
+    }
+
+    fn charter(&self, attempt: Attempt) -> Charter {
+        let (tenure, change) = (&self.tenure, attempt.change);
+        let present = self.settings.parameters.batch_bytes_max as u32;
+        let batch_bytes_max = change.batch_bytes_max.unwrap_or(present);
+        let ever = tenure.charter().map_or(present, |it| it.batch_bytes_ever);
+        let member = |(participant, &share_key): (Participant, _)| Member {
+            id: participant.id,
+            contact: Contact {
+                link_key: participant.link_key,
+                addresses: participant.greeting.expect("all have greeted").addresses,
+            },
+            share_key,
+        };
+        let members = attempt.participants.into_iter().zip(&attempt.keys[1..]);
+        let departed = (tenure.members.iter().copied()).filter(|it| change.remove.contains(&it.0));
+        Charter {
+            epoch: tenure.epoch().next(),
+            batch_bytes_max,
+            batch_bytes_ever: ever.max(batch_bytes_max),
+            next_id: MemberId(tenure.next_id().0 + change.add.len() as u16),
+            group_key: attempt.keys[0],
+            members: members.map(member).collect(),
+            departed: departed.collect(),
+        }
+    }
+}

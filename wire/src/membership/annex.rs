@@ -1,0 +1,227 @@
+//! The annex: the state that a log's posts add up to.
+//!
+//! A replica that jumps needs it, so once there is one, checkpoints sign its hash. That follows the
+//! queues' heads in a [`Statement`], which until then is just what release 0.1.0 signs.
+
+use super::{ADDED_MAX, DEALING_BYTES_MAX, unaligned};
+use super::{Ballot, Change, Charter, Greeting, LinkKey, MemberId, PointKey, SignedPost};
+use crate::frame::Control;
+use crate::limits::TRANSACTION_BYTES_MAX;
+use crate::peer::{Channel, Message};
+use crate::store::Record;
+use crate::{Batch, Checkpoint, Committee, Digest, ReplicaId, RequestBuilder, Round};
+use crate::{Signature, Slot, Statement};
+use rkyv::{Archive, Deserialize, Serialize};
+
+/// How a [`Record`] names an annex. No cluster has this queue.
+const QUEUE: ReplicaId = ReplicaId(1 << 14);
+
+#[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
+pub enum Annex {
+    /// The epoch goes on.
+    Open(Roster),
+    /// The epoch has ended, and this one follows.
+    Ended(Charter),
+}
+
+/// The votes of an epoch, and the change that is under way.
+#[derive(Archive, Serialize, Deserialize, Clone, Debug, Default, PartialEq, Eq)]
+pub struct Roster {
+    /// Per seat, the number of its last vote, and that vote if it still stands.
+    pub votes: Vec<(u64, Option<Ballot>)>,
+    /// How many attempts were begun, and so the number of the latest.
+    pub attempts: u64,
+    pub attempt: Option<Attempt>,
+    /// What ended the latest attempt, if a fault did.
+    pub failure: Option<Failure>,
+}
+
+/// One try at making the next epoch's key.
+#[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
+pub struct Attempt {
+    pub change: Change,
+    /// The members of the next epoch, by rising id.
+    pub participants: Vec<Participant>,
+    /// Once all have dealt: the group key, and then each one's share key.
+    pub keys: Vec<PointKey>,
+}
+
+#[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
+pub struct Participant {
+    pub id: MemberId,
+    pub link_key: LinkKey,
+    pub greeting: Option<Greeting>,
+    pub dealing: Option<Vec<u8>>,
+    pub is_ready: bool,
+}
+
+/// What each participant posts in turn. A step begins when all have taken the one before.
+#[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Step {
+    Greeting,
+    Dealing,
+    Ready,
+}
+
+#[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Failure {
+    pub culprit: MemberId,
+    pub misstep: Misstep,
+}
+
+#[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Misstep {
+    BadDealing,
+    FalseComplaint,
+}
+
+/// What replicas say to each other about members. It travels in a [`Message::Foreign`].
+#[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
+pub enum Note {
+    /// Asks the receiver to propose a post of the sender, who has no queue to do so in.
+    Post(SignedPost),
+    /// Asks for the annex that a checkpoint names.
+    AskAnnex(Digest),
+    Annex(Annex),
+    /// The sender has the whole epoch and its handover.
+    Done,
+}
+
+impl Misstep {
+    /// The name in logs and JSON.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::BadDealing => "bad_dealing",
+            Self::FalseComplaint => "false_complaint",
+        }
+    }
+}
+
+impl Participant {
+    /// The first step that it has not taken.
+    pub fn next_step(&self) -> Option<Step> {
+        match (&self.greeting, &self.dealing, self.is_ready) {
+            (None, ..) => Some(Step::Greeting),
+            (_, None, _) => Some(Step::Dealing),
+            (.., is_ready) => (!is_ready).then_some(Step::Ready),
+        }
+    }
+}
+
+impl Attempt {
+    /// The step that it waits for, unless all are ready.
+    pub fn step(&self) -> Option<Step> {
+        let steps = self.participants.iter().filter_map(Participant::next_step);
+        steps.min()
+    }
+}
+
+impl Annex {
+    /// The largest one in an epoch of `committee`: every vote, and every dealing.
+    pub fn bytes_max(committee: Committee) -> usize {
+        let participants = committee.size() + ADDED_MAX;
+        (committee.size() + 1) * (ADDED_MAX << 10) + participants * (DEALING_BYTES_MAX + 2048)
+    }
+
+    pub fn digest(&self) -> Digest {
+        match self {
+            Self::Open(roster) => {
+                Digest(blake3::derive_key("alea v2 roster", &roster.to_archive()))
+            }
+            Self::Ended(charter) => charter.digest(),
+        }
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        unaligned(bytes).ok()
+    }
+
+    /// The record that says that this is the annex when the log has reached `round`.
+    pub fn record(&self, round: Round) -> Record {
+        let pieces = Vec::from_iter(
+            self.to_archive()
+                .chunks(TRANSACTION_BYTES_MAX)
+                .map(|piece| {
+                    let mut request = RequestBuilder::new([0; 16], None);
+                    request.push(piece).expect("one transaction fits");
+                    request
+                }),
+        );
+        Record::Batch {
+            queue: QUEUE,
+            slot: Slot(round.0),
+            signed: false,
+            batch: Batch::new(pieces.iter().filter_map(RequestBuilder::request)),
+        }
+    }
+
+    /// The round and the bytes that [`Annex::record`] put in a record, if it made this one.
+    pub fn in_record(record: &Record) -> Option<(Round, Vec<u8>)> {
+        let Record::Batch {
+            queue: QUEUE,
+            slot,
+            batch,
+            ..
+        } = record
+        else {
+            return None;
+        };
+        let pieces = batch.requests().flat_map(|request| request.transactions());
+        Some((Round(slot.0), pieces.collect::<Vec<_>>().concat()))
+    }
+}
+
+impl Note {
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        unaligned(bytes).ok()
+    }
+}
+
+impl From<Note> for Message {
+    fn from(note: Note) -> Self {
+        let channel = match note {
+            Note::Annex(_) => Channel::Bulk,
+            _ => Channel::Votes,
+        };
+        let bytes = note.to_archive().to_vec();
+        Self::Foreign { channel, bytes }
+    }
+}
+
+impl Statement {
+    /// The same with the hash of an annex.
+    #[doc(hidden)]
+    pub fn with_annex(mut self, annex: Option<Digest>) -> Self {
+        let words = annex.iter().flat_map(|digest| digest.0.as_chunks().0);
+        (self.heads).extend(words.map(|word| Slot(u64::from_le_bytes(*word))));
+        self
+    }
+
+    /// The hash of its annex, if it has one.
+    #[doc(hidden)]
+    pub fn annex(&self, committee: Committee) -> Option<Digest> {
+        let words: &[Slot; 4] = self.heads.get(committee.size()..)?.try_into().ok()?;
+        let bytes = words.map(|word| word.0.to_le_bytes());
+        bytes.as_flattened().try_into().ok().map(Digest)
+    }
+
+    /// The same without the hash of an annex, or none if it is no statement of `committee`.
+    #[doc(hidden)]
+    pub fn bare(&self, committee: Committee) -> Option<Self> {
+        let fits = self.heads.len() == committee.size() || self.annex(committee).is_some();
+        fits.then(|| Self {
+            heads: self.heads[..committee.size()].to_vec(),
+            ..*self
+        })
+    }
+}
+
+impl Checkpoint {
+    /// Whether it is the [opening](super::Handover::opening) of an epoch, which nobody signed.
+    #[doc(hidden)]
+    pub fn is_opening(&self) -> bool {
+        let round = self.statement.ledger.round;
+        let epoch = super::Epoch::of(round);
+        self.signature == Signature::default() && epoch.0 > 0 && round == epoch.first_round()
+    }
+}

@@ -1,0 +1,132 @@
+//! Epochs: what a change of members or keys is made of. `docs/members.md` describes the change.
+//!
+//! | Module | Holds |
+//! |---|---|
+//! | `charter` | An epoch's members and keys, and the handover that makes them known |
+//! | `post` | The signed votes and ceremony steps that travel through the log |
+//! | `annex` | What the log's posts add up to, which checkpoints sign too |
+//! | `inquiry` | Questions about all that, on the client port |
+
+// rkyv derives resolver types whose fields it leaves undocumented.
+#![allow(missing_docs)]
+
+mod annex;
+mod charter;
+pub mod inquiry;
+mod post;
+
+pub use annex::{Annex, Attempt, Failure, Misstep, Note, Participant, Roster, Step};
+pub use charter::{Charter, Contact, Handover, Member};
+pub use post::{Ballot, Body, Change, Greeting, Post, SignedPost};
+
+use crate::frame::Control;
+use crate::{BatchBuffer, ClusterId, ReplicaId, Round, WireError};
+use rkyv::{Archive, Deserialize, Serialize};
+use std::fmt;
+
+/// The most members that one change adds.
+pub const ADDED_MAX: usize = 16;
+
+/// The largest dealing of a key ceremony. One among 128 members has 18,688 bytes.
+pub const DEALING_BYTES_MAX: usize = 20 << 10;
+
+/// Only so many posts of a batch count, since each costs the check of a signature.
+pub const POSTS_PER_BATCH_MAX: usize = 32;
+
+/// An Ed25519 public key, by which a member is known on links and signs its posts.
+pub type LinkKey = [u8; 32];
+
+/// A compressed point of G2: a group key or a share key.
+pub type PointKey = [u8; 96];
+
+/// A period with one list of members, one group key and one set of parameters, counted from 0.
+#[derive(
+    Archive,
+    Serialize,
+    Deserialize,
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+)]
+pub struct Epoch(pub u32);
+
+/// A member, for life: no other ever gets its id. Within an epoch it has a *seat*, its place in
+/// that epoch's list, and that is its [`ReplicaId`]. In epoch 0 the two are the same.
+#[derive(
+    Archive,
+    Serialize,
+    Deserialize,
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+)]
+pub struct MemberId(pub u16);
+
+impl Epoch {
+    /// Each epoch has 2^44 rounds of its own, which last 55 years at 10,000 a second.
+    const ROUND_BITS: u32 = 44;
+
+    /// The last one that has rounds.
+    pub const LAST: Self = Self((u64::MAX >> Self::ROUND_BITS) as u32 - 1);
+
+    /// The epoch that `round` belongs to.
+    pub fn of(round: Round) -> Self {
+        Self((round.0 >> Self::ROUND_BITS) as u32)
+    }
+
+    /// Where its rounds begin. So a log's rounds grow across epochs, and each names its epoch.
+    pub fn first_round(self) -> Round {
+        Round(u64::from(self.0) << Self::ROUND_BITS)
+    }
+
+    pub fn next(self) -> Self {
+        Self(self.0.saturating_add(1))
+    }
+
+    /// What stands at the start of everything that this epoch's key signs.
+    pub fn signing_id(self, cluster: ClusterId) -> ClusterId {
+        let named = [&cluster.0[..], &self.0.to_le_bytes()].concat();
+        match self.0 {
+            0 => cluster,
+            _ => ClusterId(blake3::derive_key("alea v2 epoch", &named)),
+        }
+    }
+}
+
+impl fmt::Display for Epoch {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(formatter)
+    }
+}
+
+impl fmt::Display for MemberId {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(formatter)
+    }
+}
+
+/// Towards clients and operators a replica goes by its member id, in the released type.
+impl From<MemberId> for ReplicaId {
+    fn from(member: MemberId) -> Self {
+        Self(member.0)
+    }
+}
+
+/// Reads an archive from bytes that may lie anywhere.
+fn unaligned<T: Control>(bytes: &[u8]) -> Result<T, WireError> {
+    let mut aligned = BatchBuffer::with_capacity(bytes.len());
+    aligned.extend_from_slice(bytes);
+    T::from_archive(&aligned)
+}
