@@ -158,14 +158,14 @@ impl Replica {
     }
 
     fn on_note(&mut self, from: ReplicaId, note: Note) {
-        let proposes = self.takes_part() && self.proposer.has_room_for_post();
+        let proposes = self.takes_part();
         match (note, &mut self.members) {
             (Note::Annex(annex), _) => self.jump.on_annex(self.cx.committee, annex),
             (note, Some(members)) => {
                 let post = members
                     .on_note(&mut self.cx, from, note)
                     .filter(|_| proposes);
-                (post.into_iter()).for_each(|post| self.proposer.submit(post, self.cx.now()));
+                (post.into_iter()).for_each(|post| self.proposer.post(post, self.cx.now()));
             }
             (_, None) => {}
         }
@@ -422,9 +422,7 @@ impl Replica {
         let caught_up = (has_landed && self.backfill.is_settled(cx)).then_some(log.position);
         let proposes = takes_part && !self.rejoin.is_under_way();
         for post in members.take_part(cx, caught_up, proposes) {
-            if self.proposer.has_room_for_post() {
-                self.proposer.submit(post, cx.now());
-            }
+            self.proposer.post(post, cx.now());
         }
         if members.has_ended() {
             self.checkpoints.on_last_block();

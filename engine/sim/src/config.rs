@@ -47,6 +47,9 @@ pub struct Config {
     pub keeps_logs: bool,
     /// Whether to sign with BLS rather than the stand-in.
     pub real_crypto: bool,
+    /// Whether operators change the members. Of the other fields, such a run heeds only `replicas`,
+    /// `preset`, `faults` and `flaw`.
+    pub changes: bool,
     /// A planted bug.
     pub flaw: Option<Flaw>,
 }
@@ -73,6 +76,7 @@ impl Config {
             scale: 1,
             keeps_logs: true,
             real_crypto: false,
+            changes: false,
             flaw: None,
         }
     }

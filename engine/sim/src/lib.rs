@@ -19,6 +19,7 @@ mod coin_attack;
 mod config;
 mod costs;
 mod disks;
+mod epochs;
 mod falsify;
 mod foreign;
 mod incidents;

@@ -75,10 +75,33 @@ const FURTHER_BUGS: [PlantedBug; 7] = [
     bug("trust-trickle", Flaw::TrustTrickle, &[Promise::Progress]),
 ];
 
+/// Those in a change of members.
+const HANDOVER_BUGS: [PlantedBug; 4] = [
+    bug("few-votes", Flaw::FewVotes, &[Promise::Integrity]),
+    bug(
+        "switch-unready",
+        Flaw::SwitchUnready,
+        &[Promise::Durability],
+    ),
+    bug(
+        "deliver-past-end",
+        Flaw::DeliverPastEnd,
+        &[Promise::Agreement],
+    ),
+    bug(
+        "vote-when-stale",
+        Flaw::VoteWhenStale,
+        &[Promise::Agreement],
+    ),
+];
+
 impl PlantedBug {
     /// Every planted bug.
     pub fn all() -> impl Iterator<Item = Self> {
-        PLANTED_BUGS.into_iter().chain(FURTHER_BUGS)
+        PLANTED_BUGS
+            .into_iter()
+            .chain(FURTHER_BUGS)
+            .chain(HANDOVER_BUGS)
     }
 
     /// How many seeds the simulator gets to catch a bug.
@@ -89,6 +112,7 @@ impl PlantedBug {
         Config {
             preset: self.preset,
             flaw: Some(self.flaw),
+            changes: HANDOVER_BUGS.iter().any(|bug| bug.flaw == self.flaw),
             ..Config::new(4, self.faults)
         }
     }

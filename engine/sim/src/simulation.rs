@@ -25,7 +25,10 @@ use std::time::Duration;
 /// Runs one seed. The same configuration and seed give the same outcome. Where panics unwind, one
 /// is reported as a violation.
 pub fn run(config: &Config, seed: u64) -> Outcome {
-    let finished = catch_unwind(AssertUnwindSafe(|| Simulation::new(config, seed).finish()));
+    let finished = catch_unwind(AssertUnwindSafe(|| match config.changes {
+        true => crate::epochs::run(config, seed),
+        false => Simulation::new(config, seed).finish(),
+    }));
     finished.unwrap_or_else(|panic| {
         let text = panic.downcast_ref::<&str>().map(|text| text.to_string());
         let detail = text.or_else(|| panic.downcast_ref::<String>().cloned());

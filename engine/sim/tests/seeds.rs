@@ -161,3 +161,18 @@ fn throughput_stays_within_what_bandwidth_and_the_core_allow() {
     let limited = measure(&config).transactions_per_second();
     assert!((100.0..=550.0).contains(&limited), "{limited}");
 }
+
+#[test]
+fn changes_of_members_break_no_promise_and_reach_every_rare_path() {
+    let mut summary = Summary::default();
+    for seed in 0..200 {
+        let mut config = mixed(seed);
+        (config.changes, config.replicas) = (true, [4, 5, 7, 4, 2][seed as usize % 5]);
+        summary.add(&sound(&config, seed));
+    }
+    let paths = "all_replaced_at_once bad_dealing blackouts departures epochs false_complaint jumps \
+        lost_disks slept_through_two_epochs stale_starts stretches torn_starts";
+    for path in paths.split_whitespace() {
+        assert!(summary.coverage.count(path) > 0, "no seed reached {path}");
+    }
+}

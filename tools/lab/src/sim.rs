@@ -90,9 +90,13 @@ pub struct Arguments {
     /// Sign with BLS, not with the fast stand-in
     #[arg(long)]
     real_crypto: bool,
+    /// Have operators change the members and keys at random moments
+    #[arg(long, conflicts_with_all = ["protocol", "network", "batch_size", "rate", "workload", "duration",
+        "tx_size", "bandwidth", "cpu_model", "real_crypto"])]
+    changes: bool,
     /// Plant each known bug in turn, and exit 1 unless all are caught
     #[arg(long, conflicts_with_all = ["runs", "replicas", "preset", "protocol", "network", "faults", "batch_size",
-        "rate", "workload", "duration", "tx_size", "bandwidth", "cpu_model", "real_crypto", "plant"])]
+        "rate", "workload", "duration", "tx_size", "bandwidth", "cpu_model", "real_crypto", "changes", "plant"])]
     planted_bugs: bool,
     /// Plant one of those bugs
     #[arg(long, value_name = "BUG", value_parser = planted_bug)]
@@ -144,6 +148,7 @@ impl Arguments {
         config.bandwidth = self.bandwidth.map(|megabits| megabits as u64 * 125_000);
         config.cpu = self.cpu_model.then_some(CpuCosts::ZEN_4);
         config.real_crypto = self.real_crypto;
+        config.changes = self.changes;
         config.flaw = self.plant.map(|bug| bug.flaw);
         config
     }
@@ -190,6 +195,7 @@ impl Arguments {
         }
         command.extend(self.cpu_model.then_some(" --cpu-model"));
         command.extend(self.real_crypto.then_some(" --real-crypto"));
+        command.extend(self.changes.then_some(" --changes"));
         command
     }
 }
@@ -326,6 +332,7 @@ fn hunt_planted_bugs(arguments: &Arguments) -> Outcome {
     for bug in PlantedBug::all() {
         let planted = Arguments {
             plant: Some(bug),
+            changes: bug.config().changes,
             faults: bug.faults,
             preset: vec![bug.preset],
             ..arguments.clone()

@@ -1,8 +1,10 @@
-//! Requests that wait for a batch, first come first served.
+//! Requests that wait for a batch, first come first served, and the posts that go before them.
 
+use crate::members::Parcel;
 use crate::timing::Draft;
 use crate::{Settings, Time};
-use alea_wire::{Batch, RequestSummary};
+use alea_wire::membership::POSTS_PER_BATCH_MAX;
+use alea_wire::{Batch, Request, RequestSummary};
 use std::collections::VecDeque;
 
 #[derive(Debug)]
@@ -12,6 +14,8 @@ pub(crate) struct Mempool {
     /// How many requests of the first submission have left already.
     taken: usize,
     waiting: Load,
+    /// At most one of each kind from each sender, so those that are sent again do not pile up.
+    posts: VecDeque<(Parcel, Time)>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -37,6 +41,10 @@ impl Load {
     }
 }
 
+fn hashed(batch: &Batch) -> impl Iterator<Item = (Request<'_>, RequestSummary)> {
+    batch.requests().zip(batch.summaries().iter().copied())
+}
+
 impl Mempool {
     pub(crate) fn new(settings: Settings) -> Self {
         Self {
@@ -44,6 +52,7 @@ impl Mempool {
             submissions: VecDeque::new(),
             taken: 0,
             waiting: Load::default(),
+            posts: VecDeque::new(),
         }
     }
 
@@ -51,6 +60,17 @@ impl Mempool {
         if !submission.summaries().is_empty() {
             self.waiting = submission.summaries().iter().fold(self.waiting, Load::with);
             self.submissions.push_back((submission, now));
+        }
+    }
+
+    pub(crate) fn post(&mut self, parcel: Parcel, now: Time) {
+        match self
+            .posts
+            .iter_mut()
+            .find(|(old, _)| old.kind == parcel.kind)
+        {
+            Some((old, _)) => *old = parcel,
+            None => self.posts.push_back((parcel, now)),
         }
     }
 
@@ -66,8 +86,9 @@ impl Mempool {
         ) = (self.waiting, &self.settings);
         let share = (settings.batch_size as f64 / transactions as f64).min(1.0);
         let bytes = (Batch::encoded_size(requests, bytes) as f64 * share) as usize;
+        let oldest = self.submissions.front().map(|it| it.1);
         Some(Draft {
-            oldest: self.submissions.front()?.1,
+            oldest: oldest.or(self.posts.front().map(|it| it.1))?,
             bytes: bytes.min(settings.parameters.batch_bytes_max),
             is_full: self.fills_a_batch(),
         })
@@ -83,19 +104,29 @@ impl Mempool {
 
     /// Takes the oldest requests that fit in a batch, and at least one if any waits.
     pub(crate) fn take_batch(&mut self) -> Batch {
+        let posts = self
+            .posts
+            .drain(..self.posts.len().min(POSTS_PER_BATCH_MAX));
+        let posts = Vec::from_iter(posts.map(|(parcel, _)| parcel.request));
+        // They count for no transaction, and leave room for the largest request.
         let mut load = Load::default();
-        let waiting = self.submissions.iter().flat_map(|(submission, _)| {
-            let summaries = submission.summaries().iter().copied();
-            submission.requests().zip(summaries)
-        });
-        let batch = Batch::from_hashed(waiting.skip(self.taken).take_while(|(_, summary)| {
-            let more = load.with(summary);
-            let fits = load.requests == 0 || more.fits(&self.settings);
+        let mut whole = Load {
+            requests: posts.len(),
+            bytes: posts.iter().map(|it| it.bytes().len()).sum(),
+            ..load
+        };
+        let waiting = self
+            .submissions
+            .iter()
+            .flat_map(|(submission, _)| hashed(submission));
+        let taken = waiting.skip(self.taken).take_while(|(_, summary)| {
+            let fits = load.requests == 0 || whole.with(summary).fits(&self.settings);
             if fits {
-                load = more;
+                (load, whole) = (load.with(summary), whole.with(summary));
             }
             fits
-        }));
+        });
+        let batch = Batch::from_hashed(posts.iter().flat_map(hashed).chain(taken));
         self.waiting.requests -= load.requests;
         self.waiting.transactions -= load.transactions;
         self.waiting.bytes -= load.bytes;

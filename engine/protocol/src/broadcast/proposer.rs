@@ -6,11 +6,11 @@
 use super::mempool::Mempool;
 use crate::context::Context;
 use crate::fence::Fencing;
+use crate::members::Parcel;
 use crate::peers::Peers;
 use crate::queues::Queues;
 use crate::timing::{Spacing, Traffic};
 use crate::{Report, Settings, Time};
-use alea_wire::limits::SUBMISSION_BYTES_MAX;
 use alea_wire::store::Fence;
 use alea_wire::{Batch, Round, Slot};
 use std::collections::BTreeMap;
@@ -19,7 +19,6 @@ use std::time::Duration;
 #[derive(Debug)]
 pub(crate) struct Proposer {
     mempool: Mempool,
-    post_bytes_max: usize,
     /// A peer that is rejoining needs this queue to move, with requests or without.
     nudged: bool,
     spacing: Spacing,
@@ -42,7 +41,6 @@ impl Proposer {
     pub fn new(settings: Settings) -> Self {
         Self {
             mempool: Mempool::new(settings),
-            post_bytes_max: 2 * settings.parameters.batch_bytes_max + SUBMISSION_BYTES_MAX,
             nudged: false,
             spacing: Spacing::default(),
             waited: BTreeMap::new(),
@@ -58,9 +56,8 @@ impl Proposer {
         !self.mempool.fills_a_batch()
     }
 
-    /// Posts get in when requests do not, but only until another batch's worth waits.
-    pub fn has_room_for_post(&self) -> bool {
-        self.mempool.bytes() < self.post_bytes_max
+    pub fn post(&mut self, parcel: Parcel, now: Time) {
+        self.mempool.post(parcel, now);
     }
 
     /// Owes one batch, even an empty one, if it does not already and `is_allowed`.

@@ -13,53 +13,36 @@
 //! `deliver-past-end` lets the old epoch go on, and `vote-when-stale` lets such a member vote.
 
 mod annexes;
+mod bulletin;
 mod enrolment;
 mod guests;
+mod posting;
 mod rules;
 #[cfg(test)]
 mod tests;
 
+pub use bulletin::Bulletin;
 pub use enrolment::{Chore, Enrolment, Notary, Sitting, Status, Tenure};
 pub use guests::Guest;
+pub(crate) use posting::Parcel;
 
 use crate::context::Context;
 use crate::{Flaw, Time};
-use alea_wire::membership::inquiry::Pending;
-use alea_wire::membership::{Annex, Contact, Handover, LinkKey, MemberId, Note};
+use alea_wire::membership::{Annex, Handover, LinkKey, MemberId, Note};
 use alea_wire::membership::{POSTS_PER_BATCH_MAX, Participant, Roster, SignedPost, Step};
 use alea_wire::peer::Message;
 use alea_wire::{Batch, Checkpoint, Digest, ReplicaId, ReplicaSet, Round};
 use annexes::Annexes;
 use guests::Guests;
+use posting::Errand;
 use rules::Rules;
 use std::collections::BTreeMap;
 use std::time::Duration;
-
-/// A peer's posts of one kind, and its questions for an annex, are attended to at most this often.
-const PEER_INTERVAL: Duration = Duration::from_millis(200);
 
 /// With the handover in hand, it stays so that others can reach the end without a jump: at least
 /// the first of these, and until all of the next epoch are done, but at most the second.
 const LINGER_LEAST: Duration = Duration::from_millis(10);
 const LINGER_MOST: Duration = Duration::from_millis(400);
-
-/// What a driver needs to know of the members, whenever that changes.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Bulletin {
-    /// The state of the next change.
-    pub pending: Pending,
-    /// Who may have links besides the members.
-    pub guests: Vec<Guest>,
-    /// The next epoch's members, as far as they are known. They may have a handover to ask for.
-    pub successors: Vec<Contact>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Errand {
-    /// A vote, or else the post of a step.
-    Post(Option<Step>),
-    Annex,
-}
 
 #[derive(Debug)]
 pub(crate) struct Members {
@@ -187,41 +170,6 @@ impl Members {
         named.is_none_or(|digest| self.annexes.keep_signed(&mut cx.outbox, round, digest))
     }
 
-    /// Takes a post of this replica's own. It replaces an earlier one of its kind.
-    pub fn post(&mut self, signed: SignedPost) {
-        let is_vote = |it: &SignedPost| it.post.body.step().is_none();
-        let is_own = signed.post.sender == self.link_key;
-        if is_own && (self.roster()).is_some_and(|it| self.rules.admit(it, &signed).is_some()) {
-            self.own.retain(|(old, _)| is_vote(old) != is_vote(&signed));
-            self.own.push((signed, Time::ZERO));
-        }
-    }
-
-    /// Returns a post to propose for a peer.
-    pub fn on_note(&mut self, cx: &mut Context, from: ReplicaId, note: Note) -> Option<Batch> {
-        let now = cx.now();
-        let mut has_rested = |errand| {
-            let until = self.rests.entry((from, errand)).or_default();
-            (*until <= now)
-                .then(|| *until = now + PEER_INTERVAL)
-                .is_some()
-        };
-        match note {
-            Note::Post(signed) if has_rested(Errand::Post(signed.post.body.step())) => {
-                let is_sender = self.seat_of(&signed.post.sender) == Some(from);
-                (self.rules).admit(self.roster().filter(|_| is_sender)?, &signed)?;
-                return carrier(&signed);
-            }
-            Note::AskAnnex(digest) if has_rested(Errand::Annex) => {
-                let annex = Annex::clone(self.annexes.find(digest)?);
-                cx.outbox.send(from, Message::from(Note::Annex(annex)));
-            }
-            Note::Done => drop(self.done.insert(from)),
-            Note::Post(_) | Note::AskAnnex(_) | Note::Annex(_) => {}
-        }
-        None
-    }
-
     fn seat_of(&self, key: &LinkKey) -> Option<ReplicaId> {
         let member = (self.rules.tenure.members.iter()).position(|it| it.1 == *key);
         let guest = self.guests.admitted.iter().find(|it| it.link_key == *key);
@@ -280,57 +228,6 @@ impl Members {
         }
     }
 
-    /// Takes this replica's next step in the ceremony. `caught_up` is the position of its log, once
-    /// that has all that peers can give. Returns its posts that are due, if it `proposes` them itself.
-    pub fn take_part(
-        &mut self,
-        cx: &mut Context,
-        caught_up: Option<u64>,
-        proposes: bool,
-    ) -> Vec<Batch> {
-        self.give_chore(cx, caught_up);
-        let mut own = std::mem::take(&mut self.own);
-        let counts = |signed: &SignedPost| self.rules.place_of(self.roster()?, &signed.post);
-        own.retain(|(signed, _)| counts(signed).is_some());
-        let mut batches = Vec::new();
-        for (signed, due) in &mut own {
-            match cx.retry_is_due(due) {
-                true if proposes => batches.extend(carrier(signed)),
-                true => (cx.outbox).multicast(
-                    cx.peers().collect(),
-                    Message::from(Note::Post(signed.clone())),
-                ),
-                false => {}
-            }
-        }
-        self.own = own;
-        batches
-    }
-
-    /// A chore waits until the state that calls for it is durable. Otherwise a restart could bring
-    /// back an earlier attempt, whose secrets would replace those of the later.
-    fn give_chore(&mut self, cx: &Context, caught_up: Option<u64>) -> Option<()> {
-        let roster = self.roster()?;
-        let (number, step) = (roster.attempts, roster.attempt.as_ref()?.step()?);
-        self.step.take_if(|(known, _)| *known != (number, step));
-        let (_, mark) = *self
-            .step
-            .get_or_insert(((number, step), Some(cx.outbox.mark())));
-        mark.filter(|&mark| cx.outbox.is_durable(mark))?;
-        let attempt = self.roster()?.attempt.as_ref()?;
-        let is_due =
-            |it: &Participant| it.link_key == self.link_key && it.next_step() == Some(step);
-        let place = attempt.participants.iter().position(is_due)?;
-        let sitting = || self.rules.sitting(attempt, number);
-        let chore = match step {
-            Step::Greeting => Chore::Greet(number),
-            Step::Dealing => Chore::Deal(sitting(), place),
-            Step::Ready => caught_up.map(|position| Chore::Finish(sitting(), place, position))?,
-        };
-        (self.chore, self.step) = (Some(chore), Some(((number, step), None)));
-        None
-    }
-
     /// Gives newcomers each `latest` durable checkpoint, since they make none themselves.
     pub fn pass_on(&mut self, cx: &mut Context, latest: Option<&Checkpoint>) {
         if let Some(checkpoint) = latest {
@@ -378,67 +275,4 @@ impl Members {
     pub fn take_chore(&mut self) -> Option<Chore> {
         self.chore.take()
     }
-
-    /// The bulletin, if it has changed and what it tells of is durable.
-    pub fn take_bulletin(&mut self, cx: &Context) -> Option<Bulletin> {
-        let is_durable = |(_, mark): &mut (Bulletin, u64)| cx.outbox.is_durable(*mark);
-        let due = self.bulletin.take_if(is_durable);
-        if self.bulletin.is_none() && std::mem::take(&mut self.has_news) {
-            let bulletin = Bulletin {
-                pending: self.pending(),
-                guests: self.guests.admitted.clone(),
-                successors: self.contacts(),
-            };
-            self.bulletin = Some((bulletin, cx.outbox.mark()));
-        }
-        let due = self.bulletin.take_if(is_durable).or(due);
-        due.map(|(bulletin, _)| bulletin)
-    }
-
-    fn contacts(&self) -> Vec<Contact> {
-        let greeted = |it: &Participant| {
-            Some(Contact {
-                link_key: it.link_key,
-                addresses: it.greeting.as_ref()?.addresses.clone(),
-            })
-        };
-        match self.annexes.current() {
-            Some(Annex::Ended(charter)) => (charter.members.iter())
-                .map(|it| it.contact.clone())
-                .collect(),
-            _ => self.participants().filter_map(greeted).collect(),
-        }
-    }
-
-    fn pending(&self) -> Pending {
-        let (tenure, roster) = (&self.rules.tenure, self.roster().unwrap_or(&self.empty));
-        let votes = tenure.members.iter().zip(&roster.votes);
-        let cast = votes.filter(|(_, (number, _))| *number > 0);
-        let attempt = roster.attempt.as_ref().and_then(|attempt| {
-            let step = attempt.step()?;
-            let awaited = self
-                .participants()
-                .filter(|it| it.next_step() == Some(step));
-            Some((
-                attempt.change.clone(),
-                step,
-                awaited.map(|it| it.id).collect(),
-            ))
-        });
-        Pending {
-            epoch: tenure.epoch(),
-            votes: Vec::from_iter(
-                cast.map(|(member, (number, vote))| (member.0, *number, vote.clone())),
-            ),
-            attempts: roster.attempts,
-            attempt,
-            failure: roster.failure,
-            has_ended: self.has_ended(),
-            outdated: Vec::new(),
-        }
-    }
-}
-
-fn carrier(signed: &SignedPost) -> Option<Batch> {
-    Some(Batch::new(signed.to_request()?.request()))
 }

@@ -1,0 +1,78 @@
+//! What a driver is told of the members.
+
+use super::{Guest, Members};
+use crate::context::Context;
+use alea_wire::membership::inquiry::Pending;
+use alea_wire::membership::{Annex, Contact, Participant};
+
+/// What a driver needs to know of the members, whenever that changes.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Bulletin {
+    /// The state of the next change.
+    pub pending: Pending,
+    /// Who may have links besides the members.
+    pub guests: Vec<Guest>,
+    /// The next epoch's members, as far as they are known. They may have a handover to ask for.
+    pub successors: Vec<Contact>,
+}
+
+impl Members {
+    /// The bulletin, if it has changed and what it tells of is durable.
+    pub fn take_bulletin(&mut self, cx: &Context) -> Option<Bulletin> {
+        let is_durable = |(_, mark): &mut (Bulletin, u64)| cx.outbox.is_durable(*mark);
+        let due = self.bulletin.take_if(is_durable);
+        if self.bulletin.is_none() && std::mem::take(&mut self.has_news) {
+            let bulletin = Bulletin {
+                pending: self.pending(),
+                guests: self.guests.admitted.clone(),
+                successors: self.contacts(),
+            };
+            self.bulletin = Some((bulletin, cx.outbox.mark()));
+        }
+        let due = self.bulletin.take_if(is_durable).or(due);
+        due.map(|(bulletin, _)| bulletin)
+    }
+
+    fn contacts(&self) -> Vec<Contact> {
+        let greeted = |it: &Participant| {
+            Some(Contact {
+                link_key: it.link_key,
+                addresses: it.greeting.as_ref()?.addresses.clone(),
+            })
+        };
+        match self.annexes.current() {
+            Some(Annex::Ended(charter)) => (charter.members.iter())
+                .map(|it| it.contact.clone())
+                .collect(),
+            _ => self.participants().filter_map(greeted).collect(),
+        }
+    }
+
+    fn pending(&self) -> Pending {
+        let (tenure, roster) = (&self.rules.tenure, self.roster().unwrap_or(&self.empty));
+        let votes = tenure.members.iter().zip(&roster.votes);
+        let cast = votes.filter(|(_, (number, _))| *number > 0);
+        let attempt = roster.attempt.as_ref().and_then(|attempt| {
+            let step = attempt.step()?;
+            let awaited = self
+                .participants()
+                .filter(|it| it.next_step() == Some(step));
+            Some((
+                attempt.change.clone(),
+                step,
+                awaited.map(|it| it.id).collect(),
+            ))
+        });
+        Pending {
+            epoch: tenure.epoch(),
+            votes: Vec::from_iter(
+                cast.map(|(member, (number, vote))| (member.0, *number, vote.clone())),
+            ),
+            attempts: roster.attempts,
+            attempt,
+            failure: roster.failure,
+            has_ended: self.has_ended(),
+            outdated: Vec::new(),
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! A host's chores: its part in the key ceremony, and storing the handover.
+
+use super::host::key;
+use super::stand_in::{self, BAD, GOOD};
+use super::{Task, World};
+use alea_protocol::Machine;
+use alea_protocol::members::{Chore, Sitting};
+use alea_wire::membership::{Body, Contact, Greeting, Handover, Post};
+use rand::Rng;
+
+pub(super) fn contact(host: usize) -> Contact {
+    Contact {
+        link_key: key(host),
+        addresses: [1, 2, 3].map(|port| format!("host-{host}:{port}")),
+    }
+}
+
+impl World {
+    pub(super) fn do_chore(&mut self, host: usize, chore: Chore) {
+        let (attempt, body) = match chore {
+            Chore::HandOver(handover) => return self.hand_over(host, *handover),
+            Chore::Greet(attempt) => {
+                let exchange_key = stand_in::exchange_key(&self.exchange_secret(host, attempt));
+                let addresses = contact(host).addresses;
+                (
+                    attempt,
+                    Some(Body::Greeting(Greeting {
+                        addresses,
+                        exchange_key,
+                    })),
+                )
+            }
+            // Like the real one, it differs each time.
+            Chore::Deal(sitting, _) => {
+                let marks = vec![GOOD; 1 + sitting.participants.len()];
+                let dealing = [&marks[..], &self.random.random::<[u8; 8]>()].concat();
+                (sitting.attempt, Some(Body::Dealing(dealing)))
+            }
+            Chore::Finish(sitting, place, _) => {
+                (sitting.attempt, self.open_shares(host, &sitting, place))
+            }
+        };
+        let body = match self.hosts[host].is_honest() {
+            true => body,
+            false => body.and_then(|body| self.cheat(host, attempt, body)),
+        };
+        if let Some(body) = body {
+            self.post(host, attempt, body);
+        }
+        self.strike_at_step();
+    }
+
+    pub(super) fn post(&mut self, host: usize, number: u64, body: Body) {
+        let Some(process) = &mut self.hosts[host].process else {
+            return;
+        };
+        let post = Post {
+            epoch: process.tenure.epoch(),
+            sender: key(host),
+            number,
+            body,
+        };
+        (process.machine).post(stand_in::sign(
+            self.plan.parameters.cluster,
+            &key(host),
+            post,
+        ));
+        self.poll_soon(host);
+    }
+
+    fn exchange_secret(&mut self, host: usize, attempt: u64) -> [u8; 32] {
+        let name = (self.process(host).expect("it runs").tenure.epoch(), attempt);
+        let exchange = &mut self.hosts[host].data.exchange;
+        exchange.take_if(|(stored, _)| *stored != name);
+        exchange
+            .get_or_insert_with(|| (name, self.random.random()))
+            .1
+    }
+
+    fn open_shares(&mut self, host: usize, sitting: &Sitting, place: usize) -> Option<Body> {
+        let secret = self.exchange_secret(host, sitting.attempt);
+        if stand_in::exchange_key(&secret) != sitting.participants[place].1 {
+            return None;
+        }
+        if let Some(dealer) = (sitting.dealings.iter()).position(|it| !stand_in::is_good(it, place))
+        {
+            let dealer = dealer as u16;
+            return Some(Body::Complaint { dealer, secret });
+        }
+        self.hosts[host].data.next_share = Some(stand_in::group_key(sitting));
+        Some(Body::Ready)
+    }
+
+    /// What a Byzantine host posts in place of `body`.
+    fn cheat(&mut self, host: usize, attempt: u64, mut body: Body) -> Option<Body> {
+        let secret = self.exchange_secret(host, attempt);
+        let random = &mut self.random;
+        match (&mut body, random.random_range(0..8)) {
+            (_, 0) => return None,
+            (Body::Dealing(dealing), 1..3) => {
+                let marks = dealing.len() - 8;
+                dealing[random.random_range(0..marks)] = BAD;
+            }
+            (Body::Ready, 1..3) => {
+                let secret = if random.random() {
+                    secret
+                } else {
+                    random.random()
+                };
+                let dealer = random.random_range(0..6);
+                body = Body::Complaint { dealer, secret };
+            }
+            _ => {}
+        }
+        Some(body)
+    }
+
+    fn hand_over(&mut self, host: usize, handover: Handover) {
+        let tenure = &self.process(host).expect("it runs").tenure;
+        let (epoch, mut keys, checkpoint) =
+            (tenure.epoch(), self.keys(tenure), &handover.checkpoint);
+        if !handover.ends(epoch)
+            || !keys.verify(&checkpoint.statement.subject(), &checkpoint.signature)
+        {
+            return;
+        }
+        self.check_handover(&handover);
+        self.hosts[host].data.handovers.push(handover);
+        self.stop(host);
+        let delay = self.hesitation();
+        self.schedule(host, delay, Task::Start);
+        self.strike_at_step();
+    }
+}

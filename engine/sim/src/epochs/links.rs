@@ -1,0 +1,189 @@
+//! Who has a link to whom, the packets on those links, and the questions asked without one.
+
+use super::host::{Process, host_of, key};
+use super::{Task, World};
+use alea_protocol::Event;
+use alea_protocol::members::{Bulletin, Chore, Status};
+use alea_wire::ReplicaId;
+use alea_wire::peer::Packet;
+use rand::Rng;
+use std::time::Duration;
+
+/// How long a removed host stays in any case.
+const STAY: Duration = Duration::from_secs(2);
+
+impl Process {
+    /// The seat that it gives `host`, as a member or as its guest.
+    pub(super) fn seat_of(&self, host: usize) -> Option<ReplicaId> {
+        let member = self.tenure.members.iter().position(|it| it.1 == key(host));
+        let guests = self.bulletin.iter().flat_map(|it| &it.guests);
+        let guest = || guests.clone().find(|it| it.link_key == key(host));
+        (member.map(|seat| ReplicaId(seat as u16))).or_else(|| Some(guest()?.seat))
+    }
+
+    pub(super) fn host_in(&self, seat: ReplicaId) -> Option<usize> {
+        let member = self.tenure.members.get(seat.index()).map(|it| it.1);
+        let mut guests = self.bulletin.iter().flat_map(|it| &it.guests);
+        let key = member.or_else(|| Some(guests.find(|it| it.seat == seat)?.link_key));
+        key.map(|key| host_of(&key))
+    }
+
+    /// The hosts whose addresses it has.
+    pub(super) fn contacts(&self) -> impl Iterator<Item = usize> {
+        let successors = self.bulletin.iter().flat_map(|it| &it.successors);
+        let members = self.tenure.members.iter().map(|it| &it.1);
+        members
+            .chain(successors.map(|it| &it.link_key))
+            .map(host_of)
+    }
+
+    pub(super) fn knows(&self, host: usize) -> bool {
+        self.seat_of(host).is_some() || self.tenure.former().any(|it| it.1 == key(host))
+    }
+}
+
+fn pair(a: usize, b: usize) -> (usize, usize) {
+    (a.min(b), a.max(b))
+}
+
+impl World {
+    pub(super) fn process(&self, host: usize) -> Option<&Process> {
+        self.hosts[host].process.as_ref()
+    }
+
+    /// What each calls the other, if they can have a link.
+    fn seats(&self, a: usize, b: usize) -> Option<[ReplicaId; 2]> {
+        let (here, there) = (self.process(a)?, self.process(b)?);
+        let can_link = here.tenure.epoch() == there.tenure.epoch() && !self.weather.parts(a, b);
+        Some([here.seat_of(b)?, there.seat_of(a)?]).filter(|_| can_link)
+    }
+
+    /// Ends the links that cannot be, and makes those that can.
+    pub(super) fn refresh_links(&mut self) {
+        for b in 0..self.hosts.len() {
+            for a in 0..b {
+                let Some([b_at_a, a_at_b]) = self.seats(a, b) else {
+                    self.links.remove(&(a, b));
+                    continue;
+                };
+                if !self.links.contains_key(&(a, b)) {
+                    self.work += 1;
+                    self.links.insert((a, b), self.work);
+                    self.handle(a, Event::LinkUp(b_at_a));
+                    self.handle(b, Event::LinkUp(a_at_b));
+                }
+            }
+        }
+    }
+
+    pub(super) fn cut(&mut self, a: usize, b: usize) {
+        self.links.remove(&pair(a, b));
+    }
+
+    pub(super) fn on_bulletin(&mut self, host: usize, bulletin: Bulletin) {
+        if self.hosts[host].is_honest() {
+            self.check_bulletin(host, &bulletin);
+        }
+        let process = self.hosts[host].process.as_mut().expect("it runs");
+        let before = process
+            .bulletin
+            .replace(bulletin.clone())
+            .unwrap_or_default();
+        for gone in before
+            .guests
+            .iter()
+            .filter(|it| !bulletin.guests.contains(it))
+        {
+            self.cut(host, host_of(&gone.link_key));
+        }
+        self.refresh_links();
+    }
+
+    pub(super) fn send(&mut self, from: usize, seat: ReplicaId, packet: Packet) {
+        let process = self.process(from).expect("it runs");
+        let (to, epoch) = (process.host_in(seat), process.tenure.epoch());
+        let packet = match self.hosts[from].liar.as_mut() {
+            Some(liar) => liar.tamper(packet, &mut self.random),
+            None => {
+                self.audit.on_send(from, epoch, seat, &packet);
+                Some(packet)
+            }
+        };
+        if let Some((to, packet)) = to.zip(packet) {
+            self.transmit(from, to, packet);
+        }
+    }
+
+    pub(super) fn transmit(&mut self, from: usize, to: usize, packet: Packet) {
+        if let Some(&link) = self.links.get(&pair(from, to)) {
+            let delay = self.delay();
+            self.schedule(to, delay, Task::Arrive(from, link, packet));
+        }
+    }
+
+    pub(super) fn arrive(&mut self, host: usize, sender: usize, link: u64, packet: Packet) {
+        let seat = self.process(host).and_then(|it| it.seat_of(sender));
+        if let Some(from) = seat.filter(|_| self.links.get(&pair(host, sender)) == Some(&link)) {
+            if let Some(liar) = &mut self.hosts[host].liar {
+                liar.overhear(&packet, &mut self.random);
+            }
+            self.handle(host, Event::Packet { from, packet });
+        }
+    }
+
+    /// Each host asks those it has no link to whether its epoch has ended, or whether it may go.
+    pub(super) fn inquire(&mut self) {
+        for host in 0..self.hosts.len() {
+            let Some(process) = self.process(host) else {
+                continue;
+            };
+            let is_absent =
+                |&other: &usize| other != host && !self.links.contains_key(&pair(host, other));
+            let members = process.tenure.members.iter().map(|it| host_of(&it.1));
+            if members.filter(is_absent).count() > 0 {
+                let asked = Vec::from_iter(process.contacts().filter(is_absent));
+                asked.into_iter().for_each(|other| self.ask(host, other));
+            }
+            let process = self.process(host).expect("it runs");
+            let quorum = self.parameters(&process.tenure).committee.quorum();
+            let is_released =
+                process.releasers.len() >= quorum && self.now > process.started + STAY;
+            if is_released && self.hosts[host].is_honest() {
+                self.coverage.add("departures", 1);
+                self.hosts[host].is_gone = true;
+                self.stop(host);
+            }
+        }
+    }
+
+    fn ask(&mut self, host: usize, other: usize) {
+        let answerer = self
+            .process(other)
+            .filter(|it| it.knows(host) && !self.weather.parts(host, other));
+        let Some((asker, answerer)) = self.process(host).zip(answerer) else {
+            return;
+        };
+        let (epoch, is_honest) = (asker.tenure.epoch(), self.hosts[other].is_honest());
+        let handover = answerer.tenure.handovers.get(epoch.0 as usize).cloned();
+        let is_done = answerer.bulletin.is_some() && answerer.seat_of(host).is_none();
+        let releases = asker.status == Status::Leaver
+            && asker.seat_of(other).is_some()
+            && (!is_honest || (is_done && answerer.tenure.epoch() == epoch));
+        if let Some(mut handover) = handover {
+            if !is_honest && self.random.random() {
+                handover
+                    .charter
+                    .members
+                    .retain(|it| it.contact.link_key == key(other));
+            }
+            let delay = self.delay();
+            self.schedule(
+                host,
+                delay,
+                Task::Chore(Chore::HandOver(Box::new(handover))),
+            );
+        } else if let Some(process) = self.hosts[host].process.as_mut().filter(|_| releases) {
+            process.releasers.insert(other);
+        }
+    }
+}

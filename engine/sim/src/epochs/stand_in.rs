@@ -1,0 +1,64 @@
+//! The key ceremony and the members' signatures, at the cost of one hash each.
+//!
+//! Like the stand-in for threshold signatures, it is sound only because faulty hosts call it for
+//! nobody but themselves.
+
+use alea_protocol::members::{self, Sitting};
+use alea_wire::ClusterId;
+use alea_wire::membership::{LinkKey, PointKey, Post, SignedPost};
+
+/// A dealing is one of these marks for all to see, then one for each participant's share, and then
+/// anything.
+pub const GOOD: u8 = 1;
+pub const BAD: u8 = 0;
+
+fn signature(key: &LinkKey, message: &[u8]) -> [u8; 64] {
+    let mut signature = [0; 64];
+    signature[..32].copy_from_slice(blake3::keyed_hash(key, message).as_bytes());
+    signature
+}
+
+pub fn sign(cluster: ClusterId, key: &LinkKey, post: Post) -> SignedPost {
+    let signature = signature(key, &post.message(cluster));
+    SignedPost { post, signature }
+}
+
+pub fn exchange_key(secret: &[u8; 32]) -> [u8; 32] {
+    blake3::hash(secret).into()
+}
+
+pub fn is_good(dealing: &[u8], place: usize) -> bool {
+    dealing.get(1 + place) == Some(&GOOD)
+}
+
+/// It differs with any dealing, so a share of other dealings is a share of another key.
+pub fn group_key(sitting: &Sitting) -> PointKey {
+    let mut key = [0; 96];
+    let mut hasher = blake3::Hasher::new();
+    hasher
+        .update(&sitting.dealings.concat())
+        .finalize_xof()
+        .fill(&mut key);
+    key
+}
+
+#[derive(Debug)]
+pub struct Notary;
+
+impl members::Notary for Notary {
+    fn is_signed(&self, key: &LinkKey, message: &[u8], claimed: &[u8; 64]) -> bool {
+        signature(key, message) == *claimed
+    }
+
+    fn keys(&self, sitting: &Sitting) -> Result<Vec<PointKey>, usize> {
+        match (sitting.dealings.iter()).position(|dealing| dealing.first() != Some(&GOOD)) {
+            Some(dealer) => Err(dealer),
+            None => Ok(vec![group_key(sitting); 1 + sitting.dealings.len()]),
+        }
+    }
+
+    fn upholds(&self, sitting: &Sitting, accuser: usize, dealer: usize, secret: &[u8; 32]) -> bool {
+        exchange_key(secret) == sitting.participants[accuser].1
+            && !is_good(&sitting.dealings[dealer], accuser)
+    }
+}
