@@ -37,7 +37,7 @@ pub use replica::Part;
     reason = "a comment here would replace the command's help"
 )]
 pub enum Command {
-    Bench(bench::Arguments),
+    Bench(Box<bench::Arguments>),
     Tune(tune::Arguments),
     Soak(soak::Arguments),
     Rehearse(rehearse::Arguments),
@@ -51,7 +51,7 @@ impl Command {
     /// Runs it to its end. Call this on the main thread, whose end kills the replicas it starts.
     pub fn execute(self) -> Outcome {
         match self {
-            Self::Bench(arguments) => block_on(bench::execute(arguments)),
+            Self::Bench(arguments) => block_on(bench::execute(*arguments)),
             Self::Tune(arguments) => block_on(tune::execute(arguments)),
             Self::Soak(arguments) => block_on(soak::execute(arguments)),
             Self::Rehearse(arguments) => block_on(rehearse::execute(arguments)),

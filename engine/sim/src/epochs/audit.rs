@@ -260,7 +260,11 @@ impl World {
                 continue;
             }
             let Some(process) = self.process(host).filter(|it| it.status == Status::Voter) else {
-                return owed("does not vote");
+                let state = self.process(host).map(|it| (it.status, it.tenure.epoch()));
+                return owed(&format!(
+                    "does not vote in epoch {}: {state:?}",
+                    present.epoch()
+                ));
             };
             let report = process.machine.report();
             let signed = report.checkpoint.map(|it| it.statement.ledger);

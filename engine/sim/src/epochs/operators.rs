@@ -97,8 +97,14 @@ impl World {
     pub(super) fn operate(&mut self) {
         let (tenure, is_calm) = (self.present(), self.calm_since.is_some());
         if let Some(made) = self.operators.wish.take_if(|it| it.epoch < tenure.epoch()) {
-            let is_sound = |member: &(_, _)| self.is_sound(host_of(&member.1));
-            if made.is_last && tenure.members.iter().all(is_sound) {
+            // One that lost its disk during the change has no share, and needs another change.
+            let key = tenure.charter().map(|it| it.group_key);
+            let is_whole = |member: &(_, _)| {
+                let host = &self.hosts[host_of(&member.1)];
+                self.is_sound(host_of(&member.1))
+                    && [host.share, host.data.next_share].contains(&key)
+            };
+            if made.is_last && tenure.members.iter().all(is_whole) {
                 self.operators.last_epoch = Some(tenure.epoch());
                 self.submit();
             }

@@ -171,6 +171,12 @@ fn bench_reports_its_figures_and_leaves_nothing_behind() {
         );
         assert_eq!(fs::read_dir(&directory).unwrap().count(), 0);
     }
+    let report = parse(&alea(&[&common[..], &["--change-after", "1"]].concat()).succeed());
+    assert!(report["change_s"].as_f64() > Some(0.0), "{report}");
+    assert_eq!(
+        json!([report["exactly_once"], report["replicas_compared"]]),
+        json!([true, 4])
+    );
     alea(&[&common[..], &["--cores", "fast"]].concat()).fail(2, &["core map"]);
     assert_eq!(fs::read_dir(&directory).unwrap().count(), 0);
 }

@@ -1,5 +1,7 @@
 //! The fresh cluster that the flags of `alea bench` describe.
 
+use std::process::Command;
+
 use alea_client::ClientConfig;
 use alea_command::children::{dependent, this_program};
 use alea_command::failure::Outcome;
@@ -25,16 +27,22 @@ pub fn start(arguments: &Arguments) -> Outcome<(Testbed, ClientConfig)> {
         parent,
     )?;
     for id in config.cluster.committee().replicas().take(live) {
-        let map = arguments.cores.clone();
-        let map = map.unwrap_or_else(|| arguments.shape.map(id.index(), live));
-        let mut command = dependent(&this_program()?);
-        command.args(part(arguments, id).words());
-        command.arg(format!("--cores={map}"));
-        command.args((arguments.batch_size).map(|size| format!("--batch-size={size}")));
-        command.args((arguments.pipeline).map(|depth| format!("--pipeline={depth}")));
-        testbed.spawn(&mut command, id)?;
+        testbed.spawn(&mut command(arguments, id)?, id)?;
     }
     Ok((testbed, config))
+}
+
+/// What runs replica `id`.
+pub fn command(arguments: &Arguments, id: ReplicaId) -> Outcome<Command> {
+    let live = arguments.replicas - arguments.crash;
+    let map = arguments.cores.clone();
+    let map = map.unwrap_or_else(|| arguments.shape.map(id.index() % live, live));
+    let mut command = dependent(&this_program()?);
+    command.args(part(arguments, id).words());
+    command.arg(format!("--cores={map}"));
+    command.args((arguments.batch_size).map(|size| format!("--batch-size={size}")));
+    command.args((arguments.pipeline).map(|depth| format!("--pipeline={depth}")));
+    Ok(command)
 }
 
 /// With `--faulty`, that is the last live replica.

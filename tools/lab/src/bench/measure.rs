@@ -12,9 +12,9 @@ use alea_command::terminal::{grouped, note};
 use rustix::process::Signal;
 use tokio::time::{sleep, sleep_until};
 
-use super::Arguments;
 use super::cluster::is_faulty;
 use super::report::{CatchUp, Kill, Report};
+use super::{Arguments, change};
 use crate::replica::faulty::Kind;
 use crate::testbed::Testbed;
 use crate::testbed::load::Record;
@@ -27,7 +27,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 pub struct Run<'a> {
     pub arguments: &'a Arguments,
-    pub config: &'a ClientConfig,
+    pub config: ClientConfig,
     pub testbed: Option<&'a mut Testbed>,
     pub record: &'a RefCell<Record>,
     pub started: Instant,
@@ -67,6 +67,15 @@ impl Run<'_> {
         if let Some((at, length)) = arguments.pause() {
             self.wait(start.at + at, "measuring").await?;
             catch_up = self.pause(length, start.at + arguments.duration).await?;
+        }
+        let mut change_s = None;
+        if let Some(after) = arguments.change_after {
+            self.wait(start.at + after, "measuring").await?;
+            if let Some(testbed) = &mut self.testbed {
+                let change = change::replace_one(testbed, arguments, &self.config);
+                let (took, config) = change.await?;
+                (change_s, self.config) = (Some(took.as_secs_f64()), config);
+            }
         }
         self.wait(start.at + arguments.duration, "measuring")
             .await?;
@@ -132,6 +141,7 @@ impl Run<'_> {
                 tx_per_s_after_kill: end.rate_since(killed),
             }),
             catch_up,
+            change_s,
             faulty: arguments.faulty.map(Kind::name),
             cpu_s_per_mtx: cost(used_before, used).or(millions
                 .filter(|_| reported_ns > 0)
@@ -171,7 +181,7 @@ impl Run<'_> {
             let aim = self.mark().confirmed;
             self.wait(end.min(Instant::now() + 2 * POLL_INTERVAL), "catching up")
                 .await?;
-            let status = alea_client::replica_status(self.config, id, STATUS_TIMEOUT).await;
+            let status = alea_client::replica_status(&self.config, id, STATUS_TIMEOUT).await;
             if status.is_ok_and(|status| status.ledger.position >= aim) {
                 catch_up.catch_up_s = Some(resumed.elapsed().as_secs_f64());
             }
@@ -204,7 +214,7 @@ impl Run<'_> {
 
     /// Those of the correct replicas.
     async fn statuses(&self) -> Vec<Status> {
-        alea_client::status(self.config, STATUS_TIMEOUT)
+        alea_client::status(&self.config, STATUS_TIMEOUT)
             .await
             .into_iter()
             .flatten()
@@ -259,7 +269,7 @@ impl Run<'_> {
                 progress = now;
             } else if now.at - progress.at > SETTLE_TIMEOUT {
                 let health = alea_client::Health::of(
-                    &alea_client::status(self.config, STATUS_TIMEOUT).await,
+                    &alea_client::status(&self.config, STATUS_TIMEOUT).await,
                 );
                 let missing = grouped(sent - now.confirmed);
                 return Err(Failure::failed(format!(

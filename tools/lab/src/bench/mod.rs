@@ -1,5 +1,6 @@
 //! `alea bench`: a cluster under load, over real client connections.
 
+mod change;
 mod cluster;
 mod deaf;
 mod floor;
@@ -42,6 +43,7 @@ Examples:
   alea bench --rate 10000             latency at a steady load
   alea bench --network 50             over links of 50 ms each way, with real TCP
   alea bench --kill-after 5           what losing a replica costs
+  alea bench --change-after 5         what replacing a member costs
   alea bench --floor                  this machine's limit, with no protocol
   alea bench --replay                 one replica's limit, with stand-ins for its peers
   alea bench --sweep --output curve   latency from light load to the peak
@@ -94,6 +96,9 @@ pub struct Arguments {
     /// Kill one replica this far into the measurement
     #[arg(long, value_name = "SECS", value_parser = values::positive_seconds)]
     pub kill_after: Option<Duration>,
+    /// Vote to replace replica 0 by a new member this far into the measurement
+    #[arg(long, value_name = "SECS", value_parser = values::positive_seconds, conflicts_with_all = ["config", "links", "crash", "kill_after", "faulty", "pause_at", "deaf_client", "protocol", "floor", "replay", "sweep"])]
+    pub change_after: Option<Duration>,
     /// Make the last replica misbehave. Clients use the others
     #[arg(long, value_name = "FAULT")]
     pub faulty: Option<faulty::Kind>,
@@ -172,11 +177,14 @@ fn check(arguments: &Arguments) -> Outcome {
         return Err(Failure::usage(message)
             .and("Raise --replicas, or take fewer out with --crash, --kill-after, --pause-at and --faulty."));
     }
-    if arguments
-        .kill_after
-        .is_some_and(|after| after >= arguments.duration)
-    {
-        return Err(Failure::usage("--kill-after must be less than --duration"));
+    for (flag, after) in [
+        ("--kill-after", arguments.kill_after),
+        ("--change-after", arguments.change_after),
+    ] {
+        if after.is_some_and(|after| after >= arguments.duration) {
+            let message = format!("{flag} must be less than --duration");
+            return Err(Failure::usage(message));
+        }
     }
     if arguments
         .pause()
@@ -271,7 +279,7 @@ pub async fn bench(arguments: &Arguments) -> Outcome<Report> {
         std::future::pending().await
     };
     tokio::select! {
-        report = Run { arguments, config: &config, testbed: testbed.as_mut(), record: &record, started }.conduct() => report,
+        report = Run { arguments, config: config.clone(), testbed: testbed.as_mut(), record: &record, started }.conduct() => report,
         failure = failure => failure,
     }
 }

@@ -27,6 +27,9 @@ pub struct Report {
     pub kill: Option<Kill>,
     #[serde(flatten)]
     pub catch_up: Option<CatchUp>,
+    /// From the first vote until the new member was in its epoch.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub change_s: Option<f64>,
     pub faulty: Option<String>,
     pub cpu_s_per_mtx: Option<f64>,
     pub client_cpu_s_per_mtx: Option<f64>,
@@ -135,6 +138,9 @@ impl fmt::Display for Report {
                 ""
             };
             row("caught up", time + way)?;
+        }
+        if let Some(seconds) = self.change_s {
+            row("replaced", format!("{seconds:.1} s after the first vote"))?;
         }
         let faults = self
             .family("faults.")

@@ -35,7 +35,9 @@ const PORT_BLOCK: u16 = 512;
 /// Fields drop in order: the replicas must end before their directory goes.
 pub struct Testbed {
     pub replicas: Vec<Replica>,
-    /// The replica killed on purpose, with what it had used by then.
+    /// Each replica has three ports, from this one on.
+    pub base_port: u16,
+    /// The replica killed or removed on purpose, with what it had used by then.
     killed: Option<(Replica, Usage)>,
     hosts: Option<Hosts>,
     scratch: Scratch,
@@ -49,6 +51,7 @@ impl Testbed {
         let (base_port, port_claim) = claim_ports(replicas)?;
         let testbed = Self {
             replicas: Vec::new(),
+            base_port,
             killed: None,
             hosts: None,
             scratch,
@@ -127,10 +130,14 @@ impl Testbed {
 
     /// Kills replica 0, which always has a client.
     pub fn kill_one(&mut self) {
-        let mut victim = self.replicas.remove(0);
+        self.set_one_aside().kill();
+    }
+
+    /// Stops watching replica 0, which may then end.
+    pub fn set_one_aside(&mut self) -> &mut Replica {
+        let victim = self.replicas.remove(0);
         let usage = Usage::of(victim.pid()).unwrap_or_default();
-        victim.kill();
-        self.killed = Some((victim, usage));
+        &mut self.killed.insert((victim, usage)).0
     }
 
     /// `None` without /proc.
@@ -172,7 +179,8 @@ pub fn raise_file_limit() {
     );
 }
 
-/// Finds a block of free ports. Holding its last port keeps other benchmarks out of it.
+/// Finds a block of free ports, with room for one more member. Holding its last port keeps other
+/// benchmarks out of it.
 fn claim_ports(replicas: usize) -> Outcome<(u16, TcpListener)> {
     let bind = |port: u16| TcpListener::bind(("127.0.0.1", port)).ok();
     let mut blocks: Vec<u16> = PORTS.step_by(PORT_BLOCK.into()).collect();
@@ -180,7 +188,7 @@ fn claim_ports(replicas: usize) -> Outcome<(u16, TcpListener)> {
     let claim = |base: u16| {
         let claim = bind(base + PORT_BLOCK - 1)?;
         (base..)
-            .take(3 * replicas)
+            .take(3 * (replicas + 1))
             .all(|port| bind(port).is_some())
             .then_some((base, claim))
     };

@@ -1,5 +1,7 @@
-//! One Alea-BFT replica. It routes each event to the part that it is for, and polls the parts in
-//! order. The rules are in the parts, each under the argument for it.
+//! One Alea-BFT replica. It polls its parts in order. The rules are in the parts, each under the
+//! argument for it.
+
+mod events;
 
 use crate::agreement::{Decision, Lanes};
 use crate::broadcast::{Broadcast, Proposer, Restraint};
@@ -10,13 +12,13 @@ use crate::members::{Bulletin, Chore, Enrolment, Members, Status};
 use crate::peers::Peers;
 use crate::queues::Queues;
 use crate::recovery::{Answers, Backfill, CatchUp, Checkpoints, Gaps, Jump, Landing, Rejoin};
-use crate::{Action, Done, Event, Fault, Flaw, Ledger, Machine, Report, Settings, Time};
+use crate::{Action, Event, Flaw, Ledger, Machine, Report, Settings, Time};
 use alea_wire::limits::PIPELINE_MAX;
-use alea_wire::membership::{Epoch, Note, SignedPost};
-use alea_wire::peer::{History, Message, Packet, Vote};
+use alea_wire::membership::{Epoch, SignedPost};
+use alea_wire::peer::Message;
 use alea_wire::store::{Fence, Recovered};
-use alea_wire::stretch::{self, Stretch};
-use alea_wire::{Batch, ReplicaId, Slot, Subject};
+use alea_wire::stretch::Stretch;
+use alea_wire::{Batch, ReplicaId, Slot};
 
 /// One replica of the Alea-BFT protocol.
 #[derive(Debug)]
@@ -100,198 +102,6 @@ impl Replica {
     /// Whether it proposes, signs and votes, as far as its fence lets it.
     fn takes_part(&self) -> bool {
         self.status() == Status::Voter && !self.is_stale()
-    }
-
-    /// Whether a message from `from` is of any use to it. Guests may only ask, and a leaver answer.
-    /// A replica that does not take part hears nothing that could make it sign.
-    fn heeds(&self, from: ReplicaId, message: &Message) -> bool {
-        use Message::*;
-        if !self.cx.committee.contains(from) {
-            let guest = self.members.as_ref().and_then(|it| it.guest(from));
-            return guest.is_some_and(|guest| match message {
-                Foreign { .. } => true,
-                Window { .. } => guest.is_leaver,
-                AskHistory { .. } | Fetch { .. } | FillGap { .. } | AskWindow { .. } => {
-                    !guest.is_leaver
-                }
-                _ => false,
-            });
-        }
-        match message {
-            _ if self.takes_part() => true,
-            AskWindow { .. } | Window { .. } | Foreign { .. } | Greeting => true,
-            _ if self.status() == Status::Leaver => false,
-            Votes { .. } | Checkpoint(_) => true,
-            Send { .. } | Echo { .. } | AskCheckpoint(_) | CheckpointShare { .. } | Nudge => false,
-            _ => !self.is_stale(),
-        }
-    }
-
-    fn on_packet(&mut self, from: ReplicaId, packet: Packet) {
-        if !self.heeds(from, &packet.message) {
-            return;
-        }
-        let (cx, queues) = (&mut self.cx, &mut self.queues);
-        match (packet.message, packet.batch) {
-            (Message::Send { slot }, Some(batch)) => {
-                let restraint = restraint(&self.rejoin, &self.checkpoints);
-                (self.broadcast).on_send(cx, queues, restraint, (from, slot), batch);
-            }
-            (Message::Filler { queue, slot }, Some(batch)) if cx.committee.contains(queue) => {
-                let (place, forgotten) = ((queue, slot), self.rejoin.forgotten(cx, queues));
-                if let Some(own) = (self.gaps).on_filler(cx, queues, from, place, batch, forgotten)
-                {
-                    self.proposer.propose_in(cx, queues, slot, own);
-                }
-            }
-            (Message::Foreign { bytes, .. }, Some(batch))
-                if let Some(stretch) = Stretch::decode(&bytes, batch.clone()) =>
-            {
-                self.backfill.on_stretch(from, stretch);
-            }
-            (Message::Foreign { bytes, .. }, None) if let Some(note) = Note::from_bytes(&bytes) => {
-                self.on_note(from, note);
-            }
-            (message, None) => self.on_message(from, message),
-            (_, Some(_)) => cx.fault(from, Fault::Malformed),
-        }
-    }
-
-    fn on_note(&mut self, from: ReplicaId, note: Note) {
-        let proposes = self.takes_part();
-        match (note, &mut self.members) {
-            (Note::Annex(annex), _) => self.jump.on_annex(self.cx.committee, annex),
-            (note, Some(members)) => {
-                let post = members
-                    .on_note(&mut self.cx, from, note)
-                    .filter(|_| proposes);
-                (post.into_iter()).for_each(|post| self.proposer.post(post, self.cx.now()));
-            }
-            (_, None) => {}
-        }
-    }
-
-    fn on_message(&mut self, from: ReplicaId, message: Message) {
-        let is_stale = self.is_stale();
-        let (cx, queues, answers) = (&mut self.cx, &mut self.queues, &mut self.answers);
-        match message {
-            Message::Echo {
-                slot,
-                digest,
-                share,
-            } => (self.broadcast).on_echo(cx, queues, from, slot, digest, share),
-            Message::Final(proof) => self.broadcast.on_proof(cx, queues, from, proof),
-            Message::Votes { progress, votes } => {
-                self.at_rest &= self.peers.on_progress(cx.now(), from, progress);
-                self.rejoin.on_claim(from, progress.round);
-                for (round, vote) in votes.into_iter().filter(|_| !is_stale) {
-                    self.at_rest &=
-                        (self.lanes).on_vote(cx, self.rejoin.fence(), from, round, vote);
-                }
-            }
-            Message::Greeting => self.lanes.on_greeting(from),
-            Message::FillGap { queue, slot } if cx.committee.contains(queue) => {
-                Answers::proof(cx, queues, from, queue, slot);
-            }
-            Message::Fetch {
-                queue,
-                slot,
-                digest,
-            } if cx.committee.contains(queue) => {
-                answers.batch(cx, queues, from, (queue, slot), digest);
-            }
-            Message::Missing { queue, slot } => self.gaps.on_missing(from, (queue, slot)),
-            Message::AskHistory { from: round } => {
-                answers.history(cx, from, round, self.lanes.delivered());
-            }
-            Message::History(history) => self.on_history(from, history),
-            Message::Pruned { from: round } => self.catch_up.on_pruned(from, round),
-            Message::AskCheckpoint(state) => self.checkpoints.on_ask(cx.now(), from, &state),
-            Message::CheckpointShare { round, share } => {
-                self.checkpoints.on_share(cx, from, round, share);
-            }
-            Message::Checkpoint(signed) => self.checkpoints.on_checkpoint(cx, from, *signed),
-            Message::AskWindow { group } => answers.window(cx, self.delivery.ledger(), from, group),
-            Message::Window { group, .. } if let Some(end) = stretch::end_for(group) => {
-                self.backfill.on_lacking(from, end);
-            }
-            Message::Window { group, groups } => {
-                (self.jump).on_window(&cx.settings.parameters, from, group, groups);
-            }
-            Message::Nudge => (self.proposer).nudge(|| self.rejoin.allows_nudge(cx.now(), from)),
-            Message::AskHolding => Answers::holding(cx, queues, from),
-            Message::Holding { batches } => self.rejoin.on_holding(cx, from, batches),
-            Message::Send { .. }
-            | Message::Filler { .. }
-            | Message::FillGap { .. }
-            | Message::Fetch { .. }
-            | Message::Foreign { .. }
-            | Message::Snapshot(_) => cx.fault(from, Fault::Malformed),
-        }
-    }
-
-    fn on_history(&mut self, from: ReplicaId, history: History) {
-        let (cx, fence) = (&mut self.cx, self.rejoin.fence());
-        for (round, proof) in (self.catch_up).on_history(cx, from, history, self.lanes.window()) {
-            let value = proof.is_some();
-            (self.lanes).on_vote(cx, fence, from, round, Vote::Finish { value });
-            if let Some(proof) = proof {
-                self.broadcast.on_proof(cx, &self.queues, from, proof);
-            }
-        }
-    }
-
-    fn on_link_up(&mut self, peer: ReplicaId) {
-        if let Some(members) = &mut self.members {
-            members.on_link_up(&mut self.cx, peer);
-        }
-        let is_leaver = self.cx.leavers.contains(peer);
-        if self.is_stale() && (is_leaver || self.cx.committee.contains(peer)) {
-            self.jump.on_link_up(peer);
-        }
-        if is_leaver {
-            return self.backfill.on_leaver(peer);
-        }
-        (self.checkpoints).send(&mut self.cx, [peer].into_iter().collect());
-        if !self.cx.committee.contains(peer) {
-            return;
-        }
-        self.peers.forget(peer);
-        self.lanes.on_link_up(peer);
-        self.cx.outbox.send(peer, Message::Greeting);
-        if self.takes_part() {
-            self.broadcast.on_link_up(&self.cx, &self.queues, peer);
-        }
-        self.gaps.on_link_up(peer);
-        self.catch_up.on_link_up(peer);
-    }
-
-    fn on_loaded(&mut self, to: ReplicaId, packet: Packet) {
-        if matches!(packet.message, Message::History(_) | Message::Pruned { .. }) {
-            (self.checkpoints).send(&mut self.cx, [to].into_iter().collect());
-        }
-        self.answers.on_loaded(&mut self.cx, to, packet);
-    }
-
-    fn on_done(&mut self, done: Done) {
-        let cx = &mut self.cx;
-        let (Done::Signed { subject, .. }
-        | Done::Combined { subject, .. }
-        | Done::BadShares { subject, .. }
-        | Done::Verified { subject, .. }) = done;
-        cx.job_times.on_end(subject, cx.now());
-        if let Done::BadShares { culprits, .. } = done {
-            (culprits.iter()).for_each(|culprit| cx.fault(culprit, Fault::BadShare));
-        }
-        match subject {
-            Subject::Batch {
-                queue,
-                slot,
-                digest,
-            } => (self.broadcast).on_job(cx, &mut self.queues, (queue, slot), digest, done),
-            Subject::Coin { round, step } => self.lanes.on_coin_job(cx, round, step, done),
-            Subject::Checkpoint { .. } => self.checkpoints.on_job(cx, done),
-        }
     }
 
     fn jump_if_ready(&mut self) {
