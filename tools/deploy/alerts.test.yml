@@ -112,3 +112,15 @@ tests:
           - exp_labels: {instance: db0, kind: no_checkpoint, severity: critical}
             exp_annotations:
               summary: "The log of db0 is full until a checkpoint forms. Bring all replicas up."
+  - interval: 1m
+    input_series:
+      - series: 'alea_trouble{instance="db0",kind="no_share"}'
+        values: 0x2 1x20
+    alert_rule_test:
+      - {alertname: AleaCannotSign, eval_time: 8m, exp_alerts: []}
+      - alertname: AleaCannotSign
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {instance: db0, kind: no_share, severity: warning}
+            exp_annotations:
+              summary: "db0 has no share of the cluster's key. See alea member list."

@@ -49,6 +49,13 @@ groups:
           severity: critical
         annotations:
           summary: "The log of {{ $labels.instance }} is full until a checkpoint forms. Bring all replicas up."
+      - alert: AleaCannotSign
+        expr: alea_trouble{kind=~"not_a_member|no_share"} == 1
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} has no share of the cluster's key. See alea member list."
       - alert: AleaDiskShort
         expr: alea_disk_free_bytes < alea_disk_needed_bytes
         for: 5m

@@ -1,6 +1,6 @@
 //! The running hashes of the ordered log, and the signed statements about them.
 
-use crate::{Digest, RequestId, Round, Signature, Slot, Subject};
+use crate::{Digest, RequestId, Round, Signature, Slot, Subject, supplement};
 use rkyv::{Archive, Deserialize, Serialize};
 
 /// One ordered request.
@@ -87,7 +87,7 @@ pub struct Statement {
     pub ledger: LedgerState,
     /// The hash of the last [`WindowGroup`].
     pub window_hash: Digest,
-    /// The first undelivered slot of each queue.
+    /// The first undelivered slot of each queue. Words that are no slots may follow those N.
     pub heads: Vec<Slot>,
 }
 
@@ -95,6 +95,17 @@ impl Statement {
     /// What replicas sign. Position and log hash stand in the clear, for readers who check
     /// nothing else.
     pub fn subject(&self) -> Subject {
+        let (rest, root) = (self.fields_hash(), self.supplement().tree.root());
+        Subject::Checkpoint {
+            position: self.ledger.position,
+            log_hash: self.ledger.log_hash,
+            state_hash: root.map_or(rest, |root| supplement::state_hash(rest, root)),
+        }
+    }
+
+    /// The hash of all but the position and the log hash.
+    #[doc(hidden)]
+    pub fn fields_hash(&self) -> Digest {
         let mut rest = blake3::Hasher::new_derive_key("alea v1 checkpoint state");
         rest.update(&self.ledger.round.0.to_le_bytes());
         rest.update(&self.ledger.requests.to_le_bytes());
@@ -102,11 +113,7 @@ impl Statement {
         for head in &self.heads {
             rest.update(&head.0.to_le_bytes());
         }
-        Subject::Checkpoint {
-            position: self.ledger.position,
-            log_hash: self.ledger.log_hash,
-            state_hash: Digest(rest.finalize().into()),
-        }
+        Digest(rest.finalize().into())
     }
 }
 

@@ -12,6 +12,7 @@
 
 use crate::frame::FrameLimits;
 use crate::limits::{CONTROL_BYTES_MAX, SUBMISSION_BYTES_MAX};
+use crate::{Batch, Entry, RequestSummary};
 use crate::{Checkpoint, ClusterId, Digest, LedgerState, Parameters, ReplicaId, RequestId};
 use rkyv::{Archive, Deserialize, Serialize};
 
@@ -132,6 +133,20 @@ pub struct BlockHeader {
     pub ledger: LedgerState,
     /// The indexes, ascending, of the batch's requests that were duplicates or had expired.
     pub skipped: Vec<u32>,
+}
+
+impl BlockHeader {
+    /// The entries that `batch`, the block's, added to the log.
+    #[doc(hidden)]
+    pub fn entries(&self, batch: &Batch) -> Vec<Entry> {
+        let mut next = self.position;
+        let entry = |(_, request): (_, &RequestSummary)| {
+            let (id, position) = (request.id, next);
+            next = next.saturating_add(request.transactions.into());
+            Entry { id, position }
+        };
+        batch.requests_except(&self.skipped).map(entry).collect()
+    }
 }
 
 /// One replica's account of itself.

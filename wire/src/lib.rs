@@ -15,6 +15,8 @@ pub mod frame;
 mod hashing;
 pub mod health;
 mod ids;
+#[doc(hidden)]
+pub mod inclusion;
 pub mod limits;
 #[doc(hidden)]
 pub mod membership;
@@ -24,6 +26,10 @@ pub mod store;
 #[doc(hidden)]
 pub mod stretch;
 mod subject;
+#[doc(hidden)]
+pub mod supplement;
+#[doc(hidden)]
+pub mod tree;
 mod version;
 
 pub use batch::{Batch, BatchBuffer, RequestSummary};

@@ -1,8 +1,8 @@
 //! A stretch: consecutive blocks of the log, for a replica that has skipped them.
 //!
-//! It holds only what the log's hash covers: the ordered requests, and where each block ends. So
-//! whoever knows the hash at its end can check it, whoever sent it, and then knows the hash at its
-//! start.
+//! It holds only what the log's hash and tree cover: the ordered requests, where each block ends,
+//! and the tree before them. So whoever knows those two at its end can check it, whoever sent it, and
+//! then knows them at its start.
 //!
 //! The question travels as a [`Message::AskWindow`] for a group that cannot exist. A replica that
 //! lacks the stretch, or knows none, answers with an empty [`Message::Window`].
@@ -10,6 +10,7 @@
 use crate::client::BlockHeader;
 use crate::frame::Control;
 use crate::peer::{Channel, Message, Packet};
+use crate::tree::Frontier;
 use crate::{Batch, BatchBuffer, Digest, Entry, LedgerState, Round, chain};
 use rkyv::{Archive, Deserialize, Serialize};
 
@@ -37,6 +38,8 @@ pub struct Outline {
     pub previous: Digest,
     /// The number of requests in each block, oldest first.
     pub blocks: Vec<u32>,
+    /// The log's tree before the first, if they are in it. They all are, or none is.
+    pub tree: Option<Frontier>,
 }
 
 /// Blocks that are not checked yet.
@@ -50,13 +53,14 @@ pub struct Stretch {
 
 impl Stretch {
     /// The stretch of one or more consecutive `blocks`, none of them empty.
-    pub fn of(blocks: &[(BlockHeader, Batch)]) -> Option<Self> {
+    pub fn of(blocks: &[(BlockHeader, Batch)], tree: Option<Frontier>) -> Option<Self> {
         let ordered = || (blocks.iter()).map(|(at, batch)| batch.requests_except(&at.skipped));
         Some(Self {
             outline: Outline {
                 end: blocks.last()?.0.ledger.position,
                 previous: blocks.first()?.0.previous,
                 blocks: ordered().map(|block| block.count() as u32).collect(),
+                tree,
             },
             batch: Batch::from_hashed(ordered().flatten().map(|(it, summary)| (it, *summary))),
         })

@@ -9,7 +9,7 @@ use std::fmt;
 pub enum Version {
     /// The rules of release 0.1.0.
     One = 1,
-    /// A request may name its predecessor.
+    /// A request may name its predecessor, and checkpoints sign a tree over the log.
     Two = 2,
 }
 
@@ -26,6 +26,11 @@ impl Version {
 
     /// Whether a request that names a [predecessor](crate::Request::predecessor) can be ordered.
     pub fn has_predecessors(self) -> bool {
+        self >= Self::Two
+    }
+
+    /// Whether blocks enter the tree by which single transactions are proved.
+    pub fn has_tree(self) -> bool {
         self >= Self::Two
     }
 }

@@ -161,7 +161,7 @@ impl Connection {
         Ok(self.outgoing.flush().await?)
     }
 
-    /// Asks about the members. The connection is of no other use after that.
+    /// Asks a question. The connection is of no other use after that.
     pub async fn ask(&mut self, question: &Question) -> Result<Answer, LinkError> {
         self.incoming.decoder.set_limits(ANSWER_LIMITS);
         self.outgoing.write_all(&question.to_frame()).await?;

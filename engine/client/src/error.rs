@@ -31,6 +31,20 @@ pub enum Error {
         /// The first position after it that is kept.
         oldest: u64,
     },
+    /// The log has no transaction at that position yet.
+    #[error("the log has not reached position {position}")]
+    Unordered {
+        /// The position asked for.
+        position: u64,
+    },
+    /// Proofs exist only for what a cluster orders under version 2.
+    #[error(
+        "position {position} has no proof: that needs a cluster of version 2, and begins when it has moved there"
+    )]
+    Unprovable {
+        /// The position asked for.
+        position: u64,
+    },
     /// The one replica that was asked gave no usable answer.
     #[error("replica {replica}: {cause}")]
     Replica {

@@ -28,6 +28,7 @@ mod health;
 pub mod machine;
 #[doc(hidden)]
 pub mod members;
+mod proof;
 mod read;
 mod status;
 mod submit;
@@ -38,6 +39,7 @@ pub use alea_wire::client::Status;
 pub use alea_wire::health::Trouble;
 pub use error::{Error, LinkError};
 pub use health::{Health, by_cause};
+pub use proof::{FalseProof, Proof, prove};
 pub use read::{Block, Reader};
 pub use status::{Observer, replica_status, status};
 pub use submit::{Client, Confirmation, Options, Pending, Transactions};

@@ -8,7 +8,7 @@ use crate::state::Snapshot;
 use crate::{Disk, Error, Identity, Log, Options};
 use alea_wire::membership::{Epoch, Handover};
 use alea_wire::store::{Fence, Recovered};
-use alea_wire::{Round, Slot, Version};
+use alea_wire::{Round, Version};
 
 /// The epoch that a log is to be opened in, if that is not the first.
 #[derive(Clone, Debug)]
@@ -81,13 +81,15 @@ impl Turn<'_> {
     /// A log that lacks the end of the epoch before keeps its state, and must jump to go on.
     pub(crate) fn apply(&self, state: &mut Snapshot) -> Result<(), Error> {
         let (last, opening) = (&self.handover.checkpoint.statement, self.handover.opening());
-        let (own, heads) = (&mut state.statement, &opening.statement.heads);
+        let (own, heads) = (&mut state.statement, opening.statement.bare().heads);
         if own.ledger.round > last.ledger.round
             || (own.ledger.round == last.ledger.round && own.ledger != last.ledger)
         {
             return Err(Error::PastHandover);
         }
-        own.heads = vec![Slot(0); heads.len()];
+        let (tree, heads) = (own.supplement().tree, &heads);
+        own.heads.clone_from(heads);
+        *own = own.clone().with(&tree, None);
         (state.sealed.iter_mut()).for_each(|span| span.heads.clone_from(heads));
         state.delivered = opening.statement.ledger.round;
         (state.slots, state.votes) = Default::default();

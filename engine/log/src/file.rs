@@ -15,6 +15,8 @@ pub(crate) fn paged(bytes: u64) -> u64 {
 pub(crate) enum Name {
     Segment(u64),
     Index(u64),
+    /// The leaves that a sealed segment added to the tree.
+    Tree(u64),
     Window(u64),
     /// The blocks from one position up to another, which came from a peer.
     Stretch(u64, u64),
@@ -29,6 +31,7 @@ impl Name {
         let name = match text.split_once('.') {
             Some((number, "segment")) => Self::Segment(number.parse().ok()?),
             Some((number, "index")) => Self::Index(number.parse().ok()?),
+            Some((number, "tree")) => Self::Tree(number.parse().ok()?),
             Some((number, "window")) => Self::Window(number.parse().ok()?),
             Some((positions, "stretch")) => {
                 let (start, end) = positions.split_once('-')?;
@@ -59,6 +62,7 @@ impl fmt::Display for Name {
         match self {
             Self::Segment(number) => write!(formatter, "{number:012}.segment"),
             Self::Index(number) => write!(formatter, "{number:012}.index"),
+            Self::Tree(number) => write!(formatter, "{number:012}.tree"),
             Self::Window(number) => write!(formatter, "{number:012}.window"),
             Self::Stretch(start, end) => write!(formatter, "{start:012}-{end:012}.stretch"),
             Self::Draft => formatter.write_str("draft"),

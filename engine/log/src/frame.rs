@@ -26,6 +26,7 @@ pub(crate) enum Kind {
     Index,
     WindowGroup,
     Stretch,
+    Tree,
 }
 
 impl Kind {
@@ -37,6 +38,7 @@ impl Kind {
             Self::Index => (FRAME_VERSION, 3),
             Self::WindowGroup => (FRAME_VERSION, 4),
             Self::Stretch => (FRAME_VERSION, 5),
+            Self::Tree => (FRAME_VERSION, 6),
         };
         [version as u16, number]
     }

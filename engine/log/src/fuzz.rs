@@ -46,6 +46,7 @@ async fn use_in_every_way(disk: &MemoryDisk, identity: Identity) -> bool {
     for back in [0, 1, 2, 5, 10, 20, 50, u64::MAX] {
         let _ = log.read(ledger.position.saturating_sub(back), true).await;
         let _ = log.read(log.oldest().saturating_add(back), true).await;
+        let _ = log.prove(ledger.position.saturating_sub(back)).await;
         let from = Round(ledger.round.0.saturating_sub(back));
         let _ = log.answer(Query::History { from }).await;
         let queues = identity.parameters.committee.replicas();

@@ -24,6 +24,7 @@ pub mod fuzz;
 mod log;
 mod lookup;
 mod memory;
+mod proving;
 mod retention;
 mod roll;
 mod segment;

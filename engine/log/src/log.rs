@@ -327,7 +327,7 @@ impl<D: Disk> Log<D> {
         let mut votes = state.votes;
         votes.sort_by_key(|(round, _)| *round);
         Ok(Recovered {
-            statement: state.statement,
+            statement: self.fold.statement(),
             delivered: state.delivered,
             window,
             slots,

@@ -3,7 +3,7 @@
 use crate::file::{Handle, Name};
 use crate::frame::{Kind, Label, Reader};
 use crate::segment::{Replay, read_payload};
-use crate::state::{Extent, Indexed, Mark, Span};
+use crate::state::{Extent, Fold, Indexed, Mark, Span};
 use crate::{Disk, Error, Log, window};
 use alea_wire::client::BlockHeader;
 use alea_wire::limits::WINDOW_GROUPS_PER_MESSAGE;
@@ -419,32 +419,34 @@ impl<D: Disk> Log<D> {
     }
 
     async fn load_index(&mut self, span: &Span) -> Result<Vec<Indexed>, Error> {
-        let segment = span.segment;
-        if let Some(&(_, offset, what)) = self.caches.unreadable.iter().find(|u| u.0 == segment) {
-            return Err(Name::Segment(segment).damaged(offset, what));
-        }
-        if let Ok(handle) = self.directory.open(Name::Index(segment)).await
+        if let Ok(handle) = self.directory.open(Name::Index(span.segment)).await
             && let Ok(blocks) = Reader::new(handle).expect(index_label(span)).await
         {
             return Ok(blocks);
         }
-        let scanned = self.scan(span).await;
-        match &scanned {
-            // The index only saves time, so a failure to write it again is no failure to read.
-            Ok(blocks) => drop(self.write_index(span, blocks).await),
-            Err(Error::Damaged { offset, what, .. }) => {
-                self.caches.unreadable.push((segment, *offset, what));
-            }
-            Err(_) => {}
-        }
-        scanned
+        let blocks = self.scan(span).await?.blocks;
+        // The index only saves time, so a failure to write it again is no failure to read.
+        drop(self.write_index(span, &blocks).await);
+        Ok(blocks)
     }
 
-    async fn scan(&self, span: &Span) -> Result<Vec<Indexed>, Error> {
+    /// Folds a sealed segment anew.
+    pub(crate) async fn scan(&mut self, span: &Span) -> Result<Fold, Error> {
+        let segment = span.segment;
+        if let Some(&(_, offset, what)) = self.caches.unreadable.iter().find(|u| u.0 == segment) {
+            return Err(Name::Segment(segment).damaged(offset, what));
+        }
         let owner = (self.identity.parameters, Some(self.identity.replica));
-        let mut replay = Replay::start(&self.directory, span.segment, self.epoch(), owner).await?;
-        replay.finish(Some(span.used_bytes), |_, _| {}).await?;
-        Ok(replay.fold.blocks)
+        let scan = async {
+            let mut replay = Replay::start(&self.directory, segment, self.epoch(), owner).await?;
+            replay.finish(Some(span.used_bytes), |_, _| {}).await?;
+            Ok(replay.fold)
+        };
+        let scanned = scan.await;
+        if let Err(Error::Damaged { offset, what, .. }) = &scanned {
+            self.caches.unreadable.push((segment, *offset, what));
+        }
+        scanned
     }
 
     /// An index is never synced: scanning its segment gives it back.

@@ -175,7 +175,9 @@ impl<D: Disk> Log<D> {
         let mut wants_spare = spare == Spare::Keep && !names.contains(&Name::Spare);
         for name in names {
             let unused = match name {
-                Name::Segment(number) | Name::Index(number) => number < first_segment,
+                Name::Segment(number) | Name::Index(number) | Name::Tree(number) => {
+                    number < first_segment
+                }
                 Name::Window(number) => number < window::file_of(&parameters, first_group),
                 Name::Stretch(..) => false,
                 Name::Draft => true,

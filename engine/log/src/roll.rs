@@ -30,6 +30,7 @@ impl<D: Disk> Log<D> {
         let parameters = self.identity.parameters;
         let stored = window::groups_stored(&parameters, &self.fold);
         let mut state = self.fold.state.clone();
+        state.statement = self.fold.statement();
         let (first_group, groups) = match start {
             Start::Same | Start::Turn(..) => (stored, &self.fold.full_groups[..]),
             Start::Jump(checkpoint, window) => {
@@ -77,10 +78,13 @@ impl<D: Disk> Log<D> {
         )
         .await?;
         self.tail = tail;
-        let blocks = std::mem::replace(&mut self.fold, fold).blocks;
+        let Fold { blocks, grove, .. } = std::mem::replace(&mut self.fold, fold);
         self.remove_unused(Spare::Keep).await?;
         if span.salt != UNSALTED {
             self.write_index(&span, &blocks).await?;
+            if self.version.has_tree() {
+                self.write_grove(&span, &grove).await?;
+            }
             self.caches.keep_index(span.segment, blocks);
         }
         Ok(())
@@ -93,11 +97,11 @@ fn apply_jump(
     checkpoint: &Checkpoint,
     window: &[Arc<WindowGroup>],
 ) -> Result<(), Error> {
-    let bare = checkpoint.statement.bare(parameters.committee);
-    let (old, new) = (
-        &state.statement,
-        bare.ok_or(Error::Refused("a jump to another cluster"))?,
-    );
+    if !checkpoint.statement.fits(parameters.committee) {
+        return Err(Error::Refused("a jump to another cluster"));
+    }
+    let (old, tree) = (&state.statement, checkpoint.statement.supplement().tree);
+    let new = checkpoint.statement.clone().with(&tree, None);
     let forward = new.ledger.round >= old.ledger.round
         && new.ledger.requests >= old.ledger.requests
         && new.ledger.position >= old.ledger.position;
@@ -153,7 +157,7 @@ pub(crate) async fn begin_segment<D: Disk>(
     }
     let label = first_commit(salt);
     let frame = label.frame(&items, items.iter().map(Item::payload_bytes).sum());
-    let mut fold = Fold::new(identity.parameters, state, segment, salt);
+    let mut fold = Fold::new(identity.parameters, version, state, segment, salt);
     let mut end = PAGE + paged(frame.len() as u64);
     for item in &items[1..] {
         fold.apply(item, end).map_err(Error::Refused)?;

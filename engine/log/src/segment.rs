@@ -93,7 +93,7 @@ pub(crate) fn newest(names: &[Name]) -> Result<u64, Error> {
     // An index is written after the next segment is in place, so it betrays the loss of that one.
     let numbers = names.iter().filter_map(|name| match *name {
         Name::Segment(number) => Some(number),
-        Name::Index(number) => Some(number.saturating_add(1)),
+        Name::Index(number) | Name::Tree(number) => Some(number.saturating_add(1)),
         Name::Window(_) | Name::Stretch(..) => Some(0),
         Name::Spare | Name::Draft => None,
     });
@@ -180,7 +180,7 @@ impl<F: File> Replay<F> {
             reader,
             identity,
             version,
-            fold: Fold::new(identity.parameters, state, segment, salt),
+            fold: Fold::new(identity.parameters, version, state, segment, salt),
             next,
             base: header.end(),
             unsealed: false,

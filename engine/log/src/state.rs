@@ -2,12 +2,14 @@
 
 use crate::epochs::Annexes;
 use crate::file::paged;
+use crate::proving::Grove;
 use alea_wire::client::BlockHeader;
 use alea_wire::membership::Epoch;
 use alea_wire::peer::{Proof, Vote};
 use alea_wire::store::{Block, Fence, Recovered};
+use alea_wire::tree::{self, Frontier};
 use alea_wire::{Checkpoint, Digest, LedgerState, Parameters, ReplicaId, Round, Slot};
-use alea_wire::{Statement, WindowGroup};
+use alea_wire::{Statement, Version, WindowGroup};
 use rkyv::{Archive, Deserialize, Serialize};
 use std::sync::Arc;
 
@@ -49,6 +51,7 @@ impl Item {
 /// The sum of all records so far, less the full groups of the window.
 #[derive(Archive, Serialize, Deserialize, Clone, Debug)]
 pub(crate) struct Snapshot {
+    /// With the tree, except while a [`Fold`] has that.
     pub statement: Statement,
     pub delivered: Round,
     /// Sorted by queue and slot.
@@ -149,7 +152,7 @@ impl Snapshot {
     pub fn is_sound(&self, parameters: &Parameters, segment: u64) -> bool {
         let replicas = parameters.committee.size();
         let ledger = self.statement.ledger;
-        self.statement.heads.len() == replicas
+        self.statement.fits(parameters.committee)
             && self.delivered >= ledger.round
             && self.open_group.entries.len() as u64 == ledger.requests % parameters.window_group()
             && self
@@ -176,10 +179,22 @@ pub(crate) struct Fold {
     /// The window groups that were filled in this segment, and so are in no window file yet.
     pub full_groups: Vec<Arc<WindowGroup>>,
     pub annexes: Annexes,
+    has_tree: bool,
+    /// The tree at the end of the log, and this segment's part of it.
+    pub tree: Frontier,
+    pub grove: Grove,
 }
 
 impl Fold {
-    pub fn new(parameters: Parameters, state: Snapshot, segment: u64, salt: [u8; 16]) -> Self {
+    pub fn new(
+        parameters: Parameters,
+        version: Version,
+        mut state: Snapshot,
+        segment: u64,
+        salt: [u8; 16],
+    ) -> Self {
+        let tree = state.statement.supplement().tree;
+        state.statement = state.statement.bare();
         let start = state.statement.ledger.into();
         Self {
             parameters,
@@ -197,7 +212,18 @@ impl Fold {
             blocks: Vec::new(),
             full_groups: Vec::new(),
             annexes: Annexes::default(),
+            has_tree: version.has_tree(),
+            grove: Grove {
+                start: tree.clone(),
+                leaves: Vec::new(),
+            },
+            tree,
         }
+    }
+
+    /// The state of the ordered log, with its tree.
+    pub fn statement(&self) -> Statement {
+        self.state.statement.clone().with(&self.tree, None)
     }
 
     /// Adds an item whose payload, if any, is at `offset`. An error says why it does not fit.
@@ -313,6 +339,12 @@ impl Fold {
             payload,
         });
         self.advance(after.round);
+        if self.has_tree
+            && let Some(root) = tree::block_root(&block.entries)
+        {
+            self.tree.push(root);
+            self.grove.leaves.push((after.position, root));
+        }
 
         let group_entries = self.parameters.window_group() as usize;
         let open = &mut self.state.open_group;

@@ -9,10 +9,12 @@
 use crate::file::{Directory, Name, paged};
 use crate::frame::{Kind, Label, Reader};
 use crate::lookup::absent_if_unreadable;
+use crate::proving::Grove;
 use crate::state::Span;
 use crate::{Disk, Error, Log, Read};
 use alea_wire::client::BlockHeader;
 use alea_wire::stretch::{BLOCKS_MAX, Outline, Stretch};
+use alea_wire::tree::{self, Frontier};
 use alea_wire::{Batch, LedgerState, Parameters};
 use rkyv::{Archive, Deserialize, Serialize};
 use std::ops::Range;
@@ -46,6 +48,7 @@ struct Filing {
     end: LedgerState,
     outline: Outline,
     batch_bytes: u32,
+    grove: Grove,
 }
 
 fn label(end: u64) -> Label {
@@ -75,6 +78,28 @@ pub(crate) async fn load<D: Disk>(
         |headers: &Vec<BlockHeader>| (headers[0].position, filing.end.position) == (start, end);
     let headers = headers.filter(fits).ok_or_else(damaged)?;
     Ok(Checked { stretch, headers })
+}
+
+/// The part of the tree that `blocks` add to `start`, if that makes it `end`.
+fn grove_of(
+    start: Option<Frontier>,
+    blocks: &[(BlockHeader, Batch)],
+    end: &Frontier,
+) -> Option<Grove> {
+    if end.leaves == 0 {
+        return Some(Grove::default());
+    }
+    let leaf = |(header, batch): &(BlockHeader, Batch)| {
+        Some((
+            header.ledger.position,
+            tree::block_root(&header.entries(batch))?,
+        ))
+    };
+    let grove = Grove {
+        start: start.filter(Frontier::is_valid)?,
+        leaves: blocks.iter().map(leaf).collect::<Option<_>>()?,
+    };
+    (grove.after(blocks.len()) == *end).then_some(grove)
 }
 
 impl Stretches {
@@ -147,14 +172,19 @@ impl<D: Disk> Log<D> {
         let Some(end) = self.state_at(gap.end).await? else {
             return Ok(false);
         };
-        let headers = stretch
-            .check(end)
-            .unwrap_or_default()
-            .into_iter()
-            .enumerate();
-        let lacking = headers.filter(|(_, header)| header.position >= gap.start);
-        let blocks = Vec::from_iter(lacking.map(|(index, header)| (header, stretch.block(index))));
-        let Some(Stretch { outline, batch }) = Stretch::of(&blocks) else {
+        let Some(tree) = self.tree_at(gap.end).await? else {
+            return Ok(false);
+        };
+        let headers = stretch.check(end).unwrap_or_default().into_iter();
+        let mut blocks =
+            Vec::from_iter((headers.zip(0..)).map(|(header, at)| (header, stretch.block(at))));
+        let Some(mut grove) = grove_of(stretch.outline.tree, &blocks, &tree) else {
+            return Ok(false);
+        };
+        blocks.retain(|(header, _)| header.position >= gap.start);
+        grove.start = grove.before(gap.start);
+        grove.leaves.retain(|leaf| leaf.0 > gap.start);
+        let Some(Stretch { outline, batch }) = Stretch::of(&blocks, None) else {
             return Ok(false);
         };
         let batch_bytes = batch.bytes().len() as u32;
@@ -162,6 +192,7 @@ impl<D: Disk> Log<D> {
             end,
             outline,
             batch_bytes,
+            grove,
         };
         let frame = label(gap.end).frame(&filing, paged(batch_bytes.into()));
         let mut handle = self.directory.create(Name::Draft).await?;
@@ -204,7 +235,9 @@ impl<D: Disk> Log<D> {
             ..self.identity.parameters
         };
         let (mut blocks, mut bytes, mut requests) = (Vec::new(), 0, 0);
-        while end > 0 && blocks.len() < BLOCKS_MAX {
+        // The tree begins where version 2 did, and a stretch does not reach across that.
+        let mut most = BLOCKS_MAX;
+        while end > 0 && blocks.len() < most {
             let read = absent_if_unreadable(self.read(end - 1, true).await.map(Some))?;
             let Some(Read::Block(header, Some(batch))) = read else {
                 break;
@@ -217,11 +250,32 @@ impl<D: Disk> Log<D> {
             {
                 break;
             }
+            if blocks.is_empty() {
+                let grove = absent_if_unreadable(self.grove_at(header.position).await)?;
+                if let Some((_, grove)) = grove.filter(|it| !it.1.leaves.is_empty()) {
+                    most = most.min(grove.before(end).leaves as usize);
+                }
+            }
             end = header.position;
             blocks.push((header, batch));
         }
         blocks.reverse();
-        Ok(Stretch::of(&blocks))
+        Ok(Stretch::of(&blocks, self.tree_at(end).await?))
+    }
+
+    /// The positions and the grove of the stretch that holds `position`, if one does.
+    pub(crate) async fn stretch_grove(
+        &self,
+        position: u64,
+    ) -> Result<Option<(Range<u64>, Grove)>, Error> {
+        let filed = self.stretches.first_past(position);
+        let Some(Filed { start, end, .. }) = filed.filter(|filed| filed.start <= position) else {
+            return Ok(None);
+        };
+        let mut reader = Reader::new(self.directory.open(Name::Stretch(start, end)).await?);
+        let filing = reader.frame::<Filing>(label(end)).await?;
+        let grove = filing.map(|(_, filing)| filing.grove);
+        Ok((grove.filter(|it| it.start.is_valid())).map(|grove| (start..end, grove)))
     }
 
     /// The block that holds `position`, if a stretch does.

@@ -6,8 +6,8 @@ use crate::state::{Extent, Fold, Indexed, Item};
 use crate::{Disk, Error, stretches, window};
 use alea_wire::membership::Epoch;
 use alea_wire::peer::Proof;
-use alea_wire::{Checkpoint, Digest, Entry, LedgerState, Parameters, ReplicaId, Round, Signature};
-use alea_wire::{Committee, Statement, Subject, chain};
+use alea_wire::{Checkpoint, Digest, LedgerState, Parameters, ReplicaId, Round, Signature};
+use alea_wire::{Statement, Subject, chain};
 use std::collections::BTreeMap;
 
 /// A report lists at most this many problems.
@@ -139,7 +139,7 @@ impl<D: Disk, C: FnMut(Epoch, &Subject, &Signature) -> bool> Checker<'_, D, C> {
         let mut replay = Replay::start(self.directory, segment, self.epoch, owner).await?;
         self.report.segments += 1;
         let name = Name::Segment(segment);
-        let start = replay.fold.state.statement.clone();
+        let start = replay.fold.statement();
         if Epoch::of(start.ledger.round) == replay.fold.state.epoch() {
             self.states.insert(start.ledger.round, start.clone());
         }
@@ -180,7 +180,7 @@ impl<D: Disk, C: FnMut(Epoch, &Subject, &Signature) -> bool> Checker<'_, D, C> {
         }
         finished?;
         self.states = self.states.split_off(&start.ledger.round);
-        self.previous = Some((epoch, fold.state.statement.clone()));
+        self.previous = Some((epoch, fold.statement()));
         if used_bytes.is_some() {
             return Ok(());
         }
@@ -225,7 +225,7 @@ impl<D: Disk, C: FnMut(Epoch, &Subject, &Signature) -> bool> Checker<'_, D, C> {
             Item::Ordered(block) => {
                 let state = &fold.state;
                 let ledger = state.statement.ledger;
-                self.states.insert(ledger.round, state.statement.clone());
+                self.states.insert(ledger.round, fold.statement());
                 if state.open_group.hash() != block.window_hash
                     || chain(block.header.previous, &block.entries) != ledger.log_hash
                 {
@@ -251,13 +251,8 @@ impl<D: Disk, C: FnMut(Epoch, &Subject, &Signature) -> bool> Checker<'_, D, C> {
         }
         let is_signed =
             (self.check_signature)(Epoch::of(ledger.round), &subject, &checkpoint.signature);
-        let differs = |own: &Statement| {
-            let committee = Committee::new(own.heads.len());
-            committee
-                .and_then(|it| checkpoint.statement.bare(it))
-                .as_ref()
-                != Some(own)
-        };
+        let tree = checkpoint.statement.supplement().tree;
+        let differs = |own: &Statement| checkpoint.statement.clone().with(&tree, None) != *own;
         self.report.checkpoints += 1;
         if !is_signed {
             self.note(name.damaged(0, "a checkpoint's signature is false"));
@@ -292,13 +287,11 @@ impl<D: Disk, C: FnMut(Epoch, &Subject, &Signature) -> bool> Checker<'_, D, C> {
             }
             Err(problem) => return self.note(problem),
         };
-        let mut position = header.position;
-        let mut entries = Vec::new();
-        for (_, summary) in batch.requests_except(&header.skipped) {
-            let id = summary.id;
-            entries.push(Entry { id, position });
-            position = position.saturating_add(summary.transactions.into());
-        }
+        let entries = header.entries(&batch);
+        let added = batch
+            .requests_except(&header.skipped)
+            .map(|(_, it)| u64::from(it.transactions));
+        let position = added.fold(header.position, u64::saturating_add);
         let chained = chain(header.previous, &entries) == header.ledger.log_hash
             && position == header.ledger.position
             && entries.len() as u64 == header.ledger.requests - requests;

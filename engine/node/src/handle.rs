@@ -10,6 +10,7 @@ use crate::reading::{Cursor, LogReader};
 use alea_config::Cluster;
 use alea_wire::client::{Outcome, Reply, Status};
 use alea_wire::health::Trouble;
+use alea_wire::inclusion::Evidence;
 use alea_wire::{Batch, Request};
 use std::sync::Arc;
 
@@ -117,6 +118,12 @@ impl Handle {
         (self.ports.members.cluster).send_modify(|own| Arc::make_mut(own).take_edits(cluster));
         self.set_clients(cluster).await;
         Ok(())
+    }
+
+    /// What the log has to prove `position` with. Keep the second part until that has been sent.
+    #[doc(hidden)]
+    pub async fn evidence(&self, position: u64) -> (Evidence, impl Send + use<>) {
+        self.ports.log.evidence(position).await
     }
 
     /// The rosters of the HTTP port.

@@ -7,6 +7,7 @@ use alea_protocol::Report;
 use alea_wire::limits::{SLOT_WINDOW, STEPS_MAX, TURN_WINDOW};
 use alea_wire::peer::{Message, Packet, Proof, Values, Vote, echoed_slot};
 use alea_wire::store::{Block, Fence, Record, Recovered};
+use alea_wire::tree::{self, Frontier};
 use alea_wire::{Batch, Digest, Entry, LedgerState, Parameters, ReplicaId, RequestId};
 use alea_wire::{IdPrefix, ReplicaSet, Round, Slot, Statement, Subject, Version, chain};
 use std::sync::Arc;
@@ -21,6 +22,7 @@ pub(crate) struct Checker {
     holders: Vec<ReplicaSet>,
     /// Where the queues stand after the last block.
     heads: Vec<Slot>,
+    tree: Frontier,
     /// The states that the log has passed through, as checkpoints name them.
     states: Table<Digest, Subject>,
     /// Each ordered request's number in the log.
@@ -61,6 +63,7 @@ impl Checker {
             holders: Vec::new(),
             states: [keyed(start.subject())].into_iter().flatten().collect(),
             heads: start.heads,
+            tree: Frontier::default(),
             numbers: Table::default(),
             proven: Table::default(),
             replicas: parameters
@@ -157,7 +160,13 @@ impl Checker {
             window_hash: block.window_hash,
             heads: self.heads.clone(),
         };
-        self.states.extend(keyed(state.subject()));
+        if self.version.has_tree()
+            && let Some(root) = tree::block_root(&block.entries)
+        {
+            self.tree.push(root);
+        }
+        self.states
+            .extend(keyed(state.with(&self.tree, None).subject()));
     }
 
     pub fn on_signing(&mut self, id: ReplicaId, subject: &Subject) {

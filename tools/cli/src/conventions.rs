@@ -7,10 +7,12 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use alea_command::failure::{Failure, Outcome};
+use alea_command::terminal::quoted;
 use alea_command::values;
 use clap::builder::{PathBufValueParser, TypedValueParser, ValueParser};
 use clap::error::ErrorKind;
 use clap::{Arg, Command, Parser};
+use tempfile::NamedTempFile;
 
 const CONFIG_VARIABLE: &str = "ALEA_CONFIG";
 
@@ -30,6 +32,24 @@ pub fn parse<T: Parser>() -> Result<T, clap::Error> {
 /// Whether `path` stands for standard input or output.
 pub fn is_standard(path: &Path) -> bool {
     path == Path::new("-")
+}
+
+/// No `--output` replaces a file.
+pub fn must_be_new(output: &Path) -> Outcome {
+    if output.exists() {
+        return Err(Failure::usage(format!("{} exists", quoted(output)))
+            .and("Name a new file with --output."));
+    }
+    Ok(())
+}
+
+/// A file that is to get the name `output` once it is whole, and the words for a failure to write it.
+pub fn draft_of(output: &Path) -> Outcome<(NamedTempFile, String)> {
+    let cannot_write = format!("cannot write {}", quoted(output));
+    match NamedTempFile::new_in(output.parent().unwrap_or(Path::new("."))) {
+        Ok(draft) => Ok((draft, cannot_write)),
+        Err(cause) => Err(Failure::usage(format!("{cannot_write}: {}", cause.kind()))),
+    }
 }
 
 /// Refuses two files to read that are both standard input.

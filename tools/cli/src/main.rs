@@ -10,6 +10,8 @@ mod export;
 mod init;
 mod local;
 mod member;
+mod printer;
+mod prove;
 mod run;
 mod status;
 mod submit;
@@ -55,6 +57,7 @@ enum Command {
     Tail(tail::Arguments),
     Status(status::Arguments),
     Export(export::Arguments),
+    Prove(prove::Arguments),
     Verify(verify::Arguments),
     #[command(flatten)]
     Lab(Box<alea_lab::Command>),
@@ -96,6 +99,7 @@ fn dispatch(command: Command) -> Outcome {
         Command::Tail(arguments) => block_on(tail::execute(arguments)),
         Command::Status(arguments) => block_on(status::execute(arguments)),
         Command::Export(arguments) => block_on(export::execute(arguments)),
+        Command::Prove(arguments) => block_on(prove::execute(arguments)),
         Command::Verify(arguments) => verify::execute(arguments),
         Command::Lab(command) => command.execute(),
         Command::Dkg(arguments) => dkg::execute(arguments),

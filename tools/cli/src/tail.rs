@@ -1,17 +1,17 @@
 //! `alea tail`: prints the ordered log.
 
-use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use alea_client::{Block, ClientConfig, Error, Health};
+use alea_client::{ClientConfig, Error, Health};
 use alea_command::diagnosis::{Diagnosis, joined};
 use alea_command::failure::Outcome;
-use alea_command::terminal::{note, printable, write};
+use alea_command::terminal::note;
 use alea_command::values;
 use alea_wire::ReplicaId;
 
 use crate::cursor::{Cursor, Silence, advice, config_with, vouched_end};
+use crate::printer::{Format, Printer};
 
 /// How long a replica gets to say where the log ends, when others can say it too.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
@@ -75,16 +75,6 @@ fn last(text: &str) -> Result<u64, String> {
     values::whole(text)
 }
 
-#[derive(Clone, Copy, clap::ValueEnum)]
-enum Format {
-    /// Its bytes; a line feed inside it is shown as \n
-    Lines,
-    /// Its bytes in hexadecimal
-    Hex,
-    /// An object with position, hex, and text (null unless it is UTF-8)
-    Json,
-}
-
 pub async fn execute(arguments: Arguments) -> Outcome {
     let replica = arguments.replica.map(ReplicaId);
     let mut config = config_with(&arguments.config, replica).await?;
@@ -116,7 +106,7 @@ pub async fn execute(arguments: Arguments) -> Outcome {
             return Ok(());
         }
         if let Some(block) = cursor.next(silence, arguments.timeout).await? {
-            printer.print(&block, stop)?;
+            printer.print(block.transactions().take_while(|(at, _)| *at < stop))?;
         }
     }
 }
@@ -165,68 +155,4 @@ async fn end_of_cluster(config: &mut ClientConfig, timeout: Duration) -> Outcome
     vouched_end(config, &answers).ok_or_else(|| {
         Diagnosis::of(config, &answers).failure("cannot read the log", &advice(config, None))
     })
-}
-
-struct Printer {
-    format: Format,
-    /// Other clients' bytes must not steer a terminal. A pipe gets them as they are.
-    terminal: bool,
-    warned: bool,
-    buffer: Vec<u8>,
-}
-
-impl Printer {
-    fn new(format: Format) -> Self {
-        Self {
-            format,
-            terminal: std::io::stdout().is_terminal(),
-            warned: false,
-            buffer: Vec::new(),
-        }
-    }
-
-    fn print(&mut self, block: &Block, end: u64) -> Outcome {
-        self.buffer.clear();
-        for (position, transaction) in block
-            .transactions()
-            .take_while(|(position, _)| *position < end)
-        {
-            match self.format {
-                Format::Lines => self.line(position, transaction),
-                Format::Hex => self.buffer.extend(hex::encode(transaction).as_bytes()),
-                Format::Json => {
-                    let (hex, text) = (
-                        hex::encode(transaction),
-                        serde_json::json!(str::from_utf8(transaction).ok()),
-                    );
-                    let _ = write!(
-                        self.buffer,
-                        r#"{{"position":{position},"text":{text},"hex":"{hex}"}}"#
-                    );
-                }
-            }
-            self.buffer.push(b'\n');
-        }
-        write(&self.buffer)
-    }
-
-    fn line(&mut self, position: u64, transaction: &[u8]) {
-        if self.terminal {
-            return self
-                .buffer
-                .extend(printable(&String::from_utf8_lossy(transaction)).as_bytes());
-        }
-        let mut start = 0;
-        for feed in memchr::memchr_iter(b'\n', transaction) {
-            self.buffer.extend(&transaction[start..feed]);
-            self.buffer.extend(br"\n");
-            start = feed + 1;
-        }
-        self.buffer.extend(&transaction[start..]);
-        if start > 0 && !std::mem::replace(&mut self.warned, true) {
-            note(format!(
-                r"note: transaction {position} holds a line feed, shown as \n; --format hex is exact"
-            ));
-        }
-    }
 }

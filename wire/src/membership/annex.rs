@@ -1,7 +1,7 @@
 //! The annex: the state that a log's posts add up to.
 //!
-//! A replica that jumps needs it, so once there is one, checkpoints sign its hash. That follows the
-//! queues' heads in a [`Statement`], which until then is just what release 0.1.0 signs.
+//! A replica that jumps needs it, so once there is one, checkpoints sign its hash, in their
+//! [supplement](crate::supplement).
 
 use super::{ADDED_MAX, DEALING_BYTES_MAX, unaligned};
 use super::{Ballot, Change, Charter, Greeting, LinkKey, MemberId, PointKey, SignedPost};
@@ -9,8 +9,7 @@ use crate::frame::Control;
 use crate::limits::TRANSACTION_BYTES_MAX;
 use crate::peer::{Channel, Message};
 use crate::store::Record;
-use crate::{Batch, Checkpoint, Committee, Digest, ReplicaId, RequestBuilder, Round};
-use crate::{Signature, Slot, Statement};
+use crate::{Batch, Committee, Digest, ReplicaId, RequestBuilder, Round, Slot};
 use rkyv::{Archive, Deserialize, Serialize};
 
 /// How a [`Record`] names an annex. No cluster has this queue.
@@ -185,43 +184,5 @@ impl From<Note> for Message {
         };
         let bytes = note.to_archive().to_vec();
         Self::Foreign { channel, bytes }
-    }
-}
-
-impl Statement {
-    /// The same with the hash of an annex.
-    #[doc(hidden)]
-    pub fn with_annex(mut self, annex: Option<Digest>) -> Self {
-        let words = annex.iter().flat_map(|digest| digest.0.as_chunks().0);
-        (self.heads).extend(words.map(|word| Slot(u64::from_le_bytes(*word))));
-        self
-    }
-
-    /// The hash of its annex, if it has one.
-    #[doc(hidden)]
-    pub fn annex(&self, committee: Committee) -> Option<Digest> {
-        let words: &[Slot; 4] = self.heads.get(committee.size()..)?.try_into().ok()?;
-        let bytes = words.map(|word| word.0.to_le_bytes());
-        bytes.as_flattened().try_into().ok().map(Digest)
-    }
-
-    /// The same without the hash of an annex, or none if it is no statement of `committee`.
-    #[doc(hidden)]
-    pub fn bare(&self, committee: Committee) -> Option<Self> {
-        let fits = self.heads.len() == committee.size() || self.annex(committee).is_some();
-        fits.then(|| Self {
-            heads: self.heads[..committee.size()].to_vec(),
-            ..*self
-        })
-    }
-}
-
-impl Checkpoint {
-    /// Whether it is the [opening](super::Handover::opening) of an epoch, which nobody signed.
-    #[doc(hidden)]
-    pub fn is_opening(&self) -> bool {
-        let round = self.statement.ledger.round;
-        let epoch = super::Epoch::of(round);
-        self.signature == Signature::default() && epoch.0 > 0 && round == epoch.first_round()
     }
 }

@@ -133,10 +133,9 @@ impl Handover {
     /// epoch's too, which the caller checks.
     pub fn ends(&self, epoch: Epoch) -> bool {
         let statement = &self.checkpoint.statement;
-        let committee = Committee::new(statement.heads.len().saturating_sub(4));
         Epoch::of(statement.ledger.round) == epoch
             && self.charter.epoch == epoch.next()
-            && committee.and_then(|it| statement.annex(it)) == Some(self.charter.digest())
+            && statement.annex() == Some(self.charter.digest())
     }
 
     /// The state in which the next epoch begins, as a checkpoint that needs no signature: whoever
@@ -152,7 +151,8 @@ impl Handover {
                 },
                 window_hash: last.window_hash,
                 heads: vec![Slot(0); self.charter.members.len()],
-            },
+            }
+            .with(&last.supplement().tree, None),
             signature: Signature::default(),
         }
     }

@@ -8,6 +8,7 @@ use super::{Ballot, Change, Epoch, Failure, MemberId, SignedPost, Step};
 use crate::WireError;
 use crate::client::Command;
 use crate::frame::{self, Control, Frame, FrameLimits, HEARTBEAT};
+use crate::inclusion::Evidence;
 use crate::limits::CONTROL_BYTES_MAX;
 use rkyv::{Archive, Deserialize, Serialize};
 
@@ -17,7 +18,7 @@ pub const QUESTION_LIMITS: FrameLimits = FrameLimits {
     payload: 32 << 10,
 };
 
-/// The limits on an answer's frame. The largest has the votes of 128 members.
+/// The limits on an answer's frame. The largest have the votes of 128 members, or a request.
 pub const ANSWER_LIMITS: FrameLimits = FrameLimits {
     control: CONTROL_BYTES_MAX,
     payload: 2 << 20,
@@ -31,6 +32,8 @@ pub enum Question {
     Pending,
     /// Asks the replica to propose its own operator's vote, and for [`Answer::Pending`].
     Vote(Box<SignedPost>),
+    /// Asks for [`Answer::Evidence`] of what lies at this position.
+    Evidence(u64),
 }
 
 #[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
@@ -43,6 +46,7 @@ pub enum Answer {
         is_released: bool,
     },
     Pending(Box<Pending>),
+    Evidence(Evidence),
 }
 
 /// What one replica's log says of the next change.

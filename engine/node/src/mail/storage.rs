@@ -1,6 +1,7 @@
 //! What the storage role is asked to do.
 
 use super::{Block, Mailbox, ReadError, Sender};
+use alea_wire::inclusion::Evidence;
 use alea_wire::peer::Proof;
 use alea_wire::store::{Query, Record};
 use alea_wire::{Batch, ReplicaId};
@@ -15,41 +16,60 @@ pub(crate) enum Lookup {
     Repair { proof: Proof, batch: Batch },
 }
 
-type Answer = Result<Arc<Block>, ReadError>;
+pub(crate) type Answer = Result<Arc<Block>, ReadError>;
 
-/// Someone who waits for an ordered block, served in turn with lookups. Dropped unanswered, it
-/// tells them so.
-pub(crate) struct Reader {
-    pub(crate) position: u64,
-    pub(crate) payload: bool,
-    answer: Arc<Mailbox<Answer>>,
+/// What someone wants of the log at a position, served in turn with lookups.
+pub(crate) enum Reader {
+    Block {
+        position: u64,
+        payload: bool,
+        reply: Reply<Answer>,
+    },
+    Evidence {
+        position: u64,
+        reply: Reply<Evidence>,
+    },
 }
 
-impl Reader {
-    pub(crate) fn answer(self, answer: Answer) {
-        let _ = self.answer.try_send(answer);
+/// Someone who waits for an answer. Dropped unanswered, it tells them so.
+pub(crate) struct Reply<T>(Arc<Mailbox<Option<T>>>);
+
+impl<T> Reply<T> {
+    pub(crate) fn send(self, answer: T) {
+        let _ = self.0.try_send(Some(answer));
     }
 
-    pub(crate) fn has_left(&self) -> bool {
-        Arc::strong_count(&self.answer) == 1
+    pub(crate) fn is_awaited(&self) -> bool {
+        Arc::strong_count(&self.0) > 1
     }
 }
 
-impl Drop for Reader {
+impl<T> Drop for Reply<T> {
     fn drop(&mut self) {
         // Fails, or goes unread, if there was an answer.
-        let _ = self.answer.try_send(Err(ReadError::Stopped));
+        let _ = self.0.try_send(None);
     }
+}
+
+async fn ask<T>(readers: &Sender<Reader>, reader: impl FnOnce(Reply<T>) -> Reader) -> Option<T> {
+    let answer = Arc::new(Mailbox::new(1));
+    readers.send(reader(Reply(answer.clone()))).await;
+    answer.receive().await
 }
 
 /// The block that holds `position`, which is durable. Without `payload` its batch may be empty.
 pub(crate) async fn read(readers: &Sender<Reader>, position: u64, payload: bool) -> Answer {
-    let answer = Arc::new(Mailbox::new(1));
-    let reader = Reader {
+    let reader = |reply| Reader::Block {
         position,
         payload,
-        answer: answer.clone(),
+        reply,
     };
-    readers.send(reader).await;
-    answer.receive().await
+    ask(readers, reader)
+        .await
+        .unwrap_or(Err(ReadError::Stopped))
+}
+
+pub(crate) async fn evidence(readers: &Sender<Reader>, position: u64) -> Evidence {
+    let reader = |reply| Reader::Evidence { position, reply };
+    ask(readers, reader).await.unwrap_or(Evidence::Unreadable)
 }

@@ -14,6 +14,7 @@ pub use cursor::{Cursor, Interruption, Turn};
 use crate::boards::{Health, Stop};
 use crate::mail::storage::{self, Reader};
 use crate::mail::{Block, Budget, ReadError, Sender, lock};
+use alea_wire::inclusion::Evidence;
 use cache::Cache;
 use futures_lite::FutureExt;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
@@ -28,6 +29,9 @@ const HELD_BYTES: usize = 24 << 20;
 
 /// How many outside readers have a turn at once on each thread, and at the disk.
 const TURNS: usize = 2;
+
+/// How many proofs may be in memory, each with a request of up to 1 MiB, until they are sent.
+const PROOFS: usize = 16;
 
 /// What the readers of one replica share. The agreement and storage roles keep it up to date.
 pub(crate) struct Reading {
@@ -44,6 +48,7 @@ pub(crate) struct Reading {
     /// For each network shard, and last for the thread that serves HTTP.
     turns: Vec<Arc<Semaphore>>,
     disk_turns: Arc<Semaphore>,
+    proofs: Arc<Semaphore>,
 }
 
 /// Counts as a reader until it is dropped.
@@ -67,6 +72,7 @@ impl Reading {
             held: Budget::new(HELD_BYTES),
             turns: (0..=shards).map(turns).collect(),
             disk_turns: turns(0),
+            proofs: Arc::new(Semaphore::new(PROOFS)),
         }
     }
 
@@ -116,6 +122,13 @@ pub(crate) struct LogReader {
 }
 
 impl LogReader {
+    /// What the log has to prove `position` with, and a place to hold while that is in memory.
+    pub(crate) async fn evidence(&self, position: u64) -> (Evidence, impl Send + use<>) {
+        let place = self.reading.proofs.clone().acquire_owned().await;
+        let _turn = self.reading.disk_turns.acquire().await;
+        (storage::evidence(&self.readers, position).await, place)
+    }
+
     /// The block that holds `position`, once that is durable, for a reader inside the process. It
     /// takes no turn, so no outside reader can hold it up.
     pub(crate) async fn read(&self, position: u64) -> Result<Block, ReadError> {

@@ -5,7 +5,8 @@ use crate::context::Context;
 use crate::{Action, Report};
 use alea_wire::peer::Proof;
 use alea_wire::store::Record;
-use alea_wire::{Batch, Checkpoint, LedgerState, Round, Slot, Statement, WindowGroup};
+use alea_wire::tree::{self, Frontier};
+use alea_wire::{Batch, Checkpoint, Digest, LedgerState, Round, Slot, Statement, WindowGroup};
 use std::sync::Arc;
 
 /// How many turns' blocks may wait for the log, and the bytes of how many of the largest batches.
@@ -15,15 +16,17 @@ const UNSYNCED_LARGEST: usize = 4;
 #[derive(Debug)]
 pub(crate) struct Delivery {
     ledger: Ledger,
+    tree: Frontier,
     /// The outbox's marks of the blocks that may not be durable yet, and their batches' sizes.
     unsynced: Vec<(u64, usize)>,
     batches: u64,
 }
 
 impl Delivery {
-    pub fn new(ledger: Ledger) -> Self {
+    pub fn new(ledger: Ledger, tree: Frontier) -> Self {
         Self {
             ledger,
+            tree,
             unsynced: Vec::new(),
             batches: 0,
         }
@@ -43,26 +46,32 @@ impl Delivery {
             && bytes < UNSYNCED_LARGEST * cx.settings.parameters.batch_bytes_max
     }
 
-    /// Delivers the batch that `round` decided on, which leaves the queues at `heads`. Returns the
-    /// log's new state, and the outbox's mark of its record.
+    /// Delivers the batch that `round` decided on, which leaves the queues at `heads` and the
+    /// members at `annex`. Returns the log's new state, and the outbox's mark of its record.
     pub fn append(
         &mut self,
         cx: &mut Context,
         round: Round,
         (proof, batch): (Proof, Batch),
         heads: Vec<Slot>,
+        annex: Option<Digest>,
     ) -> (Statement, u64) {
         let block = Arc::new(self.ledger.append(round, proof, &batch));
         let mark = cx.outbox.persist(Record::Ordered(block.clone()));
         self.unsynced.push((mark, batch.bytes().len()));
         self.batches += 1;
+        if cx.settings.version.has_tree()
+            && let Some(root) = tree::block_root(&block.entries)
+        {
+            self.tree.push(root);
+        }
         let statement = Statement {
             ledger: block.header.ledger,
             window_hash: block.window_hash,
             heads,
         };
         cx.outbox.after_sync(Action::Deliver { block, batch });
-        (statement, mark)
+        (statement.with(&self.tree, annex), mark)
     }
 
     /// Skips ahead to a checkpoint. Returns the outbox's mark of that record.
@@ -73,6 +82,7 @@ impl Delivery {
         window: Vec<Arc<WindowGroup>>,
     ) -> u64 {
         let state = checkpoint.statement.ledger;
+        self.tree = checkpoint.statement.supplement().tree;
         // The old window goes first, so that the two indexes are never in memory together.
         self.ledger = Ledger::new(&cx.settings, LedgerState::default(), Vec::new());
         self.ledger = Ledger::new(&cx.settings, state, window.clone());
@@ -95,12 +105,12 @@ mod tests {
     fn blocks_are_shown_only_once_durable_and_only_so_many_wait_for_that() {
         let mut cx = context(4);
         let ledger = Ledger::new(&cx.settings, LedgerState::default(), Vec::new());
-        let (mut delivery, mut count) = (Delivery::new(ledger), 0);
+        let (mut delivery, mut count) = (Delivery::new(ledger, Frontier::default()), 0);
         while delivery.has_room(&cx) {
             let batch = batch(count as u8);
             let proven = (proof(A, count, &batch), batch);
             count += 1;
-            let (state, _) = delivery.append(&mut cx, Round(4 * count), proven, Vec::new());
+            let (state, _) = delivery.append(&mut cx, Round(4 * count), proven, Vec::new(), None);
             assert_eq!(state.ledger.position, count);
         }
         let shown = |cx: &mut Context| {

@@ -80,7 +80,7 @@ impl Members {
         end: Round,
         latest: Option<&Checkpoint>,
     ) -> Self {
-        let signed = latest.and_then(|it| it.statement.annex(cx.committee));
+        let signed = latest.and_then(|it| it.statement.annex());
         let leavers = (enrolment.tenure.charter()).map_or(0, |it| it.departed.len());
         let rules = Rules {
             settings: cx.settings,
@@ -165,7 +165,7 @@ impl Members {
     pub fn keep_for(&mut self, cx: &mut Context, checkpoint: &Checkpoint) -> bool {
         let (round, named) = (
             checkpoint.statement.ledger.round,
-            checkpoint.statement.annex(cx.committee),
+            checkpoint.statement.annex(),
         );
         named.is_none_or(|digest| self.annexes.keep_signed(&mut cx.outbox, round, digest))
     }
@@ -237,7 +237,7 @@ impl Members {
 
     /// Passes the handover on when it is time, given the `latest` durable checkpoint.
     pub fn hand_over(&mut self, cx: &mut Context, latest: Option<&Checkpoint>) {
-        let is_last = |it: &&Checkpoint| it.statement.annex(cx.committee) == self.digest();
+        let is_last = |it: &&Checkpoint| it.statement.annex() == self.digest();
         let (Some(Annex::Ended(charter)), Some(checkpoint), Some(since)) = (
             self.annexes.current(),
             latest.filter(is_last),

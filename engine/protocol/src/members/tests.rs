@@ -1,1 +1,157 @@
+//! The rules for posts, among four members whose keys are their numbers.
 
+use super::rules::Rules;
+use super::{Notary, Sitting, Tenure};
+use crate::testing::context;
+use alea_wire::membership::*;
+
+/// A signature starts with its signer's key, and a dealing of `[0]` is bad.
+#[derive(Debug)]
+struct Lenient;
+
+impl Notary for Lenient {
+    fn is_signed(&self, key: &LinkKey, _: &[u8], signature: &[u8; 64]) -> bool {
+        signature.starts_with(key)
+    }
+
+    fn keys(&self, sitting: &Sitting) -> Result<Vec<PointKey>, usize> {
+        Ok(vec![[7; 96]; 1 + sitting.dealings.len()])
+    }
+
+    fn upholds(&self, sitting: &Sitting, _: usize, dealer: usize, _: &[u8; 32]) -> bool {
+        sitting.dealings[dealer] == [0]
+    }
+}
+
+struct Board(Rules, Annex);
+
+fn signed(sender: u8, number: u64, body: Body) -> SignedPost {
+    let post = Post {
+        epoch: Epoch(0),
+        sender: [sender; 32],
+        number,
+        body,
+    };
+    let signature = [sender; 64];
+    SignedPost { post, signature }
+}
+
+fn removal(id: u16) -> Body {
+    Body::Vote(Ballot::For(Change {
+        remove: vec![MemberId(id)],
+        ..Change::default()
+    }))
+}
+
+impl Board {
+    fn new() -> Self {
+        let tenure = Tenure {
+            members: Vec::from_iter((0..4).map(|id| (MemberId(id), [id as u8; 32]))),
+            handovers: Vec::new(),
+        };
+        let rules = Rules {
+            settings: context(4).settings,
+            tenure,
+            notary: Box::new(Lenient),
+        };
+        let annex = Annex::Open(rules.empty());
+        Self(rules, annex)
+    }
+
+    fn roster(&self) -> &Roster {
+        match &self.1 {
+            Annex::Open(roster) => roster,
+            Annex::Ended(_) => panic!("the epoch has ended"),
+        }
+    }
+
+    /// Returns whether it counted.
+    fn post(&mut self, post: SignedPost) -> bool {
+        let place = self.0.admit(self.roster(), &post);
+        let annex = place.map(|place| self.0.apply(self.roster().clone(), place, post.post));
+        annex.map(|annex| self.1 = annex).is_some()
+    }
+
+    /// Members 0 to 2 have voted 3 out, greeted and dealt, with member 1 dealing `second`.
+    fn dealt(second: u8) -> Self {
+        let mut board = Self::new();
+        let greeting = Body::Greeting(Greeting {
+            addresses: [1, 2, 3].map(|port| format!("host:{port}")),
+            exchange_key: [0; 32],
+        });
+        for body in [removal(3), greeting] {
+            assert!((0..3).all(|id| board.post(signed(id, 1, body.clone()))));
+        }
+        let mut dealings = (0..3).zip([1, second, 1]);
+        assert!(dealings.all(|(id, it)| board.post(signed(id, 1, Body::Dealing(vec![it])))));
+        board
+    }
+}
+
+#[test]
+fn only_a_quorum_of_equal_standing_votes_begins_an_attempt() {
+    let mut board = Board::new();
+    for (id, number, body) in [
+        (0, 1, removal(3)),
+        (1, 1, removal(3)),
+        (1, 2, removal(3)),
+        (3, 1, removal(0)),
+        (0, 2, Body::Vote(Ballot::Withdraw)),
+        (2, 1, removal(3)),
+    ] {
+        assert!(board.post(signed(id, number, body)));
+        assert_eq!(board.roster().attempt, None);
+    }
+    assert!(board.post(signed(0, 3, removal(3))));
+    assert_eq!(board.roster().attempts, 1);
+}
+
+#[test]
+fn a_vote_that_is_replayed_forged_foreign_or_impossible_does_not_count() {
+    let mut board = Board::new();
+    assert!(board.post(signed(0, 5, removal(3))));
+    let (mut forged, mut later) = (signed(1, 1, removal(3)), signed(1, 1, removal(3)));
+    (forged.signature, later.post.epoch) = ([3; 64], Epoch(1));
+    for post in [
+        signed(0, 5, removal(2)),
+        signed(0, 4, removal(2)),
+        signed(9, 1, removal(3)),
+        signed(1, 1, removal(9)),
+        signed(1, 0, Body::Ready),
+        forged,
+        later,
+    ] {
+        assert!(!board.post(post.clone()), "{post:?}");
+    }
+}
+
+#[test]
+fn the_epoch_ends_when_the_last_participant_is_ready_and_no_sooner() {
+    let mut board = Board::dealt(1);
+    assert!(!board.post(signed(0, 1, Body::Dealing(vec![2]))));
+    assert!(!board.post(signed(3, 1, Body::Ready)) && !board.post(signed(0, 2, Body::Ready)));
+    assert!((0..2).all(|id| board.post(signed(id, 1, Body::Ready))));
+    assert!(!board.post(signed(1, 1, Body::Ready)) && board.roster().attempt.is_some());
+    assert!(board.post(signed(2, 1, Body::Ready)));
+    let Annex::Ended(charter) = board.1 else {
+        panic!("the epoch goes on");
+    };
+    assert!(charter.is_valid());
+    assert_eq!((charter.members.len(), charter.next_id), (3, MemberId(4)));
+    assert_eq!(charter.departed, [(MemberId(3), [3; 32])]);
+}
+
+#[test]
+fn a_complaint_ends_the_attempt_and_names_the_dealer_only_if_it_is_just() {
+    for (dealing, dealer, culprit, misstep) in [
+        (0, 1, 1, Misstep::BadDealing),
+        (1, 1, 2, Misstep::FalseComplaint),
+        (0, u16::MAX, 2, Misstep::FalseComplaint),
+    ] {
+        let (mut board, secret) = (Board::dealt(dealing), [0; 32]);
+        assert!(board.post(signed(2, 1, Body::Complaint { dealer, secret })));
+        let (roster, culprit) = (board.roster(), MemberId(culprit));
+        assert_eq!(roster.failure, Some(Failure { culprit, misstep }));
+        assert_eq!(roster.attempt, None);
+    }
+}

@@ -75,21 +75,22 @@ struct Ask {
 
 impl Checkpoints {
     pub fn new(state: &Statement, latest: Option<Checkpoint>) -> Self {
+        let replicas = state.bare().heads.len();
         Self {
             latest,
             stored: 0,
             untold: false,
             ahead: None,
             ahead_since: Time::ZERO,
-            sent_by: vec![Round(0); state.heads.len()],
+            sent_by: vec![Round(0); replicas],
             vouched: Round(0),
             states: [(state.clone(), 0)].into(),
             due: None,
             awaited: Round(0),
             yielded: false,
             collecting: None,
-            asks: vec![None; state.heads.len()],
-            claims: vec![None; state.heads.len()],
+            asks: vec![None; replicas],
+            claims: vec![None; replicas],
             signing: false,
             log_is_full: false,
             is_last: false,
@@ -99,7 +100,7 @@ impl Checkpoints {
     /// Says what the annex is at the end of the log that it started with.
     pub fn set_annex(&mut self, annex: Option<Digest>) {
         let (state, _) = &mut self.states[0];
-        *state = state.clone().with_annex(annex);
+        *state = state.clone().with(&state.supplement().tree, annex);
     }
 
     /// The log lacks the state in which its epoch opened, and has yet to jump there or past it.
@@ -297,7 +298,7 @@ impl Checkpoints {
     }
 
     pub fn on_checkpoint(&mut self, cx: &mut Context, from: ReplicaId, checkpoint: Checkpoint) {
-        if checkpoint.statement.bare(cx.committee).is_none() {
+        if !checkpoint.statement.fits(cx.committee) {
             return cx.fault(from, Fault::Malformed);
         }
         let round = checkpoint.statement.ledger.round;

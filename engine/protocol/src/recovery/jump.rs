@@ -20,7 +20,7 @@ use crate::context::Context;
 use crate::{Ledger, Time};
 use alea_wire::membership::{Annex, Note};
 use alea_wire::peer::Message;
-use alea_wire::{Checkpoint, Committee, Digest, Parameters, ReplicaId, Round, WindowGroup};
+use alea_wire::{Checkpoint, Digest, Parameters, ReplicaId, Round, WindowGroup};
 use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
 
 /// How long to hope for history when a peer has pruned it, but fewer than f+1 say so. The peers
@@ -57,7 +57,7 @@ pub(crate) struct Landing {
 impl Transfer {
     /// The question for what is still lacking. The annex comes first, as peers keep it least long.
     fn question(&self, parameters: &Parameters) -> Option<Message> {
-        let named = self.target.statement.annex(parameters.committee);
+        let named = self.target.statement.annex();
         match named.filter(|&digest| self.annex.as_ref().is_none_or(|held| held.0 != digest)) {
             Some(digest) => Some(Note::AskAnnex(digest).into()),
             None => (self.next(parameters)).map(|(group, _)| Message::AskWindow { group }),
@@ -130,7 +130,7 @@ impl Jump {
                 annex,
                 ..
             } = self.0.take()?;
-            let is_named = target.statement.annex(cx.committee).is_some();
+            let is_named = target.statement.annex().is_some();
             return Some(Landing {
                 target,
                 window: groups.into_values().collect(),
@@ -155,9 +155,9 @@ impl Jump {
         }
     }
 
-    pub fn on_annex(&mut self, committee: Committee, annex: Annex) {
+    pub fn on_annex(&mut self, annex: Annex) {
         if let Some(transfer) = &mut self.0
-            && let Some(named) = transfer.target.statement.annex(committee)
+            && let Some(named) = transfer.target.statement.annex()
             && annex.digest() == named
         {
             transfer.annex = Some((named, annex));

@@ -68,7 +68,7 @@ impl Replica {
     fn on_note(&mut self, from: ReplicaId, note: Note) {
         let proposes = self.takes_part();
         match (note, &mut self.members) {
-            (Note::Annex(annex), _) => self.jump.on_annex(self.cx.committee, annex),
+            (Note::Annex(annex), _) => self.jump.on_annex(annex),
             (note, Some(members)) => {
                 let post = members
                     .on_note(&mut self.cx, from, note)

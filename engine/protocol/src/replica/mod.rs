@@ -63,7 +63,7 @@ impl Replica {
         // A guest goes by the first number past the committee.
         assert!(settings.me.index() <= committee.size() && settings.batch_size > 0);
         assert!((1..=PIPELINE_MAX).contains(&settings.pipeline));
-        assert_eq!(statement.heads.len(), committee.size());
+        assert!(statement.fits(committee));
         let mut cx = Context::new(settings);
         let epoch = Epoch::of(recovered.delivered);
         let checkpoint = (recovered.checkpoint)
@@ -73,9 +73,12 @@ impl Replica {
             peers: Peers::new(committee),
             proposer: Proposer::new(settings),
             broadcast: Broadcast::new(committee),
-            queues: Queues::new(&statement.heads, recovered.slots),
+            queues: Queues::new(&statement.bare().heads, recovered.slots),
             lanes: Lanes::new(&mut cx, recovered.delivered, &recovered.votes),
-            delivery: Delivery::new(Ledger::new(&settings, statement.ledger, recovered.window)),
+            delivery: Delivery::new(
+                Ledger::new(&settings, statement.ledger, recovered.window),
+                statement.supplement().tree,
+            ),
             gaps: Gaps::new(),
             catch_up: CatchUp::new(committee),
             checkpoints: Checkpoints::new(&statement, checkpoint),
@@ -169,8 +172,10 @@ impl Replica {
             members.on_batch(cx, round, &batch);
             members.digest()
         });
-        let (state, mark) = self.delivery.append(cx, round, (proof, batch), heads);
-        self.checkpoints.on_state(state.with_annex(annex), mark);
+        let (state, mark) = self
+            .delivery
+            .append(cx, round, (proof, batch), heads, annex);
+        self.checkpoints.on_state(state, mark);
         true
     }
 

@@ -6,10 +6,12 @@ use crate::Promise;
 use alea_log::block_on;
 use alea_protocol::members::{Bulletin, Status};
 use alea_protocol::{Fault, Machine};
+use alea_wire::inclusion::{Evidence, Inclusion};
 use alea_wire::membership::{Ballot, Change, Epoch, Handover};
 use alea_wire::peer::{Message, Packet, Vote, echoed_slot};
 use alea_wire::store::{Block, Record};
 use alea_wire::{Digest, LedgerState, ReplicaId, RequestId, Round, Slot};
+use alea_wire::{Entry, Request, tree};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
@@ -289,6 +291,41 @@ impl World {
         None
     }
 
+    /// A log without a gap proves whatever it keeps of version 2, however it came by that.
+    fn check_proofs(&mut self, host: usize) {
+        let first = self
+            .audit
+            .handovers
+            .first()
+            .filter(|_| !self.plan.version.has_tree());
+        let first = first.map_or(0, |it| it.checkpoint.statement.ledger.position);
+        let process = self.hosts[host].process.as_mut();
+        let Some(log) = process
+            .map(|it| &mut it.log)
+            .filter(|it| it.gap().is_none())
+        else {
+            return;
+        };
+        for position in (log.oldest()..self.audit.end().position).rev().step_by(5) {
+            let leads_to_root = |it: &Inclusion| {
+                let id = Request::parse(&it.request).map(Request::id);
+                let root = tree::climb(tree::leaf(&it.entries), &it.path);
+                id.is_ok_and(|id| it.entries.contains(&Entry { id, position }))
+                    && it.checkpoint.statement.supplement().tree.root() == Some(root)
+            };
+            match block_on(log.prove(position)) {
+                Ok(Evidence::Found(it)) if leads_to_root(&it) => self.coverage.add("proofs", 1),
+                Ok(Evidence::Treeless) if position < first => {}
+                // Retention leaves no room to fill what lies before this.
+                Ok(Evidence::Pruned(_)) if self.plan.retention_bytes == 0 => return,
+                other => {
+                    let detail = format!("host {host} cannot prove position {position}: {other:?}");
+                    return self.audit.violate(Promise::Durability, detail);
+                }
+            }
+        }
+    }
+
     /// Runs `alea verify` on the disk of a member that has been through the most epochs.
     pub(super) fn verify_disk(&mut self) {
         let present = self.present();
@@ -296,6 +333,7 @@ impl World {
         let Some(host) = members.find(|&it| self.hosts[it].nature != Nature::Byzantine) else {
             return;
         };
+        self.check_proofs(host);
         let epochs = 0..=present.handovers.len();
         let mut keys = Vec::from_iter(
             epochs.map(|it| self.keys(&self.tenure(present.handovers[..it].to_vec()))),

@@ -64,8 +64,13 @@ pub fn write_block(file: &mut impl Write, requests: &[Request<'_>]) -> io::Resul
     })
 }
 
-/// Reads a whole file, one request at a time.
-pub fn check(file: &mut impl Read, cluster: &Cluster) -> io::Result<Contents> {
+/// Reads a whole file, one request at a time. `see` gets each with its position, before the hash
+/// that covers it is checked, and may stop the reading.
+pub fn check(
+    file: &mut impl Read,
+    cluster: &Cluster,
+    mut see: impl FnMut(u64, Request<'_>) -> bool,
+) -> io::Result<Contents> {
     let mut cluster = cluster.clone();
     let (start, end) = check_header(file, &mut cluster)?;
     let requests_max = cluster.block_bytes_max() / BATCH_BYTES_PER_REQUEST;
@@ -77,6 +82,7 @@ pub fn check(file: &mut impl Read, cluster: &Cluster) -> io::Result<Contents> {
             bytes.resize(length(file, REQUEST_BYTES_MAX, at)?, 0);
             fill(file, &mut bytes)?;
             let request = Request::parse(&bytes).map_err(|_| malformed(at))?;
+            require(see(at.position, request), "it was not read to its end")?;
             entries.push(Entry {
                 id: request.id(),
                 position: at.position,

@@ -3,7 +3,7 @@
 pub mod format;
 
 use std::io::{BufWriter, IsTerminal, Write, stdout};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use alea_client::{ClientConfig, Observer};
@@ -13,7 +13,7 @@ use alea_command::terminal::{counted, interruption, note, quoted, say};
 use alea_command::values;
 use alea_wire::Checkpoint;
 
-use crate::conventions::is_standard;
+use crate::conventions::{self, is_standard};
 use crate::cursor::{Cursor, Silence, vouched_end};
 use format::Point;
 
@@ -64,15 +64,8 @@ pub async fn execute(arguments: Arguments) -> Outcome {
 
 async fn export_to_file(config: &ClientConfig, arguments: &Arguments) -> Outcome {
     let output = &arguments.output;
-    let cannot_write = format!("cannot write {}", quoted(output));
-    if output.exists() {
-        return Err(Failure::usage(format!("{} exists", quoted(output)))
-            .and("Name a new file with --output."));
-    }
-    // The file gets its name only once it is whole.
-    let draft = tempfile::NamedTempFile::new_in(output.parent().unwrap_or(Path::new(".")));
-    let draft =
-        draft.map_err(|cause| Failure::usage(format!("{cannot_write}: {}", cause.kind())))?;
+    conventions::must_be_new(output)?;
+    let (draft, cannot_write) = conventions::draft_of(output)?;
     let written = export(config, arguments, draft.as_file(), &cannot_write).await?;
     draft.as_file().sync_all().context(&cannot_write)?;
     draft.persist_noclobber(output).context(&cannot_write)?;

@@ -22,6 +22,8 @@ mod measuring;
 mod members;
 mod operating;
 mod ordering;
+mod outsider;
+mod proofs;
 mod proxy;
 mod recovery;
 mod released;

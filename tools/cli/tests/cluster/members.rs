@@ -2,6 +2,10 @@
 
 use std::fs;
 
+use alea_config::ReplicaConfig;
+use alea_crypto::{Domain, Signer};
+use alea_wire::membership::Epoch;
+use alea_wire::{Round, Signature, Subject};
 use serde_json::{Value, json};
 
 use crate::changing::Load;
@@ -220,6 +224,29 @@ fn fewer_than_a_quorum_change_nothing_and_a_change_that_waits_can_be_replaced_or
                 .all(|file| file.path().extension() != Some("key".as_ref()))
         );
     }
+}
+
+#[test]
+fn the_shares_of_an_old_epoch_sign_nothing_that_the_new_one_accepts() {
+    let cluster = Cluster::start(4, &[]);
+    let load = |id| ReplicaConfig::load(cluster.path(&format!("replica-{id}/replica.toml")));
+    let old = [0, 1, 2].map(|id| load(id).unwrap());
+    cluster.change(&[0, 1, 2], &[]);
+    let new = [0, 1, 2].map(|id| {
+        let is_renewed = |it: &ReplicaConfig| it.cluster.epoch() == 1 && it.has_share;
+        eventually("the share is renewed", || load(id).ok().filter(is_renewed))
+    });
+    let (present, round) = (&new[0].cluster, Round(0));
+    let subject = Subject::Coin { round, step: 2 };
+    let is_accepted = |quorum: [&ReplicaConfig; 3]| {
+        let message = subject.message(present.signing_id());
+        let mut signers = quorum.map(|it| Signer::new(it.cluster.keys.clone(), it.secret_share.clone()));
+        let shares = (signers.each_mut()).map(|it| (it.index(), it.sign(Domain::Coin, &message)));
+        let signature = signers[0].combine_unchecked(&shares);
+        signature.is_ok_and(|it| present.has_signed(Epoch(1), &subject, &Signature(it)))
+    };
+    assert!(is_accepted(new.each_ref()));
+    assert!(!is_accepted(old.each_ref()) && !is_accepted([&new[0], &new[1], &old[2]]));
 }
 
 #[test]

@@ -12,7 +12,7 @@ pub use disk::is_in_memory;
 use crate::boards::{Pruning, Stop, StorageMeters};
 use crate::error::Error;
 use crate::mail::agreement::Restored;
-use crate::mail::storage::{Lookup, Reader, Write};
+use crate::mail::storage::{Answer, Lookup, Reader, Reply, Write};
 use crate::mail::{Block, ReadError, Receiver, Sender};
 use crate::reading::Reading;
 use crate::runtime::{Timer, yield_now};
@@ -278,8 +278,18 @@ impl Role<'_> {
             if let Some(lookup) = lookup {
                 self.answer(lookup).await?;
             }
-            if let Some(reader) = reader.filter(|reader| !reader.has_left()) {
-                self.read(reader).await?;
+            match reader {
+                Some(Reader::Block {
+                    position,
+                    payload,
+                    reply,
+                }) if reply.is_awaited() => {
+                    self.read(position, payload, reply).await?;
+                }
+                Some(Reader::Evidence { position, reply }) if reply.is_awaited() => {
+                    reply.send(self.log.prove(position).await?);
+                }
+                _ => {}
             }
         }
         Ok(())
@@ -309,30 +319,30 @@ impl Role<'_> {
         Ok(())
     }
 
-    async fn read(&mut self, reader: Reader) -> LogResult {
+    async fn read(&mut self, position: u64, payload: bool, reply: Reply<Answer>) -> LogResult {
         let reading = &self.ports.reading;
-        if let Some(block) = reading.cached(reader.position) {
-            reader.answer(Ok(block));
+        if let Some(block) = reading.cached(position) {
+            reply.send(Ok(block));
             return Ok(());
         }
-        match self.log.read(reader.position, reader.payload).await {
+        match self.log.read(position, payload).await {
             Ok(Read::Block(header, None)) => {
-                reader.answer(Ok(Arc::new(Block::new(header, Batch::new([])))));
+                reply.send(Ok(Arc::new(Block::new(header, Batch::new([])))));
             }
             Ok(Read::Block(header, Some(batch))) => {
                 let block = Arc::new(Block::new(header, batch));
                 self.ports.meters.disk_reads.add(1);
                 reading.keep(block.clone());
-                reader.answer(Ok(block));
+                reply.send(Ok(block));
             }
             Ok(Read::End) => unreachable!("readers ask only for what is durable"),
-            Ok(Read::Pruned { oldest }) => reader.answer(Err(ReadError::Pruned { oldest })),
+            Ok(Read::Pruned { oldest }) => reply.send(Err(ReadError::Pruned { oldest })),
             Ok(Read::Damaged(proof)) => {
-                reader.answer(Err(ReadError::Damaged));
+                reply.send(Err(ReadError::Damaged));
                 self.report_damage(proof).await;
             }
             Err(cause) => {
-                reader.answer(Err(ReadError::Damaged));
+                reply.send(Err(ReadError::Damaged));
                 survive_old_damage(cause)?;
             }
         }

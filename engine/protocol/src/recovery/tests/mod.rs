@@ -81,6 +81,7 @@ fn peers_are_asked_for_a_gap_in_turn_and_only_the_asked_are_heard() {
         sent(&mut cx).pop().map(|(peer, _)| peer)
     };
     let outline = Outline {
+        tree: None,
         end: 7,
         previous: Default::default(),
         blocks: vec![1],

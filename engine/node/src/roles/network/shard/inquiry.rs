@@ -1,11 +1,11 @@
-//! Answering questions about members, on a connection that carries nothing else.
+//! Answering questions about members and for proofs, on a connection that carries nothing else.
 
 use super::{Connection, Ports};
 use crate::mail::agreement::Command;
 use crate::runtime::{within, yield_now};
 use alea_crypto::LinkPublicKey;
 use alea_wire::frame::Frame;
-use alea_wire::membership::inquiry::{QUESTION_LIMITS, Question};
+use alea_wire::membership::inquiry::{Answer, QUESTION_LIMITS, Question};
 use std::io;
 use std::time::Duration;
 
@@ -26,7 +26,7 @@ pub(super) async fn serve<T>(
                 Some(frame) => frame,
                 None => connection.read(async |_| ()).await?.0,
             };
-            let members = &ports.members;
+            let (members, mut _place) = (&ports.members, None);
             let answer = match Question::from_frame(&frame).map_err(io::Error::other)? {
                 Question::Handover(epoch) => members.handover(epoch, &key),
                 // Only the holder of a replica's key can vote for it.
@@ -36,6 +36,11 @@ pub(super) async fn serve<T>(
                 }
                 Question::Pending if key == ports.own_key || ports.clients.admits(&key) => {
                     members.pending().await
+                }
+                Question::Evidence(position) if ports.clients.admits(&key) => {
+                    let (evidence, place) = ports.log.evidence(position).await;
+                    _place = Some(place);
+                    Answer::Evidence(evidence)
                 }
                 _ => return Err(io::ErrorKind::PermissionDenied.into()),
             };

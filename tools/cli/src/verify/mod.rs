@@ -1,24 +1,30 @@
-//! `alea verify`: checks a data directory or an export, trusting only `cluster.toml`.
+//! `alea verify`: checks a data directory, an export or a proof, trusting only `cluster.toml`.
+
+mod proof;
 
 use std::fs::{File, TryLockError};
-use std::io::{BufReader, Read};
+use std::io::{BufReader, Read, Seek};
 use std::path::{Path, PathBuf};
 
 use alea_command::failure::{Context, Failure, Outcome};
-use alea_command::terminal::{counted, printable, quoted, say};
+use alea_command::terminal::{counted, note, printable, quoted, say};
 use alea_config::Cluster;
 use alea_log::StdDisk;
+use alea_wire::Request;
 use serde::Serialize;
 
 use crate::conventions::{self, is_standard};
 use crate::export::format;
+use crate::printer::{Format, Printer};
 
-/// Check a replica's data directory, or a file from `alea export`
+/// Check a replica's data directory, or a file from `alea export` or `alea prove`
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("source").required(true), after_help = "\
 Examples:
   alea verify --cluster demo/cluster.toml --data demo/replica-0/data
   alea verify --cluster demo/cluster.toml --export log.alea --json
+  alea verify --cluster demo/cluster.toml --export log.alea --print
+  alea verify --cluster demo/cluster.toml --proof proof.json
 
 It needs no secret key and no running replica, and changes nothing.")]
 pub struct Arguments {
@@ -31,6 +37,12 @@ pub struct Arguments {
     /// A file from `alea export`, or - for standard input
     #[arg(long, value_name = "FILE", group = "source")]
     export: Option<PathBuf>,
+    /// A file from `alea prove`, or - for standard input
+    #[arg(long, value_name = "FILE", group = "source")]
+    proof: Option<PathBuf>,
+    /// Print the export's transactions, once all of it has been found sound
+    #[arg(long, value_name = "FORMAT", num_args = 0..=1, default_missing_value = "lines", conflicts_with_all = ["data", "proof", "json"])]
+    print: Option<Format>,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
@@ -56,11 +68,15 @@ struct Extent {
     torn_tail: bool,
 }
 
+/// What could be read, and what is wrong.
+type Findings = (Option<Extent>, Vec<String>);
+
 pub fn execute(arguments: Arguments) -> Outcome {
-    let path = arguments
-        .data
-        .as_ref()
-        .or(arguments.export.as_ref())
+    let sources = [&arguments.data, &arguments.export, &arguments.proof];
+    let path = sources
+        .into_iter()
+        .flatten()
+        .next()
         .expect("clap requires one");
     conventions::one_reader_of_input(&arguments.cluster, path)?;
     let cluster = Cluster::load(&arguments.cluster)?;
@@ -69,12 +85,21 @@ pub fn execute(arguments: Arguments) -> Outcome {
             .map_err(|cause| Failure::usage(format!("cannot open {}: {cause}", quoted(path))))?;
         if path.is_dir() != arguments.data.is_some() {
             return Err(Failure::usage(format!(
-                "{} is of the wrong kind: --data takes a directory, and --export a file",
+                "{} is of the wrong kind: --data takes a directory, and --export and --proof a file",
                 quoted(path)
             )));
         }
         Ok(source)
     };
+    let input = || -> Outcome<Box<dyn Read>> {
+        Ok(match is_standard(path) {
+            true => Box::new(std::io::stdin()),
+            false => Box::new(open()?),
+        })
+    };
+    if arguments.proof.is_some() {
+        return proof::check(path, input()?, &cluster, arguments.json);
+    }
     let ((extent, problems), remedy) = if arguments.data.is_some() {
         (
             check_directory(path, &open()?, &cluster)?,
@@ -82,9 +107,12 @@ pub fn execute(arguments: Arguments) -> Outcome {
         )
     } else {
         (
-            match is_standard(path) {
-                true => check_export(std::io::stdin(), &cluster),
-                false => check_export(open()?, &cluster),
+            match arguments.print {
+                Some(format) if !is_standard(path) && path.is_file() => {
+                    print_export(open()?, &cluster, format)?
+                }
+                Some(format) => print_export(spool(input()?)?, &cluster, format)?,
+                None => check_export(input()?, &cluster, |_, _| true),
             },
             "Do not rely on it. Check that cluster.toml is its cluster's, or export it again.",
         )
@@ -97,7 +125,10 @@ pub fn execute(arguments: Arguments) -> Outcome {
     if arguments.json {
         say(serde_json::to_string(&verdict).context("cannot write JSON")?)?;
     } else if let Some(extent) = verdict.extent.as_ref().filter(|_| verdict.sound) {
-        say(describe(extent))?;
+        match arguments.print {
+            Some(_) => note(describe(extent)),
+            None => say(describe(extent))?,
+        }
     } else if verdict.problems.len() > 1 {
         verdict.problems.iter().try_for_each(say)?;
     }
@@ -109,11 +140,7 @@ pub fn execute(arguments: Arguments) -> Outcome {
     }
 }
 
-fn check_directory(
-    path: &Path,
-    directory: &File,
-    cluster: &Cluster,
-) -> Outcome<(Option<Extent>, Vec<String>)> {
+fn check_directory(path: &Path, directory: &File, cluster: &Cluster) -> Outcome<Findings> {
     // A running replica rolls and prunes its files, which would look like damage.
     if let Err(TryLockError::WouldBlock) = directory.try_lock_shared() {
         return Err(
@@ -147,8 +174,36 @@ fn check_directory(
     Ok((Some(extent), report.problems.iter().map(cause).collect()))
 }
 
-fn check_export(file: impl Read, cluster: &Cluster) -> (Option<Extent>, Vec<String>) {
-    match format::check(&mut BufReader::new(file), cluster) {
+/// A copy of a pipe's contents that can be read twice.
+fn spool(mut input: impl Read) -> Outcome<File> {
+    let doing = "cannot keep the export in a temporary file";
+    let mut file = tempfile::tempfile().context(doing)?;
+    std::io::copy(&mut input, &mut file).context(doing)?;
+    file.rewind().context(doing)?;
+    Ok(file)
+}
+
+/// Reads it twice, since only its end shows whether the rest is true.
+fn print_export(mut file: File, cluster: &Cluster, format: Format) -> Outcome<Findings> {
+    let findings = check_export(&file, cluster, |_, _| true);
+    if !findings.1.is_empty() {
+        return Ok(findings);
+    }
+    file.rewind().context("cannot read the export again")?;
+    let (mut printer, mut printed) = (Printer::new(format), Ok(()));
+    let findings = check_export(&file, cluster, |position, request| {
+        printed = printer.print((position..).zip(request.transactions()));
+        printed.is_ok()
+    });
+    printed.map(|()| findings)
+}
+
+fn check_export(
+    file: impl Read,
+    cluster: &Cluster,
+    see: impl FnMut(u64, Request<'_>) -> bool,
+) -> Findings {
+    match format::check(&mut BufReader::new(file), cluster, see) {
         Ok(contents) => {
             let extent = Extent {
                 from: contents.start.position,

@@ -1,0 +1,184 @@
+//! Proving what lies at a position, from the pieces of the [tree](alea_wire::tree) that segments
+//! and stretches keep.
+//!
+//! Each keeps the tree's frontier at its start, and the leaves of its own blocks. That gives every
+//! node whose last leaf lies in it, so a proof reads a few small files, however long the log is and
+//! whatever was pruned before.
+
+use crate::file::Name;
+use crate::frame::{Kind, Label, Reader};
+use crate::lookup::absent_if_unreadable;
+use crate::state::Span;
+use crate::{Disk, Error, Log, Read};
+use alea_wire::inclusion::{Evidence, Inclusion};
+use alea_wire::tree::{self, Frontier, LEAF_ENTRIES};
+use alea_wire::{Digest, Entry};
+use rkyv::{Archive, Deserialize, Serialize};
+use std::ops::Range;
+
+/// The part of the tree that one segment or stretch adds.
+#[derive(Archive, Serialize, Deserialize, Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Grove {
+    pub start: Frontier,
+    /// The position after each block, and its root.
+    pub leaves: Vec<(u64, Digest)>,
+}
+
+impl Grove {
+    /// The tree after the first `count` of its leaves.
+    pub fn after(&self, count: usize) -> Frontier {
+        let leaves = self.leaves.iter().take(count);
+        self.start.clone().with(leaves.map(|leaf| leaf.1))
+    }
+
+    /// The tree before the block that holds `position`.
+    pub fn before(&self, position: u64) -> Frontier {
+        self.after(self.leaves.partition_point(|leaf| leaf.0 <= position))
+    }
+}
+
+fn label(span: &Span) -> Label {
+    Label {
+        kind: Kind::Tree,
+        salt: span.salt,
+        sequence: span.segment,
+        offset: 0,
+    }
+}
+
+impl<D: Disk> Log<D> {
+    /// What ties the request at `position` to its latest checkpoint.
+    #[doc(hidden)]
+    pub async fn prove(&mut self, position: u64) -> Result<Evidence, Error> {
+        let found = absent_if_unreadable(self.find_evidence(position).await)?;
+        Ok(found.unwrap_or(Evidence::Unreadable))
+    }
+
+    async fn find_evidence(&mut self, position: u64) -> Result<Option<Evidence>, Error> {
+        let checkpoint = self.fold.state.checkpoint.clone();
+        let checkpoint = checkpoint.filter(|it| position < it.statement.ledger.position);
+        let read = self.read(position, checkpoint.is_some()).await?;
+        let (header, batch, checkpoint) = match (read, checkpoint) {
+            _ if !self.version.has_tree() => return Ok(Some(Evidence::Treeless)),
+            (Read::End, _) => return Ok(Some(Evidence::Unordered)),
+            (Read::Pruned { oldest }, _) => return Ok(Some(Evidence::Pruned(oldest))),
+            (Read::Damaged(_), _) => return Ok(None),
+            (Read::Block(header, Some(batch)), Some(checkpoint)) => (header, batch, checkpoint),
+            (Read::Block(..), _) => return Ok(Some(Evidence::Uncovered)),
+        };
+        let Some(mut at) = self.grove_at(position).await? else {
+            return Ok(None);
+        };
+        if at.1.leaves.is_empty() {
+            return Ok(Some(Evidence::Treeless));
+        }
+        let (before, whole) = (
+            at.1.before(position),
+            checkpoint.statement.supplement().tree,
+        );
+        if before.leaves >= whole.leaves {
+            return Ok(None);
+        }
+        let mut rights = Vec::new();
+        for (level, last) in whole.right_of(before.leaves) {
+            let end = checkpoint.statement.ledger.position;
+            let Some(found) = self.grove_with(last, at, end).await? else {
+                return Ok(None);
+            };
+            let index = (last - found.1.start.leaves) as usize;
+            rights.push(found.1.after(index).top(found.1.leaves[index].1, level));
+            at = found;
+        }
+
+        let entries = header.entries(&batch);
+        let index = entries.partition_point(|entry: &Entry| entry.position <= position);
+        let index = index.saturating_sub(1);
+        let mut requests = batch.requests_except(&header.skipped);
+        let Some((request, _)) = requests.nth(index) else {
+            return Ok(None);
+        };
+        let run = entries.iter().skip(index - index % LEAF_ENTRIES);
+        let path = [
+            tree::block_path(&entries, index),
+            whole.path(&before, rights),
+        ];
+        Ok(Some(Evidence::Found(Box::new(Inclusion {
+            request: request.bytes().to_vec(),
+            entries: run.take(LEAF_ENTRIES).copied().collect(),
+            path: path.concat(),
+            checkpoint,
+        }))))
+    }
+
+    /// The grove that has leaf `number`: `at`, or a later one before position `end`.
+    async fn grove_with(
+        &mut self,
+        number: u64,
+        mut at: (Range<u64>, Grove),
+        mut end: u64,
+    ) -> Result<Option<(Range<u64>, Grove)>, Error> {
+        let mut start = at.0.start;
+        loop {
+            match number.checked_sub(at.1.start.leaves) {
+                None => end = at.0.start,
+                Some(index) if index >= at.1.leaves.len() as u64 => start = at.0.end,
+                Some(_) => return Ok(Some(at)),
+            }
+            let middle = Some(start.midpoint(end)).filter(|_| start < end);
+            match middle {
+                Some(middle) if let Some(next) = self.grove_at(middle).await? => at = next,
+                _ => return Ok(None),
+            }
+        }
+    }
+
+    /// The positions and the grove of the stretch or segment that holds `position`.
+    pub(crate) async fn grove_at(
+        &mut self,
+        position: u64,
+    ) -> Result<Option<(Range<u64>, Grove)>, Error> {
+        if let Some(found) = self.stretch_grove(position).await? {
+            return Ok(Some(found));
+        }
+        let sealed = &self.fold.state.sealed;
+        let index = sealed.partition_point(|span| span.end.position <= position);
+        let span = sealed.get(index).unwrap_or(&self.fold.span).clone();
+        let range = span.start.position..span.end.position;
+        Ok(match index < sealed.len() {
+            _ if !range.contains(&position) => None,
+            true => Some((range, self.load_grove(&span).await?)),
+            false => Some((range, self.fold.grove.clone())),
+        })
+    }
+
+    /// The tree of the log up to `position`, which lies between two blocks.
+    pub(crate) async fn tree_at(&mut self, position: u64) -> Result<Option<Frontier>, Error> {
+        if position == self.fold.span.end.position {
+            return Ok(Some(self.fold.tree.clone()));
+        }
+        let grove = absent_if_unreadable(self.grove_at(position).await)?;
+        Ok(grove.map(|(_, grove)| grove.before(position)))
+    }
+
+    async fn load_grove(&mut self, span: &Span) -> Result<Grove, Error> {
+        if !self.version.has_tree() {
+            return Ok(Grove::default());
+        }
+        if let Ok(handle) = self.directory.open(Name::Tree(span.segment)).await
+            && let Ok(grove) = Reader::new(handle).expect::<Grove>(label(span)).await
+            && grove.start.is_valid()
+        {
+            return Ok(grove);
+        }
+        let grove = self.scan(span).await?.grove;
+        // Like the index, it only saves time.
+        drop(self.write_grove(span, &grove).await);
+        Ok(grove)
+    }
+
+    /// It is never synced: scanning its segment gives it back.
+    pub(crate) async fn write_grove(&self, span: &Span, grove: &Grove) -> Result<(), Error> {
+        let mut handle = self.directory.create(Name::Tree(span.segment)).await?;
+        handle.write(0, &label(span).frame(grove, 0)).await
+    }
+}
