@@ -29,6 +29,8 @@ mod subject;
 #[doc(hidden)]
 pub mod supplement;
 #[doc(hidden)]
+pub mod transfer;
+#[doc(hidden)]
 pub mod tree;
 mod version;
 

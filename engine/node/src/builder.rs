@@ -5,7 +5,7 @@ use crate::error::Error;
 use crate::listening::Port;
 use crate::mail::agreement::Check;
 use crate::replica::{Program, Site};
-use crate::roles::application::{self, Application};
+use crate::roles::application::{self, Application, LargeApplication, Small};
 use crate::roles::network::connector::Listeners;
 use crate::roles::storage::{self, Rejoin};
 use crate::runtime::{CoreMap, host};
@@ -55,7 +55,12 @@ impl Builder {
     }
 
     /// Feeds `application` with the ordered log, and takes its check of transactions.
-    pub fn application<A: Application>(mut self, application: A) -> Self {
+    pub fn application<A: Application>(self, application: A) -> Self {
+        self.large_application(Small(application))
+    }
+
+    /// Like [`application`](Self::application), for one whose state is in a database.
+    pub fn large_application<A: LargeApplication>(mut self, application: A) -> Self {
         self.program.application = Some(Box::new(|epochs| application::run(application, epochs)));
         self.check(A::check)
     }

@@ -33,7 +33,7 @@ pub use listening::listen;
 #[doc(hidden)]
 pub use mail::Mailbox;
 pub use mail::{Block, ReadError};
-pub use roles::application::{Application, ApplicationError};
+pub use roles::application::{Application, ApplicationError, LargeApplication, SnapshotWriter};
 pub use roles::storage::create_data_directory;
 pub use runtime::CoreMap;
 pub use runtime::host::check_io_uring;

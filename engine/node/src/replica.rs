@@ -167,7 +167,7 @@ impl Site {
         // agreement → application
         let deliveries = Outbound::new(usize::MAX / 2);
         // network → application
-        let snapshots = Arc::new(Inbox::new());
+        let snapshots = Arc::new(Inbox::default());
         // connector → each network shard. A connection then brings its own queue for the way back
         // from the agreement role, in `Input::LinkUp` or in a `Session`.
         let connections = (0..network_shards).map(|_| queues.open(CONNECTIONS_WAITING));

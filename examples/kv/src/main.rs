@@ -38,11 +38,13 @@ fn run() -> Result<(), Box<dyn Error>> {
     let [_, config, port] = &std::env::args().collect::<Vec<_>>()[..] else {
         return Err("usage: alea-kv REPLICA.TOML PORT".into());
     };
-    let store = Store::default();
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .init();
+    let config = ReplicaConfig::load(config)?;
+    let store = Store::open(&config.data)?;
     let waiting = store.waiting.clone();
-    let replica = Builder::new(ReplicaConfig::load(config)?)
-        .application(store)
-        .start()?;
+    let replica = Builder::new(config).large_application(store).start()?;
     let listener = TcpListener::bind(("127.0.0.1", port.parse()?))?;
     for _ in 0..WORKERS {
         let (listener, replica, waiting) =

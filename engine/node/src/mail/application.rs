@@ -1,9 +1,10 @@
 //! What the application is told: news of the log, and messages from the peers' applications.
 
 use super::{Block, Mailbox};
-use alea_wire::ReplicaId;
-use alea_wire::limits::REPLICAS_MAX;
-use alea_wire::peer::Snapshot;
+use alea_wire::limits::{REPLICAS_MAX, SNAPSHOT_CHUNK_BYTES};
+use alea_wire::peer::{Offer, Snapshot};
+use alea_wire::transfer::{Note, Page, SNAPSHOT_BYTES_MAX};
+use alea_wire::{Digest, ReplicaId};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::Poll;
 
@@ -29,42 +30,94 @@ impl Delivery {
     }
 }
 
-/// One mailbox per peer, read in turn, so that a peer who floods loses only its own messages.
+/// What a peer may send at any time.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Call {
+    Ask { position: u64 },
+    AskPage { digest: Digest, page: u64 },
+    Fetch { digest: Digest, offset: u64 },
+    Hashes(Vec<(u64, Digest)>),
+}
+
+/// What a peer sends to a replica that has asked for a snapshot.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Answer {
+    Preparing { position: u64 },
+    Offer(Offer),
+    Page(Page),
+    Chunk { offset: u64, bytes: Vec<u8> },
+    Gone { digest: Digest },
+}
+
+/// The messages of the peers' applications, sorted for the two threads that read them.
+#[derive(Default)]
 pub(crate) struct Inbox {
-    peers: Vec<Mailbox<Snapshot>>,
-    turn: AtomicUsize,
+    pub(crate) calls: PerPeer<Call>,
+    pub(crate) answers: PerPeer<Answer>,
 }
 
 impl Inbox {
-    /// With room for guests too.
-    pub(crate) fn new() -> Self {
-        let peers = (0..REPLICAS_MAX)
-            .map(|_| Mailbox::new(ITEMS_PER_PEER))
-            .collect();
-        Self {
-            peers,
-            turn: AtomicUsize::new(0),
+    pub(crate) fn offer(&self, from: ReplicaId, message: Snapshot) {
+        let call = |call| self.calls.offer(from, call);
+        let answer = |answer| self.answers.offer(from, answer);
+        match (Note::within(&message), message) {
+            (Some(Note::AskPage { digest, page }), _) => call(Call::AskPage { digest, page }),
+            (Some(Note::Hashes(hashes)), _) => call(Call::Hashes(hashes)),
+            (Some(Note::Preparing { position }), _) => answer(Answer::Preparing { position }),
+            (Some(Note::Page(page)), _) => answer(Answer::Page(page)),
+            (Some(Note::Gone { digest }), _) => answer(Answer::Gone { digest }),
+            (None, Snapshot::Ask { position }) => call(Call::Ask { position }),
+            (None, Snapshot::Fetch { digest, offset }) => call(Call::Fetch { digest, offset }),
+            (None, Snapshot::Offer(offer)) if offer.bytes <= SNAPSHOT_BYTES_MAX => {
+                answer(Answer::Offer(offer))
+            }
+            (None, Snapshot::Chunk { offset, bytes })
+                if offset < SNAPSHOT_BYTES_MAX && bytes.len() <= SNAPSHOT_CHUNK_BYTES =>
+            {
+                answer(Answer::Chunk { offset, bytes })
+            }
+            // Over a limit, or a note of a later version.
+            (None, Snapshot::Offer(_) | Snapshot::Chunk { .. }) => {}
         }
     }
 
-    pub(crate) fn offer(&self, from: ReplicaId, message: Snapshot) {
-        let _ = self.peers[from.index()].try_send(message);
-    }
-
     pub(crate) fn close(&self) {
-        self.peers.iter().for_each(Mailbox::close);
+        self.calls.seats.iter().for_each(Mailbox::close);
+        self.answers.seats.iter().for_each(Mailbox::close);
+    }
+}
+
+/// One mailbox per seat, guests' included. They are read in turn, so that a peer who floods loses
+/// only its own messages.
+pub(crate) struct PerPeer<T> {
+    seats: Vec<Mailbox<T>>,
+    turn: AtomicUsize,
+}
+
+impl<T> Default for PerPeer<T> {
+    fn default() -> Self {
+        Self {
+            seats: Vec::from_iter((0..REPLICAS_MAX).map(|_| Mailbox::new(ITEMS_PER_PEER))),
+            turn: AtomicUsize::new(0),
+        }
+    }
+}
+
+impl<T> PerPeer<T> {
+    fn offer(&self, from: ReplicaId, message: T) {
+        let _ = self.seats[from.index()].try_send(message);
     }
 
-    pub(crate) fn try_receive(&self) -> Option<(ReplicaId, Snapshot)> {
-        (0..self.peers.len()).find_map(|_| {
-            let peer = self.turn.fetch_add(1, Relaxed) % self.peers.len();
-            Some((ReplicaId(peer as u16), self.peers[peer].try_receive()?))
+    pub(crate) fn try_receive(&self) -> Option<(ReplicaId, T)> {
+        (0..self.seats.len()).find_map(|_| {
+            let seat = self.turn.fetch_add(1, Relaxed) % self.seats.len();
+            Some((ReplicaId(seat as u16), self.seats[seat].try_receive()?))
         })
     }
 
-    pub(crate) async fn receive(&self) -> (ReplicaId, Snapshot) {
+    pub(crate) async fn receive(&self) -> (ReplicaId, T) {
         std::future::poll_fn(|context| {
-            let any = self.peers.iter().any(|peer| peer.has_item(context));
+            let any = self.seats.iter().any(|seat| seat.has_item(context));
             any.then(|| self.try_receive())
                 .flatten()
                 .map_or(Poll::Pending, Poll::Ready)
@@ -79,13 +132,30 @@ mod tests {
 
     #[test]
     fn a_flood_from_one_peer_costs_another_no_message_and_one_turn() {
-        let inbox = Inbox::new();
+        let inbox = Inbox::default();
         (0..1000).for_each(|position| inbox.offer(ReplicaId(0), Snapshot::Ask { position }));
         inbox.offer(ReplicaId(2), Snapshot::Ask { position: 7 });
-        assert_eq!(inbox.try_receive().unwrap().0, ReplicaId(0));
+        assert_eq!(inbox.calls.try_receive().unwrap().0, ReplicaId(0));
         assert_eq!(
-            inbox.try_receive(),
-            Some((ReplicaId(2), Snapshot::Ask { position: 7 }))
+            inbox.calls.try_receive(),
+            Some((ReplicaId(2), Call::Ask { position: 7 }))
         );
+    }
+
+    #[test]
+    fn an_oversized_offer_or_chunk_is_dropped() {
+        let inbox = Inbox::default();
+        for excess in [1, 0] {
+            let offer = Offer {
+                applied: 1,
+                bytes: SNAPSHOT_BYTES_MAX + excess as u64,
+                digest: Digest([0; 32]),
+            };
+            inbox.offer(ReplicaId(0), Snapshot::Offer(offer));
+            let bytes = vec![0; SNAPSHOT_CHUNK_BYTES + excess];
+            inbox.offer(ReplicaId(0), Snapshot::Chunk { offset: 0, bytes });
+            let kept = std::iter::from_fn(|| inbox.answers.try_receive()).count();
+            assert_eq!(kept, 2 - 2 * excess);
+        }
     }
 }

@@ -1,5 +1,7 @@
 //! Whole clusters inside one process, used as an application would.
 
+mod large;
+
 use alea_config::{Deal, Layout, ReplicaConfig};
 use alea_engine::{Application, ApplicationError, Builder, Handle, ReadError, Replica};
 use alea_wire::client::Outcome;

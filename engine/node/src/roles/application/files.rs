@@ -1,0 +1,105 @@
+//! The files that snapshots take in the data directory. They hold the application's own bytes, and
+//! nothing in them is believed after a restart without being checked again.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use tempfile::NamedTempFile;
+
+const PREFIX: &str = "snapshot-";
+
+/// A snapshot that is kept for peers, and its manifest.
+pub(super) const OFFERED: &str = ".offered";
+pub(super) const MANIFEST: &str = ".manifest";
+
+/// A snapshot that is being fetched. Its position is in its name.
+const PARTIAL: &str = ".partial";
+
+/// What the log may write before it next looks at the disk, besides two segments.
+const SPARE_BYTES: u64 = 128 << 20;
+
+#[derive(Clone)]
+pub(super) struct Directory {
+    path: PathBuf,
+    /// How much free space snapshots leave to the log.
+    reserve: u64,
+}
+
+impl Directory {
+    pub(super) fn new(path: &Path, segment_bytes: u64) -> Self {
+        Self {
+            path: path.into(),
+            reserve: 2 * segment_bytes + SPARE_BYTES,
+        }
+    }
+
+    pub(super) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Fails unless `bytes` more can be written and leave the log its room.
+    pub(super) fn check_room(&self, bytes: u64) -> io::Result<()> {
+        let disk = rustix::fs::statvfs(&self.path)?;
+        let [total, free] =
+            [disk.f_blocks, disk.f_bavail].map(|it| it.saturating_mul(disk.f_frsize));
+        // Some file systems report no size.
+        if total > 0 && free < bytes + self.reserve.min(total / 2) {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
+        Ok(())
+    }
+
+    /// A new file, which is removed when it is dropped.
+    pub(super) fn create(&self, suffix: &str) -> io::Result<NamedTempFile> {
+        let mut builder = tempfile::Builder::new();
+        (builder.prefix(PREFIX).suffix(suffix)).tempfile_in(&self.path)
+    }
+
+    /// Removes what a process that was killed had kept for its peers.
+    pub(super) fn remove_offered(&self) {
+        self.remove(OFFERED);
+        self.remove(MANIFEST);
+    }
+
+    /// The position of the snapshot that was being fetched, if any.
+    pub(super) fn partial(&self) -> Option<u64> {
+        self.list(PARTIAL).find_map(|name| name.parse().ok())
+    }
+
+    /// The file to fetch the snapshot at `applied` into. It takes over what was fetched of any
+    /// other, since chunks that have not changed are still good.
+    pub(super) fn open_partial(&self, applied: u64) -> io::Result<File> {
+        let path = self.path_of(applied, PARTIAL);
+        if let Some(earlier) = self.partial() {
+            fs::rename(self.path_of(earlier, PARTIAL), &path)?;
+        }
+        let mut options = File::options();
+        options.read(true).write(true).create(true).truncate(false);
+        options.mode(0o600).open(path)
+    }
+
+    pub(super) fn remove_partial(&self) {
+        self.remove(PARTIAL);
+    }
+
+    fn remove(&self, suffix: &str) {
+        for name in self.list(suffix) {
+            // One that stays only takes room.
+            let _ = fs::remove_file(self.path_of(name, suffix));
+        }
+    }
+
+    fn path_of(&self, name: impl std::fmt::Display, suffix: &str) -> PathBuf {
+        self.path.join(format!("{PREFIX}{name}{suffix}"))
+    }
+
+    /// What stands between the prefix and `suffix` in each name that has both.
+    fn list(&self, suffix: &str) -> impl Iterator<Item = String> {
+        let entries = fs::read_dir(&self.path).into_iter().flatten().flatten();
+        entries.filter_map(move |entry| {
+            let name = entry.file_name().into_string().ok()?;
+            Some(name.strip_prefix(PREFIX)?.strip_suffix(suffix)?.into())
+        })
+    }
+}

@@ -1,0 +1,27 @@
+//! Making snapshots for peers that ask, and serving them.
+//!
+//! A peer's question becomes one of the [`Wishes`]. When the application reaches that position it
+//! sets its state aside. A thread of its own writes that to a file, and the [`Shelf`] serves it.
+//!
+//! **What a faulty peer can cost.** It has one wish, one thread and one file at a time, and asking
+//! for another position gives up the last. After each step that it causes it must rest for a
+//! multiple of the time that the step took. Peers that want the same position share all three.
+
+mod shelf;
+mod stored;
+mod wishes;
+
+pub(super) use shelf::Shelf;
+#[cfg(test)]
+pub(super) use stored::Stored;
+pub(super) use wishes::Wishes;
+
+use super::SnapshotWriter;
+use std::ops::RangeInclusive;
+
+/// A state that the application has set aside.
+pub(super) struct Frozen {
+    /// The questions that it answers. The last is its own position.
+    pub(super) positions: RangeInclusive<u64>,
+    pub(super) writer: SnapshotWriter,
+}

@@ -1,0 +1,177 @@
+//! The application's own thread: it applies the log, from memory or from the disk.
+
+use super::files::Directory;
+use super::giving::Wishes;
+use super::hashes::Hashes;
+use super::post::Post;
+use super::taking::Taker;
+use super::{Halt, LargeApplication};
+use crate::mail::application::Delivery;
+use crate::mail::{Block, ReadError, lock};
+use alea_wire::Digest;
+use futures_lite::FutureExt;
+use std::io::{self, BufReader, Read};
+use std::ops::RangeInclusive;
+use std::sync::Mutex;
+use std::time::Duration;
+
+/// How long to give the replica to repair a damaged batch before reading it again.
+const REPAIR_WAIT: Duration = Duration::from_millis(200);
+
+/// After this many such waits the batch is taken for lost, and a snapshot replaces it.
+const REPAIR_WAITS_MAX: u32 = 100;
+
+/// How much of a snapshot is read from the disk at a time.
+const READ_BYTES: usize = 256 << 10;
+
+/// The application, and how far it is.
+pub(super) struct State<A> {
+    application: A,
+    /// It has applied up to the last of these positions. That is the first end of a block from any
+    /// of them on.
+    reached: RangeInclusive<u64>,
+}
+
+impl<A: LargeApplication> State<A> {
+    pub(super) fn new(application: A) -> Self {
+        let applied = application.applied();
+        Self {
+            application,
+            reached: applied..=applied,
+        }
+    }
+}
+
+pub(super) struct Runner<'a, A> {
+    state: &'a mut State<A>,
+    post: &'a Post<'a>,
+    wishes: &'a Wishes,
+    hashes: &'a Mutex<Hashes>,
+    taker: Taker<'a>,
+}
+
+impl<'a, A: LargeApplication> Runner<'a, A> {
+    pub(super) fn new(
+        state: &'a mut State<A>,
+        post: &'a Post<'a>,
+        directory: &'a Directory,
+        wishes: &'a Wishes,
+        hashes: &'a Mutex<Hashes>,
+    ) -> Self {
+        Self {
+            state,
+            post,
+            wishes,
+            hashes,
+            taker: Taker::new(post, directory),
+        }
+    }
+
+    pub(super) fn run(mut self) -> Result<(), Halt> {
+        self.reach(self.state.reached.clone())?;
+        let (post, wishes) = (self.post, self.wishes);
+        loop {
+            let delivery = async { Some(post.ports.deliveries.receive().await) };
+            let wish = async {
+                wishes.next().await;
+                None
+            };
+            // Wishes are granted after each block too, so deliveries cannot keep them waiting.
+            match post.wait(delivery.or(wish))? {
+                Some(delivery) => {
+                    let (delivery, _) = delivery.ok_or(Halt::Stopped)?;
+                    self.on_delivery(delivery)?
+                }
+                None => self.grant_wishes()?,
+            }
+        }
+    }
+
+    fn applied(&self) -> u64 {
+        *self.state.reached.end()
+    }
+
+    fn on_delivery(&mut self, delivery: Delivery) -> Result<(), Halt> {
+        let post = self.post;
+        post.note(&delivery);
+        if let Delivery::Block(block) = &delivery {
+            self.apply(block)?;
+        }
+        let mut waits = 0;
+        while self.applied() < post.end() {
+            let read = post.wait(post.ports.log.read(self.applied()))?;
+            waits = if read.is_ok() { 0 } else { waits + 1 };
+            match read {
+                Ok(block) => self.apply(&block)?,
+                Err(ReadError::Pruned { oldest }) => self.restore(oldest)?,
+                Err(ReadError::Damaged) if waits > REPAIR_WAITS_MAX => {
+                    self.restore(self.applied() + 1)?
+                }
+                Err(ReadError::Damaged) => {
+                    // The good copy comes from a peer, and a replica that is held back hears none.
+                    post.skip_deliveries();
+                    post.pause(REPAIR_WAIT)?;
+                }
+                Err(ReadError::Stopped) => return Err(Halt::Stopped),
+            }
+        }
+        Ok(())
+    }
+
+    /// Applies what is new in `block`, if that comes next.
+    fn apply(&mut self, block: &Block) -> Result<(), Halt> {
+        let applied = self.applied();
+        if !block.holds(applied) {
+            return Ok(());
+        }
+        let transactions = block.transactions_from(applied);
+        self.state.application.apply_block(transactions)?;
+        self.taker.rest(block.end());
+        self.reach(applied + 1..=block.end())
+    }
+
+    /// Makes one attempt at a snapshot from `oldest` on. The caller tries its log in between,
+    /// because peers may have filled it since.
+    fn restore(&mut self, oldest: u64) -> Result<(), Halt> {
+        let Some((applied, file)) = self.taker.attempt(self.applied(), oldest)? else {
+            return Ok(());
+        };
+        let snapshot = BufReader::with_capacity(READ_BYTES, Restoring(file, self.post));
+        match self.state.application.restore(applied, snapshot) {
+            Err(_) if self.post.ports.log.stop.is_raised() => return Err(Halt::Stopped),
+            restored => restored?,
+        }
+        tracing::info!(applied, "restored the application from a snapshot");
+        self.taker.rest(applied);
+        self.reach(applied..=applied)
+    }
+
+    fn reach(&mut self, reached: RangeInclusive<u64>) -> Result<(), Halt> {
+        self.state.reached = reached;
+        self.post.ports.applied.send_replace(self.applied());
+        if let Some(hash) = self.state.application.state_hash() {
+            lock(self.hashes).record(self.post.committee, self.applied(), Digest(hash))?;
+        }
+        self.grant_wishes()
+    }
+
+    fn grant_wishes(&self) -> Result<(), Halt> {
+        let set_aside = || self.state.application.snapshot();
+        Ok(self.wishes.grant(&self.state.reached, set_aside)?)
+    }
+}
+
+/// A snapshot that the application reads. That may take minutes, in which the replica must keep up
+/// with its peers and be able to stop.
+struct Restoring<'a>(std::fs::File, &'a Post<'a>);
+
+impl Read for Restoring<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let Self(file, post) = self;
+        if post.ports.log.stop.is_raised() {
+            return Err(io::Error::other("the replica has stopped"));
+        }
+        post.skip_deliveries();
+        file.read(buffer)
+    }
+}

@@ -1,0 +1,100 @@
+//! Asking all members for a snapshot at one position, and finding what f+1 of them offer alike.
+
+use super::super::Halt;
+use super::super::post::Post;
+use crate::mail::application::Answer;
+use alea_wire::peer::{Offer, Snapshot};
+use alea_wire::{ReplicaId, ReplicaSet};
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+/// The question is repeated this often, since a link may have lost it or its answer.
+const REPEAT: Duration = Duration::from_secs(1);
+
+/// A peer counts as preparing for this long after it has said so.
+const PREPARING_FOR: Duration = Duration::from_secs(4);
+
+/// The wait is this many times as long while enough may yet come of it.
+const PATIENCE: u32 = 8;
+
+pub(super) struct Offers<'a> {
+    post: &'a Post<'a>,
+    position: u64,
+    asked: Option<Instant>,
+    made: BTreeMap<ReplicaId, Offer>,
+    /// When each peer last said that it is preparing. Release 0.1.0 never does.
+    preparing: BTreeMap<ReplicaId, Instant>,
+}
+
+impl<'a> Offers<'a> {
+    pub(super) fn new(post: &'a Post<'a>, position: u64) -> Self {
+        Self {
+            post,
+            position,
+            asked: None,
+            made: BTreeMap::new(),
+            preparing: BTreeMap::new(),
+        }
+    }
+
+    /// The offer that f+1 members make. Writing a large snapshot takes longer than `wait`, so that
+    /// is stretched for peers at work, but by those that may all be faulty only so far.
+    pub(super) fn collect(&mut self, wait: Duration) -> Result<Option<Offer>, Halt> {
+        let (began, enough) = (Instant::now(), self.post.committee.one_correct());
+        let mut deadline = began + wait;
+        loop {
+            self.next_answer()?;
+            let backed = (self.made.values()).map(|&offer| (self.sources(offer).len(), offer));
+            let best = backed.max_by_key(|(backers, _)| *backers);
+            let backers = best.map_or(0, |(backers, _)| backers);
+            if backers >= enough {
+                return Ok(best.map(|(_, offer)| offer));
+            }
+            let now = Instant::now();
+            let at_work = (self.preparing.iter())
+                .filter(|&(peer, &said)| {
+                    now < said + PREPARING_FOR && !self.made.contains_key(peer)
+                })
+                .count();
+            if at_work >= enough {
+                // One of them is correct. When it is done, the others get as long again.
+                deadline = deadline.max(now + (now - began));
+            }
+            let is_hopeful = at_work + backers >= enough && now < began + wait * PATIENCE;
+            if now >= deadline && !is_hopeful {
+                return Ok(None);
+            }
+        }
+    }
+
+    /// The next answer that is about chunks, if one comes soon. Offers that come late still count.
+    pub(super) fn next_answer(&mut self) -> Result<Option<(ReplicaId, Answer)>, Halt> {
+        let position = self.position;
+        if self.asked.is_none_or(|asked| asked.elapsed() >= REPEAT) {
+            self.asked = Some(Instant::now());
+            for peer in self.post.peers() {
+                self.post.send(peer, Snapshot::Ask { position })?;
+            }
+        }
+        match self.post.next_answer()? {
+            Some((from, Answer::Offer(offer))) if offer.applied >= position => {
+                self.made.insert(from, offer);
+            }
+            Some((from, Answer::Preparing { position: at })) if at == position => {
+                self.preparing.insert(from, Instant::now());
+            }
+            other => return Ok(other),
+        }
+        Ok(None)
+    }
+
+    /// The members that have made `offer`.
+    pub(super) fn sources(&self, offer: Offer) -> ReplicaSet {
+        let alike = self.made.iter().filter(|(_, made)| **made == offer);
+        alike.map(|(&peer, _)| peer).collect()
+    }
+
+    pub(super) fn knows_manifests(&self, peer: ReplicaId) -> bool {
+        self.preparing.contains_key(&peer)
+    }
+}
