@@ -8,6 +8,7 @@ use alea_wire::client::{COMMAND_LIMITS, Command, Reply};
 use alea_wire::frame::{Control, Decoder, Frame};
 use alea_wire::limits::SUBMISSION_REQUESTS_MAX;
 use alea_wire::peer::{Hello, Message};
+use alea_wire::transfer::Note;
 use alea_wire::{Batch, Request};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
@@ -34,6 +35,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 fn inspect(frame: Frame) {
     reads_back::<Hello>(&frame);
     reads_back::<Message>(&frame);
+    reads_back::<Note>(&frame);
     reads_back::<Command>(&frame);
     reads_back::<Reply>(&frame);
     if let Ok(batch) = Batch::validate(frame.payload, SUBMISSION_REQUESTS_MAX) {

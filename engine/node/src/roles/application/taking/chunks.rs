@@ -91,9 +91,9 @@ impl Download<'_, '_> {
         while let Some(sources) = self.sources() {
             let (new, old): (Vec<_>, Vec<_>) =
                 (sources.iter()).partition(|&peer| self.offers.knows_manifests(peer));
-            let may_all_be_faulty = new.len() < self.post.committee.one_correct();
-            let is_overdue = new.is_empty() || (may_all_be_faulty && began.elapsed() > ANSWER_WAIT);
-            if is_overdue && !old.is_empty() {
+            // Faulty peers alone must not be able to bring about the slower way.
+            let is_overdue = new.is_empty() || began.elapsed() > ANSWER_WAIT;
+            if is_overdue && old.len() >= self.post.committee.one_correct() {
                 return Ok(Break(Outcome::NoManifest(old.into_iter().collect())));
             }
             if asked.is_none_or(|asked| asked.elapsed() >= PAGE_REPEAT) {
