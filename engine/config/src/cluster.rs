@@ -11,6 +11,7 @@ use alea_wire::{ClusterId, Committee, Parameters, Preset, ReplicaId, Version, li
 
 use crate::document::Document;
 use crate::epochs::handovers_toml;
+use crate::tokens::TokenInfo;
 use crate::{ConfigError, format_size};
 
 pub(crate) const WINDOW: RangeInclusive<u64> = limits::WINDOW_LOWEST..=limits::WINDOW_HIGHEST;
@@ -26,6 +27,7 @@ const KEYS: &[&str] = &[
     "group_key",
     "replicas",
     "clients",
+    "tokens",
     "first_group_key",
     "handovers",
 ];
@@ -59,6 +61,8 @@ pub struct Cluster {
     pub replicas: Vec<ReplicaInfo>,
     /// The clients that may connect.
     pub clients: Vec<ClientInfo>,
+    /// The named tokens that open the HTTP routes.
+    pub tokens: Vec<TokenInfo>,
     /// What ended each earlier epoch.
     #[doc(hidden)]
     pub handovers: Vec<Handover>,
@@ -153,6 +157,7 @@ impl Cluster {
                 .iter()
                 .map(ClientInfo::read))
             .collect::<Result<_, _>>()?,
+            tokens: TokenInfo::read_all(&file)?,
             handovers: Vec::new(),
             earlier_keys: Vec::new(),
         };
@@ -247,6 +252,7 @@ impl Cluster {
         for ClientInfo { name, link_key } in &self.clients {
             text += &format!("\n[[clients]]\nname = \"{name}\"\nlink_key = \"{link_key}\"\n");
         }
+        text.extend(self.tokens.iter().map(TokenInfo::to_toml));
         text + &handovers_toml(&self.handovers)
     }
 }
@@ -294,10 +300,7 @@ impl ReplicaInfo {
 
 impl ClientInfo {
     pub(crate) fn new(name: &str, link_key: LinkPublicKey) -> Result<Self, &'static str> {
-        let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.@".contains(&byte);
-        if !(1..=64).contains(&name.len()) || !name.bytes().all(plain) {
-            return Err("`name` must be up to 64 ASCII letters, digits and -_.@");
-        }
+        check_name(name)?;
         Ok(Self {
             name: name.into(),
             link_key,
@@ -311,7 +314,15 @@ impl ClientInfo {
     }
 }
 
-fn distinct(what: &str, mut items: impl Iterator<Item = String>) -> Result<(), String> {
+pub(crate) fn check_name(name: &str) -> Result<(), &'static str> {
+    let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.@".contains(&byte);
+    if !(1..=64).contains(&name.len()) || !name.bytes().all(plain) {
+        return Err("`name` must be up to 64 ASCII letters, digits and -_.@");
+    }
+    Ok(())
+}
+
+pub(crate) fn distinct(what: &str, mut items: impl Iterator<Item = String>) -> Result<(), String> {
     let mut seen = HashSet::new();
     match items.find(|item| !seen.insert(item.clone())) {
         Some(twice) => Err(format!(

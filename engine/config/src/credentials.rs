@@ -23,7 +23,7 @@ pub fn issue(path: &Path, name: &str, directory: &Path) -> Result<LinkPublicKey,
 
 /// Admits the holder of `key`.
 pub fn admit(path: &Path, name: &str, key: LinkPublicKey) -> Result<(), ConfigError> {
-    rewrite(path, &with_client(path, name, key)?, |clients| {
+    rewrite(path, &with_client(path, name, key)?, "clients", |clients| {
         let fields = [("name", value(name)), ("link_key", value(key.to_string()))];
         clients.push(Table::from_iter(fields));
     })
@@ -44,10 +44,12 @@ pub fn revoke(path: &Path, name: &str) -> Result<(), ConfigError> {
     };
     let index = index.ok_or_else(unknown)?;
     cluster.clients.remove(index);
-    rewrite(path, &cluster, |clients| drop(clients.remove(index)))
+    rewrite(path, &cluster, "clients", |clients| {
+        drop(clients.remove(index))
+    })
 }
 
-fn load(path: &Path) -> Result<Cluster, ConfigError> {
+pub(crate) fn load(path: &Path) -> Result<Cluster, ConfigError> {
     if path == Path::new("-") {
         let message = "standard input cannot be changed\nGive the path of cluster.toml.";
         return Err(ConfigError::new(message));
@@ -66,19 +68,20 @@ fn with_client(path: &Path, name: &str, link_key: LinkPublicKey) -> Result<Clust
     Ok(cluster)
 }
 
-/// Edits the file, keeping its comments, or else writes `changed` afresh. The file is replaced
+/// Edits the `[[list]]` tables of the file, keeping its comments, or else writes `changed` afresh. The file is replaced
 /// whole, so a replica that is reading it sees the old or the new.
-fn rewrite(
+pub(crate) fn rewrite(
     path: &Path,
     changed: &Cluster,
+    list: &str,
     edit: impl FnOnce(&mut ArrayOfTables),
 ) -> Result<(), ConfigError> {
     let edited = || {
         let mut document: DocumentMut = crate::read_text(path).ok()?.parse().ok()?;
-        let clients = document
-            .entry("clients")
+        let tables = document
+            .entry(list)
             .or_insert(Item::ArrayOfTables(ArrayOfTables::new()));
-        edit(clients.as_array_of_tables_mut()?);
+        edit(tables.as_array_of_tables_mut()?);
         Some(document.to_string())
     };
     NewFile::public(path.into(), edited().unwrap_or_else(|| changed.to_toml())).replace()

@@ -180,6 +180,7 @@ impl Deal {
                 name: "default".into(),
                 link_key: client.public(),
             }],
+            tokens: Vec::new(),
             handovers: Vec::new(),
             earlier_keys: Vec::new(),
         };

@@ -114,10 +114,11 @@ impl Cluster {
         earlier.follow_all(&later.handovers).is_ok() && identity(&earlier) == identity(later)
     }
 
-    /// Takes what an operator may edit from `file`: the clients, and the members' addresses.
+    /// Takes what an operator may edit from `file`: the clients, the tokens and the members' addresses.
     #[doc(hidden)]
     pub fn take_edits(&mut self, file: &Self) {
         self.clients.clone_from(&file.clients);
+        self.tokens.clone_from(&file.tokens);
         for replica in &mut self.replicas {
             if let Some(edited) = file.replica_with_key(&replica.link_key) {
                 *replica = ReplicaInfo::new(replica.id, replica.member, edited.contact());

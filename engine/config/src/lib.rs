@@ -10,6 +10,7 @@ mod cluster;
 pub mod credentials;
 mod deal;
 mod document;
+mod encoding;
 mod epochs;
 mod error;
 mod files;
@@ -18,6 +19,7 @@ pub mod newcomer;
 mod replica;
 mod secrets;
 mod text;
+pub mod tokens;
 mod typed;
 
 use alea_wire::address;
@@ -25,6 +27,8 @@ use alea_wire::address;
 pub use client::ClientConfig;
 pub use cluster::{ClientInfo, Cluster, ReplicaInfo};
 pub use deal::{BASE_PORT_DEFAULT, Deal, Layout};
+#[doc(hidden)]
+pub use encoding::Decoder;
 pub use error::ConfigError;
 pub use replica::{
     BATCH_SIZE_DEFAULT, PIPELINE_DEFAULT, RETENTION_BYTES_DEFAULT, ReplicaConfig,

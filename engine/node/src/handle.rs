@@ -112,7 +112,7 @@ impl Handle {
     pub async fn reload(&self, cluster: &Cluster) -> Result<(), Error> {
         if !self.cluster().is_same(cluster) {
             return Err(Error::configuration(
-                "cluster.toml has another id, other keys or other parameters than the replica runs with\nOnly its clients and addresses may change.",
+                "cluster.toml has another id, other keys or other parameters than the replica runs with\nOnly its clients, tokens and addresses may change.",
             ));
         }
         (self.ports.members.cluster).send_modify(|own| Arc::make_mut(own).take_edits(cluster));

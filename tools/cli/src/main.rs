@@ -7,6 +7,7 @@ mod cursor;
 mod dkg;
 mod doctor;
 mod export;
+mod gateway;
 mod init;
 mod local;
 mod member;
@@ -16,6 +17,7 @@ mod run;
 mod status;
 mod submit;
 mod tail;
+mod token;
 mod verify;
 
 use std::process::ExitCode;
@@ -56,6 +58,7 @@ enum Command {
     Submit(submit::Arguments),
     Tail(tail::Arguments),
     Status(status::Arguments),
+    Gateway(gateway::Arguments),
     Export(export::Arguments),
     Prove(prove::Arguments),
     Verify(verify::Arguments),
@@ -64,6 +67,7 @@ enum Command {
     Dkg(dkg::Arguments),
     Member(member::Arguments),
     Client(client::Arguments),
+    Token(token::Arguments),
     Doctor(doctor::Arguments),
     /// Print a completion script for a shell
     #[command(after_help = "Example:\n  alea completions bash > /etc/bash_completion.d/alea")]
@@ -98,6 +102,7 @@ fn dispatch(command: Command) -> Outcome {
         Command::Submit(arguments) => block_on(submit::execute(arguments)),
         Command::Tail(arguments) => block_on(tail::execute(arguments)),
         Command::Status(arguments) => block_on(status::execute(arguments)),
+        Command::Gateway(arguments) => block_on(gateway::execute(arguments)),
         Command::Export(arguments) => block_on(export::execute(arguments)),
         Command::Prove(arguments) => block_on(prove::execute(arguments)),
         Command::Verify(arguments) => verify::execute(arguments),
@@ -105,6 +110,7 @@ fn dispatch(command: Command) -> Outcome {
         Command::Dkg(arguments) => dkg::execute(arguments),
         Command::Member(arguments) => member::execute(arguments),
         Command::Client(arguments) => client::execute(arguments),
+        Command::Token(arguments) => token::execute(arguments),
         Command::Doctor(arguments) => doctor::execute(arguments),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -23,7 +23,7 @@ Examples:
   alea run --config demo/replica-0/replica.toml
   alea run --config replica.toml --cores network=0-1,verify=2-3,agreement=4,storage=5
 
-SIGHUP reloads the clients, the peers' addresses, the HTTP token and the certificate.")]
+SIGHUP reloads the clients, the peers' addresses, the HTTP tokens and the certificate.")]
 pub struct Arguments {
     /// The replica's replica.toml
     #[arg(long, value_name = "FILE")]
@@ -161,7 +161,7 @@ async fn reload(
     }
     tracing::info!(
         clients = config.cluster.clients.len(),
-        "reloaded the list of clients, the peers' addresses, the token and the certificate"
+        "reloaded the list of clients, the peers' addresses, the tokens and the certificate"
     );
     Ok(())
 }

@@ -5,11 +5,12 @@ use alea_wire::health::Trouble;
 use bytes::Bytes;
 use http_body_util::{BodyExt, Full, combinators::UnsyncBoxBody};
 use hyper::StatusCode;
-use hyper::header::{self, HeaderValue};
+use hyper::header::{self, HeaderName, HeaderValue};
 use serde_json::{Value, json};
-use std::convert::Infallible;
 
-pub(crate) type Body = UnsyncBoxBody<Bytes, Infallible>;
+pub(crate) const BINARY: &str = "application/octet-stream";
+
+pub(crate) type Body = UnsyncBoxBody<Bytes, std::io::Error>;
 pub(crate) type Response = hyper::Response<Body>;
 pub(crate) type Answer = Result<Response, Refusal>;
 
@@ -29,7 +30,12 @@ pub(crate) fn with_body(content_type: &'static str, body: Body) -> Response {
 }
 
 pub(crate) fn text(content_type: &'static str, text: impl Into<Bytes>) -> Response {
-    with_body(content_type, Full::new(text.into()).boxed_unsync())
+    with_body(
+        content_type,
+        Full::new(text.into())
+            .map_err(|never| match never {})
+            .boxed_unsync(),
+    )
 }
 
 pub(crate) fn json(value: &Value) -> Response {
@@ -46,6 +52,7 @@ pub(crate) fn troubles(troubles: &[Trouble]) -> Value {
 pub(crate) struct Refusal {
     status: StatusCode,
     pub(crate) body: Value,
+    headers: Vec<(HeaderName, &'static str)>,
 }
 
 impl Refusal {
@@ -53,7 +60,18 @@ impl Refusal {
         Self {
             status,
             body: json!({ "error": error.into() }),
+            headers: Vec::new(),
         }
+    }
+
+    pub(crate) fn with(mut self, name: HeaderName, value: &'static str) -> Self {
+        self.headers.push((name, value));
+        self
+    }
+
+    /// The connection ends with this answer.
+    pub(crate) fn closing(self) -> Self {
+        self.with(header::CONNECTION, "close")
     }
 
     pub(crate) fn bad_request(error: impl Into<String>) -> Self {
@@ -107,17 +125,16 @@ impl From<Refusal> for Response {
     fn from(refusal: Refusal) -> Self {
         let mut response = json(&refusal.body);
         *response.status_mut() = refusal.status;
-        let (name, value) = match refusal.status {
+        let implied = match refusal.status {
             StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS => {
-                (header::RETRY_AFTER, "1")
+                Some((header::RETRY_AFTER, "1"))
             }
-            StatusCode::UNAUTHORIZED => (header::WWW_AUTHENTICATE, "Bearer"),
-            StatusCode::UNSUPPORTED_MEDIA_TYPE => (header::ACCEPT_ENCODING, "gzip, deflate"),
-            _ => return response,
+            StatusCode::UNAUTHORIZED => Some((header::WWW_AUTHENTICATE, "Bearer")),
+            _ => None,
         };
-        response
-            .headers_mut()
-            .insert(name, HeaderValue::from_static(value));
+        for (name, value) in refusal.headers.into_iter().chain(implied) {
+            (response.headers_mut()).insert(name, HeaderValue::from_static(value));
+        }
         response
     }
 }

@@ -5,7 +5,7 @@ use alea_wire::limits::TRANSACTION_BYTES_MAX;
 use flate2::read::{MultiGzDecoder, ZlibDecoder};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
-use hyper::header::{CONTENT_ENCODING, TRANSFER_ENCODING};
+use hyper::header::{ACCEPT_ENCODING, CONTENT_ENCODING, TRANSFER_ENCODING};
 use hyper::{HeaderMap, Request, StatusCode};
 use std::io::Read;
 use std::time::Duration;
@@ -19,25 +19,21 @@ enum Coding {
     Deflate,
 }
 
-/// The transaction in `request`, and as many permits of `budget`. Bytes count as they arrive, so a
-/// request that only announces a body holds nothing.
-pub(crate) async fn read(
+/// The body of `request`, which errors call `what`, and as many permits of `budget`. Bytes count as
+/// they arrive, so a request that only announces a body holds nothing.
+pub(crate) async fn read<'a>(
     request: Request<Incoming>,
-    budget: &Semaphore,
-) -> Result<(Vec<u8>, SemaphorePermit<'_>), Refusal> {
+    what: &str,
+    budget: &'a Semaphore,
+) -> Result<(Vec<u8>, SemaphorePermit<'a>), Refusal> {
     let (coding, mut body) = (coding(request.headers())?, request.into_body());
     if body.size_hint().lower() > TRANSACTION_BYTES_MAX as u64 {
-        return Err(too_large());
+        return Err(too_large(what));
     }
-    let full = |_| Refusal::too_many("too many bytes of transactions are under way already");
-    let mut permit = budget.try_acquire_many(0).map_err(full)?;
-    let mut grow_to = |size: usize| {
-        if size > TRANSACTION_BYTES_MAX {
-            return Err(too_large());
-        }
-        let more = size.saturating_sub(permit.num_permits());
-        permit.merge(budget.try_acquire_many(more as u32).map_err(full)?);
-        Ok(())
+    let mut permit = budget.try_acquire_many(0).expect("it is never closed");
+    let mut grow_to = |size: usize| match size > TRANSACTION_BYTES_MAX {
+        true => Err(too_large(what)),
+        false => grow(budget, &mut permit, size),
     };
     let mut bytes = Vec::new();
     let receive = async {
@@ -60,10 +56,22 @@ pub(crate) async fn read(
     Ok((bytes, permit))
 }
 
-pub(crate) fn too_large() -> Refusal {
+/// Makes `permit` cover `size` bytes of `budget`.
+pub(crate) fn grow<'a>(
+    budget: &'a Semaphore,
+    permit: &mut SemaphorePermit<'a>,
+    size: usize,
+) -> Result<(), Refusal> {
+    let full = |_| Refusal::too_many("too many bytes of transactions are under way already");
+    let more = size.saturating_sub(permit.num_permits());
+    permit.merge(budget.try_acquire_many(more as u32).map_err(full)?);
+    Ok(())
+}
+
+pub(crate) fn too_large(what: &str) -> Refusal {
     Refusal::new(
         StatusCode::PAYLOAD_TOO_LARGE,
-        format!("a transaction has at most {TRANSACTION_BYTES_MAX} bytes"),
+        format!("{what} has at most {TRANSACTION_BYTES_MAX} bytes"),
     )
 }
 
@@ -80,7 +88,8 @@ fn coding(headers: &HeaderMap) -> Result<Option<Coding>, Refusal> {
         _ => Err(Refusal::new(
             StatusCode::UNSUPPORTED_MEDIA_TYPE,
             "send the body as it is, or compressed once with gzip or deflate",
-        )),
+        )
+        .with(ACCEPT_ENCODING, "gzip, deflate")),
     }
 }
 

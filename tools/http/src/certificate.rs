@@ -21,13 +21,21 @@ pub(crate) fn acceptor(config: &ReplicaConfig) -> Result<TlsAcceptor, Error> {
         }
         load(certificate, key)
     };
-    prepare().map_err(|cause| {
-        Error::configuration(format!(
-            "cannot use the HTTPS certificate {} with the key {}: {cause}\nSet http_certificate and http_key in replica.toml to a PEM chain and its key.",
-            certificate.display(),
-            key.display()
-        ))
-    })
+    let remedy = "Set http_certificate and http_key in replica.toml to a PEM chain and its key.";
+    prepare().map_err(|cause| unusable(certificate, key, &cause, remedy))
+}
+
+/// From files that must exist.
+pub(crate) fn given(certificate: &Path, key: &Path, remedy: &str) -> Result<TlsAcceptor, Error> {
+    load(certificate, key).map_err(|cause| unusable(certificate, key, &cause, remedy))
+}
+
+fn unusable(certificate: &Path, key: &Path, cause: &Failure, remedy: &str) -> Error {
+    Error::configuration(format!(
+        "cannot use the HTTPS certificate {} with the key {}: {cause}\n{remedy}",
+        certificate.display(),
+        key.display()
+    ))
 }
 
 fn own_files(config: &ReplicaConfig) -> (PathBuf, PathBuf) {

@@ -1,19 +1,26 @@
-//! The token and the certificate, which can be replaced while the server runs.
+//! The tokens and the certificate, which can be replaced while the server runs.
 
 use crate::{Error, certificate};
-use alea_config::ReplicaConfig;
+use alea_config::{Cluster, ReplicaConfig};
 use std::path::Path;
 use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
 
 const TOKEN_BYTES: std::ops::RangeInclusive<usize> = 16..=1024;
 
-/// A token and a certificate, read and checked.
+/// Tokens and a certificate, read and checked.
 #[derive(Clone)]
 pub struct Credentials {
-    /// The token's hash. Hashes compare in constant time.
-    pub(crate) token: Option<blake3::Hash>,
+    pub(crate) grants: Vec<Grant>,
     pub(crate) tls: Option<TlsAcceptor>,
+}
+
+/// What one token may do.
+#[derive(Clone, Copy)]
+pub(crate) struct Grant {
+    /// The token's hash. Hashes compare in constant time.
+    pub(crate) token: blake3::Hash,
+    pub(crate) read_only: bool,
 }
 
 /// Replaces the credentials of a [`Server`](crate::Server).
@@ -26,10 +33,37 @@ pub struct Reloader {
 impl Credentials {
     pub(crate) fn read(config: &ReplicaConfig, on_loopback: bool) -> Result<Self, Error> {
         let secured = !on_loopback || config.http_tls.is_some();
-        Ok(Self {
-            token: config.http_token.as_deref().map(read_token).transpose()?,
-            tls: secured.then(|| certificate::acceptor(config)).transpose()?,
-        })
+        let tls = secured.then(|| certificate::acceptor(config)).transpose()?;
+        Self::new(
+            config.http_token.as_deref(),
+            "http_token in replica.toml",
+            &config.cluster,
+            tls,
+        )
+    }
+
+    /// Admits the named tokens of `cluster`, and the one in `file`, which `setting` names.
+    pub(crate) fn new(
+        file: Option<&Path>,
+        setting: &str,
+        cluster: &Cluster,
+        tls: Option<TlsAcceptor>,
+    ) -> Result<Self, Error> {
+        let own = file.map(|path| read_token(path, setting)).transpose()?;
+        // The named come first, so that a read-only token stays so if it is put in the file too.
+        let named = cluster
+            .tokens
+            .iter()
+            .map(|it| (it.hash.into(), it.read_only));
+        let all = named.chain(own.map(|token| (token, false)));
+        let grants = all
+            .map(|(token, read_only)| Grant { token, read_only })
+            .collect();
+        Ok(Self { grants, tls })
+    }
+
+    pub(crate) fn grant(&self, token: blake3::Hash) -> Option<Grant> {
+        self.grants.iter().copied().find(|it| it.token == token)
     }
 }
 
@@ -39,8 +73,8 @@ impl Reloader {
         Credentials::read(config, self.on_loopback)
     }
 
-    /// The token holds for every request from now on, and the certificate for every connection.
-    /// Streams that were opened with another token end.
+    /// The tokens hold for every request from now on, and the certificate for every connection.
+    /// Streams that were opened with a token that is gone end.
     pub fn apply(&self, credentials: Credentials) {
         self.current.send_replace(credentials);
     }
@@ -52,10 +86,10 @@ pub fn check(config: &ReplicaConfig, on_loopback: bool) -> Result<(), Error> {
     Credentials::read(config, on_loopback || certificate::is_to_be_made(config)).map(drop)
 }
 
-fn read_token(path: &Path) -> Result<blake3::Hash, Error> {
+fn read_token(path: &Path, setting: &str) -> Result<blake3::Hash, Error> {
     let refuse = |problem: &str| {
         Error::configuration(format!(
-            "{problem}\nPut a long random HTTP token in it, or correct http_token in replica.toml."
+            "{problem}\nPut a long random HTTP token in it, or correct {setting}."
         ))
     };
     let text = alea_config::read_text(path)

@@ -1,33 +1,31 @@
 //! Routing, and the check of the token.
 
 use crate::answer::{self, Answer, Refusal, Response};
-use crate::reports::Reports;
+use crate::backend::Backend;
+use crate::credentials::Grant;
 use crate::visitor::Visitor;
-use crate::{Credentials, log, submit};
-use alea_engine::Handle;
+use crate::{Credentials, checkpoint, log, submit};
 use hyper::body::Incoming;
-use hyper::header::{ALLOW, AUTHORIZATION, HeaderValue};
+use hyper::header::{ALLOW, AUTHORIZATION};
 use hyper::{Method, Request, StatusCode};
 use std::sync::Arc;
 use tokio::sync::{Semaphore, watch};
 
-pub(crate) struct Service {
-    pub(crate) replica: Handle,
+pub(crate) struct Service<B> {
+    pub(crate) backend: B,
     pub(crate) credentials: watch::Sender<Credentials>,
-    reports: Reports,
     /// The bytes of transactions under way.
     pub(crate) submitting: Semaphore,
     /// The bytes of pages that are not sent yet.
     pub(crate) paging: Arc<Semaphore>,
 }
 
-impl Service {
-    pub(crate) fn new(replica: Handle, credentials: watch::Sender<Credentials>) -> Self {
+impl<B: Backend> Service<B> {
+    pub(crate) fn new(backend: B, credentials: watch::Sender<Credentials>) -> Self {
         Self {
-            reports: Reports::new(replica.clone()),
-            replica,
+            backend,
             credentials,
-            submitting: Semaphore::new(submit::IN_FLIGHT_BYTES),
+            submitting: Semaphore::new(B::SUBMITTING_BYTES),
             paging: Arc::new(Semaphore::new(log::UNSENT_BYTES)),
         }
     }
@@ -40,34 +38,35 @@ impl Service {
     }
 
     async fn route(&self, visitor: &Visitor, request: Request<Incoming>) -> Answer {
-        let path = request.uri().path().to_owned();
-        if path.starts_with("/v1") {
-            self.authorise(&request)?;
-        }
-        let method = if path == "/v1/transactions" {
-            "POST"
-        } else {
-            "GET"
-        };
+        let (path, backend) = (request.uri().path().to_owned(), &self.backend);
+        let grant = path.starts_with("/v1").then(|| self.authorise(&request));
+        let grant = grant.transpose()?;
+        let submits = matches!(&*path, "/v1/transactions" | "/v1/batch");
+        let method = if submits { "POST" } else { "GET" };
         if request.method() != method && (request.method(), method) != (&Method::HEAD, "GET") {
-            let mut response = Response::from(Refusal::new(
-                StatusCode::METHOD_NOT_ALLOWED,
-                format!("use {method}"),
-            ));
-            response
-                .headers_mut()
-                .insert(ALLOW, HeaderValue::from_static(method));
-            return Ok(response);
+            let refusal = Refusal::new(StatusCode::METHOD_NOT_ALLOWED, format!("use {method}"));
+            return Err(refusal.with(ALLOW, method));
         }
-        match path.as_str() {
-            "/v1/transactions" => submit::post(self, visitor, request).await,
-            "/v1/log" => log::get(self, visitor, request.into_parts().0).await,
-            "/v1/checkpoint" => self.reports.checkpoint().await,
-            "/v1/status" => self.reports.status().await,
-            "/healthz" => self.reports.health().await,
-            "/livez" => self.reports.liveness().await,
-            "/metrics" => self.reports.metrics().await,
-            "/openapi.json" => Ok(answer::text(
+        if submits && grant.is_some_and(|grant| grant.read_only) {
+            let error = "this token is read-only; submit with another";
+            return Err(Refusal::new(StatusCode::FORBIDDEN, error));
+        }
+        let ok = |()| answer::text("text/plain; charset=utf-8", "ok\n");
+        match (path.as_str(), grant) {
+            ("/v1/transactions", _) => submit::one(self, visitor, request).await,
+            ("/v1/batch", _) => submit::batch(self, visitor, request).await,
+            ("/v1/log", Some(grant)) => {
+                log::get(self, visitor, grant, request.into_parts().0).await
+            }
+            ("/v1/checkpoint", _) => checkpoint::get(backend).await,
+            ("/v1/status", _) => backend.status().await,
+            ("/healthz", _) => backend.health().await.map(ok),
+            ("/livez", _) => backend.liveness().await.map(ok),
+            ("/metrics", _) => Ok(answer::text(
+                "text/plain; version=0.0.4; charset=utf-8",
+                backend.metrics().await?,
+            )),
+            ("/openapi.json", _) => Ok(answer::text(
                 "application/json",
                 include_str!("../openapi.json"),
             )),
@@ -78,7 +77,7 @@ impl Service {
         }
     }
 
-    fn authorise(&self, request: &Request<Incoming>) -> Result<(), Refusal> {
+    fn authorise(&self, request: &Request<Incoming>) -> Result<Grant, Refusal> {
         let header = request
             .headers()
             .get(AUTHORIZATION)
@@ -87,21 +86,25 @@ impl Service {
             .and_then(|value| value.split_once(' '))
             .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
         let given = bearer.map(|(_, token)| blake3::hash(token.trim().as_bytes()));
-        let error = match self.credentials.borrow().token {
-            Some(token) if given == Some(token) => return Ok(()),
-            Some(_) => "send `Authorization: Bearer` with the token in this replica's http.token",
-            None => "this replica has no http_token in its replica.toml, so /v1 is closed",
+        let credentials = self.credentials.borrow();
+        let error = match credentials.grants.is_empty() {
+            false => {
+                "send `Authorization: Bearer` with the token in this server's http.token, or one from `alea token issue`"
+            }
+            true => {
+                "/v1 is closed: this server has no http_token, and its cluster.toml lists no tokens"
+            }
         };
-        Err(Refusal::new(StatusCode::UNAUTHORIZED, error))
+        let grant = given.and_then(|token| credentials.grant(token));
+        grant.ok_or_else(|| Refusal::new(StatusCode::UNAUTHORIZED, error))
     }
 
-    /// Ready once the token is another than it is at this call.
-    pub(crate) fn token_replaced(&self) -> impl Future<Output = ()> + use<> {
+    /// Ready once the token of `grant` is no longer admitted.
+    pub(crate) fn revoked(&self, grant: Grant) -> impl Future<Output = ()> + use<B> {
         let mut credentials = self.credentials.subscribe();
-        let token = credentials.borrow().token;
         async move {
             // It fails when the server is gone, which ends its streams too.
-            let _ = credentials.wait_for(|now| now.token != token).await;
+            let _ = (credentials.wait_for(|now| now.grant(grant.token).is_none())).await;
         }
     }
 }

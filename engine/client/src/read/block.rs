@@ -49,11 +49,21 @@ impl Block {
 
     /// Each transaction with its position, in order.
     pub fn transactions(&self) -> impl Iterator<Item = (u64, &[u8])> {
+        self.transactions_from(self.from)
+    }
+
+    /// Likewise, from `first` on. Earlier requests are passed over without being read.
+    #[doc(hidden)]
+    pub fn transactions_from(&self, first: u64) -> impl Iterator<Item = (u64, &[u8])> {
         let requests = self.batch.requests_except(&self.header.skipped);
-        let transactions = requests.flat_map(|(request, _)| request.transactions());
-        (self.header.position..self.header.ledger.position)
-            .zip(transactions)
-            .skip((self.from - self.header.position) as usize)
+        let placed = requests.scan(self.header.position, |end, (request, summary)| {
+            let start = std::mem::replace(end, *end + u64::from(summary.transactions));
+            Some((start..*end, request))
+        });
+        placed
+            .skip_while(move |(positions, _)| positions.end <= first)
+            .flat_map(|(positions, request)| positions.zip(request.transactions()))
+            .skip_while(move |(position, _)| *position < first)
     }
 
     /// The hash of the whole log up to the end of this block.

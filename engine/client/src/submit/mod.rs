@@ -3,6 +3,7 @@
 //! Callers queue groups of transactions. One [`task`] gives them to the client's state machine, and
 //! feeds one [`link`] per replica.
 
+mod courier;
 mod link;
 mod task;
 mod transactions;
@@ -20,6 +21,7 @@ use tokio::task::JoinSet;
 use crate::directory::Directory;
 use crate::health::Monitor;
 use crate::{Error, Health};
+pub use courier::Courier;
 use task::{Group, Task};
 pub use transactions::{Confirmation, Transactions};
 

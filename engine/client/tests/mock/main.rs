@@ -1,5 +1,6 @@
 //! The client against mock replicas, honest and not.
 
+mod carrying;
 mod cluster;
 mod leaving;
 mod reading;

@@ -139,6 +139,7 @@ pub fn finish(directory: &Path, me: ReplicaId) -> Result<Cluster, ConfigError> {
         keys: Arc::new(keys),
         replicas: hellos.iter().map(|hello| hello.replica.clone()).collect(),
         clients: hellos.iter().map(operator).collect(),
+        tokens: Vec::new(),
         handovers: Vec::new(),
         earlier_keys: Vec::new(),
     };

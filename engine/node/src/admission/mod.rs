@@ -27,6 +27,17 @@ pub struct Door {
     pub readers: Arc<Roster>,
 }
 
+impl Door {
+    /// Empty rosters of these sizes. `port` names them in logs.
+    pub fn new(port: &'static str, strangers: usize, clients: usize, readers: usize) -> Self {
+        Self {
+            strangers: Roster::new(port, "strangers", strangers),
+            clients: Roster::new(port, "clients", clients),
+            readers: Roster::new(port, "readers", readers),
+        }
+    }
+}
+
 #[derive(Clone)]
 pub(crate) struct Admission {
     /// The strangers on the peer port. Peers themselves have places of their own.
@@ -37,11 +48,7 @@ pub(crate) struct Admission {
 
 impl Admission {
     pub(crate) fn new(limits: Limits) -> Self {
-        let door = |port| Door {
-            strangers: Roster::new(port, "strangers", limits.strangers),
-            clients: Roster::new(port, "clients", limits.clients),
-            readers: Roster::new(port, "readers", limits.readers),
-        };
+        let door = |port| Door::new(port, limits.strangers, limits.clients, limits.readers);
         Self {
             peer: Roster::new("peer", "strangers", limits.peer_strangers),
             client: door("client"),

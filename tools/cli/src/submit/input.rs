@@ -3,9 +3,8 @@
 use std::io::{ErrorKind, Read};
 
 use alea_client::Transactions;
+use alea_config::Decoder;
 use alea_wire::limits::TRANSACTION_BYTES_MAX;
-
-use super::text::Decoder;
 
 const CHUNK_BYTES: usize = 64 << 10;
 /// Room for a carriage return, a `0x` and some spaces around the largest transaction.
@@ -38,7 +37,7 @@ impl<R: Read> Input<R> {
         Self {
             source,
             format,
-            decoder: Decoder::default(),
+            decoder: Decoder::new("--format hex"),
             chunk: vec![0; CHUNK_BYTES],
             text: Vec::new(),
             line: 1,

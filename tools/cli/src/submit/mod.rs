@@ -1,7 +1,6 @@
 //! `alea submit`: orders the lines of a file.
 
 mod input;
-mod text;
 
 use std::fs::File;
 use std::io::{Read, Seek};

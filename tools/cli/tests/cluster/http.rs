@@ -93,7 +93,7 @@ fn bad_requests_are_refused_by_name_and_garbage_disturbs_nobody() {
     for (path, status) in [
         ("/v1/log?from=-1", 400),
         ("/v1/log?form=1", 400),
-        ("/v1/log?limit=10001", 400),
+        ("/v1/log?limit=many", 400),
         ("/v1/log?from=18446744073709551615", 200),
         ("/v1/transactions", 405),
         ("/v1/checkpoint", 404),

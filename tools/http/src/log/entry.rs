@@ -1,9 +1,16 @@
-//! One transaction as JSON, written a part at a time: the whole may be eight times its size.
+//! One transaction of the log, written a part at a time: as JSON it may be eight times its size.
 
 use std::io::Write;
 
 /// The most bytes of a transaction that one step takes.
 const STEP_BYTES: usize = 2048;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Format {
+    Json,
+    /// The length in 4 little-endian bytes, then the transaction.
+    Binary,
+}
 
 /// How far the writing of an entry has come.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -12,11 +19,28 @@ pub(super) enum Progress {
     Start,
     Hex(usize),
     Text(usize),
+    Raw(usize),
+}
+
+impl Format {
+    /// Appends the next part to `out`. True if that was the last, and `progress` is at the start again.
+    pub(super) fn step(
+        self,
+        progress: &mut Progress,
+        position: u64,
+        transaction: &[u8],
+        out: &mut Vec<u8>,
+    ) -> bool {
+        if self == Self::Binary && *progress == Progress::Start {
+            out.extend((transaction.len() as u32).to_le_bytes());
+            *progress = Progress::Raw(0);
+        }
+        progress.step(position, transaction, out)
+    }
 }
 
 impl Progress {
-    /// Appends the next part to `out`. True if that was the last, and this is at the start again.
-    pub(super) fn step(&mut self, position: u64, transaction: &[u8], out: &mut Vec<u8>) -> bool {
+    fn step(&mut self, position: u64, transaction: &[u8], out: &mut Vec<u8>) -> bool {
         let part = |offset: usize| &transaction[offset..transaction.len().min(offset + STEP_BYTES)];
         *self = match *self {
             Self::Start => {
@@ -48,6 +72,13 @@ impl Progress {
             Self::Text(_) => {
                 out.extend_from_slice(br#""}"#);
                 Self::Start
+            }
+            Self::Raw(offset) => {
+                out.extend_from_slice(part(offset));
+                match offset + STEP_BYTES {
+                    next if next < transaction.len() => Self::Raw(next),
+                    _ => Self::Start,
+                }
             }
         };
         *self == Self::Start

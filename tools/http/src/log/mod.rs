@@ -1,4 +1,4 @@
-//! `GET /v1/log`: a page of the log, or all of it as server-sent events.
+//! `GET /v1/log`: a page of the log or a stream of it, as JSON or in binary.
 
 mod entry;
 mod page;
@@ -6,67 +6,111 @@ mod stream;
 
 pub(crate) use page::UNSENT_BYTES;
 
-use crate::answer::{Answer, Refusal};
+use crate::answer::{Answer, BINARY, Refusal};
+use crate::backend::{Backend, Start};
+use crate::credentials::Grant;
 use crate::routes::Service;
 use crate::visitor::Visitor;
-use alea_engine::ReadError;
+use entry::Format;
 use hyper::header::ACCEPT;
 use hyper::http::request::Parts;
 
 const LIMIT_DEFAULT: u64 = 100;
+/// A page ends early after so many transactions.
 const LIMIT_MAX: u64 = 10_000;
 
-pub(crate) async fn get(service: &Service, visitor: &Visitor, request: Parts) -> Answer {
-    let header = |name: &str| {
-        request
-            .headers
-            .get(name)
-            .and_then(|value| value.to_str().ok())
-    };
-    let cursor = service.replica.http_cursor();
-    let kept = cursor.kept();
-    let mut follow =
-        header(ACCEPT.as_str()).is_some_and(|accept| accept.contains("text/event-stream"));
-    let (mut from, mut limit) = (kept.start, None);
-    let query = request.uri.query().unwrap_or_default();
-    for (name, value) in form_urlencoded::parse(query.as_bytes()) {
-        match &*name {
-            "from" if value.eq_ignore_ascii_case("end") => from = kept.end,
-            "from" if value.eq_ignore_ascii_case("oldest") => from = kept.start,
-            "from" => from = number("from", &value)?,
-            "limit" => limit = Some(number("limit", &value)?),
-            "follow" if value.is_empty() => follow = true,
-            "follow" => {
-                follow = alea_config::parse_switch(&value)
-                    .map_err(|cause| Refusal::bad_request(format!("follow: {cause}")))?;
-            }
-            _ => {
-                return Err(Refusal::bad_request(
-                    "the parameters are from=POS, limit=K and follow=true",
-                ));
-            }
-        }
-    }
-    if let Some(last) = header("last-event-id").filter(|_| follow) {
-        from = number("Last-Event-ID", last)?.saturating_add(1);
-    }
-    if from < kept.start {
-        return Err(ReadError::Pruned { oldest: kept.start }.into());
-    }
+/// The headers that give the first position of an answer, and the one after a page.
+const POSITION: &str = "alea-position";
+const NEXT: &str = "alea-next";
+
+struct Query {
+    start: Start,
+    limit: Option<u64>,
+    follow: bool,
+    format: Format,
+}
+
+pub(crate) async fn get<B: Backend>(
+    service: &Service<B>,
+    visitor: &Visitor,
+    grant: Grant,
+    request: Parts,
+) -> Answer {
+    let Query {
+        start,
+        limit,
+        follow,
+        format,
+    } = Query::of(&request)?;
+    let (from, mut response);
     if follow {
         visitor.become_reader()?;
+        let opened = service.backend.open(start, 1).await;
+        // A reader's place must not outlast the answer.
+        let (cursor, present) = opened.map_err(Refusal::closing)?;
+        from = present.start;
         let end = limit.map_or(u64::MAX, |limit| from.saturating_add(limit));
-        return Ok(stream::start(cursor, from..end, service.token_replaced()));
+        let revoked = service.revoked(grant);
+        response = stream::start(cursor, from..end, format, B::PIECE_BYTES, revoked);
+    } else {
+        let limit = limit.unwrap_or(LIMIT_DEFAULT).min(LIMIT_MAX);
+        visitor.become_client()?;
+        let (cursor, present) = service.backend.open(start, limit).await?;
+        from = present.start;
+        let end = present.end.min(from.saturating_add(limit));
+        response = page::make(cursor, from..end, format, &service.paging).await?;
     }
-    let limit = limit.unwrap_or(LIMIT_DEFAULT);
-    if limit > LIMIT_MAX {
-        return Err(Refusal::bad_request(format!(
-            "limit is at most {LIMIT_MAX}"
-        )));
+    response.headers_mut().insert(POSITION, from.into());
+    Ok(response)
+}
+
+impl Query {
+    fn of(request: &Parts) -> Result<Self, Refusal> {
+        let accepts = |kind: &str| {
+            let values = request.headers.get_all(ACCEPT).into_iter();
+            let mut values = values.filter_map(|value| value.to_str().ok());
+            values.any(|value| value.to_ascii_lowercase().contains(kind))
+        };
+        let wants_events = accepts("text/event-stream");
+        // Generated clients list every type that a route has. Binary is for those who mean it.
+        let is_binary = accepts(BINARY) && !wants_events && !accepts("application/json");
+        let mut query = Self {
+            start: Start::Oldest,
+            limit: None,
+            follow: wants_events,
+            format: if is_binary {
+                Format::Binary
+            } else {
+                Format::Json
+            },
+        };
+        let text = request.uri.query().unwrap_or_default();
+        for (name, value) in form_urlencoded::parse(text.as_bytes()) {
+            match &*name {
+                "from" if value.eq_ignore_ascii_case("end") => query.start = Start::End,
+                "from" if value.eq_ignore_ascii_case("oldest") => query.start = Start::Oldest,
+                "from" => query.start = Start::At(number("from", &value)?),
+                "limit" => query.limit = Some(number("limit", &value)?),
+                "follow" if value.is_empty() => query.follow = true,
+                "follow" => {
+                    query.follow = alea_config::parse_switch(&value)
+                        .map_err(|cause| Refusal::bad_request(format!("follow: {cause}")))?;
+                }
+                _ => {
+                    return Err(Refusal::bad_request(
+                        "the parameters are from=POS, limit=K and follow=true",
+                    ));
+                }
+            }
+        }
+        if let Some(last) = request.headers.get("last-event-id") {
+            let last = number("Last-Event-ID", &String::from_utf8_lossy(last.as_bytes()))?;
+            if query.follow {
+                query.start = Start::At(last.saturating_add(1));
+            }
+        }
+        Ok(query)
     }
-    visitor.become_client()?;
-    let end = kept.end.min(from.saturating_add(limit));
-    page::make(cursor, from..end, &service.paging).await
 }
 
 fn number(name: &str, text: &str) -> Result<u64, Refusal> {

@@ -1,42 +1,45 @@
-//! The log as server-sent events.
+//! The log without end: as server-sent events, or in binary.
 
-use super::entry::Progress;
-use crate::answer::{self, Refusal, Response};
-use alea_engine::Block;
-use alea_engine::serving::Cursor;
+use super::entry::{Format, Progress};
+use crate::answer::{self, BINARY, Response};
+use crate::backend::Cursor;
 use bytes::Bytes;
 use http_body_util::{BodyExt, StreamBody};
 use hyper::body::Frame;
 use hyper::header::{CONNECTION, HeaderValue};
+use std::io;
 use std::ops::Range;
 use std::time::Duration;
-use tokio::sync::mpsc::{self, error::SendError};
+use tokio::sync::mpsc;
 use tokio::time::timeout;
 
-/// A stream is written in pieces of about this size. Two wait for a reader that stops reading.
-const PIECE_BYTES: usize = 24 << 10;
-
-/// How often a quiet stream sends a comment, which keeps proxies from closing it.
+/// How often a quiet stream of events sends a comment, which keeps proxies from closing it.
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
 
-struct Events {
-    cursor: Cursor,
+type Pieces = mpsc::Sender<io::Result<Vec<u8>>>;
+
+struct Stream {
     /// What is left to send, of which the first may be begun.
     positions: Range<u64>,
     progress: Progress,
+    format: Format,
+    piece_bytes: usize,
 }
 
 /// Streams `positions` until `revoked` is ready.
 pub(super) fn start(
-    cursor: Cursor,
+    cursor: impl Cursor,
     positions: Range<u64>,
+    format: Format,
+    piece_bytes: usize,
     revoked: impl Future<Output = ()> + Send + 'static,
 ) -> Response {
     let (sender, mut pieces) = mpsc::channel(1);
-    let events = Events {
-        cursor,
+    let mut stream = Stream {
         positions,
         progress: Progress::Start,
+        format,
+        piece_bytes,
     };
     // A task of its own, so that a turn never waits for the connection to be polled.
     tokio::spawn(async move {
@@ -44,70 +47,73 @@ pub(super) fn start(
             biased;
             () = revoked => {}
             () = sender.closed() => {}
-            _ = events.send(&sender) => {}
+            () = stream.send(cursor, &sender) => {}
+        }
+        // The binary form has no room for an error, so the body is left without its proper end.
+        if format == Format::Binary && !stream.positions.is_empty() {
+            let _ = sender.send(Err(io::Error::other("a stream was cut"))).await;
         }
     });
     let frames = futures_lite::stream::poll_fn(move |context| {
         let piece = pieces.poll_recv(context);
-        piece.map(|piece| piece.map(|piece| Ok(Frame::data(Bytes::from(piece)))))
+        piece.map(|piece| piece.map(|piece| Ok(Frame::data(Bytes::from(piece?)))))
     });
-    let body = StreamBody::new(frames).boxed_unsync();
-    let mut response = answer::with_body("text/event-stream", body);
+    let content_type = match format {
+        Format::Json => "text/event-stream",
+        Format::Binary => BINARY,
+    };
+    let mut response = answer::with_body(content_type, StreamBody::new(frames).boxed_unsync());
     // The connection has a reader's place, which must not outlast the stream.
     let close = HeaderValue::from_static("close");
     response.headers_mut().insert(CONNECTION, close);
     response
 }
 
-impl Events {
-    async fn send(mut self, sender: &mpsc::Sender<Vec<u8>>) -> Result<(), SendError<()>> {
-        while !self.positions.is_empty() {
-            let (room, mut piece) = (sender.reserve().await?, Vec::new());
-            let is_between_events = self.progress == Progress::Start;
-            match timeout(KEEP_ALIVE, self.cursor.turn(self.positions.start)).await {
-                Ok(Ok(turn)) => {
-                    let mut block = Some(turn.block.clone());
-                    while let Some(at_hand) = block
-                        && self.write(&at_hand, &mut piece)
-                    {
-                        block = self.cursor.at_hand(self.positions.start);
-                    }
-                }
-                Ok(Err(cause)) => {
+impl Stream {
+    async fn send(&mut self, mut cursor: impl Cursor, sender: &Pieces) {
+        while !self.positions.is_empty()
+            && let Ok(room) = sender.reserve().await
+        {
+            let mut piece = Vec::new();
+            let is_between_events = self.format == Format::Json && self.progress == Progress::Start;
+            let read = cursor.read(self.positions.start, |it| self.write(it, &mut piece));
+            match timeout(KEEP_ALIVE, read).await {
+                Ok(Ok(())) => {}
+                Ok(Err(refusal)) => {
                     // Readers drop an event that has no end, and resume before it.
                     if is_between_events {
-                        let body = Refusal::from(cause).body;
-                        room.send(format!("event: error\ndata: {body}\n\n").into());
+                        room.send(Ok(
+                            format!("event: error\ndata: {}\n\n", refusal.body).into()
+                        ));
                     }
                     break;
                 }
                 Err(_quiet) if is_between_events => piece.extend_from_slice(b":\n\n"),
                 Err(_quiet) => continue,
             }
-            room.send(piece);
+            room.send(Ok(piece));
         }
-        Ok(())
     }
 
-    /// Appends events from `block`. True if there is room and need for the next block.
-    fn write(&mut self, block: &Block, piece: &mut Vec<u8>) -> bool {
-        let end = self.positions.end;
-        let transactions = block.transactions_from(self.positions.start);
-        for (position, transaction) in transactions.take_while(|(position, _)| *position < end) {
-            while position == self.positions.start {
-                if piece.len() >= PIECE_BYTES {
-                    return false;
-                }
-                if self.progress == Progress::Start {
-                    piece.extend_from_slice(format!("id: {position}\ndata: ").as_bytes());
-                }
-                // JSON escapes line breaks, so no transaction can forge an event.
-                if self.progress.step(position, transaction, piece) {
+    /// Appends as much of the next transaction as fits. True if there is room and need for another.
+    fn write(&mut self, transaction: &[u8], piece: &mut Vec<u8>) -> bool {
+        let (position, is_event) = (self.positions.start, self.format == Format::Json);
+        while piece.len() < self.piece_bytes {
+            if is_event && self.progress == Progress::Start {
+                piece.extend_from_slice(format!("id: {position}\ndata: ").as_bytes());
+            }
+            // JSON escapes line breaks, so no transaction can forge an event.
+            if self
+                .format
+                .step(&mut self.progress, position, transaction, piece)
+            {
+                if is_event {
                     piece.extend_from_slice(b"\n\n");
-                    self.positions.start += 1;
                 }
+                self.positions.start += 1;
+                return !self.positions.is_empty();
             }
         }
-        !self.positions.is_empty()
+        false
     }
 }

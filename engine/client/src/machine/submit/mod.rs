@@ -34,6 +34,7 @@ use pace::Pace;
 use packer::Packer;
 use route::Route;
 pub use search::Search;
+pub use tally::Tally;
 use tempo::Tempo;
 
 /// How often to ask for a status, while there is no fresh anchor or something seems wrong.

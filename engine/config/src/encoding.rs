@@ -9,16 +9,27 @@ enum Encoding {
     Utf16(fn([u8; 2]) -> u16),
 }
 
-#[derive(Default)]
+/// Decodes lines of transactions, for `alea submit` and for HTTP alike.
 pub struct Decoder {
+    /// The caller's way to send binary data.
+    binary: &'static str,
     encoding: Option<Encoding>,
     /// Bytes that cannot be decoded until more arrive.
     held: Vec<u8>,
 }
 
 impl Decoder {
+    /// Errors name `binary` as the way to send what is not text.
+    pub fn new(binary: &'static str) -> Self {
+        Self {
+            binary,
+            encoding: None,
+            held: Vec::new(),
+        }
+    }
+
     /// Appends the text of `chunk` to `text`. An empty chunk is the end of the input.
-    pub fn decode(&mut self, chunk: &[u8], text: &mut Vec<u8>) -> Result<(), &'static str> {
+    pub fn decode(&mut self, chunk: &[u8], text: &mut Vec<u8>) -> Result<(), String> {
         self.held.extend_from_slice(chunk);
         let encoding = match self.encoding {
             Some(encoding) => encoding,
@@ -30,7 +41,7 @@ impl Decoder {
                 return Ok(());
             }
             None => {
-                let (encoding, mark) = detect(&self.held)?;
+                let (encoding, mark) = detect(&self.held, self.binary)?;
                 self.held.drain(..mark);
                 *self.encoding.insert(encoding)
             }
@@ -56,7 +67,7 @@ impl Decoder {
         }
         self.held.drain(..2 * pairs.len());
         if chunk.is_empty() && !self.held.is_empty() {
-            Err(BROKEN)
+            Err(BROKEN.into())
         } else {
             Ok(())
         }
@@ -64,19 +75,23 @@ impl Decoder {
 }
 
 /// The encoding, and the length of its mark.
-fn detect(prefix: &[u8]) -> Result<(Encoding, usize), &'static str> {
+fn detect(prefix: &[u8], binary: &str) -> Result<(Encoding, usize), String> {
     match prefix {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
-            Err("the text is UTF-32; save it as UTF-8")
+            Err("the text is UTF-32; save it as UTF-8".into())
         }
         [0xef, 0xbb, 0xbf, ..] => Ok((Encoding::Bytes, 3)),
         [0xff, 0xfe, ..] => Ok((Encoding::Utf16(u16::from_le_bytes), 2)),
         [0xfe, 0xff, ..] => Ok((Encoding::Utf16(u16::from_be_bytes), 2)),
-        [1..=255, 0, 1..=255, 0, ..] | [0, 1..=255, 0, 1..=255, ..] => Err(
-            "this looks like UTF-16 without a byte-order mark; save it as UTF-8, or use --format hex for binary data",
-        ),
-        [0x1f, 0x8b, 8, ..] => Err("the input is compressed with gzip; pipe it through zcat"),
-        [b'P', b'K', 3, 4, ..] => Err("the input is a zip archive or a workbook; give a text file"),
+        [1..=255, 0, 1..=255, 0, ..] | [0, 1..=255, 0, 1..=255, ..] => Err(format!(
+            "this looks like UTF-16 without a byte-order mark; save it as UTF-8, or use {binary} for binary data"
+        )),
+        [0x1f, 0x8b, 8, ..] => {
+            Err("the input is compressed with gzip; pipe it through zcat".into())
+        }
+        [b'P', b'K', 3, 4, ..] => {
+            Err("the input is a zip archive or a workbook; give a text file".into())
+        }
         _ => Ok((Encoding::Bytes, 0)),
     }
 }

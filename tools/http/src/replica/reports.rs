@@ -1,13 +1,10 @@
 //! The routes that only report: status, checkpoint, health, liveness and metrics.
 
+use super::metrics;
 use crate::answer::{self, Answer, Refusal};
-use crate::metrics;
-use alea_crypto::Domain;
 use alea_engine::Handle;
-use alea_wire::Subject;
 use alea_wire::client::Status;
-use alea_wire::membership::Epoch;
-use hyper::StatusCode;
+use alea_wire::{Checkpoint, ClusterId};
 use serde_json::json;
 use std::sync::Arc;
 use std::time::Duration;
@@ -70,61 +67,28 @@ impl Reports {
         })))
     }
 
-    pub(crate) async fn checkpoint(&self) -> Answer {
-        let none_yet = || {
-            Refusal::new(
-                StatusCode::NOT_FOUND,
-                "there is no checkpoint until something is ordered",
-            )
-        };
-        let status = self.ask().await?;
-        let checkpoint = status.checkpoint.as_ref().ok_or_else(none_yet)?;
-        let Subject::Checkpoint {
-            position,
-            log_hash,
-            state_hash,
-        } = checkpoint.statement.subject()
-        else {
-            unreachable!("a statement's subject is a checkpoint");
-        };
-        let (cluster, epoch) = (
-            self.replica.cluster().id,
-            Epoch::of(checkpoint.statement.ledger.round),
-        );
-        Ok(answer::json(&json!({
-            "cluster": cluster.to_string(),
-            "epoch": epoch.0,
-            "signing_id": epoch.signing_id(cluster).to_string(),
-            "position": position,
-            "log_hash": log_hash.to_string(),
-            "state_hash": state_hash.to_string(),
-            "signature": checkpoint.signature.to_string(),
-            "domain_tag": Domain::Checkpoint.tag(),
-        })))
+    pub(crate) async fn checkpoint(&self) -> Result<Option<(ClusterId, Checkpoint)>, Refusal> {
+        let checkpoint = self.ask().await?.checkpoint.clone();
+        Ok(checkpoint.map(|checkpoint| (self.replica.cluster().id, checkpoint)))
     }
 
     /// Healthy means that it can order now.
-    pub(crate) async fn health(&self) -> Answer {
+    pub(crate) async fn health(&self) -> Result<(), Refusal> {
         match &self.ask().await?.troubles()[..] {
-            [] => Ok(ok()),
+            [] => Ok(()),
             troubles => Err(Refusal::troubled("cannot order", troubles)),
         }
     }
 
     /// Alive means that a restart would mend nothing: no trouble is one that it would.
-    pub(crate) async fn liveness(&self) -> Answer {
-        self.ask().await.map(|_| ok())
+    pub(crate) async fn liveness(&self) -> Result<(), Refusal> {
+        self.ask().await.map(drop)
     }
 
-    pub(crate) async fn metrics(&self) -> Answer {
-        let page = metrics::render(&*self.ask().await?, &self.replica.cluster());
-        Ok(answer::text(
-            "text/plain; version=0.0.4; charset=utf-8",
-            page,
+    pub(crate) async fn metrics(&self) -> Result<String, Refusal> {
+        Ok(metrics::render(
+            &*self.ask().await?,
+            &self.replica.cluster(),
         ))
     }
-}
-
-fn ok() -> answer::Response {
-    answer::text("text/plain; charset=utf-8", "ok\n")
 }

@@ -1,0 +1,59 @@
+//! The courier, which has whole requests ordered for the gateway.
+
+use alea_client::{Courier, Error, ReplicaId};
+use alea_wire::RequestBuilder;
+use alea_wire::client::Outcome;
+
+use crate::cluster::Conduct::*;
+use crate::cluster::{Cluster, INVALID};
+use crate::{WINDOW, assert_log, soon};
+
+async fn order(courier: &Courier, transactions: &[&[u8]]) -> Result<u64, Error> {
+    let mut builder = RequestBuilder::new([0; 16], None);
+    transactions.iter().for_each(|it| builder.push(it).unwrap());
+    soon(courier.order(builder.request().unwrap())).await
+}
+
+#[tokio::test]
+async fn a_request_is_ordered_once_whatever_its_first_replica_does() {
+    let lies = [
+        Outcome::Ordered { position: 9 },
+        Outcome::Rejected,
+        Outcome::Expired,
+    ];
+    for conduct in [Honest, Down, Paused, Mute, Hoards, Babbles, TurnsAway]
+        .into_iter()
+        .chain(lies.map(Claims))
+    {
+        let cluster = Cluster::start(&[conduct, Honest, Honest, Honest], WINDOW).await;
+        let courier = Courier::start(&cluster.config, Some(ReplicaId(0))).unwrap();
+        for _ in 0..2 {
+            assert_eq!(order(&courier, &[b"0", b"1"]).await, Ok(0), "{conduct:?}");
+        }
+        assert_eq!(order(&courier, &[b"2"]).await, Ok(2), "{conduct:?}");
+        assert_log(&cluster, &[0, 1, 2]);
+    }
+}
+
+#[tokio::test]
+async fn one_refused_transaction_fails_its_request_and_no_other() {
+    let cluster = Cluster::start(&[Honest, Mute, Down, Honest], WINDOW).await;
+    let courier = Courier::start(&cluster.config, Some(ReplicaId(0))).unwrap();
+    let answers = tokio::join!(
+        order(&courier, &[b"valid", INVALID]),
+        order(&courier, &[b"0"])
+    );
+    assert_eq!(answers, (Err(Error::Rejected), Ok(0)));
+    assert_log(&cluster, &[0]);
+}
+
+#[tokio::test]
+async fn watches_that_will_never_be_answered_do_not_pile_up() {
+    let cluster = Cluster::start(&[Honest; 4], WINDOW).await;
+    let courier = Courier::start(&cluster.config, Some(ReplicaId(0))).unwrap();
+    for _ in 0..4500 {
+        assert_eq!(order(&courier, &[INVALID]).await, Err(Error::Rejected));
+    }
+    soon(cluster.until(|world| world.connections > 4)).await;
+    assert_eq!(order(&courier, &[b"0"]).await, Ok(0));
+}

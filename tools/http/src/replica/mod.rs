@@ -1,0 +1,141 @@
+//! The routes on a replica. Every answer is that one replica's word.
+
+mod metrics;
+mod reports;
+
+use crate::answer::{Answer, Refusal};
+use crate::backend::{Backend, Cursor, Start};
+use crate::routes::Service;
+use crate::submit::{ORDER_TIMEOUT, UNDECIDED, rejected};
+use crate::{Credentials, Error, Reloader, connections};
+use alea_config::ReplicaConfig;
+use alea_engine::serving::{self, Port};
+use alea_engine::{Handle, ReadError};
+use alea_wire::client::Outcome;
+use alea_wire::{Checkpoint, ClusterId, Request};
+use reports::Reports;
+use std::convert::Infallible;
+use std::ops::Range;
+use tokio::sync::watch;
+use tokio::time::timeout;
+
+/// A bound port with its token and certificate, ready to serve.
+pub struct Server {
+    listener: std::net::TcpListener,
+    reloader: Reloader,
+    config: ReplicaConfig,
+}
+
+impl Server {
+    /// Binds `listen_http`. Off loopback it speaks TLS, with a certificate that it makes in the
+    /// data directory unless one is configured.
+    pub fn bind(config: &ReplicaConfig) -> Result<Self, Error> {
+        let listener = Port::Http.listen(config)?;
+        let on_loopback = listener
+            .local_addr()
+            .is_ok_and(|at| at.ip().to_canonical().is_loopback());
+        let current = watch::Sender::new(Credentials::read(config, on_loopback)?);
+        Ok(Self {
+            listener,
+            reloader: Reloader {
+                on_loopback,
+                current,
+            },
+            config: config.clone(),
+        })
+    }
+
+    /// A way to replace the token and the certificate while it serves.
+    pub fn reloader(&self) -> Reloader {
+        self.reloader.clone()
+    }
+
+    /// Serves `replica` until the future is dropped.
+    pub async fn serve(self, replica: Handle) -> std::io::Result<Infallible> {
+        let (door, address) = (replica.http_door(), &self.config.listen_http);
+        let reports = Reports::new(replica.clone());
+        let service = Service::new(Replica { replica, reports }, self.reloader.current);
+        connections::serve(self.listener, address, door, service).await
+    }
+}
+
+struct Replica {
+    replica: Handle,
+    reports: Reports,
+}
+
+impl Backend for Replica {
+    type Cursor = serving::Cursor;
+
+    const SUBMITTING_BYTES: usize = 16 << 20;
+    const PIECE_BYTES: usize = 24 << 10;
+    const CROWDED: Option<&str> = None;
+
+    async fn order(&self, request: Request<'_>) -> Result<u64, Refusal> {
+        // A replica that is known to be unable is not handed more work.
+        let outcome = tokio::select! {
+            biased;
+            trouble = self.replica.trouble() => {
+                return Err(Refusal::troubled(&format!("{UNDECIDED}. This one cannot order"), &[trouble]));
+            }
+            outcome = timeout(ORDER_TIMEOUT, self.replica.submit(request)) => outcome,
+        };
+        match outcome {
+            Ok(Ok(Outcome::Ordered { position })) => Ok(position),
+            Ok(Ok(Outcome::Rejected)) => Err(rejected()),
+            _ => Err(Refusal::unavailable(UNDECIDED)),
+        }
+    }
+
+    async fn open(&self, start: Start, _: u64) -> Result<(Self::Cursor, Range<u64>), Refusal> {
+        let cursor = self.replica.http_cursor();
+        let kept = cursor.kept();
+        let from = match start {
+            Start::Oldest => kept.start,
+            Start::At(position) => position,
+            Start::End => kept.end,
+        };
+        if from < kept.start {
+            return Err(ReadError::Pruned { oldest: kept.start }.into());
+        }
+        Ok((cursor, from..kept.end))
+    }
+
+    async fn checkpoint(&self) -> Result<Option<(ClusterId, Checkpoint)>, Refusal> {
+        self.reports.checkpoint().await
+    }
+
+    async fn status(&self) -> Answer {
+        self.reports.status().await
+    }
+
+    async fn health(&self) -> Result<(), Refusal> {
+        self.reports.health().await
+    }
+
+    async fn liveness(&self) -> Result<(), Refusal> {
+        self.reports.liveness().await
+    }
+
+    async fn metrics(&self) -> Result<String, Refusal> {
+        self.reports.metrics().await
+    }
+}
+
+impl Cursor for serving::Cursor {
+    async fn read(
+        &mut self,
+        mut position: u64,
+        mut take: impl FnMut(&[u8]) -> bool + Send,
+    ) -> Result<(), Refusal> {
+        let turn = self.turn(position).await?;
+        let mut next = Some(turn.block.clone());
+        while let Some(block) = next
+            && block.transactions_from(position).all(|(_, it)| take(it))
+        {
+            position = block.end();
+            next = self.at_hand(position);
+        }
+        Ok(())
+    }
+}
