@@ -29,7 +29,14 @@ def main() -> int:
         os.environ["SCHEMATHESIS_HOOKS"] = str(HERE / "frames.py")
         failures = 0
         for url in (bed.replica_url, bed.gateway_url):
-            command = [str(program), "run", str(HERE / "openapi.json"), f"--url={url}", *FLAGS, *more]
+            command = [
+                str(program),
+                "run",
+                str(HERE / "openapi.json"),
+                f"--url={url}",
+                *FLAGS,
+                *more,
+            ]
             command += ["--header", f"Authorization: Bearer {bed.token}"]
             failures += subprocess.run(command, cwd=bed.directory, check=False).returncode != 0
     return failures

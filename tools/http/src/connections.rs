@@ -4,12 +4,15 @@ use crate::backend::Backend;
 use crate::routes::Service;
 use crate::visitor::Visitor;
 use alea_engine::serving::{Door, Notice};
+use hyper::Request;
+use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, copy, sink};
 use tokio::net::TcpStream;
 
 /// How long a TLS handshake, and each request's head, may take. An idle connection ends with it.
@@ -26,6 +29,11 @@ const UNSENT_TLS_BYTES_MAX: usize = 24 << 10;
 
 /// Probes after this long in silence, so that a quiet stream notices a reader whose host vanished.
 const KEEPALIVE: Duration = Duration::from_secs(15);
+
+/// So much of a refused body is read and dropped. Many clients look for the answer only once all is
+/// sent, and would otherwise see a broken connection in place of the cause.
+const LINGER: Duration = Duration::from_secs(2);
+const LINGER_BYTES: u64 = 64 << 20;
 
 pub(crate) async fn serve<B: Backend>(
     listener: std::net::TcpListener,
@@ -94,18 +102,26 @@ async fn connect(
 }
 
 async fn converse(
-    stream: impl AsyncRead + AsyncWrite + Unpin,
+    mut stream: impl AsyncRead + AsyncWrite + Unpin,
     service: &Service<impl Backend>,
     visitor: &Visitor,
 ) -> std::io::Result<()> {
-    let respond = hyper::service::service_fn(|request| async move {
-        Ok::<_, Infallible>(service.respond(visitor, request).await)
+    let may_be_sending = &AtomicBool::new(false);
+    let respond = hyper::service::service_fn(|request: Request<Incoming>| async move {
+        let has_body = !request.body().is_end_stream();
+        let response = service.respond(visitor, request).await;
+        may_be_sending.store(has_body && !response.status().is_success(), Relaxed);
+        Ok::<_, Infallible>(response)
     });
-    http1::Builder::new()
+    let ended = http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(HEAD_TIMEOUT)
         .max_buf_size(HEAD_BYTES_MAX)
-        .serve_connection(TokioIo::new(stream), respond)
-        .await
-        .map_err(std::io::Error::other)
+        .serve_connection(TokioIo::new(&mut stream), respond)
+        .await;
+    if ended.is_ok() && may_be_sending.load(Relaxed) {
+        let mut rest = stream.take(LINGER_BYTES);
+        let _ = tokio::time::timeout(LINGER, copy(&mut rest, &mut sink())).await;
+    }
+    ended.map_err(std::io::Error::other)
 }

@@ -253,6 +253,12 @@ impl Task {
             };
             if has_failed && errand.carrier == self.current {
                 self.current = next;
+                // If all requests are late, none is measured, so the mean must rise by itself.
+                self.latency = self.latency.max(if is_late {
+                    patience / 2
+                } else {
+                    Duration::ZERO
+                });
             }
             (errand.carrier, errand.since) = (next, now);
             errand.tries = errand.tries.saturating_add(1);

@@ -44,6 +44,7 @@ fn a_bad_batch_is_refused_by_name_and_orders_nothing() {
             (TEXT, b"\r\n\n".into(), 400, "no transaction"),
             (TEXT, b"one\rtwo\r".into(), 400, "lone CR"),
             (TEXT, b"o\0n\0e\0".into(), 400, "UTF-16"),
+            (BINARY, vec![0; 16 << 20], 413, "at most"),
             (form, b"one".into(), 415, "text/plain"),
             ("", b"one".into(), 415, "text/plain"),
             (

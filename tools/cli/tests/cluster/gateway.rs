@@ -1,5 +1,6 @@
 //! `alea gateway`: its answers stay right, whatever one replica does.
 
+use std::sync::RwLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -16,7 +17,7 @@ const WRITERS: usize = 4;
 const BATCHES: usize = 20;
 const LINES: usize = 500;
 
-/// Submits from several threads while a stream follows, and calls `meanwhile` halfway. Then checks
+/// Submits from several threads while a stream follows, and calls `meanwhile` midway. Then checks
 /// every answer against the replicas' own logs, which begin with `before`.
 fn work_and_check(
     cluster: &mut Cluster,
@@ -26,8 +27,11 @@ fn work_and_check(
 ) {
     let total = before.lines().count() + WRITERS * BATCHES * LINES;
     let stream = site.stream(&format!("limit={total}"), ACCEPT_BINARY);
-    let submit = |name: String| {
-        let text = lines(&name, LINES);
+    // The last batches wait for `meanwhile`, however slow that is.
+    let gate = RwLock::new(());
+    let submit = |(writer, batch)| {
+        drop((batch >= BATCHES * 3 / 4).then(|| gate.read()));
+        let text = lines(&format!("{writer}.{batch}"), LINES);
         let answer = site.batch(TEXT, &text).json();
         assert_eq!(answer["count"], LINES, "{answer}");
         let position = answer["position"].as_u64().unwrap();
@@ -40,15 +44,17 @@ fn work_and_check(
         (position, text)
     };
     let (streamed, mut confirmed) = std::thread::scope(|scope| {
+        let closed = gate.write();
         let streamed = scope.spawn(|| rest_of(stream));
         let writers = Vec::from_iter((0..WRITERS).map(|writer| {
-            let names = (0..BATCHES).map(move |batch| format!("{writer}.{batch}"));
+            let names = (0..BATCHES).map(move |batch| (writer, batch));
             scope.spawn(|| Vec::from_iter(names.map(&submit)))
         }));
         eventually("a part is ordered", || {
             (site.get("/v1/status").json()["position"].as_u64()? > total as u64 / 8).then_some(())
         });
         meanwhile(cluster);
+        drop(closed);
         let confirmed = writers.into_iter().flat_map(|it| it.join().unwrap());
         let confirmed = Vec::from_iter(confirmed);
         (streamed.join().unwrap(), confirmed)
@@ -202,4 +208,26 @@ fn it_needs_a_token_and_off_loopback_a_certificate() {
     );
     gateway.signal(Signal::TERM);
     assert!(gateway.succeed().starts_with("https://127.0.0.1:"));
+}
+
+#[test]
+fn it_follows_a_change_that_leaves_one_of_the_members_it_knew() {
+    let mut cluster = Cluster::start(4, &[]);
+    let (_gateway, site) = Site::gateway(&cluster, &["--replica", "0"]);
+    let stream = site.stream("limit=2", ACCEPT_BINARY);
+    let keyed = format!("{TEXT}Idempotency-Key: once\r\n");
+    assert_eq!(site.batch(&keyed, "before").json()["position"], 0);
+    let added = [4, 5, 6].map(|id| format!("--add={}", cluster.start_member(id)));
+    let mut flags = vec!["--remove=0", "--remove=1", "--remove=2"];
+    flags.extend(added.iter().map(String::as_str));
+    assert_eq!(cluster.change(&[0, 1, 2], &flags), [3, 4, 5, 6]);
+    (0..3).for_each(|id| cluster.see_off(id));
+    assert_eq!(site.batch(&keyed, "before").json()["position"], 0);
+    assert_eq!(site.batch(TEXT, "after").json()["position"], 1);
+    assert_eq!(rest_of(stream), frames(["before", "after"]));
+    let status = site.get("/v1/status").json();
+    assert_eq!([&status["epoch"], &status["position"]], [1, 2]);
+    eventually("the new key signs", || {
+        (site.get("/v1/checkpoint").json()["epoch"] == 1).then_some(())
+    });
 }

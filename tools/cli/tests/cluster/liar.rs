@@ -10,6 +10,8 @@ use alea_wire::client::{BlockHeader, COMMAND_LIMITS, Command, Outcome, Receipt, 
 use alea_wire::frame::{self, Decoder};
 use alea_wire::{Batch, Checkpoint, Entry, LedgerState, RequestBuilder, chain};
 
+use crate::harness::eventually;
+
 const FAR: u64 = 1 << 40;
 
 /// How many lies of each kind it has told.
@@ -25,7 +27,9 @@ pub struct Lies {
 pub fn start(config: ReplicaConfig, mut checkpoint: Checkpoint) -> Arc<Lies> {
     checkpoint.statement.ledger.position = FAR;
     checkpoint.statement.ledger.round.0 += 1 << 30;
-    let listener = TcpListener::bind(&config.listen_client).unwrap();
+    let listener = eventually("the port is free", || {
+        TcpListener::bind(&config.listen_client).ok()
+    });
     let tls = alea_crypto::tls::server_config(&config.link_key, Arc::new(|_| true));
     let status = Status {
         id: config.id,
