@@ -4,6 +4,7 @@
 //! route, give it a row in `routes.rs`, a method here, and an entry in `openapi.json`.
 
 use crate::answer::{Answer, Refusal};
+use alea_client::Proof;
 use alea_wire::{Checkpoint, ClusterId, Request};
 use std::ops::Range;
 
@@ -32,6 +33,9 @@ pub(crate) trait Backend: Send + Sync + 'static {
     fn checkpoint(
         &self,
     ) -> impl Future<Output = Result<Option<(ClusterId, Checkpoint)>, Refusal>> + Send;
+
+    /// A true proof of what lies at `position`. It waits for a checkpoint to cover that.
+    fn proof(&self, position: u64) -> impl Future<Output = Result<Proof, Refusal>> + Send;
 
     fn status(&self) -> impl Future<Output = Answer> + Send;
 

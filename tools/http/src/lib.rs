@@ -1,4 +1,4 @@
-//! The HTTP interface: submit, read, follow, checkpoints, status and metrics.
+//! The HTTP interface: submit, read, follow, checkpoints, proofs, status and metrics.
 //!
 //! One set of routes runs over two backends. A [`Server`] answers with one replica's word, off that
 //! replica's pinned threads. The gateway answers with what f+1 replicas vouch for. Both run on the
@@ -15,6 +15,7 @@ mod credentials;
 #[doc(hidden)]
 pub mod gateway;
 mod log;
+mod proof;
 mod replica;
 mod routes;
 mod submit;

@@ -4,7 +4,7 @@ use crate::answer::{self, Answer, Refusal, Response};
 use crate::backend::Backend;
 use crate::credentials::Grant;
 use crate::visitor::Visitor;
-use crate::{Credentials, checkpoint, log, submit};
+use crate::{Credentials, checkpoint, log, proof, submit};
 use hyper::body::Incoming;
 use hyper::header::{ALLOW, AUTHORIZATION};
 use hyper::{Method, Request, StatusCode};
@@ -16,7 +16,7 @@ pub(crate) struct Service<B> {
     pub(crate) credentials: watch::Sender<Credentials>,
     /// The bytes of transactions under way.
     pub(crate) submitting: Semaphore,
-    /// The bytes of pages that are not sent yet.
+    /// The bytes of pages and proofs that are not sent yet.
     pub(crate) paging: Arc<Semaphore>,
 }
 
@@ -59,6 +59,7 @@ impl<B: Backend> Service<B> {
                 log::get(self, visitor, grant, request.into_parts().0).await
             }
             ("/v1/checkpoint", _) => checkpoint::get(backend).await,
+            ("/v1/proof", _) => proof::get(self, visitor, request.into_parts().0.uri.query()).await,
             ("/v1/status", _) => backend.status().await,
             ("/healthz", _) => backend.health().await.map(ok),
             ("/livez", _) => backend.liveness().await.map(ok),

@@ -11,6 +11,7 @@ use serde_json::json;
 
 use crate::harness::{Cluster, alea, eventually, lines, long_lines};
 use crate::liar;
+use crate::proofs::assert_sound;
 use crate::web::{ACCEPT_BINARY, Site, TEXT, dial, exchange, frames, rest_of, secure};
 
 const WRITERS: usize = 4;
@@ -77,6 +78,8 @@ fn work_and_check(
     });
     assert_eq!(checkpoint["position"], total);
     assert_eq!(checkpoint["log_hash"], truth["log_hash"]);
+    let proof = site.get(&format!("/v1/proof?position={}", total - 1)).body;
+    assert_sound(cluster, &proof, total - 1, expected.lines().last().unwrap());
 }
 
 #[test]
@@ -104,13 +107,24 @@ fn its_answers_stay_right_while_its_replica_lies() {
     let lies = liar::start(config, checkpoint);
     let (_gateway, site) = Site::gateway(&cluster, &["--replica", "0"]);
     work_and_check(&mut cluster, &site, &before, |_| {});
+    // Replicas are asked for a proof in random order, until one has given it.
+    eventually("the liar is asked for a proof", || {
+        assert_sound(&cluster, &site.get("/v1/proof?position=0").body, 0, "first");
+        (lies.proofs.load(Relaxed) > 0).then_some(())
+    });
     for told in [&lies.receipts, &lies.statuses, &lies.blocks] {
         assert!(told.load(Relaxed) > 0);
     }
 
     // With only the liar left, there is nothing that it may say.
     (1..4).for_each(|id| cluster.kill(id));
-    for path in ["/v1/status", "/v1/checkpoint", "/v1/log", "/healthz"] {
+    for path in [
+        "/v1/status",
+        "/v1/checkpoint",
+        "/v1/log",
+        "/v1/proof?position=0",
+        "/healthz",
+    ] {
         let answer = site.get(path);
         assert!(
             answer.status == 503 && answer.body.contains("of 4 replicas"),

@@ -8,6 +8,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use alea_config::ReplicaConfig;
 use alea_wire::client::{BlockHeader, COMMAND_LIMITS, Command, Outcome, Receipt, Reply, Status};
 use alea_wire::frame::{self, Decoder};
+use alea_wire::inclusion::{Evidence, Inclusion};
+use alea_wire::membership::inquiry::{Answer, Question};
 use alea_wire::{Batch, Checkpoint, Entry, LedgerState, RequestBuilder, chain};
 
 use crate::harness::eventually;
@@ -20,6 +22,7 @@ pub struct Lies {
     pub receipts: AtomicUsize,
     pub statuses: AtomicUsize,
     pub blocks: AtomicUsize,
+    pub proofs: AtomicUsize,
 }
 
 /// Takes the client port of the replica of `config`, for the rest of the process. It offers the
@@ -72,6 +75,9 @@ fn converse(
                     (&lies.receipts, receipts(first_ticket))
                 }
                 Command::Read { from, payload } => (&lies.blocks, block(from, payload)),
+                _ if let Ok(Question::Evidence(position)) = Question::from_frame(&frame) => {
+                    (&lies.proofs, evidence(position, status))
+                }
                 _ => {
                     let status = Reply::Status(Box::new(status.clone()));
                     (&lies.statuses, frame::encode(&status, 0))
@@ -91,11 +97,29 @@ fn receipts(ticket: u64) -> Vec<u8> {
     frame::encode(&Reply::Receipts { requests, receipts }, 0)
 }
 
-/// A block that is sound in itself.
-fn block(position: u64, payload: bool) -> Vec<u8> {
+fn forged() -> RequestBuilder {
     let mut request = RequestBuilder::new([0; 16], None);
     request.push(b"forged").unwrap();
-    let batch = Batch::new(request.request());
+    request
+}
+
+/// A way from a request to a root, which is not the one that was signed.
+fn evidence(position: u64, status: &Status) -> Vec<u8> {
+    let request = forged();
+    let request = request.request().unwrap();
+    let id = request.id();
+    let inclusion = Inclusion {
+        request: request.bytes().into(),
+        entries: vec![Entry { id, position }],
+        path: vec![],
+        checkpoint: status.checkpoint.clone().unwrap(),
+    };
+    Answer::Evidence(Evidence::Found(Box::new(inclusion))).to_frame()
+}
+
+/// A block that is sound in itself.
+fn block(position: u64, payload: bool) -> Vec<u8> {
+    let batch = Batch::new(forged().request());
     let (id, previous) = (batch.summaries()[0].id, Default::default());
     let ledger = LedgerState {
         position: position + 1,

@@ -240,7 +240,8 @@ fn the_shares_of_an_old_epoch_sign_nothing_that_the_new_one_accepts() {
     let subject = Subject::Coin { round, step: 2 };
     let is_accepted = |quorum: [&ReplicaConfig; 3]| {
         let message = subject.message(present.signing_id());
-        let mut signers = quorum.map(|it| Signer::new(it.cluster.keys.clone(), it.secret_share.clone()));
+        let mut signers =
+            quorum.map(|it| Signer::new(it.cluster.keys.clone(), it.secret_share.clone()));
         let shares = (signers.each_mut()).map(|it| (it.index(), it.sign(Domain::Coin, &message)));
         let signature = signers[0].combine_unchecked(&shares);
         signature.is_ok_and(|it| present.has_signed(Epoch(1), &subject, &Signature(it)))

@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use crate::harness::{Cluster, Process, alea, eventually, lines};
 use crate::outsider;
 use crate::released::{released_cluster, released_log};
+use crate::web::{Site, TEXT};
 
 fn prove(cluster: &Cluster, position: usize) -> Process {
     let flags = ["--position", &position.to_string(), "--timeout", "100"];
@@ -22,14 +23,20 @@ fn verify(cluster: &Cluster, keys: &str, flags: &[&str]) -> Process {
 #[track_caller]
 fn assert_proves(cluster: &Cluster, position: usize, transaction: &str) -> String {
     let text = prove(cluster, position).succeed();
+    assert_sound(cluster, &text, position, transaction);
+    text
+}
+
+#[track_caller]
+pub fn assert_sound(cluster: &Cluster, text: &str, position: usize, transaction: &str) {
     let verdict = verify(cluster, "cluster.toml", &["--json", "--proof", "-"]);
-    let verdict: Value = serde_json::from_str(&verdict.feed(text.clone()).succeed()).unwrap();
+    let verdict: Value = serde_json::from_str(&verdict.feed(text.to_owned()).succeed()).unwrap();
     assert_eq!(
         (&verdict["position"], &verdict["text"]),
         (&json!(position), &json!(transaction))
     );
     let keys = fs::read_to_string(cluster.path("cluster.toml")).unwrap();
-    let mut proof: Value = serde_json::from_str(&text).unwrap();
+    let mut proof: Value = serde_json::from_str(text).unwrap();
     assert_eq!(outsider::check(&keys, &proof), Some(transaction.into()));
     proof["position"] = json!(position + 1);
     assert_eq!(outsider::check(&keys, &proof), None);
@@ -37,7 +44,6 @@ fn assert_proves(cluster: &Cluster, position: usize, transaction: &str) -> Strin
     let unbounded = ["before", "transaction", "after", "handovers"];
     let unbounded: usize = unbounded.map(|it| proof[it].to_string().len()).iter().sum();
     assert!(text.len() - unbounded < 4000, "{text}");
-    text
 }
 
 fn assert_every_change_fails(cluster: &Cluster, text: &str) {
@@ -110,6 +116,8 @@ fn what_is_kept_is_proved_after_pruning_a_restart_and_the_loss_of_the_tree_files
     cluster.until_up();
     let oldest = cluster.status()[0]["oldest"].as_u64().unwrap() as usize;
     prove(&cluster, oldest - 1).fail(1, &["no longer kept"]);
+    let gone = Site::replica(&cluster, 0).get("/v1/proof?position=0");
+    assert_eq!((gone.status, &gone.json()["oldest"]), (410, &json!(oldest)));
     for position in [oldest, oldest + 1, oldest.midpoint(1000), 999] {
         assert_proves(&cluster, position, log.lines().nth(position).unwrap());
     }
@@ -120,6 +128,8 @@ fn a_released_cluster_proves_what_it_orders_after_its_first_change_and_across_la
     let (mut cluster, old) = (released_cluster(), released_log().lines().count());
     (0..4).for_each(|id| cluster.spawn(id, &[]));
     prove(&cluster, 0).fail(1, &["version 2", "alea member vote"]);
+    let refusal = Site::replica(&cluster, 0).get("/v1/proof?position=0");
+    assert!(refusal.status == 409 && refusal.body.contains("version 2"));
     cluster.change(&[0, 1, 2], &[]);
     cluster.submit(0, "epoch 1\n");
     prove(&cluster, old - 1).fail(1, &["version 2", "alea export"]);
@@ -137,6 +147,40 @@ fn a_released_cluster_proves_what_it_orders_after_its_first_change_and_across_la
         (proof["handovers"].as_array().unwrap().len() == 2).then_some(text)
     });
     assert_every_change_fails(&cluster, &text);
+}
+
+#[test]
+fn a_replica_and_a_gateway_prove_what_they_just_ordered_and_follow_a_change() {
+    let mut cluster = Cluster::start(4, &[]);
+    let (_gateway, gateway) = Site::gateway(&cluster, &["--replica", "0"]);
+    let sites = [gateway, Site::replica(&cluster, 1)];
+    let proof = |site: &Site, query: &str| site.get(&format!("/v1/proof?{query}"));
+    let large = "x".repeat(900_000);
+    let order_and_prove = |cluster: &Cluster, epoch: u32| {
+        for site in &sites {
+            let answer = site.batch(TEXT, format!("{large}\nepoch {epoch}")).json();
+            let position = answer["position"].as_u64().unwrap() as usize + 1;
+            let text = proof(site, &format!("position={position}")).body;
+            assert_sound(cluster, &text, position, &format!("epoch {epoch}"));
+            assert_sound(cluster, &proof(site, "position=0").body, 0, &large);
+            assert_eq!(site.get("/v1/status").json()["epoch"], epoch);
+            assert_eq!(proof(site, "position=1M").status, 404);
+        }
+    };
+    order_and_prove(&cluster, 0);
+    let newcomer = cluster.start_member(4);
+    cluster.change(&[0, 1, 2], &["--add", &newcomer, "--remove", "0"]);
+    cluster.kill(2);
+    order_and_prove(&cluster, 1);
+    for query in [
+        "",
+        "position=",
+        "position=-1",
+        "position=0&position=1",
+        "from=0",
+    ] {
+        assert_eq!(proof(&sites[0], query).status, 400, "{query}");
+    }
 }
 
 #[test]

@@ -4,18 +4,23 @@ use super::reading::{Shelf, VouchedCursor};
 use super::survey::Surveyor;
 use crate::answer::{self, Answer, Refusal};
 use crate::backend::{Backend, Start};
+use crate::proof;
 use crate::submit::{ORDER_TIMEOUT, UNDECIDED};
-use alea_client::{ClientConfig, Courier, Error, ReplicaId};
+use alea_client::{ClientConfig, Courier, Error, Proof, ReplicaId};
 use alea_wire::{Checkpoint, ClusterId, Request};
 use serde_json::json;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
-use tokio::time::timeout;
+use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
 
 /// How long f+1 replicas get to vouch for a block that is known to exist.
 const READ_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// How many proofs are asked for at once. Each may connect to every replica.
+const PROOFS: usize = 8;
 
 pub(super) struct Vouched {
     courier: Courier,
@@ -26,6 +31,7 @@ pub(super) struct Vouched {
     end: AtomicU64,
     /// The latest whose signature was checked.
     checkpoint: Mutex<Option<Checkpoint>>,
+    proving: Semaphore,
 }
 
 impl Vouched {
@@ -36,6 +42,7 @@ impl Vouched {
             shelf: Shelf::new(),
             end: AtomicU64::new(0),
             checkpoint: Mutex::default(),
+            proving: Semaphore::new(PROOFS),
         })
     }
 
@@ -108,6 +115,19 @@ impl Backend for Vouched {
             *known = Some(later.clone());
         }
         Ok(known.clone().map(|it| (survey.config.cluster.id, it)))
+    }
+
+    async fn proof(&self, position: u64) -> Result<Proof, Refusal> {
+        // Without f+1 replicas it refuses at once, as the other routes do.
+        let end = self.reach(self.surveyor.ask().await.end()?);
+        let _turn = self.proving.acquire().await;
+        loop {
+            match alea_client::prove(&self.surveyor.config(), position).await {
+                // Those who said so lag, or lie.
+                Err(Error::Unordered { .. }) if position < end => sleep(proof::PAUSE).await,
+                outcome => return Ok(outcome?),
+            }
+        }
     }
 
     async fn status(&self) -> Answer {

@@ -1,7 +1,8 @@
 //! The routes on the client library, for `alea gateway`. It may change in any release.
 //!
 //! No answer rests on one replica. A position takes f+1 equal receipts, a transaction f+1 equal
-//! hashes, and a checkpoint the cluster's signature. The cluster test `gateway` puts a liar to each.
+//! hashes, and a checkpoint or a proof the cluster's signature. The cluster test `gateway` puts a
+//! liar to each.
 
 mod backend;
 mod reading;

@@ -6,7 +6,6 @@
 use crate::answer::Refusal;
 use crate::backend::Cursor;
 use alea_client::{Block, ClientConfig, Error, Reader};
-use alea_engine::ReadError;
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -129,16 +128,6 @@ impl Drop for VouchedCursor {
                 idle.pop_front();
             }
             idle.push_back((Instant::now(), reading));
-        }
-    }
-}
-
-impl From<Error> for Refusal {
-    fn from(cause: Error) -> Self {
-        match cause {
-            Error::Pruned { oldest, .. } => ReadError::Pruned { oldest }.into(),
-            Error::Rejected => crate::submit::rejected(),
-            _ => Self::unavailable(cause.to_string()),
         }
     }
 }

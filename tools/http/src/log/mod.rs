@@ -4,7 +4,7 @@ mod entry;
 mod page;
 mod stream;
 
-pub(crate) use page::UNSENT_BYTES;
+pub(crate) use page::{FREE_BYTES, UNSENT_BYTES};
 
 use crate::answer::{Answer, BINARY, Refusal};
 use crate::backend::{Backend, Start};
@@ -113,6 +113,6 @@ impl Query {
     }
 }
 
-fn number(name: &str, text: &str) -> Result<u64, Refusal> {
+pub(crate) fn number(name: &str, text: &str) -> Result<u64, Refusal> {
     alea_config::parse_count(text).map_err(|cause| Refusal::bad_request(format!("{name}: {cause}")))
 }

@@ -18,7 +18,7 @@ const PAGE_BYTES: usize = 1 << 20;
 pub(crate) const UNSENT_BYTES: usize = 32 << 20;
 
 /// So much of each page does not count, so that those who leave theirs unread stop nobody else's.
-const FREE_BYTES: usize = 64 << 10;
+pub(crate) const FREE_BYTES: usize = 64 << 10;
 
 /// How long the reading of a page may take.
 const TIMEOUT: Duration = Duration::from_secs(30);

@@ -7,17 +7,20 @@ use crate::answer::{Answer, Refusal};
 use crate::backend::{Backend, Cursor, Start};
 use crate::routes::Service;
 use crate::submit::{ORDER_TIMEOUT, UNDECIDED, rejected};
-use crate::{Credentials, Error, Reloader, connections};
+use crate::{Credentials, Error, Reloader, connections, proof};
+use alea_client::Error::{Unordered, Unprovable};
+use alea_client::Proof;
 use alea_config::ReplicaConfig;
 use alea_engine::serving::{self, Port};
 use alea_engine::{Handle, ReadError};
 use alea_wire::client::Outcome;
+use alea_wire::inclusion::Evidence;
 use alea_wire::{Checkpoint, ClusterId, Request};
 use reports::Reports;
 use std::convert::Infallible;
 use std::ops::Range;
 use tokio::sync::watch;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 /// A bound port with its token and certificate, ready to serve.
 pub struct Server {
@@ -103,6 +106,30 @@ impl Backend for Replica {
 
     async fn checkpoint(&self) -> Result<Option<(ClusterId, Checkpoint)>, Refusal> {
         self.reports.checkpoint().await
+    }
+
+    async fn proof(&self, position: u64) -> Result<Proof, Refusal> {
+        loop {
+            let (evidence, place) = self.replica.evidence(position).await;
+            match evidence {
+                Evidence::Found(inclusion) => {
+                    // It fails for a moment while the log is in a later epoch than the handle.
+                    if let Some(proof) = Proof::of(position, *inclusion, &self.replica.cluster()) {
+                        return Ok(proof);
+                    }
+                }
+                Evidence::Uncovered => {}
+                Evidence::Unordered => return Err(Unordered { position }.into()),
+                Evidence::Treeless => return Err(Unprovable { position }.into()),
+                Evidence::Pruned(oldest) => return Err(ReadError::Pruned { oldest }.into()),
+                Evidence::Unreadable => {
+                    let error = "this replica cannot read what that proof needs; ask another";
+                    return Err(Refusal::unavailable(error));
+                }
+            }
+            drop(place);
+            sleep(proof::PAUSE).await;
+        }
     }
 
     async fn status(&self) -> Answer {
