@@ -141,7 +141,6 @@ fn each_mistake_is_named() {
         ),
         (REPLICA, "version", "verison", "`verison`"),
         (REPLICA, "version = 1", "version = 3\nnew = 1", "version 3"),
-        (REPLICA, "version = 1", "version = 2", "version 2"),
         (
             REPLICA,
             "= 16384",

@@ -65,7 +65,12 @@ fn with_user(flaw: Option<Flaw>, replica: ReplicaId, burst: usize, version: Vers
     let mut simulation = Simulation::new(&config(flaw, Workload::Idle), 1);
     (simulation.plan.version, simulation.plan.batch_size) = (version, 5);
     simulation.checker = crate::checker::Checker::new(simulation.plan.parameters, version);
-    restart_all(&mut simulation);
+    // A log is of one version, so each is made anew.
+    for id in everyone().iter() {
+        simulation.inject(Incident::Kill(id));
+        simulation.nodes[id.index()].storage = simulation.new_storage(id, Default::default());
+        simulation.inject(Incident::Restart(id));
+    }
     simulation.add_user(Habits {
         replica,
         bundle: 1,
