@@ -2,8 +2,10 @@
 
 use alea_engine::{ApplicationError, LargeApplication, SnapshotWriter};
 use redb::{Database, ReadableDatabase, ReadableTable, Table, TableDefinition, WriteTransaction};
+use serde::de::{Deserializer, Error, MapAccess, Visitor};
+use serde::ser::{SerializeMap, Serializer};
 use std::collections::HashMap;
-use std::io::BufRead;
+use std::io::{BufRead, BufReader};
 use std::path::Path;
 use std::sync::{Arc, Mutex, mpsc::SyncSender};
 
@@ -15,9 +17,6 @@ pub const CACHE_BYTES: usize = 64 << 20;
 const VALUES: TableDefinition<&str, &str> = TableDefinition::new("values");
 /// One row: how many transactions the values include, and their hash.
 const PROGRESS: TableDefinition<(), (u64, Hash)> = TableDefinition::new("progress");
-
-/// The first line of a snapshot. Each further one is `KEY VALUE`, in the order of the keys.
-const FORMAT: &str = "alea-kv 1";
 
 pub struct Store {
     database: Database,
@@ -76,9 +75,8 @@ fn parse(transaction: &[u8]) -> Option<(&Tag, &str, Option<&str>)> {
     let (tag, command) = transaction.split_first_chunk()?;
     let command = str::from_utf8(command).ok()?;
     match command.splitn(3, ' ').collect::<Vec<_>>()[..] {
-        _ if command.contains('\n') => None,
         ["get", key] => Some((tag, key, None)),
-        ["put", key, value] => Some((tag, key, Some(value))),
+        ["put", key, value] if !value.contains('\n') => Some((tag, key, Some(value))),
         _ => None,
     }
 }
@@ -114,38 +112,48 @@ impl LargeApplication for Store {
         self.commit(write)
     }
 
-    /// A read transaction sees none of the commits that come after it.
+    /// One JSON object, in the order of the keys. A read transaction sees no later commit.
     fn snapshot(&self) -> Result<SnapshotWriter, ApplicationError> {
         let read = self.database.begin_read()?;
         Ok(Box::new(move |out| {
-            writeln!(out, "{FORMAT}")?;
+            let mut json = serde_json::Serializer::new(out);
+            let mut rows = json.serialize_map(None)?;
             for row in read.open_table(VALUES)?.iter()? {
                 let (key, value) = row?;
-                writeln!(out, "{} {}", key.value(), value.value())?;
+                rows.serialize_entry(key.value(), value.value())?;
             }
-            Ok(())
+            Ok(rows.end()?)
         }))
     }
 
     fn restore(&mut self, applied: u64, snapshot: impl BufRead) -> Result<(), ApplicationError> {
-        let mut lines = snapshot.split(b'\n');
-        if lines.next().transpose()?.as_deref() != Some(FORMAT.as_bytes()) {
-            return Err("the snapshot is in another format".into());
-        }
         let write = self.database.begin_write()?;
         write.delete_table(VALUES)?;
         (self.applied, self.hash) = (applied, Hash::default());
-        let mut values = write.open_table(VALUES)?;
-        for line in lines {
-            let line = String::from_utf8(line?)?;
-            let (key, value) = line.split_once(' ').ok_or("a row has no value")?;
-            self.put(&mut values, key, value)?;
-        }
-        drop(values);
+        let rows = Rows(self, write.open_table(VALUES)?);
+        serde_json::Deserializer::from_reader(BufReader::new(snapshot)).deserialize_map(rows)?;
         self.commit(write)
     }
 
     fn state_hash(&self) -> Option<Hash> {
         Some(self.hash)
+    }
+}
+
+/// Stores a snapshot's rows as they are read.
+struct Rows<'a>(&'a mut Store, Table<'a, &'static str, &'static str>);
+
+impl<'de> Visitor<'de> for Rows<'_> {
+    type Value = ();
+
+    fn expecting(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+        formatter.write_str("keys and values")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(mut self, mut rows: A) -> Result<(), A::Error> {
+        while let Some((key, value)) = rows.next_entry::<String, String>()? {
+            (self.0.put(&mut self.1, &key, &value)).map_err(A::Error::custom)?;
+        }
+        Ok(())
     }
 }

@@ -7,10 +7,10 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-/// A row as a snapshot has it: a key, a value and two separators.
+/// A row as a snapshot has it: a key, a value, their quotes and two separators.
 pub const ROW_BYTES: u64 = 1024;
 const KEY_BYTES: usize = 12;
-const VALUE_BYTES: usize = ROW_BYTES as usize - KEY_BYTES - 2;
+const VALUE_BYTES: usize = ROW_BYTES as usize - KEY_BYTES - 6;
 
 const SENDS_PER_SECOND: u64 = 25;
 
