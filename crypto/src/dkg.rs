@@ -58,7 +58,8 @@ pub enum Abort {
         /// What is wrong with it.
         fault: &'static str,
     },
-    /// The contributions add up to a zero key, which takes all participants or a miracle.
+    /// The contributions add up to a zero key. The last to deal can do that to one share key, which
+    /// is then its own, or else comes with a bad share.
     #[error("the contributions cancel each other")]
     Degenerate,
 }
@@ -66,17 +67,16 @@ pub enum Abort {
 impl Ceremony {
     /// Deals participant `me`'s polynomial, which is then forgotten. The result is public.
     pub fn contribute(&self, me: u16, key: &LinkKey) -> Vec<u8> {
-        let rng = &mut rand::rng();
-        let coefficients = Zeroizing::new(
-            (0..self.threshold)
-                .map(|_| random_scalar(rng))
-                .collect::<Vec<_>>(),
-        );
+        let coefficients = (0..self.threshold).map(|_| random_scalar(&mut rand::rng()));
+        self.deal(me, key, &Zeroizing::new(Vec::from_iter(coefficients)))
+    }
+
+    fn deal(&self, me: u16, key: &LinkKey, coefficients: &[Scalar]) -> Vec<u8> {
         let commitments: Vec<_> = coefficients
             .iter()
             .map(|c| G2::public_key(c).compress())
             .collect();
-        let nonce = Zeroizing::new(random_scalar(rng));
+        let nonce = Zeroizing::new(random_scalar(&mut rand::rng()));
         let announcement = G2::public_key(&nonce).compress();
         let response =
             *nonce + coefficients[0] * self.challenge(me, &commitments[0], &announcement);
@@ -88,7 +88,7 @@ impl Ceremony {
         ]
         .concat();
         for (x, (_, exchange)) in (1..).zip(&self.participants) {
-            let share = Zeroizing::new(interpolation::evaluate(&coefficients, x));
+            let share = Zeroizing::new(interpolation::evaluate(coefficients, x));
             let sealed =
                 crypto_box::PublicKey::from(*exchange).seal(&mut OsRng, &*share.to_be_bytes());
             body.extend(sealed.expect("32 bytes fit in a sealed box"));
@@ -124,12 +124,14 @@ impl Ceremony {
             *secret = *secret + *share;
             Ok(commitments)
         })?;
+        let keys = PublicKeys::from_bytes(self.threshold, &keys[0], &keys[1..]);
         let share = SecretShare::from_bytes(me, &secret.to_be_bytes());
-        Ok((keys, share.map_err(|_| Abort::Degenerate)?))
+        keys.ok().zip(share.ok()).ok_or(Abort::Degenerate)
     }
 
-    /// The keys that [`Ceremony::finish`] gives, as anyone can work them out. No share is checked.
-    pub fn keys(&self, contributions: &[Vec<u8>]) -> Result<PublicKeys, Abort> {
+    /// The compressed group key and then the share keys, as anyone can work them out. No share is
+    /// checked, and a key may be zero.
+    pub fn keys(&self, contributions: &[Vec<u8>]) -> Result<Vec<[u8; POINT_BYTES]>, Abort> {
         self.add_up(contributions, |sender, contribution| {
             Ok(self.check(sender, contribution)?.0)
         })
@@ -139,7 +141,7 @@ impl Ceremony {
         &self,
         contributions: &[Vec<u8>],
         mut commitments_of: impl FnMut(u16, &[u8]) -> Result<Vec<G2>, &'static str>,
-    ) -> Result<PublicKeys, Abort> {
+    ) -> Result<Vec<[u8; POINT_BYTES]>, Abort> {
         let mut columns = vec![Vec::new(); self.threshold];
         for (sender, contribution) in (0..).zip(contributions) {
             let commitments = commitments_of(sender, contribution)
@@ -154,11 +156,9 @@ impl Ceremony {
             .iter()
             .map(|column| G2::combination(column, &ones))
             .collect();
-        let share_keys: Vec<_> = (1..=ones.len() as u64)
-            .map(|x| evaluate(&sums, x).compress())
-            .collect();
-        PublicKeys::from_bytes(self.threshold, &sums[0].compress(), &share_keys)
-            .map_err(|_| Abort::Degenerate)
+        let share_keys = (1..=ones.len() as u64).map(|x| evaluate(&sums, x));
+        let keys = [sums[0]].into_iter().chain(share_keys);
+        Ok(keys.map(|key| key.compress()).collect())
     }
 
     /// Whether the share that `sender` dealt to participant `me`, whose key this is, is good.
@@ -373,6 +373,21 @@ mod tests {
             body[first_share..][..SEALED_BYTES].copy_from_slice(&sealed);
         });
         assert!(wrong_share.contains("does not match"));
+    }
+
+    #[test]
+    fn the_last_dealer_can_make_its_own_key_zero_with_good_shares() {
+        let mut room = Room::new(4, 3);
+        let (ceremony, (link, exchange)) = (&room.ceremony, &room.keys[3]);
+        let share = |(sender, it): (u16, &Vec<u8>)| ceremony.open(sender, it, 3, exchange);
+        let shares = (0..3).zip(&room.contributions).map(share);
+        let sum = shares.fold(Scalar::default(), |sum, it| sum + *it.unwrap().1);
+        let one = Scalar::from_u64(1);
+        room.contributions[3] = ceremony.deal(3, link, &[-sum - Scalar::from_u64(20), one, one]);
+        let keys = room.ceremony.keys(&room.contributions).unwrap();
+        let zero: [u8; POINT_BYTES] = std::array::from_fn(|at| if at == 0 { 0xc0 } else { 0 });
+        assert!(keys[4] == zero && !keys[..4].contains(&zero));
+        assert!(matches!(room.finish(0), Err(Abort::Degenerate)));
     }
 
     #[test]

@@ -41,9 +41,20 @@ impl Cluster {
         self.handovers.last().map_or(self.batch_bytes_max, ever)
     }
 
-    /// Whether the key of `epoch`, the present one or an earlier one, signed `subject`.
+    /// Whether the key of `epoch`, the present one or an earlier one, signed `subject`. An earlier
+    /// key counts for nothing past its epoch's end.
     #[doc(hidden)]
     pub fn has_signed(&self, epoch: Epoch, subject: &Subject, signature: &Signature) -> bool {
+        let handover = self.handovers.get(epoch.0 as usize);
+        if let Some(end) = handover.map(|it| it.checkpoint.statement.ledger)
+            && let Subject::Checkpoint {
+                position, log_hash, ..
+            } = *subject
+            && position >= end.position
+            && (position, log_hash) != (end.position, end.log_hash)
+        {
+            return false;
+        }
         let domain = match subject {
             Subject::Batch { .. } => Domain::Proof,
             Subject::Coin { .. } => Domain::Coin,

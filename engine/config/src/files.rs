@@ -119,7 +119,11 @@ impl NewFile {
     pub(crate) fn replace(mut self) -> Result<(), ConfigError> {
         let named = self.path.clone();
         let target = fs::canonicalize(&named).unwrap_or(named.clone());
-        self.path = target.with_extension(format!("{}.new", std::process::id()));
+        // Only its replica replaces a secret, and after a crash must find the draft to remove it.
+        self.path = target.with_extension(match self.secret {
+            true => "new".into(),
+            false => format!("{}.new", std::process::id()),
+        });
         let _ = fs::remove_file(&self.path);
         let replaced = self.create(&mut Vec::new()).and_then(|()| {
             if let Ok(old) = fs::metadata(&target) {

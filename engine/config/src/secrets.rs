@@ -125,12 +125,14 @@ impl ReplicaConfig {
     pub fn exchange_secret(&self, attempt: u64) -> Result<Secret, ConfigError> {
         let path = self.data.join(CEREMONY);
         let names = [("epoch", self.cluster.epoch().into()), ("attempt", attempt)];
-        if path.exists() {
-            let keys = ["version", "epoch", "attempt", "exchange_secret"];
-            let (file, _) = Document::load_rules(&path, "a ceremony.key", &keys)?;
+        let keys = ["version", "epoch", "attempt", "exchange_secret"];
+        // One that is damaged costs its attempt, like one that is lost, and does not stop the replica.
+        if let Ok((file, _)) = Document::load_rules(&path, "a ceremony.key", &keys) {
             let is_named = |&(key, value)| file.number(key, 0..=u64::MAX).ok() == Some(Some(value));
-            if names.iter().all(is_named) {
-                return file.hex("exchange_secret");
+            if let Ok(secret) = file.hex("exchange_secret")
+                && names.iter().all(is_named)
+            {
+                return Ok(secret);
             }
         }
         let secret: Secret = Zeroizing::new(rand::rng().random());

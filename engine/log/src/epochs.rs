@@ -1,7 +1,7 @@
 //! A log that outlives its epoch: the turn to the next one, and the annexes that lead there.
 //!
 //! A turn is a roll. The new segment has the new epoch's owner, and no slots or votes. Older
-//! segments still serve readers and backfill, but no peer asks for their rounds or slots again.
+//! segments still serve readers, backfill and repairs, but no peer asks for their slots again.
 
 use crate::roll::Start;
 use crate::state::Snapshot;

@@ -7,6 +7,7 @@ use crate::state::{Extent, Fold, Indexed, Mark, Span};
 use crate::{Disk, Error, Log, window};
 use alea_wire::client::BlockHeader;
 use alea_wire::limits::WINDOW_GROUPS_PER_MESSAGE;
+use alea_wire::membership::{self, Epoch};
 use alea_wire::peer::{History, Message, Packet, Proof};
 use alea_wire::store::Query;
 use alea_wire::{Batch, ReplicaId, Round, Slot, WindowGroup, stretch};
@@ -175,7 +176,7 @@ impl<D: Disk> Log<D> {
         }
         Ok(match self.ordered_payload(block.payload).await? {
             Some(batch) => Read::Block(block.header, Some(batch)),
-            None => Read::Damaged(block.proof),
+            None => Read::Damaged(self.name_of(&block)),
         })
     }
 
@@ -295,7 +296,7 @@ impl<D: Disk> Log<D> {
             let bytes = block.payload.bytes as usize;
             return Ok(match self.ordered_payload(block.payload).await? {
                 Some(_) => Scrub::Intact { bytes },
-                None => Scrub::Damaged(block.proof),
+                None => Scrub::Damaged(self.name_of(&block)),
             });
         }
         (self.caches.scrubbed_position, self.caches.scrubbed) = (0, Round(0));
@@ -380,6 +381,16 @@ impl<D: Disk> Log<D> {
         Ok(Some(history))
     }
 
+    /// What peers and [`Log::repair`] know a block's batch by.
+    fn name_of(&self, block: &Indexed) -> Proof {
+        let mut proof = block.proof;
+        let round = Round(block.header.ledger.round.0.saturating_sub(1));
+        if Epoch::of(round) < self.epoch() {
+            (proof.queue, proof.slot) = (ReplicaId(0), membership::slot_for(round));
+        }
+        proof
+    }
+
     /// A slot's payload, and its proof if it is ordered.
     pub(crate) async fn locate(
         &mut self,
@@ -390,19 +401,20 @@ impl<D: Disk> Log<D> {
         if let Ok(index) = state.find(queue, slot) {
             return Ok(state.slots[index].payload.map(|extent| (extent, None)));
         }
-        if state
-            .statement
-            .heads
-            .get(queue.index())
-            .is_none_or(|head| slot >= *head)
-        {
-            return Ok(None);
-        }
-        let oldest = self.span(0).segment;
-        let index = (state.sealed).partition_point(|span| span.heads[queue.index()] <= slot);
-        let mut blocks = self.blocks(index).await?.iter().rev();
-        let block = blocks.find(|block| (block.proof.queue, block.proof.slot) == (queue, slot));
-        let found = block.map(|block| (block.payload, Some(block.proof)));
+        let head = state.statement.heads.get(queue.index());
+        let block = if let Some(round) = membership::round_for(slot) {
+            let index = (state.sealed).partition_point(|span| span.end.round <= round);
+            let later = from_round(self.blocks(index).await?, round);
+            (later.first()).filter(|block| block.header.ledger.round == round + 1)
+        } else if head.is_some_and(|head| slot < *head) {
+            let index = (state.sealed).partition_point(|span| span.heads[queue.index()] <= slot);
+            let mut blocks = self.blocks(index).await?.iter().rev();
+            blocks.find(|block| (block.proof.queue, block.proof.slot) == (queue, slot))
+        } else {
+            None
+        };
+        let (block, oldest) = (block.cloned(), self.span(0).segment);
+        let found = block.map(|block| (block.payload, Some(self.name_of(&block))));
         let is_kept = |segment| segment >= oldest && !self.caches.lost.contains(&segment);
         Ok(found.filter(|(extent, _)| is_kept(extent.segment)))
     }

@@ -42,12 +42,11 @@ impl members::Notary for Notary {
     }
 
     fn keys(&self, sitting: &Sitting) -> Result<Vec<PointKey>, usize> {
-        match ceremony(self.0, sitting).keys(&sitting.dealings) {
-            Ok(keys) => Ok([vec![keys.group_key()], keys.share_keys()].concat()),
-            Err(Abort::Contribution { sender, .. }) => Err(sender.into()),
-            // A zero key takes all dealers together, so any of them is to blame.
-            Err(_) => Err(0),
-        }
+        let keys = ceremony(self.0, sitting).keys(&sitting.dealings);
+        keys.map_err(|abort| match abort {
+            Abort::Contribution { sender, .. } => sender.into(),
+            _ => unreachable!("only a contribution can keep the keys from being added up"),
+        })
     }
 
     fn upholds(&self, sitting: &Sitting, accuser: usize, dealer: usize, secret: &[u8; 32]) -> bool {

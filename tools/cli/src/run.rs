@@ -60,7 +60,7 @@ pub async fn attend(
         let arguments = arguments.clone();
         move || start(&arguments, adjust)
     });
-    let (config, replica, http) = tokio::select! {
+    let (settings, replica, http) = tokio::select! {
         started = starting => started.context("the start panicked")??,
         // A replica survives this like any crash.
         () = &mut interrupted => return Ok(()),
@@ -70,7 +70,7 @@ pub async fn attend(
     let ended = spawn_blocking(|| replica.wait());
     let reloads = async {
         while hang_up.recv().await.is_some() {
-            if let Err(error) = reload(&arguments, &config, &handle, &reloader).await {
+            if let Err(error) = reload(&arguments, &settings, &handle, &reloader).await {
                 tracing::error!(?error, "kept the old configuration");
             }
         }
@@ -105,7 +105,7 @@ impl Arguments {
 fn start(
     arguments: &Arguments,
     adjust: impl FnOnce(Builder, &ReplicaConfig) -> Builder,
-) -> Outcome<(ReplicaConfig, Replica, Server)> {
+) -> Outcome<(Settings, Replica, Server)> {
     let config = load_once_resolved(arguments)?;
     let mut builder = Builder::new(config.clone());
     if arguments.rejoin {
@@ -113,7 +113,7 @@ fn start(
     }
     let replica = adjust(builder, &config).start()?;
     let http = Server::bind(&config)?;
-    Ok((config, replica, http))
+    Ok((fixed_settings(&config), replica, http))
 }
 
 /// Early in a boot, a machine's name may not resolve yet. The file is read anew for each try, so a
@@ -139,7 +139,7 @@ fn load_once_resolved(arguments: &Arguments) -> Outcome<ReplicaConfig> {
 /// Takes all that may change while a replica runs, or nothing.
 async fn reload(
     arguments: &Arc<Arguments>,
-    running: &ReplicaConfig,
+    before: &Settings,
     replica: &Handle,
     http: &Reloader,
 ) -> Result<(), String> {
@@ -152,7 +152,6 @@ async fn reload(
     let (config, credentials) = read.await.map_err(|error| error.to_string())??;
     (replica.reload(&config.cluster).await).map_err(|error| error.to_string())?;
     http.apply(credentials);
-    let before = fixed_settings(running);
     for (setting, _) in fixed_settings(&config)
         .iter()
         .filter(|now| !before.contains(now))
@@ -166,7 +165,10 @@ async fn reload(
     Ok(())
 }
 
-fn fixed_settings(config: &ReplicaConfig) -> [(&'static str, String); 12] {
+/// What a reload cannot change. The configuration itself is not kept, since it holds a share.
+type Settings = [(&'static str, String); 12];
+
+fn fixed_settings(config: &ReplicaConfig) -> Settings {
     let settings: [(_, &dyn std::fmt::Debug); _] = [
         ("link_key", &config.link_key),
         ("data", &config.data),

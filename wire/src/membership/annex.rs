@@ -28,6 +28,8 @@ pub enum Annex {
 pub struct Roster {
     /// Per seat, the number of its last vote, and that vote if it still stands.
     pub votes: Vec<(u64, Option<Ballot>)>,
+    /// Per seat, how many of its votes have counted since a quorum last agreed.
+    pub spent: Vec<u16>,
     /// How many attempts were begun, and so the number of the latest.
     pub attempts: u64,
     pub attempt: Option<Attempt>,

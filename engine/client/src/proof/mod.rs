@@ -85,6 +85,7 @@ impl Proof {
         let epoch = Epoch(self.handovers.len() as u32);
         require(
             self.entries.len() <= tree::LEAF_ENTRIES
+                && self.position < self.end
                 && cluster.has_signed(epoch, &subject, &self.signature),
             "it does not lead to a checkpoint that this cluster signed",
         )?;

@@ -117,7 +117,7 @@ fn finish(
     let key = ExchangeKey::from_bytes(&secret);
     if key.public() != sitting.participants[place].1 {
         tracing::error!(
-            "the secret of this key ceremony was lost with the data directory; vote for the change again"
+            "the secret of this key ceremony is lost or damaged; vote for the change again"
         );
         return Ok(None);
     }
@@ -131,7 +131,8 @@ fn finish(
                 dealer,
                 secret: *secret,
             }),
-            Err(_) => None,
+            // Its own shares are good, and the owner of the zero key can never be ready.
+            Err(_) => Some(Body::Ready),
         },
     )
 }

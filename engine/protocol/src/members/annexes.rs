@@ -9,8 +9,8 @@ use alea_wire::{Digest, Round};
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-/// A faulty member can make a new annex with each of its batches. A checkpoint that takes longer
-/// than so many is lost, and one forms at the latest when the log is full and stands still.
+/// Until its votes are spent, a faulty member can make a new annex with each of its batches. A
+/// checkpoint that takes longer than so many is lost.
 const RECENT: usize = 32;
 
 type Named = (Digest, Arc<Annex>);

@@ -9,6 +9,12 @@
 //! it is ready, which a correct one does once its share is durable. The planted bug
 //! `switch-unready` breaks this.
 //!
+//! **Why only the faulty are blamed.** A bad dealing is signed, and a false complaint too. A correct
+//! participant's share key is zero only if it was dealt a bad share, and then it complains.
+//!
+//! **Why annexes last.** Each post that counts makes a new one. A faulty member has few steps to
+//! take and [`VOTES_MAX`] votes, so in the end it cannot take away the annex that a jump needs.
+//!
 //! **Why the key stays secret.** Only a participant's first dealing counts, whatever it deals after
 //! a restart. A complaint reveals one exchange key, and ends the only attempt that uses it.
 
@@ -19,7 +25,17 @@ use alea_wire::membership::{
     Annex, Attempt, Ballot, Body, Charter, Contact, Failure, Member, MemberId,
 };
 use alea_wire::membership::{
-    DEALING_BYTES_MAX, Misstep, Participant, Post, Roster, SignedPost, Step,
+    DEALING_BYTES_MAX, Misstep, Participant, PointKey, Post, Roster, SignedPost, Step,
+};
+
+/// How many votes of one member count, until a quorum agrees on something.
+pub(super) const VOTES_MAX: u16 = 1000;
+
+/// The point at infinity, compressed.
+pub(super) const ZERO_KEY: PointKey = {
+    let mut key = [0; _];
+    key[0] = 0xc0;
+    key
 };
 
 #[derive(Debug)]
@@ -34,6 +50,7 @@ impl Rules {
     pub fn empty(&self) -> Roster {
         Roster {
             votes: vec![(0, None); self.tenure.members.len()],
+            spent: vec![0; self.tenure.members.len()],
             ..Roster::default()
         }
     }
@@ -50,7 +67,9 @@ impl Rules {
                     Ballot::For(change) => self.tenure.after(change).is_ok(),
                     Ballot::Withdraw => true,
                 };
-                return (post.number > roster.votes.get(seat)?.0 && is_possible).then_some(seat);
+                let is_new = post.number > roster.votes.get(seat)?.0;
+                let is_allowed = *roster.spent.get(seat)? < VOTES_MAX;
+                return (is_new && is_allowed && is_possible).then_some(seat);
             }
             Body::Greeting(greeting) => greeting.addresses.iter().all(|it| address::is_valid(it)),
             Body::Dealing(dealing) => dealing.len() <= DEALING_BYTES_MAX,
@@ -99,12 +118,14 @@ impl Rules {
     /// A quorum of equal votes uses up all votes, and replaces any attempt that is under way.
     fn count_vote(&self, roster: &mut Roster, seat: usize, number: u64, ballot: Ballot) {
         roster.votes[seat] = (number, Some(ballot.clone()));
+        roster.spent[seat] += 1;
         let alike = (roster.votes.iter()).filter(|(_, vote)| vote.as_ref() == Some(&ballot));
         let needed = self.settings.parameters.committee.quorum();
         if alike.count() < needed - usize::from(self.settings.has(Flaw::FewVotes)) {
             return;
         }
         roster.votes.iter_mut().for_each(|(_, vote)| *vote = None);
+        roster.spent.fill(0);
         (roster.attempt, roster.failure) = (None, None);
         if let Ballot::For(change) = ballot {
             let members = self.tenure.after(&change).expect("the vote was admitted");
@@ -136,6 +157,9 @@ impl Rules {
         match body {
             Body::Vote(_) => {}
             Body::Greeting(greeting) => participant.greeting = Some(greeting),
+            Body::Ready if attempt.keys[1 + place] == ZERO_KEY => {
+                return Some((place, Misstep::BadDealing));
+            }
             Body::Ready => participant.is_ready = true,
             Body::Dealing(dealing) => {
                 participant.dealing = Some(dealing);
@@ -177,13 +201,19 @@ impl Rules {
         let present = self.settings.parameters.batch_bytes_max as u32;
         let batch_bytes_max = change.batch_bytes_max.unwrap_or(present);
         let ever = tenure.charter().map_or(present, |it| it.batch_bytes_ever);
-        let member = |(participant, &share_key): (Participant, _)| Member {
-            id: participant.id,
-            contact: Contact {
-                link_key: participant.link_key,
+        let member = |(participant, &share_key): (Participant, _)| {
+            let (id, link_key) = (participant.id, participant.link_key);
+            // A newcomer has the addresses that were voted for, whatever it says.
+            let voted = change.add.iter().find(|it| it.link_key == link_key);
+            let contact = voted.cloned().unwrap_or(Contact {
+                link_key,
                 addresses: participant.greeting.expect("all have greeted").addresses,
-            },
-            share_key,
+            });
+            Member {
+                id,
+                contact,
+                share_key,
+            }
         };
         let members = attempt.participants.into_iter().zip(&attempt.keys[1..]);
         let departed = (tenure.members.iter().copied()).filter(|it| change.remove.contains(&it.0));

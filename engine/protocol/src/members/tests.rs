@@ -1,11 +1,12 @@
 //! The rules for posts, among four members whose keys are their numbers.
 
-use super::rules::Rules;
+use super::rules::{Rules, VOTES_MAX, ZERO_KEY};
 use super::{Notary, Sitting, Tenure};
 use crate::testing::context;
 use alea_wire::membership::*;
 
-/// A signature starts with its signer's key, and a dealing of `[0]` is bad.
+/// A signature starts with its signer's key, a dealing of `[0]` is bad, and one of `[2]` makes its
+/// dealer's key zero.
 #[derive(Debug)]
 struct Lenient;
 
@@ -15,7 +16,9 @@ impl Notary for Lenient {
     }
 
     fn keys(&self, sitting: &Sitting) -> Result<Vec<PointKey>, usize> {
-        Ok(vec![[7; 96]; 1 + sitting.dealings.len()])
+        let key = |dealing: &Vec<u8>| if *dealing == [2] { ZERO_KEY } else { [7; 96] };
+        let share_keys = sitting.dealings.iter().map(key);
+        Ok([[7; 96]].into_iter().chain(share_keys).collect())
     }
 
     fn upholds(&self, sitting: &Sitting, _: usize, dealer: usize, _: &[u8; 32]) -> bool {
@@ -41,6 +44,13 @@ fn removal(id: u16) -> Body {
         remove: vec![MemberId(id)],
         ..Change::default()
     }))
+}
+
+fn greeting() -> Body {
+    Body::Greeting(Greeting {
+        addresses: [1, 2, 3].map(|port| format!("host:{port}")),
+        exchange_key: [0; 32],
+    })
 }
 
 impl Board {
@@ -75,11 +85,7 @@ impl Board {
     /// Members 0 to 2 have voted 3 out, greeted and dealt, with member 1 dealing `second`.
     fn dealt(second: u8) -> Self {
         let mut board = Self::new();
-        let greeting = Body::Greeting(Greeting {
-            addresses: [1, 2, 3].map(|port| format!("host:{port}")),
-            exchange_key: [0; 32],
-        });
-        for body in [removal(3), greeting] {
+        for body in [removal(3), greeting()] {
             assert!((0..3).all(|id| board.post(signed(id, 1, body.clone()))));
         }
         let mut dealings = (0..3).zip([1, second, 1]);
@@ -154,4 +160,39 @@ fn a_complaint_ends_the_attempt_and_names_the_dealer_only_if_it_is_just() {
         assert_eq!(roster.failure, Some(Failure { culprit, misstep }));
         assert_eq!(roster.attempt, None);
     }
+}
+
+#[test]
+fn a_zero_key_is_held_against_its_owner_if_that_does_not_complain() {
+    let mut board = Board::dealt(2);
+    assert!([0, 2, 1].map(|id| board.post(signed(id, 1, Body::Ready))) == [true; 3]);
+    let (culprit, misstep) = (MemberId(1), Misstep::BadDealing);
+    assert_eq!(board.roster().failure, Some(Failure { culprit, misstep }));
+}
+
+#[test]
+fn a_member_that_keeps_voting_is_not_heard_until_the_others_agree() {
+    let (mut board, most) = (Board::new(), u64::from(VOTES_MAX));
+    assert!((1..=most).all(|number| board.post(signed(3, number, removal(0)))));
+    assert!(!board.post(signed(3, most + 1, removal(1))));
+    assert!((0..3).all(|id| board.post(signed(id, 1, removal(3)))));
+    assert!(board.post(signed(3, most + 1, removal(1))));
+}
+
+#[test]
+fn a_newcomer_gets_the_addresses_that_were_voted_for() {
+    let contact = Contact {
+        link_key: [4; 32],
+        addresses: [1, 2, 3].map(|port| format!("voted:{port}")),
+    };
+    let vote = Body::Vote(Ballot::For(Change {
+        add: vec![contact.clone()],
+        ..Change::default()
+    }));
+    let mut board = Board::new();
+    assert!((0..3).all(|id| board.post(signed(id, 1, vote.clone()))));
+    for body in [greeting(), Body::Dealing(vec![1]), Body::Ready] {
+        assert!((0..5).all(|id| board.post(signed(id, 1, body.clone()))));
+    }
+    assert!(matches!(board.1, Annex::Ended(charter) if charter.members[4].contact == contact));
 }

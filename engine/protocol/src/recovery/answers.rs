@@ -6,7 +6,7 @@ use crate::{Action, Ledger, Time};
 use alea_wire::limits::{REPLICAS_MAX, WINDOW_GROUPS_PER_MESSAGE};
 use alea_wire::peer::{Message, Packet};
 use alea_wire::store::Query;
-use alea_wire::{Digest, ReplicaId, Round, Slot, stretch};
+use alea_wire::{Digest, ReplicaId, Round, Slot, membership, stretch};
 use std::collections::VecDeque;
 use std::time::Duration;
 
@@ -63,7 +63,7 @@ impl Answers {
         (queue, slot): (ReplicaId, Slot),
         digest: Digest,
     ) {
-        if slot < queues.delivered(queue) {
+        if slot < queues.delivered(queue) || membership::round_for(slot).is_some() {
             return self.load(cx, to, Query::Batch { queue, slot });
         }
         let batch = queues.get(queue, slot).batch_with(digest).cloned();

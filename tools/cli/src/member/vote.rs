@@ -1,7 +1,7 @@
 //! `alea member vote`: one operator's vote for a change.
 
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use alea_client::{Error, members};
 use alea_command::diagnosis::joined;
@@ -81,7 +81,10 @@ pub async fn execute(arguments: Arguments) -> Outcome {
                         return Err(outdated(&pending.outdated));
                     }
                     None => {
-                        cast = Some(sign(&config, last.unwrap_or(0).saturating_add(1), &ballot));
+                        // A vote of an earlier command may still be on its way, under the next number.
+                        let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
+                        let number = now.max(last.unwrap_or(0).saturating_add(1));
+                        cast = Some(sign(&config, number, &ballot));
                         continue;
                     }
                 }

@@ -5,7 +5,7 @@ use std::fs;
 use alea_config::ReplicaConfig;
 use alea_crypto::{Domain, Signer};
 use alea_wire::membership::Epoch;
-use alea_wire::{Round, Signature, Subject};
+use alea_wire::{Digest, Round, Signature, Subject};
 use serde_json::{Value, json};
 
 use crate::changing::Load;
@@ -238,16 +238,37 @@ fn the_shares_of_an_old_epoch_sign_nothing_that_the_new_one_accepts() {
     });
     let (present, round) = (&new[0].cluster, Round(0));
     let subject = Subject::Coin { round, step: 2 };
-    let is_accepted = |quorum: [&ReplicaConfig; 3]| {
-        let message = subject.message(present.signing_id());
+    let sign = |quorum: [&ReplicaConfig; 3], domain, message: &[u8]| {
         let mut signers =
             quorum.map(|it| Signer::new(it.cluster.keys.clone(), it.secret_share.clone()));
-        let shares = (signers.each_mut()).map(|it| (it.index(), it.sign(Domain::Coin, &message)));
-        let signature = signers[0].combine_unchecked(&shares);
-        signature.is_ok_and(|it| present.has_signed(Epoch(1), &subject, &Signature(it)))
+        let shares = (signers.each_mut()).map(|it| (it.index(), it.sign(domain, message)));
+        Signature(signers[0].combine_unchecked(&shares).unwrap())
+    };
+    let is_accepted = |quorum: [&ReplicaConfig; 3]| {
+        let signature = sign(quorum, Domain::Coin, &subject.message(present.signing_id()));
+        present.has_signed(Epoch(1), &subject, &signature)
     };
     assert!(is_accepted(new.each_ref()));
     assert!(!is_accepted(old.each_ref()) && !is_accepted([&new[0], &new[1], &old[2]]));
+
+    // Nor do they extend or replace their own epoch's log, for a proof or an export.
+    let end = present.handovers[0].checkpoint.statement.ledger;
+    let is_believed = |position, log_hash| {
+        let subject = Subject::Checkpoint {
+            position,
+            log_hash,
+            state_hash: Digest([1; 32]),
+        };
+        let signature = sign(
+            old.each_ref(),
+            Domain::Checkpoint,
+            &subject.message(present.id),
+        );
+        present.has_signed(Epoch(0), &subject, &signature)
+    };
+    assert!(is_believed(end.position, end.log_hash));
+    assert!(!is_believed(end.position + 1, end.log_hash));
+    assert!(!is_believed(end.position, Digest([1; 32])));
 }
 
 #[test]

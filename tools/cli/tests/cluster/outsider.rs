@@ -94,11 +94,12 @@ pub fn check(cluster_file: &str, proof: &Value) -> Option<Vec<u8>> {
         };
     }
     let state = derive("alea v2 checkpoint state", &[&field("fields_hash"), &root]);
+    let is_covered = position < proof["end"].as_u64()?;
     let end = [
         &proof["end"].as_u64()?.to_le_bytes()[..],
         &field("log_hash"),
     ]
     .concat();
     let is_signed = signer.signed(&end, &state, &field("signature"));
-    (is_framed && is_listed && is_signed).then_some(transaction)
+    (is_framed && is_listed && is_covered && is_signed).then_some(transaction)
 }

@@ -75,7 +75,8 @@ fn the_first_of_a_million_transactions_has_a_small_proof_and_no_byte_of_it_can_c
         .feed(single.clone())
         .succeed();
     cluster.submit(1, &"x\n".repeat(1_000_000));
-    cluster.submit(2, "\nlast\n");
+    let hex = cluster.client("submit", &["--format", "hex"]);
+    hex.feed("0x\n6c617374\n").succeed();
     assert_proves(&cluster, 1_020_002, "last");
     assert_proves(&cluster, 1_020_001, "");
     assert_proves(&cluster, 500_000, "x");

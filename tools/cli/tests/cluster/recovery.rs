@@ -1,7 +1,6 @@
 //! Torn, damaged, full and lost disks, and replicas that fall far behind.
 
 use std::fs;
-use std::path::PathBuf;
 
 use rustix::process::{Resource, Rlimit, setrlimit};
 
@@ -9,17 +8,15 @@ use crate::harness::{Cluster, eventually, lines, long_lines};
 
 const PAGE_BYTES: usize = 4096;
 
-/// Changes the only segment of a stopped replica.
+/// Changes the oldest segment of a stopped replica.
 fn edit_segment(cluster: &Cluster, id: usize, edit: impl FnOnce(&mut Vec<u8>)) {
     let entries = fs::read_dir(cluster.path(&format!("replica-{id}/data"))).unwrap();
     let paths = entries.map(|entry| entry.unwrap().path());
-    let segments: Vec<PathBuf> = paths
-        .filter(|path| path.extension().is_some_and(|kind| kind == "segment"))
-        .collect();
-    assert_eq!(segments.len(), 1);
-    let mut bytes = fs::read(&segments[0]).unwrap();
+    let segments = paths.filter(|path| path.extension().is_some_and(|kind| kind == "segment"));
+    let oldest = segments.min().unwrap();
+    let mut bytes = fs::read(&oldest).unwrap();
     edit(&mut bytes);
-    fs::write(&segments[0], bytes).unwrap();
+    fs::write(&oldest, bytes).unwrap();
 }
 
 /// The offsets of a segment's frames.
@@ -73,10 +70,23 @@ fn a_write_torn_by_a_kill_is_cut_and_the_replica_starts_by_itself() {
 
 #[test]
 fn a_damaged_batch_is_never_served_and_is_repaired_from_peers() {
+    damage_and_repair(|_| {});
+}
+
+#[test]
+fn a_damaged_batch_of_an_earlier_epoch_and_a_member_that_left_is_repaired_too() {
+    damage_and_repair(|cluster| {
+        cluster.change(&[0, 1, 2], &["--remove", "3"]);
+        cluster.see_off(3);
+    });
+}
+
+fn damage_and_repair(meanwhile: fn(&mut Cluster)) {
     let mut cluster = Cluster::start(4, &[]);
-    let log = ["before\n", "precious\n", "after\n"]
-        .map(|line| cluster.submit(0, line))
-        .concat();
+    let mut log = cluster.submit(3, "before\n") + &cluster.submit(3, "precious\n");
+    cluster.assert_logs(&log);
+    meanwhile(&mut cluster);
+    log += &cluster.submit(0, "after\n");
     cluster.assert_logs(&log);
     cluster.stop(2);
     edit_segment(&cluster, 2, |bytes| {
