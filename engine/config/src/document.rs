@@ -178,11 +178,8 @@ impl Document {
     }
 
     pub fn path(&self, key: &str) -> Result<Option<PathBuf>, ConfigError> {
-        // A key pasted in place of its file's name would come back in a "cannot read" error.
-        let is_key =
-            |text: &str| text.len() >= 64 && text.trim().bytes().all(|b| b.is_ascii_hexdigit());
         match self.text(key)? {
-            Some(text) if is_key(text) => {
+            Some(text) if crate::tokens::is_secret(text) => {
                 Err(self.error(format!("`{key}` must be the path of a file, not a key")))
             }
             Some(text) => match expand_home(Path::new(text)) {

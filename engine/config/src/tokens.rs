@@ -12,6 +12,9 @@ use crate::document::Document;
 
 const KEYS: &[&str] = &["name", "hash", "access"];
 
+/// Keeps a token from being pasted in place of its hash, which is public.
+const PREFIX: &str = "alea_";
+
 /// A token that opens the `/v1` routes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -74,11 +77,24 @@ pub fn issue(
     read_only: bool,
 ) -> Result<(Zeroizing<String>, TokenInfo), ConfigError> {
     let secret = Zeroizing::new(rand::random::<[u8; 32]>());
-    // The prefix keeps a token from being pasted in place of its hash, which is public.
     let digits = Zeroizing::new(hex::encode(&secret[..]));
-    let text = Zeroizing::new(["alea_", &digits].concat());
+    let text = Zeroizing::new([PREFIX, &digits].concat());
     let token = admit(path, name, blake3::hash(text.as_bytes()).into(), read_only)?;
     Ok((text, token))
+}
+
+/// Whether `text` has the form of a token from [`issue`].
+#[doc(hidden)]
+pub fn is_named(text: &str) -> bool {
+    text.trim().starts_with(PREFIX) && is_secret(text)
+}
+
+/// Whether `text` has the form of a key or a token. Given in place of its file's name, it would come
+/// back in a "cannot read" error.
+#[doc(hidden)]
+pub fn is_secret(text: &str) -> bool {
+    let digits = text.trim().trim_start_matches(PREFIX);
+    digits.len() >= 64 && digits.bytes().all(|byte| byte.is_ascii_hexdigit())
 }
 
 /// Admits the token that has this `hash`.

@@ -114,10 +114,9 @@ impl From<alea_engine::ReadError> for Refusal {
 
 impl From<alea_client::Error> for Refusal {
     fn from(cause: alea_client::Error) -> Self {
-        use alea_client::Error::{Pruned, Rejected, Unordered, Unprovable};
+        use alea_client::Error::{Pruned, Unordered, Unprovable};
         match cause {
             Pruned { oldest, .. } => alea_engine::ReadError::Pruned { oldest }.into(),
-            Rejected => crate::submit::rejected(),
             Unordered { .. } => Self::new(StatusCode::NOT_FOUND, cause.to_string()),
             Unprovable { .. } => Self::new(StatusCode::CONFLICT, cause.to_string()),
             _ => Self::unavailable(cause.to_string()),

@@ -18,8 +18,13 @@ pub(crate) trait Backend: Send + Sync + 'static {
     /// What to tell a connection for which there is no room, if not the roster's own words.
     const CROWDED: Option<&str>;
 
-    /// Has `request` ordered, and gives the position of its first transaction.
-    fn order(&self, request: Request<'_>) -> impl Future<Output = Result<u64, Refusal>> + Send;
+    /// Has `request` ordered, and gives the position of its first transaction. Unless it `is_keyed`,
+    /// a request with the same transactions will do.
+    fn order(
+        &self,
+        request: Request<'_>,
+        is_keyed: bool,
+    ) -> impl Future<Output = Result<u64, Refusal>> + Send;
 
     /// A cursor, and the positions from `start` to the log's present end. The end may be an earlier
     /// one if that leaves `wanted` positions. It refuses a start that is no longer kept.

@@ -1,7 +1,7 @@
 //! The tokens and the certificate, which can be replaced while the server runs.
 
 use crate::{Error, certificate};
-use alea_config::{Cluster, ReplicaConfig};
+use alea_config::{Cluster, ReplicaConfig, tokens};
 use std::path::Path;
 use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
@@ -50,12 +50,11 @@ impl Credentials {
         tls: Option<TlsAcceptor>,
     ) -> Result<Self, Error> {
         let own = file.map(|path| read_token(path, setting)).transpose()?;
-        // The named come first, so that a read-only token stays so if it is put in the file too.
         let named = cluster
             .tokens
             .iter()
             .map(|it| (it.hash.into(), it.read_only));
-        let all = named.chain(own.map(|token| (token, false)));
+        let all = named.chain(own.flatten().map(|token| (token, false)));
         let grants = all
             .map(|(token, read_only)| Grant { token, read_only })
             .collect();
@@ -86,7 +85,12 @@ pub fn check(config: &ReplicaConfig, on_loopback: bool) -> Result<(), Error> {
     Credentials::read(config, on_loopback || certificate::is_to_be_made(config)).map(drop)
 }
 
-fn read_token(path: &Path, setting: &str) -> Result<blake3::Hash, Error> {
+/// None for a named token, which has only the rights that `cluster.toml` gives it, until it is revoked.
+fn read_token(path: &Path, setting: &str) -> Result<Option<blake3::Hash>, Error> {
+    if path.to_str().is_some_and(tokens::is_secret) {
+        let problem = format!("{setting} must be the path of a file, not a token");
+        return Err(Error::configuration(problem));
+    }
     let refuse = |problem: &str| {
         Error::configuration(format!(
             "{problem}\nPut a long random HTTP token in it, or correct {setting}."
@@ -102,5 +106,5 @@ fn read_token(path: &Path, setting: &str) -> Result<blake3::Hash, Error> {
             path.display()
         )));
     }
-    Ok(blake3::hash(token.as_bytes()))
+    Ok((!tokens::is_named(token)).then(|| blake3::hash(token.as_bytes())))
 }

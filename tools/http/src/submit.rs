@@ -54,7 +54,8 @@ async fn order(
     what: &str,
     fill: impl FnOnce(&[u8], &mut RequestBuilder) -> Result<(), Refusal>,
 ) -> Result<(u64, usize), Refusal> {
-    let mut builder = RequestBuilder::new(nonce(&request)?, None);
+    let keyed = keyed_nonce(&request)?;
+    let mut builder = RequestBuilder::new(keyed.unwrap_or_else(rand::random), None);
     let empty = builder.size();
     visitor.become_client()?;
     let (body, mut permit) = body::read(request, what, &service.submitting).await?;
@@ -70,7 +71,7 @@ async fn order(
         builder.size() - empty - size_of::<u32>(),
     )?;
     visitor.place.keep_busy();
-    let position = service.backend.order(request).await?;
+    let position = service.backend.order(request, keyed.is_some()).await?;
     Ok((position, builder.transactions()))
 }
 
@@ -82,13 +83,13 @@ pub(crate) fn rejected() -> Refusal {
 }
 
 /// The same key and body make the same request at every replica, and so are ordered once.
-fn nonce(request: &Request<Incoming>) -> Result<[u8; 16], Refusal> {
+fn keyed_nonce(request: &Request<Incoming>) -> Result<Option<[u8; 16]>, Refusal> {
     let mut keys = request.headers().get_all("idempotency-key").iter();
     match (keys.next(), keys.next()) {
-        (None, _) => Ok(rand::random()),
+        (None, _) => Ok(None),
         (Some(key), None) if (1..=KEY_BYTES_MAX).contains(&key.len()) => {
             let hash = blake3::derive_key("alea v1 idempotency key", key.as_bytes());
-            Ok(std::array::from_fn(|index| hash[index]))
+            Ok(hash.first_chunk().copied())
         }
         _ => Err(Refusal::bad_request(format!(
             "give one Idempotency-Key, of 1 to {KEY_BYTES_MAX} bytes"

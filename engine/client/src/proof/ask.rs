@@ -16,6 +16,8 @@ use crate::directory::Directory;
 /// The replicas are asked one after another within this time, until one has answered.
 const SPREAD: Duration = Duration::from_millis(400);
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
+/// Once N-f replicas have no proof, how long the others get to have one.
+const GRACE: Duration = Duration::from_secs(1);
 
 /// A verified proof of the transaction at `position`.
 ///
@@ -36,7 +38,8 @@ pub async fn prove(config: &ClientConfig, position: u64) -> Result<Proof, Error>
             });
         }
         let (mut refusals, mut awaits_checkpoint) = (Vec::new(), 0);
-        while let Some(answer) = questions.join_next().await {
+        let mut wait = Duration::MAX;
+        while let Ok(Some(answer)) = timeout(wait, questions.join_next()).await {
             match answer.ok().and_then(Result::ok).flatten() {
                 Some(Evidence::Found(inclusion)) => {
                     if let Some(proof) =
@@ -50,6 +53,9 @@ pub async fn prove(config: &ClientConfig, position: u64) -> Result<Proof, Error>
             }
             if awaits_checkpoint >= committee.one_correct() {
                 break;
+            }
+            if refusals.len() + awaits_checkpoint >= committee.all_correct() {
+                wait = GRACE;
             }
         }
         let said = |what: Evidence| refusals.iter().filter(|it| **it == what).count();

@@ -148,7 +148,7 @@ impl Vouched {
                         Source::open(self.endpoints[replica.index()].clone(), position, report)
                     });
                     let answer = timeout_at(self.started + until, source.next()).await;
-                    match voucher.on_block(answer.ok()) {
+                    match voucher.on_block(self.started.elapsed(), answer.ok()) {
                         Some(block) => return Ok(block),
                         None => *current = None,
                     }

@@ -2,14 +2,15 @@
 //!
 //! A [`Client`](crate::Client) makes its own requests, and may split what it is given. A batch must
 //! stay one request, and an idempotency key works only if the request is the same byte for byte
-//! wherever it is made. So these requests have no anchor and no predecessor. Replicas drop a copy
-//! of any of the last W, which makes it safe to give one to a replica after another.
+//! wherever it is made. So these requests have no predecessor, and those with a key no anchor. A
+//! copy of one without an anchor, given to a replica that then stays away for W requests, is ordered again.
 //!
 //! A request goes to one replica and its id to the others, and f+1 equal receipts settle it. Tested
 //! by `tests/mock/carrying.rs`.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use alea_config::ClientConfig;
@@ -39,10 +40,11 @@ const STALE_WATCHES_MAX: usize = 4096;
 #[derive(Debug)]
 pub struct Courier {
     orders: mpsc::Sender<Order>,
+    anchor: Arc<AtomicU64>,
     _task: JoinSet<()>,
 }
 
-type Order = (Batch, oneshot::Sender<Result<u64, Error>>);
+type Order = (Batch, oneshot::Sender<Outcome>);
 
 impl Courier {
     /// Starts connecting to every replica. It submits to `first`, or else to any, while that works.
@@ -50,19 +52,25 @@ impl Courier {
         let directory = Directory::new(config);
         let first = first.map(|id| directory.member(id)).transpose()?;
         let (orders, queue) = mpsc::channel(QUEUED);
+        let (first, anchor) = (first.map(|it| it.seat), Arc::<AtomicU64>::default());
         Ok(Self {
             orders,
-            _task: JoinSet::from_iter([run(directory, first.map(|it| it.seat), queue)]),
+            _task: JoinSet::from_iter([run(directory, first, queue, anchor.clone())]),
+            anchor,
         })
     }
 
-    /// The position of the request's first transaction, once f+1 replicas give the same. If the
-    /// future is dropped, the request may still be ordered.
-    pub async fn order(&self, request: Request<'_>) -> Result<u64, Error> {
+    /// How many requests f+1 replicas had ordered, when they last sent receipts.
+    pub fn anchor(&self) -> u64 {
+        self.anchor.load(Relaxed)
+    }
+
+    /// What f+1 replicas say alike of the request. If the future is dropped, it may still be ordered.
+    pub async fn order(&self, request: Request<'_>) -> Result<Outcome, Error> {
         let (reply, answer) = oneshot::channel();
         let sent = self.orders.send((Batch::new([request]), reply)).await;
         sent.map_err(|_| Error::Stopped)?;
-        answer.await.unwrap_or(Err(Error::Stopped))
+        answer.await.map_err(|_| Error::Stopped)
     }
 }
 
@@ -71,6 +79,7 @@ async fn run(
     directory: Directory,
     mut first: Option<ReplicaId>,
     mut orders: mpsc::Receiver<Order>,
+    anchor: Arc<AtomicU64>,
 ) {
     let mut unsettled = BTreeMap::new();
     loop {
@@ -84,6 +93,8 @@ async fn run(
             next_ticket: 0,
             current: first.take().unwrap_or(any),
             latency: Duration::ZERO,
+            ordered: vec![0; endpoints.len()],
+            anchor: anchor.clone(),
         };
         for Errand { batch, reply, .. } in unsettled.into_values() {
             task.accept((batch, reply));
@@ -110,6 +121,9 @@ struct Task {
     current: ReplicaId,
     /// A running mean, over the requests that needed only one replica.
     latency: Duration,
+    /// How many requests each replica has said that it ordered.
+    ordered: Vec<u64>,
+    anchor: Arc<AtomicU64>,
 }
 
 struct Link {
@@ -121,7 +135,7 @@ struct Link {
 /// One request on its way.
 struct Errand {
     batch: Batch,
-    reply: oneshot::Sender<Result<u64, Error>>,
+    reply: oneshot::Sender<Outcome>,
     tally: Tally,
     /// The replica that is to propose it, since when, and how many were tried before.
     carrier: ReplicaId,
@@ -201,7 +215,10 @@ impl Task {
                     errand.watched.remove(replica);
                 }
             }
-            Event::Receipts { receipts, .. } => {
+            Event::Receipts { requests, receipts } => {
+                self.ordered[replica.index()] = requests;
+                let vouched = self.committee.vouched(self.ordered.iter().copied());
+                self.anchor.fetch_max(vouched.unwrap_or(0), Relaxed);
                 if let Some(link) = &mut self.links[replica.index()] {
                     link.owed = link.owed.saturating_sub(receipts.len());
                 }
@@ -218,14 +235,11 @@ impl Task {
         if outcome == Outcome::Rejected {
             errand.rejected.insert(replica);
         }
-        let answer = match errand.tally.count(self.committee, replica, outcome) {
-            None => return,
-            Some(Outcome::Ordered { position }) => Ok(position),
-            Some(Outcome::Rejected) => Err(Error::Rejected),
-            Some(Outcome::Expired | Outcome::TooOld) => Err(Error::Unknown),
+        let Some(answer) = errand.tally.count(self.committee, replica, outcome) else {
+            return;
         };
         let errand = self.errands.remove(&ticket).expect("it was just there");
-        if errand.tries == 0 && answer.is_ok() {
+        if errand.tries == 0 && matches!(answer, Outcome::Ordered { .. }) {
             self.latency = (self.latency * 7 + errand.since.elapsed()) / 8;
         }
         // The caller may have stopped waiting.
@@ -282,7 +296,8 @@ impl Task {
                     errand.submitted.insert(replica);
                     (Command::Submit { first_ticket }, Some(errand.batch.clone()))
                 } else {
-                    let (anchor, ids) = (None, vec![errand.batch.summaries()[0].id]);
+                    let anchor = errand.batch.request(0).anchor();
+                    let ids = vec![errand.batch.summaries()[0].id];
                     (
                         Command::Watch {
                             first_ticket,

@@ -1,6 +1,6 @@
 //! The courier, which has whole requests ordered for the gateway.
 
-use alea_client::{Courier, Error, ReplicaId};
+use alea_client::{Courier, ReplicaId};
 use alea_wire::RequestBuilder;
 use alea_wire::client::Outcome;
 
@@ -8,10 +8,16 @@ use crate::cluster::Conduct::*;
 use crate::cluster::{Cluster, INVALID};
 use crate::{WINDOW, assert_log, soon};
 
-async fn order(courier: &Courier, transactions: &[&[u8]]) -> Result<u64, Error> {
+fn at(position: u64) -> Outcome {
+    Outcome::Ordered { position }
+}
+
+async fn order(courier: &Courier, transactions: &[&[u8]]) -> Outcome {
     let mut builder = RequestBuilder::new([0; 16], None);
     transactions.iter().for_each(|it| builder.push(it).unwrap());
-    soon(courier.order(builder.request().unwrap())).await
+    soon(courier.order(builder.request().unwrap()))
+        .await
+        .unwrap()
 }
 
 #[tokio::test]
@@ -28,10 +34,11 @@ async fn a_request_is_ordered_once_whatever_its_first_replica_does() {
         let cluster = Cluster::start(&[conduct, Honest, Honest, Honest], WINDOW).await;
         let courier = Courier::start(&cluster.config, Some(ReplicaId(0))).unwrap();
         for _ in 0..2 {
-            assert_eq!(order(&courier, &[b"0", b"1"]).await, Ok(0), "{conduct:?}");
+            assert_eq!(order(&courier, &[b"0", b"1"]).await, at(0), "{conduct:?}");
         }
-        assert_eq!(order(&courier, &[b"2"]).await, Ok(2), "{conduct:?}");
+        assert_eq!(order(&courier, &[b"2"]).await, at(2), "{conduct:?}");
         assert_log(&cluster, &[0, 1, 2]);
+        assert_eq!(courier.anchor(), 2, "{conduct:?}");
     }
 }
 
@@ -43,7 +50,7 @@ async fn one_refused_transaction_fails_its_request_and_no_other() {
         order(&courier, &[b"valid", INVALID]),
         order(&courier, &[b"0"])
     );
-    assert_eq!(answers, (Err(Error::Rejected), Ok(0)));
+    assert_eq!(answers, (Outcome::Rejected, at(0)));
     assert_log(&cluster, &[0]);
 }
 
@@ -52,8 +59,8 @@ async fn watches_that_will_never_be_answered_do_not_pile_up() {
     let cluster = Cluster::start(&[Honest; 4], WINDOW).await;
     let courier = Courier::start(&cluster.config, Some(ReplicaId(0))).unwrap();
     for _ in 0..4500 {
-        assert_eq!(order(&courier, &[INVALID]).await, Err(Error::Rejected));
+        assert_eq!(order(&courier, &[INVALID]).await, Outcome::Rejected);
     }
     soon(cluster.until(|world| world.connections > 4)).await;
-    assert_eq!(order(&courier, &[b"0"]).await, Ok(0));
+    assert_eq!(order(&courier, &[b"0"]).await, at(0));
 }

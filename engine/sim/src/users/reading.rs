@@ -109,7 +109,7 @@ impl Simulation {
         };
         let position = reader.position();
         reader.fetching = None;
-        let Some(block) = reader.voucher.on_block(answer) else {
+        let Some(block) = reader.voucher.on_block(self.now, answer) else {
             return self.coverage.add("dropped_sources", 1);
         };
         let is_over = (reader.search.as_mut()).is_some_and(|search| search.read(&block));

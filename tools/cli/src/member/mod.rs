@@ -94,13 +94,16 @@ pub fn execute(arguments: Arguments) -> Outcome {
             output,
             timeout,
         } => block_on(async {
-            let cluster = present(&ClientConfig::load(config)?, timeout)
+            let mut cluster = present(&ClientConfig::load(config)?, timeout)
                 .await?
                 .cluster;
             if is_standard(&output) {
                 return write(cluster.to_toml().as_bytes());
             }
-            if output.exists() && !Cluster::load(&output).is_ok_and(|old| old.is_same(&cluster)) {
+            let old = Cluster::load(&output).ok();
+            if let Some(old) = old.filter(|old| old.is_same(&cluster)) {
+                cluster.take_edits(&old);
+            } else if output.exists() {
                 let message = format!(
                     "{} exists, and is no cluster.toml of this cluster",
                     quoted(&output)

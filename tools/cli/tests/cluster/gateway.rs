@@ -158,6 +158,23 @@ fn it_serves_on_while_a_replica_is_frozen_and_after_all_restart() {
 }
 
 #[test]
+fn the_copy_that_a_frozen_replica_was_given_is_not_ordered_again_a_window_later() {
+    let mut cluster = Cluster::start(4, &["--window", "64"]);
+    let (_gateway, site) = Site::gateway(&cluster, &["--replica", "0"]);
+    site.batch(TEXT, "first");
+    cluster.pause(0);
+    assert_eq!(site.batch(TEXT, "once").json()["position"], 1);
+    let later = lines("later", 150);
+    for line in later.lines() {
+        assert_eq!(site.batch(TEXT, line).status, 200);
+    }
+    cluster.resume(0);
+    cluster.assert_logs(&format!("first\nonce\n{later}"));
+    cluster.submit(0, "last\n");
+    cluster.assert_logs(&format!("first\nonce\n{later}last\n"));
+}
+
+#[test]
 fn a_pruned_position_is_gone_and_the_oldest_is_found() {
     let cluster = Cluster::start(1, &["--retention-bytes", "256KiB"]);
     let (_gateway, site) = Site::gateway(&cluster, &[]);

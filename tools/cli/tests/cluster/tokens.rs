@@ -76,6 +76,34 @@ fn tokens_are_issued_and_revoked_one_by_one_beside_the_single_one() {
     assert!(!public.contains(&reader.trim()[5..]) && !public.contains(&writer.trim()[5..]));
 }
 
+#[test]
+fn a_named_token_in_the_token_file_is_still_revoked_and_in_its_place_is_not_printed() {
+    let mut cluster = Cluster::init(1, &[]);
+    let file = cluster.path("cluster.toml");
+    let named = token("issue", &file, &["--name", "audit", "--read-only"]).succeed();
+    cluster.file("http.token", &named);
+    cluster.spawn(0, &[]);
+    let site = Site::replica(&cluster, 0);
+    assert_eq!(site.batch(TEXT, "forged").status, 403);
+    token("revoke", &file, &["--name", "audit"]).succeed();
+    cluster.reload(0);
+    assert_eq!(site.batch(TEXT, "forged").status, 401);
+
+    let pasted = cluster.client("gateway", &["--token-file", named.trim()]);
+    assert!(!(pasted.fail(2, &["not a token"]).stderr).contains(named.trim()));
+}
+
+#[test]
+fn a_file_that_is_brought_up_to_date_keeps_its_own_tokens() {
+    let cluster = Cluster::start(1, &[]);
+    let text = fs::read_to_string(cluster.path("cluster.toml")).unwrap();
+    let own = cluster.file("own.toml", text);
+    token("issue", &own, &["--name", "mine"]).succeed();
+    let config = cluster.path("client.toml");
+    alea(&["member", "cluster", "--config", &config, "--output", &own]).succeed();
+    assert!(token("list", &own, &[]).succeed().ends_with(" mine\n"));
+}
+
 /// As after `alea dkg`, where no two replicas share a file or a token.
 #[test]
 fn the_printed_command_makes_a_token_valid_at_a_replica_with_files_of_its_own() {

@@ -5,9 +5,10 @@ use super::survey::Surveyor;
 use crate::answer::{self, Answer, Refusal};
 use crate::backend::{Backend, Start};
 use crate::proof;
-use crate::submit::{ORDER_TIMEOUT, UNDECIDED};
+use crate::submit::{ORDER_TIMEOUT, UNDECIDED, rejected};
 use alea_client::{ClientConfig, Courier, Error, Proof, ReplicaId};
-use alea_wire::{Checkpoint, ClusterId, Request};
+use alea_wire::client::Outcome;
+use alea_wire::{Checkpoint, ClusterId, Request, RequestBuilder};
 use serde_json::json;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -52,7 +53,24 @@ impl Vouched {
     }
 
     fn cursor(&self) -> VouchedCursor {
-        self.shelf.cursor(self.surveyor.config())
+        self.shelf.cursor(self.surveyor.latest().config.clone())
+    }
+
+    /// Has the same transactions ordered under an anchor, so that no copy is ever ordered again.
+    async fn order_anchored(&self, request: Request<'_>) -> Result<Outcome, Error> {
+        let mut surveyed = self.surveyor.latest().anchor();
+        loop {
+            if let Some(anchor) = surveyed.map(|it| it.max(self.courier.anchor())) {
+                let mut copy = RequestBuilder::new(rand::random(), Some(anchor));
+                (request.transactions()).for_each(|it| copy.push(it).expect("it fitted before"));
+                let copy = copy.request().expect("a request has a transaction");
+                match self.courier.order(copy).await? {
+                    Outcome::Expired => {}
+                    outcome => return Ok(outcome),
+                }
+            }
+            surveyed = self.surveyor.ask().await.anchor();
+        }
     }
 
     async fn unvouched(&self) -> Refusal {
@@ -69,11 +87,18 @@ impl Backend for Vouched {
     const CROWDED: Option<&str> =
         Some("this gateway serves as many connections of that kind as it can; start another");
 
-    async fn order(&self, request: Request<'_>) -> Result<u64, Refusal> {
-        let Ok(position) = timeout(ORDER_TIMEOUT, self.courier.order(request)).await else {
-            return Err(self.surveyor.ask().await.refusal(UNDECIDED));
+    async fn order(&self, request: Request<'_>, is_keyed: bool) -> Result<u64, Refusal> {
+        let carry = async {
+            match is_keyed {
+                true => self.courier.order(request).await,
+                false => self.order_anchored(request).await,
+            }
         };
-        let position = position?;
+        let position = match timeout(ORDER_TIMEOUT, carry).await {
+            Ok(Ok(Outcome::Ordered { position })) => position,
+            Ok(Ok(Outcome::Rejected)) => return Err(rejected()),
+            _ => return Err(self.surveyor.ask().await.refusal(UNDECIDED)),
+        };
         self.reach(position + request.transactions().count() as u64);
         Ok(position)
     }
@@ -122,7 +147,7 @@ impl Backend for Vouched {
         let end = self.reach(self.surveyor.ask().await.end()?);
         let _turn = self.proving.acquire().await;
         loop {
-            match alea_client::prove(&self.surveyor.config(), position).await {
+            match alea_client::prove(&self.surveyor.latest().config, position).await {
                 // Those who said so lag, or lie.
                 Err(Error::Unordered { .. }) if position < end => sleep(proof::PAUSE).await,
                 outcome => return Ok(outcome?),

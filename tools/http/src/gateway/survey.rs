@@ -17,7 +17,7 @@ const SPACING: Duration = Duration::from_millis(2);
 const INTERVAL: Duration = Duration::from_secs(1);
 
 /// A survey waits for all replicas, so a silent one costs each this long. The wait doubles while
-/// fewer than N-f answer, and shrinks again while they do.
+/// fewer than N-f answer that they can order, and shrinks again while they do.
 const PATIENCE_LEAST: Duration = Duration::from_millis(100);
 const PATIENCE_MOST: Duration = Duration::from_secs(3);
 
@@ -53,9 +53,9 @@ impl Surveyor {
         }
     }
 
-    /// The cluster, as last known.
-    pub(super) fn config(&self) -> Arc<ClientConfig> {
-        self.latest.borrow().config.clone()
+    /// The last survey, which is about a second old at most.
+    pub(super) fn latest(&self) -> Arc<Survey> {
+        self.latest.borrow().clone()
     }
 
     /// A survey that is no older than this call. Those who wait together share one.
@@ -78,8 +78,11 @@ async fn keep_asking(latest: watch::Sender<Arc<Survey>>, wanted: Arc<Notify>) {
             if observer.config().cluster.epoch() != config.cluster.epoch() {
                 config = Arc::new(observer.config().clone());
             }
-            let heard = answers.iter().flatten().count();
-            if heard >= config.cluster.committee().all_correct() {
+            let fit = answers
+                .iter()
+                .flatten()
+                .filter(|it| it.troubles().is_empty());
+            if fit.count() >= config.cluster.committee().all_correct() {
                 patience = PATIENCE_LEAST.max(patience * 7 / 8);
                 break answers;
             }
@@ -109,6 +112,12 @@ impl Survey {
         let ends = self.statuses().map(|status| status.ledger.position);
         let end = self.config.cluster.committee().vouched(ends);
         end.ok_or_else(|| self.refusal("too few replicas answer to vouch for the log"))
+    }
+
+    /// A number of requests that a correct replica has ordered, if f+1 answered.
+    pub(super) fn anchor(&self) -> Option<u64> {
+        let counts = self.statuses().map(|status| status.ledger.requests);
+        self.config.cluster.committee().vouched(counts)
     }
 
     /// The first position that f+1 say they keep, but no later than f+1 say they have pruned. So no

@@ -26,7 +26,7 @@ use tokio::time::{sleep, timeout};
 pub struct Server {
     listener: std::net::TcpListener,
     reloader: Reloader,
-    config: ReplicaConfig,
+    address: String,
 }
 
 impl Server {
@@ -44,7 +44,7 @@ impl Server {
                 on_loopback,
                 current,
             },
-            config: config.clone(),
+            address: config.listen_http.clone(),
         })
     }
 
@@ -55,7 +55,7 @@ impl Server {
 
     /// Serves `replica` until the future is dropped.
     pub async fn serve(self, replica: Handle) -> std::io::Result<Infallible> {
-        let (door, address) = (replica.http_door(), &self.config.listen_http);
+        let (door, address) = (replica.http_door(), &self.address);
         let reports = Reports::new(replica.clone());
         let service = Service::new(Replica { replica, reports }, self.reloader.current);
         connections::serve(self.listener, address, door, service).await
@@ -74,7 +74,7 @@ impl Backend for Replica {
     const PIECE_BYTES: usize = 24 << 10;
     const CROWDED: Option<&str> = None;
 
-    async fn order(&self, request: Request<'_>) -> Result<u64, Refusal> {
+    async fn order(&self, request: Request<'_>, _: bool) -> Result<u64, Refusal> {
         // A replica that is known to be unable is not handed more work.
         let outcome = tokio::select! {
             biased;

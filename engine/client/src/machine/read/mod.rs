@@ -16,6 +16,9 @@ pub use claim::{Claim, block_in};
 /// How long a source may take over a block that f+1 replicas have. It doubles on each miss.
 const PATIENCE_LEAST: Duration = Duration::from_millis(500);
 const PATIENCE_MOST: Duration = Duration::from_secs(600);
+/// A source is changed when the waits for its blocks add up to this many times the patience, or one
+/// that is always just in time could hold the reader back for good.
+const TERM: u32 = 20;
 /// The pause after every source has failed. It doubles until one succeeds.
 const PAUSE_LEAST: Duration = Duration::from_millis(20);
 const PAUSE_MOST: Duration = Duration::from_secs(1);
@@ -46,8 +49,9 @@ pub struct Voucher {
     pause: Duration,
     resume: Option<Time>,
     patience: Duration,
-    /// When the source will be late with the block.
-    deadline: Option<Time>,
+    /// Since when it has waited for the source's next block, and how long for its earlier ones.
+    asked: Option<Time>,
+    waited: Duration,
     random: SmallRng,
 }
 
@@ -64,7 +68,8 @@ impl Voucher {
             pause: PAUSE_LEAST,
             resume: None,
             patience: PATIENCE_LEAST,
-            deadline: None,
+            asked: None,
+            waited: Duration::ZERO,
             random: SmallRng::seed_from_u64(seed),
         }
     }
@@ -101,15 +106,17 @@ impl Voucher {
         }
         let source = self.source.unwrap_or_else(|| self.choose(backers));
         self.source = Some(source);
-        Need::Block(source, *self.deadline.get_or_insert(now + self.patience))
+        Need::Block(source, *self.asked.get_or_insert(now) + self.patience)
     }
 
     /// Takes the answer to a [`Need::Block`], or `None` if its time passed. Returns the block if it
-    /// is the vouched one. Otherwise the source is given up, and its stream must be closed.
-    pub fn on_block(&mut self, answer: Option<Result<Block, Error>>) -> Option<Block> {
-        self.deadline = None;
+    /// is the vouched one, and the source is kept. Otherwise the source's stream must be closed.
+    pub fn on_block(&mut self, now: Time, answer: Option<Result<Block, Error>>) -> Option<Block> {
+        // A caller that was away has not waited.
+        self.waited += (now - self.asked.take().unwrap_or(now)).min(self.patience);
         let (source, vouched) = (self.source?, self.agreed().map(|(claim, _)| claim));
         match answer {
+            Some(Ok(_)) if self.waited > self.patience * TERM => {}
             Some(Ok(block)) if Some(Claim::of(block.header())) == vouched => {
                 self.patience = PATIENCE_LEAST.max(self.patience * 15 / 16);
                 (self.pause, self.position) = (PAUSE_LEAST, block.positions().end);
@@ -124,7 +131,7 @@ impl Voucher {
             None => self.patience = PATIENCE_MOST.min(self.patience * 2),
         }
         self.failed.insert(source);
-        self.source = None;
+        (self.source, self.waited) = (None, Duration::ZERO);
         None
     }
 
@@ -176,5 +183,50 @@ impl Voucher {
             (self.failed.contains(id), !backers.contains(id), tie)
         };
         (self.committee.replicas().min_by_key(rank)).expect("a cluster has a replica")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use alea_wire::client::BlockHeader;
+    use alea_wire::{Batch, Entry, LedgerState, RequestBuilder, chain};
+
+    fn block(position: u64) -> Block {
+        let mut request = RequestBuilder::new([0; 16], None);
+        request.push(b"true").unwrap();
+        let batch = Batch::new(request.request());
+        let (id, previous) = (batch.summaries()[0].id, Default::default());
+        let ledger = LedgerState {
+            position: position + 1,
+            log_hash: chain(previous, &[Entry { id, position }]),
+            ..LedgerState::default()
+        };
+        let header = BlockHeader {
+            position,
+            previous,
+            ledger,
+            skipped: vec![],
+        };
+        Block::new(header, batch, position).unwrap()
+    }
+
+    #[test]
+    fn a_source_that_is_always_just_in_time_is_replaced_and_a_quick_one_kept() {
+        let committee = Committee::new(4).unwrap();
+        let (mut voucher, mut now) = (Voucher::new(committee, 0, 0), Time::ZERO);
+        let mut sources = Vec::new();
+        while voucher.position() < 1000 {
+            let block = block(voucher.position());
+            (committee.replicas()).for_each(|id| voucher.on_claim(id, Claim::of(block.header())));
+            let Need::Block(source, _) = voucher.poll(now) else {
+                panic!("all have vouched");
+            };
+            sources.push(source);
+            now += Duration::from_millis(if source == sources[0] { 490 } else { 1 });
+            voucher.on_block(now, Some(Ok(block)));
+        }
+        sources.dedup();
+        assert!(sources.len() == 2 && now < Duration::from_secs(12));
     }
 }

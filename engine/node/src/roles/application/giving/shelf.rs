@@ -160,6 +160,13 @@ impl Shelf {
             held.spared_until.is_some_and(|until| now < until)
                 || self.askers.values().any(|asker| asker.wants(held, now))
         });
+        // The log and the application grow, and no peer may keep them from it by asking on and on.
+        let ready = (self.held.iter()).find(|held| matches!(held.stage, Stage::Ready(_)));
+        if let Some(applied) = ready.map(|held| *held.positions.end())
+            && let Err(cause) = self.directory.check_room(0)
+        {
+            self.give_up(applied, &cause);
+        }
         while let Some(index) = self.jobs.iter().position(|job| job.thread.is_finished()) {
             let job = self.jobs.swap_remove(index);
             self.end(job, now)?;

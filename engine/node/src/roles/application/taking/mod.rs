@@ -99,7 +99,9 @@ impl<'a> Taker<'a> {
             let is_whole = match chunks::fetch(self.post, &mut offers, &part)? {
                 Outcome::Fetched => true,
                 Outcome::Failed => false,
-                Outcome::NoManifest(sources) => whole::fetch(self.post, sources, &part, wait)?,
+                Outcome::NoManifest(sources) => {
+                    whole::fetch(self.post, &mut offers, sources, &part, wait)?
+                }
             };
             if is_whole {
                 return Ok(Some((offer.applied, part.file)));

@@ -4,28 +4,37 @@
 use super::super::Halt;
 use super::super::manifest::{self, CHUNK_BYTES};
 use super::super::post::Post;
+use super::offers::Offers;
 use super::{ANSWER_WAIT, CHUNKS_IN_FLIGHT, Part, blame};
 use crate::mail::application::Answer;
 use alea_wire::peer::Snapshot;
 use alea_wire::{ReplicaId, ReplicaSet};
 use std::time::{Duration, Instant};
 
-/// Returns whether one of `sources` sent it, each run of chunks within `wait`.
+/// Returns whether one of `sources` sent it, each run of chunks within `wait`. Meanwhile it goes on
+/// asking for `offers`, or a slow liar could outlast the copies of the others.
 pub(super) fn fetch(
     post: &Post,
+    offers: &mut Offers,
     sources: ReplicaSet,
     part: &Part,
     wait: Duration,
 ) -> Result<bool, Halt> {
     for source in sources.iter() {
-        if fetch_from(post, source, part, wait.max(ANSWER_WAIT))? {
+        if fetch_from(post, offers, source, part, wait.max(ANSWER_WAIT))? {
             return Ok(true);
         }
     }
     Ok(false)
 }
 
-fn fetch_from(post: &Post, source: ReplicaId, part: &Part, wait: Duration) -> Result<bool, Halt> {
+fn fetch_from(
+    post: &Post,
+    offers: &mut Offers,
+    source: ReplicaId,
+    part: &Part,
+    wait: Duration,
+) -> Result<bool, Halt> {
     let (offer, mut hasher) = (part.offer, blake3::Hasher::new());
     while hasher.count() < offer.bytes {
         let end = (offer.bytes).min(hasher.count() + CHUNKS_IN_FLIGHT as u64 * CHUNK_BYTES);
@@ -38,7 +47,7 @@ fn fetch_from(post: &Post, source: ReplicaId, part: &Part, wait: Duration) -> Re
             if Instant::now() >= deadline {
                 return Ok(false);
             }
-            if let Some((from, Answer::Chunk { offset, bytes })) = post.next_answer()?
+            if let Some((from, Answer::Chunk { offset, bytes })) = offers.next_answer()?
                 && (from, offset) == (source, hasher.count())
             {
                 if bytes.len() != manifest::length_at(offer, offset) {

@@ -122,6 +122,20 @@ fn a_disk_that_fails_costs_only_the_snapshot() {
 }
 
 #[test]
+fn a_snapshot_that_is_still_wanted_goes_when_the_disk_has_no_room() {
+    let (scratch, directory) = directory();
+    let (mut shelf, now) = (Shelf::new(directory), Instant::now());
+    shelf.ask(PEER, 5, now);
+    shelf.tend(frozen(5, writer(state(CHUNK))), now).unwrap();
+    next_offer(&mut shelf, now).unwrap();
+    // The check of room fails without the directory, too.
+    scratch.close().unwrap();
+    assert_eq!(shelf.ask(PEER, 5, now), None);
+    shelf.tend(Vec::new(), now).unwrap();
+    assert_eq!(shelf.ask(PEER, 5, now), Some(5));
+}
+
+#[test]
 fn a_wish_is_granted_at_the_first_end_of_a_block_from_its_position_on() {
     let granted = |wish| {
         let wishes = Wishes::default();

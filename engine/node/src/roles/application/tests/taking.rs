@@ -242,6 +242,20 @@ fn released_peers_are_enough_and_one_that_lies_is_passed_over() {
 }
 
 #[test]
+fn the_others_are_reminded_while_the_first_source_of_a_small_snapshot_is_silent() {
+    let (_scratch, directory) = directory();
+    let (stored, mut reminders) = (store(&directory, APPLIED, state(1000)), 0);
+    assert_fetches(&directory, &state(1000), |peer, question, _| {
+        reminders += usize::from(peer == 2 && matches!(question, Snapshot::Ask { .. }));
+        match fetched_offset(question) {
+            _ if peer > 3 => Vec::new(),
+            Some(_) if peer == 1 || reminders < 2 => Vec::new(),
+            _ => correct(&stored, question),
+        }
+    });
+}
+
+#[test]
 fn one_manifest_checks_the_chunks_of_released_peers_too() {
     let (_scratch, directory) = directory();
     let stored = store(&directory, APPLIED, state(LENGTH));
