@@ -24,6 +24,7 @@ pub mod fuzz;
 mod log;
 mod lookup;
 mod memory;
+mod mending;
 mod proving;
 mod retention;
 mod roll;
@@ -40,8 +41,9 @@ pub use epochs::Turn;
 pub use error::Error;
 pub use frame::FORMAT_VERSION;
 pub use log::{Identity, Log, Options};
-pub use lookup::{Answer, Read, Scrub};
+pub use lookup::{Answer, Read};
 pub use memory::{MemoryDisk, MemoryFile};
+pub use mending::Scrub;
 pub use std_disk::{StdDisk, StdFile};
 #[doc(hidden)]
 pub use verify::verify_epochs;

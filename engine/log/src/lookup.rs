@@ -1,4 +1,4 @@
-//! Finding ordered blocks for peers and readers, and mending their payloads.
+//! Finding ordered blocks for peers and readers.
 
 use crate::file::{Handle, Name};
 use crate::frame::{Kind, Label, Reader};
@@ -7,7 +7,7 @@ use crate::state::{Extent, Fold, Indexed, Mark, Span};
 use crate::{Disk, Error, Log, window};
 use alea_wire::client::BlockHeader;
 use alea_wire::limits::WINDOW_GROUPS_PER_MESSAGE;
-use alea_wire::membership::{self, Epoch};
+use alea_wire::membership;
 use alea_wire::peer::{History, Message, Packet, Proof};
 use alea_wire::store::Query;
 use alea_wire::{Batch, ReplicaId, Round, Slot, WindowGroup, stretch};
@@ -44,20 +44,6 @@ pub enum Read {
     Damaged(Proof),
 }
 
-/// The outcome of [`Log::scrub`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Scrub {
-    /// The next batch is as it was written.
-    Intact {
-        /// Its size, for pacing.
-        bytes: usize,
-    },
-    /// The next batch is damaged. Fetch it and call [`Log::repair`].
-    Damaged(Proof),
-    /// All batches have been checked. The next step starts again from the oldest.
-    Finished,
-}
-
 /// Each list holds the most recently used last.
 pub(crate) struct Caches<F> {
     indexes: Vec<(u64, Vec<Indexed>)>,
@@ -68,8 +54,8 @@ pub(crate) struct Caches<F> {
     /// Sealed segments whose files are gone. Their blocks count as pruned.
     pub lost: Vec<u64>,
     /// How far the scrub has come in the stretches, and then in the segments.
-    scrubbed_position: u64,
-    scrubbed: Round,
+    pub scrubbed_position: u64,
+    pub scrubbed: Round,
 }
 
 impl<F> Default for Caches<F> {
@@ -234,76 +220,7 @@ impl<D: Disk> Log<D> {
         Ok(groups)
     }
 
-    /// Rewrites a damaged batch in place. Returns whether it did: not if the slot is gone, holds
-    /// another batch, or is intact.
-    pub async fn repair(
-        &mut self,
-        queue: ReplicaId,
-        slot: Slot,
-        batch: &Batch,
-    ) -> Result<bool, Error> {
-        self.check_running()?;
-        self.note_losses().await?;
-        let Some((extent, _)) = absent_if_damaged(self.locate(queue, slot).await)? else {
-            return Ok(false);
-        };
-        if (extent.digest, extent.bytes as usize) != (batch.digest(), batch.bytes().len())
-            || self.caches.lost.contains(&extent.segment)
-            || self.ordered_payload(extent).await?.is_some()
-        {
-            return Ok(false);
-        }
-        // A bad payload in the last commit would look like a tear.
-        self.seal().await?;
-        self.begin_write()?;
-        let handle = self.segment(extent.segment).await?;
-        handle.write(extent.offset, batch.bytes()).await?;
-        handle.sync().await?;
-        self.stopped = false;
-        Ok(true)
-    }
-
-    /// Checks the next ordered batch, oldest first, so that damage is found before it is needed.
-    pub async fn scrub(&mut self) -> Result<Scrub, Error> {
-        self.check_running()?;
-        loop {
-            match self.scrub_as_listed().await {
-                Ok(Scrub::Damaged(_)) | Err(Error::Damaged { .. })
-                    if self.note_losses().await? => {}
-                scrubbed => return scrubbed,
-            }
-        }
-    }
-
-    async fn scrub_as_listed(&mut self) -> Result<Scrub, Error> {
-        if let Some([end, bytes]) = self.scrub_stretch(self.caches.scrubbed_position).await? {
-            self.caches.scrubbed_position = end;
-            let bytes = bytes as usize;
-            return Ok(Scrub::Intact { bytes });
-        }
-        for index in 0..self.span_count() {
-            let from = self.caches.scrubbed.max(self.first(index).round);
-            let end = self.span(index).end.round;
-            if from >= end {
-                continue;
-            }
-            // If the segment is unreadable, the next step goes on after it.
-            self.caches.scrubbed = end;
-            let Some(block) = from_round(self.blocks(index).await?, from).first().cloned() else {
-                continue;
-            };
-            self.caches.scrubbed = block.header.ledger.round;
-            let bytes = block.payload.bytes as usize;
-            return Ok(match self.ordered_payload(block.payload).await? {
-                Some(_) => Scrub::Intact { bytes },
-                None => Scrub::Damaged(self.name_of(&block)),
-            });
-        }
-        (self.caches.scrubbed_position, self.caches.scrubbed) = (0, Round(0));
-        Ok(Scrub::Finished)
-    }
-
-    fn check_running(&self) -> Result<(), Error> {
+    pub(crate) fn check_running(&self) -> Result<(), Error> {
         if self.stopped {
             Err(Error::Stopped)
         } else {
@@ -311,16 +228,16 @@ impl<D: Disk> Log<D> {
         }
     }
 
-    fn span_count(&self) -> usize {
+    pub(crate) fn span_count(&self) -> usize {
         self.fold.state.sealed.len() + 1
     }
 
-    fn span(&self, index: usize) -> &Span {
+    pub(crate) fn span(&self, index: usize) -> &Span {
         self.fold.state.sealed.get(index).unwrap_or(&self.fold.span)
     }
 
     /// Where the blocks begin that a segment can serve whole.
-    fn first(&self, index: usize) -> Mark {
+    pub(crate) fn first(&self, index: usize) -> Mark {
         let span = self.span(index);
         let lost = &self.caches.lost;
         if lost.contains(&span.segment) {
@@ -381,16 +298,6 @@ impl<D: Disk> Log<D> {
         Ok(Some(history))
     }
 
-    /// What peers and [`Log::repair`] know a block's batch by.
-    fn name_of(&self, block: &Indexed) -> Proof {
-        let mut proof = block.proof;
-        let round = Round(block.header.ledger.round.0.saturating_sub(1));
-        if Epoch::of(round) < self.epoch() {
-            (proof.queue, proof.slot) = (ReplicaId(0), membership::slot_for(round));
-        }
-        proof
-    }
-
     /// A slot's payload, and its proof if it is ordered.
     pub(crate) async fn locate(
         &mut self,
@@ -419,7 +326,7 @@ impl<D: Disk> Log<D> {
         Ok(found.filter(|(extent, _)| is_kept(extent.segment)))
     }
 
-    async fn blocks(&mut self, index: usize) -> Result<&[Indexed], Error> {
+    pub(crate) async fn blocks(&mut self, index: usize) -> Result<&[Indexed], Error> {
         let Some(segment) = self.fold.state.sealed.get(index).map(|span| span.segment) else {
             return Ok(&self.fold.blocks);
         };
@@ -471,7 +378,7 @@ impl<D: Disk> Log<D> {
         handle.write(0, &index_label(span).frame(blocks, 0)).await
     }
 
-    async fn segment(&mut self, segment: u64) -> Result<&mut Handle<D::File>, Error> {
+    pub(crate) async fn segment(&mut self, segment: u64) -> Result<&mut Handle<D::File>, Error> {
         if segment == self.fold.span.segment {
             return Ok(&mut self.tail.handle);
         }
@@ -486,13 +393,13 @@ impl<D: Disk> Log<D> {
         read_payload(self.segment(extent.segment).await?, extent).await
     }
 
-    async fn ordered_payload(&mut self, extent: Extent) -> Result<Option<Batch>, Error> {
+    pub(crate) async fn ordered_payload(&mut self, extent: Extent) -> Result<Option<Batch>, Error> {
         absent_if_unreadable(self.payload(extent).await)
     }
 }
 
 /// The blocks that were decided in `round` or later.
-fn from_round(blocks: &[Indexed], round: Round) -> &[Indexed] {
+pub(crate) fn from_round(blocks: &[Indexed], round: Round) -> &[Indexed] {
     &blocks[blocks.partition_point(|block| block.header.ledger.round <= round)..]
 }
 
@@ -507,7 +414,7 @@ pub(crate) fn absent_if_unreadable<T>(
 }
 
 /// A peer can ask another replica, so to a peer what is damaged is just not here.
-fn absent_if_damaged<T>(result: Result<Option<T>, Error>) -> Result<Option<T>, Error> {
+pub(crate) fn absent_if_damaged<T>(result: Result<Option<T>, Error>) -> Result<Option<T>, Error> {
     match result {
         Err(Error::Damaged { .. }) => Ok(None),
         other => other,

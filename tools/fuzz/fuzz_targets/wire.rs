@@ -7,6 +7,8 @@ use std::fmt::Debug;
 use alea_wire::client::{COMMAND_LIMITS, Command, Reply};
 use alea_wire::frame::{Control, Decoder, Frame};
 use alea_wire::limits::SUBMISSION_REQUESTS_MAX;
+use alea_wire::membership::inquiry::{Answer, Question};
+use alea_wire::membership::{self, Annex, Handover, SignedPost};
 use alea_wire::peer::{Hello, Message};
 use alea_wire::transfer::Note;
 use alea_wire::{Batch, Request};
@@ -17,6 +19,14 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     whole.control.extend_from_slice(input);
     whole.payload.extend_from_slice(input);
     inspect(whole);
+    if let Ok(handover) = Handover::from_bytes(input) {
+        assert_eq!(handover.to_bytes(), input);
+        handover.opening().statement.subject();
+    }
+    Annex::from_bytes(input).map(|annex| annex.digest());
+    Request::parse(input)
+        .ok()
+        .and_then(SignedPost::from_request);
 
     let Some((&piece_bytes, stream)) = input.split_first() else {
         return;
@@ -36,6 +46,9 @@ fn inspect(frame: Frame) {
     reads_back::<Hello>(&frame);
     reads_back::<Message>(&frame);
     reads_back::<Note>(&frame);
+    reads_back::<membership::Note>(&frame);
+    reads_back::<Question>(&frame);
+    reads_back::<Answer>(&frame);
     reads_back::<Command>(&frame);
     reads_back::<Reply>(&frame);
     if let Ok(batch) = Batch::validate(frame.payload, SUBMISSION_REQUESTS_MAX) {
