@@ -7,8 +7,10 @@
 //! A parent is the hash of 64 bytes, and a run never has that length. So a path that leads to a
 //! signed root starts at true entries, whatever shape it claims.
 
+use crate::hashing::for_each_id;
 use crate::{Digest, Entry};
 use rkyv::{Archive, Deserialize, Serialize};
+use std::convert::Infallible;
 
 /// More would hash faster, and make every proof longer.
 pub const LEAF_ENTRIES: usize = 8;
@@ -47,9 +49,15 @@ pub fn leaf(entries: &[Entry]) -> Digest {
 
 /// The root of a block's own tree. A block that adds nothing has none.
 pub fn block_root(entries: &[Entry]) -> Option<Digest> {
-    Frontier::default()
-        .with(entries.chunks(LEAF_ENTRIES).map(leaf))
-        .root()
+    let bytes = Vec::from_iter(entries.iter().map(|entry| entry.to_bytes()));
+    let runs = Vec::from_iter(bytes.chunks(LEAF_ENTRIES).map(<[_]>::as_flattened));
+    let mut tree = Frontier::default();
+    // Runs are as long as small requests, and so are hashed side by side like those.
+    let Ok(()) = for_each_id(&runs, |_, hash| {
+        tree.push(Digest(hash.0));
+        Ok::<_, Infallible>(())
+    });
+    tree.root()
 }
 
 /// The path from the run that holds entry `index` to its block's root.
