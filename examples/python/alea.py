@@ -6,8 +6,8 @@ python3 alea.py follow position.txt
 """
 
 import argparse
+import io
 import os
-import struct
 import sys
 import threading
 import time
@@ -19,6 +19,8 @@ from urllib.parse import urlsplit
 
 # Even as lines of one character, this much fits in a batch.
 BATCH_BYTES = 384 << 10
+# Larger buffers are mapped afresh for each read, which costs more than it saves.
+READ_BYTES = 120 << 10
 
 
 def connect() -> HTTPConnection:
@@ -79,23 +81,17 @@ def submit_input(connections: int) -> None:
 
 
 def follow(position: int, end: int) -> Iterator[list[bytes]]:
-    """Yields the transactions from `position` to `end`, as they come."""
-    server, length_at = connect(), struct.Struct("<I").unpack_from
+    """Yields the transactions from `position` to `end` as lines, as they come."""
+    server = connect()
     while position < end:
         try:
-            path = f"/v1/log?follow=true&from={position}&limit={end - position}"
-            stream = ask(server, path, {"Accept": "application/octet-stream"}, None)
-            data = b""
-            while more := stream.read1(1 << 20):
-                data += more
-                at, size, transactions = 0, len(data), []
-                while (start := at + 4) <= size:
-                    if (stop := start + length_at(data, at)[0]) > size:
-                        break
-                    transactions.append(data[start:stop])
-                    at = stop
-                data, position = data[at:], position + len(transactions)
-                yield transactions
+            path = f"/v1/log?follow=true&format=lines&from={position}&limit={end - position}"
+            stream, rest = ask(server, path, {}, None), b""
+            while more := stream.read1(READ_BYTES):
+                lines = io.BytesIO(rest + more).readlines()
+                rest = b"" if lines[-1].endswith(b"\n") else lines.pop()
+                position += len(lines)
+                yield lines
         except (OSError, HTTPException) as cause:
             pause(server, cause)
 
@@ -104,10 +100,10 @@ def print_log(state: str, end: int) -> None:
     """The position is saved after printing, so a crash may repeat lines but loses none."""
     with open(os.open(state, os.O_RDWR | os.O_CREAT, 0o644), "r+b", 0) as saved:
         position = int(saved.read() or 0)
-        for transactions in follow(position, end):
-            sys.stdout.buffer.write(b"\n".join([*transactions, b""]))
+        for lines in follow(position, end):
+            sys.stdout.buffer.write(b"".join(lines))
             sys.stdout.buffer.flush()
-            position += len(transactions)
+            position += len(lines)
             saved.seek(0)
             saved.write(b"%20d\n" % position)
 

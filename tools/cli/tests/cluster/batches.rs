@@ -92,7 +92,7 @@ fn the_limits_of_a_batch_are_exactly_those_stated() {
 }
 
 #[test]
-fn binary_pages_and_streams_give_back_the_exact_bytes() {
+fn pages_and_streams_give_back_the_exact_bytes_or_a_line_each() {
     at_both(|_, site| {
         let large = Vec::from_iter((0..700_000).map(|index| (index % 251) as u8));
         let all = [&b""[..], b"a\nb", &[0xff; 2048], &large, &large, b"last"];
@@ -114,6 +114,11 @@ fn binary_pages_and_streams_give_back_the_exact_bytes() {
             assert_eq!(range, (first, next), "{query}");
             assert!(page.bytes == frames(&all[first as usize..next as usize]));
         }
+        let printed =
+            all.map(|it| Vec::from_iter(it.split(|byte| *byte == b'\n')).join(&b"\\n"[..]));
+        let printed = printed.map(|line| [&line[..], b"\n"].concat());
+        assert!(rest_of(site.stream("from=0&limit=6&format=lines", "")) == printed.concat());
+        assert!(site.get("/v1/log?format=lines&limit=4").bytes == printed[..4].concat());
         let events = String::from_utf8(rest_of(site.stream("from=5&limit=1", ""))).unwrap();
         let data = json!({ "hex": "6c617374", "position": 5, "text": "last" });
         assert_eq!(events, format!("id: 5\ndata: {data}\n\n"));

@@ -1,5 +1,6 @@
 //! One transaction of the log, written a part at a time: as JSON it may be eight times its size.
 
+use crate::answer::BINARY;
 use std::io::Write;
 
 /// The most bytes of a transaction that one step takes.
@@ -10,6 +11,8 @@ pub(super) enum Format {
     Json,
     /// The length in 4 little-endian bytes, then the transaction.
     Binary,
+    /// As `alea tail` prints it: a line feed is written as `\n`, and one follows.
+    Lines,
 }
 
 /// How far the writing of an entry has come.
@@ -20,9 +23,19 @@ pub(super) enum Progress {
     Hex(usize),
     Text(usize),
     Raw(usize),
+    Line(usize),
 }
 
 impl Format {
+    /// That of an answer, where one in JSON has the type `json`.
+    pub(super) fn content_type(self, json: &'static str) -> &'static str {
+        match self {
+            Self::Json => json,
+            Self::Binary => BINARY,
+            Self::Lines => "text/plain",
+        }
+    }
+
     /// Appends the next part to `out`. True if that was the last, and `progress` is at the start again.
     pub(super) fn step(
         self,
@@ -31,9 +44,13 @@ impl Format {
         transaction: &[u8],
         out: &mut Vec<u8>,
     ) -> bool {
-        if self == Self::Binary && *progress == Progress::Start {
-            out.extend((transaction.len() as u32).to_le_bytes());
-            *progress = Progress::Raw(0);
+        match (self, *progress) {
+            (Self::Binary, Progress::Start) => {
+                out.extend((transaction.len() as u32).to_le_bytes());
+                *progress = Progress::Raw(0);
+            }
+            (Self::Lines, Progress::Start) => *progress = Progress::Line(0),
+            _ => {}
         }
         progress.step(position, transaction, out)
     }
@@ -79,6 +96,17 @@ impl Progress {
                     next if next < transaction.len() => Self::Raw(next),
                     _ => Self::Start,
                 }
+            }
+            Self::Line(offset) => {
+                let part = part(offset);
+                let (run, end, next) = match memchr::memchr(b'\n', part) {
+                    Some(at) => (&part[..at], "\\n", Self::Line(offset + at + 1)),
+                    None if offset + part.len() == transaction.len() => (part, "\n", Self::Start),
+                    None => (part, "", Self::Line(offset + part.len())),
+                };
+                out.extend_from_slice(run);
+                out.extend_from_slice(end.as_bytes());
+                next
             }
         };
         *self == Self::Start

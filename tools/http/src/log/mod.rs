@@ -1,4 +1,4 @@
-//! `GET /v1/log`: a page of the log or a stream of it, as JSON or in binary.
+//! `GET /v1/log`: a page of the log or a stream of it, as JSON, in binary or as lines.
 
 mod entry;
 mod page;
@@ -91,6 +91,7 @@ impl Query {
                 "from" if value.eq_ignore_ascii_case("oldest") => query.start = Start::Oldest,
                 "from" => query.start = Start::At(number("from", &value)?),
                 "limit" => query.limit = Some(number("limit", &value)?),
+                "format" if value.eq_ignore_ascii_case("lines") => query.format = Format::Lines,
                 "follow" if value.is_empty() => query.follow = true,
                 "follow" => {
                     query.follow = alea_config::parse_switch(&value)
@@ -98,7 +99,7 @@ impl Query {
                 }
                 _ => {
                     return Err(Refusal::bad_request(
-                        "the parameters are from=POS, limit=K and follow=true",
+                        "the parameters are from=POS, limit=K, follow=true and format=lines",
                     ));
                 }
             }

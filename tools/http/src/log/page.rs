@@ -2,7 +2,7 @@
 
 use super::NEXT;
 use super::entry::{Format, Progress};
-use crate::answer::{self, Answer, BINARY, Refusal};
+use crate::answer::{self, Answer, Refusal};
 use crate::backend::Cursor;
 use bytes::Bytes;
 use std::ops::Range;
@@ -43,7 +43,7 @@ pub(super) async fn make(
         format,
         bytes: match format {
             Format::Json => br#"{"transactions":["#.into(),
-            Format::Binary => Vec::new(),
+            Format::Binary | Format::Lines => Vec::new(),
         },
         next: positions.start,
         transaction_bytes: 0,
@@ -54,11 +54,10 @@ pub(super) async fn make(
     if page.next == positions.start {
         filled.map_err(|_| Refusal::unavailable("the log could not be read in time"))??;
     }
-    let (next, mut content_type) = (page.next, BINARY);
+    let (next, content_type) = (page.next, format.content_type("application/json"));
     if format == Format::Json {
         page.bytes.pop_if(|last| *last == b',');
         page.bytes.extend(format!("],\"next\":{next}}}\n").bytes());
-        content_type = "application/json";
     }
     page.bytes.shrink_to_fit();
     let mut response = answer::text(content_type, Bytes::from_owner(page));

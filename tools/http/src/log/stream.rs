@@ -1,7 +1,7 @@
-//! The log without end: as server-sent events, or in binary.
+//! The log without end: as server-sent events, in binary, or as lines.
 
 use super::entry::{Format, Progress};
-use crate::answer::{self, BINARY, Response};
+use crate::answer::{self, Response};
 use crate::backend::Cursor;
 use bytes::Bytes;
 use http_body_util::{BodyExt, StreamBody};
@@ -15,6 +15,8 @@ use tokio::time::timeout;
 
 /// How often a quiet stream of events sends a comment, which keeps proxies from closing it.
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
+
+const SMALL_BYTES: usize = 8 << 10;
 
 type Pieces = mpsc::Sender<io::Result<Vec<u8>>>;
 
@@ -49,8 +51,8 @@ pub(super) fn start(
             () = sender.closed() => {}
             () = stream.send(cursor, &sender) => {}
         }
-        // The binary form has no room for an error, so the body is left without its proper end.
-        if format == Format::Binary && !stream.positions.is_empty() {
+        // Only events have room for an error, so the body is left without its proper end.
+        if format != Format::Json && !stream.positions.is_empty() {
             let _ = sender.send(Err(io::Error::other("a stream was cut"))).await;
         }
     });
@@ -58,10 +60,7 @@ pub(super) fn start(
         let piece = pieces.poll_recv(context);
         piece.map(|piece| piece.map(|piece| Ok(Frame::data(Bytes::from(piece?)))))
     });
-    let content_type = match format {
-        Format::Json => "text/event-stream",
-        Format::Binary => BINARY,
-    };
+    let content_type = format.content_type("text/event-stream");
     let mut response = answer::with_body(content_type, StreamBody::new(frames).boxed_unsync());
     // The connection has a reader's place, which must not outlast the stream.
     let close = HeaderValue::from_static("close");
@@ -98,6 +97,10 @@ impl Stream {
     /// Appends as much of the next transaction as fits. True if there is room and need for another.
     fn write(&mut self, transaction: &[u8], piece: &mut Vec<u8>) -> bool {
         let (position, is_event) = (self.positions.start, self.format == Format::Json);
+        // A piece that gets this far mostly fills up, and growing by steps would copy it twice.
+        if piece.len() > SMALL_BYTES {
+            piece.reserve(self.piece_bytes.saturating_sub(piece.len()) + SMALL_BYTES / 2);
+        }
         while piece.len() < self.piece_bytes {
             if is_event && self.progress == Progress::Start {
                 piece.extend_from_slice(format!("id: {position}\ndata: ").as_bytes());
