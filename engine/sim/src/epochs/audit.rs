@@ -278,6 +278,9 @@ impl World {
                 () if signed.map(|it| it.log_hash) != Some(end.log_hash) => {
                     return owed("has no checkpoint of the end");
                 }
+                () if (process.pending.iter()).any(|it| matches!(it, Record::Checkpoint(_))) => {
+                    return owed("has not stored its checkpoint");
+                }
                 () if report.rejoining => return owed("is still rejoining"),
                 () if keeps_all && (process.log.gap().is_some() || process.log.oldest() > 0) => {
                     return owed("lacks old blocks");

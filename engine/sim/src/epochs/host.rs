@@ -55,7 +55,8 @@ pub(super) struct Process {
     pub releasers: BTreeSet<usize>,
     pub started: Time,
     keys: Keys,
-    pending: Vec<Record>,
+    /// Records that are not durable yet.
+    pub pending: Vec<Record>,
     writing: usize,
     durable: u64,
     poll_is_due: bool,
