@@ -255,7 +255,11 @@ impl World {
         let keeps_all = self.plan.retention_bytes > 0;
         for host in (0..self.hosts.len()).filter(|&host| self.is_sound(host)) {
             let owed = |what: &str| Some(format!("host {host} {what}"));
-            if present.former().any(|it| host_of(&it.1) == host) {
+            // With its disk it lost its handovers, and nobody is left that its `cluster.toml` lists.
+            let is_stranded = self.hosts[host].was_wiped
+                && (self.process(host))
+                    .is_some_and(|it| it.contacts().all(|other| self.hosts[other].is_gone));
+            if present.former().any(|it| host_of(&it.1) == host) && !is_stranded {
                 return owed("was removed, and stays");
             }
             if present.members.iter().all(|it| host_of(&it.1) != host) {
