@@ -168,10 +168,11 @@ fn delayed_links_hold_back_packets_and_bytes() {
     assert!(late["p50_ms"].as_f64() >= Some(300.0), "{late}");
     assert_eq!(late["exactly_once"], true);
     assert_eq!(late["counters"]["limited_ns.pipeline"], 0, "{late}");
+    // A client's first confirmation covers 256 KiB, which takes about two seconds on these links.
     let flags =
-        "--network 1 --bandwidth 6 --batch-size 200 --in-flight 1MB --warmup 0 --duration 3";
+        "--network 1 --bandwidth 12 --batch-size 200 --in-flight 1MB --warmup 0 --duration 8";
     let slow = report(start("bench", flags, &[]));
-    let most = 4.0 * 6e6 / 8.0 / (2.0 * 250.0);
+    let most = 4.0 * 12e6 / 8.0 / (2.0 * 250.0);
     assert!(
         (1.0..most).contains(&slow["tx_per_s"].as_f64().unwrap()),
         "{slow}"
