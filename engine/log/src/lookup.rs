@@ -7,7 +7,7 @@ use crate::state::{Extent, Fold, Indexed, Mark, Span};
 use crate::{Disk, Error, Log, window};
 use alea_wire::client::BlockHeader;
 use alea_wire::limits::WINDOW_GROUPS_PER_MESSAGE;
-use alea_wire::membership;
+use alea_wire::membership::{self, Epoch};
 use alea_wire::peer::{History, Message, Packet, Proof};
 use alea_wire::store::Query;
 use alea_wire::{Batch, ReplicaId, Round, Slot, WindowGroup, stretch};
@@ -309,7 +309,8 @@ impl<D: Disk> Log<D> {
             return Ok(state.slots[index].payload.map(|extent| (extent, None)));
         }
         let head = state.statement.heads.get(queue.index());
-        let block = if let Some(round) = membership::round_for(slot) {
+        let earlier = membership::round_for(slot).filter(|&round| Epoch::of(round) < self.epoch());
+        let block = if let Some(round) = earlier {
             let index = (state.sealed).partition_point(|span| span.end.round <= round);
             let later = from_round(self.blocks(index).await?, round);
             (later.first()).filter(|block| block.header.ledger.round == round + 1)
