@@ -3,7 +3,7 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use tempfile::NamedTempFile;
 
@@ -18,6 +18,18 @@ const PARTIAL: &str = ".partial";
 
 /// What the log may write before it next looks at the disk, besides two segments.
 const SPARE_BYTES: u64 = 128 << 20;
+
+/// A snapshot's file is synced this often. Otherwise the kernel gathers gigabytes and writes them at
+/// once, and the log's commits wait behind them.
+const SYNC_BYTES: u64 = 8 << 20;
+
+pub(super) fn write_chunk(file: &File, offset: u64, bytes: &[u8]) -> io::Result<()> {
+    file.write_all_at(bytes, offset)?;
+    if offset % SYNC_BYTES + bytes.len() as u64 >= SYNC_BYTES {
+        file.sync_data()?;
+    }
+    Ok(())
+}
 
 #[derive(Clone)]
 pub(super) struct Directory {

@@ -1,6 +1,6 @@
 //! A snapshot in a file, with its manifest in another.
 
-use super::super::files::{Directory, MANIFEST, OFFERED};
+use super::super::files::{Directory, MANIFEST, OFFERED, write_chunk};
 use super::super::manifest::{self, CHUNK_BYTES, Node};
 use super::super::{ApplicationError, SnapshotWriter};
 use alea_wire::Digest;
@@ -114,7 +114,8 @@ impl<'a> Sink<'a> {
         }
         let number = self.stored.offer.bytes / CHUNK_BYTES;
         self.page.push(manifest::leaf(number, &self.chunk));
-        self.stored.bytes.write_all(&self.chunk)?;
+        let Stored { bytes, offer, .. } = &self.stored;
+        write_chunk(bytes.as_file(), offer.bytes, &self.chunk)?;
         self.stored.offer.bytes += self.chunk.len() as u64;
         self.chunk.clear();
         Ok(())

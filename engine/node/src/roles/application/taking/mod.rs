@@ -9,7 +9,7 @@ mod offers;
 mod whole;
 
 use super::Halt;
-use super::files::Directory;
+use super::files::{Directory, write_chunk};
 use super::post::Post;
 use crate::error::Error;
 use alea_wire::ReplicaId;
@@ -157,7 +157,7 @@ impl<'a> Part<'a> {
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> Result<(), Error> {
-        let written = self.file.write_all_at(bytes, offset);
+        let written = write_chunk(&self.file, offset, bytes);
         written.map_err(|cause| cannot_store(self.directory, self.offer, &cause))
     }
 }
