@@ -217,37 +217,44 @@ impl Tally {
         }
     }
 
-    fn print(&self, json: bool) -> Outcome {
-        let summary = &self.summary;
+    fn print(&self, arguments: &Arguments) -> Outcome {
+        let (summary, measures) = (&self.summary, !arguments.changes);
         let (median, tail) = (summary.latency_ms(0.5), summary.latency_ms(0.99));
-        if json {
+        if arguments.json {
+            let figure = |value: f64| measures.then_some(value);
             let failure = |(seed, violation, replay): &(u64, String, String)| json!({ "seed": seed, "violation": violation, "replay": replay });
             return say(json!({
                 "runs": summary.runs,
                 "violations": summary.violations,
                 "delivered": summary.delivered,
                 "trace_hash": summary.trace_hash(),
-                "sigma": summary.sigma(),
-                "messages_per_batch": summary.messages_per_batch(),
-                "tx_per_s": summary.transactions_per_second(),
-                "p50_ms": median,
-                "p99_ms": tail,
+                "sigma": figure(summary.sigma()),
+                "messages_per_batch": figure(summary.messages_per_batch()),
+                "tx_per_s": figure(summary.transactions_per_second()),
+                "p50_ms": figure(median),
+                "p99_ms": figure(tail),
                 "coverage": summary.coverage.0,
                 "failures": self.failures.iter().map(failure).collect::<Vec<_>>(),
             }));
         }
         let mut text = format!(
-            "runs        {}\nviolations  {}\ndelivered   {}\nthroughput  {} tx/s\n\
-             latency     {median:.1} ms median, {tail:.1} ms at the 99th percentile\n\
-             sigma       {:.2} agreements per batch\nmessages    {:.1} per replica and batch\ntrace hash  {}",
+            "runs        {}\nviolations  {}\ndelivered   {}",
             grouped(summary.runs),
             grouped(summary.violations),
             counted(summary.delivered, "transaction"),
-            grouped(summary.transactions_per_second().round() as u64),
-            summary.sigma(),
-            summary.messages_per_batch(),
-            summary.trace_hash(),
         );
+        if measures {
+            let _ = write!(
+                text,
+                "\nthroughput  {} tx/s\n\
+                 latency     {median:.1} ms median, {tail:.1} ms at the 99th percentile\n\
+                 sigma       {:.2} agreements per batch\nmessages    {:.1} per replica and batch",
+                grouped(summary.transactions_per_second().round() as u64),
+                summary.sigma(),
+                summary.messages_per_batch(),
+            );
+        }
+        let _ = write!(text, "\ntrace hash  {}", summary.trace_hash());
         for (index, (name, count)) in summary.coverage.0.iter().enumerate() {
             let label = if index == 0 { "reached" } else { "" };
             let _ = write!(text, "\n{label:12}{name:20}{:>12}", grouped(*count));
@@ -300,7 +307,7 @@ pub fn execute(arguments: Arguments) -> Outcome {
         }
     }
     let tally = tally();
-    tally.print(arguments.json)?;
+    tally.print(&arguments)?;
     match tally.failures.first() {
         None => Ok(()),
         Some((.., replay)) => {
@@ -321,7 +328,7 @@ fn report_before_aborting(arguments: Arguments, tally: Arc<Mutex<Tally>>) {
             tally.summary.runs += 1;
             tally.summary.violations += 1;
             tally.fail(&arguments, seed, format!("NoPanic: {panic}"));
-            let _ = tally.print(arguments.json);
+            let _ = tally.print(&arguments);
         }
         std::process::exit(1);
     }));

@@ -194,3 +194,14 @@ fn a_network_is_refused_where_it_cannot_apply() {
         start("bench", flags, &[]).fail(2, &[words]);
     }
 }
+
+#[test]
+fn a_simulation_of_changes_gives_no_figure_that_it_did_not_measure() {
+    let plain = report(alea(&["sim", "--json", "--rate=100", "--duration=1"]));
+    let changes = report(alea(&["sim", "--json", "--changes"]));
+    for name in ["tx_per_s", "p50_ms", "sigma"] {
+        assert!(plain[name].as_f64() > Some(0.0), "{plain}");
+        assert!(changes[name].is_null(), "{changes}");
+    }
+    assert!(changes["delivered"].as_u64() > Some(0), "{changes}");
+}
