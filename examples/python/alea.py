@@ -85,8 +85,8 @@ def follow(position: int, end: int) -> Iterator[list[bytes]]:
     server = connect()
     while position < end:
         try:
-            path = f"/v1/log?follow=true&format=lines&from={position}&limit={end - position}"
-            stream, rest = ask(server, path, {}, None), b""
+            path = f"/v1/log?follow=true&from={position}&limit={end - position}"
+            stream, rest = ask(server, path, {"Accept": "application/x-lines"}, None), b""
             while more := stream.read1(READ_BYTES):
                 lines = io.BytesIO(rest + more).readlines()
                 rest = b"" if lines[-1].endswith(b"\n") else lines.pop()

@@ -117,8 +117,9 @@ fn pages_and_streams_give_back_the_exact_bytes_or_a_line_each() {
         let printed =
             all.map(|it| Vec::from_iter(it.split(|byte| *byte == b'\n')).join(&b"\\n"[..]));
         let printed = printed.map(|line| [&line[..], b"\n"].concat());
-        assert!(rest_of(site.stream("from=0&limit=6&format=lines", "")) == printed.concat());
-        assert!(site.get("/v1/log?format=lines&limit=4").bytes == printed[..4].concat());
+        let lines = "Accept: application/x-lines\r\n";
+        assert!(rest_of(site.stream("from=0&limit=6", lines)) == printed.concat());
+        assert!(site.ask("GET /v1/log?limit=4", lines, "").bytes == printed[..4].concat());
         let events = String::from_utf8(rest_of(site.stream("from=5&limit=1", ""))).unwrap();
         let data = json!({ "hex": "6c617374", "position": 5, "text": "last" });
         assert_eq!(events, format!("id: 5\ndata: {data}\n\n"));

@@ -32,7 +32,7 @@ impl Format {
         match self {
             Self::Json => json,
             Self::Binary => BINARY,
-            Self::Lines => "text/plain",
+            Self::Lines => "application/x-lines",
         }
     }
 

@@ -6,7 +6,7 @@ mod stream;
 
 pub(crate) use page::{FREE_BYTES, UNSENT_BYTES};
 
-use crate::answer::{Answer, BINARY, Refusal};
+use crate::answer::{Answer, Refusal};
 use crate::backend::{Backend, Start};
 use crate::credentials::Grant;
 use crate::routes::Service;
@@ -72,17 +72,16 @@ impl Query {
             values.any(|value| value.to_ascii_lowercase().contains(kind))
         };
         let wants_events = accepts("text/event-stream");
-        // Generated clients list every type that a route has. Binary is for those who mean it.
-        let is_binary = accepts(BINARY) && !wants_events && !accepts("application/json");
+        // Generated clients list every type that a route has. The others are for those who mean them.
+        let named = [Format::Binary, Format::Lines]
+            .into_iter()
+            .find(|format| accepts(format.content_type("")))
+            .filter(|_| !wants_events && !accepts("application/json"));
         let mut query = Self {
             start: Start::Oldest,
             limit: None,
             follow: wants_events,
-            format: if is_binary {
-                Format::Binary
-            } else {
-                Format::Json
-            },
+            format: named.unwrap_or(Format::Json),
         };
         let text = request.uri.query().unwrap_or_default();
         for (name, value) in form_urlencoded::parse(text.as_bytes()) {
@@ -91,7 +90,6 @@ impl Query {
                 "from" if value.eq_ignore_ascii_case("oldest") => query.start = Start::Oldest,
                 "from" => query.start = Start::At(number("from", &value)?),
                 "limit" => query.limit = Some(number("limit", &value)?),
-                "format" if value.eq_ignore_ascii_case("lines") => query.format = Format::Lines,
                 "follow" if value.is_empty() => query.follow = true,
                 "follow" => {
                     query.follow = alea_config::parse_switch(&value)
@@ -99,7 +97,7 @@ impl Query {
                 }
                 _ => {
                     return Err(Refusal::bad_request(
-                        "the parameters are from=POS, limit=K, follow=true and format=lines",
+                        "the parameters are from=POS, limit=K and follow=true",
                     ));
                 }
             }
