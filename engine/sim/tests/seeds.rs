@@ -13,8 +13,10 @@ fn sound(config: &Config, seed: u64) -> Outcome {
         faults,
         ..
     } = config;
-    let replay =
-        format!("alea sim --seed {seed} --replicas {replicas} --preset {preset} --faults {faults}");
+    let changes = if config.changes { " --changes" } else { "" };
+    let replay = format!(
+        "alea sim --seed {seed} --replicas {replicas} --preset {preset} --faults {faults}{changes}"
+    );
     assert_eq!(outcome.violation, None, "{replay}");
     outcome
 }
@@ -160,6 +162,16 @@ fn throughput_stays_within_what_bandwidth_and_the_core_allow() {
     });
     let limited = measure(&config).transactions_per_second();
     assert!((100.0..=550.0).contains(&limited), "{limited}");
+}
+
+/// Faults keep the log moving, which tells a newcomer whatever it has missed.
+#[test]
+fn a_newcomer_joins_an_idle_cluster_however_its_connections_come_up() {
+    let mut config = Config::new(4, Faults::None);
+    config.changes = true;
+    for seed in 0..20 {
+        sound(&config, seed);
+    }
 }
 
 #[test]

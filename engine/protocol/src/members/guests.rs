@@ -83,6 +83,10 @@ impl Guests {
             Some(false) => drop(self.linked.insert(seat)),
             None => {}
         }
+        self.tell_again();
+    }
+
+    pub fn tell_again(&mut self) {
         self.told = None;
     }
 

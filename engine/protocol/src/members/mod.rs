@@ -181,6 +181,11 @@ impl Members {
         self.own.iter_mut().for_each(|(_, due)| *due = Time::ZERO);
     }
 
+    /// A newcomer has forgotten how far the log is. An idle log would never tell it again.
+    pub fn on_guest_greeting(&mut self) {
+        self.guests.tell_again();
+    }
+
     /// Lets go of the leavers of which `is_spent` holds.
     pub fn release(&mut self, is_spent: impl Fn(ReplicaId) -> bool) {
         let departed = self

@@ -1,7 +1,7 @@
 //! Routes each event to the part that it is for.
 
 use super::{Replica, restraint};
-use crate::members::Status;
+use crate::members::{Members, Status};
 use crate::recovery::Answers;
 use crate::{Done, Fault};
 use alea_wire::membership::Note;
@@ -19,7 +19,7 @@ impl Replica {
             return guest.is_some_and(|guest| match message {
                 Foreign { .. } => true,
                 Window { .. } => guest.is_leaver,
-                AskHistory { .. } | Fetch { .. } | FillGap { .. } | AskWindow { .. } => {
+                AskHistory { .. } | Fetch { .. } | FillGap { .. } | AskWindow { .. } | Greeting => {
                     !guest.is_leaver
                 }
                 _ => false,
@@ -97,7 +97,8 @@ impl Replica {
                         (self.lanes).on_vote(cx, self.rejoin.fence(), from, round, vote);
                 }
             }
-            Message::Greeting => self.lanes.on_greeting(from),
+            Message::Greeting if cx.committee.contains(from) => self.lanes.on_greeting(from),
+            Message::Greeting => self.members.iter_mut().for_each(Members::on_guest_greeting),
             Message::FillGap { queue, slot } if cx.committee.contains(queue) => {
                 Answers::proof(cx, queues, from, queue, slot);
             }

@@ -322,6 +322,10 @@ impl World {
             Task::Start => Ok(()),
             Task::Handle(event) => return self.handle(host, event),
             Task::Arrive(from, link, packet) => return self.arrive(host, from, link, packet),
+            Task::Connect(other, link, channel) => {
+                self.connect((host, other), link, channel);
+                Ok(())
+            }
             Task::Poll => return self.poll(host),
             Task::Chore(chore) => return self.do_chore(host, chore),
             Task::Wake(at) if process.wake.take_if(|wake| *wake == at).is_some() => {

@@ -5,12 +5,26 @@ use super::{Task, World};
 use alea_protocol::Event;
 use alea_protocol::members::{Bulletin, Chore, Status};
 use alea_wire::ReplicaId;
-use alea_wire::peer::Packet;
+use alea_wire::peer::{Channel, Packet};
 use rand::Rng;
 use std::time::Duration;
 
 /// How long a removed host stays in any case.
 const STAY: Duration = Duration::from_secs(2);
+
+/// A guest is refused until it is admitted, and dials again within this time.
+const REDIAL: Duration = Duration::from_secs(1);
+
+/// A newcomer makes all its connections at once, and may take this much longer over each.
+const HANDSHAKES: Duration = Duration::from_millis(100);
+
+/// As in the server, it is a connection for each channel, and each end takes up each of those at a
+/// time of its own. What an end sends before that is lost.
+pub(super) struct Link {
+    number: u64,
+    /// The hosts and the channels that they have taken up.
+    ends: Vec<(usize, Channel)>,
+}
 
 impl Process {
     /// The seat that it gives `host`, as a member or as its guest.
@@ -51,29 +65,60 @@ impl World {
         self.hosts[host].process.as_ref()
     }
 
-    /// What each calls the other, if they can have a link.
-    fn seats(&self, a: usize, b: usize) -> Option<[ReplicaId; 2]> {
+    /// If they can have a link, whether one of them is a guest on it.
+    fn can_link(&self, a: usize, b: usize) -> Option<bool> {
         let (here, there) = (self.process(a)?, self.process(b)?);
         let can_link = here.tenure.epoch() == there.tenure.epoch() && !self.weather.parts(a, b);
-        Some([here.seat_of(b)?, there.seat_of(a)?]).filter(|_| can_link)
+        let last = here.seat_of(b)?.max(there.seat_of(a)?);
+        can_link.then_some(last.index() >= here.tenure.members.len())
     }
 
     /// Ends the links that cannot be, and makes those that can.
     pub(super) fn refresh_links(&mut self) {
         for b in 0..self.hosts.len() {
             for a in 0..b {
-                let Some([b_at_a, a_at_b]) = self.seats(a, b) else {
+                let Some(has_guest) = self.can_link(a, b) else {
                     self.links.remove(&(a, b));
                     continue;
                 };
                 if !self.links.contains_key(&(a, b)) {
-                    self.work += 1;
-                    self.links.insert((a, b), self.work);
-                    self.handle(a, Event::LinkUp(b_at_a));
-                    self.handle(b, Event::LinkUp(a_at_b));
+                    self.dial(a, b, has_guest);
                 }
             }
         }
+    }
+
+    fn dial(&mut self, a: usize, b: usize, has_guest: bool) {
+        self.work += 1;
+        let (number, ends) = (self.work, Vec::new());
+        self.links.insert((a, b), Link { number, ends });
+        let wait = self.up_to(REDIAL * u32::from(has_guest));
+        for (host, other) in [(a, b), (b, a)] {
+            for channel in [Channel::Votes, Channel::Bulk] {
+                let is_busy = self
+                    .process(host)
+                    .is_some_and(|it| it.status == Status::Newcomer);
+                let delay = wait + self.delay() + self.up_to(HANDSHAKES * u32::from(is_busy));
+                self.schedule(host, delay, Task::Connect(other, number, channel));
+            }
+        }
+    }
+
+    /// Has `host` take up a connection, unless it has. Returns the seat of `other`, if their link
+    /// is still the one with this `number`.
+    pub(super) fn connect(
+        &mut self,
+        (host, other): (usize, usize),
+        number: u64,
+        channel: Channel,
+    ) -> Option<ReplicaId> {
+        let seat = self.process(host)?.seat_of(other)?;
+        let link = (self.links.get_mut(&pair(host, other))).filter(|it| it.number == number)?;
+        if !link.ends.contains(&(host, channel)) {
+            link.ends.push((host, channel));
+            self.handle(host, Event::LinkUp(seat));
+        }
+        Some(seat)
     }
 
     pub(super) fn cut(&mut self, a: usize, b: usize) {
@@ -115,15 +160,15 @@ impl World {
     }
 
     pub(super) fn transmit(&mut self, from: usize, to: usize, packet: Packet) {
-        if let Some(&link) = self.links.get(&pair(from, to)) {
-            let delay = self.delay();
+        let is_up = |link: &&Link| link.ends.contains(&(from, packet.channel()));
+        if let Some(link) = self.links.get(&pair(from, to)).filter(is_up) {
+            let (link, delay) = (link.number, self.delay());
             self.schedule(to, delay, Task::Arrive(from, link, packet));
         }
     }
 
     pub(super) fn arrive(&mut self, host: usize, sender: usize, link: u64, packet: Packet) {
-        let seat = self.process(host).and_then(|it| it.seat_of(sender));
-        if let Some(from) = seat.filter(|_| self.links.get(&pair(host, sender)) == Some(&link)) {
+        if let Some(from) = self.connect((host, sender), link, packet.channel()) {
             if let Some(liar) = &mut self.hosts[host].liar {
                 liar.overhear(&packet, &mut self.random);
             }

@@ -20,7 +20,8 @@ const HOSTS_MAX: usize = 24;
 /// When a client sends a request again, to any member.
 const RESEND_AFTER: Duration = Duration::from_secs(1);
 
-/// In the calm, operators vote again after this long, and then wait twice as long each time.
+/// In the calm, operators whose change has not begun vote again after this long, and then wait twice
+/// as long each time. One that has begun must end by itself: new votes would hide a stall.
 const REVOTE_AFTER: Duration = Duration::from_secs(5);
 
 /// What the operators have agreed to vote for in an epoch.
@@ -109,7 +110,9 @@ impl World {
                 self.submit();
             }
         }
-        let is_due = |wish: &Wish| self.now > wish.until || wish.is_last != is_calm;
+        let is_due = |wish: &Wish| {
+            wish.is_last != is_calm || (self.now > wish.until && !(is_calm && self.has_begun(wish)))
+        };
         if self.operators.last_epoch.is_none() && self.operators.wish.as_ref().is_none_or(is_due) {
             self.make_wish(&tenure, is_calm);
         }
@@ -117,6 +120,17 @@ impl World {
         if is_calm {
             self.help_the_lost();
         }
+    }
+
+    fn has_begun(&self, wish: &Wish) -> bool {
+        let sound = (0..self.hosts.len()).filter(|&it| self.is_sound(it));
+        let mut bulletins = sound.filter_map(|it| self.process(it)?.bulletin.as_ref());
+        bulletins.any(|it| match (&it.pending.attempt, &wish.ballot) {
+            (Some((change, ..)), Ballot::For(wished)) => {
+                it.pending.epoch == wish.epoch && change == wished
+            }
+            _ => false,
+        })
     }
 
     /// Whether a host runs and does not lie.
@@ -133,7 +147,10 @@ impl World {
                 .iter()
                 .filter(|it| !self.is_sound(host_of(&it.1)));
             let remove = unsound.map(|it| it.0).collect();
+            let newcomer = (self.hosts.len() < HOSTS_MAX && self.random.random())
+                .then(|| self.add_host(Nature::Correct, tenure.handovers.clone()));
             let change = Change {
+                add: newcomer.map(contact).into_iter().collect(),
                 remove,
                 ..Change::default()
             };
