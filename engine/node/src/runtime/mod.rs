@@ -7,7 +7,7 @@
 //! | Leaks a waker at each poll of a one-shot operation | `sources` |
 //! | Can fall asleep with runnable tasks | `fairness` |
 //! | Registers buffers that count against memlock | `executor` |
-//! | Shares ports, has no vectored write, and lends no descriptors | `sockets` |
+//! | Shares ports, loses a connection when an accept is given up, has no vectored write, and lends no descriptors | `sockets` |
 //! | Panics when it opens a file on some disks | Its files are not used; see [`blocking`] |
 
 mod cores;
@@ -21,7 +21,7 @@ mod tasks;
 pub use cores::CoreMap;
 pub(crate) use executor::{Executors, spawn_thread};
 pub(crate) use fairness::yield_now;
-pub(crate) use glommio::net::{TcpListener, TcpStream};
+pub(crate) use glommio::net::TcpStream;
 pub(crate) use glommio::timer::{Timer, sleep};
-pub(crate) use sources::{accept, blocking, connect};
+pub(crate) use sources::{blocking, connect};
 pub(crate) use tasks::{Tasks, within};

@@ -1,12 +1,12 @@
 //! What glommio's sockets lack, or do wrongly.
 
 use super::host::outwait_predecessor;
-use futures_lite::AsyncWrite;
-use glommio::net::{TcpListener, TcpStream};
+use futures_lite::{AsyncReadExt, AsyncWrite};
+use glommio::net::TcpStream;
 use socket2::{Domain, SockRef, Socket, Type};
 use std::io::{self, ErrorKind, IoSlice, Write};
 use std::net::{self, SocketAddr};
-use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd};
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -26,10 +26,21 @@ pub(crate) fn bind(address: SocketAddr) -> io::Result<net::TcpListener> {
     })
 }
 
-/// Gives a listener to this thread's executor.
-pub(crate) fn adopt_listener(listener: net::TcpListener) -> TcpListener {
-    // SAFETY: the descriptor is a listening TCP socket, and its ownership passes to the listener.
-    unsafe { TcpListener::from_raw_fd(listener.into_raw_fd()) }
+/// The next connection. It stays in the backlog if this is given up.
+///
+/// glommio's own accept may take a connection after it was given up, and then leaves that open and
+/// unanswered. So this only waits for the listener to be readable. glommio has no call for that, but
+/// a new stream's first read waits for just that, and on a listener it then fails.
+pub(crate) async fn accept(listener: &net::TcpListener) -> io::Result<TcpStream> {
+    listener.set_nonblocking(true)?;
+    loop {
+        match listener.accept() {
+            Err(cause) if cause.kind() == ErrorKind::WouldBlock => {}
+            accepted => return Ok(adopt_stream(accepted?.0)),
+        }
+        let mut watcher = adopt_stream(OwnedFd::from(listener.try_clone()?).into());
+        let _ = watcher.read(&mut [0]).await;
+    }
 }
 
 /// Gives a stream to this thread's executor.
@@ -114,7 +125,27 @@ impl Write for Sink<'_, '_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use futures_lite::AsyncReadExt;
+    use crate::runtime::{sleep, within};
+    use futures_lite::FutureExt;
+
+    /// As when an epoch ends just as a client connects. If that were lost, it would wait for ever.
+    #[test]
+    fn a_connection_that_comes_as_the_wait_is_given_up_is_left_for_the_next() {
+        let listener = net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let address = listener.local_addr().unwrap();
+        crate::runtime::executor::make().unwrap().run(async {
+            let waiting = async { panic!("nobody came: {:?}", accept(&listener).await.map(drop)) };
+            let knock = async {
+                sleep(Duration::from_millis(20)).await;
+                let client = net::TcpStream::connect(address).unwrap();
+                std::thread::sleep(Duration::from_millis(20));
+                client
+            };
+            let client = waiting.or(knock).await;
+            let served = within(Duration::from_secs(10), accept(&listener)).await;
+            assert_eq!(served.unwrap().peer_addr().ok(), client.local_addr().ok());
+        });
+    }
 
     #[test]
     fn a_widened_window_has_a_larger_buffer_and_still_yields_single_bytes() {

@@ -9,7 +9,7 @@
 #![allow(clippy::disallowed_methods)]
 
 use atomic_waker::AtomicWaker;
-use glommio::net::{TcpListener, TcpStream};
+use glommio::net::TcpStream;
 use std::future::poll_fn;
 use std::io;
 use std::net::SocketAddr;
@@ -17,10 +17,6 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, Wake, Waker};
-
-pub(crate) async fn accept(listener: &TcpListener) -> io::Result<TcpStream> {
-    Ok(shielded(listener.accept()).await?)
-}
 
 pub(crate) async fn connect(address: SocketAddr) -> io::Result<TcpStream> {
     Ok(shielded(TcpStream::connect(address)).await?)
@@ -65,12 +61,13 @@ async fn shielded<T>(operation: impl Future<Output = T>) -> T {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::runtime::sockets::accept;
     use futures_lite::future::{or, yield_now, zip};
 
     #[test]
     fn a_task_survives_any_number_of_wakes_while_its_operations_are_pending() {
         crate::runtime::executor::make().unwrap().run(async {
-            let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+            let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
             let (release, released) = std::sync::mpsc::channel();
             let operations = zip(accept(&listener), blocking(move || released.recv()));
             let distractions = async {

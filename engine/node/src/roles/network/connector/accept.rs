@@ -6,7 +6,7 @@ use crate::admission::{Place, Roster};
 use crate::mail::Budget;
 use crate::mail::agreement::CONNECTIONS_PER_PEER;
 use crate::notice::Notice;
-use crate::runtime::{self, Tasks, TcpListener, TcpStream, sockets, within};
+use crate::runtime::{self, Tasks, TcpStream, sockets, within};
 use alea_crypto::{LinkPublicKey, tls};
 use alea_wire::client::COMMAND_LIMITS;
 use alea_wire::frame::FrameLimits;
@@ -14,11 +14,12 @@ use alea_wire::limits::REPLICAS_MAX;
 use futures_lite::FutureExt;
 use rustls::{ServerConfig, ServerConnection};
 use std::io;
+use std::net::TcpListener;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(super) async fn peers(connector: &Rc<Connector>, listener: std::net::TcpListener) {
+pub(super) async fn peers(connector: &Rc<Connector>, listener: TcpListener) {
     let (me, members) = (connector.config.id, connector.ports.members.clone());
     let tls = tls::server_config(
         &connector.config.link_key,
@@ -45,7 +46,7 @@ pub(super) async fn peers(connector: &Rc<Connector>, listener: std::net::TcpList
     accept(connector, listener, strangers, tls, hello::LIMITS, greet).await;
 }
 
-pub(super) async fn clients(connector: &Rc<Connector>, listener: std::net::TcpListener) {
+pub(super) async fn clients(connector: &Rc<Connector>, listener: TcpListener) {
     let (clients, members) = (
         connector.ports.clients.clone(),
         connector.ports.members.clone(),
@@ -67,7 +68,7 @@ pub(super) async fn clients(connector: &Rc<Connector>, listener: std::net::TcpLi
 /// strangers, and its number.
 async fn accept(
     connector: &Rc<Connector>,
-    listener: std::net::TcpListener,
+    listener: TcpListener,
     strangers: &Arc<Roster>,
     tls: Arc<ServerConfig>,
     limits: FrameLimits,
@@ -75,7 +76,6 @@ async fn accept(
     + Clone
     + 'static,
 ) {
-    let listener = sockets::adopt_listener(listener);
     let mut handshakes = Tasks::new(connector, &connector.ports.cpu);
     let mut failure = Notice::every(Duration::from_secs(60));
     for turn in 0.. {
@@ -105,7 +105,7 @@ async fn accept(
 
 async fn next(listener: &TcpListener, failure: &mut Notice) -> TcpStream {
     loop {
-        match runtime::accept(listener).await {
+        match sockets::accept(listener).await {
             Ok(stream) => return stream,
             Err(cause) if cause.kind() == io::ErrorKind::ConnectionAborted => {}
             Err(cause) => {
