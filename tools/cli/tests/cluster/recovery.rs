@@ -233,10 +233,15 @@ fn a_replica_behind_all_retention_skips_ahead_and_readers_learn_the_oldest_posit
     cluster.until_logged(3, "skipped to a checkpoint");
     cluster.until("it is level", |status| status["position"] == 200);
 
-    let oldest = cluster.status()[3]["oldest"].to_string();
-    cluster
-        .client("tail", &["--replica", "3", "--from", "0"])
-        .fail(1, &[&format!("--from {oldest}")]);
+    // The oldest position moves back while the gap is being filled.
+    eventually("a reader is told the oldest position", || {
+        let advice = format!("--from {}", cluster.status()[3]["oldest"]);
+        let tail = cluster.client("tail", &["--replica", "3", "--from", "0"]);
+        tail.fail(1, &["--from"])
+            .stderr
+            .contains(&advice)
+            .then_some(())
+    });
     cluster.kill(0);
     cluster.submit(3, "needs its signature\n");
     let flags = ["--replica", "3", "--from", "200", "--count", "1"];
