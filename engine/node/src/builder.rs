@@ -114,7 +114,8 @@ impl Builder {
         let site = Site::new(&config, cores.clone(), limits, listeners);
         let replica = Replica::start(config.clone(), site, self.program, lock)?;
         tracing::info!(
-            replica = config.advertised.member.0,
+            // A newcomer has no id yet.
+            replica = Some(config.advertised.member.0).filter(|&id| id < u16::MAX),
             epoch = config.cluster.epoch(),
             peers = config.listen_peer,
             clients = config.listen_client,
