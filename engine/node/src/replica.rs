@@ -13,11 +13,10 @@ use crate::mail::{Outbound, Queues, Receiver, Sender};
 use crate::reading::{LogReader, Reading};
 use crate::roles::network::{connector, shard};
 use crate::roles::{agreement, application, members, storage, verify};
-use crate::runtime::{CoreMap, Executors};
+use crate::runtime::{CoreMap, Executors, Roles, Running};
 use alea_config::{Cluster, ReplicaConfig};
 use futures_lite::{FutureExt, future};
 use std::sync::{Arc, Mutex, mpsc};
-use std::thread::JoinHandle;
 use std::time::Duration;
 use tokio::sync::watch;
 
@@ -43,10 +42,12 @@ pub(crate) struct Program {
     pub(crate) application: Option<application::Run>,
 }
 
-/// What lasts from one epoch to the next: the ports, all that the handle uses, and the application.
+/// What lasts from one epoch to the next: the threads, the ports, all that the handle uses, and the
+/// application.
 pub(crate) struct Site {
     pub(crate) stop: Arc<Stop>,
     cores: CoreMap,
+    executors: Executors,
     listeners: connector::Listeners,
     _queues: Queues,
     /// network, handle → agreement. The application and the members role also command.
@@ -68,7 +69,7 @@ pub(crate) struct Site {
 pub(crate) struct Term {
     pub(crate) config: Arc<ReplicaConfig>,
     stop: Arc<Stop>,
-    threads: Vec<JoinHandle<()>>,
+    roles: Running,
     deliveries: Arc<Outbound<Delivery>>,
     /// For the role that runs on the thread that waits for this to end.
     members: Option<members::Ports>,
@@ -105,6 +106,7 @@ impl Site {
             _queues: queues,
             stop,
             cores,
+            executors: Executors::default(),
             listeners,
         }
     }
@@ -191,7 +193,7 @@ impl Site {
         let meters = Meters::new(network_shards, verify_shards, rosters, waiting);
 
         // The roles, each with its ports.
-        let mut executors = Executors::new(config.clone(), stop.clone());
+        let mut roles = Roles::new(config.clone(), stop.clone());
         for (index, connections) in connections.into_iter().enumerate() {
             let ports = shard::Ports {
                 connections,
@@ -212,7 +214,7 @@ impl Site {
                 received: meters.received[index].clone(),
                 cpu: meters.network[index].clone(),
             };
-            executors.place(cores.network[index], async move |config| {
+            roles.place(cores.network[index], async move |config| {
                 shard::run(&config, index, control_bytes_max, ports).await
             });
         }
@@ -230,7 +232,7 @@ impl Site {
             cpu: meters.network[0].clone(),
             stop: stop.clone(),
         };
-        executors.place(cores.network[0], async move |config| {
+        roles.place(cores.network[0], async move |config| {
             connector::run(config, protocol, listeners, ports).await
         });
 
@@ -240,7 +242,7 @@ impl Site {
                 results: to_results.clone(),
                 cpu: meters.verify[index].clone(),
             };
-            executors.place(cores.verify[index], async move |config| {
+            roles.place(cores.verify[index], async move |config| {
                 verify::run(&config, ports).await
             });
         }
@@ -257,7 +259,7 @@ impl Site {
             meters: meters.storage.clone(),
             stop: stop.clone(),
         };
-        executors.place_to_end(cores.storage, async move |config| {
+        roles.place_to_end(cores.storage, async move |config| {
             storage::run(&config, ports).await
         });
 
@@ -283,14 +285,14 @@ impl Site {
             acquaintances,
             meters,
         };
-        executors.place(cores.agreement, async move |config| {
+        roles.place(cores.agreement, async move |config| {
             agreement::run(&config, factory, ports).await
         });
 
         let mut term = Term {
             config: config.clone(),
             stop: stop.clone(),
-            threads: executors.start(),
+            roles: self.executors.start(roles),
             deliveries: deliveries.clone(),
             members: Some(members::Ports {
                 errands,
@@ -348,10 +350,7 @@ impl Term {
 
     fn join(&mut self) -> Result<(), Error> {
         self.stop.raise();
-        for thread in self.threads.drain(..) {
-            // A panic has been recorded as the failure already.
-            let _ = thread.join();
-        }
+        self.roles.join();
         self.deliveries.abandon();
         self.stop.outcome()
     }

@@ -1,4 +1,7 @@
 //! One pinned executor per CPU of the core map, running the roles that the map puts there.
+//!
+//! The executors outlast the roles of an epoch. glommio frees a task only on its own executor, so a
+//! waker that outlived that would keep the task and the executor's eventfd for good.
 
 use super::fairness::PREEMPTION_NEVER;
 use super::host;
@@ -7,21 +10,22 @@ use crate::error::Error;
 use alea_config::ReplicaConfig;
 use futures_lite::FutureExt;
 use glommio::{LocalExecutor, LocalExecutorBuilder, Task};
-use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::collections::{BTreeMap, btree_map::Entry};
+use std::convert::Infallible;
+use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
 /// Starts a role's task, on the thread that it stays on.
 type Start = Box<dyn FnOnce() -> Task<()> + Send>;
 
-/// The roles of each CPU, before their threads start.
-pub(crate) struct Executors {
+/// One epoch's roles on each CPU, before they start.
+pub(crate) struct Roles {
     roles: BTreeMap<usize, Vec<Start>>,
     config: Arc<ReplicaConfig>,
     stop: Arc<Stop>,
 }
 
-impl Executors {
+impl Roles {
     pub(crate) fn new(config: Arc<ReplicaConfig>, stop: Arc<Stop>) -> Self {
         let roles = BTreeMap::new();
         Self {
@@ -51,15 +55,70 @@ impl Executors {
         let start = move || glommio::spawn_local(role(config));
         self.roles.entry(cpu).or_default().push(Box::new(start));
     }
+}
 
-    /// Starts the threads. If one does not start, the replica has failed.
-    pub(crate) fn start(self) -> Vec<JoinHandle<()>> {
-        let start = |(cpu, roles)| {
-            let name = format!("alea-cpu{cpu}");
-            let thread = spawn_thread(name, self.stop.clone(), move || run_on(cpu, roles));
-            thread.map_err(|error| self.stop.fail(error)).ok()
-        };
-        self.roles.into_iter().filter_map(start).collect()
+/// One epoch's roles on one CPU. Dropping it stops those on the others.
+struct Shift {
+    roles: Vec<Start>,
+    stop: StopAll,
+    _running: mpsc::Sender<Infallible>,
+}
+
+/// Roles that were started.
+pub(crate) struct Running(mpsc::Receiver<Infallible>);
+
+impl Running {
+    /// Blocks until all have ended.
+    pub(crate) fn join(&self) {
+        let Err(mpsc::RecvError) = self.0.recv();
+    }
+}
+
+/// The thread of each CPU. Dropping this stops their roles, and ends them.
+#[derive(Default)]
+pub(crate) struct Executors {
+    threads: BTreeMap<usize, (mpsc::Sender<Shift>, JoinHandle<()>)>,
+    stop: Arc<Stop>,
+}
+
+impl Executors {
+    /// The last roles must have ended. If a thread does not start, the replica has failed.
+    pub(crate) fn start(&mut self, roles: Roles) -> Running {
+        let (running, ended) = mpsc::channel();
+        self.stop = roles.stop;
+        for (cpu, roles) in roles.roles {
+            let shift = Shift {
+                roles,
+                stop: StopAll(self.stop.clone()),
+                _running: running.clone(),
+            };
+            match self.thread_of(cpu) {
+                // Only a panic ends a thread, and no epoch follows that.
+                Ok(shifts) => drop(shifts.send(shift)),
+                Err(error) => self.stop.fail(error),
+            }
+        }
+        Running(ended)
+    }
+
+    fn thread_of(&mut self, cpu: usize) -> Result<&mpsc::Sender<Shift>, Error> {
+        if let Entry::Vacant(place) = self.threads.entry(cpu) {
+            let (sender, shifts) = mpsc::channel();
+            let thread = spawn(format!("alea-cpu{cpu}"), move || run_on(cpu, shifts))?;
+            place.insert((sender, thread));
+        }
+        Ok(&self.threads[&cpu].0)
+    }
+}
+
+impl Drop for Executors {
+    fn drop(&mut self) {
+        self.stop.raise();
+        for (shifts, thread) in std::mem::take(&mut self.threads).into_values() {
+            drop(shifts);
+            // A panic has been recorded as the failure already.
+            let _ = thread.join();
+        }
     }
 }
 
@@ -69,12 +128,16 @@ pub(crate) fn spawn_thread(
     stop: Arc<Stop>,
     work: impl FnOnce() -> Result<(), Error> + Send + 'static,
 ) -> Result<JoinHandle<()>, Error> {
-    let thread = std::thread::Builder::new().name(name).spawn(move || {
+    spawn(name, move || {
         let guard = StopAll(stop);
         if let Err(error) = work() {
             guard.0.fail(error);
         }
-    });
+    })
+}
+
+fn spawn(name: String, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, Error> {
+    let thread = std::thread::Builder::new().name(name).spawn(work);
     thread.map_err(|cause| Error::failure(format!("cannot start a thread: {cause}")))
 }
 
@@ -90,18 +153,26 @@ impl Drop for StopAll {
     }
 }
 
-fn run_on(cpu: usize, roles: Vec<Start>) -> Result<(), Error> {
+fn run_on(cpu: usize, shifts: mpsc::Receiver<Shift>) {
     // Pinned first, so that the executor's memory and its kernel workers are local to the CPU.
+    let executor = pin_to(cpu).and_then(|()| make());
+    for mut shift in shifts {
+        match &executor {
+            Ok(executor) => executor.run(async {
+                for task in Vec::from_iter(shift.roles.drain(..).map(|start| start())) {
+                    task.await;
+                }
+            }),
+            Err(error) => shift.stop.0.fail(error.clone()),
+        }
+    }
+}
+
+fn pin_to(cpu: usize) -> Result<(), Error> {
     let mut only = rustix::thread::CpuSet::new();
     only.set(cpu);
     rustix::thread::sched_setaffinity(None, &only)
-        .map_err(|cause| Error::failure(format!("cannot pin a thread to CPU {cpu}: {cause}")))?;
-    make()?.run(async {
-        for task in Vec::from_iter(roles.into_iter().map(|start| start())) {
-            task.await;
-        }
-    });
-    Ok(())
+        .map_err(|cause| Error::failure(format!("cannot pin a thread to CPU {cpu}: {cause}")))
 }
 
 pub(super) fn make() -> Result<LocalExecutor, Error> {

@@ -6,7 +6,7 @@
 //! |---|---|
 //! | Leaks a waker at each poll of a one-shot operation | `sources` |
 //! | Can fall asleep with runnable tasks | `fairness` |
-//! | Registers buffers that count against memlock | `executor` |
+//! | Registers buffers that count against memlock, and leaks a descriptor when it ends | `executor` |
 //! | Shares ports, loses a connection when an accept is given up, has no vectored write, and lends no descriptors | `sockets` |
 //! | Panics when it opens a file on some disks | Its files are not used; see [`blocking`] |
 
@@ -19,7 +19,7 @@ mod sources;
 mod tasks;
 
 pub use cores::CoreMap;
-pub(crate) use executor::{Executors, spawn_thread};
+pub(crate) use executor::{Executors, Roles, Running, spawn_thread};
 pub(crate) use fairness::yield_now;
 pub(crate) use glommio::net::TcpStream;
 pub(crate) use glommio::timer::{Timer, sleep};

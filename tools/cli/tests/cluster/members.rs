@@ -410,3 +410,18 @@ fn a_released_cluster_changes_a_member_and_still_serves_and_verifies_its_old_log
         );
     }
 }
+
+#[test]
+fn epoch_after_epoch_leaves_no_descriptor_behind() {
+    let cluster = Cluster::start(1, &[]);
+    let directory = format!("/proc/{}/fd", cluster.replica(0).pid());
+    let open = || fs::read_dir(&directory).unwrap().count();
+    cluster.change(&[0], &[]);
+    let first = open();
+    for _ in 0..12 {
+        cluster.change(&[0], &[]);
+    }
+    eventually("no more are open than at first", || {
+        (open() <= first).then_some(())
+    });
+}
