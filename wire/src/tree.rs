@@ -50,14 +50,25 @@ pub fn leaf(entries: &[Entry]) -> Digest {
 /// The root of a block's own tree. A block that adds nothing has none.
 pub fn block_root(entries: &[Entry]) -> Option<Digest> {
     let bytes = Vec::from_iter(entries.iter().map(|entry| entry.to_bytes()));
-    let runs = Vec::from_iter(bytes.chunks(LEAF_ENTRIES).map(<[_]>::as_flattened));
-    let mut tree = Frontier::default();
-    // Runs are as long as small requests, and so are hashed side by side like those.
-    let Ok(()) = for_each_id(&runs, |_, hash| {
-        tree.push(Digest(hash.0));
+    let mut level = hash_each(bytes.as_flattened().chunks(LEAF_ENTRIES * Entry::BYTES));
+    // A node without a partner moves up as it is, which joins the peaks from the right.
+    while level.len() > 1 {
+        let odd = (level.len() % 2 == 1).then(|| level.pop()).flatten();
+        level = hash_each(level.chunks(2).map(<[_]>::as_flattened));
+        level.extend(odd);
+    }
+    level.pop().map(Digest)
+}
+
+/// Runs and pairs are as short as small requests, and so are hashed side by side like those.
+fn hash_each<'a>(inputs: impl Iterator<Item = &'a [u8]>) -> Vec<[u8; 32]> {
+    let inputs = Vec::from_iter(inputs);
+    let mut hashes = Vec::with_capacity(inputs.len());
+    let Ok(()) = for_each_id(&inputs, |_, hash| {
+        hashes.push(hash.0);
         Ok::<_, Infallible>(())
     });
-    tree.root()
+    hashes
 }
 
 /// The path from the run that holds entry `index` to its block's root.

@@ -24,18 +24,24 @@ pub fn for_each_hash<'a, E>(
     inputs: &[&'a [u8]],
     mut each: impl FnMut(&'a [u8], [u8; OUT_LEN]) -> Result<(), E>,
 ) -> Result<(), E> {
-    let leading_blocks = |input: &[u8]| input.len().saturating_sub(1) / BLOCK_LEN;
-    let alike = inputs.chunk_by(|a, b| leading_blocks(a) == leading_blocks(b));
+    // Lanes take only whole blocks, so a short last one goes alone.
+    let shape = |input: &[u8]| {
+        (
+            input.len() / BLOCK_LEN,
+            input.len().is_multiple_of(BLOCK_LEN),
+        )
+    };
+    let alike = inputs.chunk_by(|a, b| shape(a) == shape(b));
     for group in alike.flat_map(|run| run.chunks(LANES)) {
         macro_rules! by_length {
             ($($blocks:literal)*) => {
-                match leading_blocks(group[0]) {
+                match shape(group[0]).0 {
                     $($blocks if group.len() > 1 => Some(side_by_side::<{ $blocks * BLOCK_LEN }>(group)),)*
                     _ => None,
                 }
             };
         }
-        // Up to one chunk of 16 blocks. A longer input is a tree.
+        // Less than one chunk of 16 blocks. A longer input is a tree.
         let ids = by_length!(1 2 3 4 5 6 7 8 9 10 11 12 13 14 15);
         for (lane, input) in group.iter().enumerate() {
             let id = ids
@@ -47,7 +53,7 @@ pub fn for_each_hash<'a, E>(
     Ok(())
 }
 
-/// Hashes inputs of `LEADING` bytes and one more block, which may be short and so goes alone.
+/// Hashes inputs that all have `LEADING` bytes, or all have part of a block more.
 fn side_by_side<const LEADING: usize>(group: &[&[u8]]) -> [[u8; OUT_LEN]; LANES] {
     let platform = Platform::detect();
     let leading: [&[u8; LEADING]; LANES] = std::array::from_fn(|lane| {
@@ -57,6 +63,7 @@ fn side_by_side<const LEADING: usize>(group: &[&[u8]]) -> [[u8; OUT_LEN]; LANES]
     });
     let mut states = [[0; OUT_LEN]; LANES];
     let (leading, out) = (&leading[..group.len()], states.as_flattened_mut());
+    let is_whole = group[0].len() == LEADING;
     platform.hash_many(
         leading,
         &IV,
@@ -64,9 +71,12 @@ fn side_by_side<const LEADING: usize>(group: &[&[u8]]) -> [[u8; OUT_LEN]; LANES]
         IncrementCounter::No,
         0,
         CHUNK_START,
-        0,
+        if is_whole { CHUNK_END | ROOT } else { 0 },
         out,
     );
+    if is_whole {
+        return states;
+    }
     for (input, state) in group.iter().zip(&mut states) {
         let (last, mut block) = (&input[LEADING..], [0; BLOCK_LEN]);
         block[..last.len()].copy_from_slice(last);
