@@ -34,6 +34,8 @@ mod testing;
 mod timing;
 
 pub use agreement::{Agreement, Effects};
+#[doc(hidden)]
+pub use ledger::Index;
 pub use ledger::{Ledger, Standing};
 pub use machine::{Action, Done, Event, Fault, Job, Machine, Report, Time};
 pub use outbox::Outbox;

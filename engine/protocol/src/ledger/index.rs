@@ -1,17 +1,15 @@
-//! A hash index from request ids to their numbers in the log.
+//! An index from the hashes of request ids to numbers, under which its owner keeps the ids.
 //!
 //! The window inserts and removes one id per ordered request for ever. A general table leaves
 //! tombstones under that load, doubles its memory to be rid of them, and pauses to rehash millions
 //! of entries. This one probes linearly and closes the gap on removal, so it costs one cache line
 //! per operation, and it is split into shards that grow one at a time.
 
-use alea_wire::IdPrefix;
-use foldhash::fast::FixedState;
-use std::hash::BuildHasher;
+/// A window is usually a power of two long. That fills this many shards to just under the 5/8 at
+/// which they double, where 256 would be half empty.
+const SHARDS: usize = 216;
 
-const SHARDS: usize = 256;
-
-/// Part of an id's hash, never 0, and the low half of its number. All zeros is a free cell.
+/// Part of an id's hash, never 0, and its number. All zeros is a free cell.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 struct Cell {
     tag: u32,
@@ -25,43 +23,47 @@ struct Shard {
     used: usize,
 }
 
+/// The hashes must be keyed, or a client could make them all alike.
 #[derive(Debug)]
-pub(super) struct Index {
-    hasher: FixedState,
+pub struct Index {
     shards: Vec<Shard>,
 }
 
-impl Index {
-    pub(super) fn new(seed: u64) -> Self {
+fn locate(hash: u64) -> (usize, u32) {
+    ((hash >> 32) as usize % SHARDS, hash as u32 | 1 << 31)
+}
+
+impl Default for Index {
+    fn default() -> Self {
         Self {
-            hasher: FixedState::with_seed(seed),
             shards: vec![Shard::default(); SHARDS],
         }
     }
+}
 
-    fn locate(&self, id: IdPrefix) -> (usize, u32) {
-        let hash = self.hasher.hash_one(u128::from_le_bytes(id.0));
-        ((hash >> 32) as usize % SHARDS, hash as u32 | 1 << 31)
+impl Index {
+    /// Reads the cells where searches for `hashes` start, so that their cache misses overlap.
+    #[inline]
+    pub fn prefetch(&self, hashes: impl Iterator<Item = u64>) {
+        let touch = |(shard, tag): (usize, u32)| {
+            let shard = &self.shards[shard];
+            shard.cells.get(shard.home(tag)).map_or(0, |cell| cell.tag)
+        };
+        std::hint::black_box(hashes.map(locate).map(touch).fold(0, |sum, tag| sum ^ tag));
     }
 
-    /// Reads the cell where a search for `id` starts. Done for many ids in a row, the cache misses
-    /// overlap.
-    pub(super) fn touch(&self, id: IdPrefix) -> u32 {
-        let (shard, tag) = self.locate(id);
-        let shard = &self.shards[shard];
-        shard.cells.get(shard.home(tag)).map_or(0, |cell| cell.tag)
-    }
-
-    /// The numbers stored under `id`, and rarely some stored under other ids.
-    pub(super) fn candidates(&self, id: IdPrefix) -> impl Iterator<Item = u32> {
-        let (shard, tag) = self.locate(id);
+    /// The numbers stored under `hash`, and rarely some others.
+    #[inline]
+    pub fn candidates(&self, hash: u64) -> impl Iterator<Item = u32> {
+        let (shard, tag) = locate(hash);
         let shard = &self.shards[shard];
         let cells = shard.run(tag).map(|at| shard.cells[at]);
         cells.filter_map(move |cell| (cell.tag == tag).then_some(cell.number))
     }
 
-    pub(super) fn insert(&mut self, id: IdPrefix, number: u32) {
-        let (shard, tag) = self.locate(id);
+    /// Stores `number` under `hash`, beside any others.
+    pub fn insert(&mut self, hash: u64, number: u32) {
+        let (shard, tag) = locate(hash);
         let shard = &mut self.shards[shard];
         if shard.used * 8 >= shard.cells.len() * 5 {
             shard.grow();
@@ -70,12 +72,14 @@ impl Index {
         shard.used += 1;
     }
 
-    pub(super) fn remove(&mut self, id: IdPrefix, number: u32) {
-        let (shard, tag) = self.locate(id);
+    /// # Panics
+    /// If `number` is not stored under `hash`.
+    pub fn remove(&mut self, hash: u64, number: u32) {
+        let (shard, tag) = locate(hash);
         let shard = &mut self.shards[shard];
         let wanted = Cell { tag, number };
         let found = shard.run(tag).find(|&at| shard.cells[at] == wanted);
-        shard.vacate(found.expect("an id leaves the window once, after entering it"));
+        shard.vacate(found.expect("an id leaves once, after entering"));
     }
 }
 

@@ -16,6 +16,7 @@ mod index;
 mod window;
 
 pub(crate) use delivery::Delivery;
+pub use index::Index;
 
 use crate::{Flaw, Settings};
 use alea_wire::client::BlockHeader;

@@ -2,7 +2,8 @@
 
 use super::index::Index;
 use alea_wire::{Digest, Entry, IdPrefix, Parameters, RequestId, WindowGroup};
-use std::{collections::VecDeque, sync::Arc};
+use foldhash::fast::FixedState;
+use std::{collections::VecDeque, hash::BuildHasher, sync::Arc};
 
 #[derive(Debug)]
 pub(super) struct Window {
@@ -12,6 +13,8 @@ pub(super) struct Window {
     first_group: u64,
     /// How many requests were ever ordered, and so the number of the next.
     requests: u64,
+    hasher: FixedState,
+    /// It holds the low halves of their numbers.
     index: Index,
 }
 
@@ -29,12 +32,11 @@ impl Window {
             groups: groups.into(),
             first_group: parameters.first_window_group(requests),
             requests,
-            index: Index::new(seed),
+            hasher: FixedState::with_seed(seed),
+            index: Index::default(),
         };
         for number in window.start()..requests {
-            window
-                .index
-                .insert(window.entry(number).id.prefix(), number as u32);
+            window.index.insert(window.key_at(number), number as u32);
         }
         window
     }
@@ -49,9 +51,17 @@ impl Window {
         self.groups[group as usize].entries[(number % self.group_size) as usize]
     }
 
+    fn key(&self, prefix: IdPrefix) -> u64 {
+        self.hasher.hash_one(u128::from_le_bytes(prefix.0))
+    }
+
+    fn key_at(&self, number: u64) -> u64 {
+        self.key(self.entry(number).id.prefix())
+    }
+
     /// The entries whose ids begin with `prefix`, and rarely some others.
     fn candidates(&self, prefix: IdPrefix) -> impl Iterator<Item = Entry> {
-        self.index.candidates(prefix).map(|low_half| {
+        self.index.candidates(self.key(prefix)).map(|low_half| {
             let age = (self.requests as u32).wrapping_sub(low_half);
             self.entry(self.requests - u64::from(age))
         })
@@ -68,30 +78,30 @@ impl Window {
 
     /// Brings into the cache what looking up `ids` will read.
     pub(super) fn prefetch<'a>(&self, ids: impl Iterator<Item = &'a RequestId>) {
-        std::hint::black_box(ids.fold(0, |sum, id| sum ^ self.index.touch(id.prefix())));
+        self.index.prefetch(ids.map(|id| self.key(id.prefix())));
     }
 
     /// Brings into the cache what the next `count` pushes will evict.
     pub(super) fn prefetch_evictions(&self, count: usize) {
         if self.requests >= self.size {
             let leaving = (self.start()..self.requests).take(count);
-            let touched = leaving.map(|number| self.index.touch(self.entry(number).id.prefix()));
-            std::hint::black_box(touched.fold(0, |sum, tag| sum ^ tag));
+            self.index
+                .prefetch(leaving.map(|number| self.key_at(number)));
         }
     }
 
     pub(super) fn push(&mut self, entry: Entry) {
         if self.requests >= self.size {
             let oldest = self.start();
-            self.index
-                .remove(self.entry(oldest).id.prefix(), oldest as u32);
+            self.index.remove(self.key_at(oldest), oldest as u32);
         }
         if self.requests.is_multiple_of(self.group_size) {
             self.begin_group();
         }
         let last = self.groups.back_mut().expect("a group was begun");
         Arc::make_mut(last).entries.push(entry);
-        self.index.insert(entry.id.prefix(), self.requests as u32);
+        self.index
+            .insert(self.key(entry.id.prefix()), self.requests as u32);
         self.requests += 1;
     }
 

@@ -309,7 +309,8 @@ impl<'a> Role<'a> {
                     let ledger = self.machine.ledger();
                     for (index, id) in ids.iter().enumerate() {
                         if index % PREFETCH == 0 {
-                            ledger.prefetch(ids[index..].iter().take(PREFETCH));
+                            self.watches
+                                .prefetch(ledger, ids[index..].iter().take(PREFETCH));
                         }
                         let ticket = first_ticket.wrapping_add(index as u64);
                         self.watches.watch(ledger, &session, ticket, *id, anchor);
@@ -348,12 +349,8 @@ impl<'a> Role<'a> {
         let watched = if all_ordered { requests } else { &[] };
         for (index, request) in watched.iter().enumerate() {
             if index % PREFETCH == 0 {
-                ledger.prefetch(
-                    requests[index..]
-                        .iter()
-                        .take(PREFETCH)
-                        .map(|request| &request.id),
-                );
+                let next = requests[index..].iter().take(PREFETCH);
+                self.watches.prefetch(ledger, next.map(|it| &it.id));
             }
             let ticket = submission.first_ticket.wrapping_add(index as u64);
             if rejected.binary_search(&(index as u32)).is_ok() {

@@ -1,56 +1,74 @@
 //! A map from request ids, laid out for ids that come and go in runs.
 //!
 //! An ordinary hash map scatters its entries, so each insert and removal misses the cache. Here only
-//! a four-byte index is scattered. The entries lie side by side in the order they came, which is
+//! a small index is scattered. The entries lie side by side in the order they came, which is
 //! mostly the order they are delivered in.
 
+use alea_protocol::Index;
 use alea_wire::RequestId;
 use foldhash::fast::RandomState;
-use hashbrown::HashTable;
-use hashbrown::hash_table::Entry;
 use slab::Slab;
 use std::hash::BuildHasher;
 
 pub(super) struct Table<T> {
     hasher: RandomState,
-    index: HashTable<u32>,
+    index: Index,
     entries: Slab<(RequestId, T)>,
+}
+
+/// All of the id counts, since a client may await ids that it has made up.
+fn key(hasher: &RandomState, id: &RequestId) -> u64 {
+    let (halves, _) = id.0.as_chunks();
+    hasher.hash_one((
+        u128::from_le_bytes(halves[0]),
+        u128::from_le_bytes(halves[1]),
+    ))
 }
 
 impl<T> Table<T> {
     pub(super) fn new() -> Self {
         Self {
             hasher: RandomState::default(),
-            index: HashTable::new(),
+            index: Index::default(),
             entries: Slab::new(),
         }
     }
 
+    /// Brings into the cache what inserting or removing `ids` will read first.
+    pub(super) fn prefetch<'a>(&self, ids: impl Iterator<Item = &'a RequestId>) {
+        self.index.prefetch(ids.map(|id| key(&self.hasher, id)));
+    }
+
+    fn find(&self, key: u64, id: &RequestId) -> Option<u32> {
+        (self.index.candidates(key)).find(|&at| self.entries[at as usize].0 == *id)
+    }
+
     /// Returns false, and changes nothing, if `id` is there already.
     pub(super) fn insert(&mut self, id: RequestId, value: T) -> bool {
-        let id_at = |at: &u32| &self.entries[*at as usize].0;
-        let rehash = |at: &u32| self.hasher.hash_one(id_at(at));
-        let Entry::Vacant(vacant) =
-            self.index
-                .entry(self.hasher.hash_one(id), |at| *id_at(at) == id, rehash)
-        else {
-            return false;
-        };
-        vacant.insert(self.entries.insert((id, value)) as u32);
-        true
+        let key = key(&self.hasher, &id);
+        let is_new = self.find(key, &id).is_none();
+        if is_new {
+            let at = self.entries.insert((id, value));
+            self.index.insert(key, at as u32);
+        }
+        is_new
     }
 
     pub(super) fn remove(&mut self, id: &RequestId) -> Option<T> {
-        let found = self.index.find_entry(self.hasher.hash_one(id), |at| {
-            self.entries[*at as usize].0 == *id
-        });
-        let (at, _) = found.ok()?.remove();
+        let key = key(&self.hasher, id);
+        let at = self.find(key, id)?;
+        self.index.remove(key, at);
         Some(self.entries.remove(at as usize).1)
     }
 
     pub(super) fn retain(&mut self, mut keep: impl FnMut(&RequestId, &mut T) -> bool) {
-        self.entries.retain(|_, (id, value)| keep(id, value));
-        self.index.retain(|at| self.entries.contains(*at as usize));
+        self.entries.retain(|at, (id, value)| {
+            let stays = keep(id, value);
+            if !stays {
+                self.index.remove(key(&self.hasher, id), at as u32);
+            }
+            stays
+        });
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = (&RequestId, &T)> {

@@ -1,12 +1,13 @@
 //! Which client waits for which request, and the receipts they are owed.
 
+use super::PREFETCH;
 use super::table::Table;
 use crate::mail::session::Session;
 use alea_protocol::{Ledger, Standing};
 use alea_wire::client::{Outcome, Receipt, Reply};
 use alea_wire::limits::{SUBMISSION_REQUESTS_MAX, WATCHES_PER_CONNECTION_MAX};
 use alea_wire::store::Block;
-use alea_wire::{Batch, LedgerState, RequestId};
+use alea_wire::{Batch, Entry, LedgerState, RequestId};
 use foldhash::HashMap;
 
 /// The most requests awaited by all clients together. Past it, the greediest is disconnected.
@@ -126,6 +127,16 @@ impl Watches {
         self.others.retain(|_, others| !others.is_empty());
     }
 
+    /// Makes watching `ids` quicker.
+    pub(super) fn prefetch<'a>(
+        &self,
+        ledger: &Ledger,
+        ids: impl Iterator<Item = &'a RequestId> + Clone,
+    ) {
+        ledger.prefetch(ids.clone());
+        self.requests.prefetch(ids);
+    }
+
     /// Answers now if the durable log can, and otherwise later. Returns whether it is ordered.
     pub(super) fn watch(
         &mut self,
@@ -221,13 +232,11 @@ impl Watches {
 
     pub(super) fn on_block(&mut self, ledger: &Ledger, block: &Block, batch: &Batch) {
         self.durable = block.header.ledger;
-        for entry in &block.entries {
-            self.settle(
-                &entry.id,
-                Outcome::Ordered {
-                    position: entry.position,
-                },
-            );
+        for entries in block.entries.chunks(PREFETCH) {
+            self.requests.prefetch(entries.iter().map(|it| &it.id));
+            for &Entry { id, position } in entries {
+                self.settle(&id, Outcome::Ordered { position });
+            }
         }
         for &index in &block.header.skipped {
             let request = &batch.summaries()[index as usize];
