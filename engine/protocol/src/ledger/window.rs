@@ -111,7 +111,8 @@ impl Window {
             entries: Vec::with_capacity(self.group_size as usize),
         }));
         // Groups outlive the window a little, for a peer that is fetching a recent checkpoint's.
-        let slack = (self.size / 8).max(2 * self.group_size);
+        // Past that they are read from the log.
+        let slack = (self.size / 32).max(2 * self.group_size);
         while self.first_group < self.start().saturating_sub(slack) / self.group_size {
             self.groups.pop_front();
             self.first_group += 1;
