@@ -1,7 +1,6 @@
 //! A batch: requests in one aligned, reference-counted buffer, read in place.
 
 use crate::error::at_most;
-use crate::limits::WIRE_VERSION;
 use crate::{Digest, Request, RequestId, WireError};
 use rkyv::rancor::{Failure, Fallible};
 use rkyv::ser::{Allocator, Writer};
@@ -12,6 +11,9 @@ use std::{fmt, sync::Arc};
 
 /// The buffer that a batch's bytes are received into.
 pub type BatchBuffer = AlignedVec<16>;
+
+/// The version of the encoding. Logs and exports hold batches, so it is not the wire's.
+const FORMAT: u32 = 1;
 
 const DIGEST_CONTEXT: &str = "alea v1 batch digest";
 
@@ -106,7 +108,7 @@ impl Batch {
         let request_bytes = requests.iter().map(|bytes| bytes.0.len()).sum();
         let buffer = BatchBuffer::with_capacity(Self::encoded_size(requests.len(), request_bytes));
         let body = Body {
-            version: WIRE_VERSION.into(),
+            version: FORMAT,
             requests,
         };
         let buffer = rkyv::api::high::to_bytes_in::<_, Failure>(&body, buffer)
@@ -208,10 +210,8 @@ fn checked_body(buffer: &[u8], requests_max: usize) -> Result<&ArchivedBody<'_>,
     let Ok(body) = rkyv::access::<ArchivedBody<'_>, Failure>(buffer) else {
         return Err(malformed);
     };
-    match u16::try_from(body.version.to_native()) {
-        Ok(WIRE_VERSION) => {}
-        Ok(other) => return Err(WireError::Version(other)),
-        Err(_) => return Err(malformed),
+    if body.version != FORMAT {
+        return Err(malformed);
     }
     at_most("a batch's request count", body.requests.len(), requests_max)?;
     // Slack in an archive would be storage that no digest covers.

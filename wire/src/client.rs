@@ -92,6 +92,12 @@ pub enum Reply {
         /// Why, in words. A faulty replica may put anything here.
         reason: String,
     },
+    /// The replica did not take a new [keyed](crate::Request::is_keyed) request, because the cluster
+    /// gets more than [`KEYS_PER_SECOND`](crate::limits::KEYS_PER_SECOND). It still watches it.
+    Busy {
+        /// The client's number for the request.
+        ticket: u64,
+    },
 }
 
 /// One replica's word on a request.

@@ -1,7 +1,9 @@
 //! Every size limit of the protocol, in one place.
 
-/// The version of frames, messages and batches.
-pub const WIRE_VERSION: u16 = 1;
+use std::time::Duration;
+
+/// The version of frames and messages. Processes with different ones refuse each other.
+pub const WIRE_VERSION: u16 = 2;
 
 /// The most replicas in a cluster.
 pub const REPLICAS_MAX: usize = 128;
@@ -52,6 +54,15 @@ pub const WINDOW_DEFAULT: u64 = 1 << 22;
 
 /// The highest value of the cluster parameter `window`, W.
 pub const WINDOW_HIGHEST: u64 = 1 << 30;
+
+/// How long a [keyed](crate::Request::is_keyed) request is remembered, at least.
+pub const KEY_LIFETIME: Duration = Duration::from_secs(600);
+
+/// How many new keyed requests a cluster takes each second, in the long run.
+pub const KEYS_PER_SECOND: u64 = 5000;
+
+/// How many keyed requests replicas remember: a lifetime's worth, and room for a burst.
+pub const KEYED_WINDOW: u64 = 3 << 20;
 
 /// The most entries in one hashed group of the deduplication window.
 pub const WINDOW_GROUP_MAX: u64 = 1024;

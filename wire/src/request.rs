@@ -11,6 +11,8 @@
 //! If the anchor's last byte is 0x80, the other seven are the anchor, and the nonce is the start of
 //! another request's id: its predecessor. Version 1 reads that as an anchor in the far future, so it
 //! never orders such a request.
+//!
+//! A request with no anchor whose nonce ends in [`KEYED`] stands for an idempotency key.
 
 use crate::error::at_most;
 use crate::limits::{REQUEST_BYTES_MAX, TRANSACTION_BYTES_MAX};
@@ -23,6 +25,8 @@ const NO_ANCHOR: u64 = u64::MAX;
 /// The last byte of the anchor of a request that has a predecessor, and the bits of the other seven.
 const FOLLOWS: u8 = 0x80;
 const FOLLOWER_ANCHOR: u64 = u64::MAX >> 8;
+/// The end of a keyed request's nonce. A random nonce that has it by chance does no harm.
+const KEYED: [u8; 4] = *b"\0key";
 
 /// A well-formed encoded request, borrowed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,6 +78,11 @@ impl<'a> Request<'a> {
         (self.0[HEADER_BYTES - 1] == FOLLOWS).then_some(IdPrefix(*nonce))
     }
 
+    /// Whether it was made by [`RequestBuilder::keyed`].
+    pub fn is_keyed(self) -> bool {
+        self.anchor().is_none() && self.0[..NONCE_BYTES].ends_with(&KEYED)
+    }
+
     /// Its transactions, in order.
     pub fn transactions(self) -> impl Iterator<Item = &'a [u8]> + Clone {
         let mut rest = &self.0[HEADER_BYTES..];
@@ -106,6 +115,15 @@ impl RequestBuilder {
         builder
     }
 
+    /// Starts a request that stands for the idempotency key with this hash. In
+    /// [version](crate::Version) 3, repeating it within [`KEY_LIFETIME`](crate::limits::KEY_LIFETIME)
+    /// orders nothing, however many other requests came between.
+    pub fn keyed(key_hash: [u8; 32]) -> Self {
+        let mut nonce = std::array::from_fn(|index| key_hash[index]);
+        nonce[NONCE_BYTES - KEYED.len()..].copy_from_slice(&KEYED);
+        Self::new(nonce, None)
+    }
+
     /// Forgets the request so far and starts another.
     pub fn restart(&mut self, nonce: [u8; NONCE_BYTES], anchor: Option<u64>) {
         self.transactions = 0;
@@ -115,7 +133,7 @@ impl RequestBuilder {
     }
 
     /// Forgets the request so far, and starts one that is skipped unless `predecessor` is among the
-    /// last W that were ordered. It needs a cluster of [version](crate::Version) 2.
+    /// last W that were ordered. It needs a cluster of [version](crate::Version) 2 or later.
     pub fn restart_after(&mut self, predecessor: RequestId, anchor: u64) {
         let anchor = u64::from(FOLLOWS) << 56 | anchor.min(FOLLOWER_ANCHOR);
         self.restart(predecessor.prefix().0, Some(anchor));

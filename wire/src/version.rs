@@ -3,23 +3,25 @@
 use std::fmt;
 
 /// Which rules turn a cluster's batches into its log. A cluster keeps the version that it was made
-/// with until its first change of epoch. Every difference between the versions is a method here.
+/// with until its next change of epoch. Every difference between the versions is a method here.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum Version {
-    /// The rules of release 0.1.0.
+    /// The first rules.
     One = 1,
     /// A request may name its predecessor, and checkpoints sign a tree over the log.
     Two = 2,
+    /// Keyed requests are remembered in a window of their own.
+    Three = 3,
 }
 
 impl Version {
     /// The version of new clusters.
-    pub const LATEST: Self = Self::Two;
+    pub const LATEST: Self = Self::Three;
 
     /// The version with this number, if this release knows it.
     pub fn new(number: u64) -> Option<Self> {
-        [Self::One, Self::Two]
+        [Self::One, Self::Two, Self::Three]
             .into_iter()
             .find(|&version| version as u64 == number)
     }
@@ -32,6 +34,11 @@ impl Version {
     /// Whether blocks enter the tree by which single transactions are proved.
     pub fn has_tree(self) -> bool {
         self >= Self::Two
+    }
+
+    /// Whether [keyed](crate::Request::is_keyed) requests are remembered apart from the others.
+    pub fn has_keyed_window(self) -> bool {
+        self >= Self::Three
     }
 }
 

@@ -150,16 +150,16 @@ fn an_oversized_or_foreign_frame_is_refused_from_its_header_alone() {
             .to_string()
     };
     assert_eq!(
-        refusal([1, 8, u32::MAX]),
+        refusal([2, 8, u32::MAX]),
         "a payload of 4294967295 is over the limit of 16384"
     );
     assert_eq!(
-        refusal([1, 4097, 0]),
+        refusal([2, 4097, 0]),
         "a message of 4097 is over the limit of 4096"
     );
     assert_eq!(
-        refusal([2, 8, 0]),
-        "the other side speaks wire version 2, this side speaks 1"
+        refusal([3, 8, 0]),
+        "the other side speaks wire version 3, this side speaks 2"
     );
 }
 

@@ -234,6 +234,10 @@ pub(crate) fn replica_toml(
     let segment = choices.segment_bytes.map_or(String::new(), |bytes| {
         format!("segment_bytes = \"{}\"\n", format_size(bytes))
     });
+    let retention = match choices.retention_bytes {
+        RETENTION_BYTES_DEFAULT => "# retention_bytes = \"100GiB\"".into(),
+        bytes => format!("retention_bytes = \"{}\"", format_size(bytes)),
+    };
     format!(
         r#"# Relative paths start from this file's directory.
 version = {version}
@@ -254,11 +258,10 @@ cores = "auto"
 # a replica adapts to its links and its load.
 batch_size = {BATCH_SIZE_DEFAULT}
 pipeline = {PIPELINE_DEFAULT}
-# How much of the log is kept.
-retention_bytes = "{}"
+# The whole log is kept, unless this is set. Then its oldest part is deleted.
+{retention}
 {segment}"#,
         port + 1,
         port + 2,
-        format_size(choices.retention_bytes),
     )
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use alea_crypto::{Domain, LinkPublicKey, PublicKeys};
 use alea_wire::membership::{Charter, Contact, Epoch, Handover, Member, MemberId};
-use alea_wire::{ClusterId, ReplicaId, Signature, Subject, Version};
+use alea_wire::{ClusterId, ReplicaId, Signature, Subject};
 
 use crate::document::Document;
 use crate::{Cluster, ConfigError, ReplicaInfo};
@@ -99,7 +99,8 @@ impl Cluster {
             });
         self.replicas = replicas.collect();
         (self.earlier_keys).push(std::mem::replace(&mut self.keys, Arc::new(keys)));
-        (self.version, self.batch_bytes_max) = (Version::Two, charter.batch_bytes_max as usize);
+        (self.version, self.batch_bytes_max) =
+            (charter.version.into(), charter.batch_bytes_max as usize);
         self.handovers.push(handover);
         Ok(())
     }

@@ -15,8 +15,8 @@ use crate::{ClientConfig, Cluster, ConfigError, ReplicaInfo, newcomer};
 pub const BATCH_SIZE_DEFAULT: usize = 16_384;
 /// The default for [`ReplicaConfig::pipeline`].
 pub const PIPELINE_DEFAULT: usize = limits::PIPELINE_MAX;
-/// The default for [`ReplicaConfig::retention_bytes`].
-pub const RETENTION_BYTES_DEFAULT: u64 = 1 << 30;
+/// The default for [`ReplicaConfig::retention_bytes`]: more than any disk, so nothing is pruned.
+pub const RETENTION_BYTES_DEFAULT: u64 = 1 << 60;
 /// The default for [`ReplicaConfig::segment_bytes`], unless a quarter of the retention is less.
 pub const SEGMENT_BYTES_DEFAULT: u64 = 64 << 20;
 
@@ -26,7 +26,8 @@ const NO_MEMBER: ReplicaId = ReplicaId(u16::MAX);
 const CONNECTIONS_MAX: usize = 1_000_000;
 const SEGMENT_BYTES_LOWEST: u64 = 64 << 10;
 const SEGMENT_BYTES_HIGHEST: u64 = 1 << 30;
-pub(crate) const RETENTION_BYTES: RangeInclusive<u64> = 4 * SEGMENT_BYTES_LOWEST..=1 << 60;
+pub(crate) const RETENTION_BYTES: RangeInclusive<u64> =
+    4 * SEGMENT_BYTES_LOWEST..=RETENTION_BYTES_DEFAULT;
 
 pub(crate) const KEYS: &[&str] = &[
     "version",
@@ -155,6 +156,11 @@ impl ReplicaConfig {
             return Err(mismatch(&file, &keys, config.advertised.member));
         }
         Ok(config)
+    }
+
+    /// How much of the log it keeps, unless that is all of it.
+    pub fn retention(&self) -> Option<u64> {
+        Some(self.retention_bytes).filter(|&bytes| bytes < RETENTION_BYTES_DEFAULT)
     }
 
     /// Moves on to the latest epoch that its data directory knows of, and finds its share there.

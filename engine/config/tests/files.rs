@@ -83,7 +83,7 @@ fn an_impossible_deal_writes_nothing() {
         |deal| deal.replicas = 129,
         |deal| deal.base_port = 65_525,
         |deal| deal.window = 1,
-        |deal| deal.segment_bytes = Some(1 << 30),
+        |deal| deal.segment_bytes = Some(2 << 30),
         |deal| deal.hosts = vec!["a".into(), "b".into()],
         |deal| deal.hosts = vec!["a:80".into()],
         |deal| deal.hosts = vec!["a\"\nb".into()],
@@ -140,7 +140,7 @@ fn each_mistake_is_named() {
             "`bacth_size`\nDid you mean `batch_size`?",
         ),
         (REPLICA, "version", "verison", "`verison`"),
-        (REPLICA, "version = 1", "version = 3\nnew = 1", "version 3"),
+        (REPLICA, "version = 1", "version = 4\nnew = 1", "version 4"),
         (
             REPLICA,
             "= 16384",
@@ -153,7 +153,12 @@ fn each_mistake_is_named() {
             "= \"many\"",
             "`batch_size` must be a whole number",
         ),
-        (REPLICA, "\"1GiB\"", "\"1,5G\"", "`retention_bytes` must be"),
+        (
+            REPLICA,
+            "# retention_bytes = \"100GiB",
+            "retention_bytes = \"1,5G",
+            "`retention_bytes` must be",
+        ),
         (REPLICA, "id = 1", "id = 4", "from 0 to 3"),
         (
             REPLICA,
@@ -202,7 +207,11 @@ fn what_pasting_does_to_a_file_is_named() {
         ("\"auto\"\n", "“auto”\n", "curly quotes"),
         ("version", "```toml\nversion", "Remove the ```"),
         ("\nid", "\rid", "lone CR"),
-        ("\"1GiB\"", "1GiB # “small”", "in quotes"),
+        (
+            "# retention_bytes = \"100GiB\"",
+            "retention_bytes = 1GiB # “small”",
+            "in quotes",
+        ),
     ] {
         let error = error_after(dealt().path(), REPLICA, from, to);
         assert!(error.contains(cause), "{error}");

@@ -75,8 +75,9 @@ impl<D: Disk> Log<D> {
 }
 
 impl Turn<'_> {
-    /// Every epoch after the first has these rules.
-    pub(crate) const VERSION: Version = Version::Two;
+    pub(crate) fn version(&self) -> Version {
+        self.handover.charter.version.into()
+    }
 
     /// A log that lacks the end of the epoch before keeps its state, and must jump to go on.
     pub(crate) fn apply(&self, state: &mut Snapshot) -> Result<(), Error> {

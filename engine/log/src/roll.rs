@@ -61,7 +61,7 @@ impl<D: Disk> Log<D> {
         let mut annexes = self.fold.annexes.clone();
         if let Start::Turn(identity, turn) = start {
             turn.apply(&mut state)?;
-            (self.identity, self.version, annexes) = (identity, Turn::VERSION, Annexes::default());
+            (self.identity, self.version, annexes) = (identity, turn.version(), Annexes::default());
         }
 
         let exhausted = Error::Refused("a segment after the last number");

@@ -121,7 +121,7 @@ pub(crate) fn falsify_reply(mut reply: Reply, random: &mut Random) -> Reply {
             }
         },
         Reply::Pruned { oldest } => shift(oldest, random),
-        Reply::Refused { .. } => {}
+        Reply::Refused { .. } | Reply::Busy { .. } => {}
     }
     reply
 }

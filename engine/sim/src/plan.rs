@@ -170,7 +170,7 @@ impl Plan {
         self.parameters.window = pick(random, &[16, 16, 40, 256, WINDOW_DEFAULT]);
         self.workload = Workload::Steady(pick(random, &[2.0, 8.0, 30.0, 100.0]));
         self.unruly_clients = true;
-        self.version = pick(random, &[Version::One, Version::Two]);
+        self.version = pick(random, &[Version::One, Version::Two, Version::Three]);
         self.load_lingers = self.affords(random) && random.random_ratio(1, 3);
         self.collusion = random.random_ratio(3, 4);
         self.work_max = SHORT_WORK * self.parameters.committee.size().div_ceil(3) as u64;

@@ -21,7 +21,7 @@ pub struct Parameters {
     /// The largest batch [default: 4MiB]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     batch_bytes_max: Option<u64>,
-    /// How much of the log each replica keeps [default: 1GiB]
+    /// How much of the log each replica keeps [default: all; 1GiB in a throwaway cluster]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     retention_bytes: Option<u64>,
     /// The size of each log file [default: 64MiB]

@@ -24,6 +24,22 @@ pub struct Member {
     pub share_key: PointKey,
 }
 
+/// The versions that a change can lead to.
+#[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq)]
+pub enum LaterVersion {
+    Two,
+    Three,
+}
+
+impl From<LaterVersion> for Version {
+    fn from(version: LaterVersion) -> Self {
+        match version {
+            LaterVersion::Two => Self::Two,
+            LaterVersion::Three => Self::Three,
+        }
+    }
+}
+
 /// The members, keys and parameters of an epoch after the first.
 #[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
 pub struct Charter {
@@ -34,6 +50,8 @@ pub struct Charter {
     /// The id that the next new member gets.
     pub next_id: MemberId,
     pub group_key: PointKey,
+    /// Logs hold archives of charters. Those of version 2 have padding here, which reads as `Two`.
+    pub version: LaterVersion,
     /// By rising id. A member's place here is its seat.
     pub members: Vec<Member>,
     /// The members of the epoch before that are not in this one.
@@ -58,7 +76,11 @@ impl Charter {
     pub fn digest(&self) -> Digest {
         let mut bytes = Vec::new();
         self.write(&mut bytes);
-        Digest(blake3::derive_key("alea v2 charter", &bytes))
+        let context = match self.version {
+            LaterVersion::Two => "alea v2 charter",
+            LaterVersion::Three => "alea v3 charter",
+        };
+        Digest(blake3::derive_key(context, &bytes))
     }
 
     pub fn committee(&self) -> Committee {
@@ -100,7 +122,7 @@ impl Charter {
         }
     }
 
-    fn read(rest: &mut Fields<'_>) -> Option<Self> {
+    fn read(version: LaterVersion, rest: &mut Fields<'_>) -> Option<Self> {
         let member = |rest: &mut Fields<'_>| {
             let (id, link_key, share_key) = (MemberId(rest.u16()?), rest.take()?, rest.take()?);
             let addresses = [rest.text()?, rest.text()?, rest.text()?];
@@ -119,6 +141,7 @@ impl Charter {
             batch_bytes_ever: rest.u32()?,
             next_id: MemberId(rest.u16()?),
             group_key: rest.take()?,
+            version,
             members: rest.list(member)?,
             departed: rest.list(|rest| Some((MemberId(rest.u16()?), rest.take()?)))?,
         })
@@ -163,7 +186,9 @@ impl Handover {
             window_hash,
             heads,
         } = &self.checkpoint.statement;
-        let mut bytes = (Version::Two as u16).to_le_bytes().to_vec();
+        let mut bytes = (Version::from(self.charter.version) as u16)
+            .to_le_bytes()
+            .to_vec();
         bytes.extend(self.checkpoint.signature.0);
         bytes.extend(ledger.position.to_le_bytes());
         bytes.extend(ledger.log_hash.0);
@@ -179,14 +204,16 @@ impl Handover {
     /// Reads one, and checks its shape. No other bytes give the same handover.
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, WireError> {
         let (rest, malformed) = (&mut Fields(bytes), WireError::Malformed("handover"));
-        if rest.u16() != Some(Version::Two as u16) {
-            return Err(malformed);
-        }
         let handover = Self::read(rest).filter(|it| rest.0.is_empty() && it.charter.is_valid());
         handover.ok_or(malformed)
     }
 
     fn read(rest: &mut Fields<'_>) -> Option<Self> {
+        let version = match rest.u16()? {
+            2 => LaterVersion::Two,
+            3 => LaterVersion::Three,
+            _ => return None,
+        };
         let signature = Signature(rest.take()?);
         let statement = Statement {
             ledger: LedgerState {
@@ -203,7 +230,7 @@ impl Handover {
                 statement,
                 signature,
             },
-            charter: Charter::read(rest)?,
+            charter: Charter::read(version, rest)?,
         })
     }
 }

@@ -16,7 +16,7 @@ pub mod inquiry;
 mod post;
 
 pub use annex::{Annex, Attempt, Failure, Misstep, Note, Participant, Roster, Step};
-pub use charter::{Charter, Contact, Handover, Member};
+pub use charter::{Charter, Contact, Handover, LaterVersion, Member};
 pub use post::{Ballot, Body, Change, Greeting, Post, SignedPost};
 
 use crate::frame::Control;

@@ -5,7 +5,7 @@
 
 use super::{Contact, Epoch, LinkKey, MemberId, Step, unaligned};
 use crate::frame::Control;
-use crate::{ClusterId, Request, RequestBuilder, RequestSummary};
+use crate::{ClusterId, Request, RequestBuilder, RequestSummary, Version};
 use rkyv::{Archive, Deserialize, Serialize};
 
 const ANCHOR: u64 = 0x81 << 56;
@@ -83,6 +83,12 @@ impl Body {
 }
 
 impl Post {
+    /// The lowest number for the vote of a member that knows `version`. The top byte of the number
+    /// says that, because a vote must count alike at replicas that do not know it.
+    pub fn lowest_vote(version: Version) -> u64 {
+        (version as u64) << 56
+    }
+
     /// What is signed. No TLS handshake and no dealing signs anything that starts like this.
     pub fn message(&self, cluster: ClusterId) -> Vec<u8> {
         [&b"alea v2 post"[..], &cluster.0, &self.to_archive()].concat()

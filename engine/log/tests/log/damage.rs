@@ -162,10 +162,10 @@ fn another_replicas_or_releases_log_is_refused_by_name() {
         let opened = block_on(Log::open(disk.clone(), other, options(1024, 4096)));
         assert!(matches!(opened, Err(Error::Mismatch { what, .. }) if what == setting));
     }
-    fuzz::edit_and_use(&disk, identity(), &[0, 0, 4, 0, 3, 1]);
+    fuzz::edit_and_use(&disk, identity(), &[0, 0, 4, 0, 4, 1]);
     assert!(matches!(
         open(&disk, options(1024, 4096)),
-        Err(Error::Version(3))
+        Err(Error::Version(4))
     ));
 }
 

@@ -20,13 +20,13 @@
 
 use super::{Notary, Sitting, Tenure};
 use crate::{Flaw, Settings};
-use alea_wire::address;
 use alea_wire::membership::{
-    Annex, Attempt, Ballot, Body, Charter, Contact, Failure, Member, MemberId,
+    Annex, Attempt, Ballot, Body, Charter, Contact, Failure, LaterVersion, Member, MemberId,
 };
 use alea_wire::membership::{
     DEALING_BYTES_MAX, Misstep, Participant, PointKey, Post, Roster, SignedPost, Step,
 };
+use alea_wire::{Version, address};
 
 /// How many votes of one member count, until a quorum agrees on something.
 pub(super) const VOTES_MAX: u16 = 1000;
@@ -108,7 +108,7 @@ impl Rules {
                 roster.failure = Some(Failure { culprit, misstep });
             }
             None if attempt.step().is_none() || (is_rash && ready > 0) => {
-                return Annex::Ended(self.charter(attempt));
+                return Annex::Ended(self.charter(&roster, attempt));
             }
             None => roster.attempt = Some(attempt),
         }
@@ -196,7 +196,20 @@ impl Rules {
         }
     }
 
-    fn charter(&self, attempt: Attempt) -> Charter {
+    /// The log decides this, and not the release that reads it: a change that an earlier release
+    /// began must end alike at replicas that saw its end before and after their upgrade. Once a
+    /// quorum has voted with a release that knows version 3, the others can order nothing alone.
+    fn next_version(&self, roster: &Roster) -> LaterVersion {
+        let knows = |vote: &&(u64, _)| vote.0 >= Post::lowest_vote(Version::Three);
+        let is_known = roster.votes.iter().filter(knows).count()
+            >= self.settings.parameters.committee.quorum();
+        match is_known || self.settings.version >= Version::Three {
+            true => LaterVersion::Three,
+            false => LaterVersion::Two,
+        }
+    }
+
+    fn charter(&self, roster: &Roster, attempt: Attempt) -> Charter {
         let (tenure, change) = (&self.tenure, attempt.change);
         let present = self.settings.parameters.batch_bytes_max as u32;
         let batch_bytes_max = change.batch_bytes_max.unwrap_or(present);
@@ -223,6 +236,7 @@ impl Rules {
             batch_bytes_ever: ever.max(batch_bytes_max),
             next_id: MemberId(tenure.next_id().0 + change.add.len() as u16),
             group_key: attempt.keys[0],
+            version: self.next_version(roster),
             members: members.map(member).collect(),
             departed: departed.collect(),
         }

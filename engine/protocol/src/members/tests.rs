@@ -196,3 +196,20 @@ fn a_newcomer_gets_the_addresses_that_were_voted_for() {
     }
     assert!(matches!(board.1, Annex::Ended(charter) if charter.members[4].contact == contact));
 }
+
+#[test]
+fn a_change_leads_to_version_3_only_once_a_quorum_has_voted_knowing_it() {
+    let knowing = Post::lowest_vote(alea_wire::Version::Three);
+    for (numbers, version) in [
+        ([1, 1, 1], LaterVersion::Two),
+        ([knowing, knowing, 1], LaterVersion::Two),
+        ([knowing; 3], LaterVersion::Three),
+    ] {
+        let mut board = Board::new();
+        assert!(((0..).zip(numbers)).all(|(id, it)| board.post(signed(id, it, removal(3)))));
+        for body in [greeting(), Body::Dealing(vec![1]), Body::Ready] {
+            assert!((0..3).all(|id| board.post(signed(id, 1, body.clone()))));
+        }
+        assert!(matches!(board.1, Annex::Ended(charter) if charter.version == version));
+    }
+}

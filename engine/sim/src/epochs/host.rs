@@ -9,7 +9,7 @@ use alea_protocol::members::{Bulletin, Enrolment, Status, Tenure};
 use alea_protocol::{Action, Event, Machine, Replica, Settings, Time};
 use alea_wire::membership::{Epoch, Handover, LinkKey, PointKey};
 use alea_wire::store::{Fence, Record};
-use alea_wire::{Committee, Parameters, ReplicaId, Version};
+use alea_wire::{Committee, Parameters, ReplicaId};
 use rand::Rng;
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -230,7 +230,9 @@ impl World {
         }
         let (parameters, seat) = (identity.parameters, identity.replica);
         let mut settings = Settings::new(parameters, seat, 5, self.plan.pipeline, host as u64);
-        settings.version = tenure.charter().map_or(self.plan.version, |_| Version::Two);
+        settings.version = tenure
+            .charter()
+            .map_or(self.plan.version, |it| it.version.into());
         settings.flaw = self.plan.flaw;
         let mut machine = Replica::new(settings, recovered);
         machine.enrol(Enrolment {

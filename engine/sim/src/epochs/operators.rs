@@ -9,6 +9,7 @@ use alea_protocol::{Event, Machine, Time};
 use alea_wire::limits::BATCH_BYTES_LOWEST;
 use alea_wire::membership::{Ballot, Body, Change, Epoch};
 use alea_wire::{Batch, Committee};
+use alea_wire::{Version, membership::Post};
 use rand::Rng;
 use rand::seq::IndexedRandom;
 use std::collections::BTreeSet;
@@ -258,7 +259,10 @@ impl World {
             }
             if self.random.random() {
                 self.audit.on_vote(*host, wish.epoch, &wish.ballot);
-                let number = *number.get_or_insert(self.now.as_millis() as u64);
+                // At first they vote as a release that knows only version 2 did.
+                let is_upgraded = self.now > self.plan.load_time / 2;
+                let lowest = u64::from(is_upgraded) * Post::lowest_vote(Version::LATEST);
+                let number = *number.get_or_insert(lowest + self.now.as_millis() as u64);
                 self.post(*host, number, Body::Vote(wish.ballot.clone()));
             }
             true

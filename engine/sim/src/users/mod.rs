@@ -272,7 +272,7 @@ impl Simulation {
             }
             Reply::Receipts { requests, receipts } => Event::Receipts { requests, receipts },
             Reply::Status(status) => Event::Status(status),
-            Reply::Block(_) | Reply::Pruned { .. } | Reply::Refused { .. } => {
+            Reply::Block(_) | Reply::Pruned { .. } | Reply::Refused { .. } | Reply::Busy { .. } => {
                 return self.hang_up(call.user, call.replica);
             }
         };

@@ -108,7 +108,7 @@ pub fn execute(arguments: Arguments) -> Outcome {
                 },
             ));
             findings.extend(host::cores_and_memlock(&config.cores));
-            findings.extend(disk::check(&config.data, Some(config.retention_bytes)));
+            findings.extend(disk::check(&config.data, config.retention()));
             findings.extend(start::check(&config));
             let https_key = config.http_tls.as_ref().map(|(_, key)| key);
             findings.extend(

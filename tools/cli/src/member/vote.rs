@@ -83,6 +83,7 @@ pub async fn execute(arguments: Arguments) -> Outcome {
                     None => {
                         // A vote of an earlier command may still be on its way, under the next number.
                         let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
+                        let now = Post::lowest_vote(alea_wire::Version::LATEST) + now;
                         let number = now.max(last.unwrap_or(0).saturating_add(1));
                         cast = Some(sign(&config, number, &ballot));
                         continue;

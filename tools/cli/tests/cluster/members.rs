@@ -393,7 +393,7 @@ fn a_released_cluster_changes_a_member_and_still_serves_and_verifies_its_old_log
         cluster.change(&[0, 1, 2], &["--add", &newcomer, "--remove", "0"]),
         [1, 2, 3, 4]
     );
-    assert_eq!(cluster.members()["version"], 2);
+    assert_eq!(cluster.members()["version"], 3);
     cluster.see_off(0);
     log += &cluster.submit(4, &lines("version 2", 1000));
     cluster.assert_logs(&log);

@@ -43,8 +43,17 @@ impl Signer {
     fn follow(&self, handover: &[u8], epoch: u32) -> Option<Vec<u8>> {
         let (words, charter) = handover[140..].split_at(8 * number(&handover[138..140]) as usize);
         let mark = words.chunks(8).position(|word| word[7] >= 0x80)?;
-        let mut hashes = words[8 * mark + 8..].chunks(32).rev().map(Vec::from);
-        let names_charter = hashes.next()? == derive("alea v2 charter", &[charter]);
+        let keyed = if words[8 * mark + 7] & 0x40 != 0 {
+            40
+        } else {
+            0
+        };
+        let mut hashes = words[8 * mark + 8 + keyed..]
+            .chunks(32)
+            .rev()
+            .map(Vec::from);
+        let context = format!("alea v{} charter", number(&handover[..2]));
+        let names_charter = hashes.next()? == derive(&context, &[charter]);
         let fields = derive("alea v1 checkpoint state", &[&handover[90..138], words]);
         let state = match hashes.reduce(|right, left| hash(&[&left, &right])) {
             Some(root) => derive("alea v2 checkpoint state", &[&fields, &root]),

@@ -293,12 +293,12 @@ fn disks_that_are_replaced_in_turn_get_back_all_that_was_kept() {
 fn a_version_that_is_changed_by_hand_meets_neither_the_log_nor_the_peers() {
     let mut cluster = Cluster::start(4, &[]);
     cluster.stop(3);
-    cluster.own_cluster_file(3, |text| text.replace("version = 2", "version = 1"));
-    let words = ["written with version 2", "configuration has 1"];
+    cluster.own_cluster_file(3, |text| text.replace("version = 3", "version = 1"));
+    let words = ["written with version 3", "configuration has 1"];
     cluster.run_quietly(3, &[]).fail(2, &words);
     fs::remove_dir_all(cluster.path("replica-3/data")).unwrap();
     cluster.spawn(3, &["--rejoin"]);
-    cluster.until_logged(3, "version is 2 there and 1 here");
+    cluster.until_logged(3, "version is 3 there and 1 here");
 }
 
 #[test]

@@ -32,6 +32,9 @@ use usage::Usage;
 const PORTS: std::ops::Range<u16> = 20_480..32_256;
 const PORT_BLOCK: u16 = 512;
 
+/// A throwaway cluster would fill any disk within minutes, so it keeps only this much by default.
+const RETENTION_BYTES: u64 = 1 << 30;
+
 /// Fields drop in order: the replicas must end before their directory goes.
 pub struct Testbed {
     pub replicas: Vec<Replica>,
@@ -75,7 +78,7 @@ impl Testbed {
         testbed.hosts = hosts;
         (deal.replicas, deal.base_port, deal.version) = (replicas, base_port, version);
         let affordable = testbed.scratch.free_bytes() / 2 / live as u64;
-        deal.retention_bytes = (deal.retention_bytes).min(affordable.max(SEGMENT_BYTES_DEFAULT));
+        deal.retention_bytes = RETENTION_BYTES.min(affordable.max(SEGMENT_BYTES_DEFAULT));
         parameters.apply(&mut deal);
         dealing::create(&deal, &testbed.scratch.path)?;
         let config = ClientConfig::load(testbed.layout().client())?;

@@ -59,7 +59,8 @@ impl<'a> Room<'a> {
         };
         let largest_commit = super::COMMIT_BYTES + config.cluster.batch_bytes_max;
         self.margin = (2 * config.segment_bytes + 2 * largest_commit as u64).min(total / 3);
-        let growth = kept.map_or(0, |kept| config.retention_bytes.saturating_sub(kept));
+        let growth =
+            (kept.zip(config.retention())).map_or(0, |(kept, most)| most.saturating_sub(kept));
         let (needed, meters) = (growth + self.margin, self.meters);
         meters.disk_free.set(free);
         meters.disk_needed.set(needed);
