@@ -15,8 +15,9 @@ pub enum Error {
         /// Its size.
         bytes: usize,
     },
-    /// The transaction is not in the log, and never will be.
-    #[error("the application refused this transaction, or one bundled with it")]
+    /// The transaction is not in the log, and never will be. In a cluster of version 1, the one that
+    /// the application refused may be another of the same request.
+    #[error("the application refused this transaction")]
     Rejected,
     /// The transaction will not be ordered from now on, but may have been.
     #[error(

@@ -222,6 +222,56 @@ async fn a_rejected_request_fails_alone() {
 }
 
 #[tokio::test]
+async fn of_concurrent_calls_only_the_refused_one_is_rejected() {
+    let cluster = Cluster::start(&[Honest; 4], WINDOW).await;
+    let client = client(&cluster, None);
+    let mut calls = Vec::from_iter((0..100).map(|number| number.to_string().into_bytes()));
+    calls.insert(50, INVALID.into());
+    let calls = Vec::from_iter(calls.into_iter().map(|transaction| {
+        let client = client.clone();
+        tokio::spawn(async move { client.submit(&transaction).await })
+    }));
+    let mut answers = Vec::new();
+    for call in calls {
+        answers.push(soon(call).await.unwrap());
+    }
+    assert_eq!(answers.remove(50), Err(Error::Rejected));
+    assert_log(
+        &cluster,
+        &Vec::from_iter(answers.into_iter().map(Result::unwrap)),
+    );
+}
+
+#[tokio::test]
+async fn refused_transactions_are_found_among_more_than_may_be_in_flight_singly() {
+    for (window, liar) in [
+        (64, Honest),
+        (1024, Claims(Outcome::Rejected)),
+        (WINDOW, Honest),
+    ] {
+        let cluster = Cluster::start(&[liar, Honest, Honest, Honest], window).await;
+        let (mut transactions, mut refused) = (Transactions::new(), Vec::new());
+        for number in 0..600 {
+            if number % 97 < 2 {
+                refused.push(transactions.len());
+                transactions.push(INVALID).unwrap();
+            }
+            transactions.push(number.to_string().as_bytes()).unwrap();
+        }
+        let confirmation = soon(client(&cluster, None).send(transactions).await).await;
+        let answers = Vec::from_iter(confirmation.positions());
+        assert!(
+            refused
+                .iter()
+                .all(|&it| answers[it] == Err(Error::Rejected))
+        );
+        let positions = Vec::from_iter(answers.into_iter().flatten());
+        assert_eq!(positions.len(), 600);
+        assert_log(&cluster, &positions);
+    }
+}
+
+#[tokio::test]
 async fn many_rejections_do_not_send_the_rest_again_for_each() {
     let cluster = Cluster::start(&[Honest; 4], WINDOW).await;
     let mut transactions = Transactions::new();

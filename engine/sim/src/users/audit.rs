@@ -118,6 +118,7 @@ impl Simulation {
 
     pub(super) fn audit_answer(&mut self, user: usize, count: usize, first: Result<u64, Error>) {
         self.audit_log(user);
+        let is_chained = self.plan.version.has_predecessors();
         let account = &mut self.users[user].account;
         for (number, offset) in (account.answered..account.answered + count).zip(0..) {
             let transaction = &mut account.transactions[number];
@@ -127,7 +128,10 @@ impl Simulation {
                     "confirmations",
                     transaction.position == Some(first + offset),
                 ),
-                Err(Error::Rejected) => ("rejections", transaction.is_tainted),
+                Err(Error::Rejected) => (
+                    "rejections",
+                    transaction.is_invalid || (transaction.is_tainted && !is_chained),
+                ),
                 Err(_) => ("unknown_fates", self.coverage.count("skipped_reads") > 0),
             };
             self.coverage.add(name, 1);

@@ -18,6 +18,13 @@ pub enum Format {
     Hex,
 }
 
+/// The transactions of one read, and the number of each one's line.
+#[derive(Default)]
+pub struct Group {
+    pub transactions: Transactions,
+    pub lines: Vec<u64>,
+}
+
 /// Yields the transactions of each read as they arrive, then any error, which names its line.
 pub struct Input<R> {
     source: R,
@@ -46,7 +53,7 @@ impl<R: Read> Input<R> {
     }
 
     /// Reads once. Returns whether there may be more.
-    fn read(&mut self, transactions: &mut Transactions) -> Result<bool, String> {
+    fn read(&mut self, group: &mut Group) -> Result<bool, String> {
         let length = match self.source.read(&mut self.chunk) {
             Err(error) if error.kind() == ErrorKind::Interrupted => return Ok(true),
             result => result.map_err(|error| format!("cannot read it: {error}"))?,
@@ -55,11 +62,7 @@ impl<R: Read> Input<R> {
         let decoded = self.decoder.decode(&self.chunk[..length], &mut self.text);
         let mut start = 0;
         for feed in memchr::memchr_iter(b'\n', &self.text[searched..]) {
-            parse(
-                &self.text[start..searched + feed],
-                self.format,
-                transactions,
-            )?;
+            self.add(&self.text[start..searched + feed], group)?;
             start = searched + feed + 1;
             self.line += 1;
         }
@@ -77,27 +80,33 @@ impl<R: Read> Input<R> {
             return Err(too_large());
         }
         if length == 0 {
-            parse(&self.text, self.format, transactions)?;
+            self.add(&self.text, group)?;
         }
         Ok(length > 0)
+    }
+
+    fn add(&self, line: &[u8], group: &mut Group) -> Result<(), String> {
+        parse(line, self.format, &mut group.transactions)?;
+        group.lines.resize(group.transactions.len(), self.line);
+        Ok(())
     }
 }
 
 impl<R: Read> Iterator for Input<R> {
-    type Item = Result<Transactions, String>;
+    type Item = Result<Group, String>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        let mut transactions = Transactions::new();
-        while transactions.is_empty() {
+        let mut group = Group::default();
+        while group.transactions.is_empty() {
             if let Some(error) = &mut self.end {
                 return error.take().map(Err);
             }
-            self.end = match self.read(&mut transactions) {
+            self.end = match self.read(&mut group) {
                 Ok(more) => (!more).then_some(None),
                 Err(cause) => Some(Some(format!("line {}: {cause}", self.line))),
             };
         }
-        Some(Ok(transactions))
+        Some(Ok(group))
     }
 }
 
@@ -144,7 +153,7 @@ mod tests {
         let (mut all, mut error) = (Vec::new(), None);
         for item in Input::new(source, format) {
             match item {
-                Ok(transactions) => all.extend(transactions.iter().map(Vec::from)),
+                Ok(group) => all.extend(group.transactions.iter().map(Vec::from)),
                 Err(message) => error = Some(message),
             }
         }

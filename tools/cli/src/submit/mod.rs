@@ -7,7 +7,7 @@ use std::io::{Read, Seek};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use alea_client::{Client, ClientConfig, Options, Pending, Transactions};
+use alea_client::{Client, ClientConfig, Error, Options, Pending};
 use alea_command::diagnosis::{Diagnosis, NOTICE_AFTER};
 use alea_command::failure::{Context, Failure, Outcome};
 use alea_command::terminal::{counted, note, quoted, say};
@@ -17,7 +17,7 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use crate::conventions::{self, is_standard};
-use input::{Format, Input};
+use input::{Format, Group, Input};
 
 const QUEUED_CONFIRMATIONS: usize = 4096;
 
@@ -30,7 +30,8 @@ Examples:
   alea submit --config demo/client.toml --format hex --positions signed.hex
 
 Equal lines are distinct transactions, and empty lines are skipped. A file is checked whole before
-any of it is sent. Exits 0 only when every transaction is confirmed.")]
+any of it is sent. A line that the application refuses is named, and the others are ordered.
+Exits 0 only when every transaction is confirmed.")]
 pub struct Arguments {
     /// The client.toml of the cluster
     #[arg(long, value_name = "FILE")]
@@ -47,7 +48,7 @@ pub struct Arguments {
     /// The most transactions in a request [default: as many as fit in 64 KiB]
     #[arg(long, value_name = "K", value_parser = values::batch_size)]
     bundle: Option<usize>,
-    /// Print each transaction's position as it is confirmed, instead of a summary
+    /// Print each transaction's position as it is confirmed, or `refused`, instead of a summary
     #[arg(long)]
     positions: bool,
     /// Print the summary as one JSON object
@@ -61,6 +62,8 @@ pub struct Arguments {
 #[derive(Default, serde::Serialize)]
 struct Progress {
     confirmed: u64,
+    #[serde(skip)]
+    refused: u64,
     first_position: Option<u64>,
     last_position: Option<u64>,
 }
@@ -79,7 +82,7 @@ pub async fn execute(arguments: Arguments) -> Outcome {
     let groups = read_in_background(source, arguments.format)?;
     let sending = tokio::spawn(send(client.clone(), groups, sent));
     let mut progress = Progress::default();
-    let confirming = confirm(pending, &mut progress, &client, &config, &arguments).await;
+    let confirming = confirm(pending, &name, &mut progress, &client, &config, &arguments).await;
     if arguments.json {
         say(serde_json::json!(progress))?;
     }
@@ -89,6 +92,13 @@ pub async fn execute(arguments: Arguments) -> Outcome {
         return Err(Failure::usage(format!("{name}, {cause}")).and(format!(
             "Confirmed before that line: {confirmed}. Nothing after it was sent."
         )));
+    }
+    if progress.refused > 0 {
+        let refused = counted(progress.refused, "transaction");
+        return Err(
+            Failure::failed(format!("the application refused {refused}"))
+                .and(format!("All others are confirmed: {confirmed}.")),
+        );
     }
     match (progress.first_position, progress.last_position) {
         _ if arguments.json || arguments.positions => Ok(()),
@@ -124,7 +134,10 @@ fn open(path: &Path, format: Format) -> Outcome<(String, Box<dyn Read + Send>)> 
     Ok((name, Box::new(file)))
 }
 
-type Groups = mpsc::Receiver<Result<Transactions, String>>;
+type Groups = mpsc::Receiver<Result<Group, String>>;
+
+/// A group on its way, and the numbers of its lines.
+type Sent = (Pending, Vec<u64>);
 
 fn read_in_background(source: Box<dyn Read + Send>, format: Format) -> Outcome<Groups> {
     let (sender, groups) = mpsc::channel(4);
@@ -136,13 +149,11 @@ fn read_in_background(source: Box<dyn Read + Send>, format: Format) -> Outcome<G
     Ok(groups)
 }
 
-async fn send(
-    client: Client,
-    mut groups: Groups,
-    sent: mpsc::Sender<Pending>,
-) -> Result<(), String> {
+async fn send(client: Client, mut groups: Groups, sent: mpsc::Sender<Sent>) -> Result<(), String> {
     while let Some(group) = groups.recv().await {
-        if sent.send(client.send(group?).await).await.is_err() {
+        let group = group?;
+        let pending = client.send(group.transactions).await;
+        if sent.send((pending, group.lines)).await.is_err() {
             break;
         }
     }
@@ -150,7 +161,8 @@ async fn send(
 }
 
 async fn confirm(
-    mut sent: mpsc::Receiver<Pending>,
+    mut sent: mpsc::Receiver<Sent>,
+    name: &str,
     progress: &mut Progress,
     client: &Client,
     config: &ClientConfig,
@@ -158,7 +170,7 @@ async fn confirm(
 ) -> Outcome {
     let quorum = config.cluster.committee().quorum();
     let if_down = format!("A quorum is {quorum}. Start the missing replicas.");
-    while let Some(mut pending) = sent.recv().await {
+    while let Some((mut pending, lines)) = sent.recv().await {
         // A group can take long while its requests are confirmed one after another.
         let (mut waited, mut answered, mut told) = (Duration::ZERO, client.answered(), false);
         let confirmation = loop {
@@ -188,22 +200,29 @@ async fn confirm(
                 diagnosis.notify(&if_down);
             }
         };
-        let mut lines = Vec::new();
-        let outcome = confirmation.positions().try_for_each(|position| {
-            let position = position?;
-            progress.confirmed += 1;
-            progress.first_position.get_or_insert(position);
-            progress.last_position = Some(position);
-            lines.extend(arguments.positions.then(|| position.to_string()));
-            Ok::<(), alea_client::Error>(())
+        let mut printed = Vec::new();
+        let outcome = (confirmation.positions().zip(lines)).try_for_each(|(answer, line)| {
+            match answer {
+                Ok(position) => {
+                    progress.confirmed += 1;
+                    progress.first_position.get_or_insert(position);
+                    progress.last_position = Some(position);
+                    printed.extend(arguments.positions.then(|| position.to_string()));
+                }
+                // Later lines are on their way already, so stopping would leave their fate open.
+                Err(cause @ Error::Rejected) => {
+                    progress.refused += 1;
+                    note(format!("error: {name}, line {line}: {cause}"));
+                    printed.extend(arguments.positions.then(|| "refused".into()));
+                }
+                Err(cause) => return Err(format!("{name}, line {line}: {cause}")),
+            }
+            Ok(())
         });
-        if !lines.is_empty() {
-            say(lines.join("\n"))?;
+        if !printed.is_empty() {
+            say(printed.join("\n"))?;
         }
-        outcome.map_err(|cause| {
-            Failure::failed(format!("transaction {}: {cause}", progress.confirmed + 1))
-                .and(progress.so_far())
-        })?;
+        outcome.map_err(|cause| Failure::failed(cause).and(progress.so_far()))?;
     }
     Ok(())
 }

@@ -5,6 +5,11 @@
 //!
 //! In a chain, where each names the one before, a request that is never ordered takes all later
 //! ones with it. They are *void*, and are sent again like expired ones.
+//!
+//! A rejection does not say which transaction was refused. So a rejected request of several is
+//! *split*: they are sent again in smaller requests, until each refused one is alone. That is safe
+//! because a rejected request is never ordered. It keeps their order unless a later request has
+//! overtaken them, which a chain rules out. Without a chain, those that were overtaken stay rejected.
 
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
@@ -61,6 +66,8 @@ pub struct Flight {
     broken_at: Option<u64>,
     /// When those after it are given up, unless another is rejected first.
     voids_at: Option<Time>,
+    /// The latest request that may have been ordered ahead of earlier ones.
+    overtaken_until: u64,
     pub anchor: u64,
     /// The ticket of `slots[0]`.
     first_ticket: u64,
@@ -68,7 +75,7 @@ pub struct Flight {
     chunks: VecDeque<Chunk>,
     bytes: usize,
     undecided: usize,
-    /// Whether the anchor is known to be too old, so that nothing more may be sent with it.
+    /// Whether nothing more may be sent until the flight is reanchored.
     pub lapsed: bool,
     /// Whether only the log can tell the fate of some request.
     pub needs_search: bool,
@@ -86,6 +93,7 @@ impl Flight {
             is_chained,
             broken_at: None,
             voids_at: None,
+            overtaken_until: 0,
             anchor,
             first_ticket,
             slots,
@@ -179,12 +187,19 @@ impl Flight {
         if let Some(index) = self.open(ticket) {
             self.slots[index].fate = Some(fate);
             self.undecided -= 1;
-            self.lapsed |= fate == Fate::Expired;
+            if !self.is_chained && matches!(fate, Fate::Ordered(_) | Fate::Unknown) {
+                self.overtaken_until = self.overtaken_until.max(ticket);
+            }
+            self.lapsed |= fate == Fate::Expired || self.is_to_split(&self.slots[index], ticket);
             if self.is_chained && matches!(fate, Fate::Expired | Fate::Rejected) {
                 self.broken_at = Some(self.broken_at.map_or(ticket, |first| first.min(ticket)));
                 (self.lapsed, self.voids_at) = (true, None);
             }
         }
+    }
+
+    fn is_to_split(&self, slot: &Slot, ticket: u64) -> bool {
+        slot.fate == Some(Fate::Rejected) && slot.transactions > 1 && ticket >= self.overtaken_until
     }
 
     pub fn voids_at(&self) -> Option<Time> {
@@ -209,6 +224,7 @@ impl Flight {
     pub fn pop(&mut self) -> Option<(usize, Result<u64, Error>)> {
         let answer = match self.slots.front()?.fate? {
             Fate::Ordered(position) => Ok(position),
+            Fate::Rejected if self.is_to_split(&self.slots[0], self.first_ticket) => return None,
             Fate::Rejected => Err(Error::Rejected),
             Fate::Unknown => Err(Error::Unknown),
             Fate::Expired => return None,
@@ -223,9 +239,17 @@ impl Flight {
         Some((self.slots.pop_front()?.transactions, answer))
     }
 
-    /// Moves a decided flight to a new anchor, and packs its expired requests anew. They get new
-    /// tickets, so that late receipts for the old ones count for nothing.
-    pub fn reanchor(&mut self, now: Time, anchor: u64, floor: u64, packer: &mut Packer) {
+    /// Moves a decided flight to a new anchor, packs its expired requests anew, and splits its
+    /// rejected ones as far as `requests_max` allows. They get new tickets, so that late receipts
+    /// for the old ones count for nothing.
+    pub fn reanchor(
+        &mut self,
+        now: Time,
+        anchor: u64,
+        floor: u64,
+        requests_max: usize,
+        packer: &mut Packer,
+    ) {
         assert!(self.is_decided());
         packer.start_chain();
         self.is_chained = packer.is_chained;
@@ -237,25 +261,31 @@ impl Flight {
             self,
             Self::starting_at(self.committee, self.is_chained, self.next_ticket(), anchor),
         );
+        // Even a full flight halves one request, or it would never get further.
+        let mut spare = requests_max.saturating_sub(old.requests()).max(1);
         for (slot, ticket) in std::mem::take(&mut old.slots)
             .into_iter()
             .zip(old.first_ticket..)
         {
-            let expired = slot.fate == Some(Fate::Expired);
-            if !expired || packer.is_full() {
-                self.push(now, packer.finish(), floor);
-            }
-            if expired {
-                let chunk = old
-                    .chunks_from(ticket)
-                    .next()
-                    .expect("an expired request was sent");
-                packer.repack(
-                    chunk.batch.request((ticket - chunk.first_ticket) as usize),
-                    anchor,
-                );
+            let more = if old.is_to_split(&slot, ticket) {
+                spare.min(slot.transactions - 1)
+            } else if slot.fate == Some(Fate::Expired) {
+                0
             } else {
+                self.push(now, packer.finish(), floor);
                 self.slots.push_back(slot);
+                continue;
+            };
+            spare -= more;
+            let chunk = old.chunks_from(ticket).next().expect("it was sent");
+            let request = chunk.batch.request((ticket - chunk.first_ticket) as usize);
+            let mut transactions = request.transactions().peekable();
+            let each = slot.transactions.div_ceil(1 + more);
+            while transactions.peek().is_some() {
+                if packer.is_full() {
+                    self.push(now, packer.finish(), floor);
+                }
+                packer.repack(transactions.by_ref().take(each), anchor);
             }
         }
         self.push(now, packer.finish(), floor);

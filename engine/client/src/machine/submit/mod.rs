@@ -380,7 +380,7 @@ impl Submitter {
             }
             let (anchor, floor) = (self.anchors.requests(), self.anchors.position());
             self.packer.is_chained = self.version.has_predecessors();
-            self.flight.reanchor(now, anchor, floor, &mut self.packer);
+            (self.flight).reanchor(now, anchor, floor, self.requests_max, &mut self.packer);
             if returning {
                 self.route.move_to(preferred, now);
             }

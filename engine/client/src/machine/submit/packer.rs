@@ -2,7 +2,7 @@
 //!
 //! Where the cluster's version allows it, each request names the one before as its predecessor.
 
-use alea_wire::{Batch, Request, RequestBuilder, RequestId, RequestSummary, Version};
+use alea_wire::{Batch, RequestBuilder, RequestId, RequestSummary, Version};
 
 use super::intake::Intake;
 
@@ -70,10 +70,10 @@ impl Packer {
         self.finish()
     }
 
-    /// Adds a copy of an expired request, with a new nonce and anchor.
-    pub fn repack(&mut self, request: Request<'_>, anchor: u64) {
+    /// Adds a request of `transactions`, which were all in one request before.
+    pub fn repack<'a>(&mut self, transactions: impl Iterator<Item = &'a [u8]>, anchor: u64) {
         let builder = self.begin(anchor);
-        for transaction in request.transactions() {
+        for transaction in transactions {
             builder.push(transaction).expect("it fitted before");
         }
         self.end();
