@@ -1,17 +1,25 @@
 //! A proof as JSON. Each value has one spelling, so that no change to it goes unnoticed.
 
 use super::{FalseProof, Proof, require};
+use alea_wire::limits::REQUEST_BYTES_MAX;
 use alea_wire::membership::Handover;
 use alea_wire::tree::Sibling;
 use alea_wire::{Digest, Entry, Signature};
-use serde::{Deserialize, Serialize};
+use serde::de::{Error, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
 
 const VERSION: u32 = 2;
 const STEP_BYTES: usize = 33;
+/// Two trees, of fewer than 2^64 leaves each, and the steps that join their peaks.
+const STEPS_MAX: usize = 2 * 65;
+/// No field has more digits than the largest request.
+const TEXT_BYTES_MAX: usize = 2 * REQUEST_BYTES_MAX;
+/// The parser's words may quote the input.
+const CAUSE_CHARACTERS_MAX: usize = 80;
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Document {
+struct Document<Handovers> {
     version: u32,
     position: u64,
     transaction: String,
@@ -23,7 +31,43 @@ struct Document {
     log_hash: String,
     fields_hash: String,
     signature: String,
-    handovers: Vec<String>,
+    handovers: Handovers,
+}
+
+/// Handovers, each parsed as it is read. A list of millions of anything else ends at its first item.
+struct Chain(Vec<Handover>);
+
+impl<'de> Deserialize<'de> for Chain {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_seq(Self(Vec::new()))
+    }
+}
+
+impl<'de> Visitor<'de> for Chain {
+    type Value = Self;
+
+    fn expecting(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str("a list of handovers")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<Self, A::Error> {
+        while let Some(text) = items.next_element()? {
+            let handover = read("handovers", text, |it| Handover::from_bytes(&it).ok());
+            self.0.push(handover.map_err(A::Error::custom)?);
+        }
+        Ok(self)
+    }
+}
+
+fn unreadable(cause: serde_json::Error) -> FalseProof {
+    let place = format!(" at line {} column {}", cause.line(), cause.column());
+    let words = cause.to_string();
+    let words = words.trim_end_matches(&place).chars();
+    let words = words
+        .filter(|it| !it.is_control())
+        .take(CAUSE_CHARACTERS_MAX);
+    let words = String::from_iter(words);
+    FalseProof(format!("it is not the JSON of a proof,{place}: {words}"))
 }
 
 /// Reads the field `name`, which is hexadecimal in lower case.
@@ -68,12 +112,16 @@ impl Proof {
 
     /// Reads a proof, which says nothing until it is [verified](Self::verify).
     pub fn from_json(json: &[u8]) -> Result<Self, FalseProof> {
-        let unreadable = |cause: serde_json::Error| {
-            let (line, column) = (cause.line(), cause.column());
-            FalseProof(format!(
-                "it is not the JSON of a proof, at line {line}, column {column}"
-            ))
-        };
+        // Without escapes, the quotes alone show how long each string is, before any is copied.
+        require(
+            !json.contains(&b'\\'),
+            "it holds a backslash, which no proof does",
+        )?;
+        let mut texts = json.split(|byte| *byte == b'"');
+        require(
+            texts.all(|text| text.len() <= TEXT_BYTES_MAX),
+            "one of its fields is too long",
+        )?;
         #[derive(Deserialize)]
         struct Versioned {
             version: u32,
@@ -81,7 +129,7 @@ impl Proof {
         let Versioned { version } = serde_json::from_slice(json).map_err(unreadable)?;
         let unknown = format!("it has format version {version}, and this release reads {VERSION}");
         require(version == VERSION, &unknown)?;
-        let it: Document = serde_json::from_slice(json).map_err(unreadable)?;
+        let it: Document<Chain> = serde_json::from_slice(json).map_err(unreadable)?;
         let step = |[side, hash @ ..]: &[u8; STEP_BYTES]| match side {
             0 => Some(Sibling::Left(Digest(*hash))),
             1 => Some(Sibling::Right(Digest(*hash))),
@@ -89,7 +137,7 @@ impl Proof {
         };
         let entries = |bytes: Vec<u8>| list(&bytes, |entry| Some(Entry::from_bytes(entry)));
         let digest = |bytes: Vec<u8>| bytes.try_into().ok().map(Digest);
-        let handover = |text: &String| read("handovers", text, |it| Handover::from_bytes(&it).ok());
+        let path = |bytes: Vec<u8>| list(&bytes, step).filter(|it| it.len() <= STEPS_MAX);
         Ok(Self {
             position: it.position,
             request: [
@@ -98,18 +146,14 @@ impl Proof {
                 read("after", &it.after, Some)?,
             ],
             entries: read("entries", &it.entries, entries)?,
-            path: read("path", &it.path, |bytes| list(&bytes, step))?,
+            path: read("path", &it.path, path)?,
             end: it.end,
             log_hash: read("log_hash", &it.log_hash, digest)?,
             fields_hash: read("fields_hash", &it.fields_hash, digest)?,
             signature: Signature(read("signature", &it.signature, |bytes| {
                 bytes.try_into().ok()
             })?),
-            handovers: it
-                .handovers
-                .iter()
-                .map(handover)
-                .collect::<Result<_, _>>()?,
+            handovers: it.handovers.0,
         })
     }
 }

@@ -6,22 +6,38 @@ use std::path::Path;
 use alea_client::Proof;
 use alea_command::failure::{Context, Failure, Outcome};
 use alea_command::terminal::{printable, quoted, say};
-use alea_config::Cluster;
+use alea_config::{Cluster, Decoder};
 use serde_json::json;
 
 /// Room for the largest request and, with four members, for tens of thousands of handovers.
 const FILE_BYTES_MAX: u64 = 64 << 20;
 
+const CHUNK_BYTES: u64 = 64 << 10;
+
+/// The input as UTF-8, or what is wrong with it.
+fn read(input: impl Read) -> std::io::Result<Result<Vec<u8>, String>> {
+    let mut input = input.take(FILE_BYTES_MAX + 1);
+    let (mut decoder, mut text) = (Decoder::new("--export"), Ok(Vec::new()));
+    loop {
+        let mut chunk = Vec::new();
+        input.by_ref().take(CHUNK_BYTES).read_to_end(&mut chunk)?;
+        text = text.and_then(|mut text| decoder.decode(&chunk, &mut text).map(|()| text));
+        if input.limit() == 0 {
+            return Ok(Err("it is over the limit of 64 MiB".into()));
+        }
+        if chunk.is_empty() {
+            return Ok(text);
+        }
+    }
+}
+
 pub fn check(path: &Path, input: impl Read, cluster: &Cluster, as_json: bool) -> Outcome {
-    let mut bytes = Vec::new();
-    let read = input.take(FILE_BYTES_MAX + 1).read_to_end(&mut bytes);
-    read.context(&format!("cannot read {}", quoted(path)))?;
-    let checked = match bytes.len() as u64 {
-        ..=FILE_BYTES_MAX => Proof::from_json(&bytes)
+    let text = read(input).context(&format!("cannot read {}", quoted(path)))?;
+    let checked = text.and_then(|text| {
+        Proof::from_json(&text)
             .and_then(|proof| Ok((proof.position(), proof.verify(cluster)?.to_vec())))
-            .map_err(|cause| cause.to_string()),
-        _ => Err("it is over the limit of 64 MiB".into()),
-    };
+            .map_err(|cause| cause.to_string())
+    });
     let (position, transaction) = match checked {
         Ok(proven) => proven,
         Err(problem) => {

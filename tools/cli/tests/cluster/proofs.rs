@@ -200,3 +200,50 @@ fn an_auditor_prints_an_export_and_nothing_of_one_that_was_changed() {
     let changed = print(&["--export", "-", "--print"]).feed(bytes);
     assert_eq!(changed.fail(1, &["not sound"]).stdout, "");
 }
+
+#[test]
+fn a_huge_or_malformed_proof_is_refused_with_its_cause_in_bounded_memory() {
+    let cluster = Cluster::start(1, &[]);
+    cluster.submit(0, "first\n");
+    let text = prove(&cluster, 0).succeed();
+    let with = |old: &str, new: &str| text.replace(old, &format!("{old}{new}"));
+    for (proof, cause) in [
+        (
+            with(r#""handovers":["#, &(r#""","#.repeat(20 << 20) + r#""""#)),
+            "`handovers`",
+        ),
+        (with(r#""path":""#, &"00".repeat(33 * 900_000)), "too long"),
+        (with(r#""path":""#, &"00".repeat(33 * 200)), "`path`"),
+        (
+            with(r#""version":"#, &format!("\"{}\",", "\x7f".repeat(1 << 20))),
+            "invalid type",
+        ),
+        (text.replace(r#""end":"#, r#""\u001b":"#), "backslash"),
+        (text.replace(r#""end":"#, r#""ending":"#), "`ending`"),
+        (text[..100].into(), "EOF"),
+    ] {
+        let file = cluster.file("proof.json", proof);
+        let mut verify = verify(&cluster, "cluster.toml", &["--proof", &file]);
+        let mut peak = 0;
+        while verify.is_running() {
+            let status = fs::read_to_string(format!("/proc/{}/status", verify.pid())).unwrap();
+            let figure = status
+                .split("VmHWM:")
+                .nth(1)
+                .and_then(|it| it.split("kB").next());
+            peak = figure.map_or(peak, |it| it.trim().parse().unwrap());
+            std::thread::sleep(std::time::Duration::from_millis(2));
+        }
+        assert!(peak < 200 << 10, "{peak} KiB for {cause}");
+        assert!(verify.fail(1, &[cause]).stderr.len() < 600);
+    }
+    // As PowerShell saves it.
+    let units = format!("\u{feff}{text}");
+    let utf16 = Vec::from_iter(units.encode_utf16().flat_map(u16::to_le_bytes));
+    verify(
+        &cluster,
+        "cluster.toml",
+        &["--proof", &cluster.file("proof.json", utf16)],
+    )
+    .succeed();
+}
