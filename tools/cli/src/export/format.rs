@@ -14,6 +14,10 @@ const MAGIC: [u8; 8] = *b"ALEAEXPT";
 /// Version 2 has handovers after that number, and is written only by a cluster that has any.
 const VERSIONS: [u32; 2] = [1, 2];
 
+/// The log before anything is ordered has no checkpoint, and needs none. Its export has zeros in
+/// place of one, and of the start.
+const EMPTY_LOG: [u8; 8 + 32 + 32 + 48 + 8 + 32] = [0; _];
+
 /// A point between two blocks of the log.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Point {
@@ -54,6 +58,16 @@ pub fn write_header(
     file.write_all(&end.signature.0)?;
     file.write_all(&start.position.to_le_bytes())?;
     file.write_all(&start.log_hash.0)
+}
+
+pub fn write_empty_log(file: &mut impl Write, cluster: &Cluster) -> io::Result<()> {
+    let parts = [
+        &MAGIC[..],
+        &VERSIONS[0].to_le_bytes(),
+        &cluster.id.0,
+        &EMPTY_LOG,
+    ];
+    file.write_all(&parts.concat())
 }
 
 pub fn write_block(file: &mut impl Write, requests: &[Request<'_>]) -> io::Result<()> {
@@ -115,7 +129,12 @@ fn check_header(file: &mut impl Read, cluster: &mut Cluster) -> io::Result<(Poin
         _ => check_handovers(file, cluster)?,
     };
     require(take(file)? == cluster.id.0, "it is from another cluster")?;
+    let rest = take(file)?;
+    let file = &mut &rest[..];
     let end = point(file)?;
+    if rest == EMPTY_LOG && epoch == Epoch(0) {
+        return Ok((end, end));
+    }
     let subject = Subject::Checkpoint {
         position: end.position,
         log_hash: end.log_hash,

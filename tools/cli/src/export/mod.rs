@@ -3,6 +3,7 @@
 pub mod format;
 
 use std::io::{BufWriter, IsTerminal, Write, stdout};
+use std::ops::Range;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -82,12 +83,42 @@ async fn export(
     let mut observer = Observer::new(config);
     let checkpoint = covering_checkpoint(&mut observer, arguments).await?;
     let config = observer.config();
+    let mut file = BufWriter::new(output);
+    let positions = match checkpoint {
+        Some(checkpoint) => {
+            write_log(config, arguments, &checkpoint, &mut file, cannot_write).await?
+        }
+        None => {
+            format::write_empty_log(&mut file, &config.cluster).context(cannot_write)?;
+            0..0
+        }
+    };
+    file.flush().context(cannot_write)?;
+    let transactions = counted(positions.end - positions.start, "transaction");
+    Ok(format!("{transactions} from position {}", positions.start))
+}
+
+/// Writes the log up to `checkpoint`, and returns the positions that it holds.
+async fn write_log(
+    config: &ClientConfig,
+    arguments: &Arguments,
+    checkpoint: &Checkpoint,
+    mut file: impl Write,
+    cannot_write: &str,
+) -> Outcome<Range<u64>> {
     let end = checkpoint.statement.ledger;
+    if arguments.from == Some(end.position) {
+        let (position, log_hash) = (end.position, end.log_hash);
+        let point = Point { position, log_hash };
+        format::write_header(&mut file, &config.cluster, point, checkpoint)
+            .context(cannot_write)?;
+        return Ok(position..position);
+    }
     let mut cursor = match arguments.from {
         Some(from) => Cursor::at(config, None, from),
         None => Cursor::at_least(config, None, 0),
     }?;
-    let (mut file, mut start, mut reached) = (BufWriter::new(output), None, None);
+    let (mut start, mut reached) = (None, None);
     while cursor.position() < end.position {
         let Some(block) = cursor.next(Silence::Fails, arguments.timeout).await? else {
             continue;
@@ -98,7 +129,7 @@ async fn export(
                 position: header.position,
                 log_hash: header.previous,
             };
-            format::write_header(&mut file, &config.cluster, point, &checkpoint)
+            format::write_header(&mut file, &config.cluster, point, checkpoint)
                 .context(cannot_write)?;
             start = Some(point.position);
         }
@@ -118,16 +149,15 @@ async fn export(
         )
         .and("More of them are faulty than the cluster tolerates."));
     }
-    file.flush().context(cannot_write)?;
-    let transactions = counted(end.position - start, "transaction");
-    Ok(format!("{transactions} from position {start}"))
+    Ok(start..end.position)
 }
 
-/// Waits for a checkpoint of all that f+1 replicas hold now, and so of all that was confirmed.
+/// Waits for a checkpoint of all that f+1 replicas hold now, and so of all that was confirmed. None
+/// if the log is empty.
 async fn covering_checkpoint(
     observer: &mut Observer,
     arguments: &Arguments,
-) -> Outcome<Checkpoint> {
+) -> Outcome<Option<Checkpoint>> {
     let (started, mut tip, mut told) = (Instant::now(), None, false);
     let from = arguments.from.unwrap_or(0);
     loop {
@@ -135,21 +165,20 @@ async fn covering_checkpoint(
         let config = observer.config();
         tip = tip.or(vouched_end(config, &answers));
         if let Some(tip) = tip {
-            if from >= tip {
-                let length = counted(tip, "transaction");
-                return Err(Failure::failed(format!(
-                    "nothing to export from position {from}: the log holds {length}"
-                )));
-            }
-            let mut checkpoints = answers
-                .iter()
-                .flatten()
-                .filter_map(|status| status.checkpoint.as_ref());
-            if let Some(checkpoint) = checkpoints.find(|checkpoint| {
-                checkpoint.statement.ledger.position >= tip
-                    && format::is_signed(&config.cluster, checkpoint)
-            }) {
-                return Ok(checkpoint.clone());
+            let position = |checkpoint: &Checkpoint| checkpoint.statement.ledger.position;
+            let offered = answers.iter().flatten().flat_map(|it| &it.checkpoint);
+            let covering = offered.filter(|it| position(it) >= tip.max(from).max(1));
+            let mut signed = covering.filter(|it| format::is_signed(&config.cluster, it));
+            match signed.next() {
+                Some(checkpoint) => return Ok(Some(checkpoint.clone())),
+                None if from > tip => {
+                    let length = counted(tip, "transaction");
+                    let problem =
+                        format!("the log has not reached position {from}: it holds {length}");
+                    return Err(Failure::failed(problem).and(format!("Give --from at most {tip}.")));
+                }
+                None if tip == 0 => return Ok(None),
+                None => {}
             }
         }
         let (diagnosis, if_down) = (

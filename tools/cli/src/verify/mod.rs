@@ -209,7 +209,7 @@ fn check_export(
                 from: contents.start.position,
                 position: contents.end.position,
                 log_hash: contents.end.log_hash.to_string(),
-                signed: Some(contents.end.position),
+                signed: Some(contents.end.position).filter(|end| *end > 0),
                 blocks: contents.blocks,
                 torn_tail: false,
             };

@@ -26,9 +26,6 @@ fn summary(verify: Process) -> Value {
 fn exports_and_data_directories_verify_with_the_cluster_file_alone() {
     let (mut cluster, other) = (Cluster::start(4, &[]), Cluster::init(4, &[]));
     let [whole, part] = ["whole", "part"].map(|name| cluster.path(name));
-    cluster
-        .client("export", &["--output", &whole])
-        .fail(1, &["nothing to export"]);
     let log = cluster.submit(0, "a\n") + &cluster.submit(1, "b\n");
     cluster.client("export", &["--output", &whole]).succeed();
     cluster
@@ -101,5 +98,33 @@ fn an_export_with_any_byte_changed_or_cut_or_added_is_refused() {
                     .contains("\"sound\":false")
             );
         }
+    }
+}
+
+#[test]
+fn an_export_from_the_end_of_a_quiet_log_is_sound_and_empty() {
+    let cluster = Cluster::start(1, &[]);
+    let (file, export) = (cluster.path("cluster.toml"), cluster.path("export"));
+    for end in 0..2 {
+        let from = |from: u64| {
+            cluster.client(
+                "export",
+                &["--output", &export, "--from", &from.to_string()],
+            )
+        };
+        from(end + 1).fail(1, &["has not reached"]);
+        from(end).succeed();
+        let check = || alea(&["verify", "--cluster", &file, "--export", &export, "--json"]);
+        let verdict: Value = serde_json::from_str(&check().succeed()).unwrap();
+        assert_eq!([&verdict["from"], &verdict["position"]], [end, end]);
+        let bytes = std::fs::read(&export).unwrap();
+        for at in (0..bytes.len()).step_by(8) {
+            let mut changed = bytes.clone();
+            changed[at] ^= 1;
+            cluster.file("export", changed);
+            check().fail(1, &["not sound"]);
+        }
+        std::fs::remove_file(&export).unwrap();
+        cluster.submit(0, "more\n");
     }
 }
