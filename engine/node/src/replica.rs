@@ -105,8 +105,8 @@ impl Site {
             members: Arc::new(Members::new(&config.cluster)),
             _queues: queues,
             stop,
+            executors: Executors::new(&cores),
             cores,
-            executors: Executors::default(),
             listeners,
         }
     }

@@ -3,8 +3,12 @@
 use alea_engine::CoreMap;
 use rustix::thread::{CpuSet, sched_getaffinity};
 
-/// The core map that `auto` gives over that replica's [`cpus`].
+/// The core map that `auto` gives over that replica's [`cpus`]. Under a CPU quota it is `auto`
+/// itself, which pins nothing there.
 pub fn share(index: usize, replicas: usize) -> String {
+    if CoreMap::resolve("auto").is_ok_and(|map| !map.is_pinned()) {
+        return "auto".into();
+    }
     // If the CPUs cannot be listed, the replica fails the same way and says why.
     CoreMap::auto_among(&cpus(index, replicas)).map_or("auto".into(), |map| map.to_string())
 }

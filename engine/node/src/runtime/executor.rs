@@ -1,10 +1,10 @@
-//! One pinned executor per CPU of the core map, running the roles that the map puts there.
+//! One executor per CPU of the core map, running the roles that the map puts there.
 //!
 //! The executors outlast the roles of an epoch. glommio frees a task only on its own executor, so a
 //! waker that outlived that would keep the task and the executor's eventfd for good.
 
 use super::fairness::PREEMPTION_NEVER;
-use super::host;
+use super::{CoreMap, host};
 use crate::boards::Stop;
 use crate::error::Error;
 use alea_config::ReplicaConfig;
@@ -75,13 +75,21 @@ impl Running {
 }
 
 /// The thread of each CPU. Dropping this stops their roles, and ends them.
-#[derive(Default)]
 pub(crate) struct Executors {
+    is_pinned: bool,
     threads: BTreeMap<usize, (mpsc::Sender<Shift>, JoinHandle<()>)>,
     stop: Arc<Stop>,
 }
 
 impl Executors {
+    pub(crate) fn new(cores: &CoreMap) -> Self {
+        Self {
+            is_pinned: cores.is_pinned(),
+            threads: BTreeMap::new(),
+            stop: Arc::default(),
+        }
+    }
+
     /// The last roles must have ended. If a thread does not start, the replica has failed.
     pub(crate) fn start(&mut self, roles: Roles) -> Running {
         let (running, ended) = mpsc::channel();
@@ -104,7 +112,8 @@ impl Executors {
     fn thread_of(&mut self, cpu: usize) -> Result<&mpsc::Sender<Shift>, Error> {
         if let Entry::Vacant(place) = self.threads.entry(cpu) {
             let (sender, shifts) = mpsc::channel();
-            let thread = spawn(format!("alea-cpu{cpu}"), move || run_on(cpu, shifts))?;
+            let pin = self.is_pinned.then_some(cpu);
+            let thread = spawn(format!("alea-cpu{cpu}"), move || run_on(pin, shifts))?;
             place.insert((sender, thread));
         }
         Ok(&self.threads[&cpu].0)
@@ -153,9 +162,9 @@ impl Drop for StopAll {
     }
 }
 
-fn run_on(cpu: usize, shifts: mpsc::Receiver<Shift>) {
+fn run_on(cpu: Option<usize>, shifts: mpsc::Receiver<Shift>) {
     // Pinned first, so that the executor's memory and its kernel workers are local to the CPU.
-    let executor = pin_to(cpu).and_then(|()| make());
+    let executor = cpu.map_or(Ok(()), pin_to).and_then(|()| make());
     for mut shift in shifts {
         match &executor {
             Ok(executor) => executor.run(async {

@@ -67,7 +67,8 @@ pub fn cores_and_memlock(map: &str) -> [Finding; 2] {
     let map = CoreMap::resolve(map);
     let executors = map.as_ref().map_or(1, |map| map.cpus().len() as u64);
     let cores = match map {
-        Ok(map) => Finding::ok("cores", map.to_string()),
+        Ok(map) if map.is_pinned() => Finding::ok("cores", map.to_string()),
+        Ok(map) => Finding::ok("cores", format!("{map}; not pinned, under a CPU quota")),
         Err(error) => Finding::failed("cores", error),
     };
     // A replica lifts its soft limit to the hard one.

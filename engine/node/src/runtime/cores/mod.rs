@@ -24,6 +24,7 @@ pub struct CoreMap {
     pub(crate) verify: Vec<usize>,
     pub(crate) agreement: usize,
     pub(crate) storage: usize,
+    is_pinned: bool,
 }
 
 impl CoreMap {
@@ -59,6 +60,12 @@ impl CoreMap {
             ));
         }
         Ok(Self::place(&allowed, allowed.len()))
+    }
+
+    /// Whether each executor keeps to its CPU. Under a CPU quota `auto` leaves that to the kernel:
+    /// other containers see the same CPUs, and would all choose the same few.
+    pub fn is_pinned(&self) -> bool {
+        self.is_pinned
     }
 
     /// Every CPU in the map.
@@ -104,6 +111,7 @@ impl CoreMap {
                     verify,
                     agreement: agreement[0],
                     storage: storage[0],
+                    is_pinned: true,
                 })
             }
             _ => Err("agreement and storage each take one CPU".into()),
@@ -119,6 +127,7 @@ impl CoreMap {
             ranked.retain(|cpu| cpu.id == own.id || cpu.core != own.core);
         }
         let ids: Vec<_> = ranked.iter().take(limit.max(1)).map(|cpu| cpu.id).collect();
+        let is_pinned = limit >= cpus.len();
         let map = |network: &[usize], verify: &[usize], agreement, storage| {
             let sorted = |cpus: &[usize]| Vec::from_iter(BTreeSet::from_iter(cpus.iter().copied()));
             Self {
@@ -126,6 +135,7 @@ impl CoreMap {
                 verify: sorted(verify),
                 agreement,
                 storage,
+                is_pinned,
             }
         };
         match ids[..] {

@@ -112,7 +112,9 @@ fn every_automatic_map_reads_back_and_keeps_to_its_limit() {
             for limit in 1..=count {
                 let map = CoreMap::place(&cpus, limit);
                 assert!(map.cpus().len() <= limit);
-                assert_eq!(CoreMap::parse(&map.to_string()), Ok(map));
+                assert_eq!(map.is_pinned(), limit == count);
+                let text = map.to_string();
+                assert_eq!(CoreMap::parse(&text).unwrap().to_string(), text);
             }
         }
     }
