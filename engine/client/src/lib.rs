@@ -25,6 +25,8 @@ mod directory;
 mod error;
 mod health;
 #[doc(hidden)]
+pub mod line;
+#[doc(hidden)]
 pub mod machine;
 #[doc(hidden)]
 pub mod members;

@@ -2,12 +2,13 @@
 
 use std::io::{IsTerminal, Write};
 
+use alea_client::line::{self, Output};
 use alea_command::failure::Outcome;
-use alea_command::terminal::{note, printable, write};
+use alea_command::terminal::write;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub enum Format {
-    /// Its bytes; a line feed inside it is shown as \n
+    /// Its bytes; if they are not one line of text, a backslash and then the bytes escaped
     Lines,
     /// Its bytes in hexadecimal
     Hex,
@@ -17,9 +18,7 @@ pub enum Format {
 
 pub struct Printer {
     format: Format,
-    /// Other clients' bytes must not steer a terminal. A pipe gets them as they are.
-    terminal: bool,
-    warned: bool,
+    output: Output,
     buffer: Vec<u8>,
 }
 
@@ -27,8 +26,10 @@ impl Printer {
     pub fn new(format: Format) -> Self {
         Self {
             format,
-            terminal: std::io::stdout().is_terminal(),
-            warned: false,
+            output: match std::io::stdout().is_terminal() {
+                true => Output::Terminal,
+                false => Output::Pipe,
+            },
             buffer: Vec::new(),
         }
     }
@@ -38,41 +39,24 @@ impl Printer {
         self.buffer.clear();
         for (position, transaction) in transactions {
             match self.format {
-                Format::Lines => self.line(position, transaction),
+                Format::Lines => self.output.write(transaction, &mut self.buffer),
                 Format::Hex => self.buffer.extend(hex::encode(transaction).as_bytes()),
-                Format::Json => {
-                    let (hex, text) = (
-                        hex::encode(transaction),
-                        serde_json::json!(str::from_utf8(transaction).ok()),
-                    );
-                    let _ = write!(
-                        self.buffer,
-                        r#"{{"position":{position},"text":{text},"hex":"{hex}"}}"#
-                    );
-                }
+                Format::Json => self.json(position, transaction),
             }
             self.buffer.push(b'\n');
         }
         write(&self.buffer)
     }
 
-    fn line(&mut self, position: u64, transaction: &[u8]) {
-        if self.terminal {
-            return self
-                .buffer
-                .extend(printable(&String::from_utf8_lossy(transaction)).as_bytes());
+    fn json(&mut self, position: u64, transaction: &[u8]) {
+        let _ = write!(self.buffer, r#"{{"position":{position},"text":"#);
+        if let Ok(text) = str::from_utf8(transaction) {
+            self.buffer.push(b'"');
+            line::write_json(text, &mut self.buffer);
+            self.buffer.push(b'"');
+        } else {
+            self.buffer.extend(b"null");
         }
-        let mut start = 0;
-        for feed in memchr::memchr_iter(b'\n', transaction) {
-            self.buffer.extend(&transaction[start..feed]);
-            self.buffer.extend(br"\n");
-            start = feed + 1;
-        }
-        self.buffer.extend(&transaction[start..]);
-        if start > 0 && !std::mem::replace(&mut self.warned, true) {
-            note(format!(
-                r"note: transaction {position} holds a line feed, shown as \n; --format hex is exact"
-            ));
-        }
+        let _ = write!(self.buffer, r#","hex":"{}"}}"#, hex::encode(transaction));
     }
 }

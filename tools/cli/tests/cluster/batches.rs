@@ -114,9 +114,11 @@ fn pages_and_streams_give_back_the_exact_bytes_or_a_line_each() {
             assert_eq!(range, (first, next), "{query}");
             assert!(page.bytes == frames(&all[first as usize..next as usize]));
         }
-        let printed =
-            all.map(|it| Vec::from_iter(it.split(|byte| *byte == b'\n')).join(&b"\\n"[..]));
-        let printed = printed.map(|line| [&line[..], b"\n"].concat());
+        let printed = all.map(|transaction| {
+            let mut line = Vec::new();
+            alea_client::line::Output::Pipe.write(transaction, &mut line);
+            [line, b"\n".into()].concat()
+        });
         let lines = "Accept: application/x-lines\r\n";
         assert!(rest_of(site.stream("from=0&limit=6", lines)) == printed.concat());
         assert!(site.ask("GET /v1/log?limit=4", lines, "").bytes == printed[..4].concat());

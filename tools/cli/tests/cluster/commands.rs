@@ -56,7 +56,7 @@ fn tail_selects_formats_and_waits() {
 
     assert_eq!(
         cluster.client("tail", &["--count", "2"]).succeed(),
-        "a\nb\\n\"\n"
+        "a\n\\b\\n\"\n"
     );
     assert_eq!(cluster.client("tail", &["--from", "99"]).succeed(), "");
     let objects = cluster

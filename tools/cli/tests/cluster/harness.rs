@@ -171,6 +171,21 @@ impl Process {
         String::from_utf8_lossy(&fs::read(&self.stderr).unwrap()).into()
     }
 
+    /// Waits until it has printed `words`, and returns all that it has.
+    #[track_caller]
+    pub fn until_printed(&self, words: &str) -> String {
+        eventually(&format!("it prints {words}"), || {
+            Some(self.stdout()).filter(|printed| printed.contains(words))
+        })
+    }
+
+    #[track_caller]
+    pub fn until_noted(&self, words: &str) {
+        eventually(&format!("it notes {words}"), || {
+            self.stderr().contains(words).then_some(())
+        });
+    }
+
     /// Waits for a command that may take longer than a test's patience, and bounds its own time.
     pub fn outlast(mut self) -> Self {
         self.child.wait().unwrap();
@@ -381,6 +396,12 @@ impl Cluster {
         let key = lines.split(' ').next();
         let others = text.lines().filter(|line| line.split(' ').next() != key);
         self.file(&name, Vec::from_iter(others.chain([lines])).join("\n"));
+    }
+
+    /// Has replica `id` listen off loopback, where it speaks TLS.
+    pub fn listen_for_https(&self, id: usize) {
+        let port = usize::from(self.ports.base) + 3 * id + 2;
+        self.set(id, &format!("listen_http = \"0.0.0.0:{port}\""));
     }
 
     /// Sends SIGHUP, and waits until that has taken effect.

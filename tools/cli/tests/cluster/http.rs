@@ -242,11 +242,7 @@ fn health_follows_the_quorum_and_every_metric_that_is_plotted_exists() {
 #[test]
 fn off_loopback_it_speaks_only_tls() {
     let mut cluster = Cluster::init(1, &[]);
-    let config = fs::read_to_string(cluster.path("replica-0/replica.toml")).unwrap();
-    cluster.file(
-        "replica-0/replica.toml",
-        config.replace("# listen_http", "listen_http"),
-    );
+    cluster.listen_for_https(0);
     cluster.spawn(0, &[]);
     let (mut plain, mut answer) = (connect(&cluster, 0), Vec::new());
     plain

@@ -52,11 +52,9 @@ impl Site {
     /// Starts a gateway on any free port, unless `flags` name one.
     pub fn gateway(cluster: &Cluster, flags: &[&str]) -> (Process, Self) {
         let token = cluster.path("http.token");
-        let listen = Vec::from_iter((!flags.contains(&"--listen")).then_some("--listen=0"));
-        let process = cluster.client(
-            "gateway",
-            &[&["--token-file", &token], &listen[..], flags].concat(),
-        );
+        let defaults = [["--token-file", &token], ["--listen", "0"]].into_iter();
+        let defaults = defaults.filter(|[name, _]| !flags.contains(name)).flatten();
+        let process = cluster.client("gateway", &Vec::from_iter(defaults.chain(flags.to_vec())));
         let port = eventually("the gateway prints its URL", || {
             process
                 .stdout()

@@ -1,6 +1,7 @@
 //! One transaction of the log, written a part at a time: as JSON it may be eight times its size.
 
 use crate::answer::BINARY;
+use alea_client::line::{self, Output};
 use std::io::Write;
 
 /// The most bytes of a transaction that one step takes.
@@ -11,7 +12,7 @@ pub(super) enum Format {
     Json,
     /// The length in 4 little-endian bytes, then the transaction.
     Binary,
-    /// As `alea tail` prints it: a line feed is written as `\n`, and one follows.
+    /// As `alea tail` prints it.
     Lines,
 }
 
@@ -24,6 +25,7 @@ pub(super) enum Progress {
     Text(usize),
     Raw(usize),
     Line(usize),
+    Escaped(usize),
 }
 
 impl Format {
@@ -49,7 +51,13 @@ impl Format {
                 out.extend((transaction.len() as u32).to_le_bytes());
                 *progress = Progress::Raw(0);
             }
-            (Self::Lines, Progress::Start) => *progress = Progress::Line(0),
+            (Self::Lines, Progress::Start) if Output::Pipe.is_ordinary(transaction) => {
+                *progress = Progress::Line(0);
+            }
+            (Self::Lines, Progress::Start) => {
+                out.push(line::MARK);
+                *progress = Progress::Escaped(0);
+            }
             _ => {}
         }
         progress.step(position, transaction, out)
@@ -58,7 +66,7 @@ impl Format {
 
 impl Progress {
     fn step(&mut self, position: u64, transaction: &[u8], out: &mut Vec<u8>) -> bool {
-        let part = |offset: usize| &transaction[offset..transaction.len().min(offset + STEP_BYTES)];
+        let part = |offset: usize| first_part(&transaction[offset..]);
         *self = match *self {
             Self::Start => {
                 out.extend_from_slice(br#"{"hex":""#);
@@ -80,37 +88,41 @@ impl Progress {
                 next
             }
             Self::Text(offset) if offset < transaction.len() => {
-                // A character that the part cuts in two is left to the next.
-                let text = part(offset).utf8_chunks().next().map_or("", |c| c.valid());
-                let quoted = serde_json::to_vec(text).expect("any text is JSON");
-                out.extend_from_slice(&quoted[1..quoted.len() - 1]);
+                let text = str::from_utf8(part(offset)).expect("no character is cut");
+                line::write_json(text, out);
                 Self::Text(offset + text.len())
             }
             Self::Text(_) => {
                 out.extend_from_slice(br#""}"#);
                 Self::Start
             }
-            Self::Raw(offset) => {
-                out.extend_from_slice(part(offset));
-                match offset + STEP_BYTES {
-                    next if next < transaction.len() => Self::Raw(next),
-                    _ => Self::Start,
-                }
-            }
-            Self::Line(offset) => {
+            Self::Raw(offset) | Self::Line(offset) | Self::Escaped(offset) => {
                 let part = part(offset);
-                let (run, end, next) = match memchr::memchr(b'\n', part) {
-                    Some(at) => (&part[..at], "\\n", Self::Line(offset + at + 1)),
-                    None if offset + part.len() == transaction.len() => (part, "\n", Self::Start),
-                    None => (part, "", Self::Line(offset + part.len())),
-                };
-                out.extend_from_slice(run);
-                out.extend_from_slice(end.as_bytes());
-                next
+                match self {
+                    Self::Escaped(_) => Output::Pipe.escape(part, out),
+                    _ => out.extend_from_slice(part),
+                }
+                match (*self, offset + part.len()) {
+                    (Self::Raw(_), next) if next < transaction.len() => Self::Raw(next),
+                    (Self::Line(_), next) if next < transaction.len() => Self::Line(next),
+                    (_, next) if next < transaction.len() => Self::Escaped(next),
+                    (Self::Raw(_), _) => Self::Start,
+                    _ => {
+                        out.push(b'\n');
+                        Self::Start
+                    }
+                }
             }
         };
         *self == Self::Start
     }
+}
+
+/// At most a step of `bytes`. A character that would be cut in two is left to the next.
+fn first_part(bytes: &[u8]) -> &[u8] {
+    let is_boundary = |end: &usize| bytes.get(*end).is_none_or(|byte| byte & 0xc0 != 0x80);
+    let end = (STEP_BYTES - 3..=STEP_BYTES).rfind(is_boundary);
+    &bytes[..end.unwrap_or(STEP_BYTES).min(bytes.len())]
 }
 
 #[cfg(test)]
