@@ -59,7 +59,8 @@ impl Signer {
             Some(root) => derive("alea v2 checkpoint state", &[&fields, &root]),
             None => fields,
         };
-        let is_next = number(&handover[..2]) == 2 && number(&charter[..4]) == u64::from(epoch);
+        let is_next =
+            (2..=3).contains(&number(&handover[..2])) && number(&charter[..4]) == u64::from(epoch);
         let is_signed = self.signed(&handover[50..90], &state, &handover[2..50]);
         (is_next && names_charter && is_signed).then(|| charter[14..110].into())
     }
