@@ -141,10 +141,7 @@ impl PublicKeys {
 
     /// Whether `signature` is the group's signature on `message`.
     pub fn verify(&self, domain: Domain, message: &[u8], signature: &Signature) -> bool {
-        G1::decompress_checked(signature).is_some_and(|point| {
-            self.prepared_group
-                .signed(&G1::hash(domain.tag(), message), &point)
-        })
+        has_signed(&self.prepared_group, domain, message, signature)
     }
 
     pub(crate) fn share(&self, index: u16) -> Option<&G2> {
@@ -155,6 +152,18 @@ impl PublicKeys {
         let index = usize::from(index);
         self.multiples[index].get_or_init(|| batch::digit_multiples(self.shares[index]))
     }
+}
+
+/// Whether `group_key` is a valid key, and `signature` its signature on `message`. For a key that
+/// is used once: [`PublicKeys::verify`] is quicker from the second time on.
+pub fn verify(group_key: &[u8; 96], domain: Domain, message: &[u8], signature: &Signature) -> bool {
+    G2::decompress_checked(group_key)
+        .is_some_and(|key| has_signed(&Prepared::new(&key), domain, message, signature))
+}
+
+fn has_signed(key: &Prepared, domain: Domain, message: &[u8], signature: &Signature) -> bool {
+    G1::decompress_checked(signature)
+        .is_some_and(|point| key.signed(&G1::hash(domain.tag(), message), &point))
 }
 
 impl PartialEq for PublicKeys {

@@ -28,7 +28,7 @@ pub mod tls;
 #[cfg(test)]
 mod vectors;
 
-pub use keys::{KeyError, PublicKeys, SecretShare, deal};
+pub use keys::{KeyError, PublicKeys, SecretShare, deal, verify};
 pub use signer::{CombineError, Signer};
 pub use tls::{LinkKey, LinkPublicKey};
 

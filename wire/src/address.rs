@@ -1,6 +1,6 @@
 //! `host:port` addresses. They stay text, so that names are resolved anew at each connection.
 
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 /// The longest name, a colon and the longest port.
 const BYTES_MAX: usize = 253 + 1 + 5;
@@ -34,6 +34,19 @@ pub fn is_valid(address: &str) -> bool {
             && port.parse::<u16>().is_ok_and(|port| port != 0)
             && (address.parse::<SocketAddr>().is_ok() || is_name_or_ipv4(host))
     })
+}
+
+/// Refuses an address that is good to listen on, but leads others to no one machine.
+pub fn check_dialable(address: &str) -> Result<(), String> {
+    let ip = address.parse().map(|it: SocketAddr| it.ip().to_canonical());
+    let is_nobody =
+        |ip: IpAddr| ip.is_unspecified() || ip.is_multicast() || ip == Ipv4Addr::BROADCAST;
+    match ip.is_ok_and(is_nobody) {
+        true => Err(format!(
+            "{address} cannot be dialled\nGive the name or address by which others reach that machine. The listen_ keys of replica.toml say where it listens."
+        )),
+        false => Ok(()),
+    }
 }
 
 /// Joins a name or an IP address to a port.

@@ -12,6 +12,8 @@
 
 use crate::frame::FrameLimits;
 use crate::limits::{CONTROL_BYTES_MAX, SUBMISSION_BYTES_MAX};
+use crate::membership::Epoch;
+use crate::membership::inquiry::Question;
 use crate::{Batch, Entry, RequestSummary};
 use crate::{Checkpoint, ClusterId, Digest, LedgerState, Parameters, ReplicaId, RequestId};
 use rkyv::{Archive, Deserialize, Serialize};
@@ -57,6 +59,9 @@ pub enum Command {
         /// Whether to send the batches too, and not only what they hash to.
         payload: bool,
     },
+    /// A question about members, or for a proof. The connection then carries only those.
+    #[doc(hidden)]
+    Ask(Question),
 }
 
 /// From a replica to a client.
@@ -66,6 +71,8 @@ pub enum Reply {
     Welcome {
         /// The replica's cluster.
         cluster: ClusterId,
+        /// The epoch that it takes to be the current one.
+        epoch: Epoch,
         /// Its batch size B. A request of more transactions gets a batch to itself.
         batch_size: u32,
         /// Its durable log.

@@ -1,5 +1,6 @@
 //! Why bytes were refused.
 
+use crate::Release;
 use crate::limits::WIRE_VERSION;
 
 /// Why bytes from a peer, client or file were refused.
@@ -7,8 +8,11 @@ use crate::limits::WIRE_VERSION;
 #[non_exhaustive]
 pub enum WireError {
     /// The other side runs a release with another wire version.
-    #[error("the other side speaks wire version {0}, this side speaks {WIRE_VERSION}")]
-    Version(u16),
+    #[error(
+        "it runs release {0} (wire version {1}) and this is release {this} (wire version {WIRE_VERSION}); upgrade the older one",
+        this = Release::THIS
+    )]
+    Release(Release, u8),
     /// Something is over its limit.
     #[error("{what} of {size} is over the limit of {limit}")]
     TooLarge {

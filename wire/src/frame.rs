@@ -2,7 +2,8 @@
 //!
 //! | Bytes | Field, little-endian |
 //! |---|---|
-//! | 4 | wire version |
+//! | 1 | wire version |
+//! | 3 | the sender's release: major, minor and patch, so that a mismatch can name it |
 //! | 4 | size of the control message |
 //! | 4 | size of the payload, 0 for none |
 //! | | the control message, an rkyv archive |
@@ -10,7 +11,7 @@
 
 use crate::error::at_most;
 use crate::limits::WIRE_VERSION;
-use crate::{BatchBuffer, WireError};
+use crate::{BatchBuffer, Release, WireError};
 use rkyv::api::high::{HighDeserializer, HighSerializer, HighValidator};
 use rkyv::bytecheck::CheckBytes;
 use rkyv::rancor::Failure;
@@ -23,8 +24,21 @@ pub const HEADER_BYTES: usize = 12;
 
 /// A frame with nothing in it. Peers send it to show that a quiet connection is alive.
 pub const HEARTBEAT: [u8; HEADER_BYTES] = {
-    let [low, high] = WIRE_VERSION.to_le_bytes();
-    [low, high, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0]
+    let [major, minor, patch] = Release::THIS.0;
+    [
+        WIRE_VERSION as u8,
+        major,
+        minor,
+        patch,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+    ]
 };
 
 /// A control message: any type that rkyv can write, validate and read back.
@@ -55,7 +69,8 @@ where
 pub fn encode(message: &impl Control, payload_bytes: usize) -> Vec<u8> {
     let control = message.to_archive();
     let mut bytes = Vec::with_capacity(HEADER_BYTES + control.len());
-    for field in [WIRE_VERSION.into(), control.len(), payload_bytes] {
+    bytes.extend(&HEARTBEAT[..4]);
+    for field in [control.len(), payload_bytes] {
         bytes.extend((field as u32).to_le_bytes());
     }
     bytes.extend_from_slice(&control);
@@ -172,12 +187,11 @@ impl Decoder {
 
     fn begin(&mut self) -> Result<FrameLimits, WireError> {
         let (fields, _) = self.header.as_chunks::<4>();
-        let [version, control, payload] = [0, 1, 2].map(|i| u32::from_le_bytes(fields[i]) as usize);
-        match u16::try_from(version) {
-            Ok(WIRE_VERSION) => {}
-            Ok(other) => return Err(WireError::Version(other)),
-            Err(_) => return Err(WireError::Malformed("frame")),
+        let [wire, release @ ..] = fields[0];
+        if u16::from(wire) != WIRE_VERSION {
+            return Err(WireError::Release(Release::in_frame(release), wire));
         }
+        let [control, payload] = [1, 2].map(|i| u32::from_le_bytes(fields[i]) as usize);
         at_most("a message", control, self.limits.control)?;
         at_most("a payload", payload, self.limits.payload)?;
         self.frame = Frame {

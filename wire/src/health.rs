@@ -56,6 +56,8 @@ pub enum Trouble {
     NotAMember,
     /// It is a member, but has lost its share of the epoch's key.
     NoShare,
+    /// So many peers refuse a batch that it proposed that its queue stands still.
+    Refused,
 }
 
 const ABSENCES: [&str; 3] = ["unreachable", "rejoining", "stuck"];
@@ -71,6 +73,7 @@ impl Trouble {
         "behind",
         "slow_application",
         "no_checkpoint",
+        "refused",
         "stalled",
     ];
 
@@ -90,6 +93,7 @@ impl Trouble {
             Self::Stalled { seconds } => ("stalled", seconds),
             Self::NotAMember => ("not_a_member", 1),
             Self::NoShare => ("no_share", 1),
+            Self::Refused => ("refused", 1),
         }
     }
 
@@ -145,6 +149,7 @@ impl Status {
             value("behind").map(|rounds| Trouble::Behind { rounds }),
             value("slow_application").map(|seconds| Trouble::SlowApplication { seconds }),
             value("no_checkpoint").map(|seconds| Trouble::NoCheckpoint { seconds }),
+            value("refused").map(|_| Trouble::Refused),
             value("stalled").map(|seconds| Trouble::Stalled { seconds }),
         ];
         troubles.into_iter().flatten().collect()
@@ -167,6 +172,8 @@ impl fmt::Display for Trouble {
                     describe(stuck, "has a stuck disk", "have stuck disks"),
                 ];
                 let absent = Vec::from_iter(absent.into_iter().flatten()).join(" and ");
+                // A set has no room for high ids.
+                let absent = if absent.is_empty() { "too many are absent" } else { &absent };
                 write!(
                     out,
                     "no quorum: ordering needs {needed} replicas, but {absent}"
@@ -181,6 +188,9 @@ impl fmt::Display for Trouble {
             Self::NotAMember => out.write_str("it is not a member of the cluster"),
             Self::NoShare => out.write_str(
                 "it has no share of this epoch's key, and only follows until the keys are renewed",
+            ),
+            Self::Refused => out.write_str(
+                "its peers refuse a batch of its own: run the same application as they do, and renew the keys",
             ),
             Self::Behind { rounds } => write!(out, "it is {rounds} rounds behind its peers"),
             Self::SlowApplication { seconds } => {
@@ -232,6 +242,7 @@ mod tests {
             Trouble::Behind { rounds: 900 },
             Trouble::SlowApplication { seconds: 6 },
             Trouble::NoCheckpoint { seconds: 8 },
+            Trouble::Refused,
             Trouble::Stalled { seconds: 11 },
         ];
         let mut status = Status {

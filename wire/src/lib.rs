@@ -21,6 +21,7 @@ pub mod limits;
 #[doc(hidden)]
 pub mod membership;
 pub mod peer;
+mod release;
 mod request;
 pub mod store;
 #[doc(hidden)]
@@ -39,6 +40,7 @@ pub use checkpoint::{Checkpoint, Entry, LedgerState, Statement, WindowGroup, cha
 pub use committee::{Committee, Parameters, Preset, ReplicaSet};
 pub use error::WireError;
 pub use ids::{ClusterId, Digest, IdPrefix, ReplicaId, RequestId, Round, Signature, Slot};
+pub use release::Release;
 pub use request::{Request, RequestBuilder};
 pub use subject::Subject;
 pub use version::Version;

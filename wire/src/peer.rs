@@ -199,6 +199,9 @@ pub enum Message {
     },
     /// Between the applications that two replicas run. The protocol never sees it.
     Snapshot(Snapshot),
+    /// The sender's application refuses a batch that the receiver proposed. It is only for the
+    /// receiver's operator to hear, and the protocol ignores it.
+    Refused,
 }
 
 /// A step in handing over an application's state.

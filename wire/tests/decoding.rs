@@ -157,10 +157,17 @@ fn an_oversized_or_foreign_frame_is_refused_from_its_header_alone() {
         refusal([2, 4097, 0]),
         "a message of 4097 is over the limit of 4096"
     );
-    assert_eq!(
-        refusal([3, 8, 0]),
-        "the other side speaks wire version 3, this side speaks 2"
-    );
+    for (first, theirs) in [
+        ([1, 0, 0, 0], "0.1.0 (wire version 1)"),
+        ([9, 1, 4, 2], "1.4.2 (wire version 9)"),
+    ] {
+        let text = refusal([u32::from_le_bytes(first), 8, 0]);
+        let both = format!(
+            "release {theirs} and this is release {}",
+            env!("CARGO_PKG_VERSION")
+        );
+        assert!(text.contains(&both), "{text}");
+    }
 }
 
 #[test]

@@ -7,8 +7,8 @@ use alea_config::ReplicaInfo;
 use alea_crypto::tls;
 use alea_wire::client::{Command, Reply, reply_limits};
 use alea_wire::frame::{self, Decoder, Frame, FrameLimits};
-use alea_wire::membership::inquiry::{ANSWER_LIMITS, Answer, Question};
-use alea_wire::membership::{Epoch, Handover};
+use alea_wire::membership::Epoch;
+use alea_wire::membership::inquiry::{ANSWER_LIMITS, Answer, Question, read_page};
 use alea_wire::{BatchBuffer, LedgerState, Parameters, ReplicaId};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, BufWriter, ReadHalf, WriteHalf};
@@ -37,7 +37,10 @@ pub struct Endpoint {
     pub id: ReplicaId,
     /// Its seat in the epoch that this was made in.
     pub seat: ReplicaId,
+    /// That epoch.
+    epoch: Epoch,
     directory: Directory,
+    /// Where it was then.
     address: String,
     tls: Arc<rustls::ClientConfig>,
 }
@@ -48,6 +51,8 @@ pub struct Connection {
     pub outgoing: BufWriter<WriteHalf<Stream>>,
     pub batch_size: usize,
     pub ledger: LedgerState,
+    /// The epoch that the replica called current.
+    epoch: Epoch,
 }
 
 /// The replica's side of a connection, as messages.
@@ -57,10 +62,11 @@ pub struct Incoming {
 }
 
 impl Endpoint {
-    pub fn new(directory: &Directory, replica: &ReplicaInfo) -> Self {
+    pub fn new(directory: &Directory, epoch: Epoch, replica: &ReplicaInfo) -> Self {
         Self {
             id: replica.member,
             seat: replica.id,
+            epoch,
             directory: directory.clone(),
             address: replica.client_address.clone(),
             tls: tls::client_config(&directory.config().link_key, replica.link_key),
@@ -76,25 +82,46 @@ impl Endpoint {
         }
     }
 
-    /// If the replica's log is in a later epoch, the directory first follows it there.
+    /// If the replica is in a later epoch, the directory first follows it there.
     pub async fn connect(&self) -> Result<Connection, LinkError> {
-        loop {
-            let mut connection = in_time(self.handshake()).await?;
-            let theirs = Epoch::of(connection.ledger.round);
-            if theirs <= self.directory.epoch() {
-                return Ok(connection);
+        let connect = async {
+            loop {
+                let mut connection = in_time(self.handshake()).await?;
+                if connection.epoch <= self.directory.epoch() {
+                    return Ok(connection);
+                }
+                self.follow(&mut connection).await?;
             }
-            // All the way before anyone is told, who might then stop dialling this replica.
-            let mut cluster = self.directory.config().cluster.clone();
-            while Epoch(cluster.epoch()) < theirs {
-                let question = Question::Handover(Epoch(cluster.epoch()));
-                let Answer::Handover(bytes) = in_time(connection.ask(&question)).await? else {
-                    return Err(LinkError::unexpected());
-                };
-                (cluster.follow(Handover::from_bytes(&bytes)?)).map_err(LinkError::new)?;
-            }
-            self.directory.advance(cluster);
+        };
+        let connection = connect.await;
+        (self.directory).note(self.id, connection.as_ref().ok().map(|it| it.epoch));
+        connection
+    }
+
+    /// Goes all the way before anyone is told, who might then stop dialling this replica.
+    async fn follow(&self, connection: &mut Connection) -> Result<(), LinkError> {
+        let mut cluster = self.directory.learn(Vec::new()).await?;
+        let (mut reached, mut is_asked) = (Epoch(cluster.epoch()), false);
+        while Epoch(cluster.epoch()) < connection.epoch {
+            let answer = match std::mem::replace(&mut is_asked, true) {
+                false => in_time(connection.ask(&Question::Handovers(reached))).await?,
+                true => in_time(connection.answer()).await?,
+            };
+            let Answer::Handovers(page) = answer else {
+                return Err(LinkError::unexpected());
+            };
+            cluster = self
+                .directory
+                .learn(read_page(&page, &mut reached)?)
+                .await?;
         }
+        self.directory.advance(cluster);
+        Ok(())
+    }
+
+    /// The directory that it was made from, and the epoch that this was in.
+    pub fn origin(&self) -> (&Directory, Epoch) {
+        (&self.directory, self.epoch)
     }
 
     /// Connects, and asks for the blocks from position `from`.
@@ -113,11 +140,13 @@ impl Endpoint {
         match connection.incoming.next().await?.0 {
             Reply::Welcome {
                 cluster,
+                epoch,
                 batch_size,
                 ledger,
             } if cluster == self.parameters().cluster => Ok(Connection {
                 batch_size: batch_size.max(1) as usize,
                 ledger,
+                epoch,
                 ..connection
             }),
             Reply::Welcome { .. } => Err(LinkError::new("it belongs to another cluster")),
@@ -127,7 +156,12 @@ impl Endpoint {
 
     /// A connection whose welcome is not read yet.
     pub async fn dial(&self) -> Result<Connection, LinkError> {
-        let socket = TcpStream::connect(&self.address).await?;
+        let config = self.directory.config();
+        let address = config
+            .cluster
+            .member(self.id)
+            .map_or(&self.address, |it| &it.client_address);
+        let socket = TcpStream::connect(address).await?;
         socket.set_nodelay(true)?;
         SockRef::from(&socket).set_tcp_keepalive(&TcpKeepalive::new().with_time(KEEPALIVE))?;
         let socket = BufReader::with_capacity(SOCKET_BUFFER_BYTES, socket);
@@ -151,6 +185,7 @@ impl Endpoint {
             outgoing: BufWriter::with_capacity(SOCKET_BUFFER_BYTES, writing),
             batch_size: 1,
             ledger: LedgerState::default(),
+            epoch: Epoch::default(),
         })
     }
 }
@@ -166,12 +201,16 @@ impl Connection {
         self.incoming.decoder.set_limits(ANSWER_LIMITS);
         self.outgoing.write_all(&question.to_frame()).await?;
         self.outgoing.flush().await?;
+        self.answer().await
+    }
+
+    async fn answer(&mut self) -> Result<Answer, LinkError> {
         loop {
             let frame = self.incoming.frame().await?;
             match Answer::from_frame(&frame) {
                 Some(answer) => return Ok(answer?),
                 None if matches!(reply_in(&frame)?, Reply::Welcome { .. }) => {}
-                None => return Err(LinkError::new("its release knows no epochs")),
+                None => return Err(LinkError::unexpected()),
             }
         }
     }

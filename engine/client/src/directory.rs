@@ -1,44 +1,145 @@
 //! The members of the cluster, as far as a client has followed its handovers.
+//!
+//! **Why old link keys confirm nothing.** The keys of an epoch that has ended may leak one by one,
+//! so f+1 of them prove little. A client takes an epoch's receipts only once a quorum of its members
+//! has called it current, and a correct member that has moved on hands over the handovers instead.
+//! So a thief needs all of a quorum but the correct members who are still in that epoch.
+//!
+//! A reader must work with f+1 members. It waits for that quorum too, but only until it has tried
+//! every member. So f+1 old keys deceive it only if it reaches no other member that has moved on.
 
+use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use alea_config::{ClientConfig, Cluster};
-use alea_wire::ReplicaId;
-use alea_wire::membership::Epoch;
+use alea_wire::membership::{Epoch, Handover};
+use alea_wire::{ReplicaId, ReplicaSet};
 use tokio::sync::watch;
 
-use crate::Error;
 use crate::connection::Endpoint;
+use crate::{Error, LinkError};
+
+/// How long a reader waits for a quorum to call an epoch current, while some members are silent.
+const READER_PATIENCE: Duration = Duration::from_secs(2);
 
 /// Shared by all connections of one client. Whichever of them meets a later epoch moves it on.
 #[derive(Clone)]
-pub struct Directory(watch::Sender<Arc<ClientConfig>>);
+pub struct Directory(watch::Sender<State>);
+
+struct State {
+    config: Arc<ClientConfig>,
+    /// The seats that have called its epoch current, and those that were dialled to any end.
+    vouchers: ReplicaSet,
+    tried: ReplicaSet,
+    /// The latest epoch whose handover has been checked, which it may not have moved on to yet.
+    checked: u32,
+}
+
+impl State {
+    fn new(config: ClientConfig) -> Self {
+        Self {
+            checked: config.cluster.epoch(),
+            config: Arc::new(config),
+            vouchers: ReplicaSet::default(),
+            tried: ReplicaSet::default(),
+        }
+    }
+
+    fn epoch(&self) -> Epoch {
+        Epoch(self.config.cluster.epoch())
+    }
+
+    fn is_current(&self, epoch: Epoch) -> bool {
+        self.epoch() == epoch && self.vouchers.len() >= self.config.cluster.committee().quorum()
+    }
+}
 
 impl Directory {
     pub fn new(config: &ClientConfig) -> Self {
-        Self(watch::Sender::new(Arc::new(config.clone())))
+        Self(watch::Sender::new(State::new(config.clone())))
     }
 
     pub fn config(&self) -> Arc<ClientConfig> {
-        self.0.borrow().clone()
+        self.0.borrow().config.clone()
     }
 
     pub fn epoch(&self) -> Epoch {
-        Epoch(self.0.borrow().cluster.epoch())
+        self.0.borrow().epoch()
+    }
+
+    async fn until(&self, holds: impl FnMut(&State) -> bool) {
+        // It fails only once the sender is gone, and that is in `self`.
+        let _ = self.0.subscribe().wait_for(holds).await;
     }
 
     /// Waits until it is past `epoch`.
     pub async fn passed(&self, epoch: u32) {
-        // It fails only once the sender is gone, and that is in `self`.
-        let _ = (self.0.subscribe().wait_for(|it| it.cluster.epoch() > epoch)).await;
+        self.until(|it| it.epoch().0 > epoch).await;
+    }
+
+    /// Waits until a quorum of the members of `epoch` has called it current.
+    pub async fn until_current(&self, epoch: Epoch) {
+        self.until(|it| it.is_current(epoch)).await;
+    }
+
+    /// The same, but only until every member was tried, or the silent ones have had their time.
+    pub async fn until_readable(&self, epoch: Epoch) {
+        let is_done =
+            |it: &State| it.is_current(epoch) || it.tried.len() == it.config.cluster.replicas.len();
+        let _ = self.within(READER_PATIENCE, self.until(is_done)).await;
+        self.until(|it| it.epoch() == epoch).await;
+    }
+
+    /// Notes that `member` was dialled, and which epoch it called current if it answered.
+    pub fn note(&self, member: ReplicaId, current: Option<Epoch>) {
+        self.0.send_if_modified(|state| {
+            let Some(seat) = state.config.cluster.member(member).map(|it| it.id) else {
+                return false;
+            };
+            state.tried.insert(seat)
+                | (current == Some(state.epoch()) && state.vouchers.insert(seat))
+        });
+    }
+
+    /// Gives `work` this long, and as long again each time that true handovers have come meanwhile.
+    pub async fn within<T>(
+        &self,
+        limit: Duration,
+        work: impl Future<Output = T>,
+    ) -> Result<T, LinkError> {
+        let mut work = pin!(work);
+        loop {
+            let checked = self.0.borrow().checked;
+            match tokio::time::timeout(limit, &mut work).await {
+                Err(_) if self.0.borrow().checked > checked => {}
+                outcome => return outcome.map_err(|_| LinkError::silent()),
+            }
+        }
+    }
+
+    /// Checks `run`, unless another connection has. Returns the cluster in the latest epoch that
+    /// any has reached.
+    pub async fn learn(&self, run: Vec<Arc<Handover>>) -> Result<Cluster, LinkError> {
+        let directory = self.clone();
+        let check = tokio::task::spawn_blocking(move || {
+            let cluster = directory.config().learn(&run).map_err(LinkError::new)?;
+            directory
+                .0
+                .send_modify(|it| it.checked = it.checked.max(cluster.epoch()));
+            Ok(cluster)
+        });
+        check.await.map_err(LinkError::new)?
     }
 
     /// Moves on to the epoch of `later`, unless it is there already.
     pub fn advance(&self, later: Cluster) {
-        self.0.send_if_modified(|config| {
-            let is_news = later.epoch() > config.cluster.epoch();
+        self.0.send_if_modified(|state| {
+            let is_news = later.epoch() > state.epoch().0;
             if is_news {
-                Arc::make_mut(config).cluster = later;
+                let mut config = ClientConfig::clone(&state.config);
+                config.cluster = later;
+                *state = State::new(config);
             }
             is_news
         });
@@ -51,7 +152,7 @@ impl Directory {
             .cluster
             .replicas
             .iter()
-            .map(|it| Endpoint::new(self, it));
+            .map(|it| Endpoint::new(self, Epoch(config.cluster.epoch()), it));
         (config.clone(), endpoints.collect())
     }
 
@@ -61,7 +162,7 @@ impl Directory {
             .cluster
             .member(id)
             .ok_or_else(|| no_such_member(&config, id))?;
-        Ok(Endpoint::new(self, member))
+        Ok(Endpoint::new(self, Epoch(config.cluster.epoch()), member))
     }
 }
 

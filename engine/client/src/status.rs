@@ -116,8 +116,7 @@ async fn ask(
         }
         over(endpoint.connect().await?).await
     };
-    let answer = tokio::time::timeout(timeout, exchange).await;
-    let (status, connection) = answer.map_err(|_| LinkError::silent())??;
+    let (status, connection) = endpoint.origin().0.within(timeout, exchange).await??;
     *kept = Some(connection);
     Ok(status)
 }

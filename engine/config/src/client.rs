@@ -1,12 +1,14 @@
 //! `client.toml`, and the key file that it names.
 
 use std::path::Path;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use alea_crypto::LinkKey;
+use alea_wire::membership::Handover;
 
 use crate::document::Document;
 use crate::error::printable;
-use crate::{Cluster, ConfigError};
+use crate::{Cluster, ConfigError, permissions};
 
 /// Everything a client needs to connect.
 #[derive(Clone, Debug)]
@@ -16,6 +18,8 @@ pub struct ClientConfig {
     pub cluster: Cluster,
     /// The client's TLS key.
     pub link_key: LinkKey,
+    /// The latest epoch that any clone has followed the cluster to, so that each handover is checked once.
+    latest: Arc<Mutex<Option<Cluster>>>,
 }
 
 impl ClientConfig {
@@ -29,11 +33,8 @@ impl ClientConfig {
         let path_of = |key| file.required(key, file.path(key)?);
         let cluster_path = path_of("cluster")?;
         let cluster = Cluster::load(&cluster_path)?;
-        let secret = Document::load(
-            &path_of("secret_key")?,
-            "a client.key",
-            &["version", "link_secret"],
-        )?;
+        let key_path = path_of("secret_key")?;
+        let secret = Document::load(&key_path, "a client.key", &["version", "link_secret"])?;
         let link_key = LinkKey::from_bytes(&*secret.hex("link_secret")?);
         if cluster.client_with_key(&link_key.public()).is_none() {
             return Err(secret.error(format!(
@@ -42,6 +43,32 @@ impl ClientConfig {
                 link_key.public()
             )));
         }
-        Ok(Self { cluster, link_key })
+        permissions::tighten_if_public(&key_path);
+        Ok(Self::new(cluster, link_key))
+    }
+
+    pub(crate) fn new(cluster: Cluster, link_key: LinkKey) -> Self {
+        let latest = Arc::default();
+        Self {
+            cluster,
+            link_key,
+            latest,
+        }
+    }
+
+    /// Checks those of `run` that no clone has, and returns its cluster in the latest epoch that
+    /// any has reached. It blocks while it or another checks.
+    #[doc(hidden)]
+    pub fn learn(&self, run: &[Arc<Handover>]) -> Result<Cluster, String> {
+        let (own, mut latest) = (
+            &self.cluster,
+            self.latest.lock().unwrap_or_else(PoisonError::into_inner),
+        );
+        latest.take_if(|it| it.id != own.id || it.epoch() < own.epoch());
+        let latest = latest.get_or_insert_with(|| own.clone());
+        latest.follow_all(run)?;
+        let mut cluster = latest.clone();
+        cluster.take_edits(own);
+        Ok(cluster)
     }
 }

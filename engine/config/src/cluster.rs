@@ -6,13 +6,12 @@ use std::path::Path;
 use std::sync::Arc;
 
 use alea_crypto::{LinkPublicKey, PublicKeys};
-use alea_wire::membership::{Contact, Handover};
+use alea_wire::membership::{Contact, Handover, PointKey};
 use alea_wire::{ClusterId, Committee, Parameters, Preset, ReplicaId, Version, limits};
 
 use crate::document::Document;
-use crate::epochs::handovers_toml;
 use crate::tokens::TokenInfo;
-use crate::{ConfigError, format_size};
+use crate::{ConfigError, chain, format_size};
 
 pub(crate) const WINDOW: RangeInclusive<u64> = limits::WINDOW_LOWEST..=limits::WINDOW_HIGHEST;
 pub(crate) const BATCH_BYTES: RangeInclusive<u64> =
@@ -29,6 +28,7 @@ const KEYS: &[&str] = &[
     "clients",
     "tokens",
     "first_group_key",
+    "handovers_hash",
     "handovers",
 ];
 const REPLICA_KEYS: &[&str] = &[
@@ -65,9 +65,10 @@ pub struct Cluster {
     pub tokens: Vec<TokenInfo>,
     /// What ended each earlier epoch.
     #[doc(hidden)]
-    pub handovers: Vec<Handover>,
-    /// The keys of each earlier epoch. Only the group key counts.
-    pub(crate) earlier_keys: Vec<Arc<PublicKeys>>,
+    pub handovers: Vec<Arc<Handover>>,
+    pub(crate) first_group_key: PointKey,
+    /// The members that its file does not list. Their addresses are the latest handover's.
+    pub(crate) unlisted: Vec<LinkPublicKey>,
 }
 
 /// How to reach and recognise a replica. Addresses are `host:port`.
@@ -110,7 +111,8 @@ impl Cluster {
                 "there are {count} [[replicas]] tables, but a cluster has 1 to {most}"
             ))
         })?;
-        let is_first_epoch = file.tables("handovers", &["bytes"])?.is_empty();
+        let past = chain::read(&file)?;
+        let is_first_epoch = past.0.is_empty();
         let replicas = tables
             .iter()
             .zip(committee.replicas())
@@ -150,6 +152,7 @@ impl Cluster {
                 .unwrap_or(limits::WINDOW_DEFAULT),
             batch_bytes_max: (file.size("batch_bytes_max", BATCH_BYTES)?)
                 .map_or(limits::BATCH_BYTES_DEFAULT, |bytes| bytes as usize),
+            first_group_key: keys.group_key(),
             keys: Arc::new(keys),
             replicas,
             clients: (file
@@ -159,9 +162,9 @@ impl Cluster {
             .collect::<Result<_, _>>()?,
             tokens: TokenInfo::read_all(&file)?,
             handovers: Vec::new(),
-            earlier_keys: Vec::new(),
+            unlisted: Vec::new(),
         };
-        cluster.read_past(&file)?;
+        cluster.read_past(&file, past)?;
         cluster
             .check_distinct()
             .map_err(|message| file.error(message))?;
@@ -242,8 +245,12 @@ impl Cluster {
             format_size(self.batch_bytes_max as u64),
             hex::encode(self.keys.group_key()),
         );
-        if let Some(first) = self.earlier_keys.first() {
-            text += &format!("first_group_key = \"{}\"\n", hex::encode(first.group_key()));
+        if self.epoch() > 0 {
+            text += &format!(
+                "first_group_key = \"{}\"\n",
+                hex::encode(self.first_group_key)
+            );
+            text += &chain::hash_line(&self.handovers);
         }
         for (replica, share_key) in self.replicas.iter().zip(self.keys.share_keys()) {
             let (replica, share_key) = (replica.to_toml(), hex::encode(share_key));
@@ -253,7 +260,7 @@ impl Cluster {
             text += &format!("\n[[clients]]\nname = \"{name}\"\nlink_key = \"{link_key}\"\n");
         }
         text.extend(self.tokens.iter().map(TokenInfo::to_toml));
-        text + &handovers_toml(&self.handovers)
+        text + &chain::tables(&self.handovers)
     }
 }
 

@@ -1,5 +1,6 @@
 //! Changing which clients a `cluster.toml` admits.
 
+use std::fs::File;
 use std::path::Path;
 
 use alea_crypto::{LinkKey, LinkPublicKey};
@@ -15,7 +16,7 @@ pub fn issue(path: &Path, name: &str, directory: &Path) -> Result<LinkPublicKey,
     let mut files = Vec::from(NewFile::client(&layout, &key));
     files.push(NewFile::public(
         layout.cluster(),
-        with_client(path, name, key.public())?.to_toml(),
+        with_client(path, name, key.public())?.0.to_toml(),
     ));
     NewFile::create_all(&files)?;
     admit(path, name, key.public()).map(|()| key.public())
@@ -23,7 +24,8 @@ pub fn issue(path: &Path, name: &str, directory: &Path) -> Result<LinkPublicKey,
 
 /// Admits the holder of `key`.
 pub fn admit(path: &Path, name: &str, key: LinkPublicKey) -> Result<(), ConfigError> {
-    rewrite(path, &with_client(path, name, key)?, "clients", |clients| {
+    let (cluster, _lock) = with_client(path, name, key)?;
+    rewrite(path, &cluster, "clients", |clients| {
         let fields = [("name", value(name)), ("link_key", value(key.to_string()))];
         clients.push(Table::from_iter(fields));
     })
@@ -31,7 +33,7 @@ pub fn admit(path: &Path, name: &str, key: LinkPublicKey) -> Result<(), ConfigEr
 
 /// Stops admitting the client called `name`.
 pub fn revoke(path: &Path, name: &str) -> Result<(), ConfigError> {
-    let mut cluster = load(path)?;
+    let (mut cluster, _lock) = load(path)?;
     let index = cluster
         .clients
         .iter()
@@ -49,23 +51,35 @@ pub fn revoke(path: &Path, name: &str) -> Result<(), ConfigError> {
     })
 }
 
-pub(crate) fn load(path: &Path) -> Result<Cluster, ConfigError> {
+/// Reads a `cluster.toml` that is to be rewritten. Other commands wait until the lock is dropped,
+/// so that none undoes what another has revoked.
+#[doc(hidden)]
+pub fn load(path: &Path) -> Result<(Cluster, Option<File>), ConfigError> {
     if path == Path::new("-") {
         let message = "standard input cannot be changed\nGive the path of cluster.toml.";
         return Err(ConfigError::new(message));
     }
-    Cluster::load(path)
+    let lock = crate::files::lock(path);
+    Ok((Cluster::load(path)?, lock))
 }
 
-fn with_client(path: &Path, name: &str, link_key: LinkPublicKey) -> Result<Cluster, ConfigError> {
-    let mut cluster = load(path)?;
+fn with_client(
+    path: &Path,
+    name: &str,
+    link_key: LinkPublicKey,
+) -> Result<(Cluster, Option<File>), ConfigError> {
+    let (mut cluster, lock) = load(path)?;
+    if cluster.has_dismissed(name) {
+        let message = format!("{name} ended with the member of that id\nChoose another name.");
+        return Err(ConfigError::new(message));
+    }
     cluster
         .clients
         .push(ClientInfo::new(name, link_key).map_err(ConfigError::new)?);
     cluster
         .check_distinct()
         .map_err(|problem| ConfigError::in_file(path, problem))?;
-    Ok(cluster)
+    Ok((cluster, lock))
 }
 
 /// Edits the `[[list]]` tables of the file, keeping its comments, or else writes `changed` afresh. The file is replaced

@@ -14,7 +14,7 @@ use crate::files::NewFile;
 use crate::replica::{RETENTION_BYTES, segment_default, segment_range};
 use crate::{
     BATCH_SIZE_DEFAULT, ClientInfo, Cluster, ConfigError, PIPELINE_DEFAULT,
-    RETENTION_BYTES_DEFAULT, ReplicaInfo, address, format_size,
+    RETENTION_BYTES_DEFAULT, ReplicaInfo, address, format_size, tokens,
 };
 
 /// The default for [`Deal::base_port`].
@@ -39,6 +39,11 @@ impl Layout {
     /// The path of `client.toml`.
     pub fn client(&self) -> PathBuf {
         self.0.join("client.toml")
+    }
+
+    /// The path of `http.token`.
+    pub fn token(&self) -> PathBuf {
+        self.0.join("http.token")
     }
 
     /// The path of a replica's `replica.toml`.
@@ -165,26 +170,30 @@ impl Deal {
                 layout.replica(id).with_extension("key"),
                 &secrets,
             ));
-            files.push(NewFile::public(layout.replica(id), self.replica_toml(id)));
+            files.push(NewFile::public(
+                layout.replica(id),
+                self.replica_toml(id, false),
+            ));
         }
-        let client = LinkKey::generate(rng);
+        let (client, (token, named)) = (LinkKey::generate(rng), tokens::generate("default", false));
         let cluster = Cluster {
             id: ClusterId(rng.random()),
             version: self.version,
             preset: self.preset,
             window: self.window,
             batch_bytes_max: self.batch_bytes_max as usize,
+            first_group_key: keys.group_key(),
             keys: Arc::new(keys),
             replicas,
             clients: vec![ClientInfo {
                 name: "default".into(),
                 link_key: client.public(),
             }],
-            tokens: Vec::new(),
+            tokens: vec![named],
             handovers: Vec::new(),
-            earlier_keys: Vec::new(),
+            unlisted: Vec::new(),
         };
-        files.push(NewFile::token(layout));
+        files.push(NewFile::token(layout, &token));
         files.extend(NewFile::client(layout, &client));
         // Last, so that a tree with this file is whole.
         files.push(NewFile::public(layout.cluster(), cluster.to_toml()));
@@ -207,6 +216,7 @@ impl Deal {
                 "{host:?} is not a host name or an IP address (give it without a port)"
             ))
         };
+        address::check_dialable(&address(0)?)?;
         Ok(ReplicaInfo {
             id,
             member: id,
@@ -217,20 +227,29 @@ impl Deal {
         })
     }
 
-    pub(crate) fn replica_toml(&self, id: ReplicaId) -> String {
+    pub(crate) fn replica_toml(&self, id: ReplicaId, has_token: bool) -> String {
         let port = self.base_port + PORTS_PER_REPLICA * id.0;
-        replica_toml(self, (VERSION, &format!("id = {id}")), "../", port)
+        replica_toml(
+            self,
+            (VERSION, &format!("id = {id}")),
+            ("../", has_token),
+            port,
+        )
     }
 }
 
 /// A `replica.toml` of this version, with a line that says whose it is. `up` leads to the files
-/// that replicas on one machine share.
+/// that replicas on one machine share. It `has_token` only if no other server admits that one.
 pub(crate) fn replica_toml(
     choices: &Deal,
     (version, whose): (u64, &str),
-    up: &str,
+    (up, has_token): (&str, bool),
     port: u16,
 ) -> String {
+    let token = match has_token {
+        true => format!("http_token = \"{up}http.token\"\n"),
+        false => String::new(),
+    };
     let segment = choices.segment_bytes.map_or(String::new(), |bytes| {
         format!("segment_bytes = \"{}\"\n", format_size(bytes))
     });
@@ -244,8 +263,7 @@ version = {version}
 {whose}
 cluster = "{up}cluster.toml"
 secret_key = "replica.key"
-http_token = "{up}http.token"
-data = "data"
+{token}data = "data"
 
 # Where to listen, if not on the addresses in cluster.toml.
 # listen_peer = "0.0.0.0:{port}"

@@ -6,10 +6,12 @@ use alea_crypto::{Domain, LinkPublicKey, PublicKeys};
 use alea_wire::membership::{Charter, Contact, Epoch, Handover, Member, MemberId};
 use alea_wire::{ClusterId, ReplicaId, Signature, Subject};
 
+use crate::chain::{self, Check};
 use crate::document::Document;
 use crate::{Cluster, ConfigError, ReplicaInfo};
 
-const HANDOVER_KEYS: &[&str] = &["bytes"];
+/// `alea dkg` names each server's own client so, followed by the server's member id.
+pub(crate) const OPERATOR: &str = "operator-";
 
 impl Cluster {
     /// How many changes of members or keys lie behind it.
@@ -30,15 +32,35 @@ impl Cluster {
     /// The id that the holder of `key` had, if it was removed.
     #[doc(hidden)]
     pub fn former_member(&self, key: &LinkPublicKey) -> Option<ReplicaId> {
-        let mut former = self.handovers.iter().flat_map(|it| &it.charter.departed);
-        former.find(|it| it.1 == key.0).map(|it| it.0.into())
+        self.departure(key).map(|(id, _)| id)
+    }
+
+    /// The same, with the first epoch that it was not a member of.
+    #[doc(hidden)]
+    pub fn departure(&self, key: &LinkPublicKey) -> Option<(ReplicaId, Epoch)> {
+        self.handovers.iter().find_map(|handover| {
+            let (id, _) = handover.charter.departed.iter().find(|it| it.1 == key.0)?;
+            Some(((*id).into(), handover.charter.epoch))
+        })
+    }
+
+    /// Whether the client called `name` is the operator of a member that was removed. Its key lay
+    /// on that server, so it ends with it, whatever a `cluster.toml` still lists.
+    #[doc(hidden)]
+    pub fn has_dismissed(&self, name: &str) -> bool {
+        let id = name.strip_prefix(OPERATOR).and_then(|id| id.parse().ok());
+        (id.zip(self.charter()))
+            .is_some_and(|(id, it)| id < it.next_id.0 && self.member(ReplicaId(id)).is_none())
+    }
+
+    pub(crate) fn charter(&self) -> Option<&Charter> {
+        self.handovers.last().map(|handover| &handover.charter)
     }
 
     /// The largest batch that any epoch allowed, and so that a block may have.
     #[doc(hidden)]
     pub fn block_bytes_max(&self) -> usize {
-        let ever = |handover: &Handover| handover.charter.batch_bytes_ever as usize;
-        self.handovers.last().map_or(self.batch_bytes_max, ever)
+        (self.charter()).map_or(self.batch_bytes_max, |it| it.batch_bytes_ever as usize)
     }
 
     /// Whether the key of `epoch`, the present one or an earlier one, signed `subject`. An earlier
@@ -61,55 +83,86 @@ impl Cluster {
             Subject::Checkpoint { .. } => Domain::Checkpoint,
         };
         let message = subject.message(epoch.signing_id(self.id));
-        let is_signed = |keys: &Arc<PublicKeys>| keys.verify(domain, &message, &signature.0);
-        (self
-            .earlier_keys
-            .iter()
-            .chain([&self.keys])
-            .nth(epoch.0 as usize))
-        .is_some_and(is_signed)
+        if epoch.0 == self.epoch() {
+            return self.keys.verify(domain, &message, &signature.0);
+        }
+        let key = match (epoch.0 as usize).checked_sub(1) {
+            None => Some(&self.first_group_key),
+            Some(before) => self.handovers.get(before).map(|it| &it.charter.group_key),
+        };
+        key.is_some_and(|key| alea_crypto::verify(key, domain, &message, &signature.0))
     }
 
-    /// Moves on to the next epoch, if the present key signed `handover`. Members that stay keep the
-    /// addresses that they have here, since an operator may have chosen those.
+    /// Moves on to the next epoch, if the present key signed `handover`.
     #[doc(hidden)]
     pub fn follow(&mut self, handover: Handover) -> Result<(), String> {
-        let (epoch, checkpoint) = (Epoch(self.epoch()), &handover.checkpoint);
-        let is_signed = handover.ends(epoch)
-            && self.has_signed(
-                epoch,
-                &checkpoint.statement.subject(),
-                &checkpoint.signature,
-            );
-        if !is_signed {
-            return Err(format!(
-                "the key of epoch {epoch} did not sign that handover"
-            ));
-        }
-        let charter = &handover.charter;
+        self.extend(&[Arc::new(handover)], Check::All)
+    }
+
+    /// Follows those of `run`, which are in order, that it does not know yet: all of them or none.
+    #[doc(hidden)]
+    pub fn follow_all(&mut self, run: &[Arc<Handover>]) -> Result<(), String> {
+        let known = run
+            .iter()
+            .take_while(|it| it.charter.epoch.0 <= self.epoch());
+        self.extend(&run[known.count()..], Check::All)
+    }
+
+    pub(crate) fn extend(&mut self, run: &[Arc<Handover>], check: Check) -> Result<(), String> {
+        let Some(charter) = run.last().map(|it| &it.charter) else {
+            return Ok(());
+        };
+        chain::check(
+            self.id,
+            (Epoch(self.epoch()), &self.keys.group_key()),
+            run,
+            check,
+        )?;
         let keys =
             keys_of(charter).map_err(|cause| format!("in epoch {}, {cause}", charter.epoch))?;
-        let replicas = (0..)
-            .map(ReplicaId)
-            .zip(&charter.members)
-            .map(|(seat, member)| {
-                let known = self.replica_with_key(&LinkPublicKey(member.contact.link_key));
-                let contact = known.map_or(member.contact.clone(), ReplicaInfo::contact);
-                ReplicaInfo::new(seat, member.id.into(), contact)
-            });
-        self.replicas = replicas.collect();
-        (self.earlier_keys).push(std::mem::replace(&mut self.keys, Arc::new(keys)));
+        let listed = self.listed();
+        self.keys = Arc::new(keys);
         (self.version, self.batch_bytes_max) =
             (charter.version.into(), charter.batch_bytes_max as usize);
-        self.handovers.push(handover);
+        self.handovers.extend_from_slice(run);
+        self.settle(&listed);
         Ok(())
     }
 
-    /// Follows those of `handovers`, a chain from the first epoch on, that it does not know yet.
-    #[doc(hidden)]
-    pub fn follow_all(&mut self, handovers: &[Handover]) -> Result<(), String> {
-        let mut new = handovers.iter().skip(self.handovers.len());
-        new.try_for_each(|handover| self.follow(handover.clone()))
+    /// The members whose addresses its file gave.
+    fn listed(&self) -> Vec<Contact> {
+        let is_listed = |it: &&ReplicaInfo| !self.unlisted.contains(&it.link_key);
+        Vec::from_iter(
+            self.replicas
+                .iter()
+                .filter(is_listed)
+                .map(ReplicaInfo::contact),
+        )
+    }
+
+    /// Gives each member its addresses: those that a file has `listed`, since an operator may have
+    /// chosen them, and else those of the latest handover.
+    fn settle(&mut self, listed: &[Contact]) {
+        let announced = match self.charter() {
+            Some(it) => Vec::from_iter(it.members.iter().map(|it| (it.id, it.contact.clone()))),
+            None => Vec::from_iter(
+                self.replicas
+                    .iter()
+                    .map(|it| (it.member_id(), it.contact())),
+            ),
+        };
+        (self.replicas, self.unlisted) = Default::default();
+        for ((id, announced), seat) in announced.into_iter().zip(0..) {
+            let chosen = listed.iter().find(|it| it.link_key == announced.link_key);
+            if chosen.is_none() {
+                self.unlisted.push(LinkPublicKey(announced.link_key));
+            }
+            let contact = chosen.cloned().unwrap_or(announced);
+            (self.replicas).push(ReplicaInfo::new(ReplicaId(seat), id.into(), contact));
+        }
+        let mut clients = std::mem::take(&mut self.clients);
+        clients.retain(|client| !self.has_dismissed(&client.name));
+        self.clients = clients;
     }
 
     /// Whether `other` is this cluster, in this or any other epoch.
@@ -123,7 +176,10 @@ impl Cluster {
             let keys = Vec::from_iter(cluster.replicas.iter().map(|replica| replica.link_key));
             (cluster.parameters(), cluster.keys.group_key(), keys)
         };
-        earlier.follow_all(&later.handovers).is_ok() && identity(&earlier) == identity(later)
+        let (past, run) = later.handovers.split_at(earlier.handovers.len());
+        earlier.handovers == past
+            && earlier.extend(run, Check::First).is_ok()
+            && identity(&earlier) == identity(later)
     }
 
     /// Takes what an operator may edit from `file`: the clients, the tokens and the members' addresses.
@@ -131,36 +187,34 @@ impl Cluster {
     pub fn take_edits(&mut self, file: &Self) {
         self.clients.clone_from(&file.clients);
         self.tokens.clone_from(&file.tokens);
-        for replica in &mut self.replicas {
-            if let Some(edited) = file.replica_with_key(&replica.link_key) {
-                *replica = ReplicaInfo::new(replica.id, replica.member, edited.contact());
-            }
-        }
+        self.settle(&file.listed());
     }
 
     /// Adds the past that a `cluster.toml` of a later epoch gives, if it leads to its present.
-    pub(crate) fn read_past(&mut self, file: &Document) -> Result<(), ConfigError> {
-        let handovers = read_handovers(file)?;
+    pub(crate) fn read_past(
+        &mut self,
+        file: &Document,
+        (handovers, check): (Vec<Arc<Handover>>, Check),
+    ) -> Result<(), ConfigError> {
         if handovers.is_empty() {
             return Ok(());
         }
+        let mut followed = self.clone();
         let first_key = *file.hex("first_group_key")?;
         let first_keys = PublicKeys::from_bytes(1, &first_key, &[first_key]);
-        let mut followed = Self {
-            keys: Arc::new(first_keys.map_err(|cause| file.error(cause))?),
-            ..self.clone()
-        };
+        followed.keys = Arc::new(first_keys.map_err(|cause| file.error(cause))?);
         let remedy = "Restore the file that `alea member cluster` wrote.";
-        (followed.follow_all(&handovers))
+        (followed.extend(&handovers, check))
             .map_err(|cause| file.error(format!("{cause}\n{remedy}")))?;
-        followed.take_edits(self);
-        (self.handovers, self.earlier_keys) = (handovers, followed.earlier_keys.clone());
-        match *self == followed {
-            true => Ok(()),
-            false => Err(file.error(format!(
+        followed.clients.clone_from(&self.clients);
+        self.handovers = handovers;
+        if *self != followed {
+            return Err(file.error(format!(
                 "its replicas, keys or batch_bytes_max are not those of its last handover\n{remedy}"
-            ))),
+            )));
         }
+        self.first_group_key = first_key;
+        Ok(())
     }
 }
 
@@ -200,23 +254,4 @@ fn keys_of(charter: &Charter) -> Result<PublicKeys, alea_crypto::KeyError> {
         &charter.group_key,
         &share_keys,
     )
-}
-
-pub(crate) fn read_handovers(file: &Document) -> Result<Vec<Handover>, ConfigError> {
-    let read = |table: &Document| {
-        let text = table.required("bytes", table.text("bytes")?)?;
-        let bytes = hex::decode(text.trim()).ok();
-        let handover = bytes.and_then(|bytes| Handover::from_bytes(&bytes).ok());
-        handover.ok_or_else(|| table.error("`bytes` is not a handover in hexadecimal"))
-    };
-    let tables = file.tables("handovers", HANDOVER_KEYS)?;
-    tables.iter().map(read).collect()
-}
-
-pub(crate) fn handovers_toml(handovers: &[Handover]) -> String {
-    let table = |handover: &Handover| {
-        let (epoch, bytes) = (handover.charter.epoch, hex::encode(handover.to_bytes()));
-        format!("\n# To epoch {epoch}.\n[[handovers]]\nbytes = \"{bytes}\"\n")
-    };
-    handovers.iter().map(table).collect()
 }

@@ -1,6 +1,6 @@
-//! Writing new files: durably, secrets for their owner alone, and never over an old one.
+//! Writing files: durably, secrets for their owner alone, and only what can be read back.
 
-use std::fs::{self, OpenOptions};
+use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
@@ -8,7 +8,7 @@ use alea_crypto::LinkKey;
 use zeroize::Zeroizing;
 
 use crate::document::VERSION;
-use crate::{ConfigError, Layout};
+use crate::{ConfigError, Layout, permissions, text, tokens};
 
 pub(crate) struct NewFile {
     pub(crate) path: PathBuf,
@@ -66,11 +66,15 @@ impl NewFile {
         }
     }
 
-    pub(crate) fn token(layout: &Layout) -> Self {
-        let text = Zeroizing::new(hex::encode(rand::random::<[u8; 32]>()) + "\n");
+    /// The token of one server, which no `cluster.toml` names.
+    pub(crate) fn own_token(layout: &Layout) -> Self {
+        Self::token(layout, &tokens::random_digits())
+    }
+
+    pub(crate) fn token(layout: &Layout, token: &str) -> Self {
         Self {
-            path: layout.cluster().with_file_name("http.token"),
-            text,
+            path: layout.token(),
+            text: Zeroizing::new([token, "\n"].concat()),
             secret: true,
         }
     }
@@ -102,7 +106,7 @@ impl NewFile {
         Self::refuse_existing(files.iter().rev().map(|file| file.path.clone()))?;
         let mut created = Vec::new();
         for file in files {
-            if let Err(cause) = file.create(&mut created) {
+            if let Err(cause) = file.create(&mut created, None) {
                 created
                     .into_iter()
                     .for_each(|path| drop(fs::remove_file(path)));
@@ -114,8 +118,8 @@ impl NewFile {
         Ok(())
     }
 
-    /// Writes the file durably in place of any old one, whose permissions it keeps. A reader, or a
-    /// start after a crash, finds the old or the new.
+    /// Writes the file durably in place of any old one, whose owner it keeps, and its mode unless
+    /// it is secret. A reader, or a start after a crash, finds the old or the new.
     pub(crate) fn replace(mut self) -> Result<(), ConfigError> {
         let named = self.path.clone();
         let target = fs::canonicalize(&named).unwrap_or(named.clone());
@@ -125,10 +129,8 @@ impl NewFile {
             false => format!("{}.new", std::process::id()),
         });
         let _ = fs::remove_file(&self.path);
-        let replaced = self.create(&mut Vec::new()).and_then(|()| {
-            if let Ok(old) = fs::metadata(&target) {
-                fs::set_permissions(&self.path, old.permissions())?;
-            }
+        let old = fs::metadata(&target).ok();
+        let replaced = self.create(&mut Vec::new(), old).and_then(|()| {
             fs::rename(&self.path, &target)?;
             sync_parent(&target)
         });
@@ -139,7 +141,12 @@ impl NewFile {
     }
 
     /// Writes the file durably, noting its path in `created` as soon as it exists.
-    fn create<'a>(&'a self, created: &mut Vec<&'a Path>) -> io::Result<()> {
+    fn create<'a>(
+        &'a self,
+        created: &mut Vec<&'a Path>,
+        old: Option<fs::Metadata>,
+    ) -> io::Result<()> {
+        text::check_size(self.text.as_bytes()).map_err(io::Error::other)?;
         fs::create_dir_all(parent(&self.path))?;
         let mut options = OpenOptions::new();
         if self.secret {
@@ -148,10 +155,26 @@ impl NewFile {
         }
         let mut file = options.write(true).create_new(true).open(&self.path)?;
         created.push(&self.path);
+        if let Some(old) = old {
+            permissions::inherit(&file, &old, self.secret)?;
+        }
         file.write_all(self.text.as_bytes())?;
         file.sync_all()?;
         sync_parent(&self.path)
     }
+}
+
+/// Waits for the lock on the file that is at `path` now. None if there is no file to lock.
+pub(crate) fn lock(path: &Path) -> Option<File> {
+    #[cfg(unix)]
+    while let Some(file) = File::open(path).ok().filter(|file| file.lock().is_ok()) {
+        use std::os::unix::fs::MetadataExt;
+        // Its last holder may have put another in its place.
+        if file.metadata().ok()?.ino() == fs::metadata(path).ok()?.ino() {
+            return Some(file);
+        }
+    }
+    None
 }
 
 fn parent(path: &Path) -> &Path {
@@ -161,7 +184,7 @@ fn parent(path: &Path) -> &Path {
 
 pub(crate) fn sync_parent(path: &Path) -> io::Result<()> {
     if cfg!(unix) {
-        fs::File::open(parent(path))?.sync_all()?;
+        File::open(parent(path))?.sync_all()?;
     }
     Ok(())
 }

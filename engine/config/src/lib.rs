@@ -5,6 +5,7 @@
 //! directory.
 
 pub mod ceremony;
+mod chain;
 mod client;
 mod cluster;
 pub mod credentials;
@@ -16,8 +17,11 @@ mod error;
 mod files;
 #[doc(hidden)]
 pub mod newcomer;
+#[doc(hidden)]
+pub mod permissions;
 mod replica;
 mod secrets;
+mod stored;
 mod text;
 pub mod tokens;
 mod typed;

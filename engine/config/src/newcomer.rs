@@ -41,7 +41,7 @@ pub fn write(directory: &Path, cluster: &Cluster, choices: &Deal) -> Result<Path
             replica_toml(
                 &choices,
                 (Version::Two as u64, whose),
-                "",
+                ("", true),
                 choices.base_port,
             ),
         ),
@@ -49,7 +49,7 @@ pub fn write(directory: &Path, cluster: &Cluster, choices: &Deal) -> Result<Path
     ];
     // An operator may have brought these here already.
     let shared = [
-        NewFile::token(&layout),
+        NewFile::own_token(&layout),
         NewFile::public(layout.cluster(), cluster.to_toml()),
     ];
     files.extend(shared.into_iter().filter(|file| !file.path.exists()));

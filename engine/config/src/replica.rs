@@ -6,9 +6,10 @@ use std::path::{Path, PathBuf};
 use alea_crypto::{LinkKey, SecretShare};
 use alea_wire::{ReplicaId, limits};
 
+use crate::chain::Check;
 use crate::document::Document;
 use crate::error::printable;
-use crate::secrets::Keys;
+use crate::secrets::{Keys, removed};
 use crate::{ClientConfig, Cluster, ConfigError, ReplicaInfo, newcomer};
 
 /// The default for [`ReplicaConfig::batch_size`].
@@ -163,10 +164,32 @@ impl ReplicaConfig {
         Some(self.retention_bytes).filter(|&bytes| bytes < RETENTION_BYTES_DEFAULT)
     }
 
+    /// Whether `path` is a `replica.toml`, for a command that also takes a `client.toml`.
+    #[doc(hidden)]
+    pub fn is_at(path: &Path) -> bool {
+        let is_data = |line: &str| line.split('=').next().map(str::trim) == Some("data");
+        path.is_file() && crate::read_text(path).is_ok_and(|text| text.lines().any(is_data))
+    }
+
+    /// The cluster of a `replica.toml`, in the latest epoch that its data directory knows of. It
+    /// needs no keys, so a replica that was removed can still tell who took over.
+    #[doc(hidden)]
+    pub fn load_cluster(path: &Path) -> Result<Cluster, ConfigError> {
+        let (file, _) = Document::load_rules(path, "a replica.toml", KEYS)?;
+        let path_of = |key| file.required(key, file.path(key)?);
+        let (mut cluster, data) = (Cluster::load(path_of("cluster")?)?, path_of("data")?);
+        // One that cannot be read would pass for one without handovers.
+        std::fs::read_dir(&data).map_err(|cause| {
+            let remedy = "Run this as the replica's user, or at a replica that has its data.";
+            ConfigError::in_file(&data, format!("cannot read it: {cause}\n{remedy}"))
+        })?;
+        cluster.follow_pages(&data, Check::First).map(|()| cluster)
+    }
+
     /// Moves on to the latest epoch that its data directory knows of, and finds its share there.
     #[doc(hidden)]
     pub fn catch_up(&mut self) -> Result<(), ConfigError> {
-        self.cluster.follow_stored(&self.data)?;
+        self.cluster.follow_pages(&self.data, Check::First)?;
         let (cluster, key) = (&self.cluster, self.link_key.public());
         let seated = cluster.replica_with_key(&key);
         self.id = seated.map_or(ReplicaId(cluster.replicas.len() as u16), |it| it.id);
@@ -189,8 +212,7 @@ impl ReplicaConfig {
             // Linux takes the address that stands for all of them as this machine's.
             own.client_address.clone_from(&self.listen_client);
         }
-        let link_key = self.link_key.clone();
-        ClientConfig { cluster, link_key }
+        ClientConfig::new(cluster, self.link_key.clone())
     }
 }
 
@@ -224,20 +246,14 @@ fn identify(file: &Document, keys: &Keys, cluster: &Cluster) -> Result<ReplicaIn
             .cloned()
             .unwrap_or(ReplicaInfo::new(NO_MEMBER, NO_MEMBER, contact)));
     }
-    let last = cluster
-        .handovers
-        .last()
-        .map_or(cluster.replicas.len() as u16, |it| it.charter.next_id.0)
-        - 1;
+    let last = (cluster.charter()).map_or(cluster.replicas.len() as u16, |it| it.next_id.0) - 1;
     let id = ReplicaId(file.required("id", file.number("id", 0..=last.into())?)? as u16);
     match listed {
         Some(owner) if owner.member == id => Ok(owner.clone()),
         Some(ReplicaInfo { member, .. }) => Err(keys.file.error(format!(
             "these are the keys of replica {member}, not of replica {id}\nCorrect `id` or `secret_key` in replica.toml."
         ))),
-        None if cluster.former_member(&key) == Some(id) => Err(file.error(format!(
-            "replica {id} was removed from the cluster\nTo use this machine again, make a new member with `alea member new`."
-        ))),
+        None if cluster.former_member(&key) == Some(id) => Err(file.error(removed(id))),
         None => Err(mismatch(file, keys, id)),
     }
 }

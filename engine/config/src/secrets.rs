@@ -2,7 +2,6 @@
 //!
 //! | File | Holds |
 //! |---|---|
-//! | `handovers.toml` | Every handover so far |
 //! | `ceremony.key` | The exchange secret of the attempt that is under way |
 //! | `next.key` | A share that was made here, until the log has turned to its epoch |
 //! | `share.key` | The share, if `replica.key` could not be rewritten |
@@ -11,16 +10,13 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use alea_crypto::{LinkKey, SecretShare};
-use alea_wire::membership::Handover;
 use rand::Rng;
 use zeroize::Zeroizing;
 
 use crate::document::Document;
-use crate::epochs::{handovers_toml, read_handovers};
 use crate::files::NewFile;
-use crate::{Cluster, ConfigError, ReplicaConfig};
+use crate::{ConfigError, ReplicaConfig, permissions};
 
-const HANDOVERS: &str = "handovers.toml";
 const CEREMONY: &str = "ceremony.key";
 const NEXT: &str = "next.key";
 const SHARE: &str = "share.key";
@@ -36,8 +32,11 @@ pub(crate) struct Keys {
 
 impl Keys {
     pub fn load(path: &Path) -> Result<Self, ConfigError> {
-        let keys = ["version", "epoch", "link_secret", "share_secret"];
+        let keys = ["version", "epoch", "link_secret", "share_secret", "removed"];
         let (file, version) = Document::load_rules(path, "a replica.key", &keys)?;
+        if let Some(id) = file.number("removed", 0..=u16::MAX.into())? {
+            return Err(file.error(removed(id)));
+        }
         let link_key = LinkKey::from_bytes(&*file.hex("link_secret")?);
         let epoch = file.number("epoch", 0..=u32::MAX.into())?;
         let has_share = epoch.is_some() || version == alea_wire::Version::One;
@@ -58,25 +57,10 @@ impl Keys {
     }
 }
 
-/// The handovers that the replica of this data directory has stored.
-pub fn stored_handovers(data: &Path) -> Result<Vec<Handover>, ConfigError> {
-    let path = data.join(HANDOVERS);
-    if !path.exists() {
-        return Ok(Vec::new());
-    }
-    let (file, _) = Document::load_rules(&path, "a handovers.toml", &["version", "handovers"])?;
-    read_handovers(&file)
-}
-
-impl Cluster {
-    /// Follows the handovers that the replica of this data directory has stored.
-    #[doc(hidden)]
-    pub fn follow_stored(&mut self, data: &Path) -> Result<(), ConfigError> {
-        self.follow_all(&stored_handovers(data)?).map_err(|cause| {
-            let remedy = "Use the data directory and the cluster.toml that belong together.";
-            ConfigError::in_file(&data.join(HANDOVERS), format!("{cause}\n{remedy}"))
-        })
-    }
+pub(crate) fn removed(id: impl std::fmt::Display) -> String {
+    format!(
+        "replica {id} was removed from the cluster\nTo use this machine again, make a new member with `alea member new`."
+    )
 }
 
 #[doc(hidden)]
@@ -109,16 +93,41 @@ impl ReplicaConfig {
         Ok(self.share_in(&self.data.join(NEXT))?.is_some())
     }
 
-    /// Stores `handovers`, the chain up to its next epoch, durably.
-    pub fn store_handovers(&self, handovers: &[Handover]) -> Result<(), ConfigError> {
-        if stored_handovers(&self.data)?.len() >= handovers.len() {
+    /// Makes its secret files private, and names those that were not.
+    pub fn tighten_secrets(&self) {
+        let own = [CEREMONY, NEXT, SHARE].map(|name| self.data.join(name));
+        let named = [&self.secret_key].into_iter().chain(&self.http_token);
+        named
+            .chain(&own)
+            .for_each(|path| permissions::tighten(path));
+        if let Some((_, key)) = &self.http_tls {
+            permissions::tighten_if_public(key);
+        }
+    }
+
+    /// Erases the secrets of a replica that was removed and let go. Its link key would otherwise
+    /// still pass for a member's with clients whose `cluster.toml` is from before.
+    pub fn erase_secrets(&self) -> Result<(), ConfigError> {
+        ([CEREMONY, NEXT, SHARE].iter()).try_for_each(|name| erase(&self.data.join(name)))?;
+        let removed = [("removed", self.advertised.member.0.into())];
+        NewFile::epoch_keys(self.secret_key.clone(), &removed, &[]).replace()
+    }
+
+    /// Refuses to wait for peers that its `cluster.toml` does not name: one that has lost its log,
+    /// or whose key is of a later epoch, can go on only with others.
+    pub fn check_not_alone(&self, has_lost_log: bool) -> Result<(), ConfigError> {
+        let key = self.link_key.public();
+        if self.cluster.replicas.iter().any(|it| it.link_key != key) {
             return Ok(());
         }
-        let text = format!(
-            "# Public. Only the replica writes this.\nversion = 2\n{}",
-            handovers_toml(handovers)
-        );
-        NewFile::public(self.data.join(HANDOVERS), text).replace()
+        let is_later = |keys: Keys| keys.share.is_some_and(|it| it.0 > self.cluster.epoch());
+        match has_lost_log || is_later(Keys::load(&self.secret_key)?) {
+            true => Err(ConfigError::new(format!(
+                "cluster.toml is of epoch {}, and names no other member to get the log from\nIf the cluster has grown since, replace that file with what `alea member cluster --config replica.toml` prints at another member. A cluster of one cannot get a lost log back.",
+                self.cluster.epoch()
+            ))),
+            false => Ok(()),
+        }
     }
 
     /// The exchange secret for an attempt in its epoch. A new one replaces that of any other attempt.

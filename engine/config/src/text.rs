@@ -8,9 +8,11 @@ use zeroize::Zeroizing;
 
 use crate::{ConfigError, format_size};
 
-const FILE_BYTES_MAX: u64 = 4 << 20;
+/// The most of a file without a handover in it. Their number has no limit of its own.
+const STRETCH_BYTES: usize = 4 << 20;
+const HANDOVER: &[u8] = b"[[handovers]]";
 
-/// Reads a text file of up to 4 MiB in UTF-8 or UTF-16, with or without a byte-order mark.
+/// Reads a text file of up to 4 MiB, besides any handovers, in UTF-8 or UTF-16, with or without a byte-order mark.
 ///
 /// Bytes that are not UTF-8 become U+FFFD. No error quotes the file's content.
 pub fn read_text(path: &Path) -> Result<Zeroizing<String>, ConfigError> {
@@ -26,7 +28,19 @@ pub(crate) fn read(
     let error = |message: String| ConfigError::in_file(path, message);
     // Room for any key file, so that growing leaves no copy of a secret behind.
     let mut bytes = Zeroizing::new(Vec::with_capacity(16 << 10));
-    let read = source.and_then(|source| source.take(FILE_BYTES_MAX + 1).read_to_end(&mut bytes));
+    let read = source.and_then(|mut source| {
+        for checked in (0..).step_by(STRETCH_BYTES) {
+            let wanted = checked + STRETCH_BYTES + 1 - bytes.len();
+            let got = source
+                .by_ref()
+                .take(wanted as u64)
+                .read_to_end(&mut bytes)?;
+            if got < wanted || check_size(&bytes[checked..]).is_err() {
+                break;
+            }
+        }
+        Ok(())
+    });
     if let Err(cause) = read {
         let remedy = match cause.kind() {
             ErrorKind::PermissionDenied => "Run as the user who owns it.",
@@ -34,13 +48,26 @@ pub(crate) fn read(
         };
         return Err(error(format!("cannot read it: {cause}\n{remedy}")));
     }
-    if bytes.len() as u64 > FILE_BYTES_MAX {
-        let limit = format_size(FILE_BYTES_MAX);
-        return Err(error(format!("over {limit}, too large\n{if_missing}")));
-    }
+    check_size(&bytes).map_err(|problem| error(format!("{problem}\n{if_missing}")))?;
     decode(&bytes)
         .map(Zeroizing::new)
         .ok_or_else(|| error("not valid UTF-16 text\nSave it as UTF-8.".into()))
+}
+
+/// Whether a file with these bytes is read to its end.
+pub(crate) fn check_size(bytes: &[u8]) -> Result<(), String> {
+    let has_handover = |stretch: &[u8]| {
+        // Without its zeros, UTF-16 spells it as UTF-8 does.
+        let text = Vec::from_iter(stretch.iter().copied().filter(|&byte| byte != 0));
+        text.windows(HANDOVER.len()).any(|it| it == HANDOVER)
+    };
+    match bytes.chunks(STRETCH_BYTES).rev().skip(1).all(has_handover) {
+        true => Ok(()),
+        false => Err(format!(
+            "over {}, too large",
+            format_size(STRETCH_BYTES as u64)
+        )),
+    }
 }
 
 /// Each of these files starts with an ASCII character, so a zero among the first two bytes also marks UTF-16.

@@ -76,11 +76,23 @@ pub fn issue(
     name: &str,
     read_only: bool,
 ) -> Result<(Zeroizing<String>, TokenInfo), ConfigError> {
+    let (text, token) = generate(name, read_only);
+    Ok((text, admit(path, name, token.hash, read_only)?))
+}
+
+pub(crate) fn generate(name: &str, read_only: bool) -> (Zeroizing<String>, TokenInfo) {
+    let text = Zeroizing::new([PREFIX, &random_digits()].concat());
+    let token = TokenInfo {
+        name: name.into(),
+        hash: blake3::hash(text.as_bytes()).into(),
+        read_only,
+    };
+    (text, token)
+}
+
+pub(crate) fn random_digits() -> Zeroizing<String> {
     let secret = Zeroizing::new(rand::random::<[u8; 32]>());
-    let digits = Zeroizing::new(hex::encode(&secret[..]));
-    let text = Zeroizing::new([PREFIX, &digits].concat());
-    let token = admit(path, name, blake3::hash(text.as_bytes()).into(), read_only)?;
-    Ok((text, token))
+    Zeroizing::new(hex::encode(&secret[..]))
 }
 
 /// Whether `text` has the form of a token from [`issue`].
@@ -105,7 +117,7 @@ pub fn admit(
     read_only: bool,
 ) -> Result<TokenInfo, ConfigError> {
     check_name(name).map_err(ConfigError::new)?;
-    let mut cluster = load(path)?;
+    let (mut cluster, _lock) = load(path)?;
     let token = TokenInfo {
         name: name.into(),
         hash,
@@ -119,7 +131,7 @@ pub fn admit(
 
 /// Stops admitting the token called `name`.
 pub fn revoke(path: &Path, name: &str) -> Result<(), ConfigError> {
-    let mut cluster = load(path)?;
+    let (mut cluster, _lock) = load(path)?;
     let Some(index) = cluster.tokens.iter().position(|token| token.name == name) else {
         let problem = format!("it lists no token {name:?}\n`alea token list` shows them.");
         return Err(ConfigError::in_file(path, problem));

@@ -47,8 +47,8 @@ impl Builder {
         self
     }
 
-    /// Like [`rejoin`](Self::rejoin), but the start fails on a log that is not a rejoin's.
-    #[doc(hidden)]
+    /// Like [`rejoin`](Self::rejoin), but the start fails on a log that is not a rejoin's. Use it
+    /// for a flag that an operator gives once.
     pub fn rejoin_or_refuse(mut self) -> Self {
         self.rejoin = Rejoin::OrRefuse;
         self

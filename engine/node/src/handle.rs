@@ -101,9 +101,10 @@ impl Handle {
         self.ports.health.lasting_trouble().await
     }
 
-    /// Admits the clients that `cluster` lists from now on, and disconnects all others.
+    /// Admits the clients that `cluster` lists from now on, and disconnects all others. The
+    /// operators of removed members stay out.
     pub async fn set_clients(&self, cluster: &Cluster) {
-        self.ports.clients.set(cluster);
+        self.ports.clients.set(cluster, &self.cluster());
         self.ports.commands.send(Command::ClientsChanged).await;
     }
 

@@ -86,7 +86,7 @@ impl Site {
         let (mut queues, stop) = (Queues::default(), Arc::new(Stop::default()));
         let (to_readers, readers) = queues.open(MAILBOX_ITEMS);
         let clients = Arc::new(Clients::default());
-        clients.set(&config.cluster);
+        clients.set(&config.cluster, &config.cluster);
         Self {
             submissions: queues.open(MAILBOX_ITEMS),
             commands: queues.open(MAILBOX_ITEMS),
@@ -138,6 +138,7 @@ impl Site {
         self.submissions.1.clear();
         self.commands.1.clear();
         self.members.turn_to(cluster);
+        self.clients.dismiss_operators(cluster);
     }
 
     /// Returns once the log is recovered and every role of the epoch runs.
@@ -298,6 +299,7 @@ impl Site {
                 errands,
                 commands: self.commands.0.clone(),
                 applied: self.applied.subscribe(),
+                members: self.members.clone(),
                 stop: stop.clone(),
             }),
             _queues: queues,

@@ -93,6 +93,9 @@ fn succeed(mut term: Term, mut site: Site, mut program: Program) -> Result<(), E
             Ending::Stopped => return Ok(()),
             Ending::Removed => {
                 let (member, epoch) = (config.advertised.member.0, config.cluster.epoch());
+                if let Err(cause) = config.erase_secrets() {
+                    tracing::error!(cause = ?cause.to_string(), "destroy this replica's key file by hand");
+                }
                 tracing::info!(
                     member,
                     epoch,

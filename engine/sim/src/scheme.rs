@@ -89,7 +89,7 @@ impl Kind {
             Message::AskHolding => Self::AskHolding,
             Message::Holding { .. } => Self::Holding,
             Message::Foreign { .. } => Self::Stretch,
-            Message::Snapshot(_) => Self::Other,
+            Message::Snapshot(_) | Message::Refused => Self::Other,
         }
     }
 

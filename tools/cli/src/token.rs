@@ -1,10 +1,11 @@
 //! `alea token`: issuing and revoking named HTTP tokens.
 
+use std::os::fd::AsFd;
 use std::path::PathBuf;
 
 use alea_command::failure::Outcome;
 use alea_command::terminal::{note, say};
-use alea_config::{Cluster, tokens};
+use alea_config::{Cluster, permissions, tokens};
 
 const RELOAD: &str =
     "A running replica or gateway takes the change on SIGHUP (systemctl reload alea).";
@@ -68,9 +69,20 @@ fn hash(text: &str) -> Result<[u8; 32], &'static str> {
     hex::FromHex::from_hex(text.trim()).map_err(|_| "a hash is 64 hexadecimal digits")
 }
 
+/// The shell makes the file of `> shop.token`, with a mode that lets all read it.
+fn make_output_private() {
+    let output = std::io::stdout().as_fd().try_clone_to_owned();
+    if let Err(cause) = output.and_then(|it| permissions::make_private(&it.into())) {
+        note(format!(
+            "warning: others can read the file that the token goes to, and its mode cannot be changed: {cause}"
+        ));
+    }
+}
+
 pub fn execute(arguments: Arguments) -> Outcome {
     match arguments.action {
         Action::Issue(Grant { entry, read_only }) => {
+            make_output_private();
             let (text, token) = tokens::issue(&entry.cluster, &entry.name, read_only)?;
             say(text.as_str())?;
             note(format!(

@@ -100,6 +100,14 @@ impl<'a> Diagnosis<'a> {
                 "Where this client is not accepted, run `alea client admit --cluster cluster.toml --name NAME --key {key}` and send the replica SIGHUP."
             );
         }
+        if self.only.is_none()
+            && self.reachable() == 0
+            && !self.failures().any(LinkError::is_refusal)
+        {
+            return format!(
+                "{if_down} If all were replaced, get a new cluster.toml with `alea member cluster --config replica.toml`."
+            );
+        }
         let is_troubled = self.concerned().flatten().any(|each| !each.is_empty());
         let tolerated = (self.only).map_or(self.config.cluster.committee().faulty(), |_| 0);
         match self.failures().count() {

@@ -4,7 +4,7 @@
 //! [supplement](crate::supplement).
 
 use super::{ADDED_MAX, DEALING_BYTES_MAX, unaligned};
-use super::{Ballot, Change, Charter, Greeting, LinkKey, MemberId, PointKey, SignedPost};
+use super::{Ballot, Change, Charter, Contact, Greeting, LinkKey, MemberId, PointKey, SignedPost};
 use crate::frame::Control;
 use crate::limits::TRANSACTION_BYTES_MAX;
 use crate::peer::{Channel, Message};
@@ -74,6 +74,8 @@ pub struct Failure {
 pub enum Misstep {
     BadDealing,
     FalseComplaint,
+    /// It said that it has lost the secret that its shares were sealed to.
+    LostSecret,
 }
 
 /// What replicas say to each other about members. It travels in a [`Message::Foreign`].
@@ -94,6 +96,7 @@ impl Misstep {
         match self {
             Self::BadDealing => "bad_dealing",
             Self::FalseComplaint => "false_complaint",
+            Self::LostSecret => "lost_secret",
         }
     }
 }
@@ -110,6 +113,20 @@ impl Participant {
 }
 
 impl Attempt {
+    /// How the next charter lists `participant`, once that has greeted. A newcomer has the addresses
+    /// that were voted for, whatever it says.
+    pub fn contact_of(&self, participant: &Participant) -> Option<Contact> {
+        let (link_key, greeting) = (participant.link_key, participant.greeting.as_ref()?);
+        let voted = self.change.add.iter().find(|it| it.link_key == link_key);
+        let addresses = voted
+            .map_or(&greeting.addresses, |it| &it.addresses)
+            .clone();
+        Some(Contact {
+            link_key,
+            addresses,
+        })
+    }
+
     /// The step that it waits for, unless all are ready.
     pub fn step(&self) -> Option<Step> {
         let steps = self.participants.iter().filter_map(Participant::next_step);

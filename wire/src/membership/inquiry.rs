@@ -1,21 +1,21 @@
 //! Questions on the client port, from clients and from replicas that may have missed a handover.
 //!
-//! A question is the payload of a [`Command::Status`], so release 0.1.0 answers it with a status.
-//! An answer is the payload of a frame without a control message. A connection whose first command
-//! is a question carries nothing else.
+//! A question is a [`Command::Ask`]. An answer can be larger than any reply, so it is the payload of
+//! a frame without a control message. After a question, a connection carries nothing else.
 
-use super::{Ballot, Change, Epoch, Failure, MemberId, SignedPost, Step};
+use super::{Ballot, Change, Epoch, Failure, Handover, MemberId, SignedPost, Step};
 use crate::WireError;
 use crate::client::Command;
 use crate::frame::{self, Control, Frame, FrameLimits, HEARTBEAT};
 use crate::inclusion::Evidence;
 use crate::limits::CONTROL_BYTES_MAX;
 use rkyv::{Archive, Deserialize, Serialize};
+use std::sync::Arc;
 
 /// The limits on a question's frame.
 pub const QUESTION_LIMITS: FrameLimits = FrameLimits {
-    control: 64,
-    payload: 32 << 10,
+    control: 32 << 10,
+    payload: 0,
 };
 
 /// The limits on an answer's frame. The largest have the votes of 128 members, or a request.
@@ -24,29 +24,39 @@ pub const ANSWER_LIMITS: FrameLimits = FrameLimits {
     payload: 2 << 20,
 };
 
+/// The most handovers in one answer, and the size past which it takes no more. The asker checks one
+/// answer while the next is on its way.
+const PAGE_HANDOVERS: usize = 64;
+const PAGE_BYTES: usize = 256 << 10;
+
 #[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
 pub enum Question {
-    /// Asks for the handover that ended this epoch.
-    Handover(Epoch),
+    /// Asks for the handovers from the one that ended this epoch on. The answers are any number of
+    /// [`Answer::Handovers`], and then [`Answer::NoHandover`].
+    Handovers(Epoch),
     /// Asks for [`Answer::Pending`].
     Pending,
     /// Asks the replica to propose its own operator's vote, and for [`Answer::Pending`].
     Vote(Box<SignedPost>),
     /// Asks for [`Answer::Evidence`] of what lies at this position.
     Evidence(u64),
+    /// The asker has reached both ports that the replica announced for this attempt at a change.
+    /// The answer is [`Answer::Noted`].
+    Reached(Epoch, u64),
 }
 
 #[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
 pub enum Answer {
-    /// The bytes of a [`Handover`](super::Handover).
-    Handover(Vec<u8>),
-    /// That epoch has not ended here.
+    /// The bytes of each of the next [`Handover`]s.
+    Handovers(Vec<Vec<u8>>),
+    /// There are no more.
     NoHandover {
         /// Whether the asker was removed, and this replica needs nothing more of it.
         is_released: bool,
     },
     Pending(Box<Pending>),
     Evidence(Evidence),
+    Noted,
 }
 
 /// What one replica's log says of the next change.
@@ -62,31 +72,47 @@ pub struct Pending {
     pub failure: Option<Failure>,
     /// Whether the epoch has ended, and the replica is about to begin the next.
     pub has_ended: bool,
-    /// The replica's peers whose release knows no epochs.
-    pub outdated: Vec<MemberId>,
+    /// The participants that this replica fails to reach, each with the address and the cause.
+    pub unreached: Vec<(MemberId, String)>,
 }
 
 impl Question {
     pub fn to_frame(&self) -> Vec<u8> {
-        let archive = self.to_archive();
-        [
-            &frame::encode(&Command::Status, archive.len())[..],
-            &archive,
-        ]
-        .concat()
-    }
-
-    /// Whether `command` and its frame are a question.
-    pub fn is_in(command: &Command, frame: &Frame) -> bool {
-        *command == Command::Status && !frame.payload.is_empty()
-    }
-
-    pub fn from_frame(frame: &Frame) -> Result<Self, WireError> {
-        Self::from_archive(&frame.payload)
+        frame::encode(&Command::Ask(self.clone()), 0)
     }
 }
 
+/// The handovers of an [`Answer::Handovers`], which must go on from `epoch`. Moves that past them.
+pub fn read_page(page: &[Vec<u8>], epoch: &mut Epoch) -> Result<Vec<Arc<Handover>>, WireError> {
+    let malformed = WireError::Malformed("run of handovers");
+    if !(1..=PAGE_HANDOVERS).contains(&page.len()) {
+        return Err(malformed);
+    }
+    let read = |bytes: &Vec<u8>| {
+        let handover = Handover::from_bytes(bytes)?;
+        *epoch = epoch.next();
+        (handover.charter.epoch == *epoch)
+            .then(|| Arc::new(handover))
+            .ok_or(malformed.clone())
+    };
+    page.iter().map(read).collect()
+}
+
 impl Answer {
+    /// Takes as many from the front of `handovers` as one answer holds, if there are any.
+    pub fn page(handovers: &mut &[Arc<Handover>]) -> Option<Self> {
+        let (mut page, mut size) = (Vec::new(), 0);
+        while page.len() < PAGE_HANDOVERS
+            && size < PAGE_BYTES
+            && let Some(handover) = handovers.split_off_first()
+        {
+            let bytes = handover.to_bytes();
+            size += bytes.len();
+            page.push(bytes);
+        }
+        (!page.is_empty()).then_some(Self::Handovers(page))
+    }
+
     pub fn to_frame(&self) -> Vec<u8> {
         let archive = self.to_archive();
         let size = (archive.len() as u32).to_le_bytes();

@@ -71,6 +71,13 @@ pub struct SignedPost {
 }
 
 impl Body {
+    /// Says that the sender has lost its exchange secret. It is a complaint against nobody, so that
+    /// it ends the attempt under the rules of every version.
+    pub const RESIGNATION: Self = Self::Complaint {
+        dealer: u16::MAX,
+        secret: [0; 32],
+    };
+
     /// The step of the ceremony that it belongs to, unless it is a vote.
     pub fn step(&self) -> Option<Step> {
         match self {

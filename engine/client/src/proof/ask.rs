@@ -82,7 +82,6 @@ pub async fn prove(config: &ClientConfig, position: u64) -> Result<Proof, Error>
 
 async fn ask(directory: &Directory, endpoint: Endpoint, position: u64) -> Option<Evidence> {
     let mut connection = endpoint.connect().await.ok()?;
-    // Release 0.1.0 would not know the question.
     if !directory.config().cluster.version.has_tree() {
         return Some(Evidence::Treeless);
     }

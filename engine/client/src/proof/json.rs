@@ -7,6 +7,7 @@ use alea_wire::tree::Sibling;
 use alea_wire::{Digest, Entry, Signature};
 use serde::de::{Error, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
+use std::sync::Arc;
 
 const VERSION: u32 = 2;
 const STEP_BYTES: usize = 33;
@@ -35,7 +36,7 @@ struct Document<Handovers> {
 }
 
 /// Handovers, each parsed as it is read. A list of millions of anything else ends at its first item.
-struct Chain(Vec<Handover>);
+struct Chain(Vec<Arc<Handover>>);
 
 impl<'de> Deserialize<'de> for Chain {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
@@ -52,7 +53,9 @@ impl<'de> Visitor<'de> for Chain {
 
     fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<Self, A::Error> {
         while let Some(text) = items.next_element()? {
-            let handover = read("handovers", text, |it| Handover::from_bytes(&it).ok());
+            let handover = read("handovers", text, |it| {
+                Handover::from_bytes(&it).ok().map(Into::into)
+            });
             self.0.push(handover.map_err(A::Error::custom)?);
         }
         Ok(self)

@@ -5,6 +5,8 @@ mod json;
 
 pub use ask::prove;
 
+use std::sync::Arc;
+
 use alea_config::Cluster;
 use alea_wire::inclusion::Inclusion;
 use alea_wire::membership::{Epoch, Handover};
@@ -24,7 +26,7 @@ pub struct Proof {
     fields_hash: Digest,
     signature: Signature,
     /// Those that lead to the epoch that signed.
-    handovers: Vec<Handover>,
+    handovers: Vec<Arc<Handover>>,
 }
 
 /// Why a proof is not to be believed.
@@ -98,7 +100,7 @@ impl Proof {
         let epoch = Epoch::of(inclusion.checkpoint.statement.ledger.round);
         let mut handovers = cluster.handovers.get(..epoch.0 as usize)?.to_vec();
         let checkpoint = match inclusion.checkpoint.is_opening() {
-            true => handovers.pop()?.checkpoint,
+            true => handovers.pop()?.checkpoint.clone(),
             false => inclusion.checkpoint,
         };
         let proof = Self {

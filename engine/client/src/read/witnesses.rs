@@ -85,6 +85,8 @@ async fn forward(
 ) -> Result<(), LinkError> {
     let mut incoming = endpoint.read(*from, false).await?;
     monitor.report(endpoint.id, None);
+    let (directory, epoch) = endpoint.origin();
+    directory.until_readable(epoch).await;
     loop {
         let (reply, _) = incoming.next().await?;
         let claim = Claim::in_reply(&reply, *from).ok_or_else(LinkError::unexpected)?;

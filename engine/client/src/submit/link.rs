@@ -55,6 +55,7 @@ async fn serve(endpoint: &Endpoint, outlet: &Outlet) -> Result<(), LinkError> {
         outgoing,
         batch_size,
         ledger,
+        ..
     } = endpoint.connect().await?;
     let (frames, queue) = mpsc::channel(QUEUED_FRAMES);
     outlet.monitor.report(endpoint.id, None);
@@ -72,9 +73,15 @@ async fn read(
     endpoint: &Endpoint,
     outlet: &Outlet,
 ) -> Result<(), LinkError> {
+    let ((directory, epoch), mut is_current) = (endpoint.origin(), false);
     loop {
         let event = match incoming.next().await?.0 {
-            Reply::Receipts { requests, receipts } => Event::Receipts { requests, receipts },
+            Reply::Receipts { requests, receipts } => {
+                if !std::mem::replace(&mut is_current, true) {
+                    directory.until_current(epoch).await;
+                }
+                Event::Receipts { requests, receipts }
+            }
             Reply::Status(status) => {
                 outlet
                     .monitor

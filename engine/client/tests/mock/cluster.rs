@@ -115,6 +115,7 @@ async fn listen(listener: TcpListener, own: ReplicaConfig, world: watch::Sender<
             Conduct::TurnsAway => session.refuse("raise clients_max"),
             _ => session.say(&Reply::Welcome {
                 cluster: own.cluster.id,
+                epoch: Default::default(),
                 batch_size: BATCH_SIZE as u32,
                 ledger,
             }),
@@ -234,6 +235,7 @@ impl Session {
                 })));
             }
             Command::Read { from, payload } => self.reading = Some((from, payload)),
+            Command::Ask(_) => self.refuse("a mock takes no questions"),
         }
         if self.watches.len() > WATCHES_PER_CONNECTION_MAX {
             // Spoils the log, so that the test fails: a panic would end only this connection.

@@ -134,7 +134,7 @@ async fn a_client_that_is_turned_away_names_the_cause_and_gets_in_later() {
         }
     })
     .await;
-    (2..4).for_each(|replica| cluster.set(replica, Honest));
+    (1..4).for_each(|replica| cluster.set(replica, Honest));
     assert_log(&cluster, &positions(pending).await);
 }
 

@@ -17,6 +17,7 @@ use rand::Rng;
 use zeroize::Zeroizing;
 
 use crate::document::Document;
+use crate::epochs::OPERATOR;
 use crate::files::NewFile;
 use crate::{
     ClientInfo, Cluster, ConfigError, Deal, Layout, RETENTION_BYTES_DEFAULT, ReplicaConfig, replica,
@@ -66,8 +67,8 @@ pub fn start(directory: &Path, me: ReplicaId, choices: &Deal) -> Result<PathBuf,
     ];
     let mut files = vec![
         NewFile::keys(secrets_path(directory, me), &secrets),
-        NewFile::public(layout.replica(me), choices.replica_toml(me)),
-        NewFile::token(&layout),
+        NewFile::public(layout.replica(me), choices.replica_toml(me, true)),
+        NewFile::own_token(&layout),
     ];
     files.extend(NewFile::client(&layout, &client));
     files.push(NewFile::public(hello_path(directory, me), hello.to_toml()));
@@ -127,7 +128,7 @@ pub fn finish(directory: &Path, me: ReplicaId) -> Result<Cluster, ConfigError> {
     })?;
     let own = &hellos[me.index()];
     let operator = |hello: &Hello| ClientInfo {
-        name: format!("operator-{}", hello.replica.id),
+        name: format!("{OPERATOR}{}", hello.replica.id),
         link_key: hello.client_key,
     };
     let cluster = Cluster {
@@ -136,12 +137,13 @@ pub fn finish(directory: &Path, me: ReplicaId) -> Result<Cluster, ConfigError> {
         preset: own.preset,
         window: own.window,
         batch_bytes_max: own.batch_bytes_max as usize,
+        first_group_key: keys.group_key(),
         keys: Arc::new(keys),
         replicas: hellos.iter().map(|hello| hello.replica.clone()).collect(),
         clients: hellos.iter().map(operator).collect(),
         tokens: Vec::new(),
         handovers: Vec::new(),
-        earlier_keys: Vec::new(),
+        unlisted: Vec::new(),
     };
     cluster
         .check_distinct()

@@ -39,17 +39,27 @@ impl Allowance {
     }
 }
 
-/// The keys of the admitted clients, each with its share.
+/// The keys of the admitted clients, each with its name and its share.
 #[derive(Default)]
-pub(crate) struct Clients(RwLock<HashMap<LinkPublicKey, Allowance>>);
+pub(crate) struct Clients(RwLock<HashMap<LinkPublicKey, (String, Allowance)>>);
 
 impl Clients {
-    /// Admits those that `cluster` lists, and no others.
-    pub(crate) fn set(&self, cluster: &Cluster) {
-        let keys = cluster.clients.iter().map(|client| client.link_key);
-        let clients = keys.map(|key| (key, self.share_of(&key).unwrap_or_else(Allowance::share)));
+    /// Admits those that `file` lists and the `present` epoch has not dismissed, and no others.
+    pub(crate) fn set(&self, file: &Cluster, present: &Cluster) {
+        let listed = file
+            .clients
+            .iter()
+            .filter(|it| !present.has_dismissed(&it.name));
+        let share = |key| self.share_of(key).unwrap_or_else(Allowance::share);
+        let clients = listed.map(|it| (it.link_key, (it.name.clone(), share(&it.link_key))));
         let clients = clients.collect();
         *self.0.write().unwrap_or_else(PoisonError::into_inner) = clients;
+    }
+
+    /// Stops admitting the operators of the members that `cluster` has removed.
+    pub(crate) fn dismiss_operators(&self, cluster: &Cluster) {
+        let mut clients = self.0.write().unwrap_or_else(PoisonError::into_inner);
+        clients.retain(|_, (name, _)| !cluster.has_dismissed(name));
     }
 
     pub(crate) fn admits(&self, client: &LinkPublicKey) -> bool {
@@ -59,6 +69,6 @@ impl Clients {
     /// None if the client is not admitted.
     pub(crate) fn share_of(&self, client: &LinkPublicKey) -> Option<Allowance> {
         let clients = self.0.read().unwrap_or_else(PoisonError::into_inner);
-        clients.get(client).cloned()
+        clients.get(client).map(|(_, share)| share.clone())
     }
 }

@@ -61,17 +61,13 @@ impl Acquaintances {
         }
     }
 
-    /// Takes in a hello. One without an introduction is from a release that sends none.
+    /// Takes in a hello.
     pub(crate) fn meet(
         &mut self,
         id: ReplicaId,
-        introduction: Option<Introduction>,
+        Introduction { run, round }: Introduction,
     ) -> Option<Suspicion> {
         let peer = &mut self.peers[id.index()];
-        let Some(Introduction { run, round }) = introduction else {
-            *peer = Peer::default();
-            return None;
-        };
         match peer.runs.iter().position(|&known| known == run) {
             Some(index) if index + 1 == peer.runs.len() => return None,
             Some(index) => {
@@ -130,7 +126,7 @@ mod tests {
     const PEER: ReplicaId = ReplicaId(1);
 
     fn meet(known: &mut Acquaintances, run: u64, round: Option<u64>) -> Option<Suspicion> {
-        known.meet(PEER, Some(Introduction { run, round }))
+        known.meet(PEER, Introduction { run, round })
     }
 
     #[test]

@@ -4,9 +4,11 @@ use crate::mail::lock;
 use alea_config::Cluster;
 use alea_crypto::LinkPublicKey;
 use alea_protocol::members::{Bulletin, Guest};
-use alea_wire::membership::Epoch;
 use alea_wire::membership::inquiry::Answer;
+use alea_wire::membership::{Epoch, LinkKey, Step};
 use alea_wire::{ReplicaId, ReplicaSet};
+use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::{Arc, Mutex};
 use tokio::sync::watch;
 
@@ -17,8 +19,10 @@ pub(crate) struct Members {
     pub(crate) bulletin: watch::Sender<Option<Bulletin>>,
     /// The members that it has links to.
     pub(crate) connected: Mutex<ReplicaSet>,
-    /// The members whose last hello showed that they know no epochs.
-    pub(crate) outdated: Mutex<ReplicaSet>,
+    /// Who has reached this replica where it announced, and for which attempt it last did.
+    reached_by: watch::Sender<BTreeMap<LinkKey, u64>>,
+    /// The participants that this replica failed to reach at its last try, and why.
+    pub(crate) unreached: Mutex<BTreeMap<LinkKey, String>>,
 }
 
 impl Members {
@@ -27,14 +31,16 @@ impl Members {
             cluster: watch::Sender::new(Arc::new(cluster.clone())),
             bulletin: watch::Sender::new(None),
             connected: Mutex::default(),
-            outdated: Mutex::default(),
+            reached_by: watch::Sender::default(),
+            unreached: Mutex::default(),
         }
     }
 
     /// Forgets the last epoch, but for the operator's edits.
     pub(crate) fn turn_to(&self, next: &mut Cluster) {
         self.bulletin.send_replace(None);
-        (*lock(&self.connected), *lock(&self.outdated)) = Default::default();
+        self.reached_by.send_replace(BTreeMap::new());
+        (*lock(&self.connected), *lock(&self.unreached)) = Default::default();
         self.cluster.send_modify(|cluster| {
             next.take_edits(cluster);
             *cluster = Arc::new(next.clone());
@@ -65,36 +71,77 @@ impl Members {
 
     /// Whether the holder of `key` is, was or is to be a member, and so may ask for handovers.
     pub(crate) fn knows(&self, key: &LinkPublicKey) -> bool {
-        self.seat_of(key).is_some() || self.cluster().former_member(key).is_some()
+        let is_successor = |it: &Bulletin| it.successors.iter().any(|it| it.link_key == key.0);
+        let is_successor = self.bulletin.borrow().as_ref().is_some_and(is_successor);
+        is_successor || self.seat_of(key).is_some() || self.cluster().former_member(key).is_some()
     }
 
-    /// What to tell the holder of `key`, who asks for the handover that ended `epoch`.
-    pub(crate) fn handover(&self, epoch: Epoch, key: &LinkPublicKey) -> Answer {
-        let cluster = self.cluster();
-        if let Some(handover) = cluster.handovers.get(epoch.0 as usize) {
-            return Answer::Handover(handover.to_bytes());
-        }
+    /// Which of the handovers of `cluster` from `epoch` on the holder of `key` gets. One that was
+    /// removed gets one past its removal, which shows it that it is not needed any more.
+    pub(crate) fn handovers_for(
+        cluster: &Cluster,
+        epoch: Epoch,
+        key: &LinkPublicKey,
+    ) -> Range<usize> {
+        let last = cluster
+            .departure(key)
+            .map_or(Epoch::LAST, |(_, since)| since.next());
+        let end = cluster.epoch().min(last.0) as usize;
+        end.min(epoch.0 as usize)..end
+    }
+
+    /// Whether the holder of `key`, who is in `epoch`, was removed, and is needed no more here.
+    pub(crate) fn has_released(&self, epoch: Epoch, key: &LinkPublicKey) -> bool {
         let is_present = |it: &Bulletin| it.pending.epoch == epoch;
-        let is_released = (self.bulletin.borrow().as_ref()).is_some_and(is_present)
-            && cluster.former_member(key).is_some()
-            && self.seat_of(key).is_none();
-        Answer::NoHandover { is_released }
+        let is_present = self.bulletin.borrow().as_ref().is_some_and(is_present);
+        is_present && self.cluster().former_member(key).is_some() && self.seat_of(key).is_none()
+    }
+
+    /// Notes that the holder of `key` has reached this replica where it announced.
+    pub(crate) fn note_reached(&self, key: &LinkPublicKey, epoch: Epoch, attempt: u64) {
+        if epoch.0 == self.cluster().epoch() {
+            self.reached_by
+                .send_modify(|all| _ = all.insert(key.0, attempt));
+        }
+    }
+
+    /// If this replica, whose key is `own`, is new or has moved, waits until all other
+    /// `participants` of the attempt have reached it, and anybody at all if there are none.
+    pub(crate) async fn until_reached(&self, own: LinkKey, attempt: u64, participants: &[LinkKey]) {
+        let is_due = |it: &Bulletin| {
+            it.pending.attempts == attempt
+                && matches!(it.pending.attempt, Some((_, Step::Ready, _)))
+        };
+        let is_untried = |it: &Bulletin| it.untried.iter().any(|it| it.1.link_key == own);
+        let mut bulletins = self.bulletin.subscribe();
+        // Both waits fail only once their senders are gone, and those are in `self`.
+        let due = bulletins
+            .wait_for(|it| it.as_ref().is_some_and(is_due))
+            .await;
+        if due.is_ok_and(|it| it.as_ref().is_some_and(is_untried)) {
+            let is_enough = |by: &BTreeMap<LinkKey, u64>| {
+                let mut others = participants.iter().filter(|key| **key != own);
+                by.values().any(|it| *it == attempt)
+                    && others.all(|key| by.get(key) == Some(&attempt))
+            };
+            let _ = self.reached_by.subscribe().wait_for(is_enough).await;
+        }
     }
 
     /// Waits until the agreement role has posted in this epoch.
     pub(crate) async fn pending(&self) -> Answer {
         let mut bulletins = self.bulletin.subscribe();
         let bulletin = bulletins.wait_for(Option::is_some).await.ok();
-        let pending = bulletin.and_then(|it| Some(it.as_ref()?.pending.clone()));
-        let mut pending = Box::new(pending.unwrap_or_default());
-        let (cluster, connected, outdated) = (
-            self.cluster(),
-            *lock(&self.connected),
-            *lock(&self.outdated),
-        );
-        let is_outdated = |seat| connected.contains(seat) && outdated.contains(seat);
-        let replicas = cluster.replicas.iter().filter(|it| is_outdated(it.id));
-        pending.outdated = replicas.map(|it| it.member_id()).collect();
-        Answer::Pending(pending)
+        let Bulletin {
+            mut pending,
+            untried,
+            ..
+        } = bulletin.and_then(|it| it.clone()).unwrap_or_default();
+        let unreached = lock(&self.unreached);
+        let failures = untried
+            .iter()
+            .filter_map(|(id, it)| Some((*id, unreached.get(&it.link_key)?.clone())));
+        pending.unreached = failures.collect();
+        Answer::Pending(Box::new(pending))
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! It runs on a thread that is not pinned, since it waits for files and takes its time.
 
-use crate::boards::Stop;
+use crate::boards::{Members, Stop};
 use crate::error::Error;
 use crate::mail::agreement::Command;
 use crate::mail::members::Errand;
@@ -21,6 +21,7 @@ pub(crate) struct Ports {
     pub(crate) commands: Sender<Command>,
     /// How far the application has come.
     pub(crate) applied: watch::Receiver<u64>,
+    pub(crate) members: Arc<Members>,
     pub(crate) stop: Arc<Stop>,
 }
 
@@ -42,46 +43,62 @@ pub(crate) async fn run(config: &ReplicaConfig, ports: Ports) -> Result<Ending, 
     ending.map_err(|cause: ConfigError| Error::failure(cause.to_string()))
 }
 
+/// What a ready participant waits for before it says so.
+struct Readiness {
+    sitting: Sitting,
+    /// The application must reach this.
+    position: u64,
+}
+
 async fn serve(config: &ReplicaConfig, mut ports: Ports) -> Result<Ending, ConfigError> {
-    // What it is to post once the application has reached a position.
-    let mut due: Option<(u64, Body, u64)> = None;
+    let mut readiness: Option<Readiness> = None;
     loop {
-        let has_applied = async {
-            match &due {
-                Some((.., position)) => drop(ports.applied.wait_for(|at| at >= position).await),
-                None => future::pending().await,
-            }
-            None
+        let is_ready = async {
+            let Some(Readiness { sitting, position }) = &readiness else {
+                return future::pending().await;
+            };
+            drop(ports.applied.wait_for(|at| at >= position).await);
+            let participants = Vec::from_iter(sitting.participants.iter().map(|it| it.0));
+            let own = config.link_key.public().0;
+            (ports
+                .members
+                .until_reached(own, sitting.attempt, &participants))
+            .await;
+            Err(sitting.attempt)
         };
-        let errand = async { Some(ports.errands.receive().await) };
-        due = match has_applied.or(errand).await {
-            None => {
-                let posts = due.map(|(attempt, body, _)| sign(config, attempt, body));
-                for post in posts.into_iter() {
-                    ports.commands.send(Command::Post(Box::new(post))).await;
-                }
-                None
-            }
-            Some(Errand::Released) => return Ok(Ending::Removed),
-            Some(Errand::Chore(Chore::HandOver(handover))) => match store(config, *handover)? {
+        let errand = async { Ok(ports.errands.receive().await) };
+        let (attempt, body) = match is_ready.or(errand).await {
+            Err(attempt) => (attempt, Body::Ready),
+            Ok(Errand::Released) => return Ok(Ending::Removed),
+            Ok(Errand::Handovers(run)) => match store(config, &run)? {
                 true => return Ok(Ending::HandedOver),
-                false => due,
+                false => continue,
             },
-            Some(Errand::Chore(Chore::Greet(attempt))) => {
-                Some((attempt, greet(config, attempt)?, 0))
+            Ok(Errand::Chore(Chore::HandOver(handover))) => {
+                match store(config, &[handover.into()])? {
+                    true => return Ok(Ending::HandedOver),
+                    false => continue,
+                }
             }
-            Some(Errand::Chore(Chore::Deal(sitting, place))) => {
+            Ok(Errand::Chore(Chore::Greet(attempt))) => (attempt, greet(config, attempt)?),
+            Ok(Errand::Chore(Chore::Deal(sitting, place))) => {
                 let dealing = ceremony(config.cluster.id, &sitting)
                     .contribute(place as u16, &config.link_key);
-                Some((sitting.attempt, Body::Dealing(dealing), 0))
+                (sitting.attempt, Body::Dealing(dealing))
             }
-            Some(Errand::Chore(Chore::Finish(sitting, place, position))) => {
-                finish(config, &sitting, place)?.map(|body| match body {
-                    Body::Ready => (sitting.attempt, body, position),
-                    complaint => (sitting.attempt, complaint, 0),
-                })
+            Ok(Errand::Chore(Chore::Finish(sitting, place, position))) => {
+                match finish(config, &sitting, place)? {
+                    Body::Ready => {
+                        readiness = Some(Readiness { sitting, position });
+                        continue;
+                    }
+                    objection => (sitting.attempt, objection),
+                }
             }
         };
+        readiness = None;
+        let post = Box::new(sign(config, attempt, body));
+        ports.commands.send(Command::Post(post)).await;
     }
 }
 
@@ -108,41 +125,37 @@ fn greet(config: &ReplicaConfig, attempt: u64) -> Result<Body, ConfigError> {
     }))
 }
 
-fn finish(
-    config: &ReplicaConfig,
-    sitting: &Sitting,
-    place: usize,
-) -> Result<Option<Body>, ConfigError> {
+fn finish(config: &ReplicaConfig, sitting: &Sitting, place: usize) -> Result<Body, ConfigError> {
     let secret = config.exchange_secret(sitting.attempt)?;
     let key = ExchangeKey::from_bytes(&secret);
     if key.public() != sitting.participants[place].1 {
         tracing::error!(
             "the secret of this key ceremony is lost or damaged; vote for the change again"
         );
-        return Ok(None);
+        return Ok(Body::RESIGNATION);
     }
     Ok(
         match ceremony(config.cluster.id, sitting).finish(place as u16, &key, &sitting.dealings) {
             Ok((_, share)) => {
                 config.store_next_share(&share)?;
-                Some(Body::Ready)
+                Body::Ready
             }
-            Err(Abort::Contribution { sender: dealer, .. }) => Some(Body::Complaint {
+            Err(Abort::Contribution { sender: dealer, .. }) => Body::Complaint {
                 dealer,
                 secret: *secret,
-            }),
+            },
             // Its own shares are good, and the owner of the zero key can never be ready.
-            Err(_) => Some(Body::Ready),
+            Err(_) => Body::Ready,
         },
     )
 }
 
-/// Returns whether `handover` is the one that ends this epoch.
-fn store(config: &ReplicaConfig, handover: Handover) -> Result<bool, ConfigError> {
-    let mut next = config.cluster.clone();
-    let is_true = next.follow(handover).is_ok();
+/// Returns whether `run` truly ends this epoch.
+fn store(config: &ReplicaConfig, run: &[Arc<Handover>]) -> Result<bool, ConfigError> {
+    let (mut next, epoch) = (config.cluster.clone(), config.cluster.epoch());
+    let is_true = next.follow_all(run).is_ok() && next.epoch() > epoch;
     if is_true {
-        config.store_handovers(&next.handovers)?;
+        next.store_handovers(&config.data, epoch)?;
     }
     Ok(is_true)
 }

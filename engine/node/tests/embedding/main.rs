@@ -1,6 +1,7 @@
 //! Whole clusters inside one process, used as an application would.
 
 mod large;
+mod refused;
 
 use alea_config::{Deal, Layout, ReplicaConfig};
 use alea_engine::{Application, ApplicationError, Builder, Handle, ReadError, Replica};

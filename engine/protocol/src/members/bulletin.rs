@@ -3,7 +3,7 @@
 use super::{Guest, Members};
 use crate::context::Context;
 use alea_wire::membership::inquiry::Pending;
-use alea_wire::membership::{Annex, Contact, Participant};
+use alea_wire::membership::{Annex, Contact, MemberId, Participant};
 
 /// What a driver needs to know of the members, whenever that changes.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -14,6 +14,9 @@ pub struct Bulletin {
     pub guests: Vec<Guest>,
     /// The next epoch's members, as far as they are known. They may have a handover to ask for.
     pub successors: Vec<Contact>,
+    /// The participants that are new or have moved, and are not ready yet, as the charter would
+    /// list them. Each waits until the others have reached it there.
+    pub untried: Vec<(MemberId, Contact)>,
 }
 
 impl Members {
@@ -26,6 +29,7 @@ impl Members {
                 pending: self.pending(),
                 guests: self.guests.admitted.clone(),
                 successors: self.contacts(),
+                untried: self.untried(),
             };
             self.bulletin = Some((bulletin, cx.outbox.mark()));
         }
@@ -34,18 +38,31 @@ impl Members {
     }
 
     fn contacts(&self) -> Vec<Contact> {
-        let greeted = |it: &Participant| {
-            Some(Contact {
-                link_key: it.link_key,
-                addresses: it.greeting.as_ref()?.addresses.clone(),
-            })
-        };
+        let attempt = self.roster().and_then(|it| it.attempt.as_ref());
+        let greeted = |it| attempt?.contact_of(it);
         match self.annexes.current() {
             Some(Annex::Ended(charter)) => (charter.members.iter())
                 .map(|it| it.contact.clone())
                 .collect(),
             _ => self.participants().filter_map(greeted).collect(),
         }
+    }
+
+    fn untried(&self) -> Vec<(MemberId, Contact)> {
+        let (tenure, attempt) = (
+            &self.rules.tenure,
+            self.roster().and_then(|it| it.attempt.as_ref()),
+        );
+        let untried = |participant: &Participant| {
+            let contact = attempt?.contact_of(participant)?;
+            let is_known = match tenure.charter() {
+                Some(charter) => charter.members.iter().any(|it| it.contact == contact),
+                // Every file lists the founders, and a file's addresses win.
+                None => participant.id < tenure.next_id(),
+            };
+            (!is_known && !participant.is_ready).then_some((participant.id, contact))
+        };
+        self.participants().filter_map(untried).collect()
     }
 
     fn pending(&self) -> Pending {
@@ -72,7 +89,7 @@ impl Members {
             attempt,
             failure: roster.failure,
             has_ended: self.has_ended(),
-            outdated: Vec::new(),
+            unreached: Vec::new(),
         }
     }
 }

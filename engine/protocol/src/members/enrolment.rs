@@ -4,6 +4,7 @@ use alea_wire::membership::{ADDED_MAX, Change, Charter, Contact, Epoch, Handover
 use alea_wire::membership::{LinkKey, MemberId, PointKey};
 use alea_wire::{Round, limits};
 use std::fmt;
+use std::sync::Arc;
 
 /// What all replicas know alike of an epoch, besides its [`Parameters`](alea_wire::Parameters).
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -11,7 +12,7 @@ pub struct Tenure {
     /// The members, by seat.
     pub members: Vec<(MemberId, LinkKey)>,
     /// The handovers that led here, one for each earlier epoch.
-    pub handovers: Vec<Handover>,
+    pub handovers: Vec<Arc<Handover>>,
 }
 
 /// What a replica is in an epoch.
@@ -76,8 +77,9 @@ pub enum Chore {
     Greet(u64),
     /// Post the dealing of the participant in this place.
     Deal(Sitting, usize),
-    /// Open the shares of the participant in this place. Post a complaint, or else store their sum
-    /// durably, wait until the application has reached this position, and post that it is ready.
+    /// Open the shares of the participant in this place. Post a complaint, or a resignation if the
+    /// exchange secret is lost. Or else store their sum durably,
+    /// wait until the application has reached this position, and post that it is ready.
     Finish(Sitting, usize, u64),
     /// Store this, and start again in the epoch that it begins.
     HandOver(Box<Handover>),

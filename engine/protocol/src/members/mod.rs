@@ -61,8 +61,9 @@ pub(crate) struct Members {
     chore: Option<Chore>,
     /// The next bulletin, and the outbox's mark that it waits for.
     bulletin: Option<(Bulletin, u64)>,
-    /// Its own posts that do not count yet, each with the time to send it again.
-    own: Vec<(SignedPost, Time)>,
+    /// Its own posts that do not count yet, each with the time to send it again, and whether it
+    /// was sent before.
+    own: Vec<(SignedPost, Time, bool)>,
     /// When each peer's next note of each kind is attended to.
     rests: BTreeMap<(ReplicaId, Errand), Time>,
     /// Since when it has had the handover, until it passes that on.
@@ -178,7 +179,9 @@ impl Members {
 
     pub fn on_link_up(&mut self, cx: &mut Context, peer: ReplicaId) {
         self.guests.on_link_up(cx, peer);
-        self.own.iter_mut().for_each(|(_, due)| *due = Time::ZERO);
+        self.own
+            .iter_mut()
+            .for_each(|(_, due, _)| *due = Time::ZERO);
     }
 
     /// A newcomer has forgotten how far the log is. An idle log would never tell it again.

@@ -1,4 +1,8 @@
 //! Getting posts into the log: this replica's own, and those of peers who cannot propose.
+//!
+//! **Why a stuck queue blocks no change.** A replica's own queue stands still for good if its peers
+//! refuse the batch at its head. So a post that is not ordered by its first retry also goes to all
+//! peers, and a correct one proposes it. A post is signed and counts once, whoever proposes it.
 
 use super::{Chore, Members};
 use crate::Time;
@@ -41,8 +45,9 @@ impl Members {
         let is_vote = |it: &SignedPost| it.post.body.step().is_none();
         let is_own = signed.post.sender == self.link_key;
         if is_own && (self.roster()).is_some_and(|it| self.rules.admit(it, &signed).is_some()) {
-            self.own.retain(|(old, _)| is_vote(old) != is_vote(&signed));
-            self.own.push((signed, Time::ZERO));
+            self.own
+                .retain(|(old, ..)| is_vote(old) != is_vote(&signed));
+            self.own.push((signed, Time::ZERO, false));
         }
     }
 
@@ -82,16 +87,16 @@ impl Members {
         self.give_chore(cx, caught_up);
         let mut own = std::mem::take(&mut self.own);
         let counts = |signed: &SignedPost| self.rules.place_of(self.roster()?, &signed.post);
-        own.retain(|(signed, _)| counts(signed).is_some());
+        own.retain(|(signed, ..)| counts(signed).is_some());
         let mut parcels = Vec::new();
-        for (signed, due) in &mut own {
-            match cx.retry_is_due(due) {
-                true if proposes => parcels.extend(Parcel::of(signed)),
-                true => (cx.outbox).multicast(
-                    cx.peers().collect(),
-                    Message::from(Note::Post(signed.clone())),
-                ),
-                false => {}
+        for (signed, due, was_tried) in &mut own {
+            if !cx.retry_is_due(due) {
+                continue;
+            }
+            parcels.extend(Parcel::of(signed).filter(|_| proposes));
+            if std::mem::replace(was_tried, true) || !proposes {
+                let note = Message::from(Note::Post(signed.clone()));
+                cx.outbox.multicast(cx.peers().collect(), note);
             }
         }
         self.own = own;

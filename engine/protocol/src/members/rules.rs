@@ -12,6 +12,10 @@
 //! **Why only the faulty are blamed.** A bad dealing is signed, and a false complaint too. A correct
 //! participant's share key is zero only if it was dealt a bad share, and then it complains.
 //!
+//! **Why a lost disk holds nothing up.** A participant that cannot open its shares resigns, which
+//! ends the attempt. That reveals nothing and blames only itself, and a faulty one could as well
+//! have complained. Before version 3 it is recorded as the false complaint that it looks like.
+//!
 //! **Why annexes last.** Each post that counts makes a new one. A faulty member has few steps to
 //! take and [`VOTES_MAX`] votes, so in the end it cannot take away the annex that a jump needs.
 //!
@@ -21,7 +25,7 @@
 use super::{Notary, Sitting, Tenure};
 use crate::{Flaw, Settings};
 use alea_wire::membership::{
-    Annex, Attempt, Ballot, Body, Charter, Contact, Failure, LaterVersion, Member, MemberId,
+    Annex, Attempt, Ballot, Body, Charter, Failure, LaterVersion, Member, MemberId,
 };
 use alea_wire::membership::{
     DEALING_BYTES_MAX, Misstep, Participant, PointKey, Post, Roster, SignedPost, Step,
@@ -170,6 +174,9 @@ impl Rules {
                     }
                 }
             }
+            Body::RESIGNATION if self.settings.version >= Version::Three => {
+                return Some((place, Misstep::LostSecret));
+            }
             Body::Complaint { dealer, secret } => {
                 let (sitting, dealer) = (self.sitting(attempt, number), usize::from(dealer));
                 let is_just = dealer < sitting.dealings.len()
@@ -210,25 +217,16 @@ impl Rules {
     }
 
     fn charter(&self, roster: &Roster, attempt: Attempt) -> Charter {
-        let (tenure, change) = (&self.tenure, attempt.change);
+        let (tenure, change) = (&self.tenure, &attempt.change);
         let present = self.settings.parameters.batch_bytes_max as u32;
         let batch_bytes_max = change.batch_bytes_max.unwrap_or(present);
         let ever = tenure.charter().map_or(present, |it| it.batch_bytes_ever);
-        let member = |(participant, &share_key): (Participant, _)| {
-            let (id, link_key) = (participant.id, participant.link_key);
-            // A newcomer has the addresses that were voted for, whatever it says.
-            let voted = change.add.iter().find(|it| it.link_key == link_key);
-            let contact = voted.cloned().unwrap_or(Contact {
-                link_key,
-                addresses: participant.greeting.expect("all have greeted").addresses,
-            });
-            Member {
-                id,
-                contact,
-                share_key,
-            }
+        let member = |(participant, &share_key): (&Participant, _)| Member {
+            id: participant.id,
+            contact: attempt.contact_of(participant).expect("all have greeted"),
+            share_key,
         };
-        let members = attempt.participants.into_iter().zip(&attempt.keys[1..]);
+        let members = attempt.participants.iter().zip(&attempt.keys[1..]);
         let departed = (tenure.members.iter().copied()).filter(|it| change.remove.contains(&it.0));
         Charter {
             epoch: tenure.epoch().next(),

@@ -152,13 +152,25 @@ fn a_complaint_ends_the_attempt_and_names_the_dealer_only_if_it_is_just() {
     for (dealing, dealer, culprit, misstep) in [
         (0, 1, 1, Misstep::BadDealing),
         (1, 1, 2, Misstep::FalseComplaint),
-        (0, u16::MAX, 2, Misstep::FalseComplaint),
+        (0, 3, 2, Misstep::FalseComplaint),
     ] {
         let (mut board, secret) = (Board::dealt(dealing), [0; 32]);
         assert!(board.post(signed(2, 1, Body::Complaint { dealer, secret })));
         let (roster, culprit) = (board.roster(), MemberId(culprit));
         assert_eq!(roster.failure, Some(Failure { culprit, misstep }));
         assert_eq!(roster.attempt, None);
+    }
+}
+
+#[test]
+fn a_resignation_ends_the_attempt_under_every_version() {
+    use alea_wire::Version::{Three, Two};
+    for (version, misstep) in [(Two, Misstep::FalseComplaint), (Three, Misstep::LostSecret)] {
+        let (mut board, culprit) = (Board::dealt(1), MemberId(2));
+        board.0.settings.version = version;
+        assert!(board.post(signed(2, 1, Body::RESIGNATION)));
+        assert_eq!(board.roster().failure, Some(Failure { culprit, misstep }));
+        assert_eq!(board.roster().attempt, None);
     }
 }
 

@@ -128,6 +128,7 @@ impl Replica {
                 (self.jump).on_window(&cx.settings.parameters, from, group, groups);
             }
             Message::Nudge => (self.proposer).nudge(|| self.rejoin.allows_nudge(cx.now(), from)),
+            Message::Refused => {}
             Message::AskHolding => Answers::holding(cx, queues, from),
             Message::Holding { batches } => self.rejoin.on_holding(cx, from, batches),
             Message::Send { .. }

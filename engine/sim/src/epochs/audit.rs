@@ -21,7 +21,7 @@ pub(super) struct Audit {
     /// The one log, by the round after each block.
     pub blocks: BTreeMap<Round, Arc<Block>>,
     pub ordered: BTreeSet<RequestId>,
-    pub handovers: Vec<Handover>,
+    pub handovers: Vec<Arc<Handover>>,
     /// The position that each host has told its clients of.
     delivered: BTreeMap<usize, u64>,
     /// What honest hosts have signed and input, through all their lives.
@@ -190,7 +190,7 @@ impl World {
         let (charter, ledger) = (&handover.charter, handover.checkpoint.statement.ledger);
         let epoch = charter.epoch;
         if let Some(known) = self.audit.handovers.get(epoch.0 as usize - 1) {
-            if known != handover {
+            if **known != *handover {
                 (self.audit).violate(
                     Promise::Agreement,
                     format!("epoch {epoch} has two handovers"),
@@ -233,7 +233,7 @@ impl World {
             .filter(|it| it.id < self.present().next_id());
         self.coverage
             .add("all_replaced_at_once", (stay.count() == 0).into());
-        self.audit.handovers.push(handover.clone());
+        self.audit.handovers.push(Arc::new(handover.clone()));
     }
 
     /// What the calm has yet to bring.

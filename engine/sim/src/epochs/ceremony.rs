@@ -80,7 +80,7 @@ impl World {
     fn open_shares(&mut self, host: usize, sitting: &Sitting, place: usize) -> Option<Body> {
         let secret = self.exchange_secret(host, sitting.attempt);
         if stand_in::exchange_key(&secret) != sitting.participants[place].1 {
-            return None;
+            return Some(Body::RESIGNATION);
         }
         if let Some(dealer) = (sitting.dealings.iter()).position(|it| !stand_in::is_good(it, place))
         {
@@ -125,7 +125,7 @@ impl World {
             return;
         }
         self.check_handover(&handover);
-        self.hosts[host].data.handovers.push(handover);
+        self.hosts[host].data.handovers.push(handover.into());
         self.stop(host);
         let delay = self.hesitation();
         self.schedule(host, delay, Task::Start);

@@ -12,6 +12,7 @@ use alea_wire::store::{Fence, Record};
 use alea_wire::{Committee, Parameters, ReplicaId};
 use rand::Rng;
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 /// All but the first count among the f of every epoch that the host is a member of.
@@ -36,7 +37,7 @@ pub(super) fn host_of(key: &LinkKey) -> usize {
 /// The data directory.
 pub(super) struct Data {
     pub disk: MemoryDisk,
-    pub handovers: Vec<Handover>,
+    pub handovers: Vec<Arc<Handover>>,
     /// The exchange secret of an attempt in an epoch.
     pub exchange: Option<((Epoch, u64), [u8; 32])>,
     /// The key that it has made a share of, until its log has turned to that epoch.
@@ -67,7 +68,7 @@ pub(super) struct Host {
     pub nature: Nature,
     pub liar: Option<Liar>,
     /// What its `cluster.toml` knows.
-    pub file: Vec<Handover>,
+    pub file: Vec<Arc<Handover>>,
     /// The key that its key file has a share of. That of the first epoch is all zeros.
     pub share: Option<PointKey>,
     pub data: Data,
@@ -88,7 +89,7 @@ impl Host {
 }
 
 impl World {
-    pub(super) fn tenure(&self, handovers: Vec<Handover>) -> Tenure {
+    pub(super) fn tenure(&self, handovers: Vec<Arc<Handover>>) -> Tenure {
         let members = handovers.last().map(|it| &it.charter.members);
         let members =
             members.map(|all| all.iter().map(|it| (it.id, it.contact.link_key)).collect());
@@ -121,7 +122,7 @@ impl World {
         }
     }
 
-    pub(super) fn new_data(&mut self, host: usize, file: &[Handover], fence: Fence) -> Data {
+    pub(super) fn new_data(&mut self, host: usize, file: &[Arc<Handover>], fence: Fence) -> Data {
         let (disk, tenure) = (
             MemoryDisk::new(self.random.random()),
             self.tenure(file.to_vec()),
@@ -142,7 +143,7 @@ impl World {
     }
 
     /// Sets up a host with a `cluster.toml` that knows these handovers, and has it started.
-    pub(super) fn add_host(&mut self, nature: Nature, file: Vec<Handover>) -> usize {
+    pub(super) fn add_host(&mut self, nature: Nature, file: Vec<Arc<Handover>>) -> usize {
         let host = self.hosts.len();
         let is_gone = nature == Nature::Mortal && self.random.random();
         let new = Host {

@@ -5,6 +5,7 @@ use super::{Task, World};
 use alea_protocol::Event;
 use alea_protocol::members::{Bulletin, Chore, Status};
 use alea_wire::ReplicaId;
+use alea_wire::membership::Handover;
 use alea_wire::peer::{Channel, Packet};
 use rand::Rng;
 use std::time::Duration;
@@ -209,7 +210,8 @@ impl World {
             return;
         };
         let (epoch, is_honest) = (asker.tenure.epoch(), self.hosts[other].is_honest());
-        let handover = answerer.tenure.handovers.get(epoch.0 as usize).cloned();
+        let handover = answerer.tenure.handovers.get(epoch.0 as usize);
+        let handover = handover.map(|it| Handover::clone(it));
         let is_done = answerer.bulletin.is_some() && answerer.seat_of(host).is_none();
         let releases = asker.status == Status::Leaver
             && asker.seat_of(other).is_some()

@@ -55,6 +55,7 @@ impl Desk {
 impl Simulation {
     pub(super) fn welcome(&mut self, call: Call) {
         let welcome = Reply::Welcome {
+            epoch: Default::default(),
             cluster: self.plan.parameters.cluster,
             batch_size: self.plan.batch_size as u32,
             ledger: self.nodes[call.replica.index()].desk.durable,
@@ -112,7 +113,9 @@ impl Simulation {
                 };
                 self.reply(call, Reply::Status(Box::new(status)));
             }
-            Command::Read { .. } => unreachable!("readers ask block by block"),
+            Command::Read { .. } | Command::Ask(_) => {
+                unreachable!("users read block by block, in one epoch")
+            }
         }
     }
 

@@ -49,7 +49,7 @@ pub fn write_header(
     if cluster.epoch() > 0 {
         file.write_all(&cluster.epoch().to_le_bytes())?;
     }
-    for bytes in cluster.handovers.iter().map(Handover::to_bytes) {
+    for bytes in cluster.handovers.iter().map(|it| it.to_bytes()) {
         file.write_all(&(bytes.len() as u32).to_le_bytes())?;
         file.write_all(&bytes)?;
     }
@@ -162,7 +162,7 @@ fn check_handovers(file: &mut impl Read, cluster: &mut Cluster) -> io::Result<Ep
         let handover = Handover::from_bytes(&bytes)
             .map_err(|_| io::Error::other("it holds a malformed handover"))?;
         match cluster.handovers.get(epoch) {
-            Some(known) => require(*known == handover, "its handovers are not this cluster's")?,
+            Some(known) => require(**known == handover, "its handovers are not this cluster's")?,
             None => cluster.follow(handover).map_err(io::Error::other)?,
         }
     }

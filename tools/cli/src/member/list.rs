@@ -6,11 +6,12 @@ use std::time::{Duration, Instant};
 use alea_client::{ClientConfig, members};
 use alea_command::diagnosis::joined;
 use alea_command::failure::{Failure, Outcome};
-use alea_command::terminal::say;
+use alea_command::terminal::{printable, say};
 use alea_command::values;
-use alea_config::{Cluster, format_size};
+use alea_config::{Cluster, ReplicaConfig, format_size};
+use alea_wire::Version;
 use alea_wire::membership::inquiry::Pending;
-use alea_wire::membership::{Ballot, Change, Epoch, Misstep, Step};
+use alea_wire::membership::{Ballot, Change, Epoch, MemberId, Misstep, Step};
 use serde_json::{Value, json};
 
 const RETRY: Duration = Duration::from_millis(50);
@@ -21,7 +22,7 @@ const RETRY: Duration = Duration::from_millis(50);
     after_help = "Example:\n  alea member list --config client.toml --json\n\nIt shows what f+1 members say alike."
 )]
 pub struct Arguments {
-    /// The client.toml of the cluster
+    /// A client.toml of the cluster, or a member's replica.toml
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
     /// Print one JSON object
@@ -33,10 +34,21 @@ pub struct Arguments {
 }
 
 pub async fn execute(arguments: Arguments) -> Outcome {
-    let (mut config, started) = (ClientConfig::load(&arguments.config)?, Instant::now());
+    let (path, started) = (&arguments.config, Instant::now());
+    let is_replica = ReplicaConfig::is_at(path);
+    let load_replica = || ReplicaConfig::load(path).map(|it| it.as_client());
+    let mut config = if is_replica {
+        load_replica()?
+    } else {
+        ClientConfig::load(path)?
+    };
     loop {
         let is_late = started.elapsed() > arguments.timeout;
-        match super::present(&config, arguments.timeout).await {
+        let present = match is_replica {
+            true => Ok(load_replica()?),
+            false => super::present(&config, arguments.timeout).await,
+        };
+        match present {
             Ok(present) => config = present,
             Err(failure) if is_late => return Err(failure),
             Err(_) => {}
@@ -44,9 +56,10 @@ pub async fn execute(arguments: Arguments) -> Outcome {
         let answers = members::pending(&config, arguments.timeout).await;
         let cluster = &config.cluster;
         if let Some(pending) = vouched(cluster, answers.iter().flatten().cloned()) {
+            let unreached = unreached(cluster, &pending, &answers);
             return say(match arguments.json {
-                true => to_json(cluster, &pending).to_string(),
-                false => to_text(cluster, &pending),
+                true => to_json(cluster, &pending, &unreached).to_string(),
+                false => to_text(cluster, &pending, &unreached),
             });
         }
         if is_late {
@@ -64,9 +77,8 @@ pub async fn execute(arguments: Arguments) -> Outcome {
 /// The latest state of the present epoch that a correct member is in.
 fn vouched(cluster: &Cluster, answers: impl Iterator<Item = Pending>) -> Option<Pending> {
     let is_present = |it: &Pending| it.epoch == Epoch(cluster.epoch()) && !it.has_ended;
-    let outdated = Vec::new;
     let answers = Vec::from_iter(answers.filter(is_present).map(|it| Pending {
-        outdated: outdated(),
+        unreached: Vec::new(),
         ..it
     }));
     let backers = |it: &Pending| answers.iter().filter(|other| *other == it).count();
@@ -79,6 +91,33 @@ fn vouched(cluster: &Cluster, answers: impl Iterator<Item = Pending>) -> Option<
             .fold(0u64, |sum, vote| sum.saturating_add(vote.1))
     };
     backed.max_by_key(|it| (it.attempts, numbers(it))).cloned()
+}
+
+/// A member, a participant that it says that it cannot reach, and where and why.
+type Unreached = (MemberId, MemberId, String);
+
+/// For each participant that the change waits for, what each member says of it, in safe words.
+fn unreached<E>(
+    cluster: &Cluster,
+    pending: &Pending,
+    answers: &[Result<Pending, E>],
+) -> Vec<Unreached> {
+    let mut found = Vec::new();
+    for (member, answer) in cluster.replicas.iter().zip(answers) {
+        let Some(answer) = answer
+            .as_ref()
+            .ok()
+            .filter(|it| it.attempts == pending.attempts)
+        else {
+            continue;
+        };
+        for awaited in pending.attempt.iter().flat_map(|it| &it.2) {
+            let cause = answer.unreached.iter().find(|it| it.0 == *awaited);
+            let cause = cause.map(|it| printable(&String::from_iter(it.1.chars().take(400))));
+            found.extend(cause.map(|cause| (member.member_id(), *awaited, cause)));
+        }
+    }
+    found
 }
 
 /// What a vote is for, in words.
@@ -108,11 +147,11 @@ fn step_names(step: Step) -> (&'static str, &'static str) {
     match step {
         Step::Greeting => ("greeting", "to answer"),
         Step::Dealing => ("dealing", "to deal"),
-        Step::Ready => ("ready", "to store the new share and catch up"),
+        Step::Ready => ("ready", "to store the new share, catch up and be reached"),
     }
 }
 
-fn to_text(cluster: &Cluster, pending: &Pending) -> String {
+fn to_text(cluster: &Cluster, pending: &Pending, unreached: &[Unreached]) -> String {
     let committee = cluster.committee();
     let mut lines = vec![format!(
         "Epoch {}: {} members, of which {} may fail. A change needs {} equal votes.",
@@ -140,14 +179,22 @@ fn to_text(cluster: &Cluster, pending: &Pending) -> String {
         let (who, what) = (joined(awaited, ", "), step_names(*step).1);
         lines.push(format!("Under way: {change}. It waits for {who} {what}."));
     }
+    let unreached = unreached.iter();
+    lines.extend(
+        unreached.map(|(by, id, cause)| format!("Member {by} cannot reach {id} at {cause}")),
+    );
     if let Some(failure) = pending.failure {
         let fault = match failure.misstep {
-            Misstep::BadDealing => "dealt a bad share",
-            Misstep::FalseComplaint => "complained of a good share",
+            Misstep::BadDealing => "dealt a bad share. Vote again without it.",
+            Misstep::LostSecret => "lost its secret for it. Vote again.",
+            Misstep::FalseComplaint if cluster.version < Version::Three => {
+                "lost its secret for it, or complained of a good share. Vote again, and without it unless it has lost its disk."
+            }
+            Misstep::FalseComplaint => "complained of a good share. Vote again without it.",
         };
+        let culprit = failure.culprit;
         lines.push(format!(
-            "The last change was thrown away, because {} {fault}. Vote again without it.",
-            failure.culprit
+            "The last change was thrown away, because {culprit} {fault}"
         ));
     }
     lines.join("\n")
@@ -164,7 +211,7 @@ fn change_json(cluster: &Cluster, change: &Change) -> Value {
     })
 }
 
-fn to_json(cluster: &Cluster, pending: &Pending) -> Value {
+fn to_json(cluster: &Cluster, pending: &Pending, unreached: &[Unreached]) -> Value {
     let members = cluster.replicas.iter().map(|it| {
         json!({
             "id": it.member.0,
@@ -195,6 +242,7 @@ fn to_json(cluster: &Cluster, pending: &Pending) -> Value {
             "change": attempt.map(|it| change_json(cluster, &it.0)),
             "step": attempt.map(|it| step_names(it.1).0),
             "waiting_for": Vec::from_iter(attempt.iter().flat_map(|it| &it.2).map(|id| id.0)),
+            "unreached": Vec::from_iter(unreached.iter().map(|(by, id, cause)| json!({ "id": id.0, "by": by.0, "cause": cause }))),
             "failure": pending.failure.map(|it| json!({ "culprit": it.culprit.0, "fault": it.misstep.name() })),
         },
     })

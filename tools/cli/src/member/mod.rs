@@ -11,7 +11,7 @@ use alea_command::diagnosis::Diagnosis;
 use alea_command::failure::{Context, Failure, Outcome};
 use alea_command::terminal::{note, quoted, say, write};
 use alea_command::{block_on, values};
-use alea_config::{BASE_PORT_DEFAULT, Cluster, Deal, ReplicaConfig, newcomer};
+use alea_config::{BASE_PORT_DEFAULT, Cluster, Deal, ReplicaConfig, credentials, newcomer};
 
 use crate::conventions::is_standard;
 
@@ -54,10 +54,10 @@ enum Command {
     List(list::Arguments),
     /// Write the cluster.toml of the present epoch
     #[command(
-        after_help = "Example:\n  alea member cluster --config client.toml --output cluster.toml"
+        after_help = "Examples:\n  alea member cluster --config client.toml --output cluster.toml\n  alea member cluster --config replica.toml"
     )]
     Cluster {
-        /// A client.toml whose cluster.toml still names a member
+        /// A client.toml whose cluster.toml still names a member, or any replica's replica.toml
         #[arg(long, value_name = "FILE")]
         config: PathBuf,
         /// The file to write. An old cluster.toml of this cluster is replaced
@@ -94,15 +94,24 @@ pub fn execute(arguments: Arguments) -> Outcome {
             output,
             timeout,
         } => block_on(async {
-            let mut cluster = present(&ClientConfig::load(config)?, timeout)
-                .await?
-                .cluster;
+            let mut cluster = match ReplicaConfig::is_at(&config) {
+                true => ReplicaConfig::load_cluster(&config)?,
+                false => {
+                    present(&ClientConfig::load(config)?, timeout)
+                        .await?
+                        .cluster
+                }
+            };
             if is_standard(&output) {
                 return write(cluster.to_toml().as_bytes());
             }
-            let old = Cluster::load(&output).ok();
-            if let Some(old) = old.filter(|old| old.is_same(&cluster)) {
-                cluster.take_edits(&old);
+            let old = credentials::load(&output).ok();
+            if let Some((old, _lock)) = old.as_ref().filter(|old| old.0.is_same(&cluster)) {
+                // A replica that was removed or is behind may know less than the file.
+                if old.epoch() > cluster.epoch() {
+                    cluster = old.clone();
+                }
+                cluster.take_edits(old);
             } else if output.exists() {
                 let message = format!(
                     "{} exists, and is no cluster.toml of this cluster",

@@ -3,8 +3,7 @@
 use std::path::PathBuf;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
-use alea_client::{Error, members};
-use alea_command::diagnosis::joined;
+use alea_client::members;
 use alea_command::failure::{Failure, Outcome};
 use alea_command::terminal::{counted, note, say};
 use alea_command::values;
@@ -77,9 +76,6 @@ pub async fn execute(arguments: Arguments) -> Outcome {
                         return say(report(&config.cluster, &ballot, &pending));
                     }
                     Some(_) => {}
-                    None if !pending.outdated.is_empty() => {
-                        return Err(outdated(&pending.outdated));
-                    }
                     None => {
                         // A vote of an earlier command may still be on its way, under the next number.
                         let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
@@ -91,9 +87,6 @@ pub async fn execute(arguments: Arguments) -> Outcome {
                 }
             }
             Ok(_) => heard = Some(Instant::now()),
-            Err(Error::Replica { cause, .. }) if cause.is_unknown_key() => {
-                return Err(outdated(&[me]));
-            }
             Err(_) if heard.unwrap_or(started).elapsed() < TURN_TIME => {}
             Err(error) => {
                 return Err(Failure::failed(format!("cannot vote: {error}"))
@@ -178,6 +171,7 @@ fn check(config: &ReplicaConfig, ballot: &Ballot) -> Outcome {
             )));
         }
         for address in &contact.addresses {
+            alea_wire::address::check_dialable(address).map_err(Failure::usage)?;
             match taken.iter().find(|it| it.0.eq_ignore_ascii_case(address)) {
                 Some((_, owner, false)) => {
                     return Err(refusal(format!(
@@ -188,6 +182,17 @@ fn check(config: &ReplicaConfig, ballot: &Ballot) -> Outcome {
                 _ => taken.insert(0, (address.clone(), "another new member".into(), false)),
             }
         }
+    }
+    // `alea init` of earlier releases gave every server the same token, and no operator a key.
+    let is_dealt = cluster.clients.iter().any(|it| it.name == "default");
+    let is_founder = config
+        .http_token
+        .as_ref()
+        .is_some_and(|it| it.ends_with("../http.token"));
+    if is_dealt && is_founder && !change.remove.is_empty() {
+        note(
+            "warning: the server that leaves may hold this one's http.token. Replace it, or use `alea token issue` and delete http_token from replica.toml",
+        );
     }
     let (before, after) = (cluster.committee().faulty(), Committee::new(members.len()));
     if let Some(after) = after.filter(|after| after.faulty() < before) {
@@ -209,14 +214,6 @@ fn sign(config: &ReplicaConfig, number: u64, ballot: &Ballot) -> SignedPost {
     };
     let signature = config.link_key.sign(&post.message(config.cluster.id));
     SignedPost { post, signature }
-}
-
-fn outdated(members: &[MemberId]) -> Failure {
-    let ids = joined(members, ", ");
-    Failure::failed(format!(
-        "cannot vote while a release that knows no epochs runs as member {ids}"
-    ))
-    .and("Upgrade every replica that runs, and then vote.")
 }
 
 fn report(cluster: &Cluster, ballot: &Ballot, pending: &Pending) -> String {

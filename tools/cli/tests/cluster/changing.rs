@@ -80,6 +80,16 @@ impl Cluster {
             .collect()
     }
 
+    /// Waits until replica `id` has turned its log to `epoch`, and put its share in place.
+    #[track_caller]
+    pub fn until_in_epoch(&self, id: usize, epoch: u64) {
+        let path = self.path(&format!("replica-{id}/replica.key"));
+        eventually("it is in that epoch", || {
+            let keys = std::fs::read_to_string(&path).unwrap();
+            keys.contains(&format!("epoch = {epoch}\n")).then_some(())
+        });
+    }
+
     /// Asserts that replica `id` says that it was removed, and exits 0.
     #[track_caller]
     pub fn see_off(&mut self, id: usize) {

@@ -216,6 +216,9 @@ fn it_needs_a_token_and_off_loopback_a_certificate() {
     let cluster = Cluster::start(1, &[]);
     let token = format!("--token-file={}", cluster.path("http.token"));
     let taken = format!("--listen={}", cluster.ports.base);
+    let file = cluster.path("cluster.toml");
+    cluster.file("http.token", "a-token-of-the-gateway");
+    alea(&["token", "revoke", "--cluster", &file, "--name", "default"]).succeed();
     for (flags, code, words) in [
         (&[][..], 2, "alea token issue"),
         (&["--token-file=missing"], 2, "--token-file"),

@@ -43,6 +43,7 @@ pub fn start(config: ReplicaConfig, mut checkpoint: Checkpoint) -> Arc<Lies> {
     };
     let welcome = Reply::Welcome {
         cluster: config.cluster.id,
+        epoch: Default::default(),
         batch_size: 1,
         ledger: status.ledger,
     };
@@ -75,7 +76,7 @@ fn converse(
                     (&lies.receipts, receipts(first_ticket))
                 }
                 Command::Read { from, payload } => (&lies.blocks, block(from, payload)),
-                _ if let Ok(Question::Evidence(position)) = Question::from_frame(&frame) => {
+                Command::Ask(Question::Evidence(position)) => {
                     (&lies.proofs, evidence(position, status))
                 }
                 _ => {

@@ -17,7 +17,10 @@ fn make_certificate(cluster: &Cluster) {
 
 #[test]
 fn a_new_token_shuts_out_the_old_one_and_its_streams_and_a_bad_one_changes_nothing() {
-    let cluster = Cluster::start(1, &[]);
+    let mut cluster = Cluster::init(1, &[]);
+    cluster.file("http.token", "the-token-of-this-server");
+    cluster.set(0, "http_token = \"../http.token\"");
+    cluster.spawn(0, &[]);
     let old = bearer(&cluster);
     let status = |token: &str| exchange(connect(&cluster, 0), "GET /v1/status", token, "").status;
     let mut stream = follow(&cluster, 0, "follow=true", "");

@@ -82,6 +82,7 @@ fn a_named_token_in_the_token_file_is_still_revoked_and_in_its_place_is_not_prin
     let file = cluster.path("cluster.toml");
     let named = token("issue", &file, &["--name", "audit", "--read-only"]).succeed();
     cluster.file("http.token", &named);
+    cluster.set(0, "http_token = \"../http.token\"");
     cluster.spawn(0, &[]);
     let site = Site::replica(&cluster, 0);
     assert_eq!(site.batch(TEXT, "forged").status, 403);
@@ -109,11 +110,6 @@ fn a_file_that_is_brought_up_to_date_keeps_its_own_tokens() {
 fn the_printed_command_makes_a_token_valid_at_a_replica_with_files_of_its_own() {
     let mut cluster = Cluster::init(2, &[]);
     cluster.own_cluster_file(1, |text| text + "# Mine.\n");
-    let config = fs::read_to_string(cluster.path("replica-1/replica.toml")).unwrap();
-    cluster.file(
-        "replica-1/replica.toml",
-        config.replace("http_token", "# http_token"),
-    );
     let (first, second) = (
         cluster.path("cluster.toml"),
         cluster.path("replica-1/own.toml"),
@@ -130,10 +126,8 @@ fn the_printed_command_makes_a_token_valid_at_a_replica_with_files_of_its_own() 
     .succeed();
     let hash = blake3::hash(issued.stdout.trim().as_bytes());
     for file in [&first, &second] {
-        assert_eq!(
-            token("list", file, &[]).succeed(),
-            format!("{hash} read-only a@b\n")
-        );
+        let list = token("list", file, &[]).succeed();
+        assert!(list.ends_with(&format!(" default\n{hash} read-only a@b\n")));
     }
     assert!(fs::read_to_string(&second).unwrap().contains("# Mine."));
     (0..2).for_each(|id| cluster.spawn(id, &[]));

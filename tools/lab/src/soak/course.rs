@@ -10,7 +10,7 @@ use alea_command::children::until_ready;
 use alea_command::diagnosis::hashes_agree;
 use alea_command::failure::{Context, Failure, Outcome};
 use alea_command::terminal::{grouped, note};
-use alea_config::{ReplicaConfig, ReplicaInfo};
+use alea_config::ReplicaInfo;
 use rustix::process::Signal;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
@@ -394,8 +394,8 @@ fn behind_relay(testbed: &Testbed, config: &ClientConfig, info: &ReplicaInfo) ->
     fs::read_to_string(&path)
         .and_then(|text| fs::write(&path, format!("listen_peer = \"{real}\"\n{text}")))
         .context("cannot edit replica.toml")?;
-    let token = ReplicaConfig::load(&path)?.http_token.unwrap_or_default();
-    let token = fs::read_to_string(token).context("cannot read the HTTP token")?;
+    let token =
+        fs::read_to_string(testbed.layout().token()).context("cannot read the HTTP token")?;
     Ok(Target {
         id: info.id,
         config: config.clone(),

@@ -6,6 +6,7 @@ use crate::notary::{Notary, tenure};
 use alea_config::ReplicaConfig;
 use alea_protocol::members::{Enrolment, Status};
 use alea_wire::Round;
+use alea_wire::membership::Misstep;
 use alea_wire::membership::inquiry::Pending;
 
 pub(super) fn standing(config: &ReplicaConfig) -> Status {
@@ -67,10 +68,12 @@ fn tell_operator(before: &Pending, now: &Pending) {
         .filter(|_| (now.failure, now.attempts) != (before.failure, before.attempts))
     {
         let (culprit, fault) = (failure.culprit.0, failure.misstep.name());
-        tracing::error!(
-            culprit,
-            fault,
-            "the change is thrown away; vote again without that member"
-        );
+        let remedy = match failure.misstep {
+            Misstep::LostSecret => "vote again",
+            Misstep::BadDealing | Misstep::FalseComplaint => {
+                "vote again without that member, unless it has just lost its disk"
+            }
+        };
+        tracing::error!(culprit, fault, "the change is thrown away; {remedy}");
     }
 }

@@ -33,6 +33,8 @@ pub(super) struct Links {
     strands: Vec<Strands>,
     /// The members with a connection of each channel.
     pub(super) connected: ReplicaSet,
+    /// Those that have refused a batch of this replica's since it last sent them all again.
+    pub(super) refusers: ReplicaSet,
     stories: Vec<Story>,
     /// By member id.
     pub(super) faults: BTreeMap<(ReplicaId, Fault), u64>,
@@ -50,6 +52,7 @@ impl Links {
             guests: Vec::new(),
             strands: (0..REPLICAS_MAX).map(|_| Strands::default()).collect(),
             connected: ReplicaSet::default(),
+            refusers: ReplicaSet::default(),
             stories: committee.replicas().map(story).collect(),
             faults: BTreeMap::new(),
         }
@@ -83,6 +86,9 @@ impl Links {
     pub(super) fn review(&mut self, peer: ReplicaId) -> bool {
         let strands = &mut self.strands[peer.index()];
         let must_resend = strands.review();
+        if must_resend {
+            self.refusers.remove(peer);
+        }
         if !self.committee.contains(peer) {
             return must_resend;
         }

@@ -24,8 +24,10 @@ use crate::reading::Reading;
 use crate::runtime::{Timer, yield_now};
 use alea_config::ReplicaConfig;
 use alea_protocol::members::Status as Standing;
-use alea_protocol::{Action, Event, Job, Machine, Settings, Time};
+use alea_protocol::{Action, Event, Fault, Job, Machine, Settings, Time};
 use alea_wire::client::{Outcome, Reply};
+use alea_wire::membership::Epoch;
+use alea_wire::peer::Message;
 use alea_wire::store::{Fence, Recovered};
 use alea_wire::stretch::Stretch;
 use alea_wire::{ClusterId, ReplicaId, Subject};
@@ -93,6 +95,7 @@ pub(crate) async fn run(config: &ReplicaConfig, factory: Option<Factory>, ports:
 struct Role<'a> {
     ports: &'a Ports,
     cluster: ClusterId,
+    epoch: Epoch,
     /// Its seat.
     id: ReplicaId,
     /// The id that clients know it by.
@@ -140,6 +143,7 @@ impl<'a> Role<'a> {
         let mut role = Self {
             ports,
             cluster: parameters.cluster,
+            epoch: Epoch(config.cluster.epoch()),
             id: config.id,
             member: config.advertised.member,
             standing: epoch::standing(config),
@@ -279,10 +283,19 @@ impl<'a> Role<'a> {
                     self.machine.handle(now, Event::LinkUp(peer));
                 }
             }
+            Input::Packet { from, packet, .. } if matches!(packet.message, Message::Refused) => {
+                self.links.refusers.insert(from);
+            }
             Input::Packet { from, packet, .. } => {
                 self.machine.handle(now, Event::Packet { from, packet })
             }
-            Input::Fault { peer, fault } => self.links.note_fault(peer, fault),
+            Input::Fault { peer, fault } => {
+                if fault == Fault::InvalidBatch {
+                    self.links
+                        .send([peer].into_iter().collect(), Message::Refused.into());
+                }
+                self.links.note_fault(peer, fault);
+            }
         }
     }
 
@@ -294,6 +307,7 @@ impl<'a> Role<'a> {
                 self.dismiss_if_revoked(&session);
                 session.reply(Reply::Welcome {
                     cluster: self.cluster,
+                    epoch: self.epoch,
                     batch_size: self.batch_size as u32,
                     ledger: self.watches.durable,
                 });

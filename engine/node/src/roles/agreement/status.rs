@@ -86,6 +86,7 @@ impl Role<'_> {
             },
             fenced: report.fenced,
             connected: self.links.connected,
+            refusers: self.links.refusers,
             rejoining_peers: peers.with(Ability::Rejoining),
             stuck_peers: peers.with(Ability::Stuck),
         }

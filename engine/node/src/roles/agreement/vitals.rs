@@ -40,6 +40,8 @@ pub(super) struct Signs {
     /// The queues that it does not sign for yet.
     pub(super) fenced: ReplicaSet,
     pub(super) connected: ReplicaSet,
+    /// Who says that it refuses one of its batches.
+    pub(super) refusers: ReplicaSet,
     /// The peers that last said so of themselves.
     pub(super) rejoining_peers: ReplicaSet,
     pub(super) stuck_peers: ReplicaSet,
@@ -158,6 +160,12 @@ impl Vitals {
         let held = (self.application).lasted(signs.application_wait(), STUCK_SECONDS);
         let uncovered = self.checkpoint.lasted(signs.held_at, STUCK_SECONDS);
         let stalled = self.work.lasted(signs.waiting, STALLED_SECONDS);
+        let signers = self
+            .committee
+            .replicas()
+            .filter(|&it| !signs.refusers.contains(it));
+        let is_refused = signers.count() < self.committee.quorum()
+            && self.work.lasted(signs.waiting, STUCK_SECONDS).is_some();
         let (votes, rounds) = (ability == Ability::Able, signs.behind);
         let troubles = [
             stuck.map(|seconds| Trouble::StuckDisk { seconds }),
@@ -168,6 +176,7 @@ impl Vitals {
             (rounds > self.committee.round_window()).then_some(Trouble::Behind { rounds }),
             held.map(|seconds| Trouble::SlowApplication { seconds }),
             uncovered.map(|seconds| Trouble::NoCheckpoint { seconds }),
+            is_refused.then_some(Trouble::Refused),
             stalled.map(|seconds| Trouble::Stalled { seconds }),
         ];
         troubles.into_iter().flatten().collect()
@@ -231,10 +240,11 @@ mod tests {
 
     #[test]
     fn an_idle_or_busy_replica_with_one_absent_peer_is_healthy() {
-        let cases: [fn(&mut Signs, u64); 4] = [
+        let cases: [fn(&mut Signs, u64); 5] = [
             |_, _| {},
             |signs, tick| (signs.disk_call, signs.waiting) = (Some(tick / 8), Some(tick / 20)),
             |signs, _| (signs.stuck_peers, signs.behind) = (set(&[2]), 64),
+            |signs, tick| (signs.refusers, signs.waiting) = (set(&[2]), Some(tick / 30)),
             |signs, tick| (signs.waits_for_application, signs.position) = (true, tick / 8),
         ];
         for case in cases {

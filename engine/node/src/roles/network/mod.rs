@@ -33,8 +33,6 @@ enum Party {
 struct Link {
     peer: ReplicaId,
     strand: Strand,
-    /// Whether the peer knows of stripes.
-    has_stripes: bool,
-    /// The peer's run. A peer that gives none knows no pulses either.
+    /// The peer's run, unless either side is a guest. Only members tell each other their pulses.
     run: Option<u64>,
 }

@@ -77,11 +77,15 @@ pub(crate) fn claim_data_directory(
         );
     }
     (config.catch_up()).map_err(|cause| Error::configuration(cause.to_string()))?;
+    config.tighten_secrets();
+    let is_lost =
+        rejoin != Rejoin::No && matches!(inspect(config), Err(alea_log::Error::NotInitialised));
+    (config.check_not_alone(is_lost)).map_err(|cause| Error::configuration(cause.to_string()))?;
     if rejoin != Rejoin::No {
         begin_rejoin(config, rejoin)?;
     }
     check_version(config)?;
-    let stored = config.store_handovers(&config.cluster.handovers);
+    let stored = config.cluster.store_handovers(&config.data, 0);
     stored.map_err(|cause| Error::failure(cause.to_string()))?;
     Ok(lock)
 }
@@ -123,7 +127,7 @@ fn begin_rejoin(config: &ReplicaConfig, rejoin: Rejoin) -> Result<(), Error> {
     }
     match create_log(config, Fence::Unknown) {
         Ok(()) if committee.faulty() == 0 => tracing::error!(
-            "a cluster of {} tolerates no lost disk: this replica can follow the log, but will never sign again",
+            "a cluster of {} tolerates no lost disk: this replica can follow the log, but will never sign again unless the cluster has grown since its cluster.toml was written",
             committee.size()
         ),
         Ok(()) => tracing::warn!("rejoining with an empty log"),

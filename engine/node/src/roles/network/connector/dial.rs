@@ -23,13 +23,13 @@ const BACK_OFF_MAX: Duration = Duration::from_secs(1);
 /// How long one of a name's addresses gets to answer.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// `has_stripes` is what the peer's last hello said. One that knows of none would take a further
-/// stripe for a replacement of the first.
+/// `answers` is whether the peer took the last connection. Further stripes wait for that, so that a
+/// peer that is down is dialled less.
 pub(super) async fn keep_connected(
     connector: &Connector,
     peer: ReplicaId,
     strand: Strand,
-    has_stripes: watch::Sender<bool>,
+    answers: watch::Sender<bool>,
 ) {
     let replica = &connector.config.cluster.replicas[peer.index()];
     let tls = tls::client_config(&connector.config.link_key, replica.link_key);
@@ -43,7 +43,7 @@ pub(super) async fn keep_connected(
     let (complaints, mut back_off) = (Complaints::default(), BACK_OFF_FIRST);
     loop {
         if strand.stripe > 0 {
-            let _ = has_stripes.subscribe().wait_for(|has| *has).await;
+            let _ = answers.subscribe().wait_for(|it| *it).await;
         }
         let (address, only_place) = (address_in(&clusters.borrow()), Budget::new(1));
         let attempt = async {
@@ -52,10 +52,7 @@ pub(super) async fn keep_connected(
                 ClientConnection::new(tls.clone(), tls::server_name()).map_err(io::Error::other)?;
             let (connection, _) = Connection::secure(stream, tls.into(), hello::LIMITS).await?;
             let link = hello::open(connector, &connection, peer, strand).await?;
-            has_stripes.send_replace(link.has_stripes);
-            if strand.stripe > 0 && !link.has_stripes {
-                return Err(io::ErrorKind::Unsupported.into());
-            }
+            answers.send_replace(true);
             let place = only_place.acquire(1).await;
             connector
                 .hand_over(connection, Party::Peer(link, place), 0)
@@ -65,7 +62,7 @@ pub(super) async fn keep_connected(
         // All connections fail for the same reasons, so one of them speaks for the peer.
         if strand == Strand::VOTES {
             if outcome.is_err() {
-                has_stripes.send_replace(false);
+                answers.send_replace(false);
             }
             let located = |cause| io::Error::other(format!("{address}: {cause}"));
             // A guest expects to be refused, until it is voted in or once it is no longer needed.

@@ -1,6 +1,7 @@
 //! The first exchange on a peer connection, which keeps differently configured replicas apart.
 //!
-//! After its settings, a hello has notes in the same form. A replica ignores those it does not know.
+//! After its settings, a hello has notes in the same form. Its frame has the wire version and the
+//! release, like any other, so both sides of a mismatch can name both releases.
 
 use super::{Connection, Connector, Link};
 use crate::boards::acquaintances::{Introduction, Suspicion};
@@ -22,7 +23,6 @@ pub(super) const LIMITS: FrameLimits = FrameLimits {
     payload: 0,
 };
 
-const VERSION: &str = "version";
 const SAME_FILE: &str = "all replicas need the same cluster.toml";
 const EPOCH: &str = "epoch";
 
@@ -30,7 +30,7 @@ const EPOCH: &str = "epoch";
 const OLD_DATA: &str = "old data of run";
 const TWINS: &str = "twins";
 
-/// The note that says which stripe a connection is. Release 0.1.0 has none, and one bulk connection.
+/// The note that says which stripe a connection is.
 const STRIPE: &str = "stripe";
 
 fn settings(connector: &Connector) -> Vec<(String, String)> {
@@ -45,7 +45,7 @@ fn settings(connector: &Connector) -> Vec<(String, String)> {
         ("cluster id", parameters.cluster.to_string()),
         ("protocol", connector.protocol.to_string()),
         (EPOCH, cluster.epoch().to_string()),
-        (VERSION, cluster.version.to_string()),
+        ("version", cluster.version.to_string()),
         ("replicas", parameters.committee.size().to_string()),
         ("preset", parameters.preset.to_string()),
         ("window", parameters.window.to_string()),
@@ -118,7 +118,7 @@ fn judge(connector: &Connector, peer: ReplicaId, hello: &Hello) -> io::Result<Li
         found.and_then(|(_, value)| value.parse::<u64>().ok())
     };
     let run = match are_members(connector, peer) {
-        true => recognise(connector, peer, note)?,
+        true => Some(recognise(connector, peer, note)?),
         false => None,
     };
     let strand = match (hello.channel, note(STRIPE).unwrap_or(0)) {
@@ -126,12 +126,7 @@ fn judge(connector: &Connector, peer: ReplicaId, hello: &Hello) -> io::Result<Li
         (Channel::Bulk, stripe) if stripe < STRIPES as u64 => Strand::bulk(stripe as usize),
         _ => return Err(io::Error::other("it names a stripe that does not exist")),
     };
-    Ok(Link {
-        peer,
-        strand,
-        has_stripes: note(STRIPE).is_some(),
-        run,
-    })
+    Ok(Link { peer, strand, run })
 }
 
 /// A guest's seat is not the same on both sides, and nothing is remembered of its runs.
@@ -144,11 +139,7 @@ fn recognise(
     connector: &Connector,
     peer: ReplicaId,
     note: impl Fn(&str) -> Option<u64>,
-) -> io::Result<Option<u64>> {
-    match (note(EPOCH), &connector.ports.members.outdated) {
-        (None, outdated) => lock(outdated).insert(peer),
-        (Some(_), outdated) => lock(outdated).remove(peer),
-    };
+) -> io::Result<u64> {
     hear_accusation(connector, peer, note(OLD_DATA) == Some(connector.run))?;
     if note(TWINS).is_some() {
         warn_of_twins(connector, connector.config.id, peer);
@@ -157,7 +148,8 @@ fn recognise(
         note(&format!("run of {peer}")),
         note(&format!("round of {peer}")),
     );
-    let introduction = run.map(|run| Introduction { run, round });
+    let run = run.ok_or_else(|| io::Error::other("its hello names no run"))?;
+    let introduction = Introduction { run, round };
     match lock(&connector.ports.acquaintances).meet(peer, introduction) {
         None => {}
         Some(Suspicion::Twins) => warn_of_twins(connector, peer, connector.config.id),
@@ -217,16 +209,11 @@ async fn receive(connection: &Connection) -> io::Result<Hello> {
 fn compare(ours: &[(String, String)], hello: &Hello) -> io::Result<()> {
     for (name, value) in ours {
         let theirs = hello.settings.iter().find(|(other, _)| other == name);
-        // Release 0.1.0 names no version and no epoch.
-        let (absent, remedy) = match &name[..] {
-            VERSION => ("1", SAME_FILE),
-            EPOCH => (
-                "0",
-                "the earlier side follows by itself, if its release knows epochs",
-            ),
-            _ => ("missing", SAME_FILE),
+        let remedy = match &name[..] {
+            EPOCH => "the earlier side follows by itself",
+            _ => SAME_FILE,
         };
-        let theirs = theirs.map_or(absent, |(_, value)| value);
+        let theirs = theirs.map_or("missing", |(_, value)| value);
         if theirs != value {
             let theirs = theirs.chars().take(80).collect::<String>();
             return Err(io::Error::other(format!(

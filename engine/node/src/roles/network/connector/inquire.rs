@@ -8,14 +8,14 @@ use crate::mail::lock;
 use crate::mail::members::Errand;
 use crate::runtime::{Tasks, sleep, within};
 use alea_crypto::{LinkPublicKey, tls};
-use alea_protocol::members::Chore;
-use alea_wire::membership::inquiry::{ANSWER_LIMITS, Answer, Question};
+use alea_wire::membership::inquiry::{ANSWER_LIMITS, Answer, Question, read_page};
 use alea_wire::membership::{Contact, Epoch, Handover, LinkKey};
 use rustls::ClientConnection;
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::io;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 /// How often it asks: early in an epoch or late in a change, and otherwise.
@@ -26,8 +26,16 @@ const CALM_INTERVAL: Duration = Duration::from_secs(2);
 /// know no other can get the handover from it.
 const EARLY: Duration = Duration::from_secs(2);
 
+/// It takes no more handovers from one member at a time, and asks again from where they lead.
+const HANDOVER_BYTES_MAX: usize = 4 << 20;
+
+/// After this long without a sign of any member, it says what may be wrong.
+const ALONE: Duration = Duration::from_secs(10);
+
 #[derive(Default)]
 struct Inquiries {
+    /// Whether any member has answered, or it has said that none does.
+    has_met: bool,
     under_way: BTreeSet<LinkKey>,
     /// The members that need nothing more of this replica.
     releasers: BTreeSet<LinkKey>,
@@ -39,45 +47,65 @@ pub(super) async fn run(connector: &Rc<Connector>) {
         Tasks::new(connector, &ports.cpu),
         Rc::<RefCell<Inquiries>>::default(),
     );
-    let is_leaver = config
-        .cluster
-        .former_member(&config.link_key.public())
-        .is_some();
+    let left = config.cluster.departure(&config.link_key.public());
+    // Members admit only the leavers of the last handover, so after another it is of no use.
+    let (is_leaver, is_spent) = (
+        left.is_some(),
+        left.is_some_and(|(_, since)| since.0 < config.cluster.epoch()),
+    );
     let mut last = started;
     loop {
         sleep(KEEN_INTERVAL).await;
         let successors = (ports.members.bulletin.borrow().as_ref()).map(|it| it.successors.clone());
         let (successors, is_early) = (successors.unwrap_or_default(), started.elapsed() < EARLY);
-        if !is_early && inquiries.borrow().releasers.len() >= config.cluster.committee().quorum() {
+        let is_released = inquiries.borrow().releasers.len() >= config.cluster.committee().quorum();
+        if !is_early && (is_released || is_spent) {
             ports.errands.offer(Errand::Released);
+        }
+        let absent = absentees(connector, successors.clone());
+        inquiries.borrow_mut().has_met |=
+            absent.is_empty() || !lock(&ports.members.connected).is_empty();
+        if started.elapsed() > ALONE
+            && !std::mem::replace(&mut inquiries.borrow_mut().has_met, true)
+        {
+            tracing::warn!(
+                epoch = config.cluster.epoch(),
+                "no member that this replica knows of answers; if all have been replaced, restart it with the cluster.toml that `alea member cluster` writes at a present one"
+            );
         }
         if !is_early && !is_leaver && successors.is_empty() && last.elapsed() < CALM_INTERVAL {
             continue;
         }
         last = Instant::now();
-        for contact in absentees(connector, successors) {
+        for contact in absent {
             let (key, inquiries) = (contact.link_key, inquiries.clone());
             if !inquiries.borrow_mut().under_way.insert(key) {
                 continue;
             }
             tasks.spawn(async move |connector| {
-                let answer = within(super::HANDSHAKE_TIMEOUT, ask(connector, &contact)).await;
-                let is_member = connector
+                let mut run = Vec::new();
+                let asked = async {
+                    let connection =
+                        open(&connector.config.link_key, &contact, CLIENT_PORT).await?;
+                    inquiries.borrow_mut().has_met = true;
+                    ask(
+                        &connection,
+                        Epoch(connector.config.cluster.epoch()),
+                        &mut run,
+                    )
+                    .await
+                };
+                let releases = within(super::HANDSHAKE_TIMEOUT, asked)
+                    .await
+                    .unwrap_or(false);
+                let member = connector
                     .config
                     .cluster
-                    .replica_with_key(&LinkPublicKey(key))
-                    .is_some();
-                match answer {
-                    Ok(Answer::Handover(bytes))
-                        if let Ok(handover) = Handover::from_bytes(&bytes) =>
-                    {
-                        let chore = Chore::HandOver(Box::new(handover));
-                        connector.ports.errands.offer(Errand::Chore(chore));
-                    }
-                    Ok(Answer::NoHandover { is_released: true }) if is_leaver && is_member => {
-                        inquiries.borrow_mut().releasers.insert(key);
-                    }
-                    _ => {}
+                    .replica_with_key(&LinkPublicKey(key));
+                if !run.is_empty() {
+                    connector.ports.errands.offer(Errand::Handovers(run));
+                } else if releases && is_leaver && member.is_some() {
+                    inquiries.borrow_mut().releasers.insert(key);
                 }
                 inquiries.borrow_mut().under_way.remove(&key);
             });
@@ -114,15 +142,50 @@ fn absentees(connector: &Connector, successors: Vec<Contact>) -> Vec<Contact> {
     absent
 }
 
-async fn ask(connector: &Connector, contact: &Contact) -> io::Result<Answer> {
-    let (config, [_, address, _]) = (&connector.config, &contact.addresses);
-    let tls = tls::client_config(&config.link_key, LinkPublicKey(contact.link_key));
+/// Adds the handovers from `epoch` on to `run`. Returns whether the member has released this replica.
+async fn ask(
+    connection: &Connection,
+    mut epoch: Epoch,
+    run: &mut Vec<Arc<Handover>>,
+) -> io::Result<bool> {
+    put(connection, Question::Handovers(epoch)).await?;
+    let mut bytes = 0;
+    while bytes < HANDOVER_BYTES_MAX {
+        match next_answer(connection).await? {
+            Answer::Handovers(page) => {
+                bytes += page.iter().map(Vec::len).sum::<usize>();
+                run.extend(read_page(&page, &mut epoch).map_err(io::Error::other)?);
+            }
+            answer => return Ok(answer == Answer::NoHandover { is_released: true }),
+        }
+    }
+    Ok(false)
+}
+
+/// Places in [`Contact::addresses`].
+pub(super) const PEER_PORT: usize = 0;
+pub(super) const CLIENT_PORT: usize = 1;
+
+/// A connection to one of the ports of `contact`, which has proved its key.
+pub(super) async fn open(
+    own: &alea_crypto::LinkKey,
+    contact: &Contact,
+    port: usize,
+) -> io::Result<Connection> {
+    let tls = tls::client_config(own, LinkPublicKey(contact.link_key));
     let tls = ClientConnection::new(tls, tls::server_name()).map_err(io::Error::other)?;
-    let stream = dial::connect(address).await?;
-    let (connection, _) = Connection::secure(stream, tls.into(), ANSWER_LIMITS).await?;
-    let question = Question::Handover(Epoch(config.cluster.epoch()));
+    let stream = dial::connect(&contact.addresses[port]).await?;
+    Ok(Connection::secure(stream, tls.into(), ANSWER_LIMITS)
+        .await?
+        .0)
+}
+
+pub(super) async fn put(connection: &Connection, question: Question) -> io::Result<()> {
     connection.write_bytes(&question.to_frame()).await?;
-    connection.flush().await?;
+    connection.flush().await
+}
+
+pub(super) async fn next_answer(connection: &Connection) -> io::Result<Answer> {
     let (frame, ()) = connection.read(async |_| ()).await?;
     let answer = Answer::from_frame(&frame).ok_or(io::ErrorKind::InvalidData)?;
     answer.map_err(io::Error::other)

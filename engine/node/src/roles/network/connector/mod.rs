@@ -4,6 +4,7 @@ mod accept;
 mod dial;
 mod hello;
 mod inquire;
+mod probe;
 
 use super::connection::Connection;
 use super::{Established, Link, Party};
@@ -91,17 +92,18 @@ pub(crate) async fn run(
     let mut tasks = Tasks::new(&connector, &connector.ports.cpu);
     // Of each pair, the replica with the higher seat dials. So a guest dials all.
     for peer in (0..connector.config.id.0).map(ReplicaId) {
-        let (has_stripes, _) = watch::channel(false);
+        let (answers, _) = watch::channel(false);
         for strand in (0..STRIPES).map(Strand::bulk).chain([Strand::VOTES]) {
-            let has_stripes = has_stripes.clone();
+            let answers = answers.clone();
             tasks.spawn(async move |connector| {
-                dial::keep_connected(connector, peer, strand, has_stripes).await;
+                dial::keep_connected(connector, peer, strand, answers).await;
             });
         }
     }
     accept::peers(&connector, listeners.peers)
         .or(accept::clients(&connector, listeners.clients))
         .or(inquire::run(&connector))
+        .or(probe::run(&connector))
         .await;
 }
 

@@ -10,7 +10,7 @@ use crate::runtime::sleep;
 use alea_crypto::LinkPublicKey;
 use alea_wire::Batch;
 use alea_wire::client::{Command, Reply};
-use alea_wire::frame::{Frame, FrameLimits};
+use alea_wire::frame::FrameLimits;
 use alea_wire::limits::SUBMISSION_REQUESTS_MAX;
 use alea_wire::membership::inquiry::Question;
 use futures_lite::FutureExt;
@@ -28,7 +28,7 @@ const FRAME_TIMEOUT: Duration = Duration::from_secs(20);
 /// What a connection turns to for good.
 enum Purpose {
     Read { from: u64, payload: bool },
-    Inquire(Frame),
+    Inquire(Question),
 }
 
 struct Client<'a> {
@@ -211,7 +211,7 @@ impl Client<'_> {
                     .map_err(io::Error::other)?;
             }
             match command {
-                _ if Question::is_in(&command, &frame) => return Ok(Purpose::Inquire(frame)),
+                Command::Ask(question) => return Ok(Purpose::Inquire(question)),
                 Command::Submit { first_ticket } => {
                     let batch = Batch::validate(frame.payload, SUBMISSION_REQUESTS_MAX)
                         .map_err(io::Error::other)?;

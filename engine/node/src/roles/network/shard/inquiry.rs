@@ -1,15 +1,16 @@
 //! Answering questions about members and for proofs, on a connection that carries nothing else.
 
 use super::{Connection, Ports};
+use crate::boards::Members;
 use crate::mail::agreement::Command;
 use crate::runtime::{within, yield_now};
 use alea_crypto::LinkPublicKey;
-use alea_wire::frame::Frame;
+use alea_wire::client;
 use alea_wire::membership::inquiry::{Answer, QUESTION_LIMITS, Question};
 use std::io;
 use std::time::Duration;
 
-/// How long each question and its answer may take together.
+/// How long each question may take to come, and each answer to be made and sent.
 const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Serves the holder of `key` until it hangs up. `first` is a question that was read already.
@@ -17,37 +18,63 @@ pub(super) async fn serve<T>(
     ports: &Ports,
     connection: &Connection,
     key: LinkPublicKey,
-    mut first: Option<Frame>,
+    mut first: Option<Question>,
 ) -> io::Result<T> {
     connection.set_limits(QUESTION_LIMITS);
+    let members = &ports.members;
+    let send = async |answer: Answer| {
+        connection.write_bytes(&answer.to_frame()).await?;
+        connection.flush().await?;
+        yield_now().await;
+        Ok(())
+    };
     loop {
-        let exchange = async {
-            let frame = match first.take() {
-                Some(frame) => frame,
-                None => connection.read(async |_| ()).await?.0,
-            };
-            let (members, mut _place) = (&ports.members, None);
-            let answer = match Question::from_frame(&frame).map_err(io::Error::other)? {
-                Question::Handover(epoch) => members.handover(epoch, &key),
+        let question = match first.take() {
+            Some(question) => question,
+            None => within(TIMEOUT, read(connection)).await?,
+        };
+        if let Question::Handovers(epoch) = question {
+            let cluster = members.cluster();
+            let mut rest = &cluster.handovers[Members::handovers_for(&cluster, epoch, &key)];
+            while let Some(page) = Answer::page(&mut rest) {
+                within(TIMEOUT, send(page)).await?;
+            }
+        }
+        let answer = async {
+            let is_client = ports.clients.admits(&key);
+            let is_member = members.cluster().replica_with_key(&key).is_some();
+            match question {
+                Question::Handovers(epoch) => {
+                    let is_released = members.has_released(epoch, &key);
+                    send(Answer::NoHandover { is_released }).await
+                }
                 // Only the holder of a replica's key can vote for it.
                 Question::Vote(vote) if key == ports.own_key => {
                     ports.commands.send(Command::Post(vote)).await;
-                    members.pending().await
+                    send(members.pending().await).await
                 }
-                Question::Pending if key == ports.own_key || ports.clients.admits(&key) => {
-                    members.pending().await
+                Question::Pending if is_client || is_member || key == ports.own_key => {
+                    send(members.pending().await).await
                 }
-                Question::Evidence(position) if ports.clients.admits(&key) => {
-                    let (evidence, place) = ports.log.evidence(position).await;
-                    _place = Some(place);
-                    Answer::Evidence(evidence)
+                Question::Evidence(position) if is_client => {
+                    let (evidence, _place) = ports.log.evidence(position).await;
+                    send(Answer::Evidence(evidence)).await
                 }
-                _ => return Err(io::ErrorKind::PermissionDenied.into()),
-            };
-            connection.write_bytes(&answer.to_frame()).await?;
-            connection.flush().await
+                Question::Reached(epoch, attempt) if members.knows(&key) => {
+                    members.note_reached(&key, epoch, attempt);
+                    send(Answer::Noted).await
+                }
+                _ => Err(io::ErrorKind::PermissionDenied.into()),
+            }
         };
-        within(TIMEOUT, exchange).await?;
-        yield_now().await;
+        within(TIMEOUT, answer).await?;
+    }
+}
+
+async fn read(connection: &Connection) -> io::Result<Question> {
+    let (frame, ()) = connection.read(async |_| ()).await?;
+    match frame.message().map_err(io::Error::other)? {
+        client::Command::Ask(question) => Ok(question),
+        _ => Err(io::ErrorKind::PermissionDenied.into()),
     }
 }

@@ -1,5 +1,4 @@
-//! A heartbeat that says how its sender is. It goes only to peers whose hello shows that they
-//! read it.
+//! A heartbeat that says how its sender is.
 //!
 //! It is a frame whose control part has 9 bytes, fewer than any message: the round after the last
 //! block of the sender's durable log, little-endian, and 0 (able), 1 (rejoining) or 2 (stuck disk).

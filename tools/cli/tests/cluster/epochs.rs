@@ -1,0 +1,163 @@
+//! No number of epochs stops a cluster, its commands or its clients.
+
+use std::fs;
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::thread::{sleep, spawn};
+use std::time::{Duration, Instant};
+
+use serde_json::Value;
+
+use crate::harness::{Cluster, alea};
+
+/// An address that leads to `port`, over a round trip of 150 ms.
+fn far_away(port: u16) -> String {
+    let pump = |mut source: TcpStream, mut sink: TcpStream| {
+        let mut buffer = vec![0; 1 << 20];
+        while let Ok(length @ 1..) = source.read(&mut buffer) {
+            sleep(Duration::from_millis(75));
+            if sink.write_all(&buffer[..length]).is_err() {
+                break;
+            }
+        }
+        drop(sink.shutdown(Shutdown::Both));
+    };
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap().to_string();
+    spawn(move || {
+        for near in listener.incoming().flatten() {
+            if let Ok(far) = TcpStream::connect(("127.0.0.1", port)) {
+                let back = (far.try_clone().unwrap(), near.try_clone().unwrap());
+                spawn(move || pump(near, far));
+                spawn(move || pump(back.0, back.1));
+            }
+        }
+    });
+    address
+}
+
+#[test]
+fn a_client_that_is_500_epochs_behind_and_far_away_catches_up_in_a_few_trips() {
+    let mut cluster = Cluster::init(4, &[]);
+    cluster.forge_past(500);
+    let mut text = fs::read_to_string(cluster.path("cluster.toml")).unwrap();
+    for id in 0..4 {
+        cluster.own_cluster_file(id, |own| own);
+        cluster.spawn(id, &[]);
+        let port = cluster.ports.base + 3 * id as u16 + 1;
+        text = text.replace(&format!("127.0.0.1:{port}"), &far_away(port));
+    }
+    cluster.file("cluster.toml", text);
+    (0..4).for_each(|id| cluster.until_logged(id, "serving HTTP"));
+    // At one trip for each handover, these would take 75 s.
+    let config = cluster.path("client.toml");
+    let ask = |command: &[&str]| {
+        alea(&[&["member"], command, &["-c", &config, "--timeout", "10"]].concat())
+    };
+    let list: Value = serde_json::from_str(&ask(&["list", "--json"]).succeed()).unwrap();
+    assert_eq!(list["epoch"], 500);
+    assert_eq!(
+        ask(&["cluster"]).succeed().matches("[[handovers]]").count(),
+        500
+    );
+}
+
+#[test]
+fn a_past_of_over_4_mib_opens_and_every_file_that_is_written_of_it_is_read() {
+    let mut cluster = Cluster::init(1, &["--hosts", &["a".repeat(62).as_str(); 4].join(".")]);
+    cluster.forge_past(2000);
+    assert!(
+        fs::metadata(cluster.path("replica-0/data/handovers.toml"))
+            .unwrap()
+            .len()
+            > 4 << 20
+    );
+    for (name, port) in ["peer", "client", "http"]
+        .into_iter()
+        .zip(cluster.ports.base..)
+    {
+        cluster.set(0, &format!("listen_{name} = \"127.0.0.1:{port}\""));
+    }
+    cluster.spawn(0, &[]);
+    cluster.until_logged(0, "serving HTTP");
+    let (config, file) = (
+        cluster.path("replica-0/replica.toml"),
+        cluster.path("cluster.toml"),
+    );
+    alea(&["member", "cluster", "--config", &config, "--output", &file]).succeed();
+    assert!(fs::metadata(&file).unwrap().len() > 4 << 20);
+    alea(&["token", "issue", "--cluster", &file, "--name", "late"]).succeed();
+    cluster.stop(0);
+    cluster.spawn(0, &[]);
+    cluster.until_logged(0, "epoch=2000");
+}
+
+#[test]
+fn a_changed_handover_in_a_file_is_found() {
+    let cluster = Cluster::init(1, &[]);
+    cluster.forge_past(3);
+    let config = cluster.path("replica-0/replica.toml");
+    let text = alea(&["member", "cluster", "--config", &config]).succeed();
+    for (at, _) in text.match_indices("\nbytes = \"") {
+        // A digit of the position, which only the signature covers.
+        let mut changed = text.clone();
+        changed.replace_range(at + 110..at + 111, "1");
+        let file = cluster.file("changed.toml", changed);
+        alea(&["client", "list", "--cluster", &file]).fail(2, &["did not sign"]);
+    }
+}
+
+/// `ALEA_EPOCHS` sets how many. docs/testing.md has the command for a long run.
+#[test]
+fn epoch_after_epoch_the_first_file_serves_clients_replicas_and_auditors() {
+    let epochs = std::env::var("ALEA_EPOCHS").map_or(36, |text| text.parse().unwrap());
+    let (mut cluster, started) = (Cluster::start(4, &[]), Instant::now());
+    let mut log = cluster.submit(0, "in the first epoch\n");
+    let follower = cluster.client("tail", &["--follow"]);
+    for epoch in 1..=epochs {
+        let votes = [0, 1, 2].map(|id| cluster.vote(id, &[]));
+        votes.into_iter().for_each(|vote| drop(vote.succeed()));
+        (0..4).for_each(|id| cluster.until_in_epoch(id, epoch));
+        if epoch % 100 == 0 {
+            log += &cluster.submit(0, &format!("in epoch {epoch}\n"));
+            eprintln!("epoch {epoch} after {:.0?}", started.elapsed());
+        }
+    }
+
+    // One comes back with nothing but its key and the first file, and the others start anew.
+    cluster.kill(3);
+    fs::remove_dir_all(cluster.path("replica-3/data")).unwrap();
+    (0..3).for_each(|id| cluster.spawn(id, &[]));
+    cluster.spawn(3, &["--rejoin"]);
+    let position = log.lines().count().to_string();
+    log += &cluster.submit(1, "in the last epoch\n");
+    cluster.assert_logs(&log);
+    crate::harness::eventually("the follower has read all", || {
+        (follower.stdout() == log).then_some(())
+    });
+    assert_eq!(cluster.members()["epoch"], epochs);
+
+    let (first, latest) = (cluster.path("cluster.toml"), cluster.path("latest.toml"));
+    assert!(!fs::read_to_string(&first).unwrap().contains("handovers"));
+    let config = cluster.path("client.toml");
+    alea(&[
+        "member", "cluster", "--config", &config, "--output", &latest,
+    ])
+    .succeed();
+    let export = cluster.path("log.export");
+    cluster.client("export", &["--output", &export]).succeed();
+    let proof = cluster
+        .client("prove", &["--position", &position])
+        .succeed();
+    let proof = cluster.file("proof.json", proof);
+    for keys in [&first, &latest] {
+        alea(&["verify", "--cluster", keys, "--export", &export]).succeed();
+        alea(&["verify", "--cluster", keys, "--proof", &proof]).succeed();
+    }
+    cluster.stop(0);
+    cluster.verify_data(0).succeed();
+    eprintln!(
+        "{epochs} epochs, and all checks, in {:.0?}",
+        started.elapsed()
+    );
+}
