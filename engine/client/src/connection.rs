@@ -156,6 +156,7 @@ impl Endpoint {
 
     /// A connection whose welcome is not read yet.
     pub async fn dial(&self) -> Result<Connection, LinkError> {
+        self.directory.refresh();
         let config = self.directory.config();
         let address = config
             .cluster

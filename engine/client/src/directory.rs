@@ -34,6 +34,8 @@ struct State {
     tried: ReplicaSet,
     /// The latest epoch whose handover has been checked, which it may not have moved on to yet.
     checked: u32,
+    /// The reloaded file whose addresses it has.
+    file: Option<Arc<Cluster>>,
 }
 
 impl State {
@@ -43,6 +45,7 @@ impl State {
             config: Arc::new(config),
             vouchers: ReplicaSet::default(),
             tried: ReplicaSet::default(),
+            file: None,
         }
     }
 
@@ -140,6 +143,24 @@ impl Directory {
                 let mut config = ClientConfig::clone(&state.config);
                 config.cluster = later;
                 *state = State::new(config);
+            }
+            is_news
+        });
+    }
+
+    /// Takes in the file that its configuration was last given to reload, unless it has.
+    pub fn refresh(&self) {
+        let Some(file) = self.config().reloaded() else {
+            return;
+        };
+        if file.epoch() > self.epoch().0 {
+            self.advance(Cluster::clone(&file));
+        }
+        self.0.send_if_modified(|state| {
+            let is_news = !state.file.as_ref().is_some_and(|it| Arc::ptr_eq(it, &file));
+            if is_news {
+                Arc::make_mut(&mut state.config).cluster.take_edits(&file);
+                state.file = Some(file);
             }
             is_news
         });

@@ -20,6 +20,8 @@ pub struct ClientConfig {
     pub link_key: LinkKey,
     /// The latest epoch that any clone has followed the cluster to, so that each handover is checked once.
     latest: Arc<Mutex<Option<Cluster>>>,
+    /// The last file that any clone was given to reload.
+    reloaded: Arc<Mutex<Option<Arc<Cluster>>>>,
 }
 
 impl ClientConfig {
@@ -48,12 +50,33 @@ impl ClientConfig {
     }
 
     pub(crate) fn new(cluster: Cluster, link_key: LinkKey) -> Self {
-        let latest = Arc::default();
+        let (latest, reloaded) = Default::default();
         Self {
             cluster,
             link_key,
             latest,
+            reloaded,
         }
+    }
+
+    /// Takes the members' addresses from a new copy of `cluster.toml`, and its epoch if that is
+    /// later. Whatever was made from this or a clone goes by it from its next connection on.
+    pub fn reload(&self, cluster: &Cluster) -> Result<(), ConfigError> {
+        if !self.cluster.is_same(cluster) {
+            let message = "cluster.toml is another cluster's now\nRestore it, or restart with it.";
+            return Err(ConfigError::new(message));
+        }
+        *self.reloaded.lock().unwrap_or_else(PoisonError::into_inner) =
+            Some(Arc::new(cluster.clone()));
+        Ok(())
+    }
+
+    #[doc(hidden)]
+    pub fn reloaded(&self) -> Option<Arc<Cluster>> {
+        self.reloaded
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .clone()
     }
 
     /// Checks those of `run` that no clone has, and returns its cluster in the latest epoch that

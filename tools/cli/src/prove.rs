@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use alea_client::{ClientConfig, Error, Observer};
+use alea_client::{ClientConfig, Error, Observer, Proof};
 use alea_command::diagnosis::{Diagnosis, NOTICE_AFTER};
 use alea_command::failure::{Context, Failure, Outcome};
 use alea_command::terminal::{quoted, say};
@@ -27,6 +27,9 @@ pub struct Arguments {
     /// The transaction's position, counting from 0
     #[arg(long, value_name = "POS", value_parser = values::whole::<u64>)]
     position: u64,
+    /// Leave out the handovers up to this epoch, for a reader whose cluster.toml has them
+    #[arg(long, value_name = "E", default_value_t = 0, value_parser = values::whole::<u32>)]
+    since_epoch: u32,
     /// The file to make, which must not exist [default: standard output]
     #[arg(long, value_name = "FILE")]
     output: Option<PathBuf>,
@@ -43,9 +46,14 @@ pub async fn execute(arguments: Arguments) -> Outcome {
         proof = alea_client::prove(&config, position) => proof.map_err(advise)?,
         failure = give_up(&config, arguments.timeout) => return Err(failure),
     };
+    let json = proof.since_epoch(arguments.since_epoch).to_json();
+    if json.len() >= Proof::JSON_BYTES_MAX {
+        return Err(Failure::failed("with all its handovers, the proof is too large to verify")
+            .and("Give its reader a recent cluster.toml, and name that file's epoch with --since-epoch."));
+    }
     match output {
-        Some(output) => save(output, &proof.to_json()),
-        None => say(proof.to_json()),
+        Some(output) => save(output, &json),
+        None => say(json),
     }
 }
 

@@ -41,7 +41,7 @@ pub enum Question {
     /// Asks for [`Answer::Evidence`] of what lies at this position.
     Evidence(u64),
     /// The asker has reached both ports that the replica announced for this attempt at a change.
-    /// The answer is [`Answer::Noted`].
+    /// The answer is [`Answer::Noted`] or [`Answer::Unlinked`].
     Reached(Epoch, u64),
 }
 
@@ -57,6 +57,8 @@ pub enum Answer {
     Pending(Box<Pending>),
     Evidence(Evidence),
     Noted,
+    /// The newcomer has not reached the asker in turn.
+    Unlinked,
 }
 
 /// What one replica's log says of the next change.

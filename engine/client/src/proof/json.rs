@@ -2,14 +2,15 @@
 
 use super::{FalseProof, Proof, require};
 use alea_wire::limits::REQUEST_BYTES_MAX;
-use alea_wire::membership::Handover;
+use alea_wire::membership::{Epoch, Handover};
 use alea_wire::tree::Sibling;
 use alea_wire::{Digest, Entry, Signature};
 use serde::de::{Error, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
 use std::sync::Arc;
 
-const VERSION: u32 = 2;
+/// A proof has the second if it leaves out handovers, and then names its epoch.
+const VERSIONS: [u32; 2] = [2, 3];
 const STEP_BYTES: usize = 33;
 /// Two trees, of fewer than 2^64 leaves each, and the steps that join their peaks.
 const STEPS_MAX: usize = 2 * 65;
@@ -32,6 +33,8 @@ struct Document<Handovers> {
     log_hash: String,
     fields_hash: String,
     signature: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    epoch: Option<u32>,
     handovers: Handovers,
 }
 
@@ -96,8 +99,10 @@ impl Proof {
             Sibling::Right(hash) => format!("01{}", hex::encode(hash.0)),
         };
         let [before, transaction, after] = self.request.each_ref().map(hex::encode);
+        let epoch = Some(self.epoch.0).filter(|_| self.left_out() > 0);
         let document = Document {
-            version: VERSION,
+            version: VERSIONS[usize::from(epoch.is_some())],
+            epoch,
             position: self.position,
             transaction,
             before,
@@ -130,9 +135,19 @@ impl Proof {
             version: u32,
         }
         let Versioned { version } = serde_json::from_slice(json).map_err(unreadable)?;
-        let unknown = format!("it has format version {version}, and this release reads {VERSION}");
-        require(version == VERSION, &unknown)?;
+        let unknown = format!("it has format version {version}, and this release reads 2 and 3");
+        require(VERSIONS.contains(&version), &unknown)?;
         let it: Document<Chain> = serde_json::from_slice(json).map_err(unreadable)?;
+        let given = it.handovers.0.len() as u32;
+        let epoch = match it.epoch {
+            None if version == VERSIONS[0] => given,
+            Some(epoch) if version == VERSIONS[1] && epoch > given => epoch,
+            _ => {
+                return Err(FalseProof(
+                    "its `epoch` does not fit its version and its handovers".into(),
+                ));
+            }
+        };
         let step = |[side, hash @ ..]: &[u8; STEP_BYTES]| match side {
             0 => Some(Sibling::Left(Digest(*hash))),
             1 => Some(Sibling::Right(Digest(*hash))),
@@ -156,6 +171,7 @@ impl Proof {
             signature: Signature(read("signature", &it.signature, |bytes| {
                 bytes.try_into().ok()
             })?),
+            epoch: Epoch(epoch),
             handovers: it.handovers.0,
         })
     }

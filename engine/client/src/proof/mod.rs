@@ -25,7 +25,8 @@ pub struct Proof {
     log_hash: Digest,
     fields_hash: Digest,
     signature: Signature,
-    /// Those that lead to the epoch that signed.
+    /// The epoch that signed, and the last of the handovers that lead to it.
+    epoch: Epoch,
     handovers: Vec<Arc<Handover>>,
 }
 
@@ -57,6 +58,21 @@ fn split<'a>(request: &'a [u8], entries: &[Entry], position: u64) -> Option<[&'a
 }
 
 impl Proof {
+    /// The most JSON that `alea verify` reads. With four members that holds 35,000 handovers.
+    pub const JSON_BYTES_MAX: usize = 64 << 20;
+
+    /// Leaves out the handovers up to `epoch`. It then takes a `cluster.toml` of that epoch or a
+    /// later one to verify it.
+    pub fn since_epoch(mut self, epoch: u32) -> Self {
+        self.handovers.retain(|it| it.charter.epoch.0 > epoch);
+        self
+    }
+
+    /// How many handovers it leaves out.
+    fn left_out(&self) -> usize {
+        self.epoch.0 as usize - self.handovers.len()
+    }
+
     /// The position that it is about.
     pub fn position(&self) -> u64 {
         self.position
@@ -73,8 +89,17 @@ impl Proof {
             "its entries do not put that transaction at that position",
         )?;
         let mut cluster = cluster.clone();
+        let left_out = self.left_out();
+        let known = cluster.handovers.get(left_out..).ok_or_else(|| {
+            FalseProof(format!(
+                "it leaves out the handovers up to epoch {left_out}, and cluster.toml is of epoch {}",
+                cluster.epoch()
+            ))
+        })?;
+        let is_in_order = (self.handovers.iter().zip(left_out + 1..))
+            .all(|(it, epoch)| it.charter.epoch.0 as usize == epoch);
         require(
-            (cluster.handovers.iter().zip(&self.handovers)).all(|(known, given)| known == given),
+            is_in_order && (known.iter().zip(&self.handovers)).all(|(known, given)| known == given),
             "its handovers are not this cluster's",
         )?;
         cluster.follow_all(&self.handovers).map_err(FalseProof)?;
@@ -84,11 +109,10 @@ impl Proof {
             log_hash: self.log_hash,
             state_hash: supplement::state_hash(self.fields_hash, root),
         };
-        let epoch = Epoch(self.handovers.len() as u32);
         require(
             self.entries.len() <= tree::LEAF_ENTRIES
                 && self.position < self.end
-                && cluster.has_signed(epoch, &subject, &self.signature),
+                && cluster.has_signed(self.epoch, &subject, &self.signature),
             "it does not lead to a checkpoint that this cluster signed",
         )?;
         Ok(claimed[1])
@@ -112,6 +136,7 @@ impl Proof {
             log_hash: checkpoint.statement.ledger.log_hash,
             fields_hash: checkpoint.statement.fields_hash(),
             signature: checkpoint.signature,
+            epoch: Epoch(handovers.len() as u32),
             handovers,
         };
         proof.verify(cluster).is_ok().then_some(proof)

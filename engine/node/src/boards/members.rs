@@ -97,12 +97,25 @@ impl Members {
         is_present && self.cluster().former_member(key).is_some() && self.seat_of(key).is_none()
     }
 
-    /// Notes that the holder of `key` has reached this replica where it announced.
-    pub(crate) fn note_reached(&self, key: &LinkPublicKey, epoch: Epoch, attempt: u64) {
-        if epoch.0 == self.cluster().epoch() {
+    /// Notes that the holder of `key` has reached this replica where it announced. For a newcomer,
+    /// whose key is `own`, a member's word counts only while they have a link.
+    pub(crate) fn note_reached(
+        &self,
+        [own, key]: [&LinkPublicKey; 2],
+        epoch: Epoch,
+        attempt: u64,
+    ) -> Answer {
+        let (cluster, connected) = (self.cluster(), *lock(&self.connected));
+        let is_unlinked =
+            (cluster.replica_with_key(key)).is_some_and(|it| !connected.contains(it.id));
+        if is_unlinked && cluster.replica_with_key(own).is_none() {
+            return Answer::Unlinked;
+        }
+        if epoch.0 == cluster.epoch() {
             self.reached_by
                 .send_modify(|all| _ = all.insert(key.0, attempt));
         }
+        Answer::Noted
     }
 
     /// If this replica, whose key is `own`, is new or has moved, waits until all other

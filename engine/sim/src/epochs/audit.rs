@@ -6,8 +6,9 @@ use crate::Promise;
 use alea_log::block_on;
 use alea_protocol::members::{Bulletin, Status};
 use alea_protocol::{Fault, Machine};
+use alea_wire::Version;
 use alea_wire::inclusion::{Evidence, Inclusion};
-use alea_wire::membership::{Ballot, Change, Epoch, Handover};
+use alea_wire::membership::{Ballot, Change, Epoch, Handover, Misstep};
 use alea_wire::peer::{Message, Packet, Vote, echoed_slot};
 use alea_wire::store::{Block, Record};
 use alea_wire::{Digest, LedgerState, ReplicaId, RequestId, Round, Slot};
@@ -176,7 +177,16 @@ impl World {
                 .find(|it| it.0 == failure.culprit)
                 .map(|it| host_of(&it.1));
             self.coverage.add(failure.misstep.name(), 1);
-            if culprit.is_none_or(|it| self.hosts[it].is_honest()) {
+            let version = tenure
+                .charter()
+                .map_or(self.plan.version, |it| it.version.into());
+            let resignation = match version >= Version::Three {
+                true => Misstep::LostSecret,
+                false => Misstep::FalseComplaint,
+            };
+            let has_resigned =
+                |it: usize| self.hosts[it].was_wiped && failure.misstep == resignation;
+            if culprit.is_none_or(|it| self.hosts[it].is_honest() && !has_resigned(it)) {
                 (self.audit).violate(
                     Promise::Consistency,
                     format!("an honest host is named for {failure:?}"),

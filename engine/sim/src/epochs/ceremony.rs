@@ -80,6 +80,7 @@ impl World {
     fn open_shares(&mut self, host: usize, sitting: &Sitting, place: usize) -> Option<Body> {
         let secret = self.exchange_secret(host, sitting.attempt);
         if stand_in::exchange_key(&secret) != sitting.participants[place].1 {
+            self.coverage.add("resignations", 1);
             return Some(Body::RESIGNATION);
         }
         if let Some(dealer) = (sitting.dealings.iter()).position(|it| !stand_in::is_good(it, place))

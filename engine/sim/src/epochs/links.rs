@@ -6,7 +6,7 @@ use alea_protocol::Event;
 use alea_protocol::members::{Bulletin, Chore, Status};
 use alea_wire::ReplicaId;
 use alea_wire::membership::Handover;
-use alea_wire::peer::{Channel, Packet};
+use alea_wire::peer::{Channel, Message, Packet};
 use rand::Rng;
 use std::time::Duration;
 
@@ -148,6 +148,10 @@ impl World {
     pub(super) fn send(&mut self, from: usize, seat: ReplicaId, packet: Packet) {
         let process = self.process(from).expect("it runs");
         let (to, epoch) = (process.host_in(seat), process.tenure.epoch());
+        let is_proposal = matches!(packet.message, Message::Send { .. });
+        if is_proposal && epoch.0 == 0 && self.plan.refused == Some(from) {
+            return self.coverage.add("refused_batches", 1);
+        }
         let packet = match self.hosts[from].liar.as_mut() {
             Some(liar) => liar.tamper(packet, &mut self.random),
             None => {

@@ -9,14 +9,11 @@ use alea_command::terminal::{printable, quoted, say};
 use alea_config::{Cluster, Decoder};
 use serde_json::json;
 
-/// Room for the largest request and, with four members, for tens of thousands of handovers.
-const FILE_BYTES_MAX: u64 = 64 << 20;
-
 const CHUNK_BYTES: u64 = 64 << 10;
 
 /// The input as UTF-8, or what is wrong with it.
 fn read(input: impl Read) -> std::io::Result<Result<Vec<u8>, String>> {
-    let mut input = input.take(FILE_BYTES_MAX + 1);
+    let mut input = input.take(Proof::JSON_BYTES_MAX as u64 + 1);
     let (mut decoder, mut text) = (Decoder::new("--export"), Ok(Vec::new()));
     loop {
         let mut chunk = Vec::new();

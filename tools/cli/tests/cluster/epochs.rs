@@ -1,40 +1,12 @@
 //! No number of epochs stops a cluster, its commands or its clients.
 
 use std::fs;
-use std::io::{Read, Write};
-use std::net::{Shutdown, TcpListener, TcpStream};
-use std::thread::{sleep, spawn};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use serde_json::Value;
 
-use crate::harness::{Cluster, alea};
-
-/// An address that leads to `port`, over a round trip of 150 ms.
-fn far_away(port: u16) -> String {
-    let pump = |mut source: TcpStream, mut sink: TcpStream| {
-        let mut buffer = vec![0; 1 << 20];
-        while let Ok(length @ 1..) = source.read(&mut buffer) {
-            sleep(Duration::from_millis(75));
-            if sink.write_all(&buffer[..length]).is_err() {
-                break;
-            }
-        }
-        drop(sink.shutdown(Shutdown::Both));
-    };
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let address = listener.local_addr().unwrap().to_string();
-    spawn(move || {
-        for near in listener.incoming().flatten() {
-            if let Ok(far) = TcpStream::connect(("127.0.0.1", port)) {
-                let back = (far.try_clone().unwrap(), near.try_clone().unwrap());
-                spawn(move || pump(near, far));
-                spawn(move || pump(back.0, back.1));
-            }
-        }
-    });
-    address
-}
+use crate::harness::{Cluster, alea, eventually};
+use crate::proxy::far_away;
 
 #[test]
 fn a_client_that_is_500_epochs_behind_and_far_away_catches_up_in_a_few_trips() {
@@ -132,7 +104,7 @@ fn epoch_after_epoch_the_first_file_serves_clients_replicas_and_auditors() {
     let position = log.lines().count().to_string();
     log += &cluster.submit(1, "in the last epoch\n");
     cluster.assert_logs(&log);
-    crate::harness::eventually("the follower has read all", || {
+    eventually("the follower has read all", || {
         (follower.stdout() == log).then_some(())
     });
     assert_eq!(cluster.members()["epoch"], epochs);
@@ -153,6 +125,18 @@ fn epoch_after_epoch_the_first_file_serves_clients_replicas_and_auditors() {
     for keys in [&first, &latest] {
         alea(&["verify", "--cluster", keys, "--export", &export]).succeed();
         alea(&["verify", "--cluster", keys, "--proof", &proof]).succeed();
+    }
+    for (since, given) in [(epochs - 1, 1), (epochs, 0)] {
+        let flags = ["--position", &position, "--since-epoch", &since.to_string()];
+        let text = cluster.client("prove", &flags).succeed();
+        let mut fields: Value = serde_json::from_str(&text).unwrap();
+        assert_eq!(fields["handovers"].as_array().unwrap().len(), given);
+        let verify =
+            |keys, text: String| alea(&["verify", "--cluster", keys, "--proof", "-"]).feed(text);
+        verify(&latest, text.clone()).succeed();
+        verify(&first, text).fail(1, &["leaves out the handovers up to epoch"]);
+        fields["epoch"] = (epochs - 1).into();
+        verify(&latest, fields.to_string()).fail(1, &["not sound"]);
     }
     cluster.stop(0);
     cluster.verify_data(0).succeed();

@@ -3,11 +3,15 @@
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::process::{Command, Stdio};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use alea_config::ReplicaConfig;
 use alea_wire::{Checkpoint, Statement};
 
 use crate::harness::{Cluster, alea, can, eventually};
+use crate::liar::{self, Lies};
+use crate::proxy::far_away;
 use crate::web::Site;
 
 fn mode(path: &str) -> u32 {
@@ -183,25 +187,56 @@ fn commands_that_edit_one_file_at_once_lose_none_of_the_edits() {
     assert_eq!(list.matches("shop-").count(), 16);
 }
 
+/// The keys of members 2 and 3, as a thief would have copied them.
+fn steal(cluster: &Cluster) -> [ReplicaConfig; 2] {
+    [2, 3]
+        .map(|id| ReplicaConfig::load(cluster.path(&format!("replica-{id}/replica.toml"))).unwrap())
+}
+
+/// Takes a member's place, says that the first epoch goes on, and tells the same lies as its like.
+fn impersonate(stolen: ReplicaConfig) -> Arc<Lies> {
+    let statement = Statement {
+        ledger: Default::default(),
+        window_hash: Default::default(),
+        heads: Vec::new(),
+    };
+    let signature = Default::default();
+    liar::start(
+        stolen,
+        Checkpoint {
+            statement,
+            signature,
+        },
+    )
+}
+
 #[test]
 fn the_link_keys_of_two_replaced_members_confirm_nothing_to_a_client_with_the_first_file() {
+    // The client hears only the thieves.
     let cluster = Cluster::init(4, &[]);
-    let load = |id| ReplicaConfig::load(cluster.path(&format!("replica-{id}/replica.toml")));
-    let stolen = [2, 3].map(|id| load(id).unwrap());
-    let checkpoint = Checkpoint {
-        statement: Statement {
-            ledger: Default::default(),
-            window_hash: Default::default(),
-            heads: Vec::new(),
-        },
-        signature: Default::default(),
-    };
-    // The client hears only the thieves, who say that the first epoch goes on.
-    let lies = stolen.map(|config| crate::liar::start(config, checkpoint.clone()));
+    let lies = steal(&cluster).map(impersonate);
     let submit = cluster.client("submit", &["--timeout", "4", "--replica", "2"]);
     submit.feed("pay 5\n").fail(1, &[]);
-    assert!(
-        lies.iter()
-            .all(|it| it.receipts.load(std::sync::atomic::Ordering::Relaxed) > 0)
+    assert!(lies.iter().all(|it| it.receipts.load(Relaxed) > 0));
+}
+
+#[test]
+fn they_give_a_reader_no_false_log_though_they_answer_before_the_present_members() {
+    let mut cluster = Cluster::start(4, &[]);
+    let (stolen, log) = (steal(&cluster), cluster.submit(0, "true\n"));
+    cluster.change(&[0, 1, 2], &["--remove", "2,3"]);
+    (2..4).for_each(|id| cluster.see_off(id));
+    let lies = stolen.map(impersonate);
+    let mut text = fs::read_to_string(cluster.path("cluster.toml")).unwrap();
+    for port in [1, 4].map(|offset| cluster.ports.base + offset) {
+        text = text.replace(&format!("127.0.0.1:{port}"), &far_away(port));
+    }
+    cluster.file("cluster.toml", text);
+    assert_eq!(
+        cluster
+            .client("tail", &["--from", "0", "--count", "1"])
+            .succeed(),
+        log
     );
+    assert!(lies.iter().all(|it| it.blocks.load(Relaxed) > 0));
 }

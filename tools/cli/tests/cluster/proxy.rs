@@ -151,3 +151,29 @@ fn pump(link: &Link, connection: &Connection, from: usize) {
         connection.close();
     }
 }
+
+/// An address that leads to `port`, over a round trip of 150 ms.
+pub fn far_away(port: u16) -> String {
+    let pump = |mut source: TcpStream, mut sink: TcpStream| {
+        let mut buffer = vec![0; 1 << 20];
+        while let Ok(length @ 1..) = source.read(&mut buffer) {
+            sleep(Duration::from_millis(75));
+            if sink.write_all(&buffer[..length]).is_err() {
+                break;
+            }
+        }
+        drop(sink.shutdown(Shutdown::Both));
+    };
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap().to_string();
+    spawn(move || {
+        for near in listener.incoming().flatten() {
+            if let Ok(far) = TcpStream::connect(("127.0.0.1", port)) {
+                let back = (far.try_clone().unwrap(), near.try_clone().unwrap());
+                spawn(move || pump(near, far));
+                spawn(move || pump(back.0, back.1));
+            }
+        }
+    });
+    address
+}

@@ -79,6 +79,22 @@ fn a_newcomer_that_cannot_be_dialled_is_named_and_the_cluster_goes_on_without_it
 }
 
 #[test]
+fn a_newcomer_that_cannot_dial_a_member_is_not_ready_until_it_can() {
+    let mut cluster = Cluster::start(2, &[]);
+    let newcomer = cluster.make_member(2);
+    let right = fs::read_to_string(cluster.path("cluster.toml")).unwrap();
+    let [port, closed] = [3, 33].map(|offset| format!(":{}\"", cluster.ports.base + offset));
+    cluster.file("replica-2/cluster.toml", right.replace(&port, &closed));
+    cluster.spawn(2, &[]);
+    (0..2).for_each(|id| drop(cluster.vote(id, &["--add", &newcomer]).succeed()));
+    cluster.until_listed("Member 1 cannot reach 2");
+    cluster.until_listed("It waits for 2 to store");
+    cluster.file("replica-2/cluster.toml", right);
+    cluster.reload(2);
+    assert_eq!(cluster.until_epoch(1), [0, 1, 2]);
+}
+
+#[test]
 fn an_address_that_stands_for_no_one_machine_is_refused() {
     let mut cluster = Cluster::init(1, &[]);
     let (file, dir) = (cluster.path("cluster.toml"), cluster.path("new"));

@@ -5,7 +5,8 @@
 //!
 //! **Why each can be dialled.** A correct one is ready only once every other participant has told
 //! it so, and a correct one says that over its client address, after a handshake at its peer
-//! address. A faulty participant can withhold its word, but could as well withhold its own post.
+//! address. A newcomer counts a member's word only while its own connections to that one are up,
+//! so each pair can link up in the next epoch. A faulty participant can withhold its word, but could as well withhold its own post.
 //! The log's rules do not change, so this holds under every version.
 
 use super::inquire::{CLIENT_PORT, PEER_PORT, next_answer, open, put};
@@ -80,16 +81,19 @@ async fn probe(connector: &Connector, contact: &Contact, attempt: u64) -> Result
     let handshake = within(HANDSHAKE_TIMEOUT, open(&stranger, contact, PEER_PORT));
     handshake.await.map_err(at(PEER_PORT))?;
     let tell = async {
-        let (config, refused) = (&connector.config, io::ErrorKind::InvalidData);
+        let config = &connector.config;
         let connection = open(&config.link_key, contact, CLIENT_PORT).await?;
         put(
             &connection,
             Question::Reached(Epoch(config.cluster.epoch()), attempt),
         )
         .await?;
-        (next_answer(&connection).await? == Answer::Noted)
-            .then_some(())
-            .ok_or(refused.into())
+        match next_answer(&connection).await? {
+            Answer::Noted => Ok(()),
+            _ => Err(io::Error::other(
+                "it answers, but fails to dial this member's peer address in turn",
+            )),
+        }
     };
     within(HANDSHAKE_TIMEOUT, tell)
         .await

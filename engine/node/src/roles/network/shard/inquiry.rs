@@ -61,8 +61,7 @@ pub(super) async fn serve<T>(
                     send(Answer::Evidence(evidence)).await
                 }
                 Question::Reached(epoch, attempt) if members.knows(&key) => {
-                    members.note_reached(&key, epoch, attempt);
-                    send(Answer::Noted).await
+                    send(members.note_reached([&ports.own_key, &key], epoch, attempt)).await
                 }
                 _ => Err(io::ErrorKind::PermissionDenied.into()),
             }
