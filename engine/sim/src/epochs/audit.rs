@@ -176,7 +176,6 @@ impl World {
                 .iter()
                 .find(|it| it.0 == failure.culprit)
                 .map(|it| host_of(&it.1));
-            self.coverage.add(failure.misstep.name(), 1);
             let version = tenure
                 .charter()
                 .map_or(self.plan.version, |it| it.version.into());
@@ -184,6 +183,7 @@ impl World {
                 true => Misstep::LostSecret,
                 false => Misstep::FalseComplaint,
             };
+            self.coverage.add(failure.misstep.name(), 1);
             let has_resigned =
                 |it: usize| self.hosts[it].was_wiped && failure.misstep == resignation;
             if culprit.is_none_or(|it| self.hosts[it].is_honest() && !has_resigned(it)) {
