@@ -139,6 +139,13 @@ impl RequestBuilder {
         self.restart(predecessor.prefix().0, Some(anchor));
     }
 
+    /// Gives the request so far another anchor, which makes it another request. It must have no
+    /// predecessor.
+    #[doc(hidden)]
+    pub fn set_anchor(&mut self, anchor: u64) {
+        self.bytes[NONCE_BYTES..HEADER_BYTES].copy_from_slice(&anchor.to_le_bytes());
+    }
+
     /// Adds a transaction, unless it or the request would be too large.
     pub fn push(&mut self, transaction: &[u8]) -> Result<(), WireError> {
         at_most("a transaction", transaction.len(), TRANSACTION_BYTES_MAX)?;

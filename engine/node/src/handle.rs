@@ -13,6 +13,7 @@ use alea_wire::health::Trouble;
 use alea_wire::inclusion::Evidence;
 use alea_wire::{Batch, Request};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 pub(crate) struct Ports {
     pub(crate) submissions: Sender<Submission>,
@@ -49,6 +50,13 @@ impl Handle {
     /// Has a request ordered, and waits until the outcome is durable here. Waits, too, while the
     /// replica is full.
     pub async fn submit(&self, request: Request<'_>) -> Result<Outcome, Stopped> {
+        self.offer(request).await?.ok_or(Stopped)
+    }
+
+    /// As [`submit`](Self::submit), but None for a new [keyed](Request::is_keyed) request while the
+    /// cluster gets more of those than it can remember.
+    #[doc(hidden)]
+    pub async fn offer(&self, request: Request<'_>) -> Result<Option<Outcome>, Stopped> {
         let batch = Batch::new([request]);
         let submit = |session| async {
             let permit = self.ports.intake.acquire(request.bytes().len()).await;
@@ -58,10 +66,17 @@ impl Handle {
         };
         match self.ask(submit).await {
             Some(Reply::Receipts { receipts, .. }) => {
-                receipts.first().map(|r| r.outcome).ok_or(Stopped)
+                receipts.first().map(|r| Some(r.outcome)).ok_or(Stopped)
             }
+            Some(Reply::Busy { .. }) => Ok(None),
             _ => Err(Stopped),
         }
+    }
+
+    /// How many requests its durable log has, which is the anchor for a new one.
+    #[doc(hidden)]
+    pub fn anchor(&self) -> u64 {
+        self.ports.log.reading.requests.load(Relaxed)
     }
 
     /// The reply to what `send` sends. The end of an epoch drops that, and it is sent again.

@@ -106,9 +106,8 @@ pub async fn execute(arguments: Arguments) -> Outcome {
         }
     };
     tokio::select! {
-        Err(error) = gateway.serve() => Err(error).context("cannot serve HTTP"),
+        served = gateway.serve_until(interrupted) => served.context("cannot serve HTTP"),
         () = reloads => Ok(()),
-        () = interrupted => Ok(()),
     }
 }
 

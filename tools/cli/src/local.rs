@@ -4,13 +4,14 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::Duration;
 
-use alea_client::ClientConfig;
+use alea_client::{ClientConfig, Observer};
 use alea_command::children::{self, Replica};
 use alea_command::failure::{Failure, Outcome};
 use alea_command::terminal::{counted, interruption, quoted, say};
 use alea_command::{cores, dealing, values};
 use alea_config::{Deal, Layout, ReplicaConfig};
 use alea_wire::ReplicaId;
+use rustix::process::Signal;
 
 /// Run a whole cluster on this machine, until Ctrl-C
 #[derive(clap::Args)]
@@ -72,8 +73,33 @@ pub async fn execute(arguments: Arguments) -> Outcome {
         outcome = supervise(&mut replicas, &config, &arguments.dir) => outcome,
         () = interrupted => Ok(()),
     };
+    if outcome.is_ok() {
+        let _ = tokio::time::timeout(alea_http::STOP_TIMEOUT, drain(&mut replicas, &config)).await;
+    }
     children::stop(replicas).await;
     outcome
+}
+
+/// Has all replicas finish their HTTP requests. That takes a quorum, so none may stop before.
+async fn drain(replicas: &mut Vec<Replica>, config: &ClientConfig) {
+    replicas.retain_mut(|replica| replica.check().is_ok());
+    replicas.iter().for_each(|it| it.signal(Signal::USR1));
+    let (mut observer, none) = (
+        Observer::new(config),
+        ("connections.http.clients".into(), 0),
+    );
+    loop {
+        tokio::time::sleep(Duration::from_millis(50)).await;
+        let answers = observer.status(Duration::from_secs(1)).await;
+        let drained = answers
+            .iter()
+            .flatten()
+            .filter(|it| it.counters.contains(&none));
+        replicas.retain_mut(|replica| replica.check().is_ok());
+        if drained.count() >= replicas.len() {
+            return;
+        }
+    }
 }
 
 fn create(arguments: &Arguments) -> Outcome {

@@ -23,7 +23,8 @@ Examples:
   alea run --config demo/replica-0/replica.toml
   alea run --config replica.toml --cores network=0-1,verify=2-3,agreement=4,storage=5
 
-SIGHUP reloads the clients, the peers' addresses, the HTTP tokens and the certificate.")]
+SIGHUP reloads the clients, the peers' addresses, the HTTP tokens and the certificate.
+SIGUSR1 finishes the HTTP requests under way and closes that port, but leaves the replica running.")]
 pub struct Arguments {
     /// The replica's replica.toml
     #[arg(long, value_name = "FILE")]
@@ -55,6 +56,7 @@ pub async fn attend(
     let arguments = Arc::new(arguments);
     // Before anything that takes time: a SIGHUP from here on is kept, and acted on after the start.
     let mut hang_up = signal(SignalKind::hangup()).context("cannot catch signals")?;
+    let mut drain = signal(SignalKind::user_defined1()).context("cannot catch signals")?;
     let mut interrupted = pin!(interruption()?);
     let starting = spawn_blocking({
         let arguments = arguments.clone();
@@ -67,7 +69,7 @@ pub async fn attend(
     };
     tell_systemd(&[NotifyState::Ready, NotifyState::Status("serving")]);
     let (handle, stopper, reloader) = (replica.handle(), replica.stopper(), http.reloader());
-    let ended = spawn_blocking(|| replica.wait());
+    let mut ending = spawn_blocking(|| replica.wait());
     let reloads = async {
         while hang_up.recv().await.is_some() {
             if let Err(error) = reload(&arguments, &settings, &handle, &reloader).await {
@@ -75,20 +77,35 @@ pub async fn attend(
             }
         }
     };
-    let until_interrupted = async {
+    let mut ended = None;
+    let stop = async {
         tokio::select! {
-            Err(error) = http.serve(handle.clone()) => tracing::error!(%error, "cannot serve HTTP"),
+            end = &mut ending => ended = Some(end),
             () = reloads => {}
             () = interrupted => {}
         }
         tell_systemd(&[NotifyState::Stopping]);
-        stopper.stop();
-        std::future::pending().await
     };
-    tokio::select! {
-        ended = ended => Ok(ended.context("the replica panicked")??),
-        never = until_interrupted => never,
+    {
+        let mut stop = pin!(stop);
+        let is_stopping = async {
+            tokio::select! {
+                () = &mut stop => true,
+                _ = drain.recv() => false,
+            }
+        };
+        match http.serve_until(handle.clone(), is_stopping).await {
+            Ok(true) => {}
+            Ok(false) => stop.await,
+            Err(error) => tracing::error!(%error, "cannot serve HTTP"),
+        }
     }
+    stopper.stop();
+    let ended = match ended {
+        Some(ended) => ended,
+        None => ending.await,
+    };
+    Ok(ended.context("the replica panicked")??)
 }
 
 impl Arguments {

@@ -9,6 +9,9 @@ use hyper::header::{self, HeaderName, HeaderValue};
 use serde_json::{Value, json};
 
 pub(crate) const BINARY: &str = "application/octet-stream";
+pub(crate) const EVENTS: &str = "text/event-stream";
+pub(crate) const JSON: &str = "application/json";
+pub(crate) const LINES: &str = "application/x-lines";
 
 pub(crate) type Body = UnsyncBoxBody<Bytes, std::io::Error>;
 pub(crate) type Response = hyper::Response<Body>;
@@ -39,7 +42,7 @@ pub(crate) fn text(content_type: &'static str, text: impl Into<Bytes>) -> Respon
 }
 
 pub(crate) fn json(value: &Value) -> Response {
-    text("application/json", format!("{value}\n"))
+    text(JSON, format!("{value}\n"))
 }
 
 pub(crate) fn troubles(troubles: &[Trouble]) -> Value {
@@ -50,7 +53,7 @@ pub(crate) fn troubles(troubles: &[Trouble]) -> Value {
 
 /// An answer that is not 200: a status, and JSON whose `error` says why.
 pub(crate) struct Refusal {
-    status: StatusCode,
+    pub(crate) status: StatusCode,
     pub(crate) body: Value,
     headers: Vec<(HeaderName, &'static str)>,
 }
@@ -69,9 +72,12 @@ impl Refusal {
         self
     }
 
-    /// The connection ends with this answer.
-    pub(crate) fn closing(self) -> Self {
-        self.with(header::CONNECTION, "close")
+    /// Whether the same request may succeed later.
+    pub(crate) fn is_temporary(&self) -> bool {
+        matches!(
+            self.status,
+            StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS
+        )
     }
 
     pub(crate) fn bad_request(error: impl Into<String>) -> Self {
@@ -138,9 +144,7 @@ impl From<Refusal> for Response {
         let mut response = json(&refusal.body);
         *response.status_mut() = refusal.status;
         let implied = match refusal.status {
-            StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS => {
-                Some((header::RETRY_AFTER, "1"))
-            }
+            _ if refusal.is_temporary() => Some((header::RETRY_AFTER, "1")),
             StatusCode::UNAUTHORIZED => Some((header::WWW_AUTHENTICATE, "Bearer")),
             _ => None,
         };

@@ -5,6 +5,8 @@
 
 use crate::answer::{Answer, Refusal};
 use alea_client::Proof;
+use alea_wire::client::Outcome;
+use alea_wire::health::Trouble;
 use alea_wire::{Checkpoint, ClusterId, Request};
 use std::ops::Range;
 
@@ -18,13 +20,19 @@ pub(crate) trait Backend: Send + Sync + 'static {
     /// What to tell a connection for which there is no room, if not the roster's own words.
     const CROWDED: Option<&str>;
 
-    /// Has `request` ordered, and gives the position of its first transaction. Unless it `is_keyed`,
-    /// a request with the same transactions will do.
+    /// How many requests are ordered, lately. The log is known to have `least`.
+    fn anchor(&self, least: u64) -> impl Future<Output = u64> + Send;
+
+    /// Has `request` ordered, however long that takes.
     fn order(
         &self,
         request: Request<'_>,
-        is_keyed: bool,
-    ) -> impl Future<Output = Result<u64, Refusal>> + Send;
+    ) -> impl Future<Output = Result<Outcome, Undecided>> + Send;
+
+    /// A 503 that says `effect`, and what is known of its cause.
+    fn explain(&self, effect: &str) -> Refusal {
+        Refusal::unavailable(effect)
+    }
 
     /// A cursor, and the positions from `start` to the log's present end. The end may be an earlier
     /// one if that leaves `wanted` positions. It refuses a start that is no longer kept.
@@ -52,6 +60,14 @@ pub(crate) trait Backend: Send + Sync + 'static {
 
     /// In Prometheus's text format.
     fn metrics(&self) -> impl Future<Output = Result<String, Refusal>> + Send;
+}
+
+/// Why a request has no outcome.
+pub(crate) enum Undecided {
+    /// The cluster takes no more new idempotency keys for now.
+    Busy,
+    Trouble(Trouble),
+    Stopped,
 }
 
 /// Where a reader begins.

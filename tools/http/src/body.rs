@@ -2,16 +2,22 @@
 
 use crate::answer::Refusal;
 use alea_wire::limits::TRANSACTION_BYTES_MAX;
-use flate2::read::{MultiGzDecoder, ZlibDecoder};
+use flate2::bufread::{MultiGzDecoder, ZlibDecoder};
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 use hyper::header::{ACCEPT_ENCODING, CONTENT_ENCODING, TRANSFER_ENCODING};
 use hyper::{HeaderMap, Request, StatusCode};
-use std::io::Read;
+use std::io::{self, BufRead, ErrorKind, Read};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Other connections get a turn after this much of a compressed body, and after this much of what
+/// it decodes to. Neither takes a millisecond, however the body was made.
+const SLICE_BYTES: usize = 2 << 10;
+const DECODED_SLICE_BYTES: u64 = 64 << 10;
 
 #[derive(Clone, Copy)]
 enum Coding {
@@ -35,24 +41,23 @@ pub(crate) async fn read<'a>(
         true => Err(too_large(what)),
         false => grow(budget, &mut permit, size),
     };
-    let mut bytes = Vec::new();
     let receive = async {
+        let mut bytes = Vec::new();
         while let Some(frame) = body.frame().await {
             let frame = frame.map_err(|_| Refusal::bad_request("the body was cut short"))?;
             let data = frame.into_data().unwrap_or_default();
             grow_to(bytes.len() + data.len())?;
             bytes.extend_from_slice(&data);
         }
-        Ok::<_, Refusal>(())
+        match coding {
+            Some(coding) => decode(coding, &bytes, grow_to).await,
+            None => Ok(bytes),
+        }
     };
     let slow = |_| Refusal::new(StatusCode::REQUEST_TIMEOUT, "the body took too long");
-    tokio::time::timeout(TIMEOUT, receive)
+    let bytes = tokio::time::timeout(TIMEOUT, receive)
         .await
         .map_err(slow)??;
-    if let Some(coding) = coding {
-        bytes = decode(coding, &bytes)?;
-        grow_to(bytes.len())?;
-    }
     Ok((bytes, permit))
 }
 
@@ -93,18 +98,67 @@ fn coding(headers: &HeaderMap) -> Result<Option<Coding>, Refusal> {
     }
 }
 
-/// Stops one byte past the limit.
-fn decode(coding: Coding, bytes: &[u8]) -> Result<Vec<u8>, Refusal> {
-    let decoder: &mut dyn Read = match coding {
-        Coding::Gzip => &mut MultiGzDecoder::new(bytes),
-        Coding::Deflate => &mut ZlibDecoder::new(bytes),
-    };
-    let mut decoded = Vec::new();
-    let mut limited = decoder.take(TRANSACTION_BYTES_MAX as u64 + 1);
-    match limited.read_to_end(&mut decoded) {
-        Ok(_) => Ok(decoded),
-        Err(cause) => Err(Refusal::bad_request(format!(
+/// `grow_to` is told the decoded size as it grows, and may refuse it.
+async fn decode(
+    coding: Coding,
+    bytes: &[u8],
+    mut grow_to: impl FnMut(usize) -> Result<(), Refusal>,
+) -> Result<Vec<u8>, Refusal> {
+    let wrong = |cause: &dyn std::fmt::Display| {
+        Refusal::bad_request(format!(
             "the body is not what its Content-Encoding says: {cause}"
-        ))),
+        ))
+    };
+    let (mut decoded, allowed) = (Vec::new(), AtomicUsize::new(0));
+    let mut input = Slices {
+        rest: bytes,
+        allowed: &allowed,
+    };
+    let mut decoder: Box<dyn Read + Send> = match coding {
+        Coding::Gzip => Box::new(MultiGzDecoder::new(&mut input)),
+        Coding::Deflate => Box::new(ZlibDecoder::new(&mut input)),
+    };
+    loop {
+        allowed.store(SLICE_BYTES, Relaxed);
+        let read = (decoder.by_ref().take(DECODED_SLICE_BYTES)).read_to_end(&mut decoded);
+        grow_to(decoded.len())?;
+        match read {
+            Ok(length) if (length as u64) < DECODED_SLICE_BYTES => break,
+            Err(cause) if cause.kind() != ErrorKind::WouldBlock => return Err(wrong(&cause)),
+            _ => tokio::task::yield_now().await,
+        }
+    }
+    drop(decoder);
+    match input.rest {
+        [] => Ok(decoded),
+        _ => Err(wrong(&"more follows the end of its stream")),
+    }
+}
+
+/// A body that would block once so many bytes of it are read, which pauses a decoder.
+struct Slices<'a> {
+    rest: &'a [u8],
+    allowed: &'a AtomicUsize,
+}
+
+impl BufRead for Slices<'_> {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        match self.allowed.load(Relaxed) {
+            0 => Err(ErrorKind::WouldBlock.into()),
+            allowed => Ok(&self.rest[..allowed.min(self.rest.len())]),
+        }
+    }
+
+    fn consume(&mut self, bytes: usize) {
+        self.rest = &self.rest[bytes..];
+        self.allowed.fetch_sub(bytes, Relaxed);
+    }
+}
+
+impl Read for Slices<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = self.fill_buf()?.read(buffer)?;
+        self.consume(length);
+        Ok(length)
     }
 }

@@ -20,6 +20,8 @@ pub struct Credentials {
 pub(crate) struct Grant {
     /// The token's hash. Hashes compare in constant time.
     pub(crate) token: blake3::Hash,
+    /// Whose idempotency keys it uses: those of its name, which outlast a reissue, or else its own.
+    pub(crate) owner: [u8; 32],
     pub(crate) read_only: bool,
 }
 
@@ -32,8 +34,11 @@ pub struct Reloader {
 
 impl Credentials {
     pub(crate) fn read(config: &ReplicaConfig, on_loopback: bool) -> Result<Self, Error> {
-        let secured = !on_loopback || config.http_tls.is_some();
-        let tls = secured.then(|| certificate::acceptor(config)).transpose()?;
+        let tls = is_secured(config, on_loopback).then(|| certificate::acceptor(config));
+        Self::of_replica(config, tls.transpose()?)
+    }
+
+    fn of_replica(config: &ReplicaConfig, tls: Option<TlsAcceptor>) -> Result<Self, Error> {
         Self::new(
             config.http_token.as_deref(),
             "http_token in replica.toml",
@@ -50,14 +55,17 @@ impl Credentials {
         tls: Option<TlsAcceptor>,
     ) -> Result<Self, Error> {
         let own = file.map(|path| read_token(path, setting)).transpose()?;
-        let named = cluster
-            .tokens
-            .iter()
-            .map(|it| (it.hash.into(), it.read_only));
-        let all = named.chain(own.flatten().map(|token| (token, false)));
-        let grants = all
-            .map(|(token, read_only)| Grant { token, read_only })
-            .collect();
+        let named = cluster.tokens.iter().map(|it| Grant {
+            token: it.hash.into(),
+            owner: blake3::derive_key("alea v3 keys of a named token", it.name.as_bytes()),
+            read_only: it.read_only,
+        });
+        let unnamed = own.flatten().map(|token| Grant {
+            token,
+            owner: blake3::derive_key("alea v3 keys of an unnamed token", token.as_bytes()),
+            read_only: false,
+        });
+        let grants = named.chain(unnamed).collect();
         Ok(Self { grants, tls })
     }
 
@@ -79,10 +87,17 @@ impl Reloader {
     }
 }
 
+fn is_secured(config: &ReplicaConfig, on_loopback: bool) -> bool {
+    !on_loopback || config.http_tls.is_some()
+}
+
 /// Checks the token and the certificate as a start would, but makes no certificate.
 #[doc(hidden)]
 pub fn check(config: &ReplicaConfig, on_loopback: bool) -> Result<(), Error> {
-    Credentials::read(config, on_loopback || certificate::is_to_be_made(config)).map(drop)
+    if is_secured(config, on_loopback) {
+        certificate::existing(config).transpose()?;
+    }
+    Credentials::of_replica(config, None).map(drop)
 }
 
 /// None for a named token, which has only the rights that `cluster.toml` gives it, until it is revoked.

@@ -14,13 +14,16 @@ mod connections;
 mod credentials;
 #[doc(hidden)]
 pub mod gateway;
+mod idempotency;
 mod log;
 mod proof;
 mod replica;
 mod routes;
+mod socket;
 mod submit;
 mod visitor;
 
 pub use alea_engine::Error;
+pub use connections::STOP_TIMEOUT;
 pub use credentials::{Credentials, Reloader, check};
 pub use replica::Server;

@@ -49,5 +49,5 @@ pub(crate) async fn get<B: Backend>(
         )));
     };
     let body = Bytes::from_owner(Unsent { json, _permit });
-    Ok(answer::text("application/json", body))
+    Ok(answer::text(answer::JSON, body))
 }

@@ -4,12 +4,24 @@ use crate::answer::{self, Answer, Refusal, Response};
 use crate::backend::Backend;
 use crate::credentials::Grant;
 use crate::visitor::Visitor;
-use crate::{Credentials, checkpoint, log, proof, submit};
+use crate::{Credentials, checkpoint, idempotency, log, proof, submit};
 use hyper::body::Incoming;
 use hyper::header::{ALLOW, AUTHORIZATION};
 use hyper::{Method, Request, StatusCode};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, MutexGuard};
 use tokio::sync::{Semaphore, watch};
+
+const STOPPING: &str = "this server is stopping";
+
+/// How far a server has come in stopping.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub(crate) enum Stage {
+    Serving,
+    /// It takes no new request, and ends its streams.
+    Draining,
+    /// It answers the requests that are left with 503.
+    Closing,
+}
 
 pub(crate) struct Service<B> {
     pub(crate) backend: B,
@@ -18,6 +30,8 @@ pub(crate) struct Service<B> {
     pub(crate) submitting: Semaphore,
     /// The bytes of pages and proofs that are not sent yet.
     pub(crate) paging: Arc<Semaphore>,
+    pub(crate) stage: watch::Sender<Stage>,
+    keys: Mutex<idempotency::Table>,
 }
 
 impl<B: Backend> Service<B> {
@@ -27,12 +41,31 @@ impl<B: Backend> Service<B> {
             credentials,
             submitting: Semaphore::new(B::SUBMITTING_BYTES),
             paging: Arc::new(Semaphore::new(log::UNSENT_BYTES)),
+            stage: watch::Sender::new(Stage::Serving),
+            keys: Mutex::new(idempotency::Table::new()),
         }
+    }
+
+    pub(crate) fn keys(&self) -> MutexGuard<'_, idempotency::Table> {
+        self.keys.lock().expect("no holder panics")
+    }
+
+    pub(crate) fn is_tls(&self) -> bool {
+        self.credentials.borrow().tls.is_some()
     }
 
     pub(crate) async fn respond(&self, visitor: &Visitor, request: Request<Incoming>) -> Response {
         visitor.touch();
-        let answer = self.route(visitor, request).await;
+        let undecided =
+            (request.method() == Method::POST).then(|| submit::undecided(request.headers()));
+        let answer = tokio::select! {
+            biased;
+            answer = self.route(visitor, request) => answer,
+            () = self.reaches(Stage::Closing) => Err(Refusal::unavailable(match undecided {
+                Some(undecided) => format!("{STOPPING}: {undecided}"),
+                None => STOPPING.into(),
+            })),
+        };
         visitor.touch();
         answer.unwrap_or_else(Response::from)
     }
@@ -53,8 +86,8 @@ impl<B: Backend> Service<B> {
         }
         let ok = |()| answer::text("text/plain; charset=utf-8", "ok\n");
         match (path.as_str(), grant) {
-            ("/v1/transactions", _) => submit::one(self, visitor, request).await,
-            ("/v1/batch", _) => submit::batch(self, visitor, request).await,
+            ("/v1/transactions", Some(grant)) => submit::one(self, visitor, grant, request).await,
+            ("/v1/batch", Some(grant)) => submit::batch(self, visitor, grant, request).await,
             ("/v1/log", Some(grant)) => {
                 log::get(self, visitor, grant, request.into_parts().0).await
             }
@@ -67,10 +100,7 @@ impl<B: Backend> Service<B> {
                 "text/plain; version=0.0.4; charset=utf-8",
                 backend.metrics().await?,
             )),
-            ("/openapi.json", _) => Ok(answer::text(
-                "application/json",
-                include_str!("../openapi.json"),
-            )),
+            ("/openapi.json", _) => Ok(answer::text(answer::JSON, include_str!("../openapi.json"))),
             _ => Err(Refusal::new(
                 StatusCode::NOT_FOUND,
                 "no such route; /openapi.json lists them",
@@ -100,12 +130,24 @@ impl<B: Backend> Service<B> {
         grant.ok_or_else(|| Refusal::new(StatusCode::UNAUTHORIZED, error))
     }
 
-    /// Ready once the token of `grant` is no longer admitted.
-    pub(crate) fn revoked(&self, grant: Grant) -> impl Future<Output = ()> + use<B> {
-        let mut credentials = self.credentials.subscribe();
+    pub(crate) fn reaches(&self, stage: Stage) -> impl Future<Output = ()> + use<B> {
+        let mut stages = self.stage.subscribe();
+        // It fails when the server is gone, which is past every stage.
+        async move { drop(stages.wait_for(|now| *now >= stage).await) }
+    }
+
+    /// Ready once a stream that was opened with `grant` must end, with the reason.
+    pub(crate) fn interruption(&self, grant: Grant) -> impl Future<Output = Refusal> + use<B> {
+        let (mut credentials, stopping) =
+            (self.credentials.subscribe(), self.reaches(Stage::Draining));
         async move {
-            // It fails when the server is gone, which ends its streams too.
-            let _ = (credentials.wait_for(|now| now.grant(grant.token).is_none())).await;
+            tokio::select! {
+                biased;
+                () = stopping => Refusal::unavailable(STOPPING),
+                _ = credentials.wait_for(|now| now.grant(grant.token).is_none()) => {
+                    Refusal::new(StatusCode::UNAUTHORIZED, "this token was revoked")
+                }
+            }
         }
     }
 }

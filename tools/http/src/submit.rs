@@ -1,61 +1,84 @@
 //! `POST /v1/transactions` and `POST /v1/batch`. Each makes one request, which is ordered whole or
 //! not at all.
+//!
+//! With a key, that request is the same wherever it is made, and so the cluster orders it once.
+//! Without one it has an anchor, so that no copy of it is ever ordered again.
 
 use crate::answer::{self, Answer, Refusal};
-use crate::backend::Backend;
+use crate::backend::{Backend, Undecided};
 use crate::batch::Form;
-use crate::body;
+use crate::credentials::Grant;
 use crate::routes::Service;
 use crate::visitor::Visitor;
+use crate::{body, idempotency};
 use alea_wire::RequestBuilder;
+use alea_wire::client::Outcome;
 use hyper::body::Incoming;
-use hyper::{Request, StatusCode};
+use hyper::{HeaderMap, Request, StatusCode};
 use serde_json::json;
-use std::time::Duration;
+use std::time::{Duration, Instant};
+use tokio::time::timeout;
 
-/// How long a backend waits for a request to be ordered.
-pub(crate) const ORDER_TIMEOUT: Duration = Duration::from_secs(30);
-
-const KEY_BYTES_MAX: usize = 255;
-
-pub(crate) const UNDECIDED: &str = "not ordered yet, though it may still be; repeat it with the same Idempotency-Key, here or at another replica";
+/// How long a request may take to be ordered.
+const ORDER_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(crate) async fn one(
     service: &Service<impl Backend>,
     visitor: &Visitor,
+    grant: Grant,
     request: Request<Incoming>,
 ) -> Answer {
     const WHAT: &str = "a transaction";
     let push = |body: &[u8], builder: &mut RequestBuilder| {
         builder.push(body).map_err(|_| body::too_large(WHAT))
     };
-    let (position, _) = order(service, visitor, request, WHAT, push).await?;
+    let (position, _) = order(service, visitor, grant, request, WHAT, push).await?;
     Ok(answer::json(&json!({ "position": position })))
 }
 
 pub(crate) async fn batch(
     service: &Service<impl Backend>,
     visitor: &Visitor,
+    grant: Grant,
     request: Request<Incoming>,
 ) -> Answer {
     let form = Form::of(request.headers())?;
     let split = |body: &[u8], builder: &mut RequestBuilder| form.split(body, builder);
-    let (position, count) = order(service, visitor, request, "a batch", split).await?;
+    let (position, count) = order(service, visitor, grant, request, "a batch", split).await?;
     Ok(answer::json(
         &json!({ "position": position, "count": count }),
     ))
+}
+
+/// What to tell the sender of a POST whose fate is not known.
+pub(crate) fn undecided(headers: &HeaderMap) -> &'static str {
+    match headers.contains_key(idempotency::HEADER) {
+        true => {
+            "not confirmed, though it may still be ordered; repeat it with the same token and Idempotency-Key, here or at another replica"
+        }
+        false => {
+            "not confirmed, though it may still be ordered; without an Idempotency-Key, repeating it may order it twice"
+        }
+    }
 }
 
 /// Orders the transactions that `fill` finds in the body. Returns the first position and their number.
 async fn order(
     service: &Service<impl Backend>,
     visitor: &Visitor,
+    grant: Grant,
     request: Request<Incoming>,
     what: &str,
     fill: impl FnOnce(&[u8], &mut RequestBuilder) -> Result<(), Refusal>,
 ) -> Result<(u64, usize), Refusal> {
-    let keyed = keyed_nonce(&request)?;
-    let mut builder = RequestBuilder::new(keyed.unwrap_or_else(rand::random), None);
+    let (key, undecided) = (
+        idempotency::key(request.headers(), grant)?,
+        undecided(request.headers()),
+    );
+    let mut builder = match key {
+        Some(key) => RequestBuilder::keyed(key),
+        None => RequestBuilder::new(rand::random(), None),
+    };
     let empty = builder.size();
     visitor.become_client()?;
     let (body, mut permit) = body::read(request, what, &service.submitting).await?;
@@ -71,28 +94,44 @@ async fn order(
         builder.size() - empty - size_of::<u32>(),
     )?;
     visitor.place.keep_busy();
-    let position = service.backend.order(request, keyed.is_some()).await?;
-    Ok((position, builder.transactions()))
-}
-
-pub(crate) fn rejected() -> Refusal {
-    Refusal::new(
-        StatusCode::UNPROCESSABLE_ENTITY,
-        "the application refused this transaction, or one of this batch; nothing was ordered",
-    )
-}
-
-/// The same key and body make the same request at every replica, and so are ordered once.
-fn keyed_nonce(request: &Request<Incoming>) -> Result<Option<[u8; 16]>, Refusal> {
-    let mut keys = request.headers().get_all("idempotency-key").iter();
-    match (keys.next(), keys.next()) {
-        (None, _) => Ok(None),
-        (Some(key), None) if (1..=KEY_BYTES_MAX).contains(&key.len()) => {
-            let hash = blake3::derive_key("alea v1 idempotency key", key.as_bytes());
-            Ok(hash.first_chunk().copied())
+    let backend = &service.backend;
+    let outcome = match key {
+        Some(key) => {
+            service.keys().claim(Instant::now(), &key, request.id())?;
+            timeout(ORDER_TIMEOUT, backend.order(request)).await
         }
-        _ => Err(Refusal::bad_request(format!(
-            "give one Idempotency-Key, of 1 to {KEY_BYTES_MAX} bytes"
-        ))),
+        None => timeout(ORDER_TIMEOUT, order_anchored(backend, &mut builder)).await,
+    };
+    let refusal = match outcome {
+        Ok(Ok(Outcome::Ordered { position })) => return Ok((position, builder.transactions())),
+        Ok(Ok(Outcome::Rejected)) => Refusal::new(
+            StatusCode::UNPROCESSABLE_ENTITY,
+            "the application refused this transaction, or one of this batch; nothing was ordered",
+        ),
+        Ok(Err(Undecided::Busy)) => idempotency::too_many(),
+        Ok(Err(Undecided::Trouble(trouble))) => {
+            let effect = format!("{undecided}. This replica cannot order");
+            return Err(Refusal::troubled(&effect, &[trouble]));
+        }
+        _ => return Err(backend.explain(undecided)),
+    };
+    key.inspect(|key| service.keys().release(key));
+    Err(refusal)
+}
+
+/// A request that has expired is never ordered, so it is safe to send with a later anchor.
+async fn order_anchored(
+    backend: &impl Backend,
+    builder: &mut RequestBuilder,
+) -> Result<Outcome, Undecided> {
+    let mut least = 0;
+    loop {
+        let anchor = backend.anchor(least).await;
+        builder.set_anchor(anchor);
+        let request = builder.request().expect("it has a transaction");
+        match backend.order(request).await? {
+            Outcome::Expired => least = anchor + 1,
+            outcome => return Ok(outcome),
+        }
     }
 }

@@ -46,9 +46,13 @@ impl Visitor {
         Ok(())
     }
 
+    pub(crate) fn is_reader(&self) -> bool {
+        self.place.is_in(&self.door.readers)
+    }
+
     /// A request has begun or ended.
     pub(crate) fn touch(&self) {
-        if !self.place.is_in(&self.door.readers) {
+        if !self.is_reader() {
             self.place.touch();
         }
     }

@@ -2,13 +2,12 @@
 //!
 //! A [`Client`](crate::Client) makes its own requests, and may split what it is given. A batch must
 //! stay one request, and an idempotency key works only if the request is the same byte for byte
-//! wherever it is made. So these requests have no predecessor, and those with a key no anchor. A
-//! copy of one without an anchor, given to a replica that then stays away for W requests, is ordered again.
+//! wherever it is made. So these requests have no predecessor, and those with a key no anchor.
 //!
-//! A request goes to one replica and its id to the others, and f+1 equal receipts settle it. Tested
-//! by `tests/mock/carrying.rs`.
+//! A request goes to one replica and its id to the others, and f+1 equal receipts settle it. It also
+//! takes f+1 replicas to call the cluster busy. Tested by `tests/mock/carrying.rs`.
 
-use std::collections::BTreeMap;
+use std::collections::btree_map::{BTreeMap, Entry};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -44,7 +43,7 @@ pub struct Courier {
     _task: JoinSet<()>,
 }
 
-type Order = (Batch, oneshot::Sender<Outcome>);
+type Order = (Batch, oneshot::Sender<Result<Outcome, Error>>);
 
 impl Courier {
     /// Starts connecting to every replica. It submits to `first`, or else to any, while that works.
@@ -70,7 +69,7 @@ impl Courier {
         let (reply, answer) = oneshot::channel();
         let sent = self.orders.send((Batch::new([request]), reply)).await;
         sent.map_err(|_| Error::Stopped)?;
-        answer.await.map_err(|_| Error::Stopped)
+        answer.await.map_err(|_| Error::Stopped)?
     }
 }
 
@@ -135,7 +134,7 @@ struct Link {
 /// One request on its way.
 struct Errand {
     batch: Batch,
-    reply: oneshot::Sender<Outcome>,
+    reply: oneshot::Sender<Result<Outcome, Error>>,
     tally: Tally,
     /// The replica that is to propose it, since when, and how many were tried before.
     carrier: ReplicaId,
@@ -144,7 +143,9 @@ struct Errand {
     /// Who has the request, and who at least its id, over their present connections.
     submitted: ReplicaSet,
     watched: ReplicaSet,
-    rejected: ReplicaSet,
+    /// Who has rejected it or been too busy for it, and who the latter.
+    declined: ReplicaSet,
+    busy: ReplicaSet,
 }
 
 impl Task {
@@ -196,7 +197,8 @@ impl Task {
             tries: 0,
             submitted: ReplicaSet::default(),
             watched: ReplicaSet::default(),
-            rejected: ReplicaSet::default(),
+            declined: ReplicaSet::default(),
+            busy: ReplicaSet::default(),
         };
         self.errands.insert(self.next_ticket, errand);
         self.next_ticket += 1;
@@ -224,6 +226,7 @@ impl Task {
                 }
                 (receipts.into_iter()).for_each(|receipt| self.count(replica, receipt));
             }
+            Event::Busy(ticket) => self.count_busy(replica, ticket),
             Event::Status(_) => {}
         }
     }
@@ -233,7 +236,7 @@ impl Task {
             return;
         };
         if outcome == Outcome::Rejected {
-            errand.rejected.insert(replica);
+            errand.declined.insert(replica);
         }
         let Some(answer) = errand.tally.count(self.committee, replica, outcome) else {
             return;
@@ -243,10 +246,22 @@ impl Task {
             self.latency = (self.latency * 7 + errand.since.elapsed()) / 8;
         }
         // The caller may have stopped waiting.
-        let _ = errand.reply.send(answer);
+        let _ = errand.reply.send(Ok(answer));
     }
 
-    /// Gives a request to the next replica if its own is down or late. Likewise if that rejects it:
+    fn count_busy(&mut self, replica: ReplicaId, ticket: u64) {
+        let Entry::Occupied(mut entry) = self.errands.entry(ticket) else {
+            return;
+        };
+        let errand = entry.get_mut();
+        errand.declined.insert(replica);
+        errand.busy.insert(replica);
+        if errand.busy.len() >= self.committee.one_correct() {
+            let _ = entry.remove().reply.send(Err(Error::Busy));
+        }
+    }
+
+    /// Gives a request to the next replica if its own is down or late. Likewise if that declines it:
     /// only a replica that is given a request can, so a second opinion must be asked for.
     fn reroute(&mut self) {
         let (now, size) = (Instant::now(), self.committee.size());
@@ -255,13 +270,13 @@ impl Task {
             // The wait doubles, so that a cluster that is slow everywhere is not flooded with copies.
             let is_late = now - errand.since > patience * (1 << errand.tries.min(3));
             let has_failed = is_late || self.failed.contains(errand.carrier);
-            if !has_failed && !errand.rejected.contains(errand.carrier) {
+            if !has_failed && !errand.declined.contains(errand.carrier) {
                 continue;
             }
             let others = (1..size).map(|step| (errand.carrier.index() + step) % size);
             let mut others = others.map(|index| ReplicaId(index as u16));
             let is_of_use =
-                |id: &ReplicaId| self.links[id.index()].is_some() && !errand.rejected.contains(*id);
+                |id: &ReplicaId| self.links[id.index()].is_some() && !errand.declined.contains(*id);
             let Some(next) = others.find(is_of_use) else {
                 continue;
             };

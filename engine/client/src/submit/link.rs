@@ -88,6 +88,7 @@ async fn read(
                     .report_troubles(endpoint.id, status.troubles());
                 Event::Status(status)
             }
+            Reply::Busy { ticket } => Event::Busy(ticket),
             _ => return Err(LinkError::unexpected()),
         };
         outlet.send((endpoint.seat, event, None)).await;

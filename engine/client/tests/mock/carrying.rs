@@ -1,6 +1,6 @@
 //! The courier, which has whole requests ordered for the gateway.
 
-use alea_client::{Courier, ReplicaId};
+use alea_client::{Courier, Error, ReplicaId};
 use alea_wire::RequestBuilder;
 use alea_wire::client::Outcome;
 
@@ -27,7 +27,7 @@ async fn a_request_is_ordered_once_whatever_its_first_replica_does() {
         Outcome::Rejected,
         Outcome::Expired,
     ];
-    for conduct in [Honest, Down, Paused, Mute, Hoards, Babbles, TurnsAway]
+    for conduct in [Honest, Down, Paused, Mute, Hoards, Babbles, TurnsAway, Busy]
         .into_iter()
         .chain(lies.map(Claims))
     {
@@ -52,6 +52,17 @@ async fn one_refused_transaction_fails_its_request_and_no_other() {
     );
     assert_eq!(answers, (Outcome::Rejected, at(0)));
     assert_log(&cluster, &[0]);
+}
+
+#[tokio::test]
+async fn the_cluster_is_busy_once_a_correct_replica_says_so() {
+    let cluster = Cluster::start(&[Busy, Down, Busy, Busy], WINDOW).await;
+    let courier = Courier::start(&cluster.config, Some(ReplicaId(0))).unwrap();
+    let mut builder = RequestBuilder::keyed([0; 32]);
+    builder.push(b"0").unwrap();
+    let answer = soon(courier.order(builder.request().unwrap())).await;
+    assert_eq!(answer, Err(Error::Busy));
+    assert_log(&cluster, &[]);
 }
 
 #[tokio::test]

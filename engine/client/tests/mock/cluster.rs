@@ -34,6 +34,8 @@ pub enum Conduct {
     Hoards,
     /// Drops what it is given, and at once claims this outcome and an absurd anchor.
     Claims(Outcome),
+    /// Takes no request, says so, and goes on watching it.
+    Busy,
     /// Serves a self-consistent log of other transactions.
     ForgesLog,
     /// Serves true headers, with other transactions.
@@ -196,6 +198,9 @@ impl Session {
                         });
                     } else {
                         self.watches.push((ticket, summary.id, summary.anchor));
+                        if conduct == Conduct::Busy {
+                            self.say(&Reply::Busy { ticket });
+                        }
                     }
                 }
                 self.world.send_modify(|world| {
@@ -205,7 +210,7 @@ impl Session {
                         world.order_noise(world.window / 2 + 1);
                     }
                     match conduct {
-                        Conduct::Claims(_) => {}
+                        Conduct::Claims(_) | Conduct::Busy => {}
                         Conduct::Hoards => {
                             let singly = batch.requests().map(|request| Batch::new([request]));
                             world.hoard.extend(singly);

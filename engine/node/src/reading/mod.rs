@@ -14,6 +14,7 @@ pub use cursor::{Cursor, Interruption, Turn};
 use crate::boards::{Health, Stop};
 use crate::mail::storage::{self, Reader};
 use crate::mail::{Block, Budget, ReadError, Sender, lock};
+use alea_wire::LedgerState;
 use alea_wire::inclusion::Evidence;
 use cache::Cache;
 use futures_lite::FutureExt;
@@ -37,6 +38,8 @@ const PROOFS: usize = 16;
 pub(crate) struct Reading {
     /// The end of the durable log.
     end: watch::Sender<u64>,
+    /// How many requests it has.
+    pub(crate) requests: AtomicU64,
     /// The oldest position in the log.
     pub(crate) oldest: AtomicU64,
     /// The blocks that were last ordered, and those that were last read from the disk.
@@ -65,6 +68,7 @@ impl Reading {
         let turns = |_| Arc::new(Semaphore::new(TURNS));
         Self {
             end: watch::Sender::new(0),
+            requests: AtomicU64::new(0),
             oldest: AtomicU64::new(0),
             ordered: Mutex::new(Cache::new(CACHE_BYTES)),
             read: Mutex::new(Cache::new(CACHE_BYTES)),
@@ -76,8 +80,10 @@ impl Reading {
         }
     }
 
-    /// The durable log has reached `position`.
-    pub(crate) fn reach(&self, position: u64) {
+    /// The durable log has reached `ledger`.
+    pub(crate) fn reach(&self, ledger: LedgerState) {
+        let position = ledger.position;
+        self.requests.store(ledger.requests, Relaxed);
         self.end
             .send_if_modified(|end| std::mem::replace(end, position) != position);
     }
@@ -87,7 +93,7 @@ impl Reading {
         if self.present.load(Relaxed) > 0 {
             lock(&self.ordered).insert(Arc::new(block.clone()));
         }
-        self.reach(block.end());
+        self.reach(block.parts().0.ledger);
     }
 
     pub(crate) fn keep(&self, block: Arc<Block>) {

@@ -3,12 +3,11 @@
 use super::reading::{Shelf, VouchedCursor};
 use super::survey::Surveyor;
 use crate::answer::{self, Answer, Refusal};
-use crate::backend::{Backend, Start};
+use crate::backend::{Backend, Start, Undecided};
 use crate::proof;
-use crate::submit::{ORDER_TIMEOUT, UNDECIDED, rejected};
 use alea_client::{ClientConfig, Courier, Error, Proof, ReplicaId};
 use alea_wire::client::Outcome;
-use alea_wire::{Checkpoint, ClusterId, Request, RequestBuilder};
+use alea_wire::{Checkpoint, ClusterId, Request};
 use serde_json::json;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -56,23 +55,6 @@ impl Vouched {
         self.shelf.cursor(self.surveyor.latest().config.clone())
     }
 
-    /// Has the same transactions ordered under an anchor, so that no copy is ever ordered again.
-    async fn order_anchored(&self, request: Request<'_>) -> Result<Outcome, Error> {
-        let mut surveyed = self.surveyor.latest().anchor();
-        loop {
-            if let Some(anchor) = surveyed.map(|it| it.max(self.courier.anchor())) {
-                let mut copy = RequestBuilder::new(rand::random(), Some(anchor));
-                (request.transactions()).for_each(|it| copy.push(it).expect("it fitted before"));
-                let copy = copy.request().expect("a request has a transaction");
-                match self.courier.order(copy).await? {
-                    Outcome::Expired => {}
-                    outcome => return Ok(outcome),
-                }
-            }
-            surveyed = self.surveyor.ask().await.anchor();
-        }
-    }
-
     async fn unvouched(&self) -> Refusal {
         let survey = self.surveyor.ask().await;
         survey.refusal("too few replicas vouch for that part of the log")
@@ -87,20 +69,33 @@ impl Backend for Vouched {
     const CROWDED: Option<&str> =
         Some("this gateway serves as many connections of that kind as it can; start another");
 
-    async fn order(&self, request: Request<'_>, is_keyed: bool) -> Result<u64, Refusal> {
-        let carry = async {
-            match is_keyed {
-                true => self.courier.order(request).await,
-                false => self.order_anchored(request).await,
+    async fn anchor(&self, least: u64) -> u64 {
+        let mut survey = self.surveyor.latest();
+        loop {
+            match survey.anchor().map(|it| it.max(self.courier.anchor())) {
+                Some(anchor) if anchor >= least => return anchor,
+                _ => survey = self.surveyor.ask().await,
             }
-        };
-        let position = match timeout(ORDER_TIMEOUT, carry).await {
-            Ok(Ok(Outcome::Ordered { position })) => position,
-            Ok(Ok(Outcome::Rejected)) => return Err(rejected()),
-            _ => return Err(self.surveyor.ask().await.refusal(UNDECIDED)),
-        };
-        self.reach(position + request.transactions().count() as u64);
-        Ok(position)
+        }
+    }
+
+    async fn order(&self, request: Request<'_>) -> Result<Outcome, Undecided> {
+        let outcome = self
+            .courier
+            .order(request)
+            .await
+            .map_err(|cause| match cause {
+                Error::Busy => Undecided::Busy,
+                _ => Undecided::Stopped,
+            })?;
+        if let Outcome::Ordered { position } = outcome {
+            self.reach(position + request.transactions().count() as u64);
+        }
+        Ok(outcome)
+    }
+
+    fn explain(&self, effect: &str) -> Refusal {
+        self.surveyor.latest().refusal(effect)
     }
 
     async fn open(&self, start: Start, wanted: u64) -> Result<(Self::Cursor, Range<u64>), Refusal> {

@@ -71,11 +71,11 @@ impl Gateway {
         move |credentials| drop(current.send_replace(credentials))
     }
 
-    /// Serves until the future is dropped.
-    pub async fn serve(self) -> io::Result<std::convert::Infallible> {
+    /// Serves until `stop` is ready, and then answers the requests under way.
+    pub async fn serve_until(self, stop: impl Future<Output = ()>) -> io::Result<()> {
         let address = self.listener.local_addr()?;
         let door = Door::new("gateway", STRANGERS, CLIENTS, READERS);
         let service = Service::new(self.backend, self.credentials);
-        connections::serve(self.listener, &address.to_string(), door, service).await
+        connections::serve(self.listener, &address.to_string(), door, service, stop).await
     }
 }

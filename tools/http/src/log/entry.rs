@@ -1,6 +1,6 @@
 //! One transaction of the log, written a part at a time: as JSON it may be eight times its size.
 
-use crate::answer::BINARY;
+use crate::answer::{BINARY, LINES};
 use alea_client::line::{self, Output};
 use std::io::Write;
 
@@ -34,7 +34,7 @@ impl Format {
         match self {
             Self::Json => json,
             Self::Binary => BINARY,
-            Self::Lines => "application/x-lines",
+            Self::Lines => LINES,
         }
     }
 

@@ -2,18 +2,24 @@
 
 mod entry;
 mod page;
+mod query;
 mod stream;
 
 pub(crate) use page::{FREE_BYTES, UNSENT_BYTES};
+pub(crate) use query::number;
 
-use crate::answer::{Answer, Refusal};
+use crate::answer::{self, Answer, EVENTS};
 use crate::backend::{Backend, Start};
 use crate::credentials::Grant;
 use crate::routes::Service;
 use crate::visitor::Visitor;
 use entry::Format;
-use hyper::header::ACCEPT;
+use hyper::header::{CONNECTION, CONTENT_LENGTH, HeaderValue};
 use hyper::http::request::Parts;
+use hyper::{StatusCode, Version};
+use query::Query;
+use std::time::Duration;
+use tokio::time::{Instant, sleep};
 
 const LIMIT_DEFAULT: u64 = 100;
 /// A page ends early after so many transactions.
@@ -23,12 +29,12 @@ const LIMIT_MAX: u64 = 10_000;
 const POSITION: &str = "alea-position";
 const NEXT: &str = "alea-next";
 
-struct Query {
-    start: Start,
-    limit: Option<u64>,
-    follow: bool,
-    format: Format,
-}
+/// How long a stream from the end waits to learn where that is, and how often it asks.
+const END_TIMEOUT: Duration = Duration::from_secs(30);
+const END_PAUSE: Duration = Duration::from_millis(100);
+
+/// The length of a stream without end, where it needs one: the most that JavaScript can count.
+const ENDLESS_BYTES: u64 = (1 << 53) - 1;
 
 pub(crate) async fn get<B: Backend>(
     service: &Service<B>,
@@ -36,82 +42,67 @@ pub(crate) async fn get<B: Backend>(
     grant: Grant,
     request: Parts,
 ) -> Answer {
-    let Query {
-        start,
-        limit,
-        follow,
-        format,
-    } = Query::of(&request)?;
-    let (from, mut response);
-    if follow {
-        visitor.become_reader()?;
-        let opened = service.backend.open(start, 1).await;
-        // A reader's place must not outlast the answer.
-        let (cursor, present) = opened.map_err(Refusal::closing)?;
-        from = present.start;
-        let end = limit.map_or(u64::MAX, |limit| from.saturating_add(limit));
-        let revoked = service.revoked(grant);
-        response = stream::start(cursor, from..end, format, B::PIECE_BYTES, revoked);
-    } else {
-        let limit = limit.unwrap_or(LIMIT_DEFAULT).min(LIMIT_MAX);
-        visitor.become_client()?;
-        let (cursor, present) = service.backend.open(start, limit).await?;
-        from = present.start;
-        let end = present.end.min(from.saturating_add(limit));
-        response = page::make(cursor, from..end, format, &service.paging).await?;
+    let query = Query::of(&request)?;
+    if !query.follow {
+        return page(service, visitor, &query).await;
     }
+    let mut response = match follow(service, visitor, grant, &query).await {
+        Err(refusal) if query.is_event_source && refusal.is_temporary() => {
+            answer::text(EVENTS, stream::error_event(&refusal))
+        }
+        answer => answer.unwrap_or_else(Into::into),
+    };
+    // Under TLS and HTTP/1.0, only a length shows nginx that a killed server's stream was cut.
+    let is_endless = response.status().is_success() && query.limit.is_none();
+    let needs_length = request.version == Version::HTTP_10 && service.is_tls();
+    let headers = response.headers_mut();
+    if is_endless && needs_length && query.format != Format::Json {
+        headers.insert(CONTENT_LENGTH, ENDLESS_BYTES.into());
+    }
+    // The connection has a reader's place, which must not outlast the answer.
+    headers.insert(CONNECTION, HeaderValue::from_static("close"));
+    Ok(response)
+}
+
+async fn page(service: &Service<impl Backend>, visitor: &Visitor, query: &Query) -> Answer {
+    let limit = query.limit.unwrap_or(LIMIT_DEFAULT).min(LIMIT_MAX);
+    visitor.become_client()?;
+    let (cursor, present) = service.backend.open(query.start, limit).await?;
+    let (from, end) = (
+        present.start,
+        present.end.min(present.start.saturating_add(limit)),
+    );
+    let mut response = page::make(cursor, from..end, query.format, &service.paging).await?;
     response.headers_mut().insert(POSITION, from.into());
     Ok(response)
 }
 
-impl Query {
-    fn of(request: &Parts) -> Result<Self, Refusal> {
-        let accepts = |kind: &str| {
-            let values = request.headers.get_all(ACCEPT).into_iter();
-            let mut values = values.filter_map(|value| value.to_str().ok());
-            values.any(|value| value.to_ascii_lowercase().contains(kind))
-        };
-        let wants_events = accepts("text/event-stream");
-        // Generated clients list every type that a route has. The others are for those who mean them.
-        let named = [Format::Binary, Format::Lines]
-            .into_iter()
-            .find(|format| accepts(format.content_type("")))
-            .filter(|_| !wants_events && !accepts("application/json"));
-        let mut query = Self {
-            start: Start::Oldest,
-            limit: None,
-            follow: wants_events,
-            format: named.unwrap_or(Format::Json),
-        };
-        let text = request.uri.query().unwrap_or_default();
-        for (name, value) in form_urlencoded::parse(text.as_bytes()) {
-            match &*name {
-                "from" if value.eq_ignore_ascii_case("end") => query.start = Start::End,
-                "from" if value.eq_ignore_ascii_case("oldest") => query.start = Start::Oldest,
-                "from" => query.start = Start::At(number("from", &value)?),
-                "limit" => query.limit = Some(number("limit", &value)?),
-                "follow" if value.is_empty() => query.follow = true,
-                "follow" => {
-                    query.follow = alea_config::parse_switch(&value)
-                        .map_err(|cause| Refusal::bad_request(format!("follow: {cause}")))?;
-                }
-                _ => {
-                    return Err(Refusal::bad_request(
-                        "the parameters are from=POS, limit=K and follow=true",
-                    ));
-                }
-            }
-        }
-        if let Some(last) = request.headers.get("last-event-id") {
-            let last = number("Last-Event-ID", &String::from_utf8_lossy(last.as_bytes()))?;
-            if query.follow {
-                query.start = Start::At(last.saturating_add(1));
-            }
-        }
-        Ok(query)
+async fn follow<B: Backend>(
+    service: &Service<B>,
+    visitor: &Visitor,
+    grant: Grant,
+    query: &Query,
+) -> Answer {
+    // Nothing else tells an `EventSource` that there is no more.
+    if query.is_event_source && query.limit == Some(0) {
+        let mut response = answer::text(EVENTS, "");
+        *response.status_mut() = StatusCode::NO_CONTENT;
+        return Ok(response);
     }
-}
-
-pub(crate) fn number(name: &str, text: &str) -> Result<u64, Refusal> {
-    alea_config::parse_count(text).map_err(|cause| Refusal::bad_request(format!("{name}: {cause}")))
+    visitor.become_reader()?;
+    // An `EventSource` takes any answer for the start, and after a refusal would come for a later end.
+    let (may_wait, began) = (
+        query.is_event_source && query.start == Start::End,
+        Instant::now(),
+    );
+    let (cursor, present) = loop {
+        match service.backend.open(query.start, 1).await {
+            Err(_) if may_wait && began.elapsed() < END_TIMEOUT => sleep(END_PAUSE).await,
+            opened => break opened?,
+        }
+    };
+    let (from, interruption) = (present.start, service.interruption(grant));
+    let mut response = stream::start(cursor, from, query, B::PIECE_BYTES, interruption);
+    response.headers_mut().insert(POSITION, from.into());
+    Ok(response)
 }

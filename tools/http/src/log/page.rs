@@ -54,7 +54,7 @@ pub(super) async fn make(
     if page.next == positions.start {
         filled.map_err(|_| Refusal::unavailable("the log could not be read in time"))??;
     }
-    let (next, content_type) = (page.next, format.content_type("application/json"));
+    let (next, content_type) = (page.next, format.content_type(answer::JSON));
     if format == Format::Json {
         page.bytes.pop_if(|last| *last == b',');
         page.bytes.extend(format!("],\"next\":{next}}}\n").bytes());

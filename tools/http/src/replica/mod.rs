@@ -4,9 +4,8 @@ mod metrics;
 mod reports;
 
 use crate::answer::{Answer, Refusal};
-use crate::backend::{Backend, Cursor, Start};
+use crate::backend::{Backend, Cursor, Start, Undecided};
 use crate::routes::Service;
-use crate::submit::{ORDER_TIMEOUT, UNDECIDED, rejected};
 use crate::{Credentials, Error, Reloader, connections, proof};
 use alea_client::Error::{Unordered, Unprovable};
 use alea_client::Proof;
@@ -20,7 +19,7 @@ use reports::Reports;
 use std::convert::Infallible;
 use std::ops::Range;
 use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
 /// A bound port with its token and certificate, ready to serve.
 pub struct Server {
@@ -30,8 +29,8 @@ pub struct Server {
 }
 
 impl Server {
-    /// Binds `listen_http`. Off loopback it speaks TLS, with a certificate that it makes in the
-    /// data directory unless one is configured.
+    /// Binds `listen_http`. Off loopback it speaks TLS, with a certificate that it makes beside
+    /// the replica's keys unless one is configured.
     pub fn bind(config: &ReplicaConfig) -> Result<Self, Error> {
         let listener = Port::Http.listen(config)?;
         let on_loopback = listener
@@ -55,10 +54,20 @@ impl Server {
 
     /// Serves `replica` until the future is dropped.
     pub async fn serve(self, replica: Handle) -> std::io::Result<Infallible> {
+        self.serve_until(replica, std::future::pending()).await
+    }
+
+    /// Serves `replica` until `stop` is ready, and returns what that gave once the requests under way
+    /// are answered, which is within [`STOP_TIMEOUT`](crate::STOP_TIMEOUT). Stop the replica after that.
+    pub async fn serve_until<T>(
+        self,
+        replica: Handle,
+        stop: impl Future<Output = T>,
+    ) -> std::io::Result<T> {
         let (door, address) = (replica.http_door(), &self.address);
         let reports = Reports::new(replica.clone());
         let service = Service::new(Replica { replica, reports }, self.reloader.current);
-        connections::serve(self.listener, address, door, service).await
+        connections::serve(self.listener, address, door, service, stop).await
     }
 }
 
@@ -74,19 +83,18 @@ impl Backend for Replica {
     const PIECE_BYTES: usize = 24 << 10;
     const CROWDED: Option<&str> = None;
 
-    async fn order(&self, request: Request<'_>, _: bool) -> Result<u64, Refusal> {
+    async fn anchor(&self, _: u64) -> u64 {
+        self.replica.anchor()
+    }
+
+    async fn order(&self, request: Request<'_>) -> Result<Outcome, Undecided> {
         // A replica that is known to be unable is not handed more work.
-        let outcome = tokio::select! {
+        tokio::select! {
             biased;
-            trouble = self.replica.trouble() => {
-                return Err(Refusal::troubled(&format!("{UNDECIDED}. This one cannot order"), &[trouble]));
+            trouble = self.replica.trouble() => Err(Undecided::Trouble(trouble)),
+            outcome = self.replica.offer(request) => {
+                outcome.map_err(|_| Undecided::Stopped)?.ok_or(Undecided::Busy)
             }
-            outcome = timeout(ORDER_TIMEOUT, self.replica.submit(request)) => outcome,
-        };
-        match outcome {
-            Ok(Ok(Outcome::Ordered { position })) => Ok(position),
-            Ok(Ok(Outcome::Rejected)) => Err(rejected()),
-            _ => Err(Refusal::unavailable(UNDECIDED)),
         }
     }
 

@@ -57,6 +57,8 @@ pub enum Event {
     Down,
     /// The replica's account of itself.
     Status(Box<Status>),
+    /// It did not take the keyed request with this ticket, but goes on watching it.
+    Busy(u64),
     /// Outcomes of requests.
     Receipts {
         /// How many requests the replica has ordered.
@@ -216,6 +218,8 @@ impl Submitter {
                 let ledger = status.ledger;
                 (self.anchors).report(now, replica, ledger.requests, ledger.position);
             }
+            // None of its requests is keyed.
+            Event::Busy(_) => {}
             Event::Receipts { requests, receipts } => {
                 (link.iter_mut()).for_each(|link| link.received(receipts.len()));
                 self.anchors.report(now, replica, requests, 0);

@@ -139,7 +139,7 @@ impl<'a> Role<'a> {
             rand::random(),
         );
         settings.version = config.cluster.version;
-        reach(ports, recovered.statement.ledger.position);
+        reach(ports, recovered.statement.ledger);
         let mut role = Self {
             ports,
             cluster: parameters.cluster,
@@ -403,17 +403,17 @@ impl<'a> Role<'a> {
                     "peers no longer keep what was missed; skipped to a checkpoint"
                 );
                 self.watches.on_jump(self.machine.ledger(), state);
-                reach(self.ports, state.position);
+                reach(self.ports, state);
             }
             Action::Fault { peer, fault } => self.links.note_fault(peer, fault),
         }
     }
 }
 
-/// Tells readers and the application that the durable log ends at `position`.
-fn reach(ports: &Ports, position: u64) {
-    ports.reading.reach(position);
-    ports.deliveries.send(Delivery::Reached(position), 0);
+/// Tells readers and the application that the durable log ends at `ledger`.
+fn reach(ports: &Ports, ledger: alea_wire::LedgerState) {
+    ports.reading.reach(ledger);
+    ports.deliveries.send(Delivery::Reached(ledger.position), 0);
 }
 
 /// The verify shard for a job. Jobs on one subject meet, so its point is hashed once.
