@@ -50,13 +50,11 @@ impl Handle {
     /// Has a request ordered, and waits until the outcome is durable here. Waits, too, while the
     /// replica is full.
     pub async fn submit(&self, request: Request<'_>) -> Result<Outcome, Stopped> {
-        self.offer(request).await?.ok_or(Stopped)
+        self.order(request).await?.ok_or(Stopped)
     }
 
-    /// As [`submit`](Self::submit), but None for a new [keyed](Request::is_keyed) request while the
-    /// cluster gets more of those than it can remember.
-    #[doc(hidden)]
-    pub async fn offer(&self, request: Request<'_>) -> Result<Option<Outcome>, Stopped> {
+    /// None if it is busy.
+    async fn order(&self, request: Request<'_>) -> Result<Option<Outcome>, Stopped> {
         let batch = Batch::new([request]);
         let submit = |session| async {
             let permit = self.ports.intake.acquire(request.bytes().len()).await;
@@ -71,6 +69,34 @@ impl Handle {
             Some(Reply::Busy { .. }) => Ok(None),
             _ => Err(Stopped),
         }
+    }
+
+    /// As [`submit`](Self::submit), but None for a new [keyed](Request::is_keyed) request while the
+    /// cluster gets more of those than it can remember.
+    ///
+    /// An anchored request must never have been sent before. It can then only lie after the log's
+    /// present end, so reading from there settles one that is too old to look up.
+    #[doc(hidden)]
+    pub async fn offer(&self, request: Request<'_>) -> Result<Option<Outcome>, Stopped> {
+        let reading = &self.ports.log.reading;
+        let mut position = reading.end();
+        let outcome = self.order(request).await?;
+        if outcome != Some(Outcome::TooOld) {
+            return Ok(outcome);
+        }
+        let (id, end) = (request.id(), reading.end());
+        while position < end {
+            let Ok(block) = self.read(position).await else {
+                return Ok(outcome);
+            };
+            let (header, batch) = block.parts();
+            if let Some(entry) = header.entries(batch).iter().find(|it| it.id == id) {
+                let position = entry.position;
+                return Ok(Some(Outcome::Ordered { position }));
+            }
+            position = block.end();
+        }
+        Ok(Some(Outcome::Expired))
     }
 
     /// How many requests its durable log has, which is the anchor for a new one.

@@ -23,7 +23,7 @@ pub(crate) trait Backend: Send + Sync + 'static {
     /// How many requests are ordered, lately. The log is known to have `least`.
     fn anchor(&self, least: u64) -> impl Future<Output = u64> + Send;
 
-    /// Has `request` ordered, however long that takes.
+    /// Has `request` ordered, however long that takes. If it is anchored, it was never sent before.
     fn order(
         &self,
         request: Request<'_>,

@@ -2,6 +2,7 @@
 
 use crate::Error;
 use alea_config::ReplicaConfig;
+use alea_config::permissions::tighten;
 use rustls::crypto::ring::cipher_suite;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 use std::fs::{self, Permissions};
@@ -27,6 +28,8 @@ struct Pair {
 pub(crate) fn acceptor(config: &ReplicaConfig) -> Result<TlsAcceptor, Error> {
     if config.http_tls.is_none() {
         let own = Pair::with_keys(config);
+        tighten(&own.key);
+        tighten(&Pair::with_data(config).key);
         settle(config).map_err(|cause| unusable(&own.certificate, &own.key, &cause, REMEDY))?;
     }
     existing(config).unwrap_or_else(|| {

@@ -54,7 +54,7 @@ impl Cursor {
     /// The positions that the durable log holds now.
     pub fn kept(&self) -> Range<u64> {
         let reading = &self.log.reading;
-        reading.oldest.load(Relaxed)..*reading.end.borrow()
+        reading.oldest.load(Relaxed)..reading.end()
     }
 
     /// Waits for the block that holds `position`, and for a turn.

@@ -80,6 +80,10 @@ impl Reading {
         }
     }
 
+    pub(crate) fn end(&self) -> u64 {
+        *self.end.borrow()
+    }
+
     /// The durable log has reached `ledger`.
     pub(crate) fn reach(&self, ledger: LedgerState) {
         let position = ledger.position;
