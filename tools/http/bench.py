@@ -19,7 +19,7 @@ from testbed import ROOT, log_length, testbed
 EXAMPLE = [sys.executable, str(ROOT / "examples/python/alea.py")]
 SIDES = ("alea", "python")
 TASKS = ("submit", "tail")
-# Both sides' transactions must stay within the replicas' default retention.
+# Every replica keeps both sides' transactions, on this machine's disk.
 INPUT_BYTES_MAX = 400_000_000
 
 

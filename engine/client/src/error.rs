@@ -38,7 +38,7 @@ pub enum Error {
         /// The position asked for.
         position: u64,
     },
-    /// Proofs exist only for what a cluster orders under version 2.
+    /// Proofs exist only for what a cluster orders under version 2 or later.
     #[error(
         "position {position} has no proof: that needs a cluster of version 2, and begins when it has moved there"
     )]

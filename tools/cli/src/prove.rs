@@ -7,7 +7,7 @@ use std::time::Duration;
 use alea_client::{ClientConfig, Error, Observer, Proof};
 use alea_command::diagnosis::{Diagnosis, NOTICE_AFTER};
 use alea_command::failure::{Context, Failure, Outcome};
-use alea_command::terminal::{quoted, say};
+use alea_command::terminal::{counted, note, quoted, say};
 use alea_command::values;
 
 use crate::conventions::{self, is_standard};
@@ -46,6 +46,12 @@ pub async fn execute(arguments: Arguments) -> Outcome {
         proof = alea_client::prove(&config, position) => proof.map_err(advise)?,
         failure = give_up(&config, arguments.timeout) => return Err(failure),
     };
+    if let others @ 1.. = proof.others_shown() {
+        let others = counted(others as u64, "other transaction");
+        note(format!(
+            "note: this proof also shows {others} of the same request; `alea submit --bundle 1` keeps them apart"
+        ));
+    }
     let json = proof.since_epoch(arguments.since_epoch).to_json();
     if json.len() >= Proof::JSON_BYTES_MAX {
         return Err(Failure::failed("with all its handovers, the proof is too large to verify")

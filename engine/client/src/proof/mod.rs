@@ -78,6 +78,12 @@ impl Proof {
         self.position
     }
 
+    /// How many other transactions it shows: those that their sender put in the same request.
+    pub fn others_shown(&self) -> usize {
+        let request = self.request.concat();
+        Request::parse(&request).map_or(0, |it| it.transactions().count() - 1)
+    }
+
     /// Returns the transaction at that position, if `cluster` signed what the proof says.
     pub fn verify(&self, cluster: &Cluster) -> Result<&[u8], FalseProof> {
         let (request, claimed) = (

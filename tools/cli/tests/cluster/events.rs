@@ -1,7 +1,9 @@
 //! Following the log with a real `EventSource`: the npm package of that name.
 
+use std::io::BufRead;
 use std::path::Path;
 use std::process::Command;
+use std::time::Duration;
 
 use crate::harness::{Cluster, Process, can, eventually, is_installed};
 use crate::web::Site;
@@ -87,6 +89,19 @@ fn an_event_source_outlasts_a_gateway_that_reaches_no_replica() {
     cluster.spawn(0, &[]);
     cluster.submit(0, "after\n");
     assert_eq!(source.until_printed("after\n"), "before\nafter\n");
+}
+
+#[test]
+fn a_stream_from_the_end_opens_only_once_a_gateway_knows_the_end() {
+    let mut cluster = Cluster::init(1, &[]);
+    let (_gateway, site) = Site::gateway(&cluster, &[]);
+    let opening = std::thread::spawn(move || {
+        let stream = site.stream("from=end", "Accept: text/event-stream\r\n");
+        stream.lines().next().unwrap().unwrap()
+    });
+    std::thread::sleep(Duration::from_millis(500));
+    cluster.spawn(0, &[]);
+    assert_eq!(opening.join().unwrap(), "event: start");
 }
 
 #[test]

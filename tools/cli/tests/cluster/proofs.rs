@@ -90,6 +90,13 @@ fn the_first_of_a_million_transactions_has_a_small_proof_and_no_byte_of_it_can_c
     let save = || cluster.client("prove", &["--position", "0", "--output", &file]);
     save().succeed();
     save().fail(2, &["exists"]);
+    assert!(
+        prove(&cluster, 500_000)
+            .finish()
+            .stderr
+            .contains("other transactions")
+    );
+    assert!(prove(&cluster, 0).finish().stderr.is_empty());
     let words = verify(&cluster, "cluster.toml", &["--proof", &file]).succeed();
     assert!(words.contains("position 0") && words.contains("first"));
     let other = Cluster::init(4, &[]);

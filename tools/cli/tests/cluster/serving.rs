@@ -217,3 +217,17 @@ fn the_self_signed_certificate_outlasts_the_data_directory() {
     let key = fs::metadata(cluster.path("replica-0/http.key")).unwrap();
     assert_eq!(key.permissions().mode() & 0o777, 0o600);
 }
+
+#[test]
+fn a_certificate_that_cannot_be_put_beside_the_keys_stays_with_the_data() {
+    let mut cluster = Cluster::init(1, &[]);
+    cluster.listen_for_https(0);
+    // Unlike a directory's mode, this stops root too.
+    fs::create_dir(cluster.path("replica-0/http.key")).unwrap();
+    let certificate = cluster.path("replica-0/data/http.crt");
+    assert_serves(&mut cluster, &[], &certificate);
+    let pinned = cluster.file("pinned.crt", fs::read(&certificate).unwrap());
+    assert_serves(&mut cluster, &[], &pinned);
+    cluster.spawn(0, &[]);
+    cluster.until_logged(0, "cannot move the HTTPS certificate");
+}

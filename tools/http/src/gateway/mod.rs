@@ -11,6 +11,7 @@ mod survey;
 use crate::routes::Service;
 use crate::{Credentials, Error, certificate, connections};
 use alea_client::{ClientConfig, ReplicaId};
+use alea_config::permissions::tighten_if_public;
 use alea_engine::serving::Door;
 use backend::Vouched;
 use std::io;
@@ -36,6 +37,12 @@ pub struct Files {
 impl Files {
     /// Reads them, and takes the named tokens of `config`.
     pub fn read(&self, config: &ClientConfig) -> Result<Credentials, Error> {
+        // The program beside it may read the token through a group.
+        let secrets = self
+            .token
+            .iter()
+            .chain(self.tls.as_ref().map(|(_, key)| key));
+        secrets.for_each(|path| tighten_if_public(path));
         let remedy = "Give --certificate and --key a PEM chain and its key.";
         let tls = (self.tls.as_ref()).map(|(chain, key)| certificate::given(chain, key, remedy));
         let token = self.token.as_deref();
