@@ -101,8 +101,8 @@ fn the_first_of_a_million_transactions_has_a_small_proof_and_no_byte_of_it_can_c
     assert!(words.contains("position 0") && words.contains("first"));
     let other = Cluster::init(4, &[]);
     verify(&other, "cluster.toml", &["--proof", &file]).fail(1, &["not sound"]);
-    let later = cluster.file("later", text.replace(r#""version":2"#, r#""version":3"#));
-    verify(&cluster, "cluster.toml", &["--proof", &later]).fail(1, &["format version 3"]);
+    let later = cluster.file("later", text.replace(r#""version":2"#, r#""version":9"#));
+    verify(&cluster, "cluster.toml", &["--proof", &later]).fail(1, &["format version 9"]);
     verify(&cluster, "cluster.toml", &["--proof", "/dev/zero"]).fail(1, &["64 MiB"]);
 }
 

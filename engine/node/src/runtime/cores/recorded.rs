@@ -218,7 +218,7 @@ fn every_map(holds: impl Fn(&Machine, usize, &CoreMap) -> bool) {
 fn a_map_reads_back_and_keeps_to_the_limit_and_the_online_cpus() {
     every_map(|machine, limit, map| {
         let online = BTreeSet::from_iter(list(machine.online));
-        CoreMap::parse(&map.to_string()).as_ref() == Ok(map)
+        CoreMap::parse(&map.to_string()).is_ok_and(|it| it.to_string() == map.to_string())
             && map.cpus().len() <= limit
             && map.cpus().is_subset(&online)
     });
