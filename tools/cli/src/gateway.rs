@@ -20,7 +20,7 @@ Examples:
   curl -H \"Authorization: Bearer $(cat demo/http.token)\" -d hello http://127.0.0.1:7399/v1/transactions
 
 It prints its URL, and runs until SIGINT or SIGTERM. It also admits the tokens that cluster.toml lists.
-SIGHUP reloads the tokens and the certificate.")]
+SIGHUP reloads the members and their addresses, the tokens and the certificate.")]
 pub struct Arguments {
     /// The client.toml to connect with
     #[arg(long, value_name = "FILE")]
@@ -54,7 +54,8 @@ fn address(text: &str) -> Result<SocketAddr, String> {
 pub async fn execute(arguments: Arguments) -> Outcome {
     let mut hang_up = signal(SignalKind::hangup()).context("cannot catch signals")?;
     let interrupted = interruption()?;
-    let config = ClientConfig::load(&arguments.config)?;
+    let config =
+        crate::cursor::config_with(&arguments.config, arguments.replica.map(ReplicaId)).await?;
     let files = Files {
         token: arguments.token_file,
         tls: arguments.certificate.zip(arguments.key),
@@ -70,7 +71,7 @@ pub async fn execute(arguments: Arguments) -> Outcome {
         ))
         .and("Listen on 127.0.0.1, or give --certificate and --key."));
     }
-    let credentials = files.read(&config)?;
+    let credentials = read_credentials(&files, &config)?;
     allow_more_files();
     let listener = TcpListener::bind(address).map_err(|cause| {
         Failure::failed(format!("cannot listen on {address}: {cause}"))
@@ -83,7 +84,7 @@ pub async fn execute(arguments: Arguments) -> Outcome {
     );
     let gateway = Gateway::new(
         listener,
-        config,
+        config.clone(),
         arguments.replica.map(ReplicaId),
         credentials,
     )?;
@@ -91,15 +92,18 @@ pub async fn execute(arguments: Arguments) -> Outcome {
     let apply = gateway.reloader();
     let reloads = async {
         while hang_up.recv().await.is_some() {
-            let (path, files) = (arguments.config.clone(), files.clone());
+            let (path, files, running) = (arguments.config.clone(), files.clone(), config.clone());
             let read = spawn_blocking(move || {
                 let config = ClientConfig::load(path).map_err(|error| error.to_string())?;
-                files.read(&config).map_err(|error| error.to_string())
+                let credentials =
+                    read_credentials(&files, &config).map_err(|error| error.to_string())?;
+                (running.reload(&config.cluster)).map_err(|error| error.to_string())?;
+                Ok(credentials)
             });
             match read.await.unwrap_or_else(|error| Err(error.to_string())) {
                 Ok(credentials) => {
                     apply(credentials);
-                    tracing::info!("reloaded the tokens and the certificate");
+                    tracing::info!("reloaded the members, the tokens and the certificate");
                 }
                 Err(error) => tracing::error!(?error, "kept the old configuration"),
             }
@@ -109,6 +113,18 @@ pub async fn execute(arguments: Arguments) -> Outcome {
         served = gateway.serve_until(interrupted) => served.context("cannot serve HTTP"),
         () = reloads => Ok(()),
     }
+}
+
+fn read_credentials(
+    files: &Files,
+    config: &ClientConfig,
+) -> Result<alea_http::Credentials, alea_http::Error> {
+    let secrets = files
+        .token
+        .iter()
+        .chain(files.tls.as_ref().map(|(_, key)| key));
+    secrets.for_each(|path| alea_config::permissions::tighten_if_public(path));
+    files.read(config)
 }
 
 /// Each follower takes a connection to every replica, which the usual soft limit is too low for.

@@ -10,7 +10,6 @@ use alea_command::failure::{Failure, Outcome};
 use alea_command::terminal::{counted, interruption, quoted, say};
 use alea_command::{cores, dealing, values};
 use alea_config::{Deal, Layout, ReplicaConfig};
-use alea_wire::ReplicaId;
 use rustix::process::Signal;
 
 /// Run a whole cluster on this machine, until Ctrl-C
@@ -41,8 +40,11 @@ pub async fn execute(arguments: Arguments) -> Outcome {
     if !layout.cluster().exists() {
         create(&arguments)?;
     }
-    let config = ClientConfig::load(layout.client())?;
-    let first = ReplicaConfig::load(layout.replica(ReplicaId(0)))?;
+    let config = present_config(&arguments.dir)?;
+    let members = config.cluster.replicas.iter().map(|it| it.member);
+    // The others were made elsewhere, and are run from there.
+    let ids = Vec::from_iter(members.filter(|&id| layout.replica(id).exists()));
+    let first = ReplicaConfig::load(layout.replica(ids.first().copied().unwrap_or_default()))?;
     check_unchanged(&arguments, &first)?;
     if alea_client::status(&config, Duration::from_secs(1))
         .await
@@ -58,13 +60,11 @@ pub async fn execute(arguments: Arguments) -> Outcome {
         );
     }
 
-    let committee = config.cluster.committee();
     let mut replicas = Vec::new();
-    for id in committee.replicas() {
+    for (place, &id) in ids.iter().enumerate() {
         // Each `auto` would take the whole machine. A map that the user wrote is left alone.
         let is_auto = ReplicaConfig::load(layout.replica(id))?.cores == "auto";
-        let cores =
-            is_auto.then(|| format!("--cores={}", cores::share(id.index(), committee.size())));
+        let cores = is_auto.then(|| format!("--cores={}", cores::share(place, ids.len())));
         let mut command = children::dependent(&children::this_program()?);
         command.arg("run").args(cores).stdout(Stdio::null());
         replicas.push(Replica::spawn(&mut command, &layout, id)?);
@@ -100,6 +100,21 @@ async fn drain(replicas: &mut Vec<Replica>, config: &ClientConfig) {
             return;
         }
     }
+}
+
+/// The client's configuration, in the latest epoch that any replica in `directory` knows of.
+fn present_config(directory: &Path) -> Outcome<ClientConfig> {
+    let mut config = ClientConfig::load(Layout::new(directory).client())?;
+    let homes = std::fs::read_dir(directory).into_iter().flatten().flatten();
+    let known = homes
+        .filter_map(|home| ReplicaConfig::load_cluster(&home.path().join("replica.toml")).ok());
+    let known =
+        known.filter(|it| it.id == config.cluster.id && it.epoch() > config.cluster.epoch());
+    if let Some(mut latest) = known.max_by_key(|it| it.epoch()) {
+        latest.take_edits(&config.cluster);
+        config.cluster = latest;
+    }
+    Ok(config)
 }
 
 fn create(arguments: &Arguments) -> Outcome {

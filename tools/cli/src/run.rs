@@ -163,6 +163,7 @@ async fn reload(
     let (arguments, reader) = (arguments.clone(), http.clone());
     let read = spawn_blocking(move || {
         let config = arguments.load().map_err(|error| error.to_string())?;
+        config.tighten_secrets();
         let credentials = reader.read(&config).map_err(|error| error.to_string())?;
         Ok::<_, String>((config, credentials))
     });

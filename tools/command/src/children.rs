@@ -181,11 +181,9 @@ pub async fn until_ready(replicas: &mut [Replica], config: &ClientConfig) -> Out
                     .iter()
                     .all(|peer| peer.id == id || connected.contains(&peer.id))
             };
-            answers[id.index()]
-                .as_ref()
-                .is_ok_and(|status| sees_all(&status.connected))
+            (answers.iter().flatten()).any(|status| status.id == id && sees_all(&status.connected))
         };
-        let diagnosis = Diagnosis::of(config, &answers);
+        let diagnosis = Diagnosis::of(observer.config(), &answers);
         match replicas.iter().find(|replica| !linked(replica.id)) {
             None => return Ok(()),
             Some(late) if Instant::now() > deadline || diagnosis.is_locked_out() => {

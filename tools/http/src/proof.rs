@@ -33,15 +33,27 @@ pub(crate) async fn get<B: Backend>(
     visitor: &Visitor,
     query: Option<&str>,
 ) -> Answer {
-    let mut parameters = form_urlencoded::parse(query.unwrap_or_default().as_bytes());
-    let position = match (parameters.next(), parameters.next()) {
-        (Some((name, value)), None) if name == "position" => log::number("position", &value)?,
-        _ => return Err(Refusal::bad_request("the one parameter is position=POS")),
-    };
+    let (mut position, mut since) = (None, None);
+    let unknown =
+        || Refusal::bad_request("the parameters are position=POS, and perhaps since_epoch=E");
+    for (name, value) in form_urlencoded::parse(query.unwrap_or_default().as_bytes()) {
+        let slot = match &*name {
+            "position" if position.is_none() => &mut position,
+            "since_epoch" if since.is_none() => &mut since,
+            _ => return Err(unknown()),
+        };
+        *slot = Some(log::number(&name, &value)?);
+    }
+    let position = position.ok_or_else(unknown)?;
+    let since = since.map_or(0, |epoch| epoch.try_into().unwrap_or(u32::MAX));
     visitor.become_client()?;
     let proof = timeout(TIMEOUT, service.backend.proof(position)).await;
     let late = |_| Refusal::unavailable("no checkpoint proved that position in time; try again");
-    let json = proof.map_err(late)??.to_json() + "\n";
+    let json = proof.map_err(late)??.since_epoch(since).to_json() + "\n";
+    if json.len() > UNSENT_BYTES {
+        let problem = "with all its handovers the proof is too large; give since_epoch=E, the epoch of a recent cluster.toml";
+        return Err(Refusal::bad_request(problem));
+    }
     let due = u32::try_from(json.len().saturating_sub(FREE_BYTES)).unwrap_or(u32::MAX);
     let Ok(_permit) = service.paging.clone().try_acquire_many_owned(due) else {
         return Err(Refusal::too_many(format!(

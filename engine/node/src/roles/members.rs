@@ -153,7 +153,9 @@ fn finish(config: &ReplicaConfig, sitting: &Sitting, place: usize) -> Result<Bod
 /// Returns whether `run` truly ends this epoch.
 fn store(config: &ReplicaConfig, run: &[Arc<Handover>]) -> Result<bool, ConfigError> {
     let (mut next, epoch) = (config.cluster.clone(), config.cluster.epoch());
-    let is_true = next.follow_all(run).is_ok() && next.epoch() > epoch;
+    // What is true of it counts, so that a liar cannot have the same signatures checked again.
+    let _ = run.chunks(64).try_for_each(|part| next.follow_all(part));
+    let is_true = next.epoch() > epoch;
     if is_true {
         next.store_handovers(&config.data, epoch)?;
     }

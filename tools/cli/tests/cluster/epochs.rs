@@ -7,6 +7,7 @@ use serde_json::Value;
 
 use crate::harness::{Cluster, alea, eventually};
 use crate::proxy::far_away;
+use crate::web::Site;
 
 #[test]
 fn a_client_that_is_500_epochs_behind_and_far_away_catches_up_in_a_few_trips() {
@@ -129,6 +130,9 @@ fn epoch_after_epoch_the_first_file_serves_clients_replicas_and_auditors() {
     for (since, given) in [(epochs - 1, 1), (epochs, 0)] {
         let flags = ["--position", &position, "--since-epoch", &since.to_string()];
         let text = cluster.client("prove", &flags).succeed();
+        let query = format!("/v1/proof?position={position}&since_epoch={since}");
+        let served = Site::replica(&cluster, 1).get(&query).json();
+        assert_eq!(served["handovers"].as_array().unwrap().len(), given);
         let mut fields: Value = serde_json::from_str(&text).unwrap();
         assert_eq!(fields["handovers"].as_array().unwrap().len(), given);
         let verify =

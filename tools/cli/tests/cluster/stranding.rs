@@ -2,9 +2,11 @@
 
 use std::fs;
 
+use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::harness::{Cluster, alea, eventually};
+use crate::web::{Site, TEXT};
 
 impl Cluster {
     /// Has replica `id` announce ports that nobody listens on. It goes on listening on its own.
@@ -92,6 +94,55 @@ fn a_newcomer_that_cannot_dial_a_member_is_not_ready_until_it_can() {
     cluster.file("replica-2/cluster.toml", right);
     cluster.reload(2);
     assert_eq!(cluster.until_epoch(1), [0, 1, 2]);
+}
+
+#[test]
+fn a_gateway_takes_new_addresses_and_new_members_from_its_file_on_sighup() {
+    let mut cluster = Cluster::start(1, &[]);
+    let right = fs::read_to_string(cluster.path("cluster.toml")).unwrap();
+    let [port, closed] = [1, 31].map(|offset| format!(":{}\"", cluster.ports.base + offset));
+    cluster.file("cluster.toml", right.replace(&port, &closed));
+    let (gateway, site) = Site::gateway(&cluster, &[]);
+    let serves_after_sighup = || {
+        assert_eq!(site.get("/v1/status").status, 503);
+        gateway.signal(Signal::HUP);
+        eventually("it serves", || {
+            (site.get("/v1/status").status == 200).then_some(())
+        });
+        assert_eq!(site.batch(TEXT, "hello").status, 200);
+    };
+    cluster.file("cluster.toml", right);
+    serves_after_sighup();
+
+    gateway.signal(Signal::STOP);
+    let newcomer = cluster.start_member(1);
+    cluster
+        .vote(0, &["--add", &newcomer, "--remove", "0"])
+        .succeed();
+    cluster.see_off(0);
+    gateway.signal(Signal::CONT);
+    let (config, file) = (
+        cluster.path("replica-0/replica.toml"),
+        cluster.path("cluster.toml"),
+    );
+    alea(&["member", "cluster", "--config", &config, "--output", &file]).succeed();
+    serves_after_sighup();
+    assert_eq!(site.get("/v1/log?from=0").status, 200);
+}
+
+#[test]
+fn alea_local_starts_the_present_members() {
+    let mut cluster = Cluster::start(2, &[]);
+    let newcomer = cluster.start_member(2);
+    cluster.change(&[0, 1], &["--add", &newcomer, "--remove", "0"]);
+    cluster.see_off(0);
+    (1..3).for_each(|id| cluster.stop(id));
+    let mut local = alea(&["local", "--dir", &cluster.path("")]);
+    eventually("it runs both", || {
+        assert!(local.is_running());
+        local.stdout().contains("Running 2 replicas").then_some(())
+    });
+    cluster.submit(2, "to the newcomer\n");
 }
 
 #[test]

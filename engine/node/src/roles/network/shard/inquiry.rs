@@ -42,7 +42,7 @@ pub(super) async fn serve<T>(
         }
         let answer = async {
             let is_client = ports.clients.admits(&key);
-            let is_member = members.cluster().replica_with_key(&key).is_some();
+            let is_replica = members.knows(&key) && members.cluster().former_member(&key).is_none();
             match question {
                 Question::Handovers(epoch) => {
                     let is_released = members.has_released(epoch, &key);
@@ -53,14 +53,14 @@ pub(super) async fn serve<T>(
                     ports.commands.send(Command::Post(vote)).await;
                     send(members.pending().await).await
                 }
-                Question::Pending if is_client || is_member || key == ports.own_key => {
+                Question::Pending if is_client || is_replica || key == ports.own_key => {
                     send(members.pending().await).await
                 }
                 Question::Evidence(position) if is_client => {
                     let (evidence, _place) = ports.log.evidence(position).await;
                     send(Answer::Evidence(evidence)).await
                 }
-                Question::Reached(epoch, attempt) if members.knows(&key) => {
+                Question::Reached(epoch, attempt) if is_replica => {
                     send(members.note_reached([&ports.own_key, &key], epoch, attempt)).await
                 }
                 _ => Err(io::ErrorKind::PermissionDenied.into()),
