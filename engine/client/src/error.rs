@@ -157,6 +157,13 @@ impl From<io::Error> for LinkError {
 
 impl From<WireError> for LinkError {
     fn from(error: WireError) -> Self {
-        Self::new(error)
+        let kind = match error {
+            WireError::Release(..) => Kind::Refused,
+            _ => Kind::Failed,
+        };
+        Self {
+            kind,
+            ..Self::new(error)
+        }
     }
 }

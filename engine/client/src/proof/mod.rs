@@ -58,7 +58,7 @@ fn split<'a>(request: &'a [u8], entries: &[Entry], position: u64) -> Option<[&'a
 }
 
 impl Proof {
-    /// The most JSON that `alea verify` reads. With four members that holds 35,000 handovers.
+    /// The most JSON that `alea verify` reads. With four members that holds 25,000 handovers.
     pub const JSON_BYTES_MAX: usize = 64 << 20;
 
     /// Leaves out the handovers up to `epoch`. It then takes a `cluster.toml` of that epoch or a

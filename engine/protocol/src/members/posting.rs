@@ -114,8 +114,11 @@ impl Members {
             .get_or_insert(((number, step), Some(cx.outbox.mark())));
         mark.filter(|&mark| cx.outbox.is_durable(mark))?;
         let attempt = self.roster()?.attempt.as_ref()?;
-        let is_due =
-            |it: &Participant| it.link_key == self.link_key && it.next_step() == Some(step);
+        // One that was ready before it started opens its shares again, in case it has lost them.
+        let checks_again = step == Step::Ready && self.rules.lets_the_ready_resign();
+        let is_due = |it: &Participant| {
+            it.link_key == self.link_key && (it.next_step() == Some(step) || checks_again)
+        };
         let place = attempt.participants.iter().position(is_due)?;
         let sitting = || self.rules.sitting(attempt, number);
         let chore = match step {

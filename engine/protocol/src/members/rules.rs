@@ -14,7 +14,8 @@
 //!
 //! **Why a lost disk holds nothing up.** A participant that cannot open its shares resigns, which
 //! ends the attempt. That reveals nothing and blames only itself, and a faulty one could as well
-//! have complained. Before version 3 it is recorded as the false complaint that it looks like.
+//! have complained. It may do so after it was ready too, so that it does not begin the epoch without
+//! a share. Before version 3 it may not, and a resignation is recorded as a false complaint.
 //!
 //! **Why annexes last.** Each post that counts makes a new one. A faulty member has few steps to
 //! take and [`VOTES_MAX`] votes, so in the end it cannot take away the annex that a jump needs.
@@ -81,9 +82,17 @@ impl Rules {
         };
         let step = post.body.step()?;
         let attempt = roster.attempt.as_ref()?;
-        let is_due = |it: &Participant| it.link_key == post.sender && it.next_step() == Some(step);
+        let may_repeat = post.body == Body::RESIGNATION && self.lets_the_ready_resign();
+        let is_due = |it: &Participant| {
+            it.link_key == post.sender && (it.next_step() == Some(step) || may_repeat)
+        };
         let is_timely = post.number == roster.attempts && attempt.step() == Some(step);
         (attempt.participants.iter().position(is_due)).filter(|_| is_timely && is_valid)
+    }
+
+    /// Whether a participant that has lost its share since it was ready can still end the attempt.
+    pub fn lets_the_ready_resign(&self) -> bool {
+        self.settings.version >= Version::Three
     }
 
     /// Like [`Rules::place_of`], if its sender signed it.

@@ -175,6 +175,20 @@ fn a_resignation_ends_the_attempt_under_every_version() {
 }
 
 #[test]
+fn from_version_3_on_one_that_was_ready_can_resign_but_not_complain() {
+    use alea_wire::Version::{Three, Two};
+    for (version, counts) in [(Two, false), (Three, true)] {
+        let (mut board, secret) = (Board::dealt(1), [0; 32]);
+        board.0.settings.version = version;
+        assert!(board.post(signed(2, 1, Body::Ready)));
+        assert!(!board.post(signed(2, 1, Body::Complaint { dealer: 0, secret })));
+        assert!(!board.post(signed(3, 1, Body::RESIGNATION)));
+        assert_eq!(board.post(signed(2, 1, Body::RESIGNATION)), counts);
+        assert_eq!(board.roster().attempt.is_none(), counts);
+    }
+}
+
+#[test]
 fn a_zero_key_is_held_against_its_owner_if_that_does_not_complain() {
     let mut board = Board::dealt(2);
     assert!([0, 2, 1].map(|id| board.post(signed(id, 1, Body::Ready))) == [true; 3]);

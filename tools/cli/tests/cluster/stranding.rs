@@ -261,3 +261,17 @@ fn a_disk_that_is_lost_during_the_ceremony_ends_the_attempt_and_the_next_one_wor
     assert_eq!(failure, json!({ "culprit": 3, "fault": "lost_secret" }));
     assert_eq!(cluster.change(&[0, 1, 2], &flags), [0, 1, 2, 3, 4]);
 }
+
+#[test]
+fn a_member_that_loses_its_disk_after_it_was_ready_ends_the_attempt_too() {
+    let mut cluster = Cluster::start(4, &[]);
+    let newcomer = cluster.make_member(4);
+    cluster.announce_closed_ports(4, &[0]);
+    cluster.spawn(4, &[]);
+    (0..3).for_each(|id| drop(cluster.vote(id, &["--add", &newcomer]).succeed()));
+    cluster.until_listed("It waits for 4 to store");
+    cluster.kill(3);
+    fs::remove_dir_all(cluster.path("replica-3/data")).unwrap();
+    cluster.spawn(3, &["--rejoin"]);
+    cluster.until_listed("because 3 lost its secret for it. Vote again.");
+}
