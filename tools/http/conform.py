@@ -31,6 +31,7 @@ def main() -> int:
         for url in (bed.replica_url, bed.gateway_url):
             command = [
                 str(program),
+                f"--config-file={HERE / 'schemathesis.toml'}",
                 "run",
                 str(HERE / "openapi.json"),
                 f"--url={url}",

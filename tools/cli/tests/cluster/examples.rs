@@ -10,10 +10,14 @@ use crate::web::Site;
 /// An interpreter, and its script.
 type Program = (&'static str, &'static str);
 
-pub const EXAMPLES: [Program; 2] = [
+const EXAMPLES: [Program; 2] = [
     ("python3", "python/alea.py"),
     ("node", "javascript/alea.mjs"),
 ];
+
+pub fn installed_examples() -> impl Iterator<Item = Program> {
+    (EXAMPLES.into_iter()).filter(|(program, _)| can(program, is_installed(program)))
+}
 
 pub fn example((program, script): Program, site: &Site, arguments: &[&str]) -> Process {
     let script = format!("{}/../../examples/{script}", env!("CARGO_MANIFEST_DIR"));
@@ -95,10 +99,7 @@ fn the_javascript_example_submits_in_bulk_and_resumes() {
 
 #[test]
 fn both_examples_submit_each_line_of_an_open_pipe_promptly() {
-    for program in EXAMPLES
-        .into_iter()
-        .filter(|it| can(it.0, is_installed(it.0)))
-    {
+    for program in installed_examples() {
         let mut cluster = Cluster::start(1, &[]);
         let mut submitter = example(program, &Site::replica(&cluster, 0), &["submit"]);
         let mut pipe = submitter.stdin();
@@ -123,10 +124,7 @@ fn both_examples_first_follow_a_pruned_log_from_its_oldest_position() {
     }
     cluster.until("it prunes", |status| status["oldest"].as_u64() > Some(0));
     let site = Site::replica(&cluster, 0);
-    for program in EXAMPLES
-        .into_iter()
-        .filter(|it| can(it.0, is_installed(it.0)))
-    {
+    for program in installed_examples() {
         let state = cluster.path(program.0);
         let printed = example(program, &site, &["follow", &state, "40"]).succeed();
         assert!(!printed.is_empty() && log.ends_with(&printed));

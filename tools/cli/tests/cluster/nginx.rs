@@ -5,7 +5,7 @@ use std::process::Command;
 use rustix::process::Signal;
 
 use crate::events::{event_source, has_event_source};
-use crate::examples::{EXAMPLES, example};
+use crate::examples::{example, installed_examples};
 use crate::harness::{Cluster, Process, can, is_installed};
 use crate::web::{Site, bearer, dial};
 
@@ -93,10 +93,7 @@ fn behind_nginx_an_event_source_opens_on_a_quiet_log() {
 
 #[test]
 fn both_examples_outlast_a_502_from_nginx() {
-    for program in EXAMPLES
-        .into_iter()
-        .filter(|it| can(it.0, is_installed(it.0)))
-    {
+    for program in installed_examples() {
         let mut cluster = Cluster::init(1, &[]);
         let Some((_nginx, site)) = nginx(&cluster, "http") else {
             return;

@@ -1,7 +1,7 @@
 //! Transactions as lines, from every program that prints them.
 
-use crate::examples::{EXAMPLES, example};
-use crate::harness::{Cluster, alea, can, is_installed};
+use crate::examples::{example, installed_examples};
+use crate::harness::{Cluster, alea};
 use crate::web::{BINARY, Site, frames};
 
 #[test]
@@ -36,10 +36,7 @@ fn every_program_prints_one_line_for_each_transaction_that_gives_its_bytes_back(
     cluster.client("export", &["--output", &export]).succeed();
     let verify = alea(&["verify", "--cluster", &file, "--export", &export, "--print"]);
     assert_eq!(verify.succeed(), expected);
-    for program in EXAMPLES
-        .into_iter()
-        .filter(|it| can(it.0, is_installed(it.0)))
-    {
+    for program in installed_examples() {
         let arguments = ["follow", &cluster.path(program.0), &count.to_string()];
         assert_eq!(example(program, &site, &arguments).succeed(), expected);
     }

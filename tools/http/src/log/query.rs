@@ -93,7 +93,8 @@ impl Query {
 
 /// The position after an event's, and the end that its id may carry.
 fn read_id(id: &str) -> Result<(u64, Option<u64>), Refusal> {
-    let read = |text| number("Last-Event-ID", text);
+    let malformed = |_| Refusal::bad_request("Last-Event-ID must be the id of an event");
+    let read = |text: &str| text.parse::<u64>().map_err(malformed);
     let (last, end) = match id.split_once('/') {
         Some((last, end)) => (last, Some(read(end)?)),
         None => (id, None),
