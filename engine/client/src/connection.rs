@@ -17,7 +17,7 @@ use tokio::time::Instant;
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
 use crate::LinkError;
-use crate::directory::Directory;
+use crate::directory::{Call, Directory};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// Probes after this long in silence, so that a replica whose host vanished is noticed.
@@ -59,6 +59,7 @@ pub struct Connection {
 pub struct Incoming {
     stream: BufReader<ReadHalf<Stream>>,
     decoder: Decoder,
+    _call: Option<Call>,
 }
 
 impl Endpoint {
@@ -88,14 +89,16 @@ impl Endpoint {
             loop {
                 let mut connection = in_time(self.handshake()).await?;
                 if connection.epoch <= self.directory.epoch() {
-                    return Ok(connection);
+                    return Ok::<_, LinkError>(connection);
                 }
                 self.follow(&mut connection).await?;
             }
         };
         let connection = connect.await;
-        (self.directory).note(self.id, connection.as_ref().ok().map(|it| it.epoch));
-        connection
+        let call = (self.directory).note(self.id, connection.as_ref().ok().map(|it| it.epoch));
+        let mut connection: Connection = connection?;
+        connection.incoming._call = call;
+        Ok(connection)
     }
 
     /// Goes all the way before anyone is told, who might then stop dialling this replica.
@@ -175,6 +178,7 @@ impl Endpoint {
             .set_buffer_limit(Some(ENCRYPTED_BYTES_MAX));
         let (reading, writing) = tokio::io::split(stream);
         let incoming = Incoming {
+            _call: None,
             stream: BufReader::with_capacity(RECORD_BYTES, reading),
             decoder: Decoder::new(FrameLimits {
                 payload: 0,

@@ -1,9 +1,10 @@
 //! The members of the cluster, as far as a client has followed its handovers.
 //!
 //! **Why old link keys confirm nothing.** The keys of an epoch that has ended may leak one by one,
-//! so f+1 of them prove little. A client takes an epoch's receipts only once a quorum of its members
-//! has called it current, and a correct member that has moved on hands over the handovers instead.
-//! So a thief needs all of a quorum but the correct members who are still in that epoch.
+//! so f+1 of them prove little. A client takes a connection's receipts only once a quorum of the
+//! epoch's members calls that current, on connections that are still open. A correct member that has
+//! moved on gives the handovers instead. So a thief needs all of a quorum but the correct members
+//! who are still in that epoch.
 //!
 //! A reader must work with f+1 members. It waits for that quorum too, but only until it has tried
 //! every member. So f+1 old keys deceive it only if it reaches no other member that has moved on.
@@ -29,9 +30,10 @@ pub struct Directory(watch::Sender<State>);
 
 struct State {
     config: Arc<ClientConfig>,
-    /// The seats that have called its epoch current, and those that were dialled to any end.
-    vouchers: ReplicaSet,
-    tried: ReplicaSet,
+    /// Per seat, on how many open connections it has called this epoch current.
+    calls: Vec<usize>,
+    /// The seats that did not when they were last dialled.
+    absent: ReplicaSet,
     /// The latest epoch whose handover has been checked, which it may not have moved on to yet.
     checked: u32,
     /// The reloaded file whose addresses it has.
@@ -42,9 +44,9 @@ impl State {
     fn new(config: ClientConfig) -> Self {
         Self {
             checked: config.cluster.epoch(),
+            calls: vec![0; config.cluster.replicas.len()],
             config: Arc::new(config),
-            vouchers: ReplicaSet::default(),
-            tried: ReplicaSet::default(),
+            absent: ReplicaSet::default(),
             file: None,
         }
     }
@@ -54,7 +56,28 @@ impl State {
     }
 
     fn is_current(&self, epoch: Epoch) -> bool {
-        self.epoch() == epoch && self.vouchers.len() >= self.config.cluster.committee().quorum()
+        self.epoch() == epoch && self.callers().len() >= self.config.cluster.committee().quorum()
+    }
+
+    fn callers(&self) -> ReplicaSet {
+        let seats = self.config.cluster.committee().replicas();
+        seats.filter(|seat| self.calls[seat.index()] > 0).collect()
+    }
+}
+
+/// A member's word that an epoch is current. It lasts as long as the connection that it came on.
+pub struct Call(Directory, Epoch, ReplicaId);
+
+impl Drop for Call {
+    fn drop(&mut self) {
+        let Self(directory, epoch, seat) = self;
+        // Nobody waits for fewer calls.
+        directory.0.send_if_modified(|state| {
+            if state.epoch() == *epoch {
+                state.calls[seat.index()] -= 1;
+            }
+            false
+        });
     }
 }
 
@@ -81,28 +104,35 @@ impl Directory {
         self.until(|it| it.epoch().0 > epoch).await;
     }
 
-    /// Waits until a quorum of the members of `epoch` has called it current.
+    /// Waits until a quorum of the members of `epoch` calls it current.
     pub async fn until_current(&self, epoch: Epoch) {
         self.until(|it| it.is_current(epoch)).await;
     }
 
     /// The same, but only until every member was tried, or the silent ones have had their time.
     pub async fn until_readable(&self, epoch: Epoch) {
-        let is_done =
-            |it: &State| it.is_current(epoch) || it.tried.len() == it.config.cluster.replicas.len();
+        let is_done = |it: &State| {
+            it.is_current(epoch) || it.callers().union(it.absent).len() == it.calls.len()
+        };
         let _ = self.within(READER_PATIENCE, self.until(is_done)).await;
         self.until(|it| it.epoch() == epoch).await;
     }
 
     /// Notes that `member` was dialled, and which epoch it called current if it answered.
-    pub fn note(&self, member: ReplicaId, current: Option<Epoch>) {
-        self.0.send_if_modified(|state| {
-            let Some(seat) = state.config.cluster.member(member).map(|it| it.id) else {
-                return false;
-            };
-            state.tried.insert(seat)
-                | (current == Some(state.epoch()) && state.vouchers.insert(seat))
-        });
+    pub fn note(&self, member: ReplicaId, current: Option<Epoch>) -> Option<Call> {
+        let mut call = None;
+        self.0.send_modify(
+            |state| match state.config.cluster.member(member).map(|it| it.id) {
+                Some(seat) if current == Some(state.epoch()) => {
+                    state.absent.remove(seat);
+                    state.calls[seat.index()] += 1;
+                    call = Some(Call(self.clone(), state.epoch(), seat));
+                }
+                Some(seat) => _ = state.absent.insert(seat),
+                None => {}
+            },
+        );
+        call
     }
 
     /// Gives `work` this long, and as long again each time that true handovers have come meanwhile.

@@ -1,5 +1,6 @@
 //! The task that keeps up the connection to one replica.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use alea_wire::client::{Command, Reply};
@@ -74,11 +75,21 @@ async fn read(
     outlet: &Outlet,
 ) -> Result<(), LinkError> {
     let ((directory, epoch), mut is_current) = (endpoint.origin(), false);
+    let mut current = pin!(directory.until_current(epoch));
     loop {
-        let event = match incoming.next().await?.0 {
+        // It watches from the start, so that a quorum that is lost again has still counted.
+        let (reply, _) = tokio::select! {
+            biased;
+            () = &mut current, if !is_current => {
+                is_current = true;
+                continue;
+            }
+            next = incoming.next() => next?,
+        };
+        let event = match reply {
             Reply::Receipts { requests, receipts } => {
                 if !std::mem::replace(&mut is_current, true) {
-                    directory.until_current(epoch).await;
+                    current.as_mut().await;
                 }
                 Event::Receipts { requests, receipts }
             }

@@ -2,6 +2,7 @@
 
 mod carrying;
 mod cluster;
+mod currency;
 mod leaving;
 mod reading;
 mod submitting;
