@@ -29,7 +29,7 @@ impl NewFile {
         Self::secrets(path, &[("version", VERSION)], secrets)
     }
 
-    /// Keys that release 0.1.0 has no use for, after the `numbers` that say what they are for.
+    /// The keys of a change of members, after the `numbers` that say what they are for.
     pub(crate) fn epoch_keys(
         path: PathBuf,
         numbers: &[(&str, u64)],

@@ -20,7 +20,10 @@ pub fn inherit(draft: &File, old: &Metadata, is_secret: bool) -> io::Result<()> 
     {
         // Only root may give a file away, or to a group that its owner is not in.
         let _ = fchown(draft, None, Some(old.gid()));
-        let owned = fchown(draft, Some(old.uid()), None);
+        let owned = match draft.metadata()?.uid() == old.uid() {
+            true => Ok(()),
+            false => fchown(draft, Some(old.uid()), None),
+        };
         // A replica must replace its share even if it could only read the old one.
         if is_secret {
             return Ok(());
