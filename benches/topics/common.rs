@@ -31,6 +31,7 @@ pub fn settings(replicas: usize, me: ReplicaId) -> Settings {
         committee: Committee::new(replicas).unwrap(),
         preset: Preset::Fast,
         window: WINDOW_DEFAULT,
+        keyed_window: alea_wire::limits::KEYED_WINDOW,
         batch_bytes_max: BATCH_BYTES_DEFAULT,
     };
     Settings::new(parameters, me, 16_384, 2, rand::random())

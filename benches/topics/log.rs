@@ -11,7 +11,7 @@ use alea_log::{Disk, Identity, Log, MemoryDisk, Options, StdDisk, block_on};
 use alea_protocol::Ledger;
 use alea_wire::peer::Proof;
 use alea_wire::store::{Fence, Record};
-use alea_wire::{Batch, LedgerState, ReplicaId, Round, Signature, Slot};
+use alea_wire::{Batch, ReplicaId, Round, Signature, Slot};
 use common::{TRANSACTION_BYTES, requests};
 use criterion::{BatchSize, Criterion, Throughput};
 
@@ -30,11 +30,18 @@ fn append(
     let options = Options {
         segment_bytes: 64 << 20,
         retention_bytes: 256 << 20,
+        keep_from: u64::MAX,
         seed: rand::random(),
     };
-    block_on(Log::create(disk.clone(), identity, Fence::None)).unwrap();
+    block_on(Log::create(
+        alea_wire::Version::LATEST,
+        disk.clone(),
+        identity,
+        Fence::None,
+    ))
+    .unwrap();
     let (mut log, _) = block_on(Log::open(disk, identity, options)).unwrap();
-    let mut ledger = Ledger::new(&settings, LedgerState::default(), Vec::new());
+    let mut ledger = Ledger::empty(&settings);
     let mut next_records = || {
         let batch = Batch::new(
             requests(count, bundle, TRANSACTION_BYTES)

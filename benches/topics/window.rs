@@ -6,9 +6,7 @@ use std::cell::{LazyCell, RefCell};
 
 use alea_protocol::{Ledger, Standing};
 use alea_wire::peer::Proof;
-use alea_wire::{
-    Batch, Digest, LedgerState, ReplicaId, Request, RequestId, RequestSummary, Signature, Slot,
-};
+use alea_wire::{Batch, Digest, ReplicaId, Request, RequestId, RequestSummary, Signature, Slot};
 use criterion::{BatchSize, Throughput};
 
 const REQUESTS: usize = 4096;
@@ -46,7 +44,7 @@ fn main() {
     let fresh = || fresh_batch(requests[0].request().unwrap());
     let ledger = LazyCell::new(|| {
         let settings = common::settings(4, ReplicaId(0));
-        let mut ledger = Ledger::new(&settings, LedgerState::default(), Vec::new());
+        let mut ledger = Ledger::empty(&settings);
         while ledger.state().requests <= settings.parameters.window {
             append(&mut ledger, &fresh());
         }

@@ -60,6 +60,20 @@ impl RequestSummary {
         Self::new(request, request.id(), request.transactions().count() as u32)
     }
 
+    /// Its count, if it is a [stamp](crate::RequestBuilder::stamp).
+    pub fn stamp(&self) -> Option<u64> {
+        let anchor = self
+            .anchor
+            .filter(|it| it >> 56 == u64::from(crate::request::STAMP))?;
+        Some(anchor << 8 >> 8)
+    }
+
+    /// Whether it is a post or a stamp: the protocol's own, which no client may submit and no
+    /// application sees.
+    pub fn is_internal(&self) -> bool {
+        self.stamp().is_some() || crate::membership::SignedPost::is_carried_by(self)
+    }
+
     fn new(request: Request<'_>, id: RequestId, transactions: u32) -> Self {
         Self {
             id,

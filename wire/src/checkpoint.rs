@@ -47,26 +47,6 @@ pub fn chain(previous: Digest, entries: &[Entry]) -> Digest {
     Digest(blake3::hash(&bytes).into())
 }
 
-/// A run of the deduplication window. Group k starts at ordered request k times
-/// [`Parameters::window_group`](crate::Parameters::window_group); only the last may be short.
-///
-/// The groups form a hash chain of their own, so the window can be checked against a checkpoint
-/// without the log it came from.
-#[derive(Archive, Serialize, Deserialize, Clone, Debug, Default, PartialEq, Eq)]
-pub struct WindowGroup {
-    /// The hash of the group before.
-    pub previous: Digest,
-    /// The requests, in order.
-    pub entries: Vec<Entry>,
-}
-
-impl WindowGroup {
-    /// The hash of this group and all before it.
-    pub fn hash(&self) -> Digest {
-        chain(self.previous, &self.entries)
-    }
-}
-
 /// How far the ordered log has come.
 #[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct LedgerState {
@@ -85,7 +65,7 @@ pub struct LedgerState {
 pub struct Statement {
     /// The log at that point.
     pub ledger: LedgerState,
-    /// The hash of the last [`WindowGroup`].
+    /// The hash of the last [group](crate::WindowGroup) of the window of requests.
     pub window_hash: Digest,
     /// The first undelivered slot of each queue. Words that are no slots may follow those N.
     pub heads: Vec<Slot>,

@@ -167,6 +167,8 @@ impl BlockHeader {
 pub struct Status {
     /// The replica.
     pub id: ReplicaId,
+    /// The release that it runs.
+    pub release: crate::Release,
     /// Its durable log.
     pub ledger: LedgerState,
     /// The oldest position it keeps.

@@ -2,6 +2,7 @@
 
 use crate::limits::{self, REPLICAS_MAX};
 use crate::{ClusterId, ReplicaId, Round};
+use crate::{WindowKind, WindowShape};
 use rkyv::{Archive, Deserialize, Serialize};
 use std::{fmt, str::FromStr};
 
@@ -190,6 +191,8 @@ pub struct Parameters {
     pub preset: Preset,
     /// W: how many ordered requests replicas remember.
     pub window: u64,
+    /// How many keyed requests they remember: [`limits::KEYED_WINDOW`], except in tests.
+    pub keyed_window: u64,
     /// The largest encoded batch.
     pub batch_bytes_max: usize,
 }
@@ -216,13 +219,8 @@ impl Parameters {
         self.window / 2
     }
 
-    /// The number of entries in a full [`WindowGroup`](crate::WindowGroup).
-    pub fn window_group(&self) -> u64 {
-        (self.window / 4).clamp(1, limits::WINDOW_GROUP_MAX)
-    }
-
-    /// The first group that holds any of the last W of `requests` ordered requests.
-    pub fn first_window_group(&self, requests: u64) -> u64 {
-        requests.saturating_sub(self.window) / self.window_group()
+    /// The shape of a deduplication window.
+    pub fn shape(&self, kind: WindowKind) -> WindowShape {
+        WindowShape::new([self.window, self.keyed_window][kind])
     }
 }

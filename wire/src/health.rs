@@ -16,6 +16,11 @@ pub enum Trouble {
         /// For how long it has not.
         seconds: u64,
     },
+    /// Its disk is nearly full, so it writes nothing until there is room.
+    DiskFull {
+        /// The bytes that are left.
+        free: u64,
+    },
     /// Too few replicas can take part, as far as this one can tell.
     NoQuorum {
         /// How many it takes.
@@ -24,7 +29,7 @@ pub enum Trouble {
         unreachable: ReplicaSet,
         /// The replicas that hold back their votes after losing their disks.
         rejoining: ReplicaSet,
-        /// The replicas whose disks are stuck.
+        /// The replicas whose disks are stuck or full.
         stuck: ReplicaSet,
     },
     /// It lost its disk, and does not yet sign everything again.
@@ -66,6 +71,7 @@ impl Trouble {
     /// Every [`Trouble::name`], causes before their effects.
     pub const NAMES: &[&str] = &[
         "stuck_disk",
+        "disk_full",
         "not_a_member",
         "no_share",
         "no_quorum",
@@ -85,6 +91,7 @@ impl Trouble {
     fn name_and_value(self) -> (&'static str, u64) {
         match self {
             Self::StuckDisk { seconds } => ("stuck_disk", seconds),
+            Self::DiskFull { free } => ("disk_full", free),
             Self::NoQuorum { needed, .. } => ("no_quorum", needed),
             Self::Rejoining { votes } => ("rejoining", votes.into()),
             Self::Behind { rounds } => ("behind", rounds),
@@ -135,6 +142,7 @@ impl Status {
         });
         let troubles = [
             value("stuck_disk").map(|seconds| Trouble::StuckDisk { seconds }),
+            value("disk_full").map(|free| Trouble::DiskFull { free }),
             value("not_a_member").map(|_| Trouble::NotAMember),
             value("no_share").map(|_| Trouble::NoShare),
             value("no_quorum").map(|needed| Trouble::NoQuorum {
@@ -160,6 +168,7 @@ impl fmt::Display for Trouble {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
             Self::StuckDisk { seconds } => write!(out, "its disk has been stuck for {seconds} s"),
+            Self::DiskFull { free } => write!(out, "its disk is full, with {} MiB free, and it waits for room", free >> 20),
             Self::NoQuorum {
                 needed,
                 unreachable,
@@ -169,7 +178,7 @@ impl fmt::Display for Trouble {
                 let absent = [
                     describe(unreachable, "is unreachable", "are unreachable"),
                     describe(rejoining, "is rejoining", "are rejoining"),
-                    describe(stuck, "has a stuck disk", "have stuck disks"),
+                    describe(stuck, "has a stuck or full disk", "have stuck or full disks"),
                 ];
                 let absent = Vec::from_iter(absent.into_iter().flatten()).join(" and ");
                 // A set has no room for high ids.
@@ -230,6 +239,7 @@ mod tests {
     fn every_trouble_reads_back_from_a_status() {
         let troubles = [
             Trouble::StuckDisk { seconds: 7 },
+            Trouble::DiskFull { free: 0 },
             Trouble::NotAMember,
             Trouble::NoShare,
             Trouble::NoQuorum {

@@ -34,9 +34,10 @@ pub mod transfer;
 #[doc(hidden)]
 pub mod tree;
 mod version;
+mod window;
 
 pub use batch::{Batch, BatchBuffer, RequestSummary};
-pub use checkpoint::{Checkpoint, Entry, LedgerState, Statement, WindowGroup, chain};
+pub use checkpoint::{Checkpoint, Entry, LedgerState, Statement, chain};
 pub use committee::{Committee, Parameters, Preset, ReplicaSet};
 pub use error::WireError;
 pub use ids::{ClusterId, Digest, IdPrefix, ReplicaId, RequestId, Round, Signature, Slot};
@@ -44,3 +45,4 @@ pub use release::Release;
 pub use request::{Request, RequestBuilder};
 pub use subject::Subject;
 pub use version::Version;
+pub use window::{WindowEnd, WindowGroup, WindowKind, WindowShape, Windows};

@@ -8,9 +8,10 @@
 
 use crate::frame::FrameLimits;
 use crate::limits::CONTROL_BYTES_MAX;
+use crate::stretch::Outline;
 use crate::{
     Batch, Checkpoint, Digest, Parameters, ReplicaId, Round, Signature, Slot, Statement,
-    WindowGroup,
+    WindowGroup, WindowKind,
 };
 use rkyv::{Archive, Deserialize, Serialize};
 
@@ -62,7 +63,7 @@ pub struct Hello {
 pub struct Packet {
     /// The control message.
     pub message: Message,
-    /// The payload of [`Message::Send`], of [`Message::Filler`], and of a stretch of old blocks.
+    /// The payload of [`Message::Send`], of [`Message::Filler`], and of [`Message::Stretch`].
     pub batch: Option<Batch>,
 }
 
@@ -168,17 +169,33 @@ pub enum Message {
     },
     /// The sender's latest checkpoint.
     Checkpoint(Box<Checkpoint>),
-    /// Asks for a group of the deduplication window, and a few before it.
+    /// Asks for a group of a deduplication window, and a few before it.
     AskWindow {
+        /// The window.
+        kind: WindowKind,
         /// The last group wanted.
         group: u64,
     },
     /// Answers [`Message::AskWindow`].
     Window {
+        /// The window.
+        kind: WindowKind,
         /// The group that was asked for.
         group: u64,
         /// That group and those before it, newest first. Empty if the sender lacks it.
         groups: Vec<WindowGroup>,
+    },
+    /// Asks for a [stretch](crate::stretch) of old blocks.
+    AskStretch {
+        /// The position after the last block wanted.
+        end: u64,
+    },
+    /// Answers [`Message::AskStretch`]. The payload holds the blocks' requests.
+    Stretch(Box<Outline>),
+    /// The sender does not have the stretch it was asked for.
+    NoStretch {
+        /// The position that was asked for.
+        end: u64,
     },
     /// The sender lost its disk, and asks the receiver to move its queue on by one slot.
     Nudge,
@@ -189,8 +206,7 @@ pub enum Message {
         /// The undelivered batches of the receiver's queue that the sender stores.
         batches: Vec<(Slot, Digest)>,
     },
-    /// Without a payload, a message of another protocol that is measured over the same links. With
-    /// one, a stretch of old blocks, which only a replica that has asked for it is sent.
+    /// A message of another protocol that is measured over the same links.
     Foreign {
         /// The connection to use.
         channel: Channel,

@@ -3,7 +3,9 @@
 use std::fmt;
 
 /// A release's major, minor and patch numbers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(
+    rkyv::Archive, rkyv::Serialize, rkyv::Deserialize, Clone, Copy, Debug, Default, PartialEq, Eq,
+)]
 pub struct Release(pub [u8; 3]);
 
 impl Release {

@@ -12,7 +12,8 @@
 //! another request's id: its predecessor. Version 1 reads that as an anchor in the far future, so it
 //! never orders such a request.
 //!
-//! A request with no anchor whose nonce ends in [`KEYED`] stands for an idempotency key.
+//! A request with no anchor whose nonce ends in [`KEYED`] stands for an idempotency key. One
+//! whose anchor ends in [`STAMP`] is a proposer's stamp, and like any from the far future is skipped.
 
 use crate::error::at_most;
 use crate::limits::{REQUEST_BYTES_MAX, TRANSACTION_BYTES_MAX};
@@ -25,6 +26,8 @@ const NO_ANCHOR: u64 = u64::MAX;
 /// The last byte of the anchor of a request that has a predecessor, and the bits of the other seven.
 const FOLLOWS: u8 = 0x80;
 const FOLLOWER_ANCHOR: u64 = u64::MAX >> 8;
+/// The last byte of a stamp's anchor. The other seven are its count.
+pub(crate) const STAMP: u8 = 0x82;
 /// The end of a keyed request's nonce. A random nonce that has it by chance does no harm.
 const KEYED: [u8; 4] = *b"\0key";
 
@@ -122,6 +125,15 @@ impl RequestBuilder {
         let mut nonce = std::array::from_fn(|index| key_hash[index]);
         nonce[NONCE_BYTES - KEYED.len()..].copy_from_slice(&KEYED);
         Self::new(nonce, None)
+    }
+
+    /// The stamp by which a proposer says that it took the keyed requests after it when the log had
+    /// `keyed` of them.
+    pub fn stamp(keyed: u64) -> Self {
+        let anchor = u64::from(STAMP) << 56 | keyed.min(FOLLOWER_ANCHOR);
+        let mut stamp = Self::new([0; NONCE_BYTES], Some(anchor));
+        stamp.push(&[]).expect("an empty transaction fits");
+        stamp
     }
 
     /// Forgets the request so far and starts another.

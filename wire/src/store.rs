@@ -6,7 +6,7 @@
 use crate::client::BlockHeader;
 use crate::peer::{Proof, Vote};
 use crate::{Batch, Checkpoint, Committee, Digest, Entry, LedgerState, ReplicaId, Round, Slot};
-use crate::{Statement, WindowGroup};
+use crate::{Statement, WindowKind, Windows};
 use rkyv::{Archive, Deserialize, Serialize};
 use std::sync::Arc;
 
@@ -45,13 +45,13 @@ pub enum Record {
     Jump {
         /// The new state.
         checkpoint: Checkpoint,
-        /// The deduplication window there, laid out like [`Recovered::window`].
-        window: Vec<Arc<WindowGroup>>,
+        /// The deduplication windows there.
+        windows: Windows,
     },
 }
 
 /// One delivered batch.
-#[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Block {
     /// The batch's queue, slot, digest and proof.
     pub proof: Proof,
@@ -59,8 +59,10 @@ pub struct Block {
     pub header: BlockHeader,
     /// The requests it added.
     pub entries: Vec<Entry>,
-    /// The hash of the last window group after it.
+    /// The hash of the last group of the window of requests after it.
     pub window_hash: Digest,
+    /// Those of the entries that entered the window of keyed requests too.
+    pub keyed: Vec<Entry>,
 }
 
 /// What a replica must not sign, because it may have before it lost its disk.
@@ -97,29 +99,18 @@ pub enum Query {
         /// A delivered slot.
         slot: Slot,
     },
-}
-
-impl Query {
-    /// No cluster has this queue.
-    const WINDOW: ReplicaId = ReplicaId(1 << 15);
-
-    /// Answered by `Window` or a [stretch](crate::stretch), or by `Missing` from a log that does not know this question.
-    #[doc(hidden)]
-    pub fn window(group: u64) -> Self {
-        Self::Batch {
-            queue: Self::WINDOW,
-            slot: Slot(group),
-        }
-    }
-
-    /// The newest group that a [`Query::window`] asks for.
-    #[doc(hidden)]
-    pub fn window_group(self) -> Option<u64> {
-        match self {
-            Self::Batch { queue, slot } if queue == Self::WINDOW => Some(slot.0),
-            _ => None,
-        }
-    }
+    /// Answered by `Window`.
+    Window {
+        /// The window.
+        kind: WindowKind,
+        /// The newest group wanted.
+        group: u64,
+    },
+    /// Answered by `Stretch` or `NoStretch`.
+    Stretch {
+        /// The position after the last block wanted.
+        end: u64,
+    },
 }
 
 /// What is kept of an undelivered slot.
@@ -144,9 +135,8 @@ pub struct Recovered {
     pub statement: Statement,
     /// The first undelivered round: `statement.ledger.round` or later.
     pub delivered: Round,
-    /// The window's groups, none empty, from
-    /// [`Parameters::first_window_group`](crate::Parameters::first_window_group) on.
-    pub window: Vec<Arc<WindowGroup>>,
+    /// The deduplication windows.
+    pub windows: Windows,
     /// Undelivered slots.
     pub slots: Vec<StoredSlot>,
     /// This replica's votes from one round window before `delivered`, per round in the order cast.
@@ -167,7 +157,7 @@ impl Recovered {
                 heads: vec![Slot(0); committee.size()],
             },
             delivered: Round(0),
-            window: Vec::new(),
+            windows: Windows::default(),
             slots: Vec::new(),
             votes: Vec::new(),
             checkpoint: None,

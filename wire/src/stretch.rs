@@ -3,31 +3,18 @@
 //! It holds only what the log's hash and tree cover: the ordered requests, where each block ends,
 //! and the tree before them. So whoever knows those two at its end can check it, whoever sent it, and
 //! then knows them at its start.
-//!
-//! The question travels as a [`Message::AskWindow`] for a group that cannot exist. A replica that
-//! lacks the stretch, or knows none, answers with an empty [`Message::Window`].
+
+// rkyv derives resolver types whose fields it leaves undocumented.
+#![allow(missing_docs)]
 
 use crate::client::BlockHeader;
-use crate::frame::Control;
-use crate::peer::{Channel, Message, Packet};
+use crate::peer::{Message, Packet};
 use crate::tree::Frontier;
-use crate::{Batch, BatchBuffer, Digest, Entry, LedgerState, Round, chain};
+use crate::{Batch, Digest, Entry, LedgerState, Round, chain};
 use rkyv::{Archive, Deserialize, Serialize};
 
 /// The most blocks in a stretch. Its requests fit in one batch.
 pub const BLOCKS_MAX: usize = 128;
-
-const NO_GROUP: u64 = 1 << 63;
-
-/// The group number that stands for the stretch that ends at position `end`.
-pub fn group_for(end: u64) -> u64 {
-    NO_GROUP | end
-}
-
-/// The inverse of [`group_for`].
-pub fn end_for(group: u64) -> Option<u64> {
-    group.checked_sub(NO_GROUP)
-}
 
 /// How the requests of a stretch make blocks.
 #[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
@@ -105,21 +92,12 @@ impl Stretch {
         let requests = first..first + self.outline.blocks[index] as usize;
         Batch::from_hashed(requests.map(|at| (self.batch.request(at), self.batch.summaries()[at])))
     }
-
-    /// The stretch in a [`Message::Foreign`] with these bytes and this payload.
-    pub fn decode(bytes: &[u8], batch: Batch) -> Option<Self> {
-        let mut aligned = BatchBuffer::with_capacity(bytes.len());
-        aligned.extend_from_slice(bytes);
-        let outline = Outline::from_archive(&aligned).ok()?;
-        Some(Self { outline, batch })
-    }
 }
 
 impl From<Stretch> for Packet {
     fn from(Stretch { outline, batch }: Stretch) -> Self {
-        let (channel, bytes) = (Channel::Bulk, outline.to_archive().to_vec());
         Self {
-            message: Message::Foreign { channel, bytes },
+            message: Message::Stretch(Box::new(outline)),
             batch: Some(batch),
         }
     }

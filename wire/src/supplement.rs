@@ -1,18 +1,22 @@
-//! What a statement says besides the fields of release 0.1.0: the log's tree, and an annex's hash.
+//! What a statement says besides the fields of version 1.
 //!
-//! They follow the heads as further words, so the statement's type and encoding are unchanged. The
-//! first such word has its top bit set, which no slot has, and counts the tree's leaves. Then come
-//! four words for each peak, and four for the annex if there is one.
+//! It follows the heads as further words, so that statements which are signed and stored keep their
+//! encoding. The first such word has its top bit set, which no slot has, and counts the tree's
+//! leaves. If its next bit is set too, five words give the end of the window of keyed requests. Then
+//! come four words for each peak, and four for the annex if there is one.
 
 use crate::tree::Frontier;
-use crate::{Checkpoint, Committee, Digest, Signature, Slot, Statement};
+use crate::{Checkpoint, Committee, Digest, Signature, Slot, Statement, WindowEnd, WindowKind};
 
 const MARK: u64 = 1 << 63;
+const HAS_KEYED: u64 = 1 << 62;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Supplement {
     /// Empty in version 1.
     pub tree: Frontier,
+    /// Empty before version 3.
+    pub keyed: WindowEnd,
     pub annex: Option<Digest>,
 }
 
@@ -40,29 +44,57 @@ impl Statement {
         let Some((first, words)) = self.heads[self.queues()..].split_first() else {
             return Some(Supplement::default());
         };
-        let (hashes, odd) = words.as_chunks::<4>();
         let digest = |words: &[Slot; 4]| {
             Digest(std::array::from_fn(|at| {
                 words[at / 8].0.to_le_bytes()[at % 8]
             }))
         };
-        let (leaves, mut hashes) = (first.0 - MARK, hashes.iter().map(digest));
+        let (mut keyed, mut words) = (WindowEnd::default(), words);
+        if first.0 & HAS_KEYED != 0 {
+            let count = words.split_off_first()?.0;
+            let hash = digest(words.split_off(..4)?.first_chunk()?);
+            keyed = (count > 0).then_some(WindowEnd { count, hash })?;
+        }
+        let (hashes, odd) = words.as_chunks::<4>();
+        let (leaves, mut hashes) = (first.0 % HAS_KEYED, hashes.iter().map(digest));
         let peaks = hashes.by_ref().take(leaves.count_ones() as usize).collect();
         let (tree, annex) = (Frontier { leaves, peaks }, hashes.next());
         let is_whole = tree.is_valid() && odd.is_empty() && hashes.next().is_none();
-        is_whole.then_some(Supplement { tree, annex })
+        is_whole.then_some(Supplement { tree, keyed, annex })
     }
 
-    /// The same with this in place of any that it had.
+    /// The same with this in place of any supplement that it had.
     #[doc(hidden)]
-    pub fn with(mut self, tree: &Frontier, annex: Option<Digest>) -> Self {
+    pub fn with(mut self, Supplement { tree, keyed, annex }: Supplement) -> Self {
+        let words = |hash: &Digest| {
+            let word = |at: usize| std::array::from_fn(|byte| hash.0[8 * at + byte]);
+            [0, 1, 2, 3].map(|at| Slot(u64::from_le_bytes(word(at))))
+        };
         self.heads.truncate(self.queues());
-        if tree.leaves > 0 || annex.is_some() {
-            self.heads.push(Slot(MARK + tree.leaves));
-            let words = (tree.peaks.iter().chain(&annex)).flat_map(|hash| hash.0.as_chunks().0);
-            (self.heads).extend(words.map(|word| Slot(u64::from_le_bytes(*word))));
+        if keyed.count > 0 {
+            (self.heads).extend([MARK | HAS_KEYED | tree.leaves, keyed.count].map(Slot));
+            self.heads.extend(words(&keyed.hash));
+        } else if tree.leaves > 0 || annex.is_some() {
+            self.heads.push(Slot(MARK | tree.leaves));
         }
+        (self.heads).extend(tree.peaks.iter().chain(&annex).flat_map(words));
         self
+    }
+
+    /// The same with this in place of any annex that it named.
+    #[doc(hidden)]
+    pub fn with_annex(&self, annex: Option<Digest>) -> Self {
+        let supplement = self.supplement();
+        self.clone().with(Supplement {
+            annex,
+            ..supplement
+        })
+    }
+
+    /// How far a deduplication window has come.
+    pub fn window(&self, kind: WindowKind) -> WindowEnd {
+        let (count, hash) = (self.ledger.requests, self.window_hash);
+        [WindowEnd { count, hash }, self.supplement().keyed][kind]
     }
 
     /// The hash of its annex, if it has one.
@@ -74,7 +106,7 @@ impl Statement {
     /// The same without its supplement.
     #[doc(hidden)]
     pub fn bare(&self) -> Self {
-        self.clone().with(&Frontier::default(), None)
+        self.clone().with(Supplement::default())
     }
 
     /// Whether it has the shape of a statement of `committee`.

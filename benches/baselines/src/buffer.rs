@@ -195,13 +195,13 @@ impl Buffer {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use alea_wire::{LedgerState, RequestBuilder};
+    use alea_wire::RequestBuilder;
 
     /// The transactions 0 to 39, as a replica with B = 16 and N = 4 proposes them.
     fn proposals(kind: Kind, seed: u64) -> Vec<Vec<u8>> {
         let mut settings = crate::costs::settings(4, 0);
         (settings.batch_size, settings.seed) = (16, seed);
-        let ledger = Ledger::new(&settings, LedgerState::default(), Vec::new());
+        let ledger = Ledger::empty(&settings);
         let mut buffer = Buffer::new(kind, settings);
         for number in 0..40 {
             let mut request = RequestBuilder::new([number; 16], None);

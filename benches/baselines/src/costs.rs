@@ -22,6 +22,7 @@ pub(crate) fn settings(replicas: usize, me: u16) -> Settings {
         committee: Committee::new(replicas).expect("N is from 1 to 128"),
         preset: Preset::Fast,
         window: WINDOW_LOWEST,
+        keyed_window: alea_wire::limits::KEYED_WINDOW,
         batch_bytes_max: BATCH_BYTES_DEFAULT,
     };
     Settings::new(parameters, ReplicaId(me), 1, 1, me.into())

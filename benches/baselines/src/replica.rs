@@ -17,7 +17,7 @@ use alea_protocol::{
 };
 use alea_wire::peer::{Message, Proof};
 use alea_wire::store::Record;
-use alea_wire::{Batch, LedgerState, ReplicaId, ReplicaSet, Signature, Slot};
+use alea_wire::{Batch, ReplicaId, ReplicaSet, Signature, Slot};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -83,7 +83,7 @@ impl Baseline {
                 loopback: VecDeque::new(),
             },
             buffer: Buffer::new(kind, settings),
-            ledger: Ledger::new(&settings, LedgerState::default(), Vec::new()),
+            ledger: Ledger::empty(&settings),
             epochs: BTreeMap::new(),
             touched: BTreeSet::new(),
             epoch: 0,
@@ -255,7 +255,7 @@ impl Machine for Baseline {
                 }
             }
             Event::Durable(records) => self.context.outbox.on_durable(records),
-            Event::Loaded { .. } | Event::Damaged(_) => {}
+            Event::Loaded { .. } | Event::Damaged(_) | Event::Applied(_) => {}
         }
     }
 

@@ -43,7 +43,7 @@ pub use error::{Error, LinkError};
 pub use health::{Health, by_cause};
 pub use proof::{FalseProof, Proof, prove};
 pub use read::{Block, Reader};
-pub use status::{Observer, replica_status, status};
+pub use status::{Fork, Observer, replica_status, status};
 #[doc(hidden)]
 pub use submit::Courier;
 pub use submit::{Client, Confirmation, Options, Pending, Transactions};

@@ -29,6 +29,16 @@ pub async fn replica_status(
     answer.map_err(|cause| Error::Replica { replica, cause })
 }
 
+/// Two replicas whose logs differ, by their own word.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Fork {
+    /// The two.
+    pub replicas: [ReplicaId; 2],
+    /// They differ somewhere before this position.
+    pub position: u64,
+}
+
 /// Asks replicas about themselves again and again, over connections that it keeps.
 pub struct Observer {
     directory: Directory,
@@ -69,6 +79,39 @@ impl Observer {
             }
             *self = Self::of(directory);
         }
+    }
+
+    /// Compares the logs of the replicas that gave these answers to [`status`](Self::status): each
+    /// one's end with the same position in the next longer log, where that is still kept.
+    pub async fn forks(
+        &self,
+        answers: &[Result<Status, LinkError>],
+        timeout: Duration,
+    ) -> Vec<Fork> {
+        let answered = self.links.iter().zip(answers);
+        let mut logs = Vec::from_iter(
+            answered.filter_map(|(link, it)| Some((&link.0, it.as_ref().ok()?.ledger))),
+        );
+        logs.retain(|(_, ledger)| ledger.position > 0);
+        logs.sort_by_key(|(_, ledger)| ledger.position);
+        let mut comparisons = JoinSet::new();
+        for &[(shorter, end), (longer, other)] in logs.array_windows() {
+            let (replicas, position, longer) =
+                ([shorter.id, longer.id], end.position, longer.clone());
+            comparisons.spawn(async move {
+                let read = async { longer.read(position - 1, false).await?.next().await };
+                let other = match other.position == position {
+                    true => other,
+                    false => match tokio::time::timeout(timeout, read).await {
+                        Ok(Ok((Reply::Block(header), _))) => header.ledger,
+                        _ => return None,
+                    },
+                };
+                ((other.position, other.log_hash) != (position, end.log_hash))
+                    .then_some(Fork { replicas, position })
+            });
+        }
+        comparisons.join_all().await.into_iter().flatten().collect()
     }
 
     async fn ask_all(&mut self, timeout: Duration) -> Vec<Result<Status, LinkError>> {

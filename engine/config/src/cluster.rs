@@ -183,6 +183,7 @@ impl Cluster {
             committee: self.committee(),
             preset: self.preset,
             window: self.window,
+            keyed_window: limits::KEYED_WINDOW,
             batch_bytes_max: self.batch_bytes_max,
         }
     }

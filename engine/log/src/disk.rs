@@ -28,6 +28,15 @@ pub trait Disk {
     /// Opens a file for reading and writing, or fails with [`io::ErrorKind::NotFound`].
     async fn open(&self, name: &str) -> io::Result<Self::File>;
 
+    /// The sizes of these files, without the cost of opening each.
+    async fn sizes_of(&self, names: Vec<String>) -> io::Result<Vec<u64>> {
+        let mut sizes = Vec::with_capacity(names.len());
+        for name in names {
+            sizes.push(self.open(&name).await?.size().await?);
+        }
+        Ok(sizes)
+    }
+
     /// Renames a file atomically. The file may be open, and stays so.
     async fn rename(&self, from: &str, to: &str) -> io::Result<()>;
 
@@ -57,6 +66,9 @@ pub trait File {
 
     /// The size of the file.
     async fn size(&self) -> io::Result<u64>;
+
+    /// Cuts the file to `size`, a whole number of pages. A crash may undo that.
+    async fn truncate(&self, size: u64) -> io::Result<()>;
 
     /// Makes all writes so far, and the size, durable: `fdatasync`.
     async fn sync(&self) -> io::Result<()>;

@@ -46,18 +46,17 @@ impl<D: Disk> Log<D> {
         identity: Identity,
         turn: Option<Turn<'_>>,
         options: Options,
-        shortfall: u64,
     ) -> Result<(Self, Recovered), Error> {
         let epoch = turn.as_ref().map(|turn| turn.handover.charter.epoch);
         let mut log = Self::replay(disk, identity, epoch.unwrap_or_default(), options).await?;
         let mut recovered = log.recovered().await?;
-        log.resume(Some(shortfall)).await?;
+        log.resume(true).await?;
         if let Some(turn) = &turn {
             log.block_bytes_max = turn.handover.charter.batch_bytes_ever as usize;
         }
         if let Some(turn) = turn.filter(|_| Some(log.epoch()) < epoch) {
             log.roll(Start::Turn(identity, &turn)).await?;
-            recovered = log.recovered_with(recovered.window).await?;
+            recovered = log.recovered_with(recovered.windows).await?;
         }
         Ok((log, recovered))
     }
@@ -88,10 +87,9 @@ impl Turn<'_> {
         {
             return Err(Error::PastHandover);
         }
-        let (tree, heads) = (own.supplement().tree, &heads);
-        own.heads.clone_from(heads);
-        *own = own.clone().with(&tree, None);
-        (state.sealed.iter_mut()).for_each(|span| span.heads.clone_from(heads));
+        let supplement = own.supplement();
+        own.heads = heads;
+        *own = own.clone().with(supplement);
         state.delivered = opening.statement.ledger.round;
         (state.slots, state.votes) = Default::default();
         state.fence = self.fence.clone();

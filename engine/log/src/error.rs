@@ -29,9 +29,17 @@ pub enum Error {
     },
     /// The log holds blocks that the cluster's handover does not count.
     #[error(
-        "the log goes on past the end of its epoch: a release that knows no epochs wrote it\nMove the data directory away and start this replica with --rejoin."
+        "the log goes on past the end of its epoch: it holds blocks that the cluster's handover does not count\nKeep a copy, then move the data directory away and start this replica with --rejoin."
     )]
     PastHandover,
+    /// The cluster has signed another history than the log holds.
+    #[error(
+        "the log contradicts what the cluster signed at position {position}, so the replicas no longer share one history; its data is kept as it was\nMore than f replicas were restored from old copies, or are faulty. Keep every data directory, and see \"Logs that differ\" in docs/guarantees.md."
+    )]
+    Forked {
+        /// Where the two are known to differ. They may part earlier.
+        position: u64,
+    },
     /// A later release wrote the log.
     #[error(
         "the log has format version {0}, and this release reads up to {FORMAT_VERSION}\nRun the release that wrote it, or a later one."

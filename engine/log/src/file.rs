@@ -1,7 +1,10 @@
 //! The log's file names, and reading and writing in aligned pieces.
 
 use crate::{Disk, Error, File, PAGE_BYTES, PIECE_BYTES_MAX};
-use alea_wire::{Batch, BatchBuffer};
+use alea_wire::{Batch, BatchBuffer, WindowKind};
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::ops::RangeBounds;
 use std::{fmt, io};
 
 pub(crate) const PAGE: u64 = PAGE_BYTES as u64;
@@ -17,7 +20,9 @@ pub(crate) enum Name {
     Index(u64),
     /// The leaves that a sealed segment added to the tree.
     Tree(u64),
-    Window(u64),
+    /// A run of the list of sealed segments.
+    Catalog(u64),
+    Window(WindowKind, u64),
     /// The blocks from one position up to another, which came from a peer.
     Stretch(u64, u64),
     /// The next stretch, until it is complete.
@@ -32,7 +37,9 @@ impl Name {
             Some((number, "segment")) => Self::Segment(number.parse().ok()?),
             Some((number, "index")) => Self::Index(number.parse().ok()?),
             Some((number, "tree")) => Self::Tree(number.parse().ok()?),
-            Some((number, "window")) => Self::Window(number.parse().ok()?),
+            Some((number, "catalog")) => Self::Catalog(number.parse().ok()?),
+            Some((number, "window")) => Self::Window(WindowKind::Requests, number.parse().ok()?),
+            Some((number, "keyed")) => Self::Window(WindowKind::Keyed, number.parse().ok()?),
             Some((positions, "stretch")) => {
                 let (start, end) = positions.split_once('-')?;
                 Self::Stretch(start.parse().ok()?, end.parse().ok()?)
@@ -63,7 +70,9 @@ impl fmt::Display for Name {
             Self::Segment(number) => write!(formatter, "{number:012}.segment"),
             Self::Index(number) => write!(formatter, "{number:012}.index"),
             Self::Tree(number) => write!(formatter, "{number:012}.tree"),
-            Self::Window(number) => write!(formatter, "{number:012}.window"),
+            Self::Catalog(number) => write!(formatter, "{number:012}.catalog"),
+            Self::Window(WindowKind::Requests, number) => write!(formatter, "{number:012}.window"),
+            Self::Window(WindowKind::Keyed, number) => write!(formatter, "{number:012}.keyed"),
             Self::Stretch(start, end) => write!(formatter, "{start:012}-{end:012}.stretch"),
             Self::Draft => formatter.write_str("draft"),
             Self::Spare => formatter.write_str("spare"),
@@ -71,30 +80,59 @@ impl fmt::Display for Name {
     }
 }
 
-/// A disk whose errors name the file.
-pub(crate) struct Directory<D>(pub D);
+/// A disk whose errors name the file. It remembers the names, since a long log has many.
+pub(crate) struct Directory<D> {
+    pub disk: D,
+    names: RefCell<BTreeSet<Name>>,
+}
 
 impl<D: Disk> Directory<D> {
-    /// The log's files, sorted.
-    pub async fn list(&self) -> Result<Vec<Name>, Error> {
-        let names = self.0.list().await.map_err(|cause| match cause.kind() {
+    pub async fn new(disk: D) -> Result<Self, Error> {
+        let names = RefCell::default();
+        let directory = Self { disk, names };
+        directory.list().await?;
+        Ok(directory)
+    }
+
+    /// Reads the names anew.
+    pub async fn list(&self) -> Result<(), Error> {
+        let names = self.disk.list().await.map_err(|cause| match cause.kind() {
             io::ErrorKind::NotFound => Error::NotInitialised,
             _ => directory_failed("list", cause),
         })?;
-        let mut names: Vec<_> = names.iter().filter_map(|name| Name::parse(name)).collect();
-        names.sort_unstable();
-        Ok(names)
+        (self.names).replace(names.iter().filter_map(|name| Name::parse(name)).collect());
+        Ok(())
+    }
+
+    /// The names in `range`, sorted. Someone else may have removed a file since they were read.
+    pub fn names(&self, range: impl RangeBounds<Name>) -> Vec<Name> {
+        self.names.borrow().range(range).copied().collect()
+    }
+
+    pub fn has(&self, name: Name) -> bool {
+        self.names.borrow().contains(&name)
+    }
+
+    /// The stretches, oldest first.
+    pub fn stretches(&self) -> Vec<Name> {
+        self.names(Name::Stretch(0, 0)..Name::Draft)
+    }
+
+    pub async fn sizes_of(&self, names: &[Name]) -> Result<Vec<u64>, Error> {
+        let sizes = (self.disk).sizes_of(names.iter().map(Name::to_string).collect());
+        (sizes.await).map_err(|cause| directory_failed("measure", cause))
     }
 
     pub async fn create(&self, name: Name) -> Result<Handle<D::File>, Error> {
-        let file = self.0.create(&name.to_string()).await;
+        let file = self.disk.create(&name.to_string()).await;
         let file = file.map_err(name.failed("create"))?;
+        self.names.borrow_mut().insert(name);
         let size = 0;
         Ok(Handle { file, name, size })
     }
 
-    async fn find(&self, name: Name) -> Result<Option<Handle<D::File>>, Error> {
-        let file = match self.0.open(&name.to_string()).await {
+    pub async fn find(&self, name: Name) -> Result<Option<Handle<D::File>>, Error> {
+        let file = match self.disk.open(&name.to_string()).await {
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(None),
             opened => opened.map_err(name.failed("open"))?,
         };
@@ -115,17 +153,24 @@ impl<D: Disk> Directory<D> {
     }
 
     pub async fn rename(&self, from: Name, to: Name) -> Result<(), Error> {
-        let renamed = self.0.rename(&from.to_string(), &to.to_string()).await;
-        renamed.map_err(from.failed("rename"))
+        let renamed = self.disk.rename(&from.to_string(), &to.to_string()).await;
+        renamed.map_err(from.failed("rename"))?;
+        let mut names = self.names.borrow_mut();
+        names.remove(&from);
+        names.insert(to);
+        Ok(())
     }
 
     pub async fn remove(&self, name: Name) -> Result<(), Error> {
-        let removed = self.0.remove(&name.to_string()).await;
-        removed.map_err(name.failed("remove"))
+        self.names.borrow_mut().remove(&name);
+        match self.disk.remove(&name.to_string()).await {
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(()),
+            removed => removed.map_err(name.failed("remove")),
+        }
     }
 
     pub async fn sync(&self) -> Result<(), Error> {
-        let synced = self.0.sync_directory().await;
+        let synced = self.disk.sync_directory().await;
         synced.map_err(|cause| directory_failed("sync", cause))
     }
 }
@@ -210,6 +255,11 @@ impl<F: File> Handle<F> {
         }
         writer.finish().await?;
         self.sync().await
+    }
+
+    pub async fn truncate(&mut self, size: u64) -> Result<(), Error> {
+        self.size = size;
+        (self.file.truncate(size).await).map_err(self.name.failed("cut"))
     }
 
     pub async fn probe(&self) -> Result<(), Error> {

@@ -27,6 +27,7 @@ pub(crate) enum Kind {
     WindowGroup,
     Stretch,
     Tree,
+    Catalog,
 }
 
 impl Kind {
@@ -39,6 +40,7 @@ impl Kind {
             Self::WindowGroup => (FRAME_VERSION, 4),
             Self::Stretch => (FRAME_VERSION, 5),
             Self::Tree => (FRAME_VERSION, 6),
+            Self::Catalog => (FRAME_VERSION, 7),
         };
         [version as u16, number]
     }

@@ -37,6 +37,7 @@ async fn use_in_every_way(disk: &MemoryDisk, identity: Identity) -> bool {
     let options = Options {
         segment_bytes: 1,
         retention_bytes: 0,
+        keep_from: u64::MAX,
         seed: [0; 32],
     };
     let Ok((mut log, recovered)) = Log::open(disk.clone(), identity, options).await else {

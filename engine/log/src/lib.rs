@@ -14,6 +14,8 @@
 //! - Nothing that is still needed is ever overwritten, except a payload under repair, which has
 //!   its pages to itself.
 
+mod audit;
+mod catalog;
 mod disk;
 mod epochs;
 mod error;

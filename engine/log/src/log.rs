@@ -1,18 +1,18 @@
 //! Creating, recovering and appending to the log.
 
+use crate::catalog::Catalog;
 use crate::file::{Directory, Handle, Name, paged};
 use crate::frame::{Label, Reader};
 use crate::lookup::Caches;
 use crate::retention::{Cover, Spare};
 use crate::roll::{self, Start, UNSALTED};
 use crate::segment::{self, Replay};
-use crate::state::{Fold, Item, Snapshot};
+use crate::state::{Block, Fold, Item, Snapshot};
 use crate::stretches::Stretches;
 use crate::{Disk, Error, PIECE_BYTES_MAX, window};
 use alea_wire::membership::{Annex, Epoch};
 use alea_wire::store::{Fence, Record, Recovered, StoredSlot};
-use alea_wire::{Parameters, ReplicaId, Version, WindowGroup};
-use std::sync::Arc;
+use alea_wire::{Parameters, ReplicaId, Version, Windows};
 
 /// A commit up to this size is one whose time goes to the sync, not to its bytes.
 const SMALL_COMMIT_BYTES: u64 = 64 << 10;
@@ -38,6 +38,8 @@ pub struct Options {
     /// The oldest segments go when all would exceed this. The last two always stay, and so do
     /// those that hold the blocks of the last two round windows.
     pub retention_bytes: u64,
+    /// Nothing from this position on is pruned, whatever the retention. See [`Log::keep_from`].
+    pub keep_from: u64,
     /// Randomness that clients cannot guess, for the segments' salts.
     pub seed: [u8; 32],
 }
@@ -49,6 +51,7 @@ pub struct Log<D: Disk> {
     pub(crate) identity: Identity,
     pub(crate) version: Version,
     pub(crate) options: Options,
+    pub(crate) catalog: Catalog,
     pub(crate) fold: Fold,
     pub(crate) tail: Tail<D::File>,
     pub(crate) caches: Caches<D::File>,
@@ -72,21 +75,16 @@ pub(crate) struct Tail<F> {
 }
 
 impl<D: Disk> Log<D> {
-    /// Like [`Log::create_as`], for a cluster of version 1.
-    pub async fn create(disk: D, identity: Identity, fence: Fence) -> Result<(), Error> {
-        Self::create_as(Version::One, disk, identity, fence).await
-    }
-
     /// Makes an empty log, whole or not at all, in a directory that exists and holds none. A
     /// replica that lost its disk passes [`Fence::Unknown`].
-    pub async fn create_as(
+    pub async fn create(
         version: Version,
         disk: D,
         identity: Identity,
         fence: Fence,
     ) -> Result<(), Error> {
-        let directory = Directory(disk);
-        if segment::newest(&directory.list().await?).is_ok() {
+        let directory = Directory::new(disk).await?;
+        if segment::newest(&directory).is_ok() {
             return Err(Error::AlreadyInitialised);
         }
         let state = Snapshot::empty(&identity.parameters, fence);
@@ -98,8 +96,8 @@ impl<D: Disk> Log<D> {
     /// Fails unless the log on `disk` was ordered under the rules of `expected`. Going on under
     /// others could fork it. Changes nothing.
     pub async fn check_version(disk: D, expected: Version) -> Result<(), Error> {
-        let directory = Directory(disk);
-        let newest = Name::Segment(segment::newest(&directory.list().await?)?);
+        let directory = Directory::new(disk).await?;
+        let newest = Name::Segment(segment::newest(&directory)?);
         let mut reader = Reader::new(directory.open(newest).await?);
         match segment::version_and_salt(&mut reader).await? {
             (found, _) if found == expected => Ok(()),
@@ -120,20 +118,18 @@ impl<D: Disk> Log<D> {
         let mut log = Self::replay(disk, identity, Epoch(0), options).await?;
         let recovered = log.recovered().await?;
         log.set_covered(true);
-        log.resume(None).await?;
+        log.resume(false).await?;
         Ok((log, recovered))
     }
 
     /// Like [`Log::open`], but before it writes anything it applies retention, which may have been
-    /// lowered, and frees `shortfall` bytes as [`Log::make_room`] does. It keeps what its
-    /// latest checkpoint does not cover: see [`Log::set_covered`].
+    /// lowered. It keeps what its latest checkpoint does not cover: see [`Log::set_covered`].
     pub async fn open_and_prune(
         disk: D,
         identity: Identity,
         options: Options,
-        shortfall: u64,
     ) -> Result<(Self, Recovered), Error> {
-        Self::open_in_epoch(disk, identity, None, options, shortfall).await
+        Self::open_in_epoch(disk, identity, None, options).await
     }
 
     /// What [`Log::open`] would recover. Changes nothing.
@@ -151,6 +147,7 @@ impl<D: Disk> Log<D> {
         let options = Options {
             segment_bytes: u64::MAX,
             retention_bytes: u64::MAX,
+            keep_from: 0,
             seed: [0; 32],
         };
         let mut log = Self::replay(disk, identity, epoch, options).await?;
@@ -163,12 +160,13 @@ impl<D: Disk> Log<D> {
         epoch: Epoch,
         options: Options,
     ) -> Result<Self, Error> {
-        let directory = Directory(disk);
-        let newest = segment::newest(&directory.list().await?)?;
+        let directory = Directory::new(disk).await?;
+        let newest = segment::newest(&directory)?;
         let owner = (identity.parameters, Some(identity.replica));
         let mut replay = Replay::start(&directory, newest, epoch, owner).await?;
         replay.finish(None, |_, _| {}).await?;
         Ok(Self {
+            catalog: Catalog::load(&directory, &replay).await?,
             directory,
             identity: replay.identity,
             block_bytes_max: identity.parameters.batch_bytes_max,
@@ -191,17 +189,17 @@ impl<D: Disk> Log<D> {
         })
     }
 
-    pub(crate) async fn resume(&mut self, shortfall: Option<u64>) -> Result<(), Error> {
+    pub(crate) async fn resume(&mut self, prunes: bool) -> Result<(), Error> {
         // The last process may have died before a sync, and this one will act on what it read.
         self.tail.handle.sync().await?;
         self.directory.sync().await?;
         self.remove_unused(Spare::Keep).await?;
-        self.note_losses().await?;
+        self.caches.lost = self.missing_segments();
         self.list_stretches().await?;
         if self.tail.next.salt == UNSALTED {
             self.roll(Start::Same).await?;
-        } else if let Some(shortfall) = shortfall {
-            self.prune(shortfall).await?;
+        } else if prunes {
+            self.prune().await?;
         }
         self.seal().await
     }
@@ -223,9 +221,13 @@ impl<D: Disk> Log<D> {
         self.begin_write()?;
         for run in records.split_inclusive(|record| matches!(record, Record::Jump { .. })) {
             let (plain, jump) = match run {
-                [plain @ .., Record::Jump { checkpoint, window }] => {
-                    (plain, Some(Start::Jump(checkpoint, window)))
-                }
+                [
+                    plain @ ..,
+                    Record::Jump {
+                        checkpoint,
+                        windows,
+                    },
+                ] => (plain, Some(Start::Jump(checkpoint, windows))),
                 plain => (plain, None),
             };
             if !plain.is_empty() {
@@ -262,7 +264,17 @@ impl<D: Disk> Log<D> {
     }
 
     async fn append(&mut self, records: &[Record]) -> Result<(), Error> {
-        let items: Vec<_> = records.iter().map(item_of).collect();
+        let (mut items, mut batches) = (Vec::with_capacity(records.len()), Vec::new());
+        for record in records {
+            let item = items.push_mut(item_of(record));
+            match (record, item) {
+                (Record::Batch { batch, .. }, Item::Batch { .. }) => batches.push(batch.clone()),
+                (Record::Ordered(block), _) if !block.keyed.is_empty() => {
+                    items.push(Item::Keyed(block.keyed.clone()));
+                }
+                _ => {}
+            }
+        }
         let start = self.tail.next.offset;
         let frame = (self.tail.next).frame(&items, items.iter().map(Item::payload_bytes).sum());
         let mut end = start + paged(frame.len() as u64);
@@ -271,11 +283,6 @@ impl<D: Disk> Log<D> {
             end += item.payload_bytes();
         }
         let fill = self.zeros_ahead(start, end);
-        let batches = records.iter().zip(&items).filter_map(|pair| match pair {
-            (Record::Batch { batch, .. }, Item::Batch { .. }) => Some(batch.clone()),
-            _ => None,
-        });
-        let batches: Vec<_> = batches.collect();
         (self.tail.handle.commit(start, &frame, &batches, fill)).await?;
         self.tail.next.offset = end;
         self.tail.next.sequence += 1;
@@ -297,14 +304,11 @@ impl<D: Disk> Log<D> {
     }
 
     pub(crate) async fn recovered(&mut self) -> Result<Recovered, Error> {
-        let window = window::load(&self.directory, &self.identity.parameters, &self.fold).await?;
-        self.recovered_with(window).await
+        let windows = window::load(&self.directory, &self.identity.parameters, &self.fold).await?;
+        self.recovered_with(windows).await
     }
 
-    pub(crate) async fn recovered_with(
-        &mut self,
-        window: Vec<Arc<WindowGroup>>,
-    ) -> Result<Recovered, Error> {
+    pub(crate) async fn recovered_with(&mut self, windows: Windows) -> Result<Recovered, Error> {
         let parameters = self.identity.parameters;
         self.fold.state.forget_old_votes(&parameters);
         let state = self.fold.state.clone();
@@ -329,7 +333,7 @@ impl<D: Disk> Log<D> {
         Ok(Recovered {
             statement: self.fold.statement(),
             delivered: state.delivered,
-            window,
+            windows,
             slots,
             votes,
             checkpoint: state.checkpoint,
@@ -358,7 +362,12 @@ fn item_of(record: &Record) -> Item {
             delivered: *delivered,
             votes: votes.clone(),
         },
-        Record::Ordered(block) => Item::Ordered(Box::new((**block).clone())),
+        Record::Ordered(block) => Item::Ordered(Box::new(Block {
+            proof: block.proof,
+            header: block.header.clone(),
+            entries: block.entries.clone(),
+            window_hash: block.window_hash,
+        })),
         Record::Checkpoint(checkpoint) => Item::Checkpoint(Box::new(checkpoint.clone())),
         Record::Fence(fence) => Item::Fence(fence.clone()),
         Record::Jump { .. } => unreachable!("a jump is stored as a new segment's snapshot"),

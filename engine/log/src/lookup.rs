@@ -4,13 +4,15 @@ use crate::file::{Handle, Name};
 use crate::frame::{Kind, Label, Reader};
 use crate::segment::{Replay, read_payload};
 use crate::state::{Extent, Fold, Indexed, Mark, Span};
-use crate::{Disk, Error, Log, window};
+use crate::window::Files;
+use crate::{Disk, Error, Log};
 use alea_wire::client::BlockHeader;
 use alea_wire::limits::WINDOW_GROUPS_PER_MESSAGE;
 use alea_wire::membership::{self, Epoch};
 use alea_wire::peer::{History, Message, Packet, Proof};
 use alea_wire::store::Query;
-use alea_wire::{Batch, ReplicaId, Round, Slot, WindowGroup, stretch};
+use alea_wire::{Batch, ReplicaId, Round, Slot, WindowGroup, WindowKind};
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 /// How many sealed segments stay open, and how many of their indexes stay in memory.
@@ -52,7 +54,7 @@ pub(crate) struct Caches<F> {
     /// scan them again and again.
     unreadable: Vec<(u64, u64, &'static str)>,
     /// Sealed segments whose files are gone. Their blocks count as pruned.
-    pub lost: Vec<u64>,
+    pub lost: BTreeSet<u64>,
     /// How far the scrub has come in the stretches, and then in the segments.
     pub scrubbed_position: u64,
     pub scrubbed: Round,
@@ -64,7 +66,7 @@ impl<F> Default for Caches<F> {
             indexes: Vec::new(),
             files: Vec::new(),
             unreadable: Vec::new(),
-            lost: Vec::new(),
+            lost: BTreeSet::new(),
             scrubbed_position: 0,
             scrubbed: Round(0),
         }
@@ -80,7 +82,7 @@ impl<F> Caches<F> {
         self.indexes.retain(|cached| cached.0 >= segment);
         self.files.retain(|cached| cached.0 >= segment);
         self.unreadable.retain(|cached| cached.0 >= segment);
-        self.lost.retain(|lost| *lost >= segment);
+        self.lost = self.lost.split_off(&segment);
     }
 }
 
@@ -170,19 +172,22 @@ impl<D: Disk> Log<D> {
     pub async fn answer(&mut self, query: Query) -> Result<Answer, Error> {
         self.check_running()?;
         let (message, batch, damaged) = match query {
-            _ if let Some(group) = query.window_group() => {
-                let groups = match stretch::end_for(group) {
-                    None => self.window_groups(group).await?,
-                    Some(end) => match self.stretch_until(end).await? {
-                        None => Vec::new(),
-                        Some(found) => {
-                            let (packet, damaged) = (found.into(), None);
-                            return Ok(Answer { packet, damaged });
-                        }
+            Query::Window { kind, group } => {
+                let groups = self.window_groups(kind, group).await?;
+                (
+                    Message::Window {
+                        kind,
+                        group,
+                        groups,
                     },
-                };
-                (Message::Window { group, groups }, None, None)
+                    None,
+                    None,
+                )
             }
+            Query::Stretch { end } => match self.stretch_until(end).await?.map(Packet::from) {
+                Some(found) => (found.message, found.batch, None),
+                None => (Message::NoStretch { end }, None, None),
+            },
             Query::History { from } => match absent_if_damaged(self.history(from).await)? {
                 Some(history) => (Message::History(history), None, None),
                 None => (Message::Pruned { from }, None, None),
@@ -208,10 +213,14 @@ impl<D: Disk> Log<D> {
     }
 
     /// The groups from `newest` back, as far as it has them and one answer holds.
-    async fn window_groups(&self, newest: u64) -> Result<Vec<WindowGroup>, Error> {
-        let (parameters, mut groups) = (&self.identity.parameters, Vec::new());
+    async fn window_groups(
+        &self,
+        kind: WindowKind,
+        newest: u64,
+    ) -> Result<Vec<WindowGroup>, Error> {
+        let (files, mut groups) = (Files::new(&self.identity.parameters, kind), Vec::new());
         for number in (0..=newest).rev().take(WINDOW_GROUPS_PER_MESSAGE as usize) {
-            let found = window::find(&self.directory, parameters, &self.fold, number).await;
+            let found = files.find(&self.directory, &self.fold, number).await;
             match absent_if_unreadable(found)? {
                 Some(group) => groups.push(group),
                 None => break,
@@ -229,11 +238,11 @@ impl<D: Disk> Log<D> {
     }
 
     pub(crate) fn span_count(&self) -> usize {
-        self.fold.state.sealed.len() + 1
+        self.catalog.spans.len() + 1
     }
 
     pub(crate) fn span(&self, index: usize) -> &Span {
-        self.fold.state.sealed.get(index).unwrap_or(&self.fold.span)
+        self.catalog.spans.get(index).unwrap_or(&self.fold.span)
     }
 
     /// Where the blocks begin that a segment can serve whole.
@@ -257,7 +266,7 @@ impl<D: Disk> Log<D> {
 
     /// The first segment that serves `position` or a later one.
     fn span_from(&self, position: u64) -> Option<usize> {
-        let sealed = &self.fold.state.sealed;
+        let sealed = &self.catalog.spans;
         let from = sealed.partition_point(|span| span.end.position <= position);
         (from..self.span_count())
             .find(|&index| self.span(index).end.position > position.max(self.first(index).position))
@@ -266,7 +275,7 @@ impl<D: Disk> Log<D> {
     async fn history(&mut self, from: Round) -> Result<Option<History>, Error> {
         let window = self.identity.parameters.committee.round_window();
         let limit = (from + window).min(self.fold.state.delivered).max(from);
-        let sealed = &self.fold.state.sealed;
+        let sealed = &self.catalog.spans;
         let newest = sealed.len();
         let mut history = History {
             from,
@@ -311,11 +320,12 @@ impl<D: Disk> Log<D> {
         let head = state.statement.heads.get(queue.index());
         let earlier = membership::round_for(slot).filter(|&round| Epoch::of(round) < self.epoch());
         let block = if let Some(round) = earlier {
-            let index = (state.sealed).partition_point(|span| span.end.round <= round);
+            let index = (self.catalog.spans).partition_point(|span| span.end.round <= round);
             let later = from_round(self.blocks(index).await?, round);
             (later.first()).filter(|block| block.header.ledger.round == round + 1)
         } else if head.is_some_and(|head| slot < *head) {
-            let index = (state.sealed).partition_point(|span| span.heads[queue.index()] <= slot);
+            let index = (self.catalog.spans)
+                .partition_point(|span| span.heads.get(queue.index()) <= Some(&slot));
             let mut blocks = self.blocks(index).await?.iter().rev();
             blocks.find(|block| (block.proof.queue, block.proof.slot) == (queue, slot))
         } else {
@@ -328,7 +338,7 @@ impl<D: Disk> Log<D> {
     }
 
     pub(crate) async fn blocks(&mut self, index: usize) -> Result<&[Indexed], Error> {
-        let Some(segment) = self.fold.state.sealed.get(index).map(|span| span.segment) else {
+        let Some(segment) = self.catalog.spans.get(index).map(|span| span.segment) else {
             return Ok(&self.fold.blocks);
         };
         let blocks = match take(&mut self.caches.indexes, segment) {

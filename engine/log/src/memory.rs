@@ -146,7 +146,10 @@ impl Log<MemoryDisk> {
         let Some((extent, Some(_))) = self.locate(queue, slot).await? else {
             return Ok(false);
         };
-        let (disk, name) = (&self.directory.0, Name::Segment(extent.segment).to_string());
+        let (disk, name) = (
+            &self.directory.disk,
+            Name::Segment(extent.segment).to_string(),
+        );
         let mut bytes = disk.contents(&name);
         bytes[extent.offset as usize] ^= 1;
         disk.set_contents(&name, &bytes);
@@ -293,6 +296,15 @@ impl File for MemoryFile {
 
     async fn size(&self) -> io::Result<u64> {
         Ok((self.inode.borrow().pages.len() * PAGE_BYTES) as u64)
+    }
+
+    async fn truncate(&self, size: u64) -> io::Result<()> {
+        self.disk.operation()?;
+        let (contents, pages) = (&mut *self.inode.borrow_mut(), first_page(size, 0));
+        contents.pages.truncate(pages);
+        contents.unsynced.retain(|(index, _)| *index < pages);
+        contents.synced_pages = contents.synced_pages.min(pages);
+        Ok(())
     }
 
     async fn sync(&self) -> io::Result<()> {

@@ -69,7 +69,8 @@ impl<D: Disk> Log<D> {
             let bytes = bytes as usize;
             return Ok(Scrub::Intact { bytes });
         }
-        for index in 0..self.span_count() {
+        let done = (self.catalog.spans).partition_point(|it| it.end.round <= self.caches.scrubbed);
+        for index in done..self.span_count() {
             let from = self.caches.scrubbed.max(self.first(index).round);
             let end = self.span(index).end.round;
             if from >= end {

@@ -81,7 +81,7 @@ impl<D: Disk> Log<D> {
         }
         let mut rights = Vec::new();
         for (level, last) in whole.right_of(before.leaves) {
-            let end = checkpoint.statement.ledger.position;
+            let end = (checkpoint.statement.ledger.position, whole.leaves);
             let Some(found) = self.grove_with(last, at, end).await? else {
                 return Ok(None);
             };
@@ -110,26 +110,39 @@ impl<D: Disk> Log<D> {
         }))))
     }
 
-    /// The grove that has leaf `number`: `at`, or a later one before position `end`.
+    /// The grove that has leaf `number`: `at`, or a later one before `end`, which is a position and
+    /// the number of leaves there.
+    ///
+    /// Blocks are usually of about one size, so it guesses where the leaf lies. Every third step
+    /// halves the range instead, in case they are not.
     async fn grove_with(
         &mut self,
         number: u64,
         mut at: (Range<u64>, Grove),
-        mut end: u64,
+        mut end: (u64, u64),
     ) -> Result<Option<(Range<u64>, Grove)>, Error> {
-        let mut start = at.0.start;
-        loop {
-            match number.checked_sub(at.1.start.leaves) {
-                None => end = at.0.start,
-                Some(index) if index >= at.1.leaves.len() as u64 => start = at.0.end,
+        let mut start = (at.0.start, at.1.start.leaves);
+        for step in 1.. {
+            let (first, count) = (at.1.start.leaves, at.1.leaves.len() as u64);
+            match number.checked_sub(first) {
+                None => end = (at.0.start, first),
+                Some(index) if index >= count => start = (at.0.end, first + count),
                 Some(_) => return Ok(Some(at)),
             }
-            let middle = Some(start.midpoint(end)).filter(|_| start < end);
-            match middle {
-                Some(middle) if let Some(next) = self.grove_at(middle).await? => at = next,
-                _ => return Ok(None),
+            if start.0 >= end.0 || !(start.1..end.1).contains(&number) {
+                break;
+            }
+            let (part, whole) = match step % 3 {
+                0 => (1, 2),
+                _ => (number - start.1, end.1 - start.1),
+            };
+            let ahead = u128::from(end.0 - start.0) * u128::from(part) / u128::from(whole);
+            match self.grove_at(start.0 + ahead as u64).await? {
+                Some(next) => at = next,
+                None => break,
             }
         }
+        Ok(None)
     }
 
     /// The positions and the grove of the stretch or segment that holds `position`.
@@ -140,7 +153,7 @@ impl<D: Disk> Log<D> {
         if let Some(found) = self.stretch_grove(position).await? {
             return Ok(Some(found));
         }
-        let sealed = &self.fold.state.sealed;
+        let sealed = &self.catalog.spans;
         let index = sealed.partition_point(|span| span.end.position <= position);
         let span = sealed.get(index).unwrap_or(&self.fold.span).clone();
         let range = span.start.position..span.end.position;

@@ -1,23 +1,22 @@
-//! Letting old segments go: when retention says so, when the disk is short, or when they are gone.
+//! Letting old segments go: when retention says so, or when someone has removed them.
 //!
-//! A log keeps its blocks, and the groups of the deduplication window, from its latest checkpoint
+//! A log keeps its blocks, and the groups of the deduplication windows, from its latest checkpoint
 //! on, or from a peer's if that is later, because a peer that comes back can start only at a
 //! checkpoint. If that holds retention back, it says so, and its replica signs no batches until a
-//! checkpoint has come.
+//! checkpoint has come. It also keeps what its application would need after a restart.
 //!
 //! Outside a roll, files are removed first, because the new snapshot may need their room. A crash
 //! in between leaves a snapshot that lists missing segments, and those count as pruned.
 
+use crate::catalog::RUN;
 use crate::file::Name;
 use crate::roll::Start;
-use crate::state::{Snapshot, Span};
-use crate::{Disk, Error, Log, window};
-use alea_wire::{LedgerState, Round};
-
-/// While the disk is short, a segment ends once it holds this part of what is kept, so that there
-/// is soon something to prune.
-const SHORT_SEGMENTS: u64 = 8;
-const SHORT_SEGMENT_BYTES_MIN: u64 = 64 << 10;
+use crate::state::{Mark, Snapshot, Span};
+use crate::window::Files;
+use crate::{Disk, Error, Log};
+use alea_wire::store::Recovered;
+use alea_wire::{Round, Statement, WindowKind};
+use std::collections::BTreeSet;
 
 /// What becomes of the file that the next segment would recycle.
 #[derive(Clone, Copy, PartialEq)]
@@ -26,20 +25,15 @@ pub(crate) enum Spare {
     Remove,
 }
 
-/// How far checkpoints let the log prune.
+/// What holds retention back.
 #[derive(Default)]
 pub(crate) struct Cover {
-    /// Whether a peer has one that lies past the log's end.
+    /// Whether a peer has a checkpoint that lies past the log's end.
     is_whole: bool,
     /// The round that one must reach before all that retention wanted to take can go.
-    wanted: Round,
-}
-
-impl Cover {
-    /// A roll must not take back what a short disk asked for.
-    pub fn want(&mut self, round: Round) {
-        self.wanted = self.wanted.max(round);
-    }
+    wanted_round: Round,
+    /// The position before which retention wanted to take everything.
+    wanted_position: u64,
 }
 
 impl<D: Disk> Log<D> {
@@ -51,27 +45,50 @@ impl<D: Disk> Log<D> {
 
     /// Whether it holds more than it should, and can prune that only under a newer checkpoint.
     pub fn awaits_checkpoint(&self) -> bool {
-        self.covered(&self.fold.state).round < self.cover.wanted
+        let state = &self.fold.state;
+        let covered = match &state.checkpoint {
+            _ if self.cover.is_whole => state.statement.ledger.round,
+            checkpoint => checkpoint
+                .as_ref()
+                .map_or(Round(0), |it| it.statement.ledger.round),
+        };
+        covered < self.cover.wanted_round
     }
 
-    fn covered(&self, state: &Snapshot) -> LedgerState {
+    /// Says from which position on an application needs the log, and prunes what only an earlier
+    /// such position had kept.
+    pub async fn keep_from(&mut self, position: u64) -> Result<(), Error> {
+        let before = std::mem::replace(&mut self.options.keep_from, position);
+        if before < position.min(self.cover.wanted_position) {
+            self.prune().await?;
+        }
+        Ok(())
+    }
+
+    /// The position that [`Log::keep_from`] must reach before retention can take all that it would.
+    pub fn wanted_position(&self) -> u64 {
+        self.cover.wanted_position
+    }
+
+    /// The latest state that a checkpoint covers. `state` must have its supplement.
+    pub(crate) fn covered(&self, state: &Snapshot) -> Statement {
         match &state.checkpoint {
-            _ if self.cover.is_whole => state.statement.ledger,
-            Some(checkpoint) => checkpoint.statement.ledger,
-            None => LedgerState::default(),
+            _ if self.cover.is_whole => state.statement.clone(),
+            Some(checkpoint) => checkpoint.statement.clone(),
+            None => Recovered::empty(self.identity.parameters.committee).statement,
         }
     }
 
-    /// The oldest group of the window that it must keep.
-    pub(crate) fn first_kept_group(&self, state: &Snapshot) -> u64 {
-        let requests = self.covered(state).requests;
-        self.identity.parameters.first_window_group(requests)
+    /// The oldest group of a window that it must keep.
+    pub(crate) fn first_kept_group(&self, covered: &Statement, kind: WindowKind) -> u64 {
+        let shape = self.identity.parameters.shape(kind);
+        shape.groups(covered.window(kind).count).start
     }
 
     /// The size of its segments, and of the blocks that it has filled gaps with.
     pub fn kept_bytes(&self) -> u64 {
-        let sealed = self.fold.state.sealed.iter();
         let start = self.tail.handle.size + self.stretches.bytes_from(0);
+        let sealed = self.catalog.spans.iter();
         sealed.fold(start, |sum, span| sum.saturating_add(self.bytes_of(span)))
     }
 
@@ -88,109 +105,110 @@ impl<D: Disk> Log<D> {
         self.caches.lost.len()
     }
 
-    /// Frees about `bytes` by pruning ahead of retention, but keeps the last two segments.
-    pub async fn make_room(&mut self, bytes: u64) -> Result<(), Error> {
+    /// Applies retention now.
+    pub(crate) async fn prune(&mut self) -> Result<(), Error> {
         self.begin_write()?;
-        self.prune(bytes).await?;
+        if self.apply_retention(&self.snapshot()).await? {
+            self.remove_unused(Spare::Remove).await?;
+            self.roll(Start::Same).await?;
+        }
         self.stopped = false;
         Ok(())
     }
 
-    /// Applies retention now, and frees `shortfall` bytes if that frees less.
-    pub(crate) async fn prune(&mut self, shortfall: u64) -> Result<(), Error> {
-        let (kept, mut retention) = (self.kept_bytes(), self.options.retention_bytes);
-        let mut ends_early = false;
-        if shortfall > 0 {
-            let sealed = kept - self.tail.handle.size;
-            let allowed = sealed.saturating_sub(shortfall) + self.options.segment_bytes;
-            retention = retention.min(allowed);
-            self.stretches.floor = self.fold.span.end.position;
-            let enough = (kept / SHORT_SEGMENTS).max(SHORT_SEGMENT_BYTES_MIN);
-            ends_early = self.tail.next.offset - self.tail.base >= enough;
+    /// The state at the end of the log, with its supplement.
+    pub(crate) fn snapshot(&self) -> Snapshot {
+        Snapshot {
+            statement: self.fold.statement(),
+            ..self.fold.state.clone()
         }
-        let (pruned, wanted) = self.prunable(&self.fold.state, retention, shortfall > 0);
-        self.cover.want(wanted);
-        let last_pruned = self.fold.state.sealed.drain(..pruned).next_back();
-        self.prune_stretches(retention, last_pruned.as_ref())
-            .await?;
-        if pruned > 0 {
-            self.remove_unused(Spare::Remove).await?;
-        }
-        if pruned > 0 || ends_early {
-            self.roll(Start::Same).await?;
-        }
-        Ok(())
     }
 
-    /// How many of the oldest segments may go if all are to fit in `retention_bytes`, and the round
-    /// that a checkpoint must reach for all of that to be allowed.
-    pub(crate) fn prunable(
-        &self,
-        state: &Snapshot,
-        retention_bytes: u64,
-        is_short: bool,
-    ) -> (usize, Round) {
-        let mut bytes = self.options.segment_bytes;
-        let fitting = state.sealed.iter().rev().take_while(|span| {
+    /// Forgets the oldest segments, and removes the oldest stretches, as far as retention has no
+    /// room for them and they may go. Returns whether there was such a segment.
+    pub(crate) async fn apply_retention(&mut self, state: &Snapshot) -> Result<bool, Error> {
+        let (sealed, mut bytes) = (&self.catalog.spans, self.options.segment_bytes);
+        let fitting = sealed.iter().rev().take_while(|span| {
             bytes = bytes.saturating_add(self.bytes_of(span));
-            bytes.saturating_add(self.stretches.bytes_from(span.end.position)) <= retention_bytes
+            let later = self.stretches.bytes_from(span.end.position);
+            bytes.saturating_add(later) <= self.options.retention_bytes
         });
         // Undelivered batches may lie in the last sealed segment.
-        let most = state.sealed.len().saturating_sub(1);
-        let excess = most.min(state.sealed.len() - fitting.count());
-        // A peer that is a little behind should not have to jump, unless the disk leaves no choice.
-        let windows = if is_short { 0 } else { 2 };
-        let needed_rounds = windows * self.identity.parameters.committee.round_window();
-        let start = |first: usize| state.sealed[first].independent.round;
-        let leaves_enough =
-            |&first: &usize| start(first) + needed_rounds <= state.statement.ledger.round;
-        let wanted = (1..=excess).rfind(leaves_enough);
-        let covered = self.covered(state).round;
-        let pruned = (1..=wanted.unwrap_or(0)).rfind(|&first| start(first) <= covered);
-        let pruned = pruned.unwrap_or(0);
-        let next = state.sealed[pruned..most.max(pruned)].iter();
+        let most = sealed.len().saturating_sub(1);
+        let excess = most.min(sealed.len() - fitting.count());
+        // The most segments that can go, if what is left must begin at a mark that `is_early`.
+        let prunable = |most, is_early: &dyn Fn(Mark) -> bool| {
+            (1..=most).rfind(|&first: &usize| is_early(sealed[first].independent))
+        };
+        // A peer that is a little behind should not have to jump.
+        let needed_rounds = 2 * self.identity.parameters.committee.round_window();
+        let end = state.statement.ledger.round;
+        let wanted = prunable(excess, &|start| start.round + needed_rounds <= end);
+        if let Some(start) = wanted.map(|first| sealed[first].independent) {
+            self.cover.wanted_round = self.cover.wanted_round.max(start.round);
+            self.cover.wanted_position = self.cover.wanted_position.max(start.position);
+        }
+        let (covered, needed) = (self.covered(state).ledger.round, self.options.keep_from);
+        let may_go = |start: Mark| start.round <= covered && start.position <= needed;
+        let pruned = prunable(wanted.unwrap_or(0), &may_go).unwrap_or(0);
+        let next = sealed[pruned..most.max(pruned)].iter();
         let lost = next.take_while(|span| self.caches.lost.contains(&span.segment));
-        (pruned + lost.count(), wanted.map_or(Round(0), start))
+        let last = self
+            .catalog
+            .spans
+            .drain(..pruned + lost.count())
+            .next_back();
+        let kept_for_application = self.prune_stretches(last.as_ref()).await?;
+        self.cover.wanted_position = self.cover.wanted_position.max(kept_for_application);
+        Ok(last.is_some())
+    }
+
+    /// The sealed segments that were not in the directory when that was last read.
+    pub(crate) fn missing_segments(&self) -> BTreeSet<u64> {
+        let sealed = self.catalog.spans.iter().map(|span| span.segment);
+        (sealed.filter(|&segment| !self.directory.has(Name::Segment(segment)))).collect()
     }
 
     /// Looks for sealed segments that someone removed. Returns whether it found a new one.
     pub(crate) async fn note_losses(&mut self) -> Result<bool, Error> {
-        let names = self.directory.list().await?;
-        let sealed = self.fold.state.sealed.iter().map(|span| span.segment);
-        let is_lost = |segment: &u64| names.binary_search(&Name::Segment(*segment)).is_err();
-        let lost = Vec::from_iter(sealed.filter(is_lost));
-        let is_news = lost.iter().any(|lost| !self.caches.lost.contains(lost));
+        self.directory.list().await?;
+        let lost = self.missing_segments();
+        let is_news = !lost.is_subset(&self.caches.lost);
         self.caches.lost = lost;
         Ok(is_news)
     }
 
     /// Removes the files that the state does not refer to.
     pub(crate) async fn remove_unused(&mut self, spare: Spare) -> Result<(), Error> {
-        let parameters = self.identity.parameters;
-        let state = &self.fold.state;
-        let first_segment = state.sealed.first().unwrap_or(&self.fold.span).segment;
-        let first_group = self.first_kept_group(state);
-        self.caches.forget_before(first_segment);
-        let names = self.directory.list().await?;
-        let mut wants_spare = spare == Spare::Keep && !names.contains(&Name::Spare);
-        for name in names {
-            let unused = match name {
-                Name::Segment(number) | Name::Index(number) | Name::Tree(number) => {
-                    number < first_segment
-                }
-                Name::Window(number) => number < window::file_of(&parameters, first_group),
-                Name::Stretch(..) => false,
-                Name::Draft => true,
-                Name::Spare => spare == Spare::Remove,
-            };
-            if !unused {
-                continue;
-            }
-            if wants_spare && self.is_recyclable(name).await? {
-                self.directory.rename(name, Name::Spare).await?;
-                wants_spare = false;
-            } else {
-                self.directory.remove(name).await?;
+        let first = self.span(0).segment;
+        self.caches.forget_before(first);
+        let (directory, covered) = (&self.directory, self.covered(&self.snapshot()));
+        let mut unused = directory.names(Name::Draft..=Name::Draft);
+        for name in [Name::Segment, Name::Index, Name::Tree] {
+            unused.extend(directory.names(name(0)..name(first)));
+        }
+        // Before a roll, the snapshot on the disk still refers to them.
+        let listed = self
+            .fold
+            .state
+            .sealed
+            .first()
+            .map_or(first, |it| it.segment);
+        let catalogued = self.fold.oldest_segment.unwrap_or(listed);
+        unused.extend(directory.names(Name::Catalog(0)..Name::Catalog(catalogued / RUN)));
+        for kind in WindowKind::ALL {
+            let files = Files::new(&self.identity.parameters, kind);
+            let kept = files.name(self.first_kept_group(&covered, kind));
+            unused.extend(directory.names(files.name(0)..kept));
+        }
+        if spare == Spare::Remove {
+            unused.extend(directory.names(Name::Spare..));
+        }
+        for name in unused {
+            let wants_spare = spare == Spare::Keep && !directory.has(Name::Spare);
+            match wants_spare && self.is_recyclable(name).await? {
+                true => directory.rename(name, Name::Spare).await?,
+                false => directory.remove(name).await?,
             }
         }
         Ok(())
@@ -199,6 +217,8 @@ impl<D: Disk> Log<D> {
     /// A file never shrinks, so one that a burst made large would waste retention for ever.
     async fn is_recyclable(&self, name: Name) -> Result<bool, Error> {
         let largest = self.options.segment_bytes.saturating_mul(2);
-        Ok(matches!(name, Name::Segment(1..)) && self.directory.open(name).await?.size <= largest)
+        let is_small = |file: crate::file::Handle<_>| file.size <= largest;
+        Ok(matches!(name, Name::Segment(1..))
+            && self.directory.find(name).await?.is_some_and(is_small))
     }
 }

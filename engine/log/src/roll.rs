@@ -7,9 +7,9 @@ use crate::log::Tail;
 use crate::retention::Spare;
 use crate::segment::{Owner, first_commit, segment_label};
 use crate::state::{Extent, Fold, Item, Snapshot};
-use crate::{Disk, Error, Identity, Log, window};
-use alea_wire::{Checkpoint, Parameters, Version, WindowGroup};
-use std::sync::Arc;
+use crate::window::{Files, Unfiled};
+use crate::{Disk, Error, Identity, Log};
+use alea_wire::{Checkpoint, Parameters, Version, WindowKind, Windows};
 
 /// The salt of a log that was created but never opened. Nothing is appended under it.
 pub(crate) const UNSALTED: Salt = [0; 16];
@@ -18,8 +18,8 @@ pub(crate) const UNSALTED: Salt = [0; 16];
 pub(crate) enum Start<'a> {
     /// The state at the end of the one before.
     Same,
-    /// A checkpoint, and its window.
-    Jump(&'a Checkpoint, &'a [Arc<WindowGroup>]),
+    /// A checkpoint, and its windows.
+    Jump(&'a Checkpoint, &'a Windows),
     /// A new epoch, and whose log it is there.
     Turn(Identity, &'a Turn<'a>),
 }
@@ -28,42 +28,51 @@ impl<D: Disk> Log<D> {
     /// Seals the current segment and starts the next.
     pub(crate) async fn roll(&mut self, start: Start<'_>) -> Result<(), Error> {
         let parameters = self.identity.parameters;
-        let stored = window::groups_stored(&parameters, &self.fold);
-        let mut state = self.fold.state.clone();
-        state.statement = self.fold.statement();
-        let (first_group, groups) = match start {
-            Start::Same | Start::Turn(..) => (stored, &self.fold.full_groups[..]),
-            Start::Jump(checkpoint, window) => {
-                apply_jump(&parameters, &mut state, checkpoint, window)?;
-                let requests = state.statement.ledger.requests;
-                (parameters.first_window_group(requests), window)
+        let mut state = self.snapshot();
+        let windows = match start {
+            Start::Same | Start::Turn(..) => self.fold.windows.clone(),
+            Start::Jump(checkpoint, windows) => {
+                apply_jump(&parameters, &mut state, checkpoint, windows)?
             }
         };
-        let requests = state.statement.ledger.requests;
-        let from = stored.max(self.first_kept_group(&state));
-        let missing = from..requests / parameters.window_group();
-        let groups = (first_group..).zip(groups.iter().map(|group| &**group));
-        let groups: Vec<_> = groups.filter(|(n, _)| missing.contains(n)).collect();
-        window::store(&self.directory, &parameters, &groups).await?;
+        let covered = self.covered(&state);
+        for kind in WindowKind::ALL {
+            let from = (self.fold.windows[kind].first()).max(self.first_kept_group(&covered, kind));
+            let files = Files::new(&parameters, kind);
+            files.store(&self.directory, &windows[kind], from).await?;
+        }
 
         let mut span = self.fold.span.clone();
         span.used_bytes = self.tail.next.offset;
-        span.file_bytes = self.tail.handle.size;
+        // A segment that ends early may have zeros ahead, or be a recycled one.
+        let ends_early = !matches!(start, Start::Same);
+        span.file_bytes = match ends_early {
+            true => span.used_bytes,
+            false => self.tail.handle.size,
+        };
         // The segment of a log that was never opened holds nothing.
         if span.salt != UNSALTED {
-            state.sealed.push(span.clone());
+            self.catalog.spans.push(span.clone());
         }
-        let (pruned, wanted) = self.prunable(&state, self.options.retention_bytes, false);
-        self.cover.want(wanted);
-        let last_pruned = state.sealed.drain(..pruned).next_back();
-        (self.prune_stretches(self.options.retention_bytes, last_pruned.as_ref())).await?;
+        self.apply_retention(&state).await?;
         state.forget_old_votes(&parameters);
         let mut annexes = self.fold.annexes.clone();
         if let Start::Turn(identity, turn) = start {
             turn.apply(&mut state)?;
             (self.identity, self.version, annexes) = (identity, turn.version(), Annexes::default());
         }
+        self.catalog.forget_heads_before(state.epoch());
+        state.sealed = self.catalog.store(&self.directory).await?;
 
+        let [requests, keyed] = windows.map(|window| window.open);
+        state.open_group = requests;
+        let mut rest = Vec::from_iter(annexes.0.into_iter().map(|it| Item::Annex(it.0, it.1)));
+        if keyed != Default::default() {
+            rest.push(Item::OpenKeyed(Box::new(keyed)));
+        }
+        if self.catalog.spans.len() > state.sealed.len() {
+            rest.push(Item::OldestSegment(self.catalog.spans[0].segment));
+        }
         let exhausted = Error::Refused("a segment after the last number");
         let segment = span.segment.checked_add(1).ok_or(exhausted)?;
         let hash = blake3::keyed_hash(&self.options.seed, &span.salt);
@@ -74,10 +83,13 @@ impl<D: Disk> Log<D> {
             self.version,
             segment,
             salt,
-            (state, annexes),
+            (state, rest),
         )
         .await?;
-        self.tail = tail;
+        let mut sealed = std::mem::replace(&mut self.tail, tail).handle;
+        if sealed.size > span.file_bytes {
+            sealed.truncate(span.file_bytes).await?;
+        }
         let Fold { blocks, grove, .. } = std::mem::replace(&mut self.fold, fold);
         self.remove_unused(Spare::Keep).await?;
         if span.salt != UNSALTED {
@@ -95,25 +107,20 @@ fn apply_jump(
     parameters: &Parameters,
     state: &mut Snapshot,
     checkpoint: &Checkpoint,
-    window: &[Arc<WindowGroup>],
-) -> Result<(), Error> {
+    windows: &Windows,
+) -> Result<[Unfiled; 2], Error> {
     if !checkpoint.statement.fits(parameters.committee) {
         return Err(Error::Refused("a jump to another cluster"));
     }
-    let (old, tree) = (&state.statement, checkpoint.statement.supplement().tree);
-    let new = checkpoint.statement.clone().with(&tree, None);
-    let forward = new.ledger.round >= old.ledger.round
-        && new.ledger.requests >= old.ledger.requests
-        && new.ledger.position >= old.ledger.position;
-    if !forward || !window::matches(parameters, &new, window) {
+    let (old, new) = (&state.statement, checkpoint.statement.with_annex(None));
+    let window = |kind| {
+        let end = Some(new.window(kind)).filter(|end| end.count >= old.window(kind).count);
+        Unfiled::of(parameters.shape(kind), end?, &windows[kind])
+    };
+    let forward =
+        new.ledger.round >= old.ledger.round && new.ledger.position >= old.ledger.position;
+    let (true, [Some(requests), Some(keyed)]) = (forward, WindowKind::ALL.map(window)) else {
         return Err(Error::Refused("a jump backwards or with the wrong window"));
-    }
-    state.open_group = match window.last() {
-        Some(last) if (last.entries.len() as u64) < parameters.window_group() => (**last).clone(),
-        _ => WindowGroup {
-            previous: new.window_hash,
-            entries: Vec::new(),
-        },
     };
     state
         .slots
@@ -121,24 +128,25 @@ fn apply_jump(
     state.delivered = state.delivered.max(new.ledger.round);
     state.statement = new;
     state.checkpoint = Some(checkpoint.clone());
-    Ok(())
+    Ok([requests, keyed])
 }
 
-/// Writes a segment's beginning into the spare file, and only then gives it its name.
+/// Writes a segment's beginning, a snapshot and the items that belong to it, into the spare file.
+/// Only then does that get its name.
 pub(crate) async fn begin_segment<D: Disk>(
     directory: &Directory<D>,
     identity: Identity,
     version: Version,
     segment: u64,
     salt: Salt,
-    (state, annexes): (Snapshot, Annexes),
+    (state, rest): (Snapshot, Vec<Item>),
 ) -> Result<(Tail<D::File>, Fold), Error> {
-    // The snapshot may refer to new window files, and the spare must have lost its old name.
+    // The snapshot may refer to new window and catalog files, and the spare must have lost its old name.
     directory.sync().await?;
 
     // Carrying old batches forward means that no undelivered slot holds retention back.
     let mut items = vec![Item::Snapshot(Box::new(state.clone()))];
-    items.extend((annexes.0.into_iter()).map(|(round, bytes)| Item::Annex(round, bytes)));
+    items.extend(rest);
     let mut carried: Vec<Extent> = Vec::new();
     for held in &state.slots {
         if let Some(extent) = held

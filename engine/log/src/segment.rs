@@ -88,15 +88,18 @@ pub(crate) fn first_commit(salt: Salt) -> Label {
     }
 }
 
-/// The number of the newest segment among the sorted `names`.
-pub(crate) fn newest(names: &[Name]) -> Result<u64, Error> {
+/// The number of the newest segment.
+pub(crate) fn newest(directory: &Directory<impl Disk>) -> Result<u64, Error> {
     // An index is written after the next segment is in place, so it betrays the loss of that one.
-    let numbers = names.iter().filter_map(|name| match *name {
-        Name::Segment(number) => Some(number),
-        Name::Index(number) | Name::Tree(number) => Some(number.saturating_add(1)),
-        Name::Window(_) | Name::Stretch(..) => Some(0),
-        Name::Spare | Name::Draft => None,
-    });
+    let numbers = directory
+        .names(..)
+        .into_iter()
+        .filter_map(|name| match name {
+            Name::Segment(number) => Some(number),
+            Name::Index(number) | Name::Tree(number) => Some(number.saturating_add(1)),
+            Name::Catalog(_) | Name::Window(..) | Name::Stretch(..) => Some(0),
+            Name::Spare | Name::Draft => None,
+        });
     numbers.max().ok_or(Error::NotInitialised)
 }
 
@@ -187,6 +190,9 @@ impl<F: File> Replay<F> {
             torn: false,
         };
         replay.apply(header, items.as_slice(), |_, _| {})?;
+        if !replay.fold.has_sound_windows() {
+            return Err(bad_snapshot());
+        }
         replay.unsealed = false;
         Ok(replay)
     }

@@ -3,17 +3,18 @@
 use crate::epochs::Annexes;
 use crate::file::paged;
 use crate::proving::Grove;
+use crate::window::Unfiled;
 use alea_wire::client::BlockHeader;
 use alea_wire::membership::Epoch;
 use alea_wire::peer::{Proof, Vote};
-use alea_wire::store::{Block, Fence, Recovered};
+use alea_wire::store::{Fence, Recovered};
+use alea_wire::supplement::Supplement;
 use alea_wire::tree::{self, Frontier};
 use alea_wire::{Checkpoint, Digest, LedgerState, Parameters, ReplicaId, Round, Slot};
-use alea_wire::{Statement, Version, WindowGroup};
+use alea_wire::{Entry, Statement, Version, WindowGroup, WindowKind};
 use rkyv::{Archive, Deserialize, Serialize};
-use std::sync::Arc;
 
-/// A commit's body is a list of these.
+/// A commit's body is a list of these. A variant's place is its tag on the disk.
 #[derive(Archive, Serialize, Deserialize, Clone, Debug)]
 pub(crate) enum Item {
     /// The first item of a segment, and only that.
@@ -36,6 +37,21 @@ pub(crate) enum Item {
     Fence(Fence),
     /// The annex from this round on.
     Annex(Round, Vec<u8>),
+    /// The keyed requests of the block before.
+    Keyed(Vec<Entry>),
+    /// Belongs to the snapshot: the last group of the window of keyed requests.
+    OpenKeyed(Box<WindowGroup>),
+    /// Belongs to the snapshot: the oldest segment that is kept, if a catalog file lists that.
+    OldestSegment(u64),
+}
+
+/// A delivered batch.
+#[derive(Archive, Serialize, Deserialize, Clone, Debug)]
+pub(crate) struct Block {
+    pub proof: Proof,
+    pub header: BlockHeader,
+    pub entries: Vec<Entry>,
+    pub window_hash: Digest,
 }
 
 impl Item {
@@ -51,7 +67,7 @@ impl Item {
 /// The sum of all records so far, less the full groups of the window.
 #[derive(Archive, Serialize, Deserialize, Clone, Debug)]
 pub(crate) struct Snapshot {
-    /// With the tree, except while a [`Fold`] has that.
+    /// With its supplement, except while a [`Fold`] has that.
     pub statement: Statement,
     pub delivered: Round,
     /// Sorted by queue and slot.
@@ -59,9 +75,9 @@ pub(crate) struct Snapshot {
     pub votes: Vec<(Round, Vote)>,
     pub checkpoint: Option<Checkpoint>,
     pub fence: Fence,
-    /// The window's last group, which is short and may be empty.
+    /// The last group of the window of requests, which is short and may be empty. A [`Fold`] takes it.
     pub open_group: WindowGroup,
-    /// The earlier segments that are kept, oldest first.
+    /// The latest of the earlier segments, oldest first. [`Catalog`](crate::catalog::Catalog) has all.
     pub sealed: Vec<Span>,
 }
 
@@ -113,7 +129,7 @@ pub(crate) struct Span {
     /// From here on, no block has its payload in the segment before.
     pub independent: Mark,
     pub end: Mark,
-    /// The queues' heads at the end.
+    /// The queues' heads at the end. Those of an earlier epoch are forgotten.
     pub heads: Vec<Slot>,
 }
 
@@ -154,14 +170,12 @@ impl Snapshot {
         let ledger = self.statement.ledger;
         self.statement.fits(parameters.committee)
             && self.delivered >= ledger.round
-            && self.open_group.entries.len() as u64 == ledger.requests % parameters.window_group()
             && self
                 .slots
                 .is_sorted_by(|a, b| (a.queue, a.slot) < (b.queue, b.slot))
             && self.slots.iter().all(|held| held.queue.index() < replicas)
-            && (self.sealed.iter().rev().zip(1..)).all(|(span, back)| {
-                Some(span.segment) == segment.checked_sub(back) && span.heads.len() == replicas
-            })
+            && (self.sealed.iter().rev().zip(1..))
+                .all(|(span, back)| Some(span.segment) == segment.checked_sub(back))
     }
 
     pub fn forget_old_votes(&mut self, parameters: &Parameters) {
@@ -176,8 +190,8 @@ pub(crate) struct Fold {
     pub state: Snapshot,
     pub span: Span,
     pub blocks: Vec<Indexed>,
-    /// The window groups that were filled in this segment, and so are in no window file yet.
-    pub full_groups: Vec<Arc<WindowGroup>>,
+    pub windows: [Unfiled; 2],
+    pub oldest_segment: Option<u64>,
     pub annexes: Annexes,
     has_tree: bool,
     /// The tree at the end of the log, and this segment's part of it.
@@ -194,6 +208,9 @@ impl Fold {
         salt: [u8; 16],
     ) -> Self {
         let tree = state.statement.supplement().tree;
+        let mut windows = WindowKind::ALL
+            .map(|kind| Unfiled::new(parameters.shape(kind), state.statement.window(kind).count));
+        windows[WindowKind::Requests].open = std::mem::take(&mut state.open_group);
         state.statement = state.statement.bare();
         let start = state.statement.ledger.into();
         Self {
@@ -210,7 +227,8 @@ impl Fold {
             },
             state,
             blocks: Vec::new(),
-            full_groups: Vec::new(),
+            windows,
+            oldest_segment: None,
             annexes: Annexes::default(),
             has_tree: version.has_tree(),
             grove: Grove {
@@ -221,9 +239,17 @@ impl Fold {
         }
     }
 
-    /// The state of the ordered log, with its tree.
+    /// The state of the ordered log, with its supplement.
     pub fn statement(&self) -> Statement {
-        self.state.statement.clone().with(&self.tree, None)
+        self.state.statement.clone().with(Supplement {
+            tree: self.tree.clone(),
+            keyed: self.windows[WindowKind::Keyed].end(),
+            annex: None,
+        })
+    }
+
+    pub fn has_sound_windows(&self) -> bool {
+        self.windows.iter().all(Unfiled::is_sound)
     }
 
     /// Adds an item whose payload, if any, is at `offset`. An error says why it does not fit.
@@ -266,6 +292,14 @@ impl Fold {
             }
             Item::Fence(fence) => self.state.fence = fence.clone(),
             Item::Annex(round, bytes) => self.annexes.add(*round, bytes, &self.state),
+            Item::Keyed(entries) => self.windows[WindowKind::Keyed].extend(entries),
+            Item::OpenKeyed(group) => {
+                self.windows[WindowKind::Keyed].open = (**group).clone();
+                if !self.has_sound_windows() {
+                    return Err("a group that does not fit its window");
+                }
+            }
+            Item::OldestSegment(segment) => self.oldest_segment = Some(*segment),
         }
         Ok(())
     }
@@ -345,20 +379,7 @@ impl Fold {
             self.tree.push(root);
             self.grove.leaves.push((after.position, root));
         }
-
-        let group_entries = self.parameters.window_group() as usize;
-        let open = &mut self.state.open_group;
-        for entry in &block.entries {
-            open.entries.push(*entry);
-            if open.entries.len() == group_entries {
-                let next = WindowGroup {
-                    previous: open.hash(),
-                    entries: Vec::with_capacity(group_entries),
-                };
-                self.full_groups
-                    .push(Arc::new(std::mem::replace(open, next)));
-            }
-        }
+        self.windows[WindowKind::Requests].extend(&block.entries);
         Ok(())
     }
 }

@@ -84,6 +84,10 @@ impl File for StdFile {
         Ok(self.0.metadata()?.len())
     }
 
+    async fn truncate(&self, size: u64) -> io::Result<()> {
+        self.0.set_len(size)
+    }
+
     async fn sync(&self) -> io::Result<()> {
         self.0.sync_data()
     }

@@ -25,9 +25,6 @@ pub(crate) struct Stretches {
     files: Vec<Filed>,
     /// The one that was last read.
     cached: Option<Checked>,
-    /// Where the log ended when the disk was last short. What pruning freed then must not be fetched
-    /// again, so no gap before this is filled.
-    pub floor: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -35,6 +32,8 @@ struct Filed {
     start: u64,
     end: u64,
     bytes: u64,
+    /// Its size together with those of all later ones.
+    bytes_on: u64,
 }
 
 pub(crate) struct Checked {
@@ -105,12 +104,31 @@ fn grove_of(
 impl Stretches {
     /// The size of those that lie from `position` on.
     pub fn bytes_from(&self, position: u64) -> u64 {
-        let later = self
-            .files
-            .iter()
-            .rev()
-            .take_while(|it| it.start >= position);
-        later.map(|filed| filed.bytes).sum()
+        let index = self.files.partition_point(|filed| filed.start < position);
+        self.files.get(index).map_or(0, |filed| filed.bytes_on)
+    }
+
+    fn add(&mut self, Range { start, end }: Range<u64>, bytes: u64) {
+        let index = self.files.partition_point(|filed| filed.start < start);
+        let bytes_on = 0;
+        self.files.insert(
+            index,
+            Filed {
+                start,
+                end,
+                bytes,
+                bytes_on,
+            },
+        );
+    }
+
+    /// Call it after any change but the removal of the oldest.
+    fn add_up(&mut self) {
+        let mut sum = 0;
+        for filed in self.files.iter_mut().rev() {
+            sum += filed.bytes;
+            filed.bytes_on = sum;
+        }
     }
 
     /// The first position from `position` on that one of them holds.
@@ -127,17 +145,20 @@ impl Stretches {
 impl<D: Disk> Log<D> {
     /// Finds the files that an earlier run left.
     pub(crate) async fn list_stretches(&mut self) -> Result<(), Error> {
-        for name in self.directory.list().await? {
-            if let Name::Stretch(start, end) = name {
-                let bytes = self.directory.open(name).await?.size;
-                let after = self.stretches.files.last().map_or(0, |last| last.end);
-                let is_apart = (self.segment_ranges())
-                    .all(|it| it.end <= start || it.start >= end || it.is_empty());
-                if is_apart && after <= start && start < end && end <= self.fold.span.end.position {
-                    self.stretches.files.push(Filed { start, end, bytes });
-                }
+        let names = self.directory.stretches();
+        let served = Vec::from_iter(self.segment_ranges().filter(|it| !it.is_empty()));
+        for (&name, bytes) in names.iter().zip(self.directory.sizes_of(&names).await?) {
+            let Name::Stretch(start, end) = name else {
+                continue;
+            };
+            let after = self.stretches.files.last().map_or(0, |last| last.end);
+            let next = served.get(served.partition_point(|it| it.end <= start));
+            let before = next.map_or(self.fold.span.end.position, |it| it.start);
+            if after <= start && start < end && end <= before {
+                self.stretches.add(start..end, bytes);
             }
         }
+        self.stretches.add_up();
         Ok(())
     }
 
@@ -149,18 +170,17 @@ impl<D: Disk> Log<D> {
         kept.sort_by_key(|range| (range.start, range.end));
         let gaps = kept.windows(2).map(|pair| pair[0].end..pair[1].start);
         let gap = gaps.rev().find(|gap| !gap.is_empty())?;
-        let has_room = self.keeps_before(gap.end, self.options.retention_bytes);
-        (has_room && gap.end > self.stretches.floor).then_some(gap)
+        self.keeps_before(gap.end).then_some(gap)
     }
 
     /// Whether all from `position` on leaves room for more.
-    fn keeps_before(&self, position: u64, retention_bytes: u64) -> bool {
-        let sealed = self.fold.state.sealed.iter().rev();
+    fn keeps_before(&self, position: u64) -> bool {
+        let sealed = self.catalog.spans.iter().rev();
         let later = sealed.take_while(|span| span.end.position > position);
         let bytes = later.fold(self.options.segment_bytes, |sum, span| {
             sum.saturating_add(self.bytes_of(span))
         });
-        bytes.saturating_add(self.stretches.bytes_from(position)) < retention_bytes
+        bytes.saturating_add(self.stretches.bytes_from(position)) < self.options.retention_bytes
     }
 
     /// Stores a peer's stretch, if it leads to the log's own hash at the end of its [`Log::gap`].
@@ -181,6 +201,10 @@ impl<D: Disk> Log<D> {
         let Some(mut grove) = grove_of(stretch.outline.tree, &blocks, &tree) else {
             return Ok(false);
         };
+        if let Some((seam, _)) = blocks.iter().rfind(|it| it.0.position <= gap.start) {
+            // Where the stretch meets the blocks before the gap, both must tell of one history.
+            self.require_hash(seam.position, seam.previous).await?;
+        }
         blocks.retain(|(header, _)| header.position >= gap.start);
         grove.start = grove.before(gap.start);
         grove.leaves.retain(|leaf| leaf.0 > gap.start);
@@ -202,11 +226,10 @@ impl<D: Disk> Log<D> {
             .directory
             .rename(Name::Draft, Name::Stretch(start, end)))
         .await?;
-        let files = &mut self.stretches.files;
-        let index = files.partition_point(|filed| filed.start < start);
-        files.insert(index, Filed { start, end, bytes });
+        self.stretches.add(start..end, bytes);
+        self.stretches.add_up();
         // Segments from before the gap make way.
-        self.make_room(0).await?;
+        self.prune().await?;
         Ok(true)
     }
 
@@ -314,38 +337,29 @@ impl<D: Disk> Log<D> {
         let checked = absent_if_unreadable(loaded.map(Some))?;
         if checked.is_none() {
             (self.stretches.files).retain(|other| other.end != filed.end);
-            self.remove_unlisted_stretches().await?;
+            self.stretches.add_up();
+            (self.directory.remove(Name::Stretch(filed.start, filed.end))).await?;
         }
         Ok(checked)
     }
 
-    /// Removes the stretches that `retention_bytes` has no room for, and those that lie before the
-    /// last of the segments that are about to be `pruned`. One that outlived a newer segment would
-    /// make a gap of it.
-    pub(crate) async fn prune_stretches(
-        &mut self,
-        retention_bytes: u64,
-        pruned: Option<&Span>,
-    ) -> Result<(), Error> {
+    /// Removes the stretches that retention has no room for, and those that lie before the last of
+    /// the segments that are about to be `pruned`. One that outlived a newer segment would make a gap
+    /// of it. Returns where those end that stay only for the application.
+    pub(crate) async fn prune_stretches(&mut self, pruned: Option<&Span>) -> Result<u64, Error> {
         let dropped_until = pruned.map_or(0, |span| span.end.position);
-        let is_spent =
-            |it: &Filed| it.end <= dropped_until || !self.keeps_before(it.end, retention_bytes);
-        let spent = self.stretches.files.partition_point(is_spent);
-        if self.stretches.files.drain(..spent).count() > 0 {
-            self.remove_unlisted_stretches().await?;
-        }
-        Ok(())
-    }
-
-    async fn remove_unlisted_stretches(&self) -> Result<(), Error> {
-        for name in self.directory.list().await? {
-            if let Name::Stretch(start, end) = name
-                && (self.stretches.first_past(start))
-                    .is_none_or(|it| (it.start, it.end) != (start, end))
-            {
+        let is_spent = |it: &Filed| it.end <= dropped_until || !self.keeps_before(it.end);
+        let files = &self.stretches.files;
+        let spent = &files[..files.partition_point(is_spent)];
+        let wanted = spent.last().map_or(0, |it| it.end);
+        let needed = self.options.keep_from.max(dropped_until);
+        let count = spent.partition_point(|it| it.end <= needed);
+        if let Some(last) = self.stretches.files.drain(..count).next_back() {
+            let names = Name::Stretch(0, 0)..Name::Stretch(last.end, 0);
+            for name in self.directory.names(names) {
                 self.directory.remove(name).await?;
             }
         }
-        Ok(())
+        Ok(wanted)
     }
 }

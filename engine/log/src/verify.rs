@@ -1,5 +1,6 @@
 //! Checking a whole data directory without changing it.
 
+use crate::catalog::Catalog;
 use crate::file::{Directory, Name};
 use crate::segment::{self, Replay, read_payload};
 use crate::state::{Extent, Fold, Indexed, Item};
@@ -7,7 +8,7 @@ use crate::{Disk, Error, stretches, window};
 use alea_wire::membership::Epoch;
 use alea_wire::peer::Proof;
 use alea_wire::{Checkpoint, Digest, LedgerState, Parameters, ReplicaId, Round, Signature};
-use alea_wire::{Statement, Subject, chain};
+use alea_wire::{Statement, Subject, WindowKind, chain};
 use std::collections::BTreeMap;
 
 /// A report lists at most this many problems.
@@ -60,9 +61,8 @@ pub async fn verify_epochs<D: Disk>(
     epoch: Epoch,
     check_signature: impl FnMut(Epoch, &Subject, &Signature) -> bool,
 ) -> Result<Report, Error> {
-    let directory = Directory(disk);
-    let names = directory.list().await?;
-    let newest = segment::newest(&names)?;
+    let directory = Directory::new(disk).await?;
+    let newest = segment::newest(&directory)?;
     let mut checker = Checker {
         directory: &directory,
         parameters,
@@ -79,7 +79,9 @@ pub async fn verify_epochs<D: Disk>(
     let sealed = match Replay::start(&directory, newest, epoch, (parameters, None)).await {
         Ok(replay) => {
             checker.replica = Some(replay.identity.replica);
-            replay.fold.state.sealed
+            let catalog = Catalog::load(&directory, &replay).await;
+            let listed = catalog.map_err(|problem| checker.note(problem));
+            listed.map_or(replay.fold.state.sealed, |it| it.spans)
         }
         // It is reported below, and without its list of segments the rest cannot be judged.
         Err(Error::Damaged { .. }) => Vec::new(),
@@ -93,7 +95,7 @@ pub async fn verify_epochs<D: Disk>(
             checker.note(problem);
         }
     }
-    for name in names.into_iter().rev() {
+    for name in directory.stretches().into_iter().rev() {
         if let Name::Stretch(start, end) = name {
             checker.stretch(start, end).await;
         }
@@ -223,14 +225,16 @@ impl<D: Disk, C: FnMut(Epoch, &Subject, &Signature) -> bool> Checker<'_, D, C> {
     fn item(&mut self, name: Name, item: &Item, fold: &Fold) {
         match item {
             Item::Ordered(block) => {
-                let state = &fold.state;
-                let ledger = state.statement.ledger;
+                let ledger = fold.state.statement.ledger;
                 self.states.insert(ledger.round, fold.statement());
-                if state.open_group.hash() != block.window_hash
+                if fold.windows[WindowKind::Requests].open.hash() != block.window_hash
                     || chain(block.header.previous, &block.entries) != ledger.log_hash
                 {
                     self.note(name.damaged(0, "a block's entries do not match its hashes"));
                 }
+            }
+            Item::Keyed(_) => {
+                (self.states).insert(fold.state.statement.ledger.round, fold.statement());
             }
             Item::Proof(proof) if self.is_false(fold.state.epoch(), proof) => {
                 self.note(name.damaged(0, "an undelivered batch's proof is false"));
@@ -251,8 +255,7 @@ impl<D: Disk, C: FnMut(Epoch, &Subject, &Signature) -> bool> Checker<'_, D, C> {
         }
         let is_signed =
             (self.check_signature)(Epoch::of(ledger.round), &subject, &checkpoint.signature);
-        let tree = checkpoint.statement.supplement().tree;
-        let differs = |own: &Statement| checkpoint.statement.clone().with(&tree, None) != *own;
+        let differs = |own: &Statement| checkpoint.statement.with_annex(None) != *own;
         self.report.checkpoints += 1;
         if !is_signed {
             self.note(name.damaged(0, "a checkpoint's signature is false"));

@@ -1,4 +1,4 @@
-//! The deduplication window's files. They outlive the segments their entries came from.
+//! The deduplication windows' files. They outlive the segments their entries came from.
 //!
 //! Each full group has a fixed place and is written once. The short last group is in the snapshot.
 
@@ -6,132 +6,205 @@ use crate::file::{Directory, Name, paged};
 use crate::frame::{HEADER_BYTES, Kind, Label, Reader};
 use crate::state::Fold;
 use crate::{Disk, Error};
-use alea_wire::{Entry, Parameters, Statement, WindowGroup};
+use alea_wire::{Entry, Parameters, WindowEnd, WindowGroup, WindowKind, WindowShape, Windows};
 use std::sync::Arc;
 
 /// An archived group's previous hash, and its list's pointer and length.
 const GROUP_OVERHEAD_BYTES: u64 = 40;
 
-/// The number of the file that holds `group`. A file holds about a quarter of the window.
-pub(crate) fn file_of(parameters: &Parameters, group: u64) -> u64 {
-    group / groups_per_file(parameters)
+/// The end of a window, which is in no file yet.
+#[derive(Clone)]
+pub(crate) struct Unfiled {
+    shape: WindowShape,
+    /// How many requests have ever entered the window.
+    count: u64,
+    /// The groups that were filled in this segment.
+    pub full: Vec<Arc<WindowGroup>>,
+    /// The last group, which is short and may be empty.
+    pub open: WindowGroup,
 }
 
-fn groups_per_file(parameters: &Parameters) -> u64 {
-    (parameters.window / parameters.window_group() / 4).max(4)
-}
-
-/// The pages that a full group's frame takes.
-fn stride(parameters: &Parameters) -> u64 {
-    let entry_bytes = parameters.window_group() * Entry::BYTES as u64;
-    paged(HEADER_BYTES as u64 + GROUP_OVERHEAD_BYTES + entry_bytes)
-}
-
-fn label(parameters: &Parameters, group: u64) -> Label {
-    Label {
-        kind: Kind::WindowGroup,
-        salt: [0; 16],
-        sequence: group,
-        offset: group % groups_per_file(parameters) * stride(parameters),
-    }
-}
-
-/// The number of groups that were full when the fold's segment began.
-pub(crate) fn groups_stored(parameters: &Parameters, fold: &Fold) -> u64 {
-    let full = fold.state.statement.ledger.requests / parameters.window_group();
-    full - fold.full_groups.len() as u64
-}
-
-/// Writes and syncs full, numbered groups, given in order. After a jump they are the whole window,
-/// so each is encoded only when its turn comes.
-pub(crate) async fn store<D: Disk>(
-    directory: &Directory<D>,
-    parameters: &Parameters,
-    groups: &[(u64, &WindowGroup)],
-) -> Result<(), Error> {
-    for run in groups.chunk_by(|a, b| file_of(parameters, a.0) == file_of(parameters, b.0)) {
-        let name = Name::Window(file_of(parameters, run[0].0));
-        let mut handle = directory.open_or_create(name).await?;
-        let bytes = run.len() as u64 * stride(parameters);
-        let mut writer = handle.writer(label(parameters, run[0].0).offset, bytes);
-        for &(number, group) in run {
-            let frame = label(parameters, number).frame(group, 0);
-            debug_assert_eq!(paged(frame.len() as u64), stride(parameters));
-            writer.put_paged(&frame).await?;
+impl Unfiled {
+    pub fn new(shape: WindowShape, count: u64) -> Self {
+        let (full, open) = Default::default();
+        Self {
+            shape,
+            count,
+            full,
+            open,
         }
-        handle.sync().await?;
     }
-    Ok(())
+
+    /// The whole window that ends in `end`, unless `groups` are not that.
+    pub fn of(shape: WindowShape, end: WindowEnd, groups: &[Arc<WindowGroup>]) -> Option<Self> {
+        let mut window = Self::new(shape, end.count);
+        window.full = groups.to_vec();
+        window.open.previous = end.hash;
+        if let Some(last) = (window.full).pop_if(|last| (last.entries.len() as u64) < shape.group) {
+            window.open = (*last).clone();
+        }
+        matches(shape, end, groups).then_some(window)
+    }
+
+    pub fn is_sound(&self) -> bool {
+        self.open.entries.len() as u64 == self.count % self.shape.group && self.count < u64::MAX / 2
+    }
+
+    pub fn end(&self) -> WindowEnd {
+        let (count, hash) = (self.count, self.open.hash());
+        WindowEnd { count, hash }
+    }
+
+    /// The number of the first group that it holds.
+    pub fn first(&self) -> u64 {
+        self.count / self.shape.group - self.full.len() as u64
+    }
+
+    pub fn extend(&mut self, entries: &[Entry]) {
+        let size = self.shape.group as usize;
+        self.count += entries.len() as u64;
+        for entry in entries {
+            self.open.entries.push(*entry);
+            if self.open.entries.len() == size {
+                let next = WindowGroup {
+                    previous: self.open.hash(),
+                    entries: Vec::with_capacity(size),
+                };
+                (self.full).push(Arc::new(std::mem::replace(&mut self.open, next)));
+            }
+        }
+    }
 }
 
-/// The whole window, checked against the fold's window hash.
+/// Where one window's groups lie.
+#[derive(Clone, Copy)]
+pub(crate) struct Files {
+    kind: WindowKind,
+    shape: WindowShape,
+}
+
+impl Files {
+    pub fn new(parameters: &Parameters, kind: WindowKind) -> Self {
+        let shape = parameters.shape(kind);
+        Self { kind, shape }
+    }
+
+    /// The file that holds `group`. A file holds about a quarter of the window.
+    pub fn name(self, group: u64) -> Name {
+        Name::Window(self.kind, group / self.groups_per_file())
+    }
+
+    fn groups_per_file(self) -> u64 {
+        (self.shape.size / self.shape.group / 4).max(4)
+    }
+
+    /// The pages that a full group's frame takes.
+    fn stride(self) -> u64 {
+        paged(HEADER_BYTES as u64 + GROUP_OVERHEAD_BYTES + self.shape.group * Entry::BYTES as u64)
+    }
+
+    fn label(self, group: u64) -> Label {
+        Label {
+            kind: Kind::WindowGroup,
+            salt: [0; 16],
+            sequence: group,
+            offset: group % self.groups_per_file() * self.stride(),
+        }
+    }
+
+    /// Writes and syncs the full groups from number `from` on. After a jump they are the whole
+    /// window, so each is encoded only when its turn comes.
+    pub async fn store<D: Disk>(
+        self,
+        directory: &Directory<D>,
+        window: &Unfiled,
+        from: u64,
+    ) -> Result<(), Error> {
+        let groups = (window.first()..).zip(&window.full);
+        let groups = Vec::from_iter(groups.filter(|(number, _)| *number >= from));
+        for run in groups.chunk_by(|a, b| self.name(a.0) == self.name(b.0)) {
+            let mut handle = directory.open_or_create(self.name(run[0].0)).await?;
+            let bytes = run.len() as u64 * self.stride();
+            let mut writer = handle.writer(self.label(run[0].0).offset, bytes);
+            for &(number, group) in run {
+                let frame = self.label(number).frame(&**group, 0);
+                debug_assert_eq!(paged(frame.len() as u64), self.stride());
+                writer.put_paged(&frame).await?;
+            }
+            handle.sync().await?;
+        }
+        Ok(())
+    }
+
+    /// The whole window, checked against the hash that the fold has.
+    async fn load<D: Disk>(
+        self,
+        directory: &Directory<D>,
+        fold: &Fold,
+    ) -> Result<Vec<Arc<WindowGroup>>, Error> {
+        let (unfiled, end) = (&fold.windows[self.kind], fold.statement().window(self.kind));
+        let (first, mut groups) = (self.shape.groups(end.count).start, Vec::new());
+        let mut open: Option<Reader<D::File>> = None;
+        for group in first..unfiled.first() {
+            let mut reader = match open.take() {
+                Some(reader) if reader.handle.name == self.name(group) => reader,
+                _ => Reader::new(directory.open(self.name(group)).await?),
+            };
+            groups.push(Arc::new(reader.expect(self.label(group)).await?));
+            open = Some(reader);
+        }
+        let expired = first.saturating_sub(unfiled.first()) as usize;
+        groups.extend(unfiled.full.iter().skip(expired).cloned());
+        if !unfiled.open.entries.is_empty() {
+            groups.push(Arc::new(unfiled.open.clone()));
+        }
+        if !matches(self.shape, end, &groups) {
+            let (name, offset) = (self.name(first), self.label(first).offset);
+            return Err(name.damaged(offset, "the window does not match its hash"));
+        }
+        Ok(groups)
+    }
+
+    /// The group of this number, if the log has come so far. One that is gone counts as damaged.
+    pub async fn find<D: Disk>(
+        self,
+        directory: &Directory<D>,
+        fold: &Fold,
+        number: u64,
+    ) -> Result<Option<WindowGroup>, Error> {
+        let unfiled = &fold.windows[self.kind];
+        let Some(index) = number.checked_sub(unfiled.first()) else {
+            let mut reader = Reader::new(directory.open(self.name(number)).await?);
+            return reader.expect(self.label(number)).await.map(Some);
+        };
+        let mut groups = unfiled.full.iter().map(|it| &**it).chain([&unfiled.open]);
+        Ok(groups.nth(index as usize).cloned())
+    }
+}
+
 pub(crate) async fn load<D: Disk>(
     directory: &Directory<D>,
     parameters: &Parameters,
     fold: &Fold,
-) -> Result<Vec<Arc<WindowGroup>>, Error> {
-    let first = parameters.first_window_group(fold.state.statement.ledger.requests);
-    let stored = groups_stored(parameters, fold);
-    let mut groups = Vec::new();
-    let mut open: Option<Reader<D::File>> = None;
-    for group in first..stored {
-        let name = Name::Window(file_of(parameters, group));
-        let mut reader = match open.take() {
-            Some(reader) if reader.handle.name == name => reader,
-            _ => Reader::new(directory.open(name).await?),
-        };
-        groups.push(Arc::new(reader.expect(label(parameters, group)).await?));
-        open = Some(reader);
+) -> Result<Windows, Error> {
+    let mut windows = Windows::default();
+    for kind in WindowKind::ALL {
+        windows[kind] = Files::new(parameters, kind).load(directory, fold).await?;
     }
-    let expired = first.saturating_sub(stored) as usize;
-    groups.extend(fold.full_groups.iter().skip(expired).cloned());
-    if !fold.state.open_group.entries.is_empty() {
-        groups.push(Arc::new(fold.state.open_group.clone()));
-    }
-    if !matches(parameters, &fold.state.statement, &groups) {
-        let name = Name::Window(file_of(parameters, first));
-        let offset = label(parameters, first).offset;
-        return Err(name.damaged(offset, "the window does not match its hash"));
-    }
-    Ok(groups)
+    Ok(windows)
 }
 
-/// The group of this number, if the log has come so far. One that is gone counts as damaged.
-pub(crate) async fn find<D: Disk>(
-    directory: &Directory<D>,
-    parameters: &Parameters,
-    fold: &Fold,
-    number: u64,
-) -> Result<Option<WindowGroup>, Error> {
-    let Some(index) = number.checked_sub(groups_stored(parameters, fold)) else {
-        let name = Name::Window(file_of(parameters, number));
-        let mut reader = Reader::new(directory.open(name).await?);
-        return reader.expect(label(parameters, number)).await.map(Some);
-    };
-    let full = fold.full_groups.iter().map(|group| &**group);
-    let mut unfiled = full.chain([&fold.state.open_group]);
-    Ok(unfiled.nth(index as usize).cloned())
-}
-
-/// Whether `groups` are the window that `statement` describes.
-pub(crate) fn matches(
-    parameters: &Parameters,
-    statement: &Statement,
-    groups: &[Arc<WindowGroup>],
-) -> bool {
-    let size = parameters.window_group();
-    let requests = statement.ledger.requests;
-    let mut left = requests - parameters.first_window_group(requests) * size;
-    let mut hash = groups
-        .first()
-        .map(|first| first.previous)
-        .unwrap_or_default();
+/// Whether `groups` are the window that ends in `end`.
+fn matches(shape: WindowShape, end: WindowEnd, groups: &[Arc<WindowGroup>]) -> bool {
+    let mut left = end.count - shape.groups(end.count).start * shape.group;
+    let mut hash = groups.first().map(|it| it.previous).unwrap_or_default();
     for group in groups {
-        if left == 0 || group.entries.len() as u64 != left.min(size) || group.previous != hash {
+        let entries = group.entries.len() as u64;
+        if left == 0 || entries != left.min(shape.group) || group.previous != hash {
             return false;
         }
-        left -= group.entries.len() as u64;
+        left -= entries;
         hash = group.hash();
     }
-    left == 0 && hash == statement.window_hash
+    left == 0 && hash == end.hash
 }

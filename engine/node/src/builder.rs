@@ -67,9 +67,10 @@ impl Builder {
 
     /// Refuses transactions for which `check` is false: it takes none from clients, and signs no
     /// batch that holds one. The check runs on the network threads, and must give the same answer
-    /// on every replica at every time.
+    /// on every replica at every time. A transaction must pass every check that is given, and the
+    /// application's too.
     pub fn check(mut self, check: impl Fn(&[u8]) -> bool + Send + Sync + 'static) -> Self {
-        self.program.check = Check::new(check);
+        self.program.check = self.program.check.and(check);
         self
     }
 
@@ -107,6 +108,13 @@ impl Builder {
         host::check_system_calls()?;
         let limits = Limits::of(&config, cores.cpus().len())?;
         let lock = storage::claim_data_directory(&mut config, self.rejoin)?;
+        if let Some(bytes) = config.retention() {
+            let retention_bytes = alea_config::format_size(bytes);
+            tracing::info!(
+                retention_bytes,
+                "the oldest part of the log is deleted; remove retention_bytes to keep all of it"
+            );
+        }
         let listeners = Listeners {
             peers: Port::Peer.listen(&config)?,
             clients: Port::Client.listen(&config)?,

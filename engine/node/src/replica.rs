@@ -3,7 +3,7 @@
 
 use crate::admission::{Admission, Allowance, Clients, Limits};
 use crate::boards::acquaintances::Acquaintances;
-use crate::boards::{Health, Members, Meters, Pruning, Stop};
+use crate::boards::{Health, Members, Meters, Pruning, Replay, Stop};
 use crate::error::Error;
 use crate::handle::{self, Handle};
 use crate::mail::agreement::{Check, Command, Submission};
@@ -16,6 +16,7 @@ use crate::roles::{agreement, application, members, storage, verify};
 use crate::runtime::{CoreMap, Executors, Roles, Running};
 use alea_config::{Cluster, ReplicaConfig};
 use futures_lite::{FutureExt, future};
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::Duration;
 use tokio::sync::watch;
@@ -59,6 +60,7 @@ pub(crate) struct Site {
     /// Gives the application the ports of each epoch.
     application: Option<mpsc::Sender<(Arc<ReplicaConfig>, application::Ports)>>,
     applied: watch::Sender<u64>,
+    replay: Arc<Replay>,
     admission: Admission,
     allowance: Allowance,
     clients: Arc<Clients>,
@@ -99,6 +101,7 @@ impl Site {
             }),
             application: None,
             applied: watch::Sender::new(u64::MAX),
+            replay: Arc::default(),
             admission: Admission::new(limits),
             allowance: Allowance::whole(),
             clients,
@@ -128,6 +131,7 @@ impl Site {
     pub(crate) fn attach_application(&mut self) -> application::Epochs {
         let (sender, epochs) = mpsc::channel();
         self.applied.send_replace(0);
+        self.replay.needed_from.store(0, Ordering::Release);
         self.application = Some(sender);
         epochs
     }
@@ -257,6 +261,7 @@ impl Site {
             results: to_results,
             reading: reading.clone(),
             pruning: pruning.clone(),
+            replay: self.replay.clone(),
             meters: meters.storage.clone(),
             stop: stop.clone(),
         };
@@ -312,6 +317,8 @@ impl Site {
                 commands: self.commands.0.clone(),
                 log: self.log.clone(),
                 applied: self.applied.clone(),
+                replay: self.replay.clone(),
+                bulletin: self.members.bulletin.subscribe(),
                 stop,
             };
             // If it has failed, it has stopped the replica.

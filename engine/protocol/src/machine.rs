@@ -108,6 +108,9 @@ pub enum Event {
     },
     /// The log found its copy of a delivered batch damaged.
     Damaged(Proof),
+    /// The application has applied this many transactions. A driver that has one says so before
+    /// the first poll, and again as it goes on.
+    Applied(u64),
 }
 
 /// Something the driver must do.
@@ -131,6 +134,8 @@ pub enum Action {
         /// Its question.
         query: Query,
     },
+    /// The cluster signed this state. Stop, if the log has passed it by.
+    Audit(LedgerState),
     /// Overwrite a damaged batch.
     Repair {
         /// Which.

@@ -18,6 +18,7 @@ pub fn context(replicas: usize) -> Context {
         committee: Committee::new(replicas).unwrap(),
         preset: Preset::Fast,
         window: 16,
+        keyed_window: 16,
         batch_bytes_max: 1 << 22,
     };
     Context::new(Settings::new(parameters, A, 10, 2, 0))

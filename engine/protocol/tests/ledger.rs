@@ -2,7 +2,7 @@
 
 use alea_protocol::{Ledger, Settings, Standing};
 use alea_wire::peer::Proof;
-use alea_wire::{Batch, Committee, LedgerState, Parameters, Preset, ReplicaId, RequestBuilder};
+use alea_wire::{Batch, Committee, Parameters, Preset, ReplicaId, RequestBuilder};
 use alea_wire::{RequestId, Round, Version};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -16,10 +16,11 @@ fn exactly_the_last_window_of_requests_is_remembered() {
             committee: Committee::new(1).unwrap(),
             preset: Preset::Fast,
             window,
+            keyed_window: 16,
             batch_bytes_max: 1 << 22,
         };
         let settings = Settings::new(parameters, ReplicaId(0), 1, 1, seed);
-        let mut ledger = Ledger::new(&settings, LedgerState::default(), Vec::new());
+        let mut ledger = Ledger::empty(&settings);
         let (mut sent, mut model) = (Vec::<RequestBuilder>::new(), Vec::<RequestId>::new());
         let mut dropped = 0;
         for round in 0..window {
@@ -89,11 +90,12 @@ fn ledger_of(version: Version) -> impl FnMut(&[&RequestBuilder]) -> Vec<u32> {
         committee: Committee::new(1).unwrap(),
         preset: Preset::Fast,
         window: 128,
+        keyed_window: 16,
         batch_bytes_max: 1 << 22,
     };
     let mut settings = Settings::new(parameters, ReplicaId(0), 1, 1, 0);
     settings.version = version;
-    let mut ledger = Ledger::new(&settings, LedgerState::default(), Vec::new());
+    let mut ledger = Ledger::empty(&settings);
     move |requests| {
         let batch = Batch::new(requests.iter().filter_map(|builder| builder.request()));
         let proof = Proof {
@@ -140,4 +142,39 @@ fn version_1_never_orders_a_request_that_names_a_predecessor() {
     assert_eq!(second.bytes()[..16], first.id().0[..16]);
     assert_eq!(second.bytes()[16..24], (1u64 << 63).to_le_bytes());
     assert_eq!(second.anchor(), Some(0));
+}
+
+fn keyed(key: u8) -> RequestBuilder {
+    let mut builder = RequestBuilder::keyed([key; 32]);
+    builder.push(b"pay 5").unwrap();
+    builder
+}
+
+#[test]
+fn in_version_3_only_other_keys_push_a_key_out() {
+    for (version, repeated) in [(Version::Two, &[][..]), (Version::Three, &[0])] {
+        let mut skipped = ledger_of(version);
+        let flood = |skipped: &mut dyn FnMut(&[&RequestBuilder]) -> Vec<u32>| {
+            for _ in 0..200 {
+                let mut other = RequestBuilder::new(rand::random(), None);
+                other.push(b"small").unwrap();
+                assert_eq!(skipped(&[&other]), [0; 0]);
+            }
+        };
+        (0..16).for_each(|key| assert_eq!(skipped(&[&keyed(key)]), [0; 0]));
+        flood(&mut skipped);
+        assert_eq!(skipped(&[&keyed(0)]), repeated);
+        assert_eq!(skipped(&[&keyed(16)]), [0; 0]);
+        flood(&mut skipped);
+        assert_eq!(skipped(&[&keyed(0)]), [0; 0]);
+    }
+}
+
+#[test]
+fn a_keyed_request_is_skipped_once_the_window_has_passed_its_stamp() {
+    let mut skipped = ledger_of(Version::Three);
+    (0..20).for_each(|key| assert_eq!(skipped(&[&keyed(key)]), [0; 0]));
+    let stamped = |count| RequestBuilder::stamp(count);
+    assert_eq!(skipped(&[&stamped(3), &keyed(20)]), [0, 1]);
+    assert_eq!(skipped(&[&stamped(4), &keyed(20), &keyed(21)]), [0, 2]);
 }

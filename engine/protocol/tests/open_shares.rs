@@ -42,6 +42,7 @@ impl Cluster {
             committee,
             preset: Preset::Fast,
             window: 1000,
+            keyed_window: 16,
             batch_bytes_max: 1 << 22,
         };
         let machine = |me| {

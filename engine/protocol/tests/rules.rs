@@ -15,6 +15,7 @@ fn settings(preset: Preset) -> Settings {
         committee: Committee::new(4).unwrap(),
         preset,
         window: 1000,
+        keyed_window: 16,
         batch_bytes_max: 1 << 22,
     };
     Settings::new(parameters, ReplicaId(0), 10, 2, 0)

@@ -39,13 +39,14 @@ fn parameters() -> Parameters {
         committee: Committee::new(4).unwrap(),
         preset: Preset::Fast,
         window: GROUPS * alea_wire::limits::WINDOW_GROUP_MAX,
+        keyed_window: 16,
         batch_bytes_max: 1 << 22,
     }
 }
 
 /// A full window, and a checkpoint at its end.
 fn peers_state() -> (Vec<WindowGroup>, Checkpoint) {
-    let (size, requests) = (parameters().window_group(), parameters().window);
+    let (size, requests) = (alea_wire::limits::WINDOW_GROUP_MAX, parameters().window);
     let entry = |position: u64| {
         let mixed = position.wrapping_mul(0x9e37_79b9_7f4a_7c15).to_le_bytes();
         let id = RequestId(std::array::from_fn(|index| mixed[index % 8]));
@@ -141,10 +142,14 @@ fn time_to_jump(manners: [Manner; 3]) -> Duration {
 fn answer(question: &Message, manner: Manner, window: &[WindowGroup]) -> Option<Message> {
     match *question {
         Message::AskHistory { from } => Some(Message::Pruned { from }),
-        Message::AskWindow { group } => {
+        Message::AskWindow { kind, group } => {
             let newest_first = window[..=group as usize].iter().rev();
             let groups = newest_first.take(manner.groups).cloned().collect();
-            Some(Message::Window { group, groups })
+            Some(Message::Window {
+                kind,
+                group,
+                groups,
+            })
         }
         _ => None,
     }

@@ -53,6 +53,16 @@ impl Archive {
                 })
                 .into()
             }
+            Query::Window { kind, group } => {
+                let groups = Vec::new();
+                Message::Window {
+                    kind,
+                    group,
+                    groups,
+                }
+                .into()
+            }
+            Query::Stretch { end } => Message::NoStretch { end }.into(),
             Query::Batch { queue, slot } => {
                 match self
                     .blocks

@@ -135,7 +135,9 @@ impl Liar {
             Message::Final(_) if self.does(Withholding) && (victim || random.random()) => {
                 return None;
             }
-            Message::Filler { .. } | Message::Window { .. } if self.does(Withholding) => {
+            Message::Filler { .. } | Message::Window { .. } | Message::Stretch(_)
+                if self.does(Withholding) =>
+            {
                 return None;
             }
             Message::Send { .. } if self.does(EquivocatingProposer) && victim => {
@@ -286,6 +288,7 @@ fn flood(round: Round, proof: Proof, random: &mut Random) -> Vec<Packet> {
         until: from,
         delivered: vec![(from, proof)],
     };
+    let kind = alea_wire::WindowKind::ALL[random.random_range(0..2)];
     let bare = [
         Message::Votes {
             progress: Progress::default(),
@@ -310,8 +313,11 @@ fn flood(round: Round, proof: Proof, random: &mut Random) -> Vec<Packet> {
         },
         Message::AskHistory { from },
         Message::History(history),
-        Message::AskWindow { group },
+        Message::AskWindow { kind, group },
+        Message::AskStretch { end: group },
+        Message::NoStretch { end: group },
         Message::Window {
+            kind,
             group,
             groups: Vec::new(),
         },

@@ -2,11 +2,13 @@
 //! with the protocol beyond the hash of the log.
 
 use crate::clients::is_invalid;
+use crate::keyed::Keyed;
 use crate::{Coverage, Promise, Table};
 use alea_protocol::Report;
 use alea_wire::limits::{SLOT_WINDOW, STEPS_MAX, TURN_WINDOW};
 use alea_wire::peer::{Message, Packet, Proof, Values, Vote, echoed_slot};
 use alea_wire::store::{Block, Fence, Record, Recovered};
+use alea_wire::supplement::Supplement;
 use alea_wire::tree::{self, Frontier};
 use alea_wire::{Batch, Digest, Entry, LedgerState, Parameters, ReplicaId, RequestId};
 use alea_wire::{IdPrefix, ReplicaSet, Round, Slot, Statement, Subject, Version, chain};
@@ -27,6 +29,7 @@ pub(crate) struct Checker {
     states: Table<Digest, Subject>,
     /// Each ordered request's number in the log.
     numbers: Table<IdPrefix, u64>,
+    keyed: Keyed,
     proven: Table<(ReplicaId, Slot), Digest>,
     replicas: Vec<Witness>,
     /// The size of the largest batch stored so far.
@@ -65,6 +68,7 @@ impl Checker {
             heads: start.heads,
             tree: Frontier::default(),
             numbers: Table::default(),
+            keyed: Keyed::default(),
             proven: Table::default(),
             replicas: parameters
                 .committee
@@ -152,6 +156,9 @@ impl Checker {
                 self.violate(Promise::Integrity, detail);
             }
         }
+        if let Err(detail) = self.keyed.extend(&self.parameters, &block.keyed) {
+            self.violate(Promise::Integrity, detail);
+        }
         self.blocks.push((block.clone(), 0));
         self.holders.push(ReplicaSet::default());
         self.heads[block.proof.queue.index()] = block.proof.slot + 1;
@@ -165,8 +172,17 @@ impl Checker {
         {
             self.tree.push(root);
         }
-        self.states
-            .extend(keyed(state.with(&self.tree, None).subject()));
+        let state = state.with(Supplement {
+            tree: self.tree.clone(),
+            keyed: self.keyed.end(),
+            annex: None,
+        });
+        self.states.extend(keyed(state.subject()));
+    }
+
+    /// Whether a keyed request was skipped for its stamp. Its client would have to send it again.
+    pub fn came_late(&self, id: &RequestId) -> bool {
+        self.keyed.late.contains_key(id)
     }
 
     pub fn on_signing(&mut self, id: ReplicaId, subject: &Subject) {
@@ -264,7 +280,7 @@ impl Checker {
     fn check_contents(&mut self, index: usize, block: &Block, batch: &Batch, seen: &mut Coverage) {
         let before = self.ledger_after(index);
         let (mut requests, mut position) = (before.requests, before.position);
-        let mut entries = Vec::new();
+        let (mut entries, mut keyed, mut stamp) = (Vec::new(), Vec::new(), None);
         let mut wrong = is_invalid(batch).then_some("an invalid transaction");
         for (at, request) in (0..).zip(batch.summaries()) {
             let lifetime = |a: u64| a..=a.saturating_add(self.parameters.anchor_lifetime());
@@ -279,14 +295,23 @@ impl Checker {
                 .is_some_and(|prefix| {
                     self.version == Version::One || !self.numbers.get(&prefix).is_some_and(is_known)
                 });
+            stamp = request.stamp().or(stamp);
+            let is_keyed = self.version == Version::Three && batch.request(at as usize).is_keyed();
+            let count = self.keyed.before(index) + keyed.len() as u64;
+            let late =
+                is_keyed && stamp.is_some_and(|it| it + self.parameters.keyed_window < count);
             if block.header.skipped.binary_search(&at).is_err() {
                 entries.push(Entry {
                     id: request.id,
                     position,
                 });
+                keyed.extend(entries.last().copied().filter(|_| is_keyed));
                 requests += 1;
                 position += u64::from(request.transactions);
-                wrong = wrong.or((!timely).then_some("an expired request"));
+                wrong = wrong.or((!timely || late).then_some("an expired request"));
+            } else if late {
+                self.keyed.late.insert(request.id, ());
+                seen.add("late_keys", 1);
             } else if early {
                 seen.add("early_requests", 1);
             } else if self.is_ordered(&request.id) {
@@ -305,7 +330,7 @@ impl Checker {
             position,
             log_hash,
         };
-        if entries != block.entries || after != block.header.ledger {
+        if entries != block.entries || keyed != block.keyed || after != block.header.ledger {
             wrong = Some("other requests than its batch");
         }
         if let Some(wrong) = wrong {

@@ -38,7 +38,10 @@ pub(crate) fn request(
     bytes: &[u8],
     count: usize,
 ) -> Batch {
-    let mut builder = RequestBuilder::new(random.random(), anchor);
+    let mut builder = match anchor.is_none() && random.random() {
+        true => RequestBuilder::keyed(random.random()),
+        false => RequestBuilder::new(random.random(), anchor),
+    };
     for _ in 0..count {
         builder.push(bytes).expect("a bundle fits in a request");
     }
@@ -334,6 +337,7 @@ impl Simulation {
                 .is_some_and(|anchor| ordered > anchor + lifetime);
             if let Some((by, _)) = ticket.accepted
                 && !expired
+                && !self.checker.came_late(&ticket.summary.id)
                 && !self.checker.is_ordered(&ticket.summary.id)
             {
                 return Some((ticket.summary.id, by));

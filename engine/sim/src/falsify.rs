@@ -51,7 +51,9 @@ pub(crate) fn falsify(mut packet: Packet, random: &mut Random) -> Packet {
         | Message::AskHistory {
             from: Round(number),
         }
-        | Message::AskWindow { group: number } => shift(number, random),
+        | Message::AskWindow { group: number, .. }
+        | Message::AskStretch { end: number }
+        | Message::NoStretch { end: number } => shift(number, random),
         Message::History(history) if random.random() => {
             history.delivered.retain(|_| random.random());
             shift(&mut history.until.0, random);
@@ -75,6 +77,13 @@ pub(crate) fn falsify(mut packet: Packet, random: &mut Random) -> Packet {
         Message::Greeting => packet.message = Message::Nudge,
         Message::Nudge => packet.message = Message::AskHolding,
         Message::AskHolding => packet.message = Message::Greeting,
+        Message::Stretch(outline) => match random.random_range(0..5) {
+            0 => outline.previous.0[0] ^= 1,
+            1 => outline.blocks.reverse(),
+            2 => outline.tree = None,
+            3 => shift(&mut outline.end, random),
+            _ => packet.batch = Some(request(random, None, b"false", 1)),
+        },
         Message::Foreign { bytes, .. } if random.random() => {
             let at = random.random_range(0..bytes.len());
             bytes[at] ^= 1;

@@ -23,6 +23,7 @@ mod epochs;
 mod falsify;
 mod foreign;
 mod incidents;
+mod keyed;
 mod keys;
 mod network;
 mod node;

@@ -187,6 +187,7 @@ impl Simulation {
                 let at = self.now + self.disk_time();
                 self.schedule(node, at, Task::Repair(proof, batch));
             }
+            Action::Audit(signed) => self.audit(node, signed),
             Action::Deliver { block, batch } if correct => {
                 if !self.plan.logged {
                     self.archive.add(&block, &batch);

@@ -99,6 +99,7 @@ impl Plan {
                 committee,
                 preset: config.preset,
                 window: WINDOW_DEFAULT,
+                keyed_window: alea_wire::limits::KEYED_WINDOW,
                 batch_bytes_max: batch_bytes.clamp(BATCH_BYTES_DEFAULT, BATCH_BYTES_HIGHEST),
             },
             version: Version::LATEST,
@@ -168,6 +169,7 @@ impl Plan {
         self.batch_size = pick(random, &[1, 2, 5, 20]);
         self.pipeline = random.random_range(1..=PIPELINE_MAX);
         self.parameters.window = pick(random, &[16, 16, 40, 256, WINDOW_DEFAULT]);
+        self.parameters.keyed_window = pick(random, &[4, 16, 40, 256]);
         self.workload = Workload::Steady(pick(random, &[2.0, 8.0, 30.0, 100.0]));
         self.unruly_clients = true;
         self.version = pick(random, &[Version::One, Version::Two, Version::Three]);

@@ -88,8 +88,10 @@ impl Kind {
             Message::Nudge => Self::Nudge,
             Message::AskHolding => Self::AskHolding,
             Message::Holding { .. } => Self::Holding,
-            Message::Foreign { .. } => Self::Stretch,
-            Message::Snapshot(_) | Message::Refused => Self::Other,
+            Message::AskStretch { .. } | Message::Stretch(_) | Message::NoStretch { .. } => {
+                Self::Stretch
+            }
+            Message::Foreign { .. } | Message::Snapshot(_) | Message::Refused => Self::Other,
         }
     }
 

@@ -9,7 +9,7 @@ use alea_wire::limits::SLOT_WINDOW;
 use alea_wire::peer::Proof;
 use alea_wire::store::{Fence, Query, Record, Recovered};
 use alea_wire::stretch::Stretch;
-use alea_wire::{Batch, ReplicaId};
+use alea_wire::{Batch, LedgerState, ReplicaId};
 use rand::Rng;
 use std::time::Duration;
 
@@ -35,7 +35,7 @@ impl Simulation {
             MemoryDisk::new(self.random.random()),
             self.identity(replica),
         );
-        let created = Log::create_as(self.plan.version, disk.clone(), identity, fence);
+        let created = Log::create(self.plan.version, disk.clone(), identity, fence);
         block_on(created).expect("a new disk works");
         Storage {
             disk,
@@ -115,17 +115,14 @@ impl Simulation {
         let options = Options {
             segment_bytes: self.plan.segment_bytes,
             retention_bytes: self.plan.retention_bytes,
+            keep_from: u64::MAX,
             seed: self.random.random(),
         };
         let storage = &mut self.nodes[node].storage;
         storage.disk.fail_after(None);
         storage.disk.set_capacity(None);
-        let (log, recovered) = block_on(Log::open_and_prune(
-            storage.disk.clone(),
-            identity,
-            options,
-            0,
-        ))?;
+        let (log, recovered) =
+            block_on(Log::open_and_prune(storage.disk.clone(), identity, options))?;
         self.coverage.add("torn_tails", log.cut_torn_tail().into());
         storage.log = Some(log);
         Ok(recovered)
@@ -277,6 +274,13 @@ impl Simulation {
         match block_on(log.repair(proof.queue, proof.slot, batch)) {
             Ok(repaired) => self.coverage.add("repairs", repaired.into()),
             Err(error) => self.on_log_error(node, error),
+        }
+    }
+
+    pub(crate) fn audit(&mut self, node: usize, signed: LedgerState) {
+        let log = self.nodes[node].storage.log.as_mut();
+        if let Some(Err(error)) = log.map(|log| block_on(log.audit(signed))) {
+            self.on_log_error(node, error);
         }
     }
 

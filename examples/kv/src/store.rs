@@ -90,6 +90,11 @@ impl LargeApplication for Store {
         self.applied
     }
 
+    /// Every commit is synced.
+    fn durable(&self) -> u64 {
+        self.applied
+    }
+
     fn apply_block<'a>(
         &mut self,
         transactions: impl Iterator<Item = (u64, &'a [u8])>,

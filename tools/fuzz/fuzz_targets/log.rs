@@ -43,6 +43,7 @@ fn opens_after(edits: &[u8]) -> bool {
         committee: Committee::new(4).unwrap(),
         preset: Preset::Fast,
         window: 32,
+        keyed_window: 16,
         batch_bytes_max: 4 << 20,
     };
     edit_and_use(

@@ -175,7 +175,7 @@ impl Handover {
                 window_hash: last.window_hash,
                 heads: vec![Slot(0); self.charter.members.len()],
             }
-            .with(&last.supplement().tree, None),
+            .with(last.with_annex(None).supplement()),
             signature: Signature::default(),
         }
     }

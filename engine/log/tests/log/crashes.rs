@@ -89,7 +89,14 @@ fn crash_after_crash_even_in_recovery_never_takes_back_what_was_recovered() {
 fn creation_happens_whole_or_not_at_all() {
     for seed in 0..120 {
         let disk = MemoryDisk::new(seed);
-        let create = || block_on(Log::create(disk.clone(), identity(), Fence::Unknown));
+        let create = || {
+            block_on(Log::create(
+                alea_wire::Version::LATEST,
+                disk.clone(),
+                identity(),
+                Fence::Unknown,
+            ))
+        };
         disk.fail_after(Some(seed % 8));
         let finished = create().is_ok();
         disk.lose_power();

@@ -4,7 +4,7 @@ use crate::model::*;
 use alea_log::{Disk, Error, Log, MemoryDisk, Options, Read, Scrub, block_on};
 use alea_wire::peer::Message;
 use alea_wire::store::{Fence, Query, Record};
-use alea_wire::stretch::{Stretch, group_for};
+use alea_wire::stretch::Stretch;
 use alea_wire::{Batch, Version};
 
 const ROOMY: u64 = 1 << 20;
@@ -24,19 +24,26 @@ fn peer() -> (Log<MemoryDisk>, Model) {
 fn jumper(model: &Model, options: Options) -> (MemoryDisk, Log<MemoryDisk>) {
     let disk = created(2);
     let (mut log, _) = open(&disk, options).unwrap();
-    let (checkpoint, window) = (model.clone().checkpoint(), model.sum.window.clone());
-    block_on(log.commit(&[Record::Jump { checkpoint, window }])).unwrap();
+    let (checkpoint, windows) = (model.clone().checkpoint(), model.sum.windows.clone());
+    block_on(log.commit(&[Record::Jump {
+        checkpoint,
+        windows,
+    }]))
+    .unwrap();
     (disk, log)
 }
 
 fn ask(peer: &mut Log<MemoryDisk>, end: u64) -> Option<Stretch> {
-    let packet = block_on(peer.answer(Query::window(group_for(end))));
+    let packet = block_on(peer.answer(Query::Stretch { end }));
     match packet
         .map(|it| (it.packet.message, it.packet.batch))
         .unwrap()
     {
-        (Message::Foreign { bytes, .. }, Some(batch)) => Stretch::decode(&bytes, batch),
-        (Message::Window { groups, .. }, None) if groups.is_empty() => None,
+        (Message::Stretch(outline), Some(batch)) => Some(Stretch {
+            outline: *outline,
+            batch,
+        }),
+        (Message::NoStretch { .. }, None) => None,
         other => panic!("{other:?}"),
     }
 }
@@ -166,28 +173,35 @@ fn a_damaged_stretch_is_reported_by_verify_dropped_by_the_scrub_and_fetched_agai
 }
 
 #[test]
-fn a_removed_segment_is_filled_in_but_after_a_short_disk_only_later_gaps_are() {
+fn a_removed_segment_is_filled_in() {
     let ((mut peer, model), roomy) = (peer(), options(256, ROOMY));
-    for is_short in [false, true] {
-        let (disk, mut twin) = (created(1), Model::new(1));
-        let mut log = open(&disk, roomy).unwrap().0;
-        twin.jumps = false;
-        (0..600).for_each(|_| block_on(log.commit(&twin.next_commit())).unwrap());
-        block_on(disk.remove("000000000009.segment")).unwrap();
-        let mut log = open(&disk, roomy).unwrap().0;
-        assert!(log.gap().is_some());
-        if is_short {
-            block_on(log.make_room(1)).unwrap();
-            assert_eq!(log.gap(), None);
-            (0..9).for_each(|_| twin.order(&mut Vec::new()));
-            let (checkpoint, window) = (twin.checkpoint(), twin.sum.window.clone());
-            block_on(log.commit(&[Record::Jump { checkpoint, window }])).unwrap();
-            assert!(log.gap().is_some());
-        } else {
-            fill(&mut log, &mut peer).unwrap();
-            assert_serves(&mut log, &model);
-        }
-    }
+    let (disk, mut twin) = (created(1), Model::new(1));
+    let mut log = open(&disk, roomy).unwrap().0;
+    twin.jumps = false;
+    (0..600).for_each(|_| block_on(log.commit(&twin.next_commit())).unwrap());
+    block_on(disk.remove("000000000009.segment")).unwrap();
+    let mut log = open(&disk, roomy).unwrap().0;
+    assert!(log.gap().is_some());
+    fill(&mut log, &mut peer).unwrap();
+    assert_serves(&mut log, &model);
+}
+
+#[test]
+fn a_log_that_jumped_from_another_history_stops_where_the_two_meet() {
+    let ((mut peer, model), roomy) = (peer(), options(256, ROOMY));
+    let (_, mut log, mut other) = filled(7, 0, roomy);
+    let mut records = Vec::new();
+    (0..9).for_each(|_| other.order(&mut records));
+    let (checkpoint, windows) = (model.clone().checkpoint(), model.sum.windows.clone());
+    records.push(Record::Jump {
+        checkpoint,
+        windows,
+    });
+    block_on(log.commit(&records)).unwrap();
+    assert!(matches!(
+        fill(&mut log, &mut peer),
+        Err(Error::Forked { .. })
+    ));
 }
 
 #[test]
@@ -207,15 +221,14 @@ fn a_stretch_file_is_neither_served_in_place_of_a_segment_nor_counted_by_verify(
 
 #[test]
 fn a_log_keeps_its_version_through_rolls() {
-    for (version, other) in [(Version::One, Version::Two), (Version::Two, Version::One)] {
+    for (version, other) in [
+        (Version::One, Version::Two),
+        (Version::Two, Version::Three),
+        (Version::Three, Version::One),
+    ] {
         let (disk, mut model) = (MemoryDisk::new(0), Model::new(0));
-        block_on(Log::create_as(
-            version,
-            disk.clone(),
-            identity(),
-            Fence::None,
-        ))
-        .unwrap();
+        block_on(Log::create(version, disk.clone(), identity(), Fence::None)).unwrap();
+        model.version = version;
         let mut log = open(&disk, options(16, 64)).unwrap().0;
         (0..50).for_each(|_| block_on(log.commit(&model.next_commit())).unwrap());
         block_on(Log::check_version(disk.clone(), version)).unwrap();

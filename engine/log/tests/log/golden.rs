@@ -4,12 +4,12 @@ use crate::model::*;
 use alea_log::block_on;
 use alea_wire::peer::{Values, Vote};
 use alea_wire::store::{Fence, Record};
-use alea_wire::{Signature, Slot};
+use alea_wire::{Signature, Slot, Version};
 use std::{fs, path::Path};
 
 #[test]
 fn format_version_1_is_written_and_read_as_it_always_was() {
-    let (disk, mut log, mut model) = filled(15, 7, options(24, 4096));
+    let (disk, mut log, mut model) = filled_in(Version::One, 15, 7, options(24, 4096));
     let (step, value, share) = (3, true, Signature([6; 48]));
     let votes = [
         Vote::Relay { step, value },
@@ -50,6 +50,6 @@ fn format_version_1_is_written_and_read_as_it_always_was() {
     assert!(report(&disk).problems.is_empty());
     let (mut log, recovered) = open(&disk, options(24, 4096)).unwrap();
     assert_eq!(recovered, model.sum);
-    assert!(recovered.checkpoint.is_some() && recovered.window.len() > 1);
+    assert!(recovered.checkpoint.is_some() && recovered.windows[0].len() > 1);
     model.assert_served_by(&mut log);
 }

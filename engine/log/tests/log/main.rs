@@ -4,6 +4,7 @@ mod crashes;
 mod damage;
 mod filling;
 mod golden;
+mod growing;
 mod model;
 mod pruning;
 mod serving;

@@ -15,6 +15,7 @@ pub fn identity() -> Identity {
         committee: Committee::new(4).unwrap(),
         preset: Preset::Fast,
         window: 32,
+        keyed_window: 16,
         batch_bytes_max: 4 << 20,
     };
     let replica = ReplicaId(1);
@@ -28,6 +29,7 @@ pub fn options(segment_kib: u64, retention_kib: u64) -> Options {
     Options {
         segment_bytes: segment_kib << 10,
         retention_bytes: retention_kib << 10,
+        keep_from: u64::MAX,
         seed: [9; 32],
     }
 }
@@ -37,16 +39,30 @@ pub fn open<D: Disk + Clone>(disk: &D, options: Options) -> Result<(Log<D>, Reco
 }
 
 pub fn created(seed: u64) -> MemoryDisk {
+    created_in(Version::LATEST, seed)
+}
+
+fn created_in(version: Version, seed: u64) -> MemoryDisk {
     let disk = MemoryDisk::new(seed);
-    block_on(Log::create(disk.clone(), identity(), Fence::None)).unwrap();
+    block_on(Log::create(version, disk.clone(), identity(), Fence::None)).unwrap();
     disk
 }
 
 /// A sealed log of `commits` commits.
 pub fn filled(seed: u64, commits: usize, options: Options) -> (MemoryDisk, Log<MemoryDisk>, Model) {
-    let disk = created(seed);
+    filled_in(Version::LATEST, seed, commits, options)
+}
+
+pub fn filled_in(
+    version: Version,
+    seed: u64,
+    commits: usize,
+    options: Options,
+) -> (MemoryDisk, Log<MemoryDisk>, Model) {
+    let disk = created_in(version, seed);
     let (mut log, _) = open(&disk, options).unwrap();
     let mut model = Model::new(seed);
+    model.version = version;
     for _ in 0..commits {
         block_on(log.commit(&model.next_commit())).unwrap();
     }
@@ -94,7 +110,9 @@ pub fn batch_of(nonce: [u8; 16], transactions: &[&[u8]]) -> Batch {
 pub struct Model {
     random: ChaCha8Rng,
     pub sum: Recovered,
-    entries: Vec<Entry>,
+    pub version: Version,
+    /// All that ever entered each window.
+    entries: [Vec<Entry>; 2],
     /// The blocks that were recorded, and not jumped over.
     pub blocks: Vec<(Arc<Block>, Batch)>,
     pub jumps: bool,
@@ -105,7 +123,8 @@ impl Model {
         Self {
             random: ChaCha8Rng::seed_from_u64(seed),
             sum: Recovered::empty(identity().parameters.committee),
-            entries: Vec::new(),
+            version: Version::LATEST,
+            entries: Default::default(),
             blocks: Vec::new(),
             jumps: true,
         }
@@ -123,8 +142,11 @@ impl Model {
             self.sum
                 .slots
                 .retain(|s| s.slot >= self.sum.statement.heads[s.queue.index()]);
-            let (checkpoint, window) = (self.checkpoint(), self.sum.window.clone());
-            return vec![Record::Jump { checkpoint, window }];
+            let (checkpoint, windows) = (self.checkpoint(), self.sum.windows.clone());
+            return vec![Record::Jump {
+                checkpoint,
+                windows,
+            }];
         }
         for _ in 0..self.random.random_range(1..4) {
             match self.random.random_range(0..12) {
@@ -259,24 +281,16 @@ impl Model {
             position: before.position + entries.len() as u64,
             log_hash: chain(before.log_hash, &entries),
         };
-        self.entries.extend(&entries);
-        let parameters = identity().parameters;
-        let mut window_hash = Digest::default();
-        let groups = self
-            .entries
-            .chunks(parameters.window_group() as usize)
-            .map(|entries| {
-                let group = WindowGroup {
-                    previous: window_hash,
-                    entries: entries.to_vec(),
-                };
-                window_hash = group.hash();
-                Arc::new(group)
-            });
-        self.sum.window = groups.collect();
-        self.sum
-            .window
-            .drain(..parameters.first_window_group(ledger.requests) as usize);
+        // The log takes the protocol's word for which are keyed.
+        let is_keyed = |it: &Entry| self.version.has_keyed_window() && it.id.0[0] < 100;
+        let keyed = Vec::from_iter(entries.iter().copied().filter(is_keyed));
+        let window_hash = self.enter(WindowKind::Requests, &entries).hash;
+        let mut supplement = self.sum.statement.supplement();
+        supplement.keyed = self.enter(WindowKind::Keyed, &keyed);
+        if let Some(root) = tree::block_root(&entries).filter(|_| self.version.has_tree()) {
+            supplement.tree.push(root);
+        }
+        self.sum.statement = self.sum.statement.clone().with(supplement);
         self.sum.statement.ledger = ledger;
         self.sum.statement.window_hash = window_hash;
         self.sum.statement.heads[queue.index()] = slot + 1;
@@ -294,9 +308,27 @@ impl Model {
             header,
             entries,
             window_hash,
+            keyed,
         });
         self.blocks.push((block.clone(), batch));
         records.extend([Record::Proof(proof), Record::Ordered(block)]);
+    }
+
+    fn enter(&mut self, kind: WindowKind, entries: &[Entry]) -> WindowEnd {
+        self.entries[kind].extend(entries);
+        let (shape, mut hash) = (identity().parameters.shape(kind), Digest::default());
+        let groups = self.entries[kind]
+            .chunks(shape.group as usize)
+            .map(|entries| {
+                let (previous, entries) = (hash, entries.to_vec());
+                let group = WindowGroup { previous, entries };
+                hash = group.hash();
+                Arc::new(group)
+            });
+        let count = self.entries[kind].len() as u64;
+        self.sum.windows[kind] =
+            Vec::from_iter(groups).split_off(shape.groups(count).start as usize);
+        WindowEnd { count, hash }
     }
 
     /// What reading `position` must give, if nothing before `oldest` is kept.

@@ -1,7 +1,8 @@
-//! Segments that go outside a roll: for lower retention, for room, or by someone's hand.
+//! Segments that go outside a roll: for lower retention, for an application that lets go, or by someone's hand.
 
 use crate::model::*;
 use alea_log::{Disk, Log, MemoryDisk, Read, Scrub, block_on};
+use alea_wire::WindowKind;
 use alea_wire::peer::Message;
 use alea_wire::store::{Query, Record};
 
@@ -55,53 +56,42 @@ fn a_removed_segment_counts_as_pruned_and_costs_no_other() {
 }
 
 #[test]
-fn a_full_disk_opens_with_lower_retention_or_a_shortfall_whenever_the_power_fails() {
+fn a_full_disk_opens_with_lower_retention_whenever_the_power_fails() {
     let (full, _, model) = filled(1, 400, options(64, 1 << 20));
     let used = bytes_used(&full);
-    for (options, shortfall) in [
-        (options(64, used >> 11), 0),
-        (options(64, 1 << 20), used / 2),
-    ] {
-        for operations in (0..).step_by(3) {
-            let disk = disk_of(&files(&full));
-            disk.set_capacity(Some(used));
-            let open = || {
-                block_on(Log::open_and_prune(
-                    disk.clone(),
-                    identity(),
-                    options,
-                    shortfall,
-                ))
-            };
-            disk.fail_after(Some(operations));
-            let finished = open().is_ok();
-            disk.fail_after(None);
-            disk.lose_power();
-            let (mut log, recovered) = open().unwrap();
-            assert_eq!(recovered, model.sum);
-            assert!(log.oldest() > 0 && bytes_used(&disk) < used * 6 / 10);
-            model.assert_served_by(&mut log);
-            if finished {
-                assert!(report(&disk).problems.is_empty());
-                break;
-            }
+    for operations in (0..).step_by(3) {
+        let disk = disk_of(&files(&full));
+        disk.set_capacity(Some(used));
+        let lower = options(64, used >> 11);
+        let open = || block_on(Log::open_and_prune(disk.clone(), identity(), lower));
+        disk.fail_after(Some(operations));
+        let finished = open().is_ok();
+        disk.fail_after(None);
+        disk.lose_power();
+        let (mut log, recovered) = open().unwrap();
+        assert_eq!(recovered, model.sum);
+        assert!(log.oldest() > 0 && bytes_used(&disk) < used * 7 / 10);
+        model.assert_served_by(&mut log);
+        if finished {
+            assert!(report(&disk).problems.is_empty());
+            break;
         }
     }
 }
 
 #[test]
-fn making_room_keeps_a_log_going_on_a_disk_smaller_than_one_segment() {
-    const CAPACITY: u64 = 24 << 20;
-    let (disk, mut log, mut model) = filled(1, 0, options(64 << 10, 1 << 20));
-    disk.set_capacity(Some(CAPACITY));
+fn what_an_application_needs_is_kept_until_it_lets_go() {
+    let mut tight = options(48, 0);
+    tight.keep_from = 0;
+    let (_, mut log, mut model) = filled(3, 0, tight);
     model.jumps = false;
-    for _ in 0..6000 {
-        block_on(log.commit(&model.next_commit())).unwrap();
-        if let shortfall @ 1.. = bytes_used(&disk).saturating_sub(CAPACITY * 2 / 3) {
-            block_on(log.make_room(shortfall)).unwrap();
-        }
-    }
-    assert!(log.oldest() > 0);
+    (0..400).for_each(|_| block_on(log.commit(&model.next_commit())).unwrap());
+    let wanted = log.wanted_position();
+    assert!(log.oldest() == 0 && wanted > 200 && !log.awaits_checkpoint());
+    block_on(log.keep_from(100)).unwrap();
+    assert!((1..=100).contains(&log.oldest()));
+    block_on(log.keep_from(wanted)).unwrap();
+    assert_eq!(log.oldest(), wanted);
     model.assert_served_by(&mut log);
 }
 
@@ -120,32 +110,40 @@ fn blocks_and_window_groups_are_kept_from_the_latest_checkpoint_on() {
     };
     grow(&mut log, &mut model, 150);
     assert!(log.awaits_checkpoint() && log.oldest() == 0);
-    let (checkpoint, window) = (model.checkpoint(), model.sum.window.clone());
-    let covered = checkpoint.statement.ledger;
+    let (checkpoint, windows) = (model.checkpoint(), model.sum.windows.clone());
+    let (covered, statement) = (checkpoint.statement.ledger, checkpoint.statement.clone());
     block_on(log.commit(&[Record::Checkpoint(checkpoint)])).unwrap();
     assert!(!log.awaits_checkpoint());
 
     grow(&mut log, &mut model, 300);
-    let (mut log, _) = block_on(Log::open_and_prune(disk, identity(), tight, 1 << 30)).unwrap();
+    let (mut log, _) = block_on(Log::open_and_prune(disk, identity(), tight)).unwrap();
     assert!(log.awaits_checkpoint() && (1..=covered.position).contains(&log.oldest()));
-    let first = identity().parameters.first_window_group(covered.requests);
-    let newest =
-        |log: &mut Log<MemoryDisk>, number| match block_on(log.answer(Query::window(number)))
-            .unwrap()
-            .packet
-            .message
-        {
+    let first = |kind| {
+        identity()
+            .parameters
+            .shape(kind)
+            .groups(statement.window(kind).count)
+            .start
+    };
+    let newest = |log: &mut Log<MemoryDisk>, kind, group| {
+        let answer = block_on(log.answer(Query::Window { kind, group })).unwrap();
+        match answer.packet.message {
             Message::Window { groups, .. } => groups.first().cloned(),
             other => panic!("{other:?}"),
-        };
-    for (number, group) in (first..).zip(&window) {
-        let found = newest(&mut log, number).unwrap();
-        assert!(found.previous == group.previous && found.entries.starts_with(&group.entries));
+        }
+    };
+    for kind in WindowKind::ALL {
+        for (number, group) in (first(kind)..).zip(&windows[kind]) {
+            let found = newest(&mut log, kind, number).unwrap();
+            assert!(found.previous == group.previous && found.entries.starts_with(&group.entries));
+        }
+        assert_eq!(newest(&mut log, kind, u64::MAX), None);
     }
-    assert_eq!(newest(&mut log, u64::MAX), None);
 
     log.set_covered(true);
     grow(&mut log, &mut model, 20);
     assert!(!log.awaits_checkpoint() && log.oldest() > covered.position);
-    assert_eq!(newest(&mut log, first), None);
+    for kind in WindowKind::ALL {
+        assert_eq!(newest(&mut log, kind, first(kind)), None);
+    }
 }

@@ -121,7 +121,13 @@ fn small_commits_find_their_space_written_and_an_idle_log_does_not_grow() {
 fn real_files_hold_batches_larger_than_a_piece() {
     let directory = tempfile::tempdir().unwrap();
     let disk = StdDisk::new(directory.path());
-    block_on(Log::create(disk.clone(), identity(), Fence::None)).unwrap();
+    block_on(Log::create(
+        alea_wire::Version::LATEST,
+        disk.clone(),
+        identity(),
+        Fence::None,
+    ))
+    .unwrap();
     let (mut log, _) = open(&disk, options(64, 16 << 10)).unwrap();
     let mut model = Model::new(1);
     let large = batch_of([1; 16], &[&vec![5; 900_001][..]; 3]);

@@ -58,6 +58,10 @@ pub(crate) struct StorageMeters {
     pub(crate) disk_free: Counter,
     /// The free space that it takes for the log to reach its retention.
     pub(crate) disk_needed: Counter,
+    /// How long until the disk is full, or 0 while it is not filling.
+    pub(crate) disk_seconds_left: Counter,
+    /// 1 while the log waits for room.
+    pub(crate) disk_is_full: Counter,
 }
 
 /// Of all connections to one peer, through all their reconnections.
@@ -126,6 +130,9 @@ impl Meters {
             ("disk_free".into(), storage.disk_free.get()),
             ("disk_needed".into(), storage.disk_needed.get()),
         ];
+        if let seconds @ 1.. = storage.disk_seconds_left.get() {
+            counters.push(("disk_seconds_left".into(), seconds));
+        }
         let read = |shards: &[Arc<Counter>]| Vec::from_iter(shards.iter().map(|cpu| cpu.get()));
         for (index, bytes) in read(&self.received).into_iter().enumerate() {
             counters.push((format!("shard_received_bytes.{index}"), bytes));

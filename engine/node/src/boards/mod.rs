@@ -25,3 +25,22 @@ pub(crate) struct Pruning {
     /// Where the gap that the log wants filled ends, or 0.
     pub(crate) gap_end: AtomicU64,
 }
+
+/// What the application and the storage role tell each other, so that the log is pruned only as far
+/// as the application could do without it after a restart.
+pub(crate) struct Replay {
+    /// The position from which the application would need the log.
+    pub(crate) needed_from: AtomicU64,
+    /// The position up to which retention would prune the log.
+    pub(crate) wanted_from: AtomicU64,
+}
+
+impl Default for Replay {
+    /// As without an application.
+    fn default() -> Self {
+        Self {
+            needed_from: u64::MAX.into(),
+            wanted_from: 0.into(),
+        }
+    }
+}

@@ -76,6 +76,8 @@ pub(crate) enum Command {
     ClientsChanged,
     /// A post of this replica's own, for the log.
     Post(Box<SignedPost>),
+    /// The application has caught up with the log's start or its last jump, and is at this position.
+    Applied(u64),
     /// The application has something for its counterpart at a peer.
     Send {
         to: ReplicaId,
@@ -104,12 +106,9 @@ impl Submission {
         batch: Batch,
         permit: Permit,
     ) -> Self {
-        let refused =
-            (0..)
-                .zip(batch.requests().zip(batch.summaries()))
-                .filter(|(_, (request, summary))| {
-                    SignedPost::is_carried_by(summary) || !check.passes(*request)
-                });
+        let refused = (0..)
+            .zip(batch.requests().zip(batch.summaries()))
+            .filter(|(_, (request, summary))| summary.is_internal() || !check.passes(*request));
         let rejected: Vec<u32> = refused.map(|(index, _)| index).collect();
         let accepted = if rejected.is_empty() {
             batch.clone()
@@ -138,15 +137,17 @@ pub(crate) struct Check(Option<Arc<IsValid>>);
 type IsValid = dyn Fn(&[u8]) -> bool + Send + Sync;
 
 impl Check {
-    pub(crate) fn new(is_valid: impl Fn(&[u8]) -> bool + Send + Sync + 'static) -> Self {
-        Self(Some(Arc::new(is_valid)))
+    /// The check that this one and `is_valid` must both pass.
+    pub(crate) fn and(self, is_valid: impl Fn(&[u8]) -> bool + Send + Sync + 'static) -> Self {
+        Self(Some(match self.0 {
+            None => Arc::new(is_valid),
+            Some(first) => Arc::new(move |it: &[u8]| first(it) && is_valid(it)),
+        }))
     }
 
-    /// Posts are the protocol's own, and never reach the application.
     pub(crate) fn passes_all(&self, batch: &Batch) -> bool {
         let mut requests = batch.requests().zip(batch.summaries());
-        requests
-            .all(|(request, summary)| SignedPost::is_carried_by(summary) || self.passes(request))
+        requests.all(|(request, summary)| summary.is_internal() || self.passes(request))
     }
 
     fn passes(&self, request: Request<'_>) -> bool {

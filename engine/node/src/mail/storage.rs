@@ -4,7 +4,7 @@ use super::{Block, Mailbox, ReadError, Sender};
 use alea_wire::inclusion::Evidence;
 use alea_wire::peer::Proof;
 use alea_wire::store::{Query, Record};
-use alea_wire::{Batch, ReplicaId};
+use alea_wire::{Batch, LedgerState, ReplicaId};
 use std::sync::Arc;
 
 /// Served before anything else, all that wait in one commit.
@@ -14,6 +14,7 @@ pub(crate) type Write = Record;
 pub(crate) enum Lookup {
     Query { to: ReplicaId, query: Query },
     Repair { proof: Proof, batch: Batch },
+    Audit(LedgerState),
 }
 
 pub(crate) type Answer = Result<Arc<Block>, ReadError>;

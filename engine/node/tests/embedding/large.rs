@@ -29,6 +29,11 @@ impl LargeApplication for Large {
         self.inner.applied()
     }
 
+    /// It stands for a database.
+    fn durable(&self) -> u64 {
+        self.applied()
+    }
+
     fn apply_block<'a>(
         &mut self,
         transactions: impl Iterator<Item = (u64, &'a [u8])>,

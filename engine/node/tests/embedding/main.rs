@@ -2,6 +2,8 @@
 
 mod large;
 mod refused;
+mod state;
+mod voting;
 
 use alea_config::{Deal, Layout, ReplicaConfig};
 use alea_engine::{Application, ApplicationError, Builder, Handle, ReadError, Replica};
@@ -68,6 +70,7 @@ impl Application for Hasher {
 
 struct Cluster {
     directory: tempfile::TempDir,
+    base_port: u16,
     /// Keeps other tests out of this cluster's block of ports.
     _claim: TcpListener,
 }
@@ -89,6 +92,7 @@ impl Cluster {
         deal.write(directory.path()).unwrap();
         let cluster = Self {
             directory,
+            base_port,
             _claim: claim,
         };
         for id in 0..replicas as u16 {

@@ -1,15 +1,11 @@
 //! A replica without its peers' check, which has proposed a batch that they refuse.
 
 use super::{Cluster, Hasher, eventually, submit};
-use alea_config::ReplicaConfig;
 use alea_engine::{Builder, Handle, Replica};
 use alea_wire::RequestBuilder;
 use alea_wire::client::Outcome;
-use alea_wire::membership::inquiry::Question;
-use alea_wire::membership::{Ballot, Body, Change, Epoch, Post, SignedPost};
+use alea_wire::membership::Change;
 use futures_lite::future::{block_on, poll_once};
-use std::io::{Read, Write};
-use std::net::TcpStream;
 
 /// Replica 3 ran without a check and took a bad transaction. Now it runs the right program.
 fn with_a_stuck_queue(cluster: &Cluster) -> Vec<Replica> {
@@ -32,24 +28,6 @@ fn troubles(replica: &Handle) -> Vec<&'static str> {
     troubles.into_iter().map(|it| it.name()).collect()
 }
 
-/// As `alea member vote` does.
-fn vote_for_new_keys(config: &ReplicaConfig) {
-    let post = Post {
-        epoch: Epoch(0),
-        sender: config.link_key.public().0,
-        number: 1,
-        body: Body::Vote(Ballot::For(Change::default())),
-    };
-    let signature = config.link_key.sign(&post.message(config.cluster.id));
-    let vote = Question::Vote(Box::new(SignedPost { post, signature }));
-    let tls = alea_crypto::tls::client_config(&config.link_key, config.link_key.public());
-    let tls = rustls::ClientConnection::new(tls, alea_crypto::tls::server_name()).unwrap();
-    let mut stream =
-        rustls::StreamOwned::new(tls, TcpStream::connect(&config.listen_client).unwrap());
-    stream.write_all(&vote.to_frame()).unwrap();
-    stream.read_exact(&mut [0]).unwrap();
-}
-
 #[test]
 fn it_reports_that_its_peers_refuse_its_batch() {
     let cluster = Cluster::new(4, |_| {});
@@ -64,7 +42,7 @@ fn it_reports_that_its_peers_refuse_its_batch() {
 fn it_takes_part_in_a_change_of_epoch_which_cures_it() {
     let cluster = Cluster::new(4, |_| {});
     let replicas = with_a_stuck_queue(&cluster);
-    (1..4).for_each(|id| vote_for_new_keys(&cluster.config(id)));
+    (1..4).for_each(|id| cluster.vote(id, &Change::default()));
     let cured = replicas[3].handle();
     eventually("the next epoch begins", || cured.cluster().epoch() == 1);
     assert_eq!(submit(&cured, b"valid"), Outcome::Ordered { position: 0 });

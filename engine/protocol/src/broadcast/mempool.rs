@@ -4,13 +4,14 @@ use crate::members::Parcel;
 use crate::timing::Draft;
 use crate::{Settings, Time};
 use alea_wire::membership::POSTS_PER_BATCH_MAX;
-use alea_wire::{Batch, Request, RequestSummary};
+use alea_wire::{Batch, Request, RequestBuilder, RequestSummary};
 use std::collections::VecDeque;
 
 #[derive(Debug)]
 pub(crate) struct Mempool {
     settings: Settings,
-    submissions: VecDeque<(Batch, Time)>,
+    /// Each with the time when it came. One that has a keyed request also has its stamp.
+    submissions: VecDeque<(Batch, Time, Option<u64>)>,
     /// How many requests of the first submission have left already.
     taken: usize,
     waiting: Load,
@@ -56,10 +57,14 @@ impl Mempool {
         }
     }
 
-    pub(crate) fn push(&mut self, submission: Batch, now: Time) {
+    /// `keyed` is the number of keyed requests that the log has now.
+    pub(crate) fn push(&mut self, submission: Batch, now: Time, keyed: u64) {
         if !submission.summaries().is_empty() {
             self.waiting = submission.summaries().iter().fold(self.waiting, Load::with);
-            self.submissions.push_back((submission, now));
+            let is_stamped = self.settings.version.has_keyed_window()
+                && (hashed(&submission))
+                    .any(|(it, summary)| summary.anchor.is_none() && it.is_keyed());
+            (self.submissions).push_back((submission, now, is_stamped.then_some(keyed)));
         }
     }
 
@@ -107,7 +112,9 @@ impl Mempool {
         let posts = self
             .posts
             .drain(..self.posts.len().min(POSTS_PER_BATCH_MAX));
-        let posts = Vec::from_iter(posts.map(|(parcel, _)| parcel.request));
+        let mut posts = Vec::from_iter(posts.map(|(parcel, _)| parcel.request));
+        let stamp = self.submissions.iter().find_map(|it| it.2);
+        posts.extend(stamp.map(|keyed| Batch::new(RequestBuilder::stamp(keyed).request())));
         // They count for no transaction, and leave room for the largest request.
         let mut load = Load::default();
         let mut whole = Load {
@@ -118,7 +125,7 @@ impl Mempool {
         let waiting = self
             .submissions
             .iter()
-            .flat_map(|(submission, _)| hashed(submission));
+            .flat_map(|(submission, ..)| hashed(submission));
         let taken = waiting.skip(self.taken).take_while(|(_, summary)| {
             let fits = load.requests == 0 || whole.with(summary).fits(&self.settings);
             if fits {
@@ -131,9 +138,9 @@ impl Mempool {
         self.waiting.transactions -= load.transactions;
         self.waiting.bytes -= load.bytes;
         self.taken += load.requests;
-        while let Some((spent, _)) = self
+        while let Some((spent, ..)) = self
             .submissions
-            .pop_front_if(|(first, _)| first.summaries().len() <= self.taken)
+            .pop_front_if(|(first, ..)| first.summaries().len() <= self.taken)
         {
             self.taken -= spent.summaries().len();
         }

@@ -48,8 +48,8 @@ impl Proposer {
         }
     }
 
-    pub fn submit(&mut self, submission: Batch, now: Time) {
-        self.mempool.push(submission, now);
+    pub fn submit(&mut self, submission: Batch, now: Time, keyed: u64) {
+        self.mempool.push(submission, now, keyed);
     }
 
     pub fn has_room(&self) -> bool {

@@ -75,7 +75,7 @@ fn a_claimed_proof_is_checked_once_and_a_liar_gets_one_try() {
 fn a_proposal_leaves_once_durable_and_again_on_a_new_link() {
     let (mut cx, mut queues, mut broadcast) = start();
     let (peers, mut proposer) = (peers_at(&cx, 0), Proposer::new(cx.settings));
-    proposer.submit(batch(1), cx.now());
+    proposer.submit(batch(1), cx.now(), 0);
     proposer.propose(&mut cx, &mut queues, FREE.fence, &peers, Default::default());
     broadcast.spread(&mut cx, &queues, &peers, FREE);
     assert_eq!(sent(&mut cx), []);

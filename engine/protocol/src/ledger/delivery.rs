@@ -5,8 +5,9 @@ use crate::context::Context;
 use crate::{Action, Report};
 use alea_wire::peer::Proof;
 use alea_wire::store::Record;
+use alea_wire::supplement::Supplement;
 use alea_wire::tree::{self, Frontier};
-use alea_wire::{Batch, Checkpoint, Digest, LedgerState, Round, Slot, Statement, WindowGroup};
+use alea_wire::{Batch, Checkpoint, Digest, Round, Slot, Statement, Windows};
 use std::sync::Arc;
 
 /// How many turns' blocks may wait for the log, and the bytes of how many of the largest batches.
@@ -71,22 +72,21 @@ impl Delivery {
             heads,
         };
         cx.outbox.after_sync(Action::Deliver { block, batch });
-        (statement.with(&self.tree, annex), mark)
+        let (tree, keyed) = (self.tree.clone(), self.ledger.keyed_end());
+        (statement.with(Supplement { tree, keyed, annex }), mark)
     }
 
     /// Skips ahead to a checkpoint. Returns the outbox's mark of that record.
-    pub fn jump(
-        &mut self,
-        cx: &mut Context,
-        checkpoint: Checkpoint,
-        window: Vec<Arc<WindowGroup>>,
-    ) -> u64 {
+    pub fn jump(&mut self, cx: &mut Context, checkpoint: Checkpoint, windows: Windows) -> u64 {
         let state = checkpoint.statement.ledger;
         self.tree = checkpoint.statement.supplement().tree;
         // The old window goes first, so that the two indexes are never in memory together.
-        self.ledger = Ledger::new(&cx.settings, LedgerState::default(), Vec::new());
-        self.ledger = Ledger::new(&cx.settings, state, window.clone());
-        let mark = cx.outbox.persist(Record::Jump { checkpoint, window });
+        self.ledger = Ledger::empty(&cx.settings);
+        self.ledger = Ledger::new(&cx.settings, &checkpoint.statement, windows.clone());
+        let mark = cx.outbox.persist(Record::Jump {
+            checkpoint,
+            windows,
+        });
         cx.outbox.after_sync(Action::Jumped(state));
         mark
     }
@@ -104,7 +104,7 @@ mod tests {
     #[test]
     fn blocks_are_shown_only_once_durable_and_only_so_many_wait_for_that() {
         let mut cx = context(4);
-        let ledger = Ledger::new(&cx.settings, LedgerState::default(), Vec::new());
+        let ledger = Ledger::empty(&cx.settings);
         let (mut delivery, mut count) = (Delivery::new(ledger, Frontier::default()), 0);
         while delivery.has_room(&cx) {
             let batch = batch(count as u8);

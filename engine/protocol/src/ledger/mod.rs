@@ -4,7 +4,14 @@
 //! ordered requests lies between its anchor and W/2 past it. Two such moments are less than W
 //! apart, so at the second its id is still in the window.
 //!
-//! **Why a client's order holds in version 2.** A request that names a predecessor is ordered only
+//! **Why no other request can push a key out, in version 3.** A keyed request also enters a second
+//! window, which only keyed requests move on. Replicas take those no faster than that window lasts.
+//!
+//! **Why a batch that comes late repeats no key.** A replica may go down with a keyed request, which
+//! is then ordered elsewhere, and propose it days later. So its batch has a stamp: how many keyed
+//! requests there were when it took that one. They are skipped if the window no longer reaches there.
+//!
+//! **Why a client's order holds from version 2 on.** A request that names a predecessor is ordered only
 //! while that one is in the window, and so after it. The name is under the request's hash, so a
 //! copy keeps it. A copy that comes too early is skipped and leaves no trace, so the request is still
 //! ordered where its client's replica proposed it. Two requests with one anchor are ordered less
@@ -21,9 +28,10 @@ pub use index::Index;
 use crate::{Flaw, Settings};
 use alea_wire::client::BlockHeader;
 use alea_wire::peer::Proof;
-use alea_wire::store::Block;
+use alea_wire::store::{Block, Recovered};
 use alea_wire::{
-    Batch, Entry, IdPrefix, LedgerState, RequestId, Round, Version, WindowGroup, chain,
+    Batch, Entry, IdPrefix, LedgerState, RequestId, Round, Statement, Version, WindowEnd,
+    WindowGroup, WindowKind, Windows, chain,
 };
 use std::sync::Arc;
 use window::Window;
@@ -31,11 +39,13 @@ use window::Window;
 /// How many cache misses to overlap.
 const PREFETCH: usize = 32;
 
-/// The state of the ordered log, with the deduplication window.
+/// The state of the ordered log, with the deduplication windows.
 #[derive(Debug)]
 pub struct Ledger {
     state: LedgerState,
     window: Window,
+    keyed: Window,
+    keyed_end: WindowEnd,
     anchor_lifetime: u64,
     version: Version,
     flaw: Option<Flaw>,
@@ -55,16 +65,40 @@ pub enum Standing {
 }
 
 impl Ledger {
-    /// The ledger at `state`, whose window's groups are laid out like
-    /// [`Recovered::window`](alea_wire::store::Recovered::window).
-    pub fn new(settings: &Settings, state: LedgerState, groups: Vec<Arc<WindowGroup>>) -> Self {
+    /// The ledger at `statement`, which has these windows.
+    pub fn new(settings: &Settings, statement: &Statement, mut windows: Windows) -> Self {
+        let [window, keyed] = WindowKind::ALL.map(|kind| {
+            let (shape, count) = (
+                settings.parameters.shape(kind),
+                statement.window(kind).count,
+            );
+            Window::new(
+                shape,
+                settings.seed,
+                count,
+                std::mem::take(&mut windows[kind]),
+            )
+        });
         Self {
-            state,
-            window: Window::new(&settings.parameters, settings.seed, state.requests, groups),
+            state: statement.ledger,
+            window,
+            keyed,
+            keyed_end: statement.window(WindowKind::Keyed),
             anchor_lifetime: settings.parameters.anchor_lifetime(),
             version: settings.version,
             flaw: settings.flaw,
         }
+    }
+
+    /// The ledger before the first block.
+    pub fn empty(settings: &Settings) -> Self {
+        let empty = Recovered::empty(settings.parameters.committee);
+        Self::new(settings, &empty.statement, empty.windows)
+    }
+
+    /// How far the window of keyed requests has come.
+    pub fn keyed_end(&self) -> WindowEnd {
+        self.keyed_end
     }
 
     /// How far the log has come.
@@ -74,12 +108,18 @@ impl Ledger {
 
     /// Looks up a request.
     pub fn standing(&self, id: &RequestId, anchor: Option<u64>) -> Standing {
-        match (self.window.position_of(id), anchor) {
+        match (self.position_of(id, anchor), anchor) {
             (Some(position), _) => Standing::Ordered(position),
             (None, Some(anchor)) if anchor < self.window.start() => Standing::TooOld,
             (None, Some(anchor)) if self.has_expired(anchor) => Standing::Expired,
             (None, _) => Standing::Open,
         }
+    }
+
+    fn position_of(&self, id: &RequestId, anchor: Option<u64>) -> Option<u64> {
+        let may_be_keyed = anchor.is_none() && self.keyed_end.count > 0;
+        let keyed = || may_be_keyed.then(|| self.keyed.position_of(id))?;
+        self.window.position_of(id).or_else(keyed)
     }
 
     /// Makes the next lookups of `ids` quicker.
@@ -92,7 +132,8 @@ impl Ledger {
     pub fn append(&mut self, round: Round, proof: Proof, batch: &Batch) -> Block {
         let before = self.state;
         let mut entries = Vec::with_capacity(batch.summaries().len());
-        let mut skipped = Vec::new();
+        let (mut skipped, mut keyed) = (Vec::new(), Vec::new());
+        let mut stamp = u64::MAX;
         let mut predecessors = [None; PREFETCH];
         for (index, request) in batch.summaries().iter().enumerate() {
             if index % PREFETCH == 0 {
@@ -105,10 +146,15 @@ impl Ledger {
             }
             let untimely = |anchor| anchor > self.state.requests || self.has_expired(anchor);
             let repeated = self.flaw != Some(Flaw::NoDeduplication)
-                && self.window.position_of(&request.id).is_some();
+                && self.position_of(&request.id, request.anchor).is_some();
             let early = predecessors[index % PREFETCH]
                 .is_some_and(|it| !self.may_follow(it, entries.last()));
-            if repeated || early || request.anchor.is_some_and(untimely) {
+            let is_keyed = request.anchor.is_none()
+                && self.version.has_keyed_window()
+                && batch.request(index).is_keyed();
+            let late = is_keyed && stamp < self.keyed.start();
+            if repeated || early || late || request.anchor.is_some_and(untimely) {
+                stamp = request.stamp().unwrap_or(stamp);
                 skipped.push(index as u32);
                 continue;
             }
@@ -118,8 +164,16 @@ impl Ledger {
             };
             self.window.push(entry);
             entries.push(entry);
+            if is_keyed {
+                self.keyed.push(entry);
+                self.keyed_end.count += 1;
+                keyed.push(entry);
+            }
             self.state.requests += 1;
             self.state.position += u64::from(request.transactions);
+        }
+        if !keyed.is_empty() {
+            self.keyed_end.hash = self.keyed.hash();
         }
         self.state.round = round + 1;
         self.state.log_hash = chain(before.log_hash, &entries);
@@ -133,16 +187,20 @@ impl Ledger {
             },
             entries,
             window_hash: self.window.hash(),
+            keyed,
         }
     }
 
-    pub(crate) fn window_group(&self, number: u64) -> Option<&WindowGroup> {
-        self.window.group(number)
+    pub(crate) fn window_group(&self, kind: WindowKind, number: u64) -> Option<&WindowGroup> {
+        [&self.window, &self.keyed][kind].group(number)
     }
 
     /// The groups that it holds, each with its number.
-    pub(crate) fn window_groups(&self) -> impl Iterator<Item = (u64, Arc<WindowGroup>)> {
-        self.window.groups()
+    pub(crate) fn window_groups(
+        &self,
+        kind: WindowKind,
+    ) -> impl Iterator<Item = (u64, Arc<WindowGroup>)> {
+        [&self.window, &self.keyed][kind].groups()
     }
 
     /// Most often the predecessor is the `last` request of the same batch, which needs no lookup.

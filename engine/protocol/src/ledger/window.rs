@@ -1,7 +1,7 @@
-//! The deduplication window: the ids and positions of the last W ordered requests.
+//! A deduplication window: the ids and positions of the latest requests that entered it.
 
 use super::index::Index;
-use alea_wire::{Digest, Entry, IdPrefix, Parameters, RequestId, WindowGroup};
+use alea_wire::{Digest, Entry, IdPrefix, RequestId, WindowGroup, WindowShape};
 use foldhash::fast::FixedState;
 use std::{collections::VecDeque, hash::BuildHasher, sync::Arc};
 
@@ -11,7 +11,7 @@ pub(super) struct Window {
     group_size: u64,
     groups: VecDeque<Arc<WindowGroup>>,
     first_group: u64,
-    /// How many requests were ever ordered, and so the number of the next.
+    /// How many requests ever entered it, and so the number of the next.
     requests: u64,
     hasher: FixedState,
     /// It holds the low halves of their numbers.
@@ -21,16 +21,16 @@ pub(super) struct Window {
 impl Window {
     /// The window after `requests` requests, from its groups.
     pub(super) fn new(
-        parameters: &Parameters,
+        shape: WindowShape,
         seed: u64,
         requests: u64,
         groups: Vec<Arc<WindowGroup>>,
     ) -> Self {
         let mut window = Self {
-            size: parameters.window,
-            group_size: parameters.window_group(),
+            size: shape.size,
+            group_size: shape.group,
             groups: groups.into(),
-            first_group: parameters.first_window_group(requests),
+            first_group: shape.groups(requests).start,
             requests,
             hasher: FixedState::with_seed(seed),
             index: Index::default(),
@@ -139,7 +139,6 @@ impl Window {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use alea_wire::{Committee, Preset};
 
     fn entry(position: u64) -> Entry {
         let mut id = RequestId([0; 32]);
@@ -150,19 +149,13 @@ mod tests {
     /// The index keeps 32 bits of a request's number, which a busy cluster passes within hours.
     #[test]
     fn it_remembers_exactly_the_window_as_the_count_passes_32_bits() {
-        let parameters = Parameters {
-            cluster: Default::default(),
-            committee: Committee::new(1).unwrap(),
-            preset: Preset::Fast,
-            window: 16,
-            batch_bytes_max: 1 << 22,
-        };
+        let shape = WindowShape { size: 16, group: 4 };
         let start = (1 << 32) - 40;
         let groups = (start - 16..start).step_by(4).map(|first| WindowGroup {
             previous: Digest::default(),
             entries: (first..first + 4).map(entry).collect(),
         });
-        let mut window = Window::new(&parameters, 1, start, groups.map(Arc::new).collect());
+        let mut window = Window::new(shape, 1, start, groups.map(Arc::new).collect());
         for number in start..start + 80 {
             window.push(entry(number));
             for asked in start - 16..start + 80 {

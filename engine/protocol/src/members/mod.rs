@@ -129,6 +129,10 @@ impl Members {
         self.annexes.digest()
     }
 
+    pub fn has_annex(&self, digest: Digest) -> bool {
+        self.annexes.find(digest).is_some()
+    }
+
     pub fn guest(&self, seat: ReplicaId) -> Option<&Guest> {
         self.guests.get(seat)
     }

@@ -6,7 +6,7 @@ use crate::{Action, Ledger, Time};
 use alea_wire::limits::{REPLICAS_MAX, WINDOW_GROUPS_PER_MESSAGE};
 use alea_wire::peer::{Message, Packet};
 use alea_wire::store::Query;
-use alea_wire::{Digest, ReplicaId, Round, Slot, membership, stretch};
+use alea_wire::{Digest, ReplicaId, Round, Slot, WindowKind, membership};
 use std::collections::VecDeque;
 use std::time::Duration;
 
@@ -24,7 +24,7 @@ pub(crate) struct Answers {
     /// Per peer and guest, how many of its questions wait for the log.
     loads: Vec<usize>,
     /// The peers that wait for a stretch, first come first, each with its last question.
-    waiting: VecDeque<(ReplicaId, Query)>,
+    waiting: VecDeque<(ReplicaId, u64)>,
     /// Since when the log has been reading one.
     reading_since: Option<Time>,
     next_stretch: Time,
@@ -55,6 +55,7 @@ impl Answers {
         cx.outbox.send(to, Message::Holding { batches });
     }
 
+    /// Returns the answer, unless the log must give that.
     pub fn batch(
         &mut self,
         cx: &mut Context,
@@ -62,16 +63,17 @@ impl Answers {
         to: ReplicaId,
         (queue, slot): (ReplicaId, Slot),
         digest: Digest,
-    ) {
+    ) -> Option<Packet> {
         if slot < queues.delivered(queue) || membership::round_for(slot).is_some() {
-            return self.load(cx, to, Query::Batch { queue, slot });
+            self.load(cx, to, Query::Batch { queue, slot });
+            return None;
         }
         let batch = queues.get(queue, slot).batch_with(digest).cloned();
         let message = match batch {
             Some(_) => Message::Filler { queue, slot },
             None => Message::Missing { queue, slot },
         };
-        cx.outbox.send(to, Packet { message, batch });
+        Some(Packet { message, batch })
     }
 
     pub fn history(&mut self, cx: &mut Context, to: ReplicaId, from: Round, delivered: Round) {
@@ -81,31 +83,45 @@ impl Answers {
     }
 
     /// Groups that have left the window are in the log, if the latest checkpoint needs them.
-    pub fn window(&mut self, cx: &mut Context, ledger: &Ledger, to: ReplicaId, group: u64) {
-        if stretch::end_for(group).is_some() {
-            match self.waiting.iter_mut().find(|(peer, _)| *peer == to) {
-                Some((_, query)) => *query = Query::window(group),
-                None => self.waiting.push_back((to, Query::window(group))),
-            }
-            return;
-        }
-        if ledger.window_group(group).is_none() {
-            return self.load(cx, to, Query::window(group));
+    pub fn window(
+        &mut self,
+        cx: &mut Context,
+        ledger: &Ledger,
+        to: ReplicaId,
+        (kind, group): (WindowKind, u64),
+    ) {
+        if ledger.window_group(kind, group).is_none() {
+            return self.load(cx, to, Query::Window { kind, group });
         }
         let numbers = (group.saturating_sub(WINDOW_GROUPS_PER_MESSAGE - 1)..=group).rev();
         let groups = numbers
-            .map_while(|number| ledger.window_group(number).cloned())
+            .map_while(|number| ledger.window_group(kind, number).cloned())
             .collect();
-        cx.outbox.send(to, Message::Window { group, groups });
+        cx.outbox.send(
+            to,
+            Message::Window {
+                kind,
+                group,
+                groups,
+            },
+        );
+    }
+
+    pub fn stretch(&mut self, to: ReplicaId, end: u64) {
+        match self.waiting.iter_mut().find(|(peer, _)| *peer == to) {
+            Some((_, wanted)) => *wanted = end,
+            None => self.waiting.push_back((to, end)),
+        }
     }
 
     /// Passes on the next question for a stretch, when its time has come.
     pub fn poll(&mut self, cx: &mut Context) {
         let is_due =
             |_: &mut _| self.reading_since.is_none() && cx.clock.has_come(self.next_stretch);
-        if let Some((to, query)) = self.waiting.pop_front_if(is_due) {
+        if let Some((to, end)) = self.waiting.pop_front_if(is_due) {
             self.reading_since = Some(cx.now());
             self.loads[to.index()] += 1;
+            let query = Query::Stretch { end };
             cx.outbox.after_sync(Action::Load { to, query });
         }
     }
@@ -119,17 +135,13 @@ impl Answers {
         }
     }
 
-    pub fn on_loaded(&mut self, cx: &mut Context, to: ReplicaId, packet: Packet) {
+    pub fn on_loaded(&mut self, cx: &mut Context, to: ReplicaId, answer: &Message) {
         let loads = &mut self.loads[to.index()];
         *loads = loads.saturating_sub(1);
-        let is_stretch = match packet.message {
-            Message::Window { group, .. } => stretch::end_for(group).is_some(),
-            ref other => matches!(other, Message::Foreign { .. }),
-        };
+        let is_stretch = matches!(answer, Message::Stretch(_) | Message::NoStretch { .. });
         if let Some(since) = self.reading_since.take_if(|_| is_stretch) {
             let rest = cx.now().saturating_sub(since) * STRETCH_RESTS;
             self.next_stretch = cx.now() + rest.clamp(STRETCH_REST_LEAST, STRETCH_REST_MOST);
         }
-        cx.outbox.send(to, packet);
     }
 }

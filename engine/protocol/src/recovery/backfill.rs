@@ -12,7 +12,7 @@ use crate::peers::Peers;
 use crate::timing::RETRY;
 use crate::{Flaw, Time};
 use alea_wire::peer::Message;
-use alea_wire::stretch::{self, Stretch};
+use alea_wire::stretch::Stretch;
 use alea_wire::{ReplicaId, ReplicaSet};
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -68,8 +68,7 @@ impl Backfill {
             self.turn = peer;
             self.asked.insert(peer);
             self.awaited.insert(peer);
-            let group = stretch::group_for(end);
-            cx.outbox.send(peer, Message::AskWindow { group });
+            cx.outbox.send(peer, Message::AskStretch { end });
             cx.retry_is_due(&mut self.due);
         } else {
             self.asked = ReplicaSet::default();
@@ -98,12 +97,6 @@ impl Backfill {
     /// Whether `peer` has nothing for the log, as far as it has said.
     pub fn is_spent(&self, peer: ReplicaId) -> bool {
         self.end.is_none() || self.lacking.contains(peer)
-    }
-
-    /// Whether the log has no gap, or as many lack its end as can be waited for.
-    pub fn is_settled(&self, cx: &Context) -> bool {
-        let is_spent = |&member: &_| member == cx.me || self.is_spent(member);
-        cx.committee.replicas().filter(is_spent).count() >= cx.committee.all_correct()
     }
 
     /// The timer runs on: if the stretch is false, the gap stays, and the next peer is asked.

@@ -15,13 +15,19 @@
 //!
 //! A replica sends only a checkpoint that it has stored. So one that is catching up may also prune
 //! what f+1 peers have sent checkpoints past. One checkpoint ahead would not do: a restart forgets it.
+//!
+//! A faulty peer can hold a true checkpoint that no correct replica has, and whose parts none keeps.
+//! So each peer's is kept apart until the log reaches it, and none stands in for making one's own.
+//!
+//! A checkpoint that the log has passed is compared with it, since no replica should go on with a
+//! history other than the one that its cluster signed.
 
 use crate::context::Context;
-use crate::{Done, Fault, Flaw, Job, Shares, Time};
+use crate::{Action, Done, Fault, Flaw, Job, Shares, Time};
 use alea_wire::peer::Message;
 use alea_wire::store::Record;
 use alea_wire::{Checkpoint, Digest, ReplicaId, ReplicaSet, Round, Signature, Statement, Subject};
-use std::{collections::VecDeque, time::Duration};
+use std::{cmp::Reverse, collections::VecDeque, time::Duration};
 
 /// How long the log goes uncovered before the first replica acts. The last waits twice as long.
 const INTERVAL: Duration = Duration::from_millis(400);
@@ -37,9 +43,10 @@ pub(crate) struct Checkpoints {
     stored: u64,
     /// Whether this replica has made one that its peers were not sent yet.
     untold: bool,
-    /// The latest of all, if the log has not reached it.
-    ahead: Option<Checkpoint>,
-    /// Since when there has been such a one.
+    /// Per replica, the latest true one from it that the log has not reached. Its own is one that it
+    /// has just made, or its epoch's opening.
+    ahead: Vec<Option<Checkpoint>>,
+    /// Since when there has been any such.
     ahead_since: Time,
     /// Per peer, the round of the latest that it has sent, true or not.
     sent_by: Vec<Round>,
@@ -58,6 +65,8 @@ pub(crate) struct Checkpoints {
     asks: Vec<Option<Ask>>,
     /// Per peer, the checkpoint from it that is being verified.
     claims: Vec<Option<Checkpoint>>,
+    /// Per peer, when another of its checkpoints that is no news is looked at.
+    next_audit: Vec<Time>,
     signing: bool,
     /// As the driver last said.
     log_is_full: bool,
@@ -73,6 +82,10 @@ struct Ask {
     open_since: Option<Time>,
 }
 
+pub(super) fn round_of(checkpoint: &Checkpoint) -> Round {
+    checkpoint.statement.ledger.round
+}
+
 impl Checkpoints {
     pub fn new(state: &Statement, latest: Option<Checkpoint>) -> Self {
         let replicas = state.bare().heads.len();
@@ -80,7 +93,7 @@ impl Checkpoints {
             latest,
             stored: 0,
             untold: false,
-            ahead: None,
+            ahead: vec![None; replicas + 1],
             ahead_since: Time::ZERO,
             sent_by: vec![Round(0); replicas],
             vouched: Round(0),
@@ -91,6 +104,7 @@ impl Checkpoints {
             collecting: None,
             asks: vec![None; replicas],
             claims: vec![None; replicas],
+            next_audit: vec![Time::ZERO; replicas],
             signing: false,
             log_is_full: false,
             is_last: false,
@@ -100,12 +114,12 @@ impl Checkpoints {
     /// Says what the annex is at the end of the log that it started with.
     pub fn set_annex(&mut self, annex: Option<Digest>) {
         let (state, _) = &mut self.states[0];
-        *state = state.clone().with(&state.supplement().tree, annex);
+        *state = state.with_annex(annex);
     }
 
     /// The log lacks the state in which its epoch opened, and has yet to jump there or past it.
-    pub fn set_opening(&mut self, opening: Checkpoint) {
-        self.ahead = Some(opening);
+    pub fn set_opening(&mut self, cx: &Context, opening: Checkpoint) {
+        self.ahead[cx.me.index()] = Some(opening);
     }
 
     pub fn on_last_block(&mut self) {
@@ -121,10 +135,9 @@ impl Checkpoints {
         self.states.push_back((state, mark));
     }
 
-    /// The round of the latest checkpoint, reached or not.
+    /// The round of the latest checkpoint that the log has reached.
     fn covered(&self) -> Round {
-        let newest = self.ahead.as_ref().or(self.latest.as_ref());
-        newest.map_or(Round(0), |checkpoint| checkpoint.statement.ledger.round)
+        self.latest.as_ref().map_or(Round(0), round_of)
     }
 
     /// The latest that this replica's log has reached.
@@ -137,9 +150,20 @@ impl Checkpoints {
         self.latest().filter(|_| cx.outbox.is_durable(self.stored))
     }
 
-    /// The latest of all if the log has not reached it, and since when there has been such a one.
-    pub fn ahead(&self) -> Option<(&Checkpoint, Time)> {
-        Some((self.ahead.as_ref()?, self.ahead_since))
+    /// Those that the log has not reached, each with the replica that it came from.
+    pub fn ahead(&self) -> impl Iterator<Item = (ReplicaId, &Checkpoint)> {
+        let by_holder = (0..).map(ReplicaId).zip(&self.ahead);
+        by_holder.filter_map(|(holder, checkpoint)| Some((holder, checkpoint.as_ref()?)))
+    }
+
+    /// Since when there have been any.
+    pub fn ahead_since(&self) -> Time {
+        self.ahead_since
+    }
+
+    /// On a new link a peer tells its latest again, and it may have lost the one that it had.
+    pub fn on_link_up(&mut self, peer: ReplicaId) {
+        (self.ahead[peer.index()], self.next_audit[peer.index()]) = (None, Time::ZERO);
     }
 
     /// The round after the log's last block.
@@ -149,7 +173,10 @@ impl Checkpoints {
 
     /// The log skipped to `target`, in the record with this mark.
     pub fn on_jump(&mut self, target: Checkpoint, mark: u64) {
-        self.ahead.take_if(|ahead| *ahead == target);
+        for ahead in &mut self.ahead {
+            ahead.take_if(|it| round_of(it) <= round_of(&target));
+        }
+        self.collecting = None;
         self.on_state(target.statement.clone(), mark);
         (self.latest, self.stored) = (Some(target).filter(|it| !it.is_opening()), mark);
     }
@@ -169,25 +196,44 @@ impl Checkpoints {
         self.log_is_full && !self.is_covered_by_peers()
     }
 
-    /// Stores the latest checkpoint once the log has reached it, if `keep` has all else that it
-    /// names. Returns whether it did.
+    /// Stores the latest checkpoint that the log has reached and of which `keep` has all else that it
+    /// names.
     pub fn store(
         &mut self,
         cx: &mut Context,
-        keep: impl FnOnce(&mut Context, &Checkpoint) -> bool,
-    ) -> bool {
-        let reached = self.reached();
-        let is_reached = |checkpoint: &mut Checkpoint| checkpoint.statement.ledger.round <= reached;
-        let Some(checkpoint) = self.ahead.take_if(is_reached).filter(|it| keep(cx, it)) else {
-            return false;
-        };
-        self.stored = cx.outbox.persist(Record::Checkpoint(checkpoint.clone()));
-        self.latest = Some(checkpoint);
-        true
+        mut keep: impl FnMut(&mut Context, &Checkpoint) -> bool,
+    ) {
+        let end = self.reached();
+        let take = |ahead: &mut Option<_>| ahead.take_if(|it| round_of(it) <= end);
+        let mut reached = Vec::from_iter(self.ahead.iter_mut().filter_map(take));
+        reached.sort_by_key(|it| Reverse(round_of(it)));
+        reached.dedup();
+        for checkpoint in reached {
+            let round = round_of(&checkpoint);
+            if !self.has_passed_through(&checkpoint) {
+                (cx.outbox).after_sync(Action::Audit(checkpoint.statement.ledger));
+            } else if round > self.covered() && keep(cx, &checkpoint) {
+                self.stored = cx.outbox.persist(Record::Checkpoint(checkpoint.clone()));
+                self.latest = Some(checkpoint);
+                (self.collecting).take_if(|(state, _)| state.ledger.round <= round);
+                // A faulty peer could feed this replica stale checkpoints to keep its timer from
+                // running out, so only one that covers what started the timer stops it.
+                if round >= self.awaited {
+                    (self.due, self.yielded) = (None, false);
+                }
+            }
+        }
     }
 
-    /// Asks for shares, and gives its own.
-    pub fn poll(&mut self, cx: &mut Context) {
+    /// Whether the state in `checkpoint` is among those that it remembers of its own log.
+    fn has_passed_through(&self, checkpoint: &Checkpoint) -> bool {
+        let round = round_of(checkpoint);
+        let own = (self.states).binary_search_by_key(&round, |(state, _)| state.ledger.round);
+        own.is_ok_and(|index| self.states[index].0.ledger == checkpoint.statement.ledger)
+    }
+
+    /// Asks for shares, and gives its own if it `may_sign`.
+    pub fn poll(&mut self, cx: &mut Context, may_sign: bool) {
         let reached = self.reached();
         if self.untold && self.send(cx, cx.peers().collect()) {
             self.untold = false;
@@ -195,7 +241,9 @@ impl Checkpoints {
         if self.covered() < reached {
             self.ask_if_due(cx);
         }
-        self.sign_next_ask(cx);
+        if may_sign {
+            self.sign_next_ask(cx);
+        }
         if let Some((statement, shares)) = &mut self.collecting {
             let job = shares.combine(statement.subject(), cx.settings.threshold());
             cx.jobs.extend(job);
@@ -305,19 +353,25 @@ impl Checkpoints {
         self.sent_by[from.index()] = round.max(self.sent_by[from.index()]);
         self.vouched = (cx.committee.vouched(self.sent_by.iter().copied())).unwrap_or_default();
 
-        let is_news = round > self.covered();
-        if is_news && self.claims[from.index()].is_none() && !cx.distrusted().contains(from) {
-            if !self
-                .claims
-                .iter()
-                .flatten()
-                .any(|claim| *claim == checkpoint)
-            {
-                let (subject, signature) = (checkpoint.statement.subject(), checkpoint.signature);
-                cx.jobs.push(Job::Verify { subject, signature });
-            }
-            self.claims[from.index()] = Some(checkpoint);
+        let is_old = round <= self.covered();
+        if (is_old && self.has_passed_through(&checkpoint))
+            || self.claims[from.index()].is_some()
+            || cx.distrusted().contains(from)
+            || (is_old && cx.now() < self.next_audit[from.index()])
+        {
+            return;
         }
+        if is_old {
+            self.next_audit[from.index()] = cx.now() + INTERVAL;
+        }
+        if self.ahead().any(|(_, known)| *known == checkpoint) {
+            return self.accept(cx.now(), from, checkpoint);
+        }
+        if !self.claims.iter().flatten().any(|it| *it == checkpoint) {
+            let (subject, signature) = (checkpoint.statement.subject(), checkpoint.signature);
+            cx.jobs.push(Job::Verify { subject, signature });
+        }
+        self.claims[from.index()] = Some(checkpoint);
     }
 
     pub fn on_job(&mut self, cx: &mut Context, done: Done) {
@@ -340,7 +394,7 @@ impl Checkpoints {
                         signature,
                     };
                     self.untold = true;
-                    self.accept(cx.now(), checkpoint);
+                    self.accept(cx.now(), cx.me, checkpoint);
                 }
             }
             Done::Verified {
@@ -352,7 +406,7 @@ impl Checkpoints {
                     let claim = self.claims[peer.index()]
                         .take_if(|c| c.signature == signature && c.statement.subject() == subject);
                     match claim {
-                        Some(checkpoint) if valid => self.accept(cx.now(), checkpoint),
+                        Some(checkpoint) if valid => self.accept(cx.now(), peer, checkpoint),
                         Some(_) => cx.fault(peer, Fault::BadProof),
                         None => {}
                     }
@@ -361,19 +415,13 @@ impl Checkpoints {
         }
     }
 
-    fn accept(&mut self, now: Time, checkpoint: Checkpoint) {
-        let round = checkpoint.statement.ledger.round;
-        if round <= self.covered() {
-            return;
-        }
-        (self.collecting).take_if(|(state, _)| state.ledger.round <= round);
-        if self.ahead.replace(checkpoint).is_none() {
+    fn accept(&mut self, now: Time, holder: ReplicaId, checkpoint: Checkpoint) {
+        if self.ahead().next().is_none() {
             self.ahead_since = now;
         }
-        // A faulty peer could feed this replica stale checkpoints to keep its timer from running
-        // out, so only one that covers what started the timer stops it.
-        if round >= self.awaited {
-            (self.due, self.yielded) = (None, false);
+        let held = &mut self.ahead[holder.index()];
+        if held.as_ref().map(round_of) < Some(round_of(&checkpoint)) {
+            *held = Some(checkpoint);
         }
     }
 

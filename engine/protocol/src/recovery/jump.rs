@@ -1,9 +1,10 @@
-//! Skipping ahead to a checkpoint, when peers no longer keep the history this replica needs.
+//! Skipping ahead to a checkpoint, when peers no longer keep the history this replica needs, or when
+//! it is new and that history is long.
 //!
 //! All that is needed besides the checkpoint is its annex, if it names one, and the deduplication
-//! window. The log's own full groups of that are good. The others are fetched
+//! windows. The log's own full groups of those are good. The others are fetched
 //! newest first: each names the hash of the one before, so each is checked as it comes, and any
-//! peer can supply any of them. Groups stay good when a newer checkpoint takes over as the target.
+//! peer can supply any of them. Groups stay good when another checkpoint takes over as the target.
 //!
 //! **Why no block is lost.** f+1 correct replicas have stored every block that a checkpoint covers.
 //! A liar can make slow replicas jump early, but that leaves gaps only in other logs than those, and
@@ -11,37 +12,73 @@
 //!
 //! **Why a replica can always come back.** Take the latest checkpoint that any correct replica has
 //! stored. Every correct replica keeps the blocks that it has from there on, and the holder keeps the
-//! checkpoint's window and sends the checkpoint with every answer about history. A replica that is
-//! before it gets the history from f+1 peers, or is told `Pruned` by a correct one and jumps. From
-//! there on, a round is either decided by the history of f+1, or recent enough for votes.
+//! checkpoint's annex and windows. A replica that is before it gets the history from f+1 peers, or is
+//! told `Pruned` by a correct one and jumps. From there on, a round is either decided by the history
+//! of f+1, or recent enough for votes.
+//!
+//! **Why no peer can choose the target.** Whenever a question goes unanswered, the replica turns to
+//! the checkpoint of a peer that it has not tried, and asks that peer. Once it has tried all, it
+//! begins again and waits twice as long. A correct peer either serves its checkpoint or has a later
+//! one, and it sends that with every answer that it lacks something. So the holder's turn comes.
 
+use super::checkpoints::round_of;
 use super::{CatchUp, Checkpoints};
 use crate::context::Context;
+use crate::timing::RETRY;
 use crate::{Ledger, Time};
 use alea_wire::membership::{Annex, Note};
 use alea_wire::peer::Message;
-use alea_wire::{Checkpoint, Digest, Parameters, ReplicaId, Round, WindowGroup};
+use alea_wire::{Checkpoint, Digest, Parameters, ReplicaId, ReplicaSet, Round};
+use alea_wire::{WindowGroup, WindowKind, Windows};
 use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
 
 /// How long to hope for history when a peer has pruned it, but fewer than f+1 say so. The peers
 /// that still have it may be too few to decide a round.
 const STALL_LIMIT: Duration = Duration::from_secs(3);
 
-#[derive(Debug, Default)]
-pub(crate) struct Jump(Option<Transfer>);
+/// A new replica goes through this many round windows of history. It jumps over more.
+const SHORT_HISTORY_WINDOWS: u64 = 4;
 
-/// The fetching of one checkpoint's window.
+/// The wait for an answer doubles at most this often.
+const DOUBLINGS_MAX: u32 = 6;
+
+#[derive(Debug, Default)]
+pub(crate) struct Jump {
+    transfer: Option<Transfer>,
+    /// Whether it has jumped over history that was still to be had. Once is enough to come near.
+    has_leapt: bool,
+}
+
+/// Where the log stands.
+#[derive(Clone, Copy)]
+pub(crate) struct Standpoint<'a> {
+    pub ledger: &'a Ledger,
+    /// The first undelivered round.
+    pub delivered: Round,
+    /// Whether it lacks the end of the epoch before.
+    pub is_stale: bool,
+    /// Whether the replica is a newcomer or has lost its disk, and so does not vote yet.
+    pub is_new: bool,
+}
+
+/// The fetching of what one checkpoint needs.
 #[derive(Debug)]
 struct Transfer {
     target: Checkpoint,
-    /// Verified groups, by number.
-    groups: BTreeMap<u64, Arc<WindowGroup>>,
-    /// The peer whose answer came first last time.
+    /// Whether the history is still to be had, and is only too long to wait for.
+    is_leap: bool,
+    /// Each window's verified groups, by number.
+    groups: [BTreeMap<u64, Arc<WindowGroup>>; 2],
+    /// The annex that the target names, or that an earlier one did.
+    annex: Option<(Digest, Annex)>,
+    /// The replicas whose checkpoints have been the target since it last began again, and how
+    /// often that was.
+    tried: ReplicaSet,
+    passes: u32,
+    /// The target's holder, or the peer whose answer came first last time.
     source: ReplicaId,
     /// Each question also goes to one other peer, in turn, so a slow source is soon replaced.
     rival: ReplicaId,
-    /// The annex that the target names, or that an earlier one did.
-    annex: Option<(Digest, Annex)>,
     /// What was asked of them.
     asked: Option<Message>,
     retry: Time,
@@ -50,7 +87,7 @@ struct Transfer {
 /// A checkpoint, with all that it takes to go on from there.
 pub(crate) struct Landing {
     pub target: Checkpoint,
-    pub window: Vec<Arc<WindowGroup>>,
+    pub windows: Windows,
     pub annex: Option<Annex>,
 }
 
@@ -60,20 +97,22 @@ impl Transfer {
         let named = self.target.statement.annex();
         match named.filter(|&digest| self.annex.as_ref().is_none_or(|held| held.0 != digest)) {
             Some(digest) => Some(Note::AskAnnex(digest).into()),
-            None => (self.next(parameters)).map(|(group, _)| Message::AskWindow { group }),
+            None => WindowKind::ALL.into_iter().find_map(|kind| {
+                let (group, _) = self.next(parameters, kind)?;
+                Some(Message::AskWindow { kind, group })
+            }),
         }
     }
 
-    fn range(&self, parameters: &Parameters) -> Range<u64> {
-        let requests = self.target.statement.ledger.requests;
-        parameters.first_window_group(requests)..requests.div_ceil(parameters.window_group())
+    fn range(&self, parameters: &Parameters, kind: WindowKind) -> Range<u64> {
+        (parameters.shape(kind)).groups(self.target.statement.window(kind).count)
     }
 
     /// The newest group still lacking, and the hash it must have.
-    fn next(&self, parameters: &Parameters) -> Option<(u64, Digest)> {
-        let mut hash = self.target.statement.window_hash;
-        for number in self.range(parameters).rev() {
-            match self.groups.get(&number) {
+    fn next(&self, parameters: &Parameters, kind: WindowKind) -> Option<(u64, Digest)> {
+        let mut hash = self.target.statement.window(kind).hash;
+        for number in self.range(parameters, kind).rev() {
+            match self.groups[kind].get(&number) {
                 Some(group) => hash = group.previous,
                 None => return Some((number, hash)),
             }
@@ -81,82 +120,118 @@ impl Transfer {
         None
     }
 
-    fn retarget(&mut self, target: Checkpoint, parameters: &Parameters) {
-        self.target = target;
-        let (range, full) = (self.range(parameters), parameters.window_group() as usize);
-        self.groups
-            .retain(|number, group| range.contains(number) && group.entries.len() == full);
+    /// Turns to the latest checkpoint past `delivered` whose holder it has not tried.
+    fn turn(&mut self, parameters: &Parameters, checkpoints: &Checkpoints, at: Standpoint) {
+        if candidates(checkpoints, at).all(|(holder, _)| self.tried.contains(holder)) {
+            (self.tried, self.passes) = (ReplicaSet::default(), self.passes + 1);
+        }
         self.asked = None;
+        let untried = candidates(checkpoints, at).filter(|it| !self.tried.contains(it.0));
+        let Some((holder, target)) = untried.max_by_key(|(_, it)| round_of(it)) else {
+            return;
+        };
+        self.tried.insert(holder);
+        self.source = holder;
+        if *target != self.target {
+            self.target = target.clone();
+            self.keep_useful_groups(parameters);
+        }
+    }
+
+    /// Those that are full, and that the target has full too.
+    fn keep_useful_groups(&mut self, parameters: &Parameters) {
+        for kind in WindowKind::ALL {
+            let (size, count) = (
+                parameters.shape(kind).group,
+                self.target.statement.window(kind).count,
+            );
+            let full = self.range(parameters, kind).start..count / size;
+            (self.groups[kind])
+                .retain(|number, it| full.contains(number) && it.entries.len() as u64 == size);
+        }
+    }
+
+    fn ask(&mut self, cx: &mut Context, question: Message) {
+        self.rival = cx.peer_after(self.rival);
+        // An opening comes from no peer, so nothing tells which has its window.
+        let to = match self.source == cx.me {
+            true => cx.sources().collect(),
+            false => ReplicaSet::from_iter([self.source, self.rival]),
+        };
+        cx.outbox.multicast(to, question);
+        let wait = RETRY + cx.broadcast_times.patience();
+        self.retry = cx.now() + wait * (1 << self.passes.min(DOUBLINGS_MAX));
+        cx.clock.has_come(self.retry);
     }
 }
 
 impl Jump {
-    /// A replica that delivers has no need to jump.
-    pub fn abandon(&mut self) {
-        self.0 = None;
+    /// A replica that delivers has no need to jump, unless it is to spare itself the history.
+    pub fn on_delivery(&mut self, delivered: Round) {
+        (self.transfer).take_if(|it| !it.is_leap || round_of(&it.target) <= delivered);
     }
 
-    /// Fetches what a checkpoint needs if the history after `ledger` is not to be had, which is so
-    /// at once if that `is_stale`: of an earlier epoch. Returns all of it once it is whole.
+    /// Fetches what a checkpoint needs, if the log should jump. Returns all of it once it is whole.
     pub fn poll(
         &mut self,
         cx: &mut Context,
         (catch_up, checkpoints): (&CatchUp, &Checkpoints),
-        (ledger, delivered): (&Ledger, Round),
-        is_stale: bool,
+        at: Standpoint,
     ) -> Option<Landing> {
         let parameters = cx.settings.parameters;
-        if self.0.is_none() {
-            let (target, ahead_since) = checkpoints.ahead()?;
-            let is_ahead = target.statement.ledger.round > delivered;
-            if is_stale || (is_ahead && is_hopeless(cx, catch_up, ahead_since, delivered)) {
-                self.0 = Some(begin(cx, target, ledger));
+        if self.transfer.is_none() {
+            let (holder, target) = candidates(checkpoints, at).max_by_key(|it| round_of(it.1))?;
+            let near = at.delivered + SHORT_HISTORY_WINDOWS * cx.committee.round_window();
+            let is_leap = at.is_new && !self.has_leapt && round_of(target) > near;
+            let since = checkpoints.ahead_since();
+            if !is_leap && !at.is_stale && !is_hopeless(cx, catch_up, since, at.delivered) {
+                return None;
             }
-        }
-        let transfer = self.0.as_mut()?;
-        if cx.clock.has_come(transfer.retry) {
-            transfer.asked = None;
-            // Peers may have moved on too far to still have this target's oldest groups.
-            if let Some((newer, _)) = checkpoints.ahead()
-                && *newer != transfer.target
-            {
-                transfer.retarget(newer.clone(), &parameters);
-            }
-        }
-        let Some(question) = transfer.question(&parameters) else {
-            let Transfer {
-                target,
-                groups,
-                annex,
-                ..
-            } = self.0.take()?;
-            let is_named = target.statement.annex().is_some();
-            return Some(Landing {
-                target,
-                window: groups.into_values().collect(),
-                annex: annex.map(|(_, annex)| annex).filter(|_| is_named),
+            let transfer = self.transfer.insert(Transfer {
+                target: target.clone(),
+                is_leap,
+                groups: WindowKind::ALL.map(|kind| at.ledger.window_groups(kind).collect()),
+                annex: None,
+                tried: [holder].into_iter().collect(),
+                passes: 0,
+                source: holder,
+                rival: holder,
+                asked: None,
+                retry: Time::ZERO,
             });
-        };
-        if transfer.asked.replace(question.clone()).as_ref() != Some(&question) {
-            transfer.rival = cx.peer_after(transfer.rival);
-            let both = [transfer.source, transfer.rival].into_iter();
-            cx.outbox
-                .multicast(both.filter(|&peer| peer != cx.me).collect(), question);
-            transfer.retry = Time::ZERO;
-            cx.retry_is_due(&mut transfer.retry);
+            transfer.keep_useful_groups(&parameters);
         }
-        None
+        let transfer = self.transfer.as_mut()?;
+        let mut question = transfer.question(&parameters);
+        if question.is_some() && question == transfer.asked && cx.clock.has_come(transfer.retry) {
+            transfer.turn(&parameters, checkpoints, at);
+            question = transfer.question(&parameters);
+        }
+        if let Some(question) = question {
+            if transfer.asked.replace(question.clone()).as_ref() != Some(&question) {
+                transfer.ask(cx, question);
+            }
+            return None;
+        }
+        let done = self.transfer.take()?;
+        let is_named = done.target.statement.annex().is_some();
+        self.has_leapt |= done.is_leap;
+        Some(Landing {
+            target: done.target,
+            windows: done.groups.map(|groups| groups.into_values().collect()),
+            annex: done.annex.map(|(_, annex)| annex).filter(|_| is_named),
+        })
     }
 
-    /// A question that was asked before there was a link is asked again, of the peer that has come.
-    pub fn on_link_up(&mut self, peer: ReplicaId) {
-        if let Some(transfer) = &mut self.0 {
-            (transfer.source, transfer.asked) = (peer, None);
+    /// A question that was asked before there was a link is asked of the peer that has come, too.
+    pub fn on_link_up(&mut self, cx: &mut Context, peer: ReplicaId) {
+        if let Some(question) = self.transfer.as_ref().and_then(|it| it.asked.clone()) {
+            cx.outbox.send(peer, question);
         }
     }
 
     pub fn on_annex(&mut self, annex: Annex) {
-        if let Some(transfer) = &mut self.0
+        if let Some(transfer) = &mut self.transfer
             && let Some(named) = transfer.target.statement.annex()
             && annex.digest() == named
         {
@@ -169,32 +244,42 @@ impl Jump {
         &mut self,
         parameters: &Parameters,
         from: ReplicaId,
-        newest: u64,
+        (kind, newest): (WindowKind, u64),
         groups: Vec<WindowGroup>,
     ) {
-        let Some(transfer) = &mut self.0 else { return };
-        let Some((wanted, mut hash)) = transfer.next(parameters).filter(|next| next.0 <= newest)
-        else {
+        let Some(transfer) = &mut self.transfer else {
+            return;
+        };
+        let next = transfer.next(parameters, kind);
+        let Some((wanted, mut hash)) = next.filter(|next| next.0 <= newest) else {
             return;
         };
         // A short answer from another peer may have overtaken this one.
         let overtaken = usize::try_from(newest - wanted).unwrap_or(usize::MAX);
-        let requests = transfer.target.statement.ledger.requests;
-        let group_size = parameters.window_group();
-        let numbers = (transfer.range(parameters).start..=wanted).rev();
+        let count = transfer.target.statement.window(kind).count;
+        let group_size = parameters.shape(kind).group;
+        let numbers = (transfer.range(parameters, kind).start..=wanted).rev();
         for (number, mut group) in numbers.zip(groups.into_iter().skip(overtaken)) {
             // The peer's copy of the target's last group may have grown since.
-            let size = (requests - number * group_size).min(group_size) as usize;
+            let size = (count - number * group_size).min(group_size) as usize;
             group.entries.truncate(size);
             if group.entries.len() < size || group.hash() != hash {
                 return;
             }
             group.entries.shrink_to_fit();
             hash = group.previous;
-            transfer.groups.insert(number, Arc::new(group));
+            transfer.groups[kind].insert(number, Arc::new(group));
             transfer.source = from;
         }
     }
+}
+
+/// The checkpoints that the log could jump to, each with its holder.
+fn candidates<'a>(
+    checkpoints: &'a Checkpoints,
+    at: Standpoint,
+) -> impl Iterator<Item = (ReplicaId, &'a Checkpoint)> {
+    (checkpoints.ahead()).filter(move |(_, it)| at.is_stale || round_of(it) > at.delivered)
 }
 
 fn is_hopeless(cx: &mut Context, catch_up: &CatchUp, ahead_since: Time, delivered: Round) -> bool {
@@ -202,19 +287,4 @@ fn is_hopeless(cx: &mut Context, catch_up: &CatchUp, ahead_since: Time, delivere
     let has_waited = |since: Time| cx.clock.has_come(since.max(ahead_since) + STALL_LIMIT);
     pruned >= cx.committee.one_correct()
         || (pruned > 0 && catch_up.stalled_since().is_some_and(has_waited))
-}
-
-fn begin(cx: &Context, target: &Checkpoint, ledger: &Ledger) -> Transfer {
-    let first = cx.sources().next().unwrap_or(cx.me);
-    let mut transfer = Transfer {
-        target: target.clone(),
-        groups: ledger.window_groups().collect(),
-        source: first,
-        rival: first,
-        annex: None,
-        asked: None,
-        retry: Time::ZERO,
-    };
-    transfer.retarget(target.clone(), &cx.settings.parameters);
-    transfer
 }

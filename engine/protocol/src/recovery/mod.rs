@@ -25,5 +25,5 @@ pub(crate) use backfill::Backfill;
 pub(crate) use checkpoints::Checkpoints;
 pub(crate) use gaps::Gaps;
 pub(crate) use history::CatchUp;
-pub(crate) use jump::{Jump, Landing};
+pub(crate) use jump::{Jump, Landing, Standpoint};
 pub(crate) use rejoin::Rejoin;

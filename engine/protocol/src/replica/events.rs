@@ -6,7 +6,7 @@ use crate::recovery::Answers;
 use crate::{Done, Fault};
 use alea_wire::membership::Note;
 use alea_wire::peer::{History, Message, Packet, Vote};
-use alea_wire::stretch::{self, Stretch};
+use alea_wire::stretch::Stretch;
 use alea_wire::{ReplicaId, Subject};
 
 impl Replica {
@@ -18,16 +18,20 @@ impl Replica {
             let guest = self.members.as_ref().and_then(|it| it.guest(from));
             return guest.is_some_and(|guest| match message {
                 Foreign { .. } => true,
-                Window { .. } => guest.is_leaver,
-                AskHistory { .. } | Fetch { .. } | FillGap { .. } | AskWindow { .. } | Greeting => {
-                    !guest.is_leaver
-                }
+                Window { .. } | Stretch(_) | NoStretch { .. } => guest.is_leaver,
+                AskHistory { .. }
+                | Fetch { .. }
+                | FillGap { .. }
+                | AskWindow { .. }
+                | AskStretch { .. }
+                | Greeting => !guest.is_leaver,
                 _ => false,
             });
         }
         match message {
             _ if self.takes_part() => true,
             AskWindow { .. } | Window { .. } | Foreign { .. } | Greeting => true,
+            AskStretch { .. } | Stretch(_) | NoStretch { .. } => true,
             _ if self.status() == Status::Leaver => false,
             Votes { .. } | Checkpoint(_) => true,
             Send { .. } | Echo { .. } | AskCheckpoint(_) | CheckpointShare { .. } | Nudge => false,
@@ -52,10 +56,9 @@ impl Replica {
                     self.proposer.propose_in(cx, queues, slot, own);
                 }
             }
-            (Message::Foreign { bytes, .. }, Some(batch))
-                if let Some(stretch) = Stretch::decode(&bytes, batch.clone()) =>
-            {
-                self.backfill.on_stretch(from, stretch);
+            (Message::Stretch(outline), Some(batch)) => {
+                let outline = *outline;
+                self.backfill.on_stretch(from, Stretch { outline, batch });
             }
             (Message::Foreign { bytes, .. }, None) if let Some(note) = Note::from_bytes(&bytes) => {
                 self.on_note(from, note);
@@ -67,6 +70,11 @@ impl Replica {
 
     fn on_note(&mut self, from: ReplicaId, note: Note) {
         let proposes = self.takes_part();
+        if let (Note::AskAnnex(digest), Some(members)) = (&note, &self.members)
+            && !members.has_annex(*digest)
+        {
+            return self.send_checkpoint(from);
+        }
         match (note, &mut self.members) {
             (Note::Annex(annex), _) => self.jump.on_annex(annex),
             (note, Some(members)) => {
@@ -107,7 +115,9 @@ impl Replica {
                 slot,
                 digest,
             } if cx.committee.contains(queue) => {
-                answers.batch(cx, queues, from, (queue, slot), digest);
+                if let Some(answer) = answers.batch(cx, queues, from, (queue, slot), digest) {
+                    self.answer(from, answer);
+                }
             }
             Message::Missing { queue, slot } => self.gaps.on_missing(from, (queue, slot)),
             Message::AskHistory { from: round } => {
@@ -120,13 +130,18 @@ impl Replica {
                 self.checkpoints.on_share(cx, from, round, share);
             }
             Message::Checkpoint(signed) => self.checkpoints.on_checkpoint(cx, from, *signed),
-            Message::AskWindow { group } => answers.window(cx, self.delivery.ledger(), from, group),
-            Message::Window { group, .. } if let Some(end) = stretch::end_for(group) => {
-                self.backfill.on_lacking(from, end);
+            Message::AskWindow { kind, group } => {
+                answers.window(cx, self.delivery.ledger(), from, (kind, group));
             }
-            Message::Window { group, groups } => {
-                (self.jump).on_window(&cx.settings.parameters, from, group, groups);
+            Message::Window {
+                kind,
+                group,
+                groups,
+            } => {
+                (self.jump).on_window(&cx.settings.parameters, from, (kind, group), groups);
             }
+            Message::AskStretch { end } => answers.stretch(from, end),
+            Message::NoStretch { end } => self.backfill.on_lacking(from, end),
             Message::Nudge => (self.proposer).nudge(|| self.rejoin.allows_nudge(cx.now(), from)),
             Message::Refused => {}
             Message::AskHolding => Answers::holding(cx, queues, from),
@@ -135,6 +150,7 @@ impl Replica {
             | Message::Filler { .. }
             | Message::FillGap { .. }
             | Message::Fetch { .. }
+            | Message::Stretch(_)
             | Message::Foreign { .. }
             | Message::Snapshot(_) => cx.fault(from, Fault::Malformed),
         }
@@ -157,16 +173,17 @@ impl Replica {
         }
         let is_leaver = self.cx.leavers.contains(peer);
         if self.is_stale() && (is_leaver || self.cx.committee.contains(peer)) {
-            self.jump.on_link_up(peer);
+            self.jump.on_link_up(&mut self.cx, peer);
         }
         if is_leaver {
             return self.backfill.on_leaver(peer);
         }
-        (self.checkpoints).send(&mut self.cx, [peer].into_iter().collect());
+        self.send_checkpoint(peer);
         if !self.cx.committee.contains(peer) {
             return;
         }
         self.peers.forget(peer);
+        self.checkpoints.on_link_up(peer);
         self.lanes.on_link_up(peer);
         self.cx.outbox.send(peer, Message::Greeting);
         if self.takes_part() {
@@ -177,10 +194,23 @@ impl Replica {
     }
 
     pub(super) fn on_loaded(&mut self, to: ReplicaId, packet: Packet) {
-        if matches!(packet.message, Message::History(_) | Message::Pruned { .. }) {
-            (self.checkpoints).send(&mut self.cx, [to].into_iter().collect());
+        self.answers.on_loaded(&mut self.cx, to, &packet.message);
+        self.answer(to, packet);
+    }
+
+    /// "I lack that" always says what the sender has instead, since nobody else may tell the asker.
+    /// So does a history, whose batches may be gone by the time they are fetched.
+    fn answer(&mut self, to: ReplicaId, packet: Packet) {
+        match &packet.message {
+            Message::Filler { .. } | Message::Stretch(_) => {}
+            Message::Window { groups, .. } if !groups.is_empty() => {}
+            _ => self.send_checkpoint(to),
         }
-        self.answers.on_loaded(&mut self.cx, to, packet);
+        self.cx.outbox.send(to, packet);
+    }
+
+    fn send_checkpoint(&mut self, to: ReplicaId) {
+        (self.checkpoints).send(&mut self.cx, [to].into_iter().collect());
     }
 
     pub(super) fn on_done(&mut self, done: Done) {

@@ -1,6 +1,7 @@
 //! One Alea-BFT replica. It polls its parts in order. The rules are in the parts, each under the
 //! argument for it.
 
+mod application;
 mod events;
 
 use crate::agreement::{Decision, Lanes};
@@ -11,7 +12,9 @@ use crate::ledger::Delivery;
 use crate::members::{Bulletin, Chore, Enrolment, Members, Status};
 use crate::peers::Peers;
 use crate::queues::Queues;
-use crate::recovery::{Answers, Backfill, CatchUp, Checkpoints, Gaps, Jump, Landing, Rejoin};
+use crate::recovery::{
+    Answers, Backfill, CatchUp, Checkpoints, Gaps, Jump, Landing, Rejoin, Standpoint,
+};
 use crate::{Action, Event, Flaw, Ledger, Machine, Report, Settings, Time};
 use alea_wire::limits::PIPELINE_MAX;
 use alea_wire::membership::{Epoch, SignedPost};
@@ -19,6 +22,7 @@ use alea_wire::peer::Message;
 use alea_wire::store::{Fence, Recovered};
 use alea_wire::stretch::Stretch;
 use alea_wire::{Batch, ReplicaId, Slot};
+use application::Application;
 
 /// One replica of the Alea-BFT protocol.
 #[derive(Debug)]
@@ -42,6 +46,7 @@ pub struct Replica {
     answers: Answers,
     /// None unless the driver lets members change.
     members: Option<Members>,
+    application: Application,
     /// The outbox's mark of its last jump.
     jumped: u64,
 }
@@ -76,7 +81,7 @@ impl Replica {
             queues: Queues::new(&statement.bare().heads, recovered.slots),
             lanes: Lanes::new(&mut cx, recovered.delivered, &recovered.votes),
             delivery: Delivery::new(
-                Ledger::new(&settings, statement.ledger, recovered.window),
+                Ledger::new(&settings, &statement, recovered.windows),
                 statement.supplement().tree,
             ),
             gaps: Gaps::new(),
@@ -87,6 +92,7 @@ impl Replica {
             rejoin: Rejoin::new(committee, recovered.fence),
             answers: Answers::new(),
             members: None,
+            application: Application::new(statement.ledger.position),
             jumped: 0,
             cx,
         }
@@ -104,16 +110,23 @@ impl Replica {
 
     /// Whether it proposes, signs and votes, as far as its fence lets it.
     fn takes_part(&self) -> bool {
-        self.status() == Status::Voter && !self.is_stale()
+        self.status() == Status::Voter
+            && !self.is_stale()
+            && self.application.may_vote(self.ledger().state().round)
     }
 
     fn jump_if_ready(&mut self) {
-        let (is_stale, cx) = (self.is_stale(), &mut self.cx);
-        let log = (self.delivery.ledger(), self.lanes.delivered());
-        let ready = (self.jump).poll(cx, (&self.catch_up, &self.checkpoints), log, is_stale);
+        let at = Standpoint {
+            ledger: self.delivery.ledger(),
+            delivered: self.lanes.delivered(),
+            is_stale: self.is_stale(),
+            is_new: self.rejoin.is_under_way(),
+        };
+        let cx = &mut self.cx;
+        let ready = (self.jump).poll(cx, (&self.catch_up, &self.checkpoints), at);
         let Some(Landing {
             target,
-            window,
+            windows,
             annex,
         }) = ready
         else {
@@ -129,7 +142,8 @@ impl Replica {
         self.queues.move_to(heads);
         self.broadcast.move_to(heads);
         self.catch_up.on_delivery();
-        self.jumped = self.delivery.jump(cx, target.clone(), window);
+        self.jumped = self.delivery.jump(cx, target.clone(), windows);
+        self.application.on_jump(target.statement.ledger.position);
         self.checkpoints.on_jump(target, self.jumped);
     }
 
@@ -145,7 +159,7 @@ impl Replica {
             }
             self.lanes.advance();
             self.catch_up.on_delivery();
-            self.jump.abandon();
+            self.jump.on_delivery(self.lanes.delivered());
         }
         self.lanes.forget_old_rounds();
     }
@@ -232,9 +246,10 @@ impl Replica {
         };
         // The log names the gap of a jump only once that is durable.
         let has_landed = !is_stale && cx.outbox.is_durable(self.jumped);
-        members.release(|leaver| has_landed && self.backfill.is_spent(leaver));
+        let has_state = has_landed && self.application.has_reached_handover();
+        members.release(|leaver| has_state && self.backfill.is_spent(leaver));
         members.host(cx, (!is_stale).then_some(log.round));
-        let caught_up = (has_landed && self.backfill.is_settled(cx)).then_some(log.position);
+        let caught_up = has_landed.then_some(log.position);
         let proposes = takes_part && !self.rejoin.is_under_way();
         for post in members.take_part(cx, caught_up, proposes) {
             self.proposer.post(post, cx.now());
@@ -253,13 +268,17 @@ impl Machine for Replica {
         self.at_rest &= matches!(&event, Event::Packet { packet, .. }
             if matches!(packet.message, Message::Votes { .. }) && packet.batch.is_none());
         match event {
-            Event::Submit(submission) => self.proposer.submit(submission, now),
+            Event::Submit(submission) => {
+                let keyed = self.ledger().keyed_end().count;
+                self.proposer.submit(submission, now, keyed);
+            }
             Event::Packet { from, packet } => self.on_packet(from, packet),
             Event::LinkUp(peer) => self.on_link_up(peer),
             Event::Done(done) => self.on_done(done),
             Event::Durable(records) => self.cx.outbox.on_durable(records),
             Event::Loaded { to, packet } => self.on_loaded(to, packet),
             Event::Damaged(proof) => self.gaps.on_damaged(proof),
+            Event::Applied(position) => self.application.on_applied(position),
         }
     }
 
@@ -281,7 +300,7 @@ impl Machine for Replica {
         if self.takes_part() {
             (self.rejoin).poll(&mut self.cx, &self.queues, self.lanes.delivered());
             self.broadcast();
-            self.checkpoints.poll(&mut self.cx);
+            (self.checkpoints).poll(&mut self.cx, self.application.can_go_on());
             let logged = self.ledger().state().round;
             (self.lanes).send_votes(&mut self.cx, &self.queues, &self.peers, logged);
         }
@@ -329,7 +348,10 @@ impl Machine for Replica {
     fn enrol(&mut self, enrolment: Enrolment) {
         let opening = enrolment.tenure.handovers.last().map(|it| it.opening());
         if let Some(opening) = opening.filter(|_| self.is_stale()) {
-            self.checkpoints.set_opening(opening);
+            self.checkpoints.set_opening(&self.cx, opening);
+        }
+        if let Some(handover) = enrolment.tenure.handovers.last() {
+            self.application.set_handover(handover);
         }
         if enrolment.status != Status::Voter {
             self.rejoin = Rejoin::new(self.cx.committee, Fence::Unknown);

@@ -127,7 +127,7 @@ impl World {
             MemoryDisk::new(self.random.random()),
             self.tenure(file.to_vec()),
         );
-        let created = Log::create_as(
+        let created = Log::create(
             self.plan.version,
             disk.clone(),
             self.identity(host, &tenure),
@@ -185,6 +185,7 @@ impl World {
         let options = Options {
             segment_bytes: self.plan.segment_bytes,
             retention_bytes: self.plan.retention_bytes,
+            keep_from: u64::MAX,
             seed: self.random.random(),
         };
         let (disk, failure) = (self.hosts[host].data.disk.clone(), self.start_failure());
@@ -193,7 +194,7 @@ impl World {
             .handovers
             .last()
             .map(|handover| Turn { handover, fence });
-        let opened = block_on(Log::open_in_epoch(disk.clone(), identity, turn, options, 0));
+        let opened = block_on(Log::open_in_epoch(disk.clone(), identity, turn, options));
         disk.fail_after(None);
         let (log, recovered) = match opened {
             Ok(opened) => opened,
@@ -442,6 +443,13 @@ impl World {
             }
             Action::Persist(record) => process.pending.push(record),
             Action::Load { to, query } => self.schedule(host, delay, Task::Load(to, query)),
+            Action::Audit(signed) => {
+                if let Err(error) = block_on(process.log.audit(signed))
+                    && is_honest
+                {
+                    (self.audit).violate(Promise::Agreement, format!("host {host}: {error}"));
+                }
+            }
             Action::Deliver { block, .. } if is_honest => {
                 self.audit.on_delivery(host, block.header.ledger)
             }

@@ -7,12 +7,12 @@ use std::io::{IsTerminal, stdout};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use alea_client::{ClientConfig, Observer, Status};
+use alea_client::{ClientConfig, Fork, Observer, Status};
 use alea_command::diagnosis::{Answer, Diagnosis};
-use alea_command::failure::Outcome;
+use alea_command::failure::{Failure, Outcome};
 use alea_command::terminal::{say, write};
 use alea_command::values;
-use alea_wire::ReplicaId;
+use alea_wire::{ReplicaId, Version};
 use serde_json::{Map, Value, json};
 
 use table::Room;
@@ -29,7 +29,8 @@ Examples:
   alea status --config demo/client.toml --watch
   until alea status --config demo/client.toml --all; do sleep 1; done
 
-Exits 0 when the cluster can order: a quorum of replicas answers and reports no trouble.")]
+Exits 0 when the cluster can order: a quorum of replicas answers and reports no trouble, and no
+two logs differ.")]
 pub struct Arguments {
     /// The client.toml of the cluster
     #[arg(long, value_name = "FILE")]
@@ -65,8 +66,9 @@ pub async fn execute(arguments: Arguments) -> Outcome {
     if let Some(replica) = only.filter(|&id| config.cluster.member(id).is_none()) {
         return Err(alea_client::members::no_such_member(&config, replica).into());
     }
+    let forks = observer.forks(&answers, arguments.timeout).await;
     say(if arguments.json {
-        to_json(&config, &answers).to_string()
+        to_json(&config, &answers, &forks).to_string()
     } else {
         let columns = screen().unwrap_or(Room::UNLIMITED).columns;
         let room = Room {
@@ -75,6 +77,24 @@ pub async fn execute(arguments: Arguments) -> Outcome {
         };
         table::lines(&config, &answers, None, room).join("\n")
     })?;
+    if config.cluster.version < Version::LATEST && !arguments.json {
+        let (version, latest) = (config.cluster.version, Version::LATEST);
+        say(format!(
+            "The cluster has version {version} of the rules. To move it to {latest}, a quorum runs `alea member vote`."
+        ))?;
+    }
+    let concerns = |fork: &&Fork| only.is_none_or(|id| fork.replicas.contains(&id));
+    if let Some(Fork {
+        replicas: [one, other],
+        position,
+        ..
+    }) = forks.iter().find(concerns)
+    {
+        return Err(Failure::failed(format!(
+            "the logs of replicas {one} and {other} differ before position {position}"
+        ))
+        .and("One is faulty, or replicas were restored from old copies. See \"Logs that differ\" in docs/guarantees.md."));
+    }
     let diagnosis = Diagnosis::of(&config, &answers).only(only);
     if only.is_none() && !arguments.all {
         return diagnosis.require_ordering();
@@ -128,13 +148,14 @@ async fn watch(config: &ClientConfig, timeout: Duration) -> Outcome {
     }
 }
 
-fn to_json(config: &ClientConfig, answers: &[Answer]) -> Value {
+fn to_json(config: &ClientConfig, answers: &[Answer], forks: &[Fork]) -> Value {
     let replicas = config.cluster.replicas.iter().zip(answers).map(|(replica, answer)| {
         let status = answer.as_ref().ok();
         let troubles = status.map(Status::troubles);
         json!({
             "id": replica.member.0,
             "address": replica.client_address,
+            "release": status.map(|status| status.release.to_string()),
             "up": status.is_some(),
             "healthy": troubles.as_ref().is_some_and(Vec::is_empty),
             "troubles": troubles.iter().flatten().map(|trouble| json!({ "name": trouble.name(), "cause": trouble.to_string() })).collect::<Vec<_>>(),
@@ -148,8 +169,10 @@ fn to_json(config: &ClientConfig, answers: &[Answer]) -> Value {
             "counters": status.map(|status| status.counters.iter().map(|(name, count)| (name.clone(), json!(count))).collect::<Map<_, _>>()),
         })
     });
-    let healthy = Diagnosis::of(config, answers).can_order();
-    json!({ "healthy": healthy, "epoch": config.cluster.epoch(), "quorum": config.cluster.committee().quorum(), "replicas": replicas.collect::<Vec<_>>() })
+    let healthy = Diagnosis::of(config, answers).can_order() && forks.is_empty();
+    let fork =
+        |it: &Fork| json!({ "replicas": it.replicas.map(|id| id.0), "position": it.position });
+    json!({ "healthy": healthy, "forks": Vec::from_iter(forks.iter().map(fork)), "version": config.cluster.version as u16, "epoch": config.cluster.epoch(), "quorum": config.cluster.committee().quorum(), "replicas": replicas.collect::<Vec<_>>() })
 }
 
 #[cfg(test)]

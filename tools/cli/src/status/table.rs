@@ -8,21 +8,24 @@ use alea_command::terminal::grouped;
 
 const GAP: &str = "  ";
 /// Each column's title, its least width, and whether it holds numbers.
-const COLUMNS: [(&str, usize, bool); 7] = [
+const COLUMNS: [(&str, usize, bool); 8] = [
     ("replica", 7, false),
     ("address", 7, false),
     ("state", 5, false),
     ("position", 11, true),
     ("log hash", 8, false),
     ("peers", 5, true),
+    ("release", 7, false),
     ("tx/s", 9, true),
 ];
 const ADDRESS: usize = 1;
 const HASH: usize = 4;
 const PEERS: usize = 5;
-const RATE: usize = 6;
+const RELEASE: usize = 6;
+const RATE: usize = 7;
 /// What gives way when the table is too wide, in order: a column, and the width that it may shrink to.
-const SACRIFICES: [(usize, usize); 6] = [
+const SACRIFICES: [(usize, usize); 7] = [
+    (RELEASE, 0),
     (HASH, 8),
     (ADDRESS, 14),
     (ADDRESS, 0),
@@ -57,11 +60,20 @@ pub fn lines(
         let before = ago.and_then(|(answers, elapsed)| {
             Some((answers[replica.id.index()].as_ref().ok()?, elapsed))
         });
-        let [position, hash, peers, rate] = (answer.as_ref())
+        let [position, hash, peers, release, rate] = (answer.as_ref())
             .map(|status| figures(status, before, answers.len() - 1))
             .unwrap_or_default();
         let (id, address) = (replica.member.to_string(), replica.client_address.clone());
-        rows.push([id, address, state(answer), position, hash, peers, rate]);
+        rows.push([
+            id,
+            address,
+            state(answer),
+            position,
+            hash,
+            peers,
+            release,
+            rate,
+        ]);
     }
     let widths = widths(&rows, ago.is_some(), room.columns);
     let mut lines = Vec::from_iter(rows.iter().map(|row| line(row, widths)));
@@ -78,7 +90,7 @@ pub fn lines(
     lines.take(room.lines).map(fit).collect()
 }
 
-fn figures(status: &Status, before: Option<(&Status, Duration)>, peers: usize) -> [String; 4] {
+fn figures(status: &Status, before: Option<(&Status, Duration)>, peers: usize) -> [String; 5] {
     let position = status.ledger.position;
     let rate = before.map(|(before, elapsed)| {
         let added = position.saturating_sub(before.ledger.position);
@@ -88,6 +100,7 @@ fn figures(status: &Status, before: Option<(&Status, Duration)>, peers: usize) -
         grouped(position),
         format!("{:.16}", status.ledger.log_hash.to_string()),
         format!("{}/{peers}", status.connected.len()),
+        status.release.to_string(),
         rate.unwrap_or_default(),
     ]
 }
@@ -130,7 +143,7 @@ fn causes(config: &ClientConfig, answers: &[Answer]) -> Vec<String> {
 }
 
 /// Each column's width, which is 0 if it is left out.
-fn widths(rows: &[[String; 7]], with_rates: bool, most: usize) -> [usize; 7] {
+fn widths(rows: &[[String; 8]], with_rates: bool, most: usize) -> [usize; 8] {
     let widest = |column: usize| {
         rows.iter()
             .map(|row| row[column].len())
@@ -154,7 +167,7 @@ fn widths(rows: &[[String; 7]], with_rates: bool, most: usize) -> [usize; 7] {
     widths
 }
 
-fn line(row: &[String; 7], widths: [usize; 7]) -> String {
+fn line(row: &[String; 8], widths: [usize; 8]) -> String {
     let cell = |column: usize| {
         let (text, width, (.., is_number)) = (&row[column], widths[column], COLUMNS[column]);
         match column {

@@ -52,7 +52,7 @@ impl Cluster {
                 window_hash: Digest::default(),
                 heads: vec![Slot(0); members.len()],
             }
-            .with(&Default::default(), Some(charter.digest()));
+            .with_annex(Some(charter.digest()));
             let message = statement.subject().message(epoch.signing_id(cluster.id));
             let shares = signers
                 .iter_mut()

@@ -18,6 +18,7 @@ mod forged;
 mod gateway;
 mod harness;
 mod health;
+mod history;
 mod hosts;
 mod http;
 mod keys;

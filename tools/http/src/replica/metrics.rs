@@ -47,6 +47,7 @@ const METRICS: &[(&str, &[&str], &str, &str, &str)] = &[
     ("turned_away", &["port", "kind"], "connections_turned_away_total", COUNTER, "Connections refused or displaced at the limit."),
     ("disk_free", &[], "disk_free_bytes", GAUGE, "Free space on the log's file system."),
     ("disk_needed", &[], "disk_needed_bytes", GAUGE, "The free space that the log needs to reach its retention and go on."),
+    ("disk_seconds_left", &[], "disk_seconds_left", GAUGE, "How long until the disk is full, at the pace of the last 10 to 20 minutes. Absent while it is not filling."),
     ("disk_reads", &[], "disk_reads_total", COUNTER, "Batches read from the disk for readers."),
     ("queue", &["queue"], "queue_depth", GAUGE, "Items in a role's mailboxes."),
     ("stage_ns", &["stage"], "stage_seconds_total", COUNTER, "Time that its own batches, and log syncs, spent in a stage."),
@@ -55,9 +56,18 @@ const METRICS: &[(&str, &[&str], &str, &str, &str)] = &[
     ("shard_cpu_ns", &["role", "shard"], "shard_cpu_seconds_total", COUNTER, "CPU time of a shard. Its rate is the shard's busy share."),
 ];
 
+pub(crate) fn build_info(cluster: &Cluster) -> String {
+    let (release, version) = (alea_wire::Release::THIS, cluster.version);
+    format!(
+        "# HELP alea_build_info The release that runs, and the version of the cluster's rules.\n\
+         # TYPE alea_build_info gauge\n\
+         alea_build_info{{release=\"{release}\",version=\"{version}\"}} 1\n"
+    )
+}
+
 pub(crate) fn render(status: &Status, cluster: &Cluster) -> String {
     let counters = counters(status, cluster);
-    let mut page = String::new();
+    let mut page = build_info(cluster);
     for (source, labels, name, kind, help) in METRICS {
         page += &format!("# HELP alea_{name} {help}\n# TYPE alea_{name} {kind}\n");
         for (counter, value) in &counters {

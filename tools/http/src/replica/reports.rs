@@ -57,6 +57,8 @@ impl Reports {
         Ok(answer::json(&json!({
             "id": status.id.0,
             "epoch": self.replica.cluster().epoch(),
+            "version": self.replica.cluster().version as u16,
+            "release": status.release.to_string(),
             "position": status.ledger.position,
             "log_hash": status.ledger.log_hash.to_string(),
             "oldest": status.oldest,

@@ -4,6 +4,7 @@
 //! stays in an [`Outlet`], and until that drains it takes results but no new work.
 
 mod epoch;
+mod keyed;
 mod links;
 mod status;
 mod strands;
@@ -30,8 +31,9 @@ use alea_wire::membership::Epoch;
 use alea_wire::peer::Message;
 use alea_wire::store::{Fence, Recovered};
 use alea_wire::stretch::Stretch;
-use alea_wire::{ClusterId, ReplicaId, Subject};
+use alea_wire::{Batch, ClusterId, ReplicaId, Subject};
 use futures_lite::FutureExt;
+use keyed::KeyedLimiter;
 use links::Links;
 use status::Limit;
 use std::sync::atomic::Ordering;
@@ -111,6 +113,8 @@ struct Role<'a> {
     tick: Timer,
     links: Links,
     watches: Watches,
+    /// None before version 3.
+    keyed: Option<KeyedLimiter>,
     jobs: Vec<Outlet<'a, Job>>,
     writes: Outlet<'a, Write>,
     lookups: Outlet<'a, Lookup>,
@@ -149,6 +153,8 @@ impl<'a> Role<'a> {
             standing: epoch::standing(config),
             batch_size: config.batch_size,
             watches: Watches::new(recovered.statement.ledger, parameters.anchor_lifetime()),
+            keyed: (settings.version.has_keyed_window())
+                .then(|| KeyedLimiter::new(parameters.committee)),
             machine: match factory {
                 Some(factory) => factory(settings, recovered),
                 None => Box::new(alea_protocol::Replica::new(settings, recovered)),
@@ -168,6 +174,9 @@ impl<'a> Role<'a> {
             limited: Default::default(),
         };
         role.machine.enrol(epoch::enrolment(config, annexes));
+        if !ports.deliveries.is_closed() {
+            role.machine.handle(Time::ZERO, Event::Applied(0));
+        }
         role.take_vitals();
         role
     }
@@ -333,6 +342,9 @@ impl<'a> Role<'a> {
             }
             Command::Status(session) => session.reply(Reply::Status(Box::new(self.status()))),
             Command::Post(post) => self.machine.post(*post),
+            Command::Applied(position) => {
+                (self.machine).handle(self.started.elapsed(), Event::Applied(position));
+            }
             Command::ClientsChanged => self
                 .watches
                 .sessions()
@@ -376,8 +388,41 @@ impl<'a> Role<'a> {
             }
         }
         if !all_ordered {
-            self.machine.handle(now, Event::Submit(submission.accepted));
+            let admitted = self.limit_keyed(now, submission);
+            self.machine.handle(now, Event::Submit(admitted));
         }
+    }
+
+    /// The accepted requests, less the keyed ones that are ordered, or for which there is no room now.
+    fn limit_keyed(&mut self, now: Time, submission: Submission) -> Batch {
+        let Some(limiter) = &mut self.keyed else {
+            return submission.accepted;
+        };
+        let (batch, ledger, mut left_out) = (&submission.batch, self.machine.ledger(), Vec::new());
+        for (index, request) in (0..).zip(batch.summaries()) {
+            if request.anchor.is_none()
+                && batch.request(index as usize).is_keyed()
+                && submission.rejected.binary_search(&index).is_err()
+            {
+                if ledger.standing(&request.id, None) != alea_protocol::Standing::Open {
+                    left_out.push(index);
+                } else if !limiter.admit(now, request.id) {
+                    let ticket = submission.first_ticket.wrapping_add(index.into());
+                    submission.session.reply(Reply::Busy { ticket });
+                    left_out.push(index);
+                }
+            }
+        }
+        if left_out.is_empty() {
+            return submission.accepted;
+        }
+        left_out.extend(&submission.rejected);
+        left_out.sort_unstable();
+        Batch::from_hashed(
+            batch
+                .requests_except(&left_out)
+                .map(|(it, summary)| (it, *summary)),
+        )
     }
 
     fn perform(&mut self, action: Action) {
@@ -390,7 +435,13 @@ impl<'a> Role<'a> {
             Action::Persist(record) => self.writes.send(record),
             Action::Load { to, query } => self.lookups.send(Lookup::Query { to, query }),
             Action::Repair { proof, batch } => self.lookups.send(Lookup::Repair { proof, batch }),
+            Action::Audit(signed) => self.lookups.send(Lookup::Audit(signed)),
             Action::Deliver { block, batch } => {
+                if let Some(limiter) = self.keyed.as_mut() {
+                    limiter.on_ordered(self.started.elapsed(), &block.keyed);
+                    let skipped = block.header.skipped.iter();
+                    skipped.for_each(|&at| limiter.forget(&batch.summaries()[at as usize].id));
+                }
                 self.watches.on_block(self.machine.ledger(), &block, &batch);
                 let bytes = batch.bytes().len();
                 let block = Block::new(block.header.clone(), batch);
@@ -400,8 +451,9 @@ impl<'a> Role<'a> {
             Action::Jumped(state) => {
                 tracing::warn!(
                     position = state.position,
-                    "peers no longer keep what was missed; skipped to a checkpoint"
+                    "what was missed is long or pruned; skipped to a checkpoint"
                 );
+                (self.keyed.iter_mut()).for_each(|it| it.on_jump(self.machine.ledger()));
                 self.watches.on_jump(self.machine.ledger(), state);
                 reach(self.ports, state);
             }

@@ -65,15 +65,14 @@ impl Role<'_> {
     }
 
     fn signs(&self, report: &Report) -> Signs {
-        let (disk_calls, peers) = (
-            self.ports.meters.storage.disk_calls.get(),
-            lock(&self.ports.acquaintances),
-        );
+        let storage = &self.ports.meters.storage;
+        let (disk_calls, peers) = (storage.disk_calls.get(), lock(&self.ports.acquaintances));
         let has_work = report.waiting_bytes > 0 || report.undelivered > 0;
         let covered = (report.checkpoint.as_ref()).map_or(0, |at| at.statement.ledger.round.0);
         Signs {
             position: self.watches.durable.position,
             disk_call: (disk_calls % 2 == 1).then_some(disk_calls),
+            full_disk: (storage.disk_is_full.get() > 0).then(|| storage.disk_free.get()),
             waiting: has_work.then_some(report.proposed),
             waits_for_application: !self.backlog.is_low(),
             held_at: report.held.then_some(covered),
@@ -171,6 +170,7 @@ impl Role<'_> {
         counters.extend(troubles.into_iter().flat_map(|trouble| trouble.counters()));
         Status {
             id: self.member,
+            release: alea_wire::Release::THIS,
             ledger: self.watches.durable,
             oldest: ports.reading.oldest.load(Ordering::Relaxed),
             checkpoint: report.checkpoint,

@@ -28,6 +28,8 @@ pub(super) struct Signs {
     pub(super) position: u64,
     /// The number of the disk's call that is under way.
     pub(super) disk_call: Option<u64>,
+    /// While the log waits for room, how much the disk has.
+    pub(super) full_disk: Option<u64>,
     /// While work waits, how many of its own batches were delivered so far.
     pub(super) waiting: Option<u64>,
     pub(super) waits_for_application: bool,
@@ -145,7 +147,7 @@ impl Vitals {
 
     pub(super) fn ability(&self, signs: &Signs) -> Ability {
         let is_live = |queue| queue == self.me || signs.connected.contains(queue);
-        if self.disk.lasted(signs.disk_call, STUCK_SECONDS).is_some() {
+        if signs.full_disk.is_some() || self.disk.lasted(signs.disk_call, STUCK_SECONDS).is_some() {
             Ability::Stuck
         } else if signs.fenced.iter().any(is_live) {
             Ability::Rejoining
@@ -169,6 +171,7 @@ impl Vitals {
         let (votes, rounds) = (ability == Ability::Able, signs.behind);
         let troubles = [
             stuck.map(|seconds| Trouble::StuckDisk { seconds }),
+            signs.full_disk.map(|free| Trouble::DiskFull { free }),
             signs.unseated,
             self.no_quorum(signs, ability)
                 .filter(|_| self.committee.contains(self.me)),

@@ -30,6 +30,8 @@ pub(super) fn run(
                 post.wait_until(due, post.ports.snapshots.calls.receive())?
         {
             let answer = match call {
+                // A server that was removed may give its state, and gets none.
+                _ if post.leavers().contains(from) => None,
                 Call::Ask { position } => {
                     wishes.set(from, shelf.ask(from, position, Instant::now()));
                     None

@@ -1,6 +1,8 @@
 //! The files that snapshots take in the data directory. They hold the application's own bytes, and
 //! nothing in them is believed after a restart without being checked again.
 
+use alea_wire::Digest;
+use alea_wire::peer::Offer;
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
@@ -15,6 +17,10 @@ pub(super) const MANIFEST: &str = ".manifest";
 
 /// A snapshot that is being fetched. Its position is in its name.
 const PARTIAL: &str = ".partial";
+
+/// A snapshot that the application starts from if it keeps no state itself. Its position and its
+/// hash are in its name.
+const SAVED: &str = ".saved";
 
 /// What the log may write before it next looks at the disk, besides two segments.
 const SPARE_BYTES: u64 = 128 << 20;
@@ -93,6 +99,41 @@ impl Directory {
 
     pub(super) fn remove_partial(&self) {
         self.remove(PARTIAL);
+    }
+
+    /// Makes the snapshot that was fetched the saved one.
+    pub(super) fn save_partial(&self, file: &File, offer: Offer) -> io::Result<()> {
+        self.save(file, &self.path_of(offer.applied, PARTIAL), offer)
+    }
+
+    /// Makes the snapshot in `file`, at `path`, the saved one. The one before goes once that is durable.
+    pub(super) fn save(&self, file: &File, path: &Path, offer: Offer) -> io::Result<()> {
+        file.sync_data()?;
+        fs::rename(path, self.path_of_saved(offer.applied, offer.digest))?;
+        File::open(&self.path)?.sync_all()?;
+        self.remove_saved(offer.applied.saturating_sub(1));
+        Ok(())
+    }
+
+    /// The position and the hash of each saved snapshot. There are two only after a crash.
+    pub(super) fn saved(&self) -> impl Iterator<Item = (u64, Digest)> {
+        self.list(SAVED).filter_map(|name| {
+            let (applied, hash) = name.split_once('-')?;
+            let hash = blake3::Hash::from_hex(hash).ok()?;
+            Some((applied.parse().ok()?, Digest(hash.into())))
+        })
+    }
+
+    pub(super) fn path_of_saved(&self, applied: u64, digest: Digest) -> PathBuf {
+        self.path_of(format!("{applied}-{}", blake3::Hash::from(digest.0)), SAVED)
+    }
+
+    /// Removes the saved snapshots up to position `last`.
+    pub(super) fn remove_saved(&self, last: u64) {
+        for (applied, digest) in self.saved().filter(|it| it.0 <= last) {
+            // One that stays only takes room.
+            let _ = fs::remove_file(self.path_of_saved(applied, digest));
+        }
     }
 
     fn remove(&self, suffix: &str) {

@@ -117,7 +117,7 @@ impl Point {
             return Ok(());
         }
         Err(Error::failure(format!(
-            "the application has diverged: its state at position {position} differs from that of {count} other replicas\nIt is not deterministic, or its state is damaged. Mend it, delete its state but not the log, and start again."
+            "the application has diverged: its state at position {position} differs from that of {count} other replicas\nIt is not deterministic, or its state is damaged. Mend it, delete its state and any snapshot-*.saved but not the log, and start again."
         )))
     }
 }

@@ -3,7 +3,7 @@
 //! The application's own thread applies blocks, and fetches a snapshot when the log does not reach
 //! back to it (`taking`). All that peers may ask at any time is answered by a second thread, the
 //! `courier`, so that no peer can hold up applying: it serves snapshots (`giving`) and compares
-//! state `hashes`.
+//! state `hashes`. Before the log is pruned, a third writes a snapshot to start from (`saved`).
 
 mod courier;
 mod files;
@@ -12,6 +12,7 @@ mod hashes;
 mod manifest;
 mod post;
 mod runner;
+mod saved;
 mod taking;
 #[cfg(test)]
 mod tests;
@@ -20,18 +21,20 @@ mod traits;
 pub(crate) use traits::Small;
 pub use traits::{Application, ApplicationError, LargeApplication, SnapshotWriter};
 
-use crate::boards::Stop;
+use crate::boards::{Replay, Stop};
 use crate::error::Error;
 use crate::mail::agreement::Command;
 use crate::mail::application::{Delivery, Inbox};
 use crate::mail::{Outbound, Sender, lock};
 use crate::reading::LogReader;
 use alea_config::ReplicaConfig;
+use alea_protocol::members::Bulletin;
 use files::Directory;
 use giving::{Shelf, Wishes};
 use hashes::Hashes;
-use post::Post;
+use post::{Post, Predecessors};
 use runner::{Runner, State};
+use saved::Saved;
 use std::sync::{Arc, Mutex, mpsc};
 use tokio::sync::watch;
 
@@ -43,6 +46,9 @@ pub(crate) struct Ports {
     pub(crate) log: Arc<LogReader>,
     /// How far it has come. A replica is admitted to an epoch only once that has caught up.
     pub(crate) applied: watch::Sender<u64>,
+    pub(crate) replay: Arc<Replay>,
+    /// It names the leavers.
+    pub(crate) bulletin: watch::Receiver<Option<Bulletin>>,
     /// Raised at the end of the epoch.
     pub(crate) stop: Arc<Stop>,
 }
@@ -58,7 +64,7 @@ pub(crate) fn run(application: impl LargeApplication, epochs: Epochs) -> Result<
     let Ok(first) = epochs.recv() else {
         return Ok(());
     };
-    let mut role = Role::new(&first.0, application);
+    let mut role = Role::new(&first.0, &first.1, application);
     (std::iter::once(first).chain(epochs))
         .try_for_each(|(config, ports)| role.run_epoch(&config, &ports))
 }
@@ -73,11 +79,14 @@ struct Role<A> {
 }
 
 impl<A: LargeApplication> Role<A> {
-    fn new(config: &ReplicaConfig, application: A) -> Self {
+    fn new(config: &ReplicaConfig, ports: &Ports, application: A) -> Self {
         let directory = Directory::new(&config.data, config.segment_bytes);
         directory.remove_offered();
         Self {
-            state: State::new(application),
+            state: State::new(
+                application,
+                Saved::new(directory.clone(), ports.replay.clone()),
+            ),
             shelf: Shelf::new(directory.clone()),
             directory,
             hashes: Mutex::default(),
@@ -85,7 +94,12 @@ impl<A: LargeApplication> Role<A> {
     }
 
     fn run_epoch(&mut self, config: &ReplicaConfig, ports: &Ports) -> Result<(), Error> {
-        let post = Post::new(ports, config.cluster.committee(), config.id);
+        let mut post = Post::new(ports, config.cluster.committee(), config.id);
+        post.predecessors = config
+            .cluster
+            .handovers
+            .last()
+            .and_then(|it| Predecessors::of(it));
         let (wishes, hashes, shelf) = (Wishes::default(), &self.hashes, &mut self.shelf);
         shelf.forget_seats();
         lock(hashes).forget_seats();

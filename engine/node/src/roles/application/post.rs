@@ -5,8 +5,10 @@ use crate::boards::Stop;
 use crate::error::Error;
 use crate::mail::agreement::Command;
 use crate::mail::application::{Answer, Delivery};
+use alea_wire::membership::Handover;
+use alea_wire::peer::Offer;
 use alea_wire::peer::{Message, Snapshot};
-use alea_wire::{Committee, ReplicaId};
+use alea_wire::{Committee, ReplicaId, ReplicaSet};
 use futures_lite::{FutureExt, future::block_on};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -16,12 +18,38 @@ use std::time::{Duration, Instant};
 /// Nothing is sent while this many commands wait. That queue counts items, and chunks are large.
 const COMMANDS_WAITING_MAX: usize = 64;
 
+/// The members of the epoch before, who can vouch for the state at its end.
+#[derive(Clone, Copy)]
+pub(super) struct Predecessors {
+    committee: Committee,
+    /// How many of them stayed. They have the first seats.
+    stayed: usize,
+    end: u64,
+}
+
+impl Predecessors {
+    pub(super) fn of(handover: &Handover) -> Option<Self> {
+        let last = handover.checkpoint.statement.bare();
+        Some(Self {
+            committee: Committee::new(last.heads.len())?,
+            stayed: last
+                .heads
+                .len()
+                .checked_sub(handover.charter.departed.len())?,
+            end: last.ledger.position,
+        })
+    }
+}
+
 pub(super) struct Post<'a> {
     pub(super) ports: &'a Ports,
     pub(super) committee: Committee,
     pub(super) me: ReplicaId,
+    pub(super) predecessors: Option<Predecessors>,
     /// The end of the durable log, as last heard.
     end: AtomicU64,
+    /// Where the log began or last jumped to, until the application has come so far.
+    awaited: AtomicU64,
     /// Raised when either thread has ended.
     ended: Stop,
 }
@@ -32,7 +60,9 @@ impl<'a> Post<'a> {
             ports,
             committee,
             me,
+            predecessors: None,
             end: AtomicU64::new(0),
+            awaited: AtomicU64::new(u64::MAX),
             ended: Stop::default(),
         }
     }
@@ -58,6 +88,36 @@ impl<'a> Post<'a> {
     /// The members other than this replica.
     pub(super) fn peers(&self) -> impl Iterator<Item = ReplicaId> {
         self.committee.replicas().filter(|&peer| peer != self.me)
+    }
+
+    /// The seats of the members of the epoch before that have not been let go.
+    pub(super) fn leavers(&self) -> ReplicaSet {
+        let bulletin = self.ports.bulletin.borrow();
+        let guests = bulletin.iter().flat_map(|it| &it.guests);
+        guests.filter(|it| it.is_leaver).map(|it| it.seat).collect()
+    }
+
+    /// How many more must join `backers` before one of them is surely correct. Members of the epoch
+    /// before count, by that epoch's bound, while the log stands at its end.
+    pub(super) fn lacking(&self, offer: Offer, backers: ReplicaSet) -> usize {
+        let members = backers.iter().filter(|&it| self.committee.contains(it));
+        let lacking = self.committee.one_correct().saturating_sub(members.count());
+        let old = (self.predecessors).filter(|it| it.end == offer.applied && it.end == self.end());
+        old.map_or(lacking, |old| {
+            let leavers = self.leavers();
+            let was_member = |it: &ReplicaId| it.index() < old.stayed || leavers.contains(*it);
+            let backers = backers.iter().filter(was_member).count();
+            lacking.min(old.committee.one_correct().saturating_sub(backers))
+        })
+    }
+
+    /// Tells the agreement role once the application has come as far as that waits for.
+    pub(super) fn report(&self, applied: u64) -> Result<(), Halt> {
+        if applied < self.awaited.load(Relaxed) {
+            return Ok(());
+        }
+        self.awaited.store(u64::MAX, Relaxed);
+        self.wait(self.ports.commands.send(Command::Applied(applied)))
     }
 
     pub(super) fn send(&self, to: ReplicaId, message: impl Into<Snapshot>) -> Result<(), Halt> {
@@ -116,6 +176,9 @@ impl<'a> Post<'a> {
 
     pub(super) fn note(&self, delivery: &Delivery) {
         self.end.fetch_max(delivery.end(), Relaxed);
+        if let Delivery::Reached(position) = delivery {
+            self.awaited.store(*position, Relaxed);
+        }
     }
 
     /// Lets the replica go on. What it has delivered can be read back from the log later.
@@ -125,11 +188,12 @@ impl<'a> Post<'a> {
         }
     }
 
-    /// A member's next answer, if one comes soon. The replica goes on meanwhile.
+    /// A member's or a leaver's next answer, if one comes soon. The replica goes on meanwhile.
     pub(super) fn next_answer(&self) -> Result<Option<(ReplicaId, Answer)>, Halt> {
         self.skip_deliveries();
         let soon = Instant::now() + Duration::from_millis(20);
         let answer = self.wait_until(soon, self.ports.snapshots.answers.receive())?;
-        Ok(answer.filter(|(from, _)| self.committee.contains(*from)))
+        Ok(answer
+            .filter(|(from, _)| self.committee.contains(*from) || self.leavers().contains(*from)))
     }
 }

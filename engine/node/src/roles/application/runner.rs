@@ -4,6 +4,7 @@ use super::files::Directory;
 use super::giving::Wishes;
 use super::hashes::Hashes;
 use super::post::Post;
+use super::saved::Saved;
 use super::taking::Taker;
 use super::{Halt, LargeApplication};
 use crate::mail::application::Delivery;
@@ -26,6 +27,8 @@ const READ_BYTES: usize = 256 << 10;
 
 /// The application, and how far it is.
 pub(super) struct State<A> {
+    /// First, so that its writer ends before the application is dropped.
+    saved: Saved,
     application: A,
     /// It has applied up to the last of these positions. That is the first end of a block from any
     /// of them on.
@@ -33,9 +36,11 @@ pub(super) struct State<A> {
 }
 
 impl<A: LargeApplication> State<A> {
-    pub(super) fn new(application: A) -> Self {
+    pub(super) fn new(application: A, mut saved: Saved) -> Self {
         let applied = application.applied();
+        saved.on_durable(applied);
         Self {
+            saved,
             application,
             reached: applied..=applied,
         }
@@ -97,6 +102,7 @@ impl<'a, A: LargeApplication> Runner<'a, A> {
         if let Delivery::Block(block) = &delivery {
             self.apply(block)?;
         }
+        post.report(self.applied())?;
         let mut waits = 0;
         while self.applied() < post.end() {
             let read = post.wait(post.ports.log.read(self.applied()))?;
@@ -133,8 +139,15 @@ impl<'a, A: LargeApplication> Runner<'a, A> {
     /// Makes one attempt at a snapshot from `oldest` on. The caller tries its log in between,
     /// because peers may have filled it since.
     fn restore(&mut self, oldest: u64) -> Result<(), Halt> {
-        let Some((applied, file)) = self.taker.attempt(self.applied(), oldest)? else {
-            return Ok(());
+        let (applied, file) = match self.state.saved.open(self.applied()) {
+            Some(saved) => saved,
+            None => {
+                let Some((offer, file)) = self.taker.attempt(self.applied(), oldest)? else {
+                    return Ok(());
+                };
+                self.state.saved.adopt(&file, offer)?;
+                (offer.applied, file)
+            }
         };
         let snapshot = BufReader::with_capacity(READ_BYTES, Restoring(file, self.post));
         match self.state.application.restore(applied, snapshot) {
@@ -152,6 +165,15 @@ impl<'a, A: LargeApplication> Runner<'a, A> {
         if let Some(hash) = self.state.application.state_hash() {
             lock(self.hashes).record(self.post.committee, self.applied(), Digest(hash))?;
         }
+        self.post.report(self.applied())?;
+        let (
+            applied,
+            State {
+                saved, application, ..
+            },
+        ) = (self.applied(), &mut *self.state);
+        saved.on_durable(application.durable().min(applied));
+        saved.tend(applied, || application.snapshot())?;
         self.grant_wishes()
     }
 

@@ -25,11 +25,18 @@ pub trait Application: Send + 'static {
     /// position. An application that keeps its state only in memory answers 0.
     fn applied(&self) -> u64;
 
+    /// How many transactions its state would include after a power loss, asked after each block.
+    /// Before retention prunes the log past that, the replica saves a snapshot to start from.
+    /// An application that stores its state itself spares it that by answering.
+    fn durable(&self) -> u64 {
+        0
+    }
+
     /// Applies the next transaction. Positions come in order and without gaps, other than after
     /// [`restore`](Self::restore).
     fn apply(&mut self, position: u64, transaction: &[u8]) -> Result<(), ApplicationError>;
 
-    /// Its whole state, for a peer whose log no longer reaches back far enough. After the same
+    /// Its whole state, for a replica whose log no longer reaches back far enough. After the same
     /// transactions, every replica must return the same bytes.
     fn snapshot(&self) -> Result<Vec<u8>, ApplicationError>;
 
@@ -65,6 +72,11 @@ pub trait LargeApplication: Send + 'static {
     /// As [`Application::applied`].
     fn applied(&self) -> u64;
 
+    /// As [`Application::durable`].
+    fn durable(&self) -> u64 {
+        0
+    }
+
     /// Applies the transactions of the next block, each with its position. There is at least one.
     /// Commit once, and store the position after the last in the same commit.
     fn apply_block<'a>(
@@ -98,6 +110,10 @@ impl<A: Application> LargeApplication for Small<A> {
 
     fn applied(&self) -> u64 {
         self.0.applied()
+    }
+
+    fn durable(&self) -> u64 {
+        self.0.durable()
     }
 
     fn apply_block<'a>(

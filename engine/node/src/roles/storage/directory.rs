@@ -40,7 +40,7 @@ fn make(config: &ReplicaConfig) -> Result<(), Error> {
 }
 
 fn create_log(config: &ReplicaConfig, fence: Fence) -> Result<(), alea_log::Error> {
-    block_on(Log::create_as(
+    block_on(Log::create(
         config.cluster.version,
         StdDisk::new(&config.data),
         identity(config),

@@ -5,35 +5,40 @@
 //! does every other call, so that a disk that hangs holds up no other role.
 
 use super::gather;
-use crate::boards::{StorageMeters, thread_cpu_time};
+use crate::boards::{Stop, StorageMeters, thread_cpu_time};
 use crate::runtime;
 use alea_log::{Disk, File, PAGE_BYTES};
 use alea_wire::Batch;
 use rustix::io::retry_on_intr;
+use std::io::ErrorKind::{QuotaExceeded, StorageFull};
 use std::ops::Deref;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 use std::{fs, io};
+
+/// How often a call that found no room is tried again.
+const FULL_RETRY: Duration = Duration::from_millis(250);
 
 #[derive(Clone)]
 pub(super) struct DirectDisk<'a> {
     path: PathBuf,
     /// False in memory, where direct I/O means nothing and older kernels refuse it.
     direct: bool,
-    meters: &'a StorageMeters,
+    helper: Helper<'a>,
 }
 
 pub(super) struct DirectFile<'a> {
     file: Arc<fs::File>,
-    meters: &'a StorageMeters,
+    helper: Helper<'a>,
 }
 
-/// A file system's size, and how much of it this user may still fill.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Space {
-    pub(super) total: u64,
-    pub(super) free: u64,
+/// The way to the thread that calls the disk.
+#[derive(Clone, Copy)]
+struct Helper<'a> {
+    meters: &'a StorageMeters,
+    stop: &'a Stop,
 }
 
 /// Whether `path` is on tmpfs.
@@ -42,38 +47,58 @@ pub fn is_in_memory(path: &Path) -> bool {
         .is_ok_and(|system| i128::from(system.f_type) == i128::from(libc::TMPFS_MAGIC))
 }
 
-/// Makes one call to the disk. The count of calls is odd while it is under way.
-async fn call<T: Send + 'static>(
-    meters: &StorageMeters,
-    work: impl FnOnce() -> io::Result<T> + Send + 'static,
-) -> io::Result<T> {
-    meters.disk_calls.add(1);
-    let (outcome, cpu_time) = runtime::blocking(move || {
-        let start = thread_cpu_time();
-        (work(), thread_cpu_time().saturating_sub(start))
-    })
-    .await;
-    meters.disk_calls.add(1);
-    meters.cpu.add_time(cpu_time);
-    outcome
+impl Helper<'_> {
+    /// Makes one call to the disk. The count of calls is odd while it is under way.
+    async fn call<T: Send + 'static>(
+        self,
+        work: impl FnOnce() -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        self.meters.disk_calls.add(1);
+        let (outcome, cpu_time) = runtime::blocking(move || {
+            let start = thread_cpu_time();
+            (work(), thread_cpu_time().saturating_sub(start))
+        })
+        .await;
+        self.meters.disk_calls.add(1);
+        self.meters.cpu.add_time(cpu_time);
+        outcome
+    }
+
+    /// Makes a call that takes space, again and again until there is some. The role looks at the
+    /// free space first, but another file may take that meanwhile, and a quota does not show in it.
+    /// `work` must do all of its writing each time: a bare sync that has failed proves nothing later.
+    async fn call_with_room<T: Send + 'static>(
+        self,
+        work: impl Fn() -> io::Result<T> + Send + Sync + 'static,
+    ) -> io::Result<T> {
+        let (work, is_full) = (Arc::new(work), &self.meters.disk_is_full);
+        let was_full = is_full.get();
+        loop {
+            let work = work.clone();
+            match self.call(move || work()).await {
+                Err(cause)
+                    if matches!(cause.kind(), StorageFull | QuotaExceeded)
+                        && !self.stop.is_raised() =>
+                {
+                    is_full.set(1);
+                    runtime::sleep(FULL_RETRY).await;
+                }
+                outcome => {
+                    is_full.set(was_full);
+                    return outcome;
+                }
+            }
+        }
+    }
 }
 
 impl<'a> DirectDisk<'a> {
-    pub(super) fn new(path: &Path, meters: &'a StorageMeters) -> Self {
+    pub(super) fn new(path: &Path, meters: &'a StorageMeters, stop: &'a Stop) -> Self {
         Self {
             path: path.into(),
             direct: !is_in_memory(path),
-            meters,
+            helper: Helper { meters, stop },
         }
-    }
-
-    pub(super) async fn space(&self) -> io::Result<Space> {
-        let path = self.path.clone();
-        let system = call(self.meters, move || Ok(rustix::fs::statvfs(path)?)).await?;
-        Ok(Space {
-            total: system.f_blocks.saturating_mul(system.f_frsize),
-            free: system.f_bavail.saturating_mul(system.f_frsize),
-        })
     }
 
     async fn open_with(&self, name: &str, fresh: bool) -> io::Result<DirectFile<'a>> {
@@ -81,10 +106,14 @@ impl<'a> DirectDisk<'a> {
         options.read(true).write(true).create(fresh).truncate(fresh);
         options.mode(0o600);
         options.custom_flags(if self.direct { libc::O_DIRECT } else { 0 });
-        match call(self.meters, move || options.open(path)).await {
+        match self
+            .helper
+            .call_with_room(move || options.open(&path))
+            .await
+        {
             Ok(file) => Ok(DirectFile {
                 file: Arc::new(file),
-                meters: self.meters,
+                helper: self.helper,
             }),
             Err(cause) if cause.kind() == io::ErrorKind::InvalidInput => Err(io::Error::new(
                 io::ErrorKind::Unsupported,
@@ -101,7 +130,9 @@ impl<'a> Disk for DirectDisk<'a> {
     async fn list(&self) -> io::Result<Vec<String>> {
         let path = self.path.clone();
         let name = |entry: io::Result<fs::DirEntry>| Ok(entry?.file_name().display().to_string());
-        call(self.meters, move || fs::read_dir(path)?.map(name).collect()).await
+        self.helper
+            .call(move || fs::read_dir(path)?.map(name).collect())
+            .await
     }
 
     async fn create(&self, name: &str) -> io::Result<Self::File> {
@@ -112,19 +143,32 @@ impl<'a> Disk for DirectDisk<'a> {
         self.open_with(name, false).await
     }
 
+    async fn sizes_of(&self, names: Vec<String>) -> io::Result<Vec<u64>> {
+        let path = self.path.clone();
+        let size = move |name| Ok(fs::metadata(path.join(name))?.len());
+        (self
+            .helper
+            .call(move || names.into_iter().map(size).collect()))
+        .await
+    }
+
     async fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         let (from, to) = (self.path.join(from), self.path.join(to));
-        call(self.meters, move || fs::rename(from, to)).await
+        self.helper
+            .call_with_room(move || fs::rename(&from, &to))
+            .await
     }
 
     async fn remove(&self, name: &str) -> io::Result<()> {
         let path = self.path.join(name);
-        call(self.meters, move || fs::remove_file(path)).await
+        self.helper.call(move || fs::remove_file(path)).await
     }
 
     async fn sync_directory(&self) -> io::Result<()> {
         let path = self.path.clone();
-        call(self.meters, move || fs::File::open(path)?.sync_all()).await
+        self.helper
+            .call(move || fs::File::open(path)?.sync_all())
+            .await
     }
 }
 
@@ -134,7 +178,7 @@ impl DirectFile<'_> {
         work: impl FnOnce(&fs::File) -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
         let file = self.file.clone();
-        call(self.meters, move || work(&file)).await
+        self.helper.call(move || work(&file)).await
     }
 }
 
@@ -148,12 +192,13 @@ impl File for DirectFile<'_> {
 
     async fn write(&self, offset: u64, buffer: Pages) -> io::Result<()> {
         // One call even for no bytes, which is how the log probes the disk.
-        self.call(move |file| match file.write_at(&buffer, offset)? {
+        let file = self.file.clone();
+        let write = move || match file.write_at(&buffer, offset)? {
             // A regular file takes only part of a write when there is no room for the rest.
-            written if written < buffer.len() => Err(io::ErrorKind::StorageFull.into()),
+            written if written < buffer.len() => Err(StorageFull.into()),
             _ => Ok(()),
-        })
-        .await
+        };
+        self.helper.call_with_room(write).await
     }
 
     async fn read(&self, offset: u64, length: usize) -> io::Result<Pages> {
@@ -170,6 +215,10 @@ impl File for DirectFile<'_> {
         self.call(|file| Ok(file.metadata()?.len())).await
     }
 
+    async fn truncate(&self, size: u64) -> io::Result<()> {
+        self.call(move |file| file.set_len(size)).await
+    }
+
     async fn sync(&self) -> io::Result<()> {
         self.call(fs::File::sync_data).await
     }
@@ -181,10 +230,10 @@ impl File for DirectFile<'_> {
         batches: &[Batch],
         zeros: usize,
     ) -> Option<io::Result<()>> {
-        let (frame, batches) = (frame.to_vec(), batches.to_vec());
-        let committed = self.call(move |file| {
+        let (file, frame, batches) = (self.file.clone(), frame.to_vec(), batches.to_vec());
+        let committed = self.helper.call_with_room(move || {
             let parts = std::iter::once(&frame[..]).chain(batches.iter().map(Batch::bytes));
-            gather::write(file, offset, parts, zeros)?;
+            gather::write(&file, offset, parts, zeros)?;
             file.sync_data()
         });
         Some(committed.await)

@@ -9,7 +9,7 @@ pub(crate) use directory::{Rejoin, claim_data_directory, settle_secrets};
 pub use directory::{Stored, create_data_directory, inspect_data_directory};
 pub use disk::is_in_memory;
 
-use crate::boards::{Pruning, Stop, StorageMeters};
+use crate::boards::{Pruning, Replay, Stop, StorageMeters};
 use crate::error::Error;
 use crate::mail::agreement::Restored;
 use crate::mail::storage::{Answer, Lookup, Reader, Reply, Write};
@@ -38,7 +38,7 @@ const COMMIT_BYTES: usize = 8 << 20;
 /// How often an idle log is sealed, and a scrub takes its next step.
 const TICK: Duration = Duration::from_millis(250);
 
-/// Every this many ticks, the free space is looked at, and a disk that is idle is probed.
+/// Every this many ticks, the free space is forecast, and a disk that is idle is probed.
 const TICKS_PER_CHECK: u64 = 4;
 
 /// How fast the log is checked for damage, and how long after the start and between passes.
@@ -59,6 +59,7 @@ pub(crate) struct Ports {
 
     pub(crate) reading: Arc<Reading>,
     pub(crate) pruning: Arc<Pruning>,
+    pub(crate) replay: Arc<Replay>,
     pub(crate) meters: Arc<StorageMeters>,
     pub(crate) stop: Arc<Stop>,
 }
@@ -81,6 +82,7 @@ pub(crate) async fn run(config: &ReplicaConfig, ports: Ports) {
     let options = Options {
         segment_bytes: config.segment_bytes,
         retention_bytes: config.retention_bytes,
+        keep_from: ports.replay.needed_from.load(Ordering::Acquire),
         seed: rand::random(),
     };
     let fence = match config.has_unused_share() {
@@ -90,10 +92,9 @@ pub(crate) async fn run(config: &ReplicaConfig, ports: Ports) {
     };
     let turn = (config.cluster.handovers.last()).map(|handover| Turn { handover, fence });
     let serve = async {
-        let disk = DirectDisk::new(&config.data, &ports.meters);
-        let mut room = Room::new(config, &ports.meters, disk.clone());
-        let (identity, shortfall) = (directory::identity(config), room.shortfall(None).await);
-        let (log, state) = Log::open_in_epoch(disk, identity, turn, options, shortfall).await?;
+        let disk = DirectDisk::new(&config.data, &ports.meters, &ports.stop);
+        let identity = directory::identity(config);
+        let (log, state) = Log::open_in_epoch(disk, identity, turn, options).await?;
         tracing::info!(
             position = state.statement.ledger.position,
             oldest = log.oldest(),
@@ -105,11 +106,12 @@ pub(crate) async fn run(config: &ReplicaConfig, ports: Ports) {
             batch_bytes_max: config.cluster.batch_bytes_max,
             log,
             records: 0,
-            room,
+            room: Room::new(config, &ports.meters),
             lost_segments: 0,
             scrub_due: Instant::now() + SCRUB_FIRST,
         };
-        role.make_room().await?;
+        role.room.look();
+        role.room.forecast(role.log.kept_bytes());
         role.publish();
         role.publish_gap();
         let (recovered, annexes) = (state, role.log.annexes());
@@ -129,9 +131,9 @@ impl Role<'_> {
         while !ports.stop.is_raised() {
             let ticked = poll_fn(|context| {
                 let ticked = tick.poll(context).is_ready();
-                let busy = ports.writes.has_item(context)
+                let busy = (!self.room.is_full() && ports.writes.has_item(context))
                     || ports.lookups.has_item(context)
-                    || ports.stretches.has_item(context)
+                    || (self.room.is_ample() && ports.stretches.has_item(context))
                     || ports.readers.has_item(context);
                 if ticked || busy {
                     Poll::Ready(ticked)
@@ -146,12 +148,17 @@ impl Role<'_> {
             if ticked.or(stopped).await {
                 (tick, ticks) = (Timer::new(TICK), ticks + 1);
                 let is_idle = std::mem::replace(&mut records_at_tick, self.records) == self.records;
-                if is_idle {
+                self.ask_cover();
+                let needed_from = ports.replay.needed_from.load(Ordering::Acquire);
+                self.log.keep_from(needed_from).await?;
+                self.room.look();
+                let may_write = is_idle && !self.room.is_full();
+                if may_write {
                     self.log.seal().await?;
                 }
                 if ticks % TICKS_PER_CHECK == 0 {
-                    self.make_room().await?;
-                    if is_idle {
+                    self.room.forecast(self.log.kept_bytes());
+                    if may_write {
                         self.log.probe().await?;
                     }
                 }
@@ -164,12 +171,20 @@ impl Role<'_> {
             self.publish();
             yield_now().await;
         }
-        self.log.seal().await
+        match self.room.is_full() {
+            true => Ok(()),
+            false => self.log.seal().await,
+        }
     }
 
+    /// On a full disk the records wait. Peers then see a slow replica, and readers are still served.
     async fn commit(&mut self) -> LogResult {
+        if self.ports.writes.depth() > 0 {
+            self.room.look();
+        }
         let (mut records, mut bytes) = (Vec::new(), 0);
         while bytes < COMMIT_BYTES
+            && !self.room.is_full()
             && let Some(record) = self.ports.writes.try_receive()
         {
             if let Record::Batch { batch, .. } = &record {
@@ -191,20 +206,7 @@ impl Role<'_> {
         }
         self.records += records.len() as u64;
         self.tell(Event::Durable(self.records)).await;
-        if self.room.is_due_after(bytes + alea_log::PAGE_BYTES) {
-            self.make_room().await?;
-        }
         Ok(())
-    }
-
-    async fn make_room(&mut self) -> LogResult {
-        match self.room.shortfall(Some(self.log.kept_bytes())).await {
-            0 => Ok(()),
-            shortfall => {
-                self.ask_cover();
-                self.log.make_room(shortfall).await
-            }
-        }
     }
 
     fn ask_cover(&mut self) {
@@ -215,6 +217,7 @@ impl Role<'_> {
     fn publish(&mut self) {
         let (oldest, lost) = (self.log.oldest(), self.log.lost_segments());
         self.ports.reading.oldest.store(oldest, Ordering::Relaxed);
+        (self.ports.replay.wanted_from).store(self.log.wanted_position(), Ordering::Release);
         let awaits = self.log.awaits_checkpoint();
         self.ports
             .pruning
@@ -230,15 +233,17 @@ impl Role<'_> {
     }
 
     async fn fill(&mut self) -> LogResult {
-        let Some(stretch) = self.ports.stretches.try_receive() else {
+        let stretch = self
+            .room
+            .is_ample()
+            .then(|| self.ports.stretches.try_receive());
+        let Some(stretch) = stretch.flatten() else {
             return Ok(());
         };
-        if self.room.is_due_after(stretch.batch.bytes().len()) {
-            self.make_room().await?;
-        }
         self.ask_cover();
         let filled = self.log.fill(stretch).await?;
         self.ports.meters.backfilled.add(filled.into());
+        self.room.look();
         self.publish_gap();
         // It wakes the agreement role to ask for more, and tells it nothing new.
         self.tell(Event::Durable(self.records)).await;
@@ -305,6 +310,7 @@ impl Role<'_> {
                 let packet = answer.packet;
                 self.tell(Event::Loaded { to, packet }).await;
             }
+            Lookup::Audit(signed) => self.log.audit(signed).await?,
             Lookup::Repair { proof, batch } => {
                 if self.log.repair(proof.queue, proof.slot, &batch).await? {
                     self.ports.meters.repairs.add(1);

@@ -5,13 +5,15 @@ use alea_wire::Signature;
 fn uncovered(cx: &mut Context, covered: u64) -> Checkpoints {
     let mut checkpoints = Checkpoints::new(&state(cx, 0), None);
     hear(cx, &mut checkpoints, B, covered);
-    checkpoints.on_state(state(cx, 9), 0);
+    for round in [covered, 9] {
+        checkpoints.on_state(state(cx, round), 0);
+    }
     checkpoints
 }
 
 fn poll(checkpoints: &mut Checkpoints, cx: &mut Context) {
     checkpoints.store(cx, |_, _| true);
-    checkpoints.poll(cx);
+    checkpoints.poll(cx, true);
 }
 
 /// When it asks for shares within three seconds, in milliseconds.
@@ -141,11 +143,11 @@ fn a_verdict_is_only_about_the_claims_of_that_state_and_signature() {
         },
     );
     let target = claims[0].1.clone();
-    assert_eq!(checkpoints.ahead().unwrap().0, &target);
+    assert!(checkpoints.ahead().eq([(B, &target), (D, &target)]));
 
     checkpoints.on_jump(target.clone(), 0);
     assert_eq!(
-        (checkpoints.ahead(), checkpoints.latest()),
+        (checkpoints.ahead().next(), checkpoints.latest()),
         (None, Some(&target))
     );
 }
@@ -180,4 +182,39 @@ fn a_full_log_holds_batches_until_f_plus_one_peers_cover_it() {
         hear(&mut cx, &mut checkpoints, peer, round);
         assert_eq!(checkpoints.holds_batches(), holds);
     }
+}
+
+#[test]
+fn a_checkpoint_that_the_log_did_not_pass_through_is_audited_and_never_stored() {
+    for round in [3, 9] {
+        let mut cx = context(4);
+        let mut checkpoints = uncovered(&mut cx, 5);
+        poll(&mut checkpoints, &mut cx);
+        sync(&mut cx);
+        actions(&mut cx);
+        let mut other = state(&cx, round);
+        other.ledger.position = 1;
+        hear_of(&mut cx, &mut checkpoints, C, other.clone());
+        poll(&mut checkpoints, &mut cx);
+        assert!(matches!(actions(&mut cx)[..], [Action::Audit(signed)] if signed == other.ledger));
+        assert_eq!(checkpoints.latest().unwrap().statement, state(&cx, 5));
+    }
+}
+
+#[test]
+fn a_checkpoint_far_ahead_keeps_no_replica_from_making_its_own() {
+    let mut cx = context(4);
+    let mut checkpoints = uncovered(&mut cx, 0);
+    hear(&mut cx, &mut checkpoints, D, 1000);
+    assert_eq!(asks(&mut cx, &mut checkpoints)[0], 400);
+}
+
+#[test]
+fn no_state_is_signed_for_an_application_that_cannot_go_on() {
+    let mut cx = context(4);
+    let mut checkpoints = uncovered(&mut cx, 0);
+    checkpoints.on_ask(cx.now(), B, &state(&cx, 9));
+    checkpoints.poll(&mut cx, false);
+    assert_eq!(jobs(&mut cx), []);
+    sign(&mut cx, &mut checkpoints, 9);
 }

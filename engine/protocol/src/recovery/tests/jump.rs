@@ -19,6 +19,15 @@ fn groups(requests: u64) -> Vec<WindowGroup> {
     groups
 }
 
+fn standpoint(ledger: &Ledger, is_new: bool) -> Standpoint<'_> {
+    Standpoint {
+        ledger,
+        delivered: Round(0),
+        is_stale: false,
+        is_new,
+    }
+}
+
 /// Polls for a replica whose log is empty.
 fn poll(
     jump: &mut Jump,
@@ -26,8 +35,8 @@ fn poll(
     catch_up: &CatchUp,
     checkpoints: &Checkpoints,
 ) -> Option<Landing> {
-    let ledger = crate::Ledger::new(&cx.settings, Default::default(), Vec::new());
-    jump.poll(cx, (catch_up, checkpoints), (&ledger, Round(0)), false)
+    let ledger = crate::Ledger::empty(&cx.settings);
+    jump.poll(cx, (catch_up, checkpoints), standpoint(&ledger, false))
 }
 
 struct Laggard {
@@ -70,15 +79,20 @@ impl Laggard {
             window.iter().map(|it| it.entries.len()).sum()
         };
         ready
-            .map(|ready| entries(ready.window))
+            .map(|ready| entries(ready.windows.concat()))
             .ok_or(match sent(&mut self.cx).pop() {
-                Some((_, Message::AskWindow { group })) => Some(group),
+                Some((_, Message::AskWindow { group, .. })) => Some(group),
                 _ => None,
             })
     }
 
     fn hears_groups(&mut self, newest: u64, groups: &[WindowGroup]) {
-        (self.jump).on_window(&self.cx.settings.parameters, B, newest, groups.to_vec());
+        (self.jump).on_window(
+            &self.cx.settings.parameters,
+            B,
+            (WindowKind::Requests, newest),
+            groups.to_vec(),
+        );
     }
 }
 
@@ -118,7 +132,7 @@ fn a_transfer_that_was_abandoned_takes_no_more_groups() {
     let mut laggard = Laggard::new();
     laggard.hears_checkpoint(10);
     assert_eq!(laggard.poll(), Err(Some(2)));
-    laggard.jump.abandon();
+    laggard.jump.on_delivery(Round(1));
     laggard.hears_groups(2, &groups(10));
     assert_eq!(laggard.poll(), Err(Some(2)));
 }
@@ -138,5 +152,36 @@ fn one_claim_of_pruning_starts_a_jump_only_after_a_wait_and_two_at_once() {
             ready.is_some()
         });
         assert_eq!(jumped, waits);
+    }
+}
+
+#[test]
+fn a_target_that_nobody_serves_gives_way_to_each_other_peers_in_turn() {
+    let mut laggard = Laggard::new();
+    let secret = state(&laggard.cx, 99).with_annex(Some(Digest([1; 32])));
+    hear_of(&mut laggard.cx, &mut laggard.checkpoints, D, secret);
+    laggard.hears_checkpoint(10);
+    assert_eq!(laggard.poll(), Err(None));
+    wait(&mut laggard.cx, 600);
+    assert_eq!(laggard.poll(), Err(Some(2)));
+    // Its answer is slower than the wait, which doubles until that is long enough.
+    for (milliseconds, asked) in [(600, None), (600, None), (600, Some(2)), (600, None)] {
+        wait(&mut laggard.cx, milliseconds);
+        assert_eq!(laggard.poll(), Err(asked));
+    }
+    laggard.hears_groups(2, &groups(10));
+    assert_eq!(laggard.poll(), Ok(10));
+}
+
+#[test]
+fn only_a_new_replica_jumps_over_a_history_that_is_long_and_only_once() {
+    for (is_new, round, jumps) in [(true, 257, true), (true, 256, false), (false, 9999, false)] {
+        let (mut cx, mut jump) = (context(4), Jump::default());
+        let (catch_up, ledger) = (CatchUp::new(cx.committee), Ledger::empty(&cx.settings));
+        let mut checkpoints = Checkpoints::new(&state(&cx, 0), None);
+        hear(&mut cx, &mut checkpoints, B, round);
+        let at = standpoint(&ledger, is_new);
+        let mut lands = || jump.poll(&mut cx, (&catch_up, &checkpoints), at).is_some();
+        assert_eq!([lands(), lands()], [jumps, false]);
     }
 }

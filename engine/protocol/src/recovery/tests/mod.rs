@@ -9,8 +9,8 @@ use crate::testing::*;
 use crate::{Action, Done, Job, Ledger};
 use alea_wire::peer::{History, Message};
 use alea_wire::store::{Fence, Recovered};
-use alea_wire::stretch::{Outline, Stretch, group_for};
-use alea_wire::{Checkpoint, ReplicaId, Round, Slot, Statement};
+use alea_wire::stretch::{Outline, Stretch};
+use alea_wire::{Checkpoint, ReplicaId, Round, Slot, Statement, WindowKind};
 
 fn state(cx: &Context, round: u64) -> Statement {
     let mut state = Recovered::empty(cx.committee).statement;
@@ -114,16 +114,14 @@ fn peers_are_asked_for_a_gap_in_turn_and_only_the_asked_are_heard() {
 #[test]
 fn peers_that_flood_get_stretches_in_turn_for_a_ninth_of_the_time_and_so_many_other_reads() {
     let mut cx = context(4);
-    let ledger = Ledger::new(&cx.settings, Default::default(), Vec::new());
+    let ledger = Ledger::empty(&cx.settings);
     let (mut answers, mut served, mut reading) = (Answers::new(), Vec::new(), None);
-    let (group, groups) = (group_for(7), Vec::new());
     for time in (0..300).step_by(10) {
         if let Some(to) = reading.take() {
-            let groups = groups.clone();
-            answers.on_loaded(&mut cx, to, Message::Window { group, groups }.into());
+            answers.on_loaded(&mut cx, to, &Message::NoStretch { end: 7 });
         }
         for peer in [B, B, C] {
-            answers.window(&mut cx, &ledger, peer, group);
+            answers.stretch(peer, 7);
             answers.poll(&mut cx);
         }
         for action in actions(&mut cx) {
@@ -134,6 +132,6 @@ fn peers_that_flood_get_stretches_in_turn_for_a_ninth_of_the_time_and_so_many_ot
         wait(&mut cx, 10);
     }
     assert_eq!(served, [(0, B), (90, B), (180, C), (270, B)]);
-    (0..100).for_each(|_| answers.window(&mut cx, &ledger, D, 0));
+    (0..100).for_each(|_| answers.window(&mut cx, &ledger, D, (WindowKind::Keyed, 0)));
     assert_eq!(actions(&mut cx).len(), 16);
 }

@@ -12,7 +12,6 @@ mod stored;
 mod wishes;
 
 pub(super) use shelf::Shelf;
-#[cfg(test)]
 pub(super) use stored::Stored;
 pub(super) use wishes::Wishes;
 

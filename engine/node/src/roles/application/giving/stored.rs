@@ -40,6 +40,11 @@ impl Stored {
         }
     }
 
+    /// Keeps its bytes for a later start.
+    pub fn save(self, directory: &Directory) -> io::Result<()> {
+        directory.save(self.bytes.as_file(), self.bytes.path(), self.offer)
+    }
+
     /// A chunk's worth from `offset` on, unless that is past the end.
     pub fn chunk(&self, offset: u64) -> io::Result<Option<Vec<u8>>> {
         if offset >= self.offer.bytes {
@@ -102,7 +107,7 @@ impl<'a> Sink<'a> {
 
     fn end_chunk(&mut self) -> io::Result<()> {
         if self.cancelled.load(Relaxed) {
-            return Err(io::Error::other("no peer wants this snapshot any more"));
+            return Err(io::Error::other("nobody wants this snapshot any more"));
         }
         if self.stored.offer.bytes >= SNAPSHOT_BYTES_MAX {
             return Err(io::Error::other("a snapshot may have at most 2 TiB"));

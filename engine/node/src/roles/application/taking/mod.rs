@@ -67,12 +67,12 @@ impl<'a> Taker<'a> {
         }
     }
 
-    /// Tries once to get a snapshot from `oldest` on. Returns its position and its checked bytes.
+    /// Tries once to get a snapshot from `oldest` on. Returns it with its checked bytes.
     pub(super) fn attempt(
         &mut self,
         applied: u64,
         oldest: u64,
-    ) -> Result<Option<(u64, File)>, Halt> {
+    ) -> Result<Option<(Offer, File)>, Halt> {
         let (began, end) = (Instant::now(), self.post.end());
         let resumed = self.partial.filter(|&position| position >= oldest);
         if self.next.is_none() {
@@ -104,7 +104,7 @@ impl<'a> Taker<'a> {
                 }
             };
             if is_whole {
-                return Ok(Some((offer.applied, part.file)));
+                return Ok(Some((offer, part.file)));
             }
             // Peers that fail at once must not make this a busy loop.
             while began.elapsed() < FIRST_WAIT {

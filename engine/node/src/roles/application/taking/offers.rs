@@ -44,10 +44,10 @@ impl<'a> Offers<'a> {
         let mut deadline = began + wait;
         loop {
             self.next_answer()?;
-            let backed = (self.made.values()).map(|&offer| (self.sources(offer).len(), offer));
-            let best = backed.max_by_key(|(backers, _)| *backers);
-            let backers = best.map_or(0, |(backers, _)| backers);
-            if backers >= enough {
+            let lacking = |&offer: &Offer| (self.post.lacking(offer, self.sources(offer)), offer);
+            let best = self.made.values().map(lacking).min_by_key(|it| it.0);
+            let lacking = best.map_or(enough, |(lacking, _)| lacking);
+            if lacking == 0 {
                 return Ok(best.map(|(_, offer)| offer));
             }
             let now = Instant::now();
@@ -55,12 +55,16 @@ impl<'a> Offers<'a> {
                 .filter(|&(peer, &said)| {
                     now < said + PREPARING_FOR && !self.made.contains_key(peer)
                 })
-                .count();
-            if at_work >= enough {
+                .map(|(&peer, _)| peer);
+            let at_work = ReplicaSet::from_iter(at_work);
+            let members = at_work
+                .iter()
+                .filter(|&it| self.post.committee.contains(it));
+            if members.count() >= enough {
                 // One of them is correct. When it is done, the others get as long again.
                 deadline = deadline.max(now + (now - began));
             }
-            let is_hopeful = at_work + backers >= enough && now < began + wait * PATIENCE;
+            let is_hopeful = at_work.len() >= lacking && now < began + wait * PATIENCE;
             if now >= deadline && !is_hopeful {
                 return Ok(None);
             }
@@ -72,7 +76,7 @@ impl<'a> Offers<'a> {
         let position = self.position;
         if self.asked.is_none_or(|asked| asked.elapsed() >= REPEAT) {
             self.asked = Some(Instant::now());
-            for peer in self.post.peers() {
+            for peer in self.post.peers().chain(self.post.leavers().iter()) {
                 self.post.send(peer, Snapshot::Ask { position })?;
             }
         }

@@ -84,6 +84,8 @@ fn attempt(
         snapshots: Arc::default(),
         commands,
         log: Arc::new(log),
+        replay: Arc::default(),
+        bulletin: tokio::sync::watch::Sender::new(None).subscribe(),
         applied: Default::default(),
         stop: Arc::default(),
     };
@@ -111,8 +113,8 @@ fn attempt(
         ports.stop.raise();
         taken
     });
-    Ok(taken?.map(|(applied, mut file)| {
-        assert_eq!(applied, APPLIED);
+    Ok(taken?.map(|(offer, mut file)| {
+        assert_eq!(offer.applied, APPLIED);
         let mut bytes = Vec::new();
         file.read_to_end(&mut bytes).unwrap();
         bytes

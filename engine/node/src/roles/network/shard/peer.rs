@@ -113,7 +113,7 @@ fn validate(shard: &Shard, frame: Frame) -> Result<Packet, Fault> {
         });
     }
     let parameters = match message {
-        Message::Foreign { .. } => shard.ever,
+        Message::Stretch(_) => shard.ever,
         _ => shard.parameters,
     };
     let fits = frame.payload.len() <= parameters.batch_bytes_max;
