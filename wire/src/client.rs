@@ -100,7 +100,7 @@ pub enum Reply {
         reason: String,
     },
     /// The replica did not take a new [keyed](crate::Request::is_keyed) request, because the cluster
-    /// gets more than [`KEYS_PER_SECOND`](crate::limits::KEYS_PER_SECOND). It still watches it.
+    /// gets more than [`KEYS_PER_SECOND`](crate::limits::KEYS_PER_SECOND). A receipt may still follow.
     Busy {
         /// The client's number for the request.
         ticket: u64,

@@ -264,7 +264,7 @@ mod tests {
         assert_eq!(status.troubles(), troubles);
         assert_eq!(troubles.map(Trouble::name), Trouble::NAMES);
         assert_eq!(
-            troubles[3].to_string(),
+            troubles[4].to_string(),
             "no quorum: ordering needs 5 replicas, but replicas 0, 127 are unreachable and replica 3 is rejoining"
         );
         assert_eq!(Status::default().troubles(), []);

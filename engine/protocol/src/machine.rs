@@ -152,6 +152,9 @@ pub enum Action {
     },
     /// The log durably skipped ahead to this state.
     Jumped(LedgerState),
+    /// A quorum has decided a round of this epoch. Where the handover has
+    /// [witnesses](alea_wire::membership::Handover::outgoing_witnesses), an application waits for this.
+    EpochSettled,
     /// A peer did what no correct replica does.
     Fault {
         /// The peer.

@@ -213,7 +213,10 @@ impl Simulation {
                     self.checker.violate(Promise::Consistency, detail);
                 }
             }
-            Action::Deliver { .. } | Action::Jumped(_) | Action::Fault { .. } => {}
+            Action::Deliver { .. }
+            | Action::Jumped(_)
+            | Action::Fault { .. }
+            | Action::EpochSettled => {}
         }
     }
 

@@ -161,6 +161,14 @@ impl Handover {
             && statement.annex() == Some(self.charter.digest())
     }
 
+    /// The committee of the epoch that it ends, if f+1 correct members of that may be too few to
+    /// vouch for an application's state in the next: some have left, or f has grown.
+    pub fn outgoing_witnesses(&self) -> Option<Committee> {
+        let old = Committee::new(self.checkpoint.statement.bare().heads.len())?;
+        let has_grown = self.charter.committee().one_correct() > old.one_correct();
+        (has_grown || !self.charter.departed.is_empty()).then_some(old)
+    }
+
     /// The state in which the next epoch begins, as a checkpoint that needs no signature: whoever
     /// is in that epoch has the handover.
     pub fn opening(&self) -> Checkpoint {

@@ -19,6 +19,8 @@ pub(crate) enum Delivery {
     Block(Block),
     /// The log reaches this position. What lies before it must be read back, if it is kept.
     Reached(u64),
+    /// See [`Action::EpochSettled`](alea_protocol::Action::EpochSettled).
+    EpochSettled,
 }
 
 impl Delivery {
@@ -26,6 +28,7 @@ impl Delivery {
         match self {
             Self::Block(block) => block.end(),
             Self::Reached(end) => *end,
+            Self::EpochSettled => 0,
         }
     }
 }

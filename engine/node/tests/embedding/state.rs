@@ -4,7 +4,7 @@ use super::{Cluster, Hasher, all_reach, eventually, submit};
 use alea_config::{Deal, ReplicaConfig, newcomer};
 use alea_engine::{Builder, Replica};
 use alea_wire::client::Outcome;
-use alea_wire::membership::{Change, MemberId};
+use alea_wire::membership::{Change, Contact, MemberId};
 use futures_lite::future::block_on;
 
 fn oldest(replica: &Replica) -> u64 {
@@ -22,6 +22,27 @@ fn prune_past(position: u64, replicas: &[Replica]) -> u64 {
         panic!("{last:?}");
     };
     position + 1
+}
+
+/// Makes the files of the replica that is to get `id`.
+fn newcomer(cluster: &Cluster, id: u16) -> (ReplicaConfig, Contact) {
+    let (home, first) = (
+        cluster.directory.path().join(format!("new-{id}")),
+        cluster.config(0).cluster,
+    );
+    let mut choices = Deal::default();
+    choices.base_port = cluster.base_port + 3 * id;
+    let config = ReplicaConfig::load(newcomer::write(&home, &first, &choices).unwrap()).unwrap();
+    alea_engine::create_data_directory(&config).unwrap();
+    (
+        config,
+        newcomer::load(&home.join("member.toml"), &first).unwrap(),
+    )
+}
+
+fn start(config: &ReplicaConfig, application: &Hasher) -> Replica {
+    let builder = Builder::new(config.clone()).application(application.clone());
+    builder.start().unwrap()
 }
 
 #[test]
@@ -76,25 +97,15 @@ fn a_saved_snapshot_that_is_damaged_is_replaced_by_the_peers() {
 fn members_that_missed_the_end_of_an_epoch_get_the_state_with_the_help_of_the_leaver() {
     let cluster = Cluster::new(4, |deal| deal.retention_bytes = 256 << 10);
     let (mut applications, mut replicas) = cluster.start_all();
-    let (home, founder) = (cluster.directory.path().join("new"), cluster.config(0));
-    let mut choices = Deal::default();
-    choices.base_port = cluster.base_port + 12;
-    let config = ReplicaConfig::load(newcomer::write(&home, &founder.cluster, &choices).unwrap());
-    let (config, d) = (config.unwrap(), Hasher::default());
-    alea_engine::create_data_directory(&config).unwrap();
-    let start_d = || {
-        Builder::new(config.clone())
-            .application(d.clone())
-            .start()
-            .unwrap()
-    };
+    let ((config, contact), d) = (newcomer(&cluster, 4), Hasher::default());
+    let start_d = || start(&config, &d);
     let newcomer = start_d();
 
     let z = applications.pop().unwrap();
     let dawdling = z.gate.lock().unwrap();
     submit(&replicas[0].handle(), b"that Z waits for");
     let change = Change {
-        add: vec![newcomer::load(&home.join("member.toml"), &founder.cluster).unwrap()],
+        add: vec![contact],
         remove: vec![MemberId(0)],
         ..Change::default()
     };
@@ -115,4 +126,41 @@ fn members_that_missed_the_end_of_an_epoch_get_the_state_with_the_help_of_the_le
     assert_eq!(next, Outcome::Ordered { position: end });
     all_reach(&applications, end + 1);
     leaver.wait().unwrap();
+}
+
+/// The founder alone has the state, where the new epoch would take two to vouch for it.
+#[test]
+fn members_that_missed_the_end_of_an_epoch_get_the_state_when_the_cluster_has_grown() {
+    let cluster = Cluster::new(1, |deal| deal.retention_bytes = 256 << 10);
+    let (mut applications, founder) = cluster.start_all();
+    let (configs, add): (Vec<_>, _) = (1..4).map(|id| newcomer(&cluster, id)).unzip();
+    applications.resize_with(4, Hasher::default);
+    let z = applications.pop().unwrap();
+    let start_two = || [0, 1].map(|at| start(&configs[at], &applications[at + 1]));
+    let (two, third) = (start_two(), start(&configs[2], &z));
+
+    let dawdling = z.gate.lock().unwrap();
+    submit(&founder[0].handle(), b"that Z waits for");
+    cluster.vote(
+        0,
+        &Change {
+            add,
+            ..Change::default()
+        },
+    );
+    eventually("only Z is awaited", || cluster.awaited() == [MemberId(3)]);
+    drop(two);
+    let end = prune_past(20, &founder);
+    drop(dawdling);
+    eventually("the epoch ends", || {
+        founder[0].handle().cluster().epoch() == 1
+    });
+    drop(third);
+
+    // A request waits already, so the log moves as soon as a quorum votes.
+    let handle = founder[0].handle();
+    let next = std::thread::spawn(move || submit(&handle, b"in the new epoch"));
+    let _two = start_two();
+    all_reach(&applications, end + 1);
+    assert_eq!(next.join().unwrap(), Outcome::Ordered { position: end });
 }

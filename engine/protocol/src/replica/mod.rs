@@ -112,7 +112,7 @@ impl Replica {
     fn takes_part(&self) -> bool {
         self.status() == Status::Voter
             && !self.is_stale()
-            && self.application.may_vote(self.ledger().state().round)
+            && self.application.may_vote(self.lanes.delivered())
     }
 
     fn jump_if_ready(&mut self) {
@@ -236,6 +236,14 @@ impl Replica {
         let keep = |cx: &mut _, it: &_| members.as_mut().is_none_or(|all| all.keep_for(cx, it));
         self.checkpoints.store(cx, keep);
         self.backfill.poll(cx, &self.peers);
+        let me = cx.me;
+        self.application.settle(cx, |round| {
+            let has_decided = committee.contains(me) && self.lanes.delivered() > round;
+            let is_signed =
+                (self.checkpoints.latest()).is_some_and(|it| it.statement.ledger.round > round);
+            is_signed
+                || self.peers.past(round).len() + usize::from(has_decided) >= committee.quorum()
+        });
     }
 
     fn change_members(&mut self) {

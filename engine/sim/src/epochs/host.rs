@@ -461,6 +461,7 @@ impl World {
             Action::Deliver { .. }
             | Action::Jumped(_)
             | Action::Fault { .. }
+            | Action::EpochSettled
             | Action::Repair { .. } => {}
         }
     }

@@ -135,7 +135,7 @@ fn damaged_votes_stop_the_start_and_rejoining_brings_the_replica_back() {
 }
 
 #[test]
-fn a_full_disk_stops_a_replica_cleanly_and_it_resumes_with_room() {
+fn a_write_that_fails_stops_a_replica_cleanly_and_it_resumes_once_it_can() {
     let mut cluster = Cluster::init(4, &[]);
     (0..3).for_each(|id| cluster.spawn(id, &[]));
     let limit = Rlimit {

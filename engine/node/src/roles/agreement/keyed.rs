@@ -51,11 +51,12 @@ impl KeyedLimiter {
         self.refill(now);
         // More at once is a replica's catching up, not the cluster's pace.
         self.tokens = (self.tokens - keyed.len() as f64).max(-(BURST as f64));
-        keyed.iter().for_each(|it| self.forget(&it.id));
+        keyed.iter().for_each(|it| _ = self.forget(&it.id));
     }
 
-    pub(super) fn forget(&mut self, id: &RequestId) {
-        self.pending.remove(id);
+    /// Returns whether it had taken that request.
+    pub(super) fn forget(&mut self, id: &RequestId) -> bool {
+        self.pending.remove(id)
     }
 
     pub(super) fn on_jump(&mut self, ledger: &Ledger) {

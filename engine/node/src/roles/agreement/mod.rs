@@ -435,12 +435,21 @@ impl<'a> Role<'a> {
             Action::Persist(record) => self.writes.send(record),
             Action::Load { to, query } => self.lookups.send(Lookup::Query { to, query }),
             Action::Repair { proof, batch } => self.lookups.send(Lookup::Repair { proof, batch }),
+            Action::EpochSettled => self.ports.deliveries.send(Delivery::EpochSettled, 0),
             Action::Audit(signed) => self.lookups.send(Lookup::Audit(signed)),
             Action::Deliver { block, batch } => {
                 if let Some(limiter) = self.keyed.as_mut() {
                     limiter.on_ordered(self.started.elapsed(), &block.keyed);
                     let skipped = block.header.skipped.iter();
-                    skipped.for_each(|&at| limiter.forget(&batch.summaries()[at as usize].id));
+                    for id in skipped.map(|&at| &batch.summaries()[at as usize].id) {
+                        // Its stamp was too old, so its sender must try again.
+                        if limiter.forget(id)
+                            && self.machine.ledger().standing(id, None)
+                                == alea_protocol::Standing::Open
+                        {
+                            self.watches.turn_away(id);
+                        }
+                    }
                 }
                 self.watches.on_block(self.machine.ledger(), &block, &batch);
                 let bytes = batch.bytes().len();

@@ -206,17 +206,29 @@ impl Watches {
         Some(client)
     }
 
+    /// Ends the watches of a request, and gives them.
+    fn take(&mut self, id: &RequestId) -> impl Iterator<Item = Watcher> + use<> {
+        let first = self.requests.remove(id).map(|watch| watch.first);
+        let others = (first.is_some() && !self.others.is_empty()).then(|| self.others.remove(id));
+        first
+            .into_iter()
+            .chain(others.flatten().into_iter().flatten())
+    }
+
     fn settle(&mut self, id: &RequestId, outcome: Outcome) {
-        let Some(watch) = self.requests.remove(id) else {
-            return;
-        };
-        let others = if self.others.is_empty() {
-            None
-        } else {
-            self.others.remove(id)
-        };
-        for watcher in std::iter::once(watch.first).chain(others.into_iter().flatten()) {
+        for watcher in self.take(id) {
             if let Some(client) = self.owe(watcher, outcome) {
+                client.watches -= 1;
+                self.total -= 1;
+            }
+        }
+    }
+
+    /// Tells those who await a keyed request that this replica will not order it.
+    pub(super) fn turn_away(&mut self, id: &RequestId) {
+        for Watcher { session, ticket } in self.take(id) {
+            if let Some(client) = self.clients.get_mut(&session) {
+                client.session.reply(Reply::Busy { ticket });
                 client.watches -= 1;
                 self.total -= 1;
             }

@@ -11,7 +11,7 @@ use alea_wire::peer::{Message, Snapshot};
 use alea_wire::{Committee, ReplicaId, ReplicaSet};
 use futures_lite::{FutureExt, future::block_on};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll, Wake, Waker};
 use std::time::{Duration, Instant};
 
@@ -29,14 +29,11 @@ pub(super) struct Predecessors {
 
 impl Predecessors {
     pub(super) fn of(handover: &Handover) -> Option<Self> {
-        let last = handover.checkpoint.statement.bare();
+        let committee = handover.outgoing_witnesses()?;
         Some(Self {
-            committee: Committee::new(last.heads.len())?,
-            stayed: last
-                .heads
-                .len()
-                .checked_sub(handover.charter.departed.len())?,
-            end: last.ledger.position,
+            committee,
+            stayed: (committee.size()).checked_sub(handover.charter.departed.len())?,
+            end: handover.checkpoint.statement.ledger.position,
         })
     }
 }
@@ -50,6 +47,7 @@ pub(super) struct Post<'a> {
     end: AtomicU64,
     /// Where the log began or last jumped to, until the application has come so far.
     awaited: AtomicU64,
+    is_settled: AtomicBool,
     /// Raised when either thread has ended.
     ended: Stop,
 }
@@ -63,6 +61,7 @@ impl<'a> Post<'a> {
             predecessors: None,
             end: AtomicU64::new(0),
             awaited: AtomicU64::new(u64::MAX),
+            is_settled: AtomicBool::new(false),
             ended: Stop::default(),
         }
     }
@@ -174,10 +173,17 @@ impl<'a> Post<'a> {
         self.end.load(Relaxed)
     }
 
+    /// Whether an application at `applied` must stay there, for peers that may need that state.
+    pub(super) fn holds_at(&self, applied: u64) -> bool {
+        !self.is_settled.load(Relaxed) && self.predecessors.is_some_and(|it| it.end == applied)
+    }
+
     pub(super) fn note(&self, delivery: &Delivery) {
         self.end.fetch_max(delivery.end(), Relaxed);
-        if let Delivery::Reached(position) = delivery {
-            self.awaited.store(*position, Relaxed);
+        match delivery {
+            Delivery::Reached(position) => self.awaited.store(*position, Relaxed),
+            Delivery::EpochSettled => self.is_settled.store(true, Relaxed),
+            Delivery::Block(_) => {}
         }
     }
 

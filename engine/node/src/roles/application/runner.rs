@@ -104,7 +104,7 @@ impl<'a, A: LargeApplication> Runner<'a, A> {
         }
         post.report(self.applied())?;
         let mut waits = 0;
-        while self.applied() < post.end() {
+        while self.applied() < post.end() && !post.holds_at(self.applied()) {
             let read = post.wait(post.ports.log.read(self.applied()))?;
             waits = if read.is_ok() { 0 } else { waits + 1 };
             match read {
@@ -127,7 +127,7 @@ impl<'a, A: LargeApplication> Runner<'a, A> {
     /// Applies what is new in `block`, if that comes next.
     fn apply(&mut self, block: &Block) -> Result<(), Halt> {
         let applied = self.applied();
-        if !block.holds(applied) {
+        if !block.holds(applied) || self.post.holds_at(applied) {
             return Ok(());
         }
         let transactions = block.transactions_from(applied);

@@ -193,10 +193,9 @@ impl File for DirectFile<'_> {
     async fn write(&self, offset: u64, buffer: Pages) -> io::Result<()> {
         // One call even for no bytes, which is how the log probes the disk.
         let file = self.file.clone();
-        let write = move || match file.write_at(&buffer, offset)? {
-            // A regular file takes only part of a write when there is no room for the rest.
-            written if written < buffer.len() => Err(StorageFull.into()),
-            _ => Ok(()),
+        let write = move || {
+            let written = file.write_at(&buffer, offset)?;
+            file.write_all_at(&buffer[written..], offset + written as u64)
         };
         self.helper.call_with_room(write).await
     }

@@ -96,14 +96,15 @@ impl Gather<'_, '_> {
             Piece::InPlace(bytes) => IoSlice::new(bytes),
             Piece::Copied(range) => IoSlice::new(&self.copies[range]),
         });
-        let slices: Vec<_> = slices.collect();
-        let length = slices.iter().map(|slice| slice.len()).sum();
-        let write = || rustix::io::pwritev(self.file, &slices, self.offset);
-        if rustix::io::retry_on_intr(write)? < length {
-            // A regular file takes only part of a write when there is no room for the rest.
-            return Err(io::ErrorKind::StorageFull.into());
+        let mut slices: Vec<_> = slices.collect();
+        let mut rest = &mut slices[..];
+        // After a short write, the next one gives the cause.
+        while !rest.is_empty() {
+            let write = || rustix::io::pwritev(self.file, rest, self.offset);
+            let written = rustix::io::retry_on_intr(write)?;
+            IoSlice::advance_slices(&mut rest, written);
+            self.offset += written as u64;
         }
-        self.offset += length as u64;
         self.copies.truncate(self.room.start);
         Ok(())
     }

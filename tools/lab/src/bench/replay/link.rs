@@ -75,7 +75,7 @@ impl Link {
     pub async fn receive(&self) -> io::Result<Frame> {
         loop {
             match self.decode()? {
-                Some(frame) if frame.is_heartbeat() => {}
+                Some(frame) if frame.control.is_empty() => {}
                 Some(frame) => return Ok(frame),
                 None => self.fill().await?,
             }

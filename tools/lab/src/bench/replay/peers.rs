@@ -69,7 +69,8 @@ async fn dial(
     let real = &member.cluster.replicas[REAL.index()];
     let limits = peer::frame_limits(&member.cluster.parameters());
     let link = Link::dial(&real.peer_address, &member.link_key, real.link_key, limits).await?;
-    let settings = settings.to_vec();
+    let mut settings = settings.to_vec();
+    settings.push((format!("run of {}", member.id), "1".into()));
     link.send(&Hello { channel, settings }).await?;
     let hello: Hello = link.receive().await?.message().map_err(io::Error::other)?;
     Ok((link.into(), hello.settings))
