@@ -16,6 +16,9 @@ use crate::testbed::loopback::unless_blocked;
 /// The most that is thrown away in one system call.
 const DISCARD_BYTES: usize = 4 << 20;
 
+/// The size of a heartbeat that says how its sender is.
+const PULSE_BYTES: usize = 9;
+
 pub struct Link {
     socket: TcpStream,
     tls: RefCell<ClientConnection>,
@@ -75,7 +78,7 @@ impl Link {
     pub async fn receive(&self) -> io::Result<Frame> {
         loop {
             match self.decode()? {
-                Some(frame) if frame.control.is_empty() => {}
+                Some(frame) if frame.control.len() <= PULSE_BYTES => {}
                 Some(frame) => return Ok(frame),
                 None => self.fill().await?,
             }
