@@ -11,9 +11,10 @@
 #![allow(missing_docs)]
 
 use crate::frame::FrameLimits;
+use crate::health::Trouble;
 use crate::limits::{CONTROL_BYTES_MAX, SUBMISSION_BYTES_MAX};
 use crate::membership::Epoch;
-use crate::membership::inquiry::Question;
+use crate::membership::inquiry::{Answer, Question};
 use crate::{Batch, Entry, RequestSummary};
 use crate::{Checkpoint, ClusterId, Digest, LedgerState, Parameters, ReplicaId, RequestId};
 use rkyv::{Archive, Deserialize, Serialize};
@@ -60,7 +61,6 @@ pub enum Command {
         payload: bool,
     },
     /// A question about members, or for a proof. The connection then carries only those.
-    #[doc(hidden)]
     Ask(Question),
 }
 
@@ -105,6 +105,8 @@ pub enum Reply {
         /// The client's number for the request.
         ticket: u64,
     },
+    /// An answer to [`Command::Ask`].
+    Answer(Box<Answer>),
 }
 
 /// One replica's word on a request.
@@ -150,7 +152,6 @@ pub struct BlockHeader {
 
 impl BlockHeader {
     /// The entries that `batch`, the block's, added to the log.
-    #[doc(hidden)]
     pub fn entries(&self, batch: &Batch) -> Vec<Entry> {
         let mut next = self.position;
         let entry = |(_, request): (_, &RequestSummary)| {
@@ -179,7 +180,13 @@ pub struct Status {
     pub connected: Vec<ReplicaId>,
     /// Whether it is still holding back its signatures after losing its disk.
     pub rejoining: bool,
-    /// Totals since it started, by name. Among them: `rounds` and `batches` delivered, whose
+    /// Why it cannot order now. [`Status::troubles()`] gives them in order.
+    pub troubles: Vec<Trouble>,
+    /// Its round trip to each peer, where it has measured one.
+    pub round_trips_ns: Vec<u64>,
+    /// How long one of its batches usually takes to be delivered.
+    pub cycle_ns: u64,
+    /// Totals since it started, by name, for display. Among them: `rounds` and `batches` delivered, whose
     /// ratio is sigma; `cpu_ns.ROLE`; and `stage_ns.STAGE` with `stage_count.STAGE`.
     pub counters: Vec<(String, u64)>,
 }

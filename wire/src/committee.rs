@@ -94,7 +94,9 @@ impl Committee {
 }
 
 /// A set of replicas.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(
+    rkyv::Archive, rkyv::Serialize, rkyv::Deserialize, Clone, Copy, Debug, Default, PartialEq, Eq,
+)]
 pub struct ReplicaSet(u128);
 
 impl ReplicaSet {

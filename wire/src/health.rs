@@ -1,14 +1,15 @@
 //! Why a replica cannot order now.
-//!
-//! Troubles travel among the counters of a [`Status`], which readers that do not know them ignore.
 
+// rkyv derives resolver types whose fields it leaves undocumented.
+#![allow(missing_docs)]
+
+use crate::ReplicaSet;
 use crate::client::Status;
-use crate::limits::REPLICAS_MAX;
-use crate::{ReplicaId, ReplicaSet};
+use rkyv::{Archive, Deserialize, Serialize};
 use std::fmt;
 
 /// A reason why a replica cannot order a transaction now. It displays as one line.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Trouble {
     /// A read, write or sync of the log does not end.
@@ -104,8 +105,7 @@ impl Trouble {
         }
     }
 
-    /// The counters that [`Status::troubles`] reads it back from.
-    #[doc(hidden)]
+    /// How it shows among the [counters](Status::counters) of a status.
     pub fn counters(self) -> Vec<(String, u64)> {
         let (name, value) = self.name_and_value();
         let mut counters = vec![(format!("trouble.{name}"), value)];
@@ -127,40 +127,9 @@ impl Trouble {
 impl Status {
     /// Why the replica says that it cannot order now, causes first. None means that it can.
     pub fn troubles(&self) -> Vec<Trouble> {
-        let value = |name: &str| {
-            let mut counters = self.counters.iter();
-            let found = counters.find(|(key, _)| key.strip_prefix("trouble.") == Some(name));
-            found.map(|(_, value)| *value)
-        };
-        let [unreachable, rejoining, stuck] = ABSENCES.map(|why| {
-            let prefix = format!("absent.{why}.");
-            let ids = self.counters.iter();
-            ids.filter_map(|(key, _)| key.strip_prefix(&prefix)?.parse::<u16>().ok())
-                .filter(|&id| usize::from(id) < REPLICAS_MAX)
-                .map(ReplicaId)
-                .collect()
-        });
-        let troubles = [
-            value("stuck_disk").map(|seconds| Trouble::StuckDisk { seconds }),
-            value("disk_full").map(|free| Trouble::DiskFull { free }),
-            value("not_a_member").map(|_| Trouble::NotAMember),
-            value("no_share").map(|_| Trouble::NoShare),
-            value("no_quorum").map(|needed| Trouble::NoQuorum {
-                needed,
-                unreachable,
-                rejoining,
-                stuck,
-            }),
-            self.rejoining.then(|| Trouble::Rejoining {
-                votes: value("rejoining") == Some(1),
-            }),
-            value("behind").map(|rounds| Trouble::Behind { rounds }),
-            value("slow_application").map(|seconds| Trouble::SlowApplication { seconds }),
-            value("no_checkpoint").map(|seconds| Trouble::NoCheckpoint { seconds }),
-            value("refused").map(|_| Trouble::Refused),
-            value("stalled").map(|seconds| Trouble::Stalled { seconds }),
-        ];
-        troubles.into_iter().flatten().collect()
+        // A faulty replica may list any number, in any order.
+        let named = |name: &&str| self.troubles.iter().find(|it| it.name() == *name);
+        Trouble::NAMES.iter().filter_map(named).copied().collect()
     }
 }
 
@@ -230,6 +199,8 @@ fn describe(replicas: ReplicaSet, one: &str, many: &str) -> Option<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::ReplicaId;
+    use crate::frame::Control;
 
     fn set(ids: &[u16]) -> ReplicaSet {
         ids.iter().copied().map(ReplicaId).collect()
@@ -255,12 +226,11 @@ mod tests {
             Trouble::Refused,
             Trouble::Stalled { seconds: 11 },
         ];
-        let mut status = Status {
-            rejoining: true,
-            counters: troubles.iter().flat_map(|t| t.counters()).collect(),
+        let status = Status {
+            troubles: troubles.iter().rev().chain(&troubles).copied().collect(),
             ..Status::default()
         };
-        status.counters.push(("absent.stuck.128".into(), 1));
+        let status = Status::from_archive(&status.to_archive()).unwrap();
         assert_eq!(status.troubles(), troubles);
         assert_eq!(troubles.map(Trouble::name), Trouble::NAMES);
         assert_eq!(

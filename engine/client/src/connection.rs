@@ -6,7 +6,7 @@ use std::time::Duration;
 use alea_config::ReplicaInfo;
 use alea_crypto::tls;
 use alea_wire::client::{Command, Reply, reply_limits};
-use alea_wire::frame::{self, Decoder, Frame, FrameLimits};
+use alea_wire::frame::{self, Decoder, FrameLimits};
 use alea_wire::membership::Epoch;
 use alea_wire::membership::inquiry::{ANSWER_LIMITS, Answer, Question, read_page};
 use alea_wire::{BatchBuffer, LedgerState, Parameters, ReplicaId};
@@ -211,11 +211,10 @@ impl Connection {
 
     async fn answer(&mut self) -> Result<Answer, LinkError> {
         loop {
-            let frame = self.incoming.frame().await?;
-            match Answer::from_frame(&frame) {
-                Some(answer) => return Ok(answer?),
-                None if matches!(reply_in(&frame)?, Reply::Welcome { .. }) => {}
-                None => return Err(LinkError::unexpected()),
+            match self.incoming.next().await?.0 {
+                Reply::Answer(answer) => return Ok(*answer),
+                Reply::Welcome { .. } => {}
+                _ => return Err(LinkError::unexpected()),
             }
         }
     }
@@ -224,11 +223,6 @@ impl Connection {
 impl Incoming {
     /// The next reply and its payload. A refusal is an error.
     pub async fn next(&mut self) -> Result<(Reply, BatchBuffer), LinkError> {
-        let frame = self.frame().await?;
-        Ok((reply_in(&frame)?, frame.payload))
-    }
-
-    async fn frame(&mut self) -> Result<Frame, LinkError> {
         loop {
             let mut bytes = self.stream.fill_buf().await?;
             let available = bytes.len();
@@ -239,7 +233,10 @@ impl Incoming {
             let taken = available - bytes.len();
             self.stream.consume(taken);
             if let Some(frame) = frame {
-                return Ok(frame);
+                return match frame.message()? {
+                    Reply::Refused { reason } => Err(LinkError::refused(&reason)),
+                    reply => Ok((reply, frame.payload)),
+                };
             }
         }
     }
@@ -248,13 +245,6 @@ impl Incoming {
 async fn in_time<T>(step: impl Future<Output = Result<T, LinkError>>) -> Result<T, LinkError> {
     let step = tokio::time::timeout(HANDSHAKE_TIMEOUT, step);
     step.await.map_err(|_| LinkError::silent())?
-}
-
-fn reply_in(frame: &Frame) -> Result<Reply, LinkError> {
-    match frame.message()? {
-        Reply::Refused { reason } => Err(LinkError::refused(&reason)),
-        reply => Ok(reply),
-    }
 }
 
 /// The wait before dialling a replica again.

@@ -44,6 +44,4 @@ pub use health::{Health, by_cause};
 pub use proof::{FalseProof, Proof, prove};
 pub use read::{Block, Reader};
 pub use status::{Fork, Observer, replica_status, status};
-#[doc(hidden)]
-pub use submit::Courier;
-pub use submit::{Client, Confirmation, Options, Pending, Transactions};
+pub use submit::{Client, Confirmation, Forwarder, Options, Pending, Transactions};

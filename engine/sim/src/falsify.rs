@@ -114,7 +114,7 @@ pub(crate) fn falsify_reply(mut reply: Reply, random: &mut Random) -> Reply {
             }
         }
         Reply::Status(status) if random.random() => {
-            status.counters = Trouble::Stalled { seconds: 9 }.counters();
+            status.troubles = vec![Trouble::Stalled { seconds: 9 }];
         }
         Reply::Status(status) => {
             shift(&mut status.ledger.requests, random);
@@ -130,7 +130,7 @@ pub(crate) fn falsify_reply(mut reply: Reply, random: &mut Random) -> Reply {
             }
         },
         Reply::Pruned { oldest } => shift(oldest, random),
-        Reply::Refused { .. } | Reply::Busy { .. } => {}
+        Reply::Refused { .. } | Reply::Busy { .. } | Reply::Answer(_) => {}
     }
     reply
 }

@@ -98,7 +98,7 @@ impl Kind {
     fn of_reply(reply: &Reply) -> Self {
         match reply {
             Reply::Welcome { .. } | Reply::Refused { .. } => Self::Welcome,
-            Reply::Receipts { .. } | Reply::Busy { .. } => Self::Receipts,
+            Reply::Receipts { .. } | Reply::Busy { .. } | Reply::Answer(_) => Self::Receipts,
             Reply::Status(_) => Self::Status,
             Reply::Block(_) | Reply::Pruned { .. } => Self::Block,
         }

@@ -1,14 +1,13 @@
 //! Questions on the client port, from clients and from replicas that may have missed a handover.
 //!
-//! A question is a [`Command::Ask`]. An answer can be larger than any reply, so it is the payload of
-//! a frame without a control message. After a question, a connection carries nothing else.
+//! A question is a [`Command::Ask`], and an answer a [`Reply::Answer`], which can be larger than any
+//! other reply. After a question, a connection carries nothing else.
 
 use super::{Ballot, Change, Epoch, Failure, Handover, MemberId, SignedPost, Step};
 use crate::WireError;
-use crate::client::Command;
-use crate::frame::{self, Control, Frame, FrameLimits, HEARTBEAT};
+use crate::client::{Command, Reply};
+use crate::frame::{self, FrameLimits};
 use crate::inclusion::Evidence;
-use crate::limits::CONTROL_BYTES_MAX;
 use rkyv::{Archive, Deserialize, Serialize};
 use std::sync::Arc;
 
@@ -20,8 +19,8 @@ pub const QUESTION_LIMITS: FrameLimits = FrameLimits {
 
 /// The limits on an answer's frame. The largest have the votes of 128 members, or a request.
 pub const ANSWER_LIMITS: FrameLimits = FrameLimits {
-    control: CONTROL_BYTES_MAX,
-    payload: 2 << 20,
+    control: 2 << 20,
+    payload: 0,
 };
 
 /// The most handovers in one answer, and the size past which it takes no more. The asker checks one
@@ -115,14 +114,7 @@ impl Answer {
         (!page.is_empty()).then_some(Self::Handovers(page))
     }
 
-    pub fn to_frame(&self) -> Vec<u8> {
-        let archive = self.to_archive();
-        let size = (archive.len() as u32).to_le_bytes();
-        [&HEARTBEAT[..8], &size, &archive].concat()
-    }
-
-    /// None if the frame is a [`Reply`](crate::client::Reply).
-    pub fn from_frame(frame: &Frame) -> Option<Result<Self, WireError>> {
-        (frame.control.is_empty()).then(|| Self::from_archive(&frame.payload))
+    pub fn into_frame(self) -> Vec<u8> {
+        frame::encode(&Reply::Answer(Box::new(self)), 0)
     }
 }

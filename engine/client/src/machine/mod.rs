@@ -6,7 +6,6 @@ mod read;
 mod submit;
 
 pub use read::{Claim, Need, Voucher, block_in};
-pub(crate) use submit::Tally;
 pub use submit::{Action, Event, Search, Submitter};
 
 /// The time since any fixed moment. It never goes back.

@@ -3,26 +3,25 @@
 //! Callers queue groups of transactions. One [`task`] gives them to the client's state machine, and
 //! feeds one [`link`] per replica.
 
-mod courier;
 mod link;
 mod task;
 mod transactions;
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::task::{Context, Poll};
 
 use alea_config::ClientConfig;
-use alea_wire::ReplicaId;
+use alea_wire::client::Outcome;
+use alea_wire::{Batch, ReplicaId, Request};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::task::JoinSet;
 
 use crate::directory::Directory;
 use crate::health::Monitor;
 use crate::{Error, Health};
-pub use courier::Courier;
-use task::{Group, Task};
+use task::{Group, Progress, Submission, Task};
 pub use transactions::{Confirmation, Transactions};
 
 /// How much may wait for room in the pipeline before [`Client::send`] blocks.
@@ -69,11 +68,11 @@ pub struct Client(Arc<Shared>);
 
 #[derive(Debug)]
 struct Shared {
-    /// Bounded by `room`.
-    groups: mpsc::UnboundedSender<Group>,
+    /// Bounded by `room`, or by a [`Forwarder`]'s callers.
+    submissions: mpsc::UnboundedSender<Submission>,
     room: Arc<Semaphore>,
     monitor: Monitor,
-    answered: Arc<AtomicU64>,
+    progress: Arc<Progress>,
     _task: JoinSet<()>,
 }
 
@@ -89,20 +88,20 @@ impl Client {
             replica: preferred.map(|it| it.seat),
             ..options
         };
-        let (groups, queue) = mpsc::unbounded_channel();
+        let (submissions, queue) = mpsc::unbounded_channel();
         let monitor = Monitor::new(config);
-        let answered = Arc::new(AtomicU64::new(0));
-        let task = Task::new(directory.config(), &options, answered.clone()).run(
+        let progress = Arc::<Progress>::default();
+        let task = Task::new(directory.config(), &options, progress.clone()).run(
             directory,
             queue,
             monitor.clone(),
         );
         let room = Arc::new(Semaphore::new(QUEUE_BYTES));
         Ok(Self(Arc::new(Shared {
-            groups,
+            submissions,
             room,
             monitor,
-            answered,
+            progress,
             _task: JoinSet::from_iter([task]),
         })))
     }
@@ -132,11 +131,11 @@ impl Client {
             && let Ok(room) = self.0.room.clone().acquire_many_owned(cost).await
         {
             // If the task is gone, so is `reply`, which `Pending` reports.
-            let _ = self.0.groups.send(Group {
+            let _ = self.0.submissions.send(Submission::Transactions(Group {
                 transactions,
                 reply,
                 room,
-            });
+            }));
         }
         Pending {
             answer,
@@ -147,12 +146,41 @@ impl Client {
 
     /// How many transactions' fates are known so far. It shows progress inside a large `send`.
     pub fn answered(&self) -> u64 {
-        self.0.answered.load(Ordering::Relaxed)
+        self.0.progress.answered.load(Ordering::Relaxed)
     }
 
     /// Which replicas are connected now, and which of those say that they cannot order.
     pub fn health(&self) -> Health {
         self.0.monitor.health()
+    }
+}
+
+/// Has ready-made requests ordered as they are, and in no particular order, for a gateway. Its
+/// callers bound how many are under way.
+#[derive(Debug)]
+pub struct Forwarder(Arc<Shared>);
+
+impl Forwarder {
+    /// Starts connecting to every replica. It submits to `replica`, or else to any, while that works.
+    pub fn start(config: &ClientConfig, replica: Option<ReplicaId>) -> Result<Self, Error> {
+        let options = Options {
+            replica,
+            ..Options::default()
+        };
+        Ok(Self(Client::start(config, options)?.0))
+    }
+
+    /// How many requests f+1 replicas had ordered, when one of this forwarder's last got its outcome.
+    pub fn anchor(&self) -> u64 {
+        self.0.progress.anchor.load(Ordering::Relaxed)
+    }
+
+    /// What f+1 replicas say alike of the request. If the future is dropped, it may still be ordered.
+    pub async fn order(&self, request: Request<'_>) -> Result<Outcome, Error> {
+        let (reply, answer) = oneshot::channel();
+        let sent = (self.0.submissions).send(Submission::Request(Batch::new([request]), reply));
+        sent.map_err(|_| Error::Stopped)?;
+        answer.await.map_err(|_| Error::Stopped)?
     }
 }
 

@@ -1,12 +1,13 @@
 //! The task that drives a client's [`Submitter`]: it gives it the time, the connections and the
 //! callers.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use alea_config::ClientConfig;
-use alea_wire::ReplicaId;
+use alea_wire::client::Outcome;
+use alea_wire::{Batch, ReplicaId};
 use tokio::sync::{Notify, OwnedSemaphorePermit, mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
@@ -19,6 +20,25 @@ use crate::machine::{Action, Event, Search, Submitter};
 use crate::{Confirmation, Error, Options, Reader, Transactions};
 
 const QUEUED_EVENTS: usize = 64;
+
+/// What a caller wants ordered.
+#[derive(Debug)]
+pub enum Submission {
+    Transactions(Group),
+    /// A batch of one ready-made request.
+    Request(Batch, OutcomeSender),
+}
+
+type OutcomeSender = oneshot::Sender<Result<Outcome, Error>>;
+
+/// What the task tells its callers without being asked.
+#[derive(Debug, Default)]
+pub struct Progress {
+    /// How many transactions it has answered.
+    pub answered: AtomicU64,
+    /// How many requests f+1 replicas had ordered, when a ready-made one last got its outcome.
+    pub anchor: AtomicU64,
+}
 
 /// The transactions of one `send`. Never empty.
 #[derive(Debug)]
@@ -42,14 +62,16 @@ pub struct Task {
     callers: VecDeque<Caller>,
     /// The room in the queue of each group that is not packed yet.
     rooms: VecDeque<OwnedSemaphorePermit>,
-    answered: Arc<AtomicU64>,
+    /// The callers of ready-made requests, by ticket.
+    forwarded: BTreeMap<u64, OutcomeSender>,
+    progress: Arc<Progress>,
     /// Dropping one closes its connection, which is then made again.
     links: Vec<Option<mpsc::Sender<Frame>>>,
     search: JoinSet<Search>,
 }
 
 impl Task {
-    pub fn new(config: Arc<ClientConfig>, options: &Options, answered: Arc<AtomicU64>) -> Self {
+    pub fn new(config: Arc<ClientConfig>, options: &Options, progress: Arc<Progress>) -> Self {
         let cluster = &config.cluster;
         Self {
             submitter: Submitter::new(
@@ -61,7 +83,8 @@ impl Task {
             started: Instant::now(),
             callers: VecDeque::new(),
             rooms: VecDeque::new(),
-            answered,
+            forwarded: BTreeMap::new(),
+            progress,
             links: vec![None; cluster.replicas.len()],
             search: JoinSet::new(),
             config,
@@ -71,7 +94,7 @@ impl Task {
     pub async fn run(
         mut self,
         directory: Directory,
-        mut groups: mpsc::UnboundedReceiver<Group>,
+        mut queue: mpsc::UnboundedReceiver<Submission>,
         monitor: Monitor,
     ) {
         loop {
@@ -84,7 +107,7 @@ impl Task {
             tokio::select! {
                 biased;
                 () = directory.passed(epoch) => {}
-                () = self.serve(endpoints, &mut groups, monitor.clone()) => {}
+                () = self.serve(endpoints, &mut queue, monitor.clone()) => {}
             }
         }
     }
@@ -107,7 +130,7 @@ impl Task {
     async fn serve(
         &mut self,
         endpoints: Vec<Endpoint>,
-        groups: &mut mpsc::UnboundedReceiver<Group>,
+        queue: &mut mpsc::UnboundedReceiver<Submission>,
         monitor: Monitor,
     ) {
         let (events, mut inbox) = mpsc::channel(QUEUED_EVENTS);
@@ -126,7 +149,7 @@ impl Task {
             let wake = self.started + deadline.unwrap_or_default();
             tokio::select! {
                 Some(news) = inbox.recv() => self.handle(news),
-                Some(group) = groups.recv() => self.accept(group),
+                Some(submission) = queue.recv() => self.accept(submission),
                 Some(Ok(search)) = self.search.join_next() => self.submitter.on_search(search),
                 () = outlet.room.notified() => {}
                 () = sleep_until(wake), if deadline.is_some() => {}
@@ -134,8 +157,11 @@ impl Task {
             for news in std::iter::from_fn(|| inbox.try_recv().ok()).take(QUEUED_EVENTS) {
                 self.handle(news);
             }
-            while let Ok(group) = groups.try_recv() {
-                self.accept(group);
+            while let Ok(submission) = queue.try_recv() {
+                self.accept(submission);
+            }
+            for (ticket, _) in self.forwarded.extract_if(.., |_, reply| reply.is_closed()) {
+                self.submitter.cancel(ticket);
             }
             self.submitter.poll(self.started.elapsed(), &mut actions);
             actions.drain(..).for_each(|action| self.perform(action));
@@ -144,14 +170,23 @@ impl Task {
         }
     }
 
-    fn accept(&mut self, group: Group) {
+    fn accept(&mut self, submission: Submission) {
+        let now = self.started.elapsed();
+        let group = match submission {
+            Submission::Transactions(group) => group,
+            Submission::Request(request, reply) => {
+                let ticket = self.submitter.forward(now, request);
+                self.forwarded.insert(ticket, reply);
+                return;
+            }
+        };
         self.callers.push_back(Caller {
             unanswered: group.transactions.len(),
             confirmation: Confirmation::default(),
             reply: group.reply,
         });
         self.rooms.push_back(group.room);
-        (self.submitter).submit(self.started.elapsed(), group.transactions);
+        self.submitter.submit(now, group.transactions);
     }
 
     fn handle(&mut self, (replica, event, frames): News) {
@@ -164,6 +199,17 @@ impl Task {
     fn perform(&mut self, action: Action) {
         match action {
             Action::Answer(count, first) => self.answer(count, first),
+            Action::Settle(ticket, answer) => {
+                // Only receipts show that this epoch is current, and so that its members are believed.
+                if answer.is_ok() {
+                    (self.progress.anchor).fetch_max(self.submitter.anchor(), Ordering::Relaxed);
+                }
+                // The caller may have stopped waiting.
+                let _ = self
+                    .forwarded
+                    .remove(&ticket)
+                    .map(|reply| reply.send(answer));
+            }
             Action::Close(replica) => self.links[replica.index()] = None,
             Action::Search(mut search) => {
                 let mut reader = Reader::vouched(&self.config, search.start());
@@ -178,7 +224,7 @@ impl Task {
 
     /// Answers the oldest `count` transactions, which lie at consecutive positions from `first`.
     fn answer(&mut self, mut count: usize, mut first: Result<u64, Error>) {
-        self.answered.fetch_add(count as u64, Ordering::Relaxed);
+        (self.progress.answered).fetch_add(count as u64, Ordering::Relaxed);
         while count > 0 {
             let caller = &mut self.callers[0];
             let share = count.min(caller.unanswered);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use alea_client::Courier;
+use alea_client::Forwarder;
 use alea_wire::RequestBuilder;
 use alea_wire::client::Outcome;
 use tokio::time::timeout;
@@ -32,11 +32,11 @@ async fn a_client_that_was_cut_off_does_not_believe_two_who_take_old_members_pla
 }
 
 #[tokio::test]
-async fn nor_does_a_courier_that_hears_only_those_two() {
+async fn nor_does_a_forwarder_that_hears_only_those_two() {
     let cluster = Cluster::start(&[Down, Down, Claims(LIE), Claims(LIE)], WINDOW).await;
-    let courier = Courier::start(&cluster.config, None).unwrap();
+    let forwarder = Forwarder::start(&cluster.config, None).unwrap();
     let mut request = RequestBuilder::new([0; 16], None);
     request.push(b"pay 5").unwrap();
-    let confirmed = timeout(WHILE, courier.order(request.request().unwrap())).await;
+    let confirmed = timeout(WHILE, forwarder.order(request.request().unwrap())).await;
     assert!(confirmed.is_err(), "{confirmed:?}");
 }

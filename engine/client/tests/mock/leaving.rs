@@ -16,7 +16,7 @@ fn say(cluster: &Cluster, replica: usize, trouble: Option<Trouble>) {
     cluster.world.send_modify(|world| {
         let status = &mut world.statuses[replica];
         status.rejoining = matches!(trouble, Some(Trouble::Rejoining { .. }));
-        status.counters = trouble.map_or(vec![], Trouble::counters);
+        status.troubles = Vec::from_iter(trouble);
     });
 }
 

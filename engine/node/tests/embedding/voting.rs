@@ -1,6 +1,7 @@
 //! What `alea member vote` and `alea member list` do.
 
 use super::Cluster;
+use alea_wire::client::Reply;
 use alea_wire::frame::Decoder;
 use alea_wire::membership::inquiry::{ANSWER_LIMITS, Answer, Question};
 use alea_wire::membership::{Ballot, Body, Change, Epoch, MemberId, Post, SignedPost, Step};
@@ -21,10 +22,11 @@ impl Cluster {
             stream.read_exact(&mut byte).unwrap();
             Some(decoder.feed(&mut &byte[..]).unwrap())
         });
-        frames
-            .find_map(|frame| Answer::from_frame(&frame?))
-            .unwrap()
-            .unwrap()
+        let answer = frames.find_map(|frame| match frame?.message().unwrap() {
+            Reply::Answer(answer) => Some(*answer),
+            _ => None,
+        });
+        answer.unwrap()
     }
 
     pub fn vote(&self, id: u16, change: &Change) {

@@ -165,6 +165,7 @@ impl Simulation {
         for action in actions {
             match action {
                 Action::Answer(count, first) => self.audit_answer(user, count, first),
+                Action::Settle(..) => unreachable!("users forward no ready-made requests"),
                 Action::Close(replica) => self.hang_up(user, replica),
                 Action::Search(search) => {
                     self.coverage.add("client_searches", 1);
@@ -272,7 +273,11 @@ impl Simulation {
             }
             Reply::Receipts { requests, receipts } => Event::Receipts { requests, receipts },
             Reply::Status(status) => Event::Status(status),
-            Reply::Block(_) | Reply::Pruned { .. } | Reply::Refused { .. } | Reply::Busy { .. } => {
+            Reply::Answer(_)
+            | Reply::Block(_)
+            | Reply::Pruned { .. }
+            | Reply::Refused { .. }
+            | Reply::Busy { .. } => {
                 return self.hang_up(call.user, call.replica);
             }
         };

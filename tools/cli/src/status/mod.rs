@@ -193,7 +193,7 @@ mod tests {
     pub fn answer(trouble: Option<Trouble>) -> Answer {
         Ok(Status {
             rejoining: matches!(trouble, Some(Trouble::Rejoining { .. })),
-            counters: trouble.map_or(Vec::new(), Trouble::counters),
+            troubles: Vec::from_iter(trouble),
             ..Status::default()
         })
     }

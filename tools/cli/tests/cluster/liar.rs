@@ -115,7 +115,7 @@ fn evidence(position: u64, status: &Status) -> Vec<u8> {
         path: vec![],
         checkpoint: status.checkpoint.clone().unwrap(),
     };
-    Answer::Evidence(Evidence::Found(Box::new(inclusion))).to_frame()
+    Answer::Evidence(Evidence::Found(Box::new(inclusion))).into_frame()
 }
 
 /// A block that is sound in itself.

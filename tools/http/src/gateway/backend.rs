@@ -5,7 +5,7 @@ use super::survey::Surveyor;
 use crate::answer::{self, Answer, Refusal};
 use crate::backend::{Backend, Start, Undecided};
 use crate::proof;
-use alea_client::{ClientConfig, Courier, Error, Proof, ReplicaId};
+use alea_client::{ClientConfig, Error, Forwarder, Proof, ReplicaId};
 use alea_wire::client::Outcome;
 use alea_wire::{Checkpoint, ClusterId, Request};
 use serde_json::json;
@@ -23,7 +23,7 @@ const READ_TIMEOUT: Duration = Duration::from_secs(30);
 const PROOFS: usize = 8;
 
 pub(super) struct Vouched {
-    courier: Courier,
+    forwarder: Forwarder,
     surveyor: Surveyor,
     shelf: Arc<Shelf>,
     /// The log is at least this long. It covers what this gateway has confirmed, which f+1 replicas
@@ -37,7 +37,7 @@ pub(super) struct Vouched {
 impl Vouched {
     pub(super) fn start(config: ClientConfig, first: Option<ReplicaId>) -> Result<Self, Error> {
         Ok(Self {
-            courier: Courier::start(&config, first)?,
+            forwarder: Forwarder::start(&config, first)?,
             surveyor: Surveyor::start(Arc::new(config)),
             shelf: Shelf::new(),
             end: AtomicU64::new(0),
@@ -72,7 +72,7 @@ impl Backend for Vouched {
     async fn anchor(&self, least: u64) -> u64 {
         let mut survey = self.surveyor.latest();
         loop {
-            match survey.anchor().map(|it| it.max(self.courier.anchor())) {
+            match survey.anchor().map(|it| it.max(self.forwarder.anchor())) {
                 Some(anchor) if anchor >= least => return anchor,
                 _ => survey = self.surveyor.ask().await,
             }
@@ -81,7 +81,7 @@ impl Backend for Vouched {
 
     async fn order(&self, request: Request<'_>) -> Result<Outcome, Undecided> {
         let outcome = self
-            .courier
+            .forwarder
             .order(request)
             .await
             .map_err(|cause| match cause {

@@ -32,7 +32,9 @@ impl Fitness {
 
     pub fn report(&mut self, replica: ReplicaId, status: &Status, now: Time) {
         let word = &mut self.0[replica.index()];
-        let settled = obstacles(status).map(|trouble| now + settling(trouble));
+        let obstacles =
+            (status.troubles.iter()).filter(|&&it| it != Trouble::Rejoining { votes: true });
+        let settled = obstacles.map(|&trouble| now + settling(trouble));
         *word = match (*word, settled.min()) {
             (Word::Troubled(old), Some(new)) => Word::Troubled(old.min(new)),
             (_, Some(new)) => Word::Troubled(new),
@@ -65,14 +67,6 @@ impl Fitness {
     pub fn any_fit(&self, now: Time) -> bool {
         (0..self.0.len() as u16).any(|replica| self.is_fit(ReplicaId(replica), now))
     }
-}
-
-/// The troubles that keep a replica from ordering.
-fn obstacles(status: &Status) -> impl Iterator<Item = Trouble> {
-    // A replica too old to name troubles says that it rejoins, but not whether it votes.
-    let is_named = |trouble: Trouble| status.counters.contains(&trouble.counters()[0]);
-    (status.troubles().into_iter())
-        .filter(move |&trouble| trouble != Trouble::Rejoining { votes: true } && is_named(trouble))
 }
 
 fn settling(trouble: Trouble) -> Duration {

@@ -9,6 +9,9 @@ use alea_wire::limits::{SUBMISSION_REQUESTS_MAX, WATCHES_PER_CONNECTION_MAX};
 
 use super::flight::{Chunk, Flight};
 
+/// So many watches may be for requests that are over.
+const STALE_WATCHES_MAX: usize = 4096;
+
 pub struct Link {
     pub batch_size: usize,
     pub wants_status: bool,
@@ -42,9 +45,6 @@ impl Link {
         submit: bool,
         announced: u64,
     ) -> Option<(Command, Option<Batch>)> {
-        if std::mem::take(&mut self.wants_status) {
-            return Some((Command::Status, None));
-        }
         if submit {
             let chunk = flight.chunks_from(self.submitted).next()?;
             self.expect(chunk)?;
@@ -77,13 +77,21 @@ impl Link {
         ))
     }
 
-    /// Counts on receipts for `chunk`, unless the replica would then owe too many.
     fn expect(&mut self, chunk: &Chunk) -> Option<()> {
-        let awaited = self.awaited + chunk.batch.summaries().len();
-        self.saturated = awaited > WATCHES_PER_CONNECTION_MAX;
-        (!self.saturated).then(|| {
-            (self.awaited, self.watched) = (awaited, self.watched.max(chunk.end()));
-        })
+        self.await_receipts(chunk.batch.summaries().len())?;
+        self.watched = self.watched.max(chunk.end());
+        Some(())
+    }
+
+    /// Counts on so many more receipts, unless the replica would then owe too many.
+    pub fn await_receipts(&mut self, receipts: usize) -> Option<()> {
+        self.saturated = self.awaited + receipts > WATCHES_PER_CONNECTION_MAX;
+        (!self.saturated).then(|| self.awaited += receipts)
+    }
+
+    /// Whether it owes far more receipts than `unsettled` requests account for.
+    pub fn is_stale(&self, unsettled: usize) -> bool {
+        self.awaited > 2 * unsettled + STALE_WATCHES_MAX
     }
 
     pub fn received(&mut self, receipts: usize) {

@@ -1,11 +1,14 @@
 //! Submitting: transactions are packed into requests, which stay in [`flight`] until f+1 replicas
 //! agree on an outcome. Each request goes to the one replica that the [`route`] names, and its id
 //! to all others.
+//!
+//! In the gateway's mode the requests are ready-made and [`independent`], and take the same route.
 
 mod allowance;
 mod anchors;
 mod fitness;
 mod flight;
+mod independent;
 mod intake;
 mod link;
 mod pace;
@@ -28,13 +31,13 @@ use allowance::Allowance;
 use anchors::Anchors;
 use fitness::Fitness;
 use flight::Flight;
+use independent::Independent;
 use intake::Intake;
 use link::Link;
 use pace::Pace;
 use packer::Packer;
 use route::Route;
 pub use search::Search;
-pub use tally::Tally;
 use tempo::Tempo;
 
 /// How often to ask for a status, while there is no fresh anchor or something seems wrong.
@@ -73,6 +76,8 @@ pub enum Event {
 pub enum Action {
     /// Tell the callers of the oldest so many transactions the first of their consecutive positions.
     Answer(usize, Result<u64, Error>),
+    /// Tell the caller of the ready-made request with this ticket what f+1 replicas say of it.
+    Settle(u64, Result<Outcome, Error>),
     /// End the connection to a replica, and make another.
     Close(ReplicaId),
     /// Read the vouched log into this, and hand it to [`Submitter::on_search`].
@@ -95,6 +100,8 @@ pub struct Submitter {
     /// Until when transactions that could be packed are held back.
     held: Option<Time>,
     flight: Flight,
+    /// In the mode for ready-made requests these take the place of the flight, which stays empty.
+    independent: Option<Independent>,
     anchors: Anchors,
     route: Route,
     fitness: Fitness,
@@ -132,6 +139,7 @@ impl Submitter {
             pace: Pace::default(),
             held: None,
             flight: Flight::new(committee, version),
+            independent: None,
             anchors: Anchors::new(committee),
             route: Route::new(options.replica.unwrap_or(any_replica), committee),
             fitness: Fitness::new(committee.size()),
@@ -164,6 +172,7 @@ impl Submitter {
         self.route.latency = latency;
         self.route.excuse(now);
         self.flight.regroup(committee);
+        (self.independent.iter_mut()).for_each(|it| it.regroup(committee));
         // Chains begin once the requests without one have landed.
         self.flight.lapsed |= std::mem::replace(&mut self.version, version) != version;
         self.parameters = parameters;
@@ -180,11 +189,48 @@ impl Submitter {
 
     /// Queues transactions after all earlier ones.
     pub fn submit(&mut self, now: Time, group: Transactions) {
-        if self.unanswered == 0 {
+        assert!(self.independent.is_none(), "the modes do not mix");
+        if self.is_idle() {
             self.route.start_waiting(now);
         }
         self.unanswered += group.len();
         self.intake.push(group);
+    }
+
+    /// Has a batch of one ready-made request ordered as it is, and returns its ticket. A submitter
+    /// takes either these or transactions.
+    pub fn forward(&mut self, now: Time, request: Batch) -> u64 {
+        assert_eq!(self.unanswered, 0, "the modes do not mix");
+        if self.is_idle() {
+            self.route.start_waiting(now);
+        }
+        let committee = self.parameters.committee;
+        (self
+            .independent
+            .get_or_insert_with(|| Independent::new(committee)))
+        .push(now, request)
+    }
+
+    /// Forgets a ready-made request. It may still be ordered.
+    pub fn cancel(&mut self, ticket: u64) {
+        (self.independent.iter_mut()).for_each(|it| it.cancel(ticket));
+    }
+
+    /// A number of requests that is certainly ordered.
+    pub fn anchor(&self) -> u64 {
+        self.anchors.requests()
+    }
+
+    /// When the oldest unanswered request left.
+    fn oldest(&self) -> Option<Time> {
+        match &self.independent {
+            Some(independent) => independent.oldest(),
+            None => self.flight.oldest().map(|chunk| chunk.sent),
+        }
+    }
+
+    fn is_idle(&self) -> bool {
+        self.unanswered == 0 && self.oldest().is_none()
     }
 
     /// How many of the newest groups are not wholly packed. The caller bounds them.
@@ -199,6 +245,7 @@ impl Submitter {
             Event::Up { batch_size, ledger } => {
                 *link = Some(Link::new(batch_size));
                 self.failed.remove(replica);
+                (self.independent.iter_mut()).for_each(|it| it.connected(replica));
                 (self.anchors).report(now, replica, ledger.requests, ledger.position);
             }
             Event::Down => {
@@ -209,7 +256,7 @@ impl Submitter {
                 self.tempo.forget(replica);
             }
             Event::Status(status) => {
-                match status.troubles().is_empty() {
+                match status.troubles.is_empty() {
                     true => self.troubled.remove(replica),
                     false => self.troubled.insert(replica),
                 };
@@ -218,11 +265,15 @@ impl Submitter {
                 let ledger = status.ledger;
                 (self.anchors).report(now, replica, ledger.requests, ledger.position);
             }
-            // None of its requests is keyed.
-            Event::Busy(_) => {}
+            Event::Busy(ticket) => {
+                (self.independent.iter_mut()).for_each(|it| it.count_busy(replica, ticket));
+            }
             Event::Receipts { requests, receipts } => {
                 (link.iter_mut()).for_each(|link| link.received(receipts.len()));
                 self.anchors.report(now, replica, requests, 0);
+                if let Some(independent) = &mut self.independent {
+                    return (receipts.into_iter()).for_each(|it| independent.count(replica, it));
+                }
                 let mut rejected = false;
                 for receipt in receipts {
                     rejected |=
@@ -251,8 +302,12 @@ impl Submitter {
         self.settle(now, actions);
         self.inquire(now);
         self.held = None;
-        if self.unanswered > 0 {
+        if !self.is_idle() {
             self.reroute(now, actions);
+        }
+        if self.independent.is_some() {
+            self.steer_independent(now, actions);
+        } else if self.unanswered > 0 {
             self.fill(now);
             // With nothing else awaited there is no company to wait for.
             let first = self.flight.oldest().map(|chunk| chunk.first_ticket);
@@ -263,7 +318,7 @@ impl Submitter {
 
     /// When to poll again even if nothing happens.
     pub fn deadline(&self) -> Option<Time> {
-        if self.unanswered == 0 {
+        if self.is_idle() {
             return (!self.troubled.is_empty()).then_some(self.next_inquiry);
         }
         let ask_again = self.asked.map(|asked| asked + ASK_INTERVAL);
@@ -276,11 +331,17 @@ impl Submitter {
     /// The next frame for a connection that has room for one. Take them after each poll.
     pub fn next_frame(&mut self, replica: ReplicaId) -> Option<(Command, Option<Batch>)> {
         let link = self.links[replica.index()].as_mut()?;
+        if std::mem::take(&mut link.wants_status) {
+            return Some((Command::Status, None));
+        }
+        if let Some(independent) = &mut self.independent {
+            return independent.next_frame(replica, link);
+        }
         let submit = self.route.current == replica;
         link.next_frame(&self.flight, submit, self.pace.announced())
     }
 
-    fn close(&mut self, is_spent: fn(&Link) -> bool, actions: &mut Vec<Action>) {
+    fn close(&mut self, is_spent: impl Fn(&Link) -> bool, actions: &mut Vec<Action>) {
         for (link, replica) in self.links.iter_mut().zip(0..) {
             let spent = link.take_if(|link| is_spent(link));
             actions.extend(spent.map(|_| Action::Close(ReplicaId(replica))));
@@ -289,8 +350,10 @@ impl Submitter {
 
     /// Answers callers, and starts or ends a search of the log.
     fn settle(&mut self, now: Time, actions: &mut Vec<Action>) {
-        let sent = self.flight.oldest().map(|chunk| chunk.sent);
-        let before = self.flight.requests();
+        if let Some(sent) = self.independent.as_mut().and_then(|it| it.answer(actions)) {
+            self.route.progressed(sent, now);
+        }
+        let (sent, before) = (self.oldest(), self.flight.requests());
         while let Some((transactions, first)) = self.flight.pop() {
             if let Ok(first) = first {
                 self.anchors.confirm(first + transactions as u64);
@@ -317,7 +380,7 @@ impl Submitter {
             return;
         }
         let late = (self.route.latency * 2).clamp(LATE_LEAST, LATE_MOST);
-        let late_at = self.flight.oldest().map_or(now, |chunk| chunk.sent) + late;
+        let late_at = self.oldest().unwrap_or(now) + late;
         let is_late = now >= late_at;
         // The answers should be here before its patience ends.
         self.next_inquiry = match is_late || !self.troubled.is_empty() {
@@ -371,13 +434,32 @@ impl Submitter {
         }
     }
 
-    /// Packs what waits, as far as the pipeline has room.
-    fn fill(&mut self, now: Time) {
+    /// Whether it is time to go back to the preferred replica.
+    fn is_returning(&self, now: Time) -> bool {
         let preferred = self.route.preferred;
-        let returning = self.route.may_return(now)
+        self.route.may_return(now)
             && self.links[preferred.index()].is_some()
             && self.fitness.is_fit(preferred, now)
-            && self.anchors.is_fresh(preferred, now);
+            && self.anchors.is_fresh(preferred, now)
+    }
+
+    /// Tells the independent requests of the route. They keep no order, so it may change at any time.
+    fn steer_independent(&mut self, now: Time, actions: &mut Vec<Action>) {
+        if self.is_returning(now) {
+            self.route.move_to(self.route.preferred, now);
+        }
+        // Only a new connection cancels the watches for requests that were declined or cancelled.
+        let unsettled = self.independent.as_ref().map_or(0, Independent::len);
+        self.close(|link| link.is_stale(unsettled), actions);
+        let replicas = self.parameters.committee.replicas();
+        let connected =
+            ReplicaSet::from_iter(replicas.filter(|it| self.links[it.index()].is_some()));
+        (self.independent.iter_mut()).for_each(|it| it.follow(self.route.current, connected));
+    }
+
+    /// Packs what waits, as far as the pipeline has room.
+    fn fill(&mut self, now: Time) {
+        let returning = self.is_returning(now);
         if self.flight.is_decided() {
             if !self.await_fresh_anchor(now) {
                 return;
@@ -386,7 +468,7 @@ impl Submitter {
             self.packer.is_chained = self.version.has_predecessors();
             (self.flight).reanchor(now, anchor, floor, self.requests_max, &mut self.packer);
             if returning {
-                self.route.move_to(preferred, now);
+                self.route.move_to(self.route.preferred, now);
             }
         } else {
             // Changing the anchor or the replica keeps the order only if the flight lands first.
@@ -404,8 +486,7 @@ impl Submitter {
             return;
         };
         let before = self.flight.bytes();
-        let oldest = self.flight.oldest().map(|chunk| chunk.sent);
-        let bytes_max = self.allowance.bytes(oldest, now);
+        let bytes_max = self.allowance.bytes(self.oldest(), now);
         while self.intake.peek().is_some()
             && self.flight.bytes() < bytes_max
             && self.flight.requests() < self.requests_max

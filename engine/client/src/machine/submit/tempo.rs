@@ -47,14 +47,9 @@ impl Tempo {
     }
 
     pub fn report(&mut self, replica: ReplicaId, status: &Status) {
-        let times = |prefix| {
-            let counters = status.counters.iter();
-            let named =
-                counters.filter(move |(name, nanos)| name.starts_with(prefix) && *nanos > 0);
-            named.map(|&(_, nanos)| Duration::from_nanos(nanos))
-        };
-        let round_trip = self.committee.nearest_quorum(times("round_trip_ns."));
-        let cycle = times("cycle_ns").next().unwrap_or_default();
+        let round_trips = status.round_trips_ns.iter().copied();
+        let round_trip = (self.committee).nearest_quorum(round_trips.map(Duration::from_nanos));
+        let cycle = Duration::from_nanos(status.cycle_ns);
         let claim = (round_trip.unwrap_or_default() * ROUND_TRIPS).max(cycle * CYCLES);
         self.set(replica, claim);
     }
@@ -88,15 +83,10 @@ mod tests {
     fn it_takes_two_of_four_replicas_that_are_slow_or_far_from_a_quorum_to_excuse_a_wait() {
         let mut tempo = Tempo::new(Committee::new(4).unwrap());
         let mut report = |replica, milliseconds: [u64; 4]| {
-            let names = [
-                "round_trip_ns.1",
-                "round_trip_ns.2",
-                "round_trip_ns.3",
-                "cycle_ns",
-            ];
-            let nanos = milliseconds.map(|ms| ms.saturating_mul(1_000_000));
+            let [round_trips @ .., cycle_ns] = milliseconds.map(|ms| ms.saturating_mul(1_000_000));
             let status = Status {
-                counters: names.map(String::from).into_iter().zip(nanos).collect(),
+                round_trips_ns: round_trips.into(),
+                cycle_ns,
                 ..Status::default()
             };
             tempo.report(ReplicaId(replica), &status);

@@ -167,7 +167,10 @@ impl Role<'_> {
         counters.extend(ports.meters.connections());
         let signs = self.signs(&report);
         let troubles = self.vitals.troubles(&signs);
-        counters.extend(troubles.into_iter().flat_map(|trouble| trouble.counters()));
+        counters.extend(troubles.iter().flat_map(|trouble| trouble.counters()));
+        let links = cluster.replicas.iter().zip(ports.meters.links.iter());
+        let round_trips =
+            (links.filter(|(peer, _)| peer.id != self.id)).map(|(_, link)| link.round_trip.get());
         Status {
             id: self.member,
             release: alea_wire::Release::THIS,
@@ -181,6 +184,9 @@ impl Role<'_> {
                 .map(|seat| ports.members.name(seat))
                 .collect(),
             rejoining: signs.rejoining,
+            troubles,
+            round_trips_ns: round_trips.filter(|&nanos| nanos > 0).collect(),
+            cycle_ns: report.cycle.as_nanos() as u64,
             counters,
         }
     }

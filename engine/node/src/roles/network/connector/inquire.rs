@@ -8,6 +8,7 @@ use crate::mail::lock;
 use crate::mail::members::Errand;
 use crate::runtime::{Tasks, sleep, within};
 use alea_crypto::{LinkPublicKey, tls};
+use alea_wire::client::Reply;
 use alea_wire::membership::inquiry::{ANSWER_LIMITS, Answer, Question, read_page};
 use alea_wire::membership::{Contact, Epoch, Handover, LinkKey};
 use rustls::ClientConnection;
@@ -187,6 +188,8 @@ pub(super) async fn put(connection: &Connection, question: Question) -> io::Resu
 
 pub(super) async fn next_answer(connection: &Connection) -> io::Result<Answer> {
     let (frame, ()) = connection.read(async |_| ()).await?;
-    let answer = Answer::from_frame(&frame).ok_or(io::ErrorKind::InvalidData)?;
-    answer.map_err(io::Error::other)
+    match frame.message().map_err(io::Error::other)? {
+        Reply::Answer(answer) => Ok(*answer),
+        _ => Err(io::ErrorKind::InvalidData.into()),
+    }
 }

@@ -23,7 +23,7 @@ pub(super) async fn serve<T>(
     connection.set_limits(QUESTION_LIMITS);
     let members = &ports.members;
     let send = async |answer: Answer| {
-        connection.write_bytes(&answer.to_frame()).await?;
+        connection.write_bytes(&answer.into_frame()).await?;
         connection.flush().await?;
         yield_now().await;
         Ok(())
