@@ -22,25 +22,6 @@ use rkyv::{Archive, Deserialize, Serialize};
 /// The size of a frame's header.
 pub const HEADER_BYTES: usize = 12;
 
-/// A frame with nothing in it. Peers send it to show that a quiet connection is alive.
-pub const HEARTBEAT: [u8; HEADER_BYTES] = {
-    let [major, minor, patch] = Release::THIS.0;
-    [
-        WIRE_VERSION as u8,
-        major,
-        minor,
-        patch,
-        0,
-        0,
-        0,
-        0,
-        0,
-        0,
-        0,
-        0,
-    ]
-};
-
 /// A control message: any type that rkyv can write, validate and read back.
 pub trait Control: Sized {
     /// The message as an archive.
@@ -69,7 +50,8 @@ where
 pub fn encode(message: &impl Control, payload_bytes: usize) -> Vec<u8> {
     let control = message.to_archive();
     let mut bytes = Vec::with_capacity(HEADER_BYTES + control.len());
-    bytes.extend(&HEARTBEAT[..4]);
+    bytes.push(WIRE_VERSION as u8);
+    bytes.extend(Release::THIS.0);
     for field in [control.len(), payload_bytes] {
         bytes.extend((field as u32).to_le_bytes());
     }
@@ -82,7 +64,6 @@ pub fn encode(message: &impl Control, payload_bytes: usize) -> Vec<u8> {
 /// rustls copies each record to five bytes past the start of a page, and a large batch starts on
 /// one. Some AMD CPUs copy several times slower between such places. After one short record, all
 /// the full ones come from the middle of a page.
-#[doc(hidden)]
 pub fn next_write(bytes: &[u8]) -> &[u8] {
     const PAGE: usize = 4096;
     let place = bytes.as_ptr().addr() % PAGE;
@@ -119,11 +100,6 @@ pub struct Frame {
 }
 
 impl Frame {
-    /// Whether this is a [`HEARTBEAT`].
-    pub fn is_heartbeat(&self) -> bool {
-        self.control.is_empty() && self.payload.is_empty()
-    }
-
     /// Validates and reads the control message.
     pub fn message<T: Control>(&self) -> Result<T, WireError> {
         T::from_archive(&self.control)

@@ -18,6 +18,7 @@ mod ids;
 #[doc(hidden)]
 pub mod inclusion;
 pub mod limits;
+pub mod link;
 #[doc(hidden)]
 pub mod membership;
 pub mod peer;
@@ -29,7 +30,6 @@ pub mod stretch;
 mod subject;
 #[doc(hidden)]
 pub mod supplement;
-#[doc(hidden)]
 pub mod transfer;
 #[doc(hidden)]
 pub mod tree;

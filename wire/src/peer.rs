@@ -1,14 +1,16 @@
 //! What replicas say to each other.
 //!
 //! Each pair of replicas has connections of two channels, so that votes never wait behind batches.
-//! Each side opens each with a [`Hello`].
+//! Each side opens each with a [`Hello`](crate::link::Hello).
 
 // rkyv derives resolver types whose fields it leaves undocumented.
 #![allow(missing_docs)]
 
 use crate::frame::FrameLimits;
 use crate::limits::CONTROL_BYTES_MAX;
+use crate::link::Pulse;
 use crate::stretch::Outline;
+use crate::transfer::Page;
 use crate::{
     Batch, Checkpoint, Digest, Parameters, ReplicaId, Round, Signature, Slot, Statement,
     WindowGroup, WindowKind,
@@ -47,15 +49,6 @@ pub enum Channel {
     Votes,
     /// Batches and other large messages.
     Bulk,
-}
-
-/// The first message of a connection, in both directions.
-#[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
-pub struct Hello {
-    /// What the connection is for.
-    pub channel: Channel,
-    /// The name and value of everything both sides must have in common.
-    pub settings: Vec<(String, String)>,
 }
 
 /// A message and the batch that goes with it, if any.
@@ -218,6 +211,8 @@ pub enum Message {
     /// The sender's application refuses a batch that the receiver proposed. It is only for the
     /// receiver's operator to hear, and the protocol ignores it.
     Refused,
+    /// Shows that a quiet connection is alive. The protocol never sees it.
+    Heartbeat(Pulse),
 }
 
 /// A step in handing over an application's state.
@@ -228,8 +223,14 @@ pub enum Snapshot {
         /// A position that the receiver's application has not passed.
         position: u64,
     },
+    /// Answers [`Snapshot::Ask`]: the sender has set that state aside, and an offer will follow.
+    Preparing { position: u64 },
     /// Answers [`Snapshot::Ask`].
     Offer(Offer),
+    /// Asks for a page of the manifest of an offered snapshot.
+    AskPage { digest: Digest, page: u64 },
+    /// Answers [`Snapshot::AskPage`].
+    Page(Page),
     /// Asks for a part of an offered snapshot.
     Fetch {
         /// The snapshot.
@@ -244,6 +245,10 @@ pub enum Snapshot {
         /// The part.
         bytes: Vec<u8>,
     },
+    /// Answers a question about a snapshot that the sender no longer has.
+    Gone { digest: Digest },
+    /// Hashes of the sender's state, each after so many transactions, oldest first.
+    Hashes(Vec<(u64, Digest)>),
 }
 
 /// A snapshot that a peer holds ready.

@@ -4,7 +4,18 @@ use std::fmt;
 
 /// Which rules turn a cluster's batches into its log. A cluster keeps the version that it was made
 /// with until its next change of epoch. Every difference between the versions is a method here.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(
+    rkyv::Archive,
+    rkyv::Serialize,
+    rkyv::Deserialize,
+    Clone,
+    Copy,
+    Debug,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+)]
 #[non_exhaustive]
 pub enum Version {
     /// The first rules.

@@ -6,8 +6,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use alea_crypto::{LinkPublicKey, PublicKeys};
-use alea_wire::membership::{Contact, Handover, PointKey};
-use alea_wire::{ClusterId, Committee, Parameters, Preset, ReplicaId, Version, limits};
+use alea_wire::link::Settings;
+use alea_wire::membership::{Contact, Epoch, Handover, PointKey};
+use alea_wire::{ClusterId, Committee, Digest, Parameters, Preset, ReplicaId, Version, limits};
 
 use crate::document::Document;
 use crate::tokens::TokenInfo;
@@ -185,6 +186,26 @@ impl Cluster {
             window: self.window,
             keyed_window: limits::KEYED_WINDOW,
             batch_bytes_max: self.batch_bytes_max,
+        }
+    }
+
+    /// What two replicas that run `protocol` compare before they link up.
+    pub fn link_settings(&self, protocol: &str) -> Settings {
+        let mut hasher = blake3::Hasher::new();
+        hasher.update(&self.keys.group_key());
+        for replica in &self.replicas {
+            hasher.update(&replica.link_key.0);
+        }
+        Settings {
+            cluster: self.id,
+            protocol: protocol.into(),
+            epoch: Epoch(self.handovers.len() as u32),
+            version: self.version,
+            replicas: self.replicas.len() as u16,
+            preset: self.preset,
+            window: self.window,
+            batch_bytes_max: self.batch_bytes_max as u64,
+            keys: Digest(hasher.finalize().into()),
         }
     }
 

@@ -26,7 +26,7 @@ impl Builder {
     /// A replica with this configuration.
     pub fn new(config: ReplicaConfig) -> Self {
         let program = Program {
-            protocol: "alea",
+            protocol: alea_wire::link::PROTOCOL,
             control_bytes_max: 0,
             factory: None,
             check: Check::default(),

@@ -89,7 +89,7 @@ pub(crate) fn falsify(mut packet: Packet, random: &mut Random) -> Packet {
             bytes[at] ^= 1;
         }
         Message::Foreign { .. } => packet.batch = Some(request(random, None, b"false", 1)),
-        Message::Snapshot(_) | Message::Refused => {}
+        Message::Snapshot(_) | Message::Refused | Message::Heartbeat(_) => {}
     }
     packet
 }

@@ -91,7 +91,10 @@ impl Kind {
             Message::AskStretch { .. } | Message::Stretch(_) | Message::NoStretch { .. } => {
                 Self::Stretch
             }
-            Message::Foreign { .. } | Message::Snapshot(_) | Message::Refused => Self::Other,
+            Message::Foreign { .. }
+            | Message::Snapshot(_)
+            | Message::Refused
+            | Message::Heartbeat(_) => Self::Other,
         }
     }
 

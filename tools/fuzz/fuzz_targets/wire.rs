@@ -7,10 +7,9 @@ use std::fmt::Debug;
 use alea_wire::client::{COMMAND_LIMITS, Command, Reply};
 use alea_wire::frame::{Control, Decoder, Frame};
 use alea_wire::limits::SUBMISSION_REQUESTS_MAX;
-use alea_wire::membership::inquiry::{Answer, Question};
 use alea_wire::membership::{self, Annex, Handover, SignedPost};
-use alea_wire::peer::{Hello, Message};
-use alea_wire::transfer::Note;
+use alea_wire::link::Hello;
+use alea_wire::peer::Message;
 use alea_wire::{Batch, Request};
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
@@ -45,10 +44,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 fn inspect(frame: Frame) {
     reads_back::<Hello>(&frame);
     reads_back::<Message>(&frame);
-    reads_back::<Note>(&frame);
     reads_back::<membership::Note>(&frame);
-    reads_back::<Question>(&frame);
-    reads_back::<Answer>(&frame);
     reads_back::<Command>(&frame);
     reads_back::<Reply>(&frame);
     if let Ok(batch) = Batch::validate(frame.payload, SUBMISSION_REQUESTS_MAX) {

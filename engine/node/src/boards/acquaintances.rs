@@ -11,7 +11,7 @@
 //! believes that its data is old once f+1 say so. All this is in memory, and a help to operators:
 //! no promise of the protocol rests on it.
 
-use super::{Ability, Pulse};
+use alea_wire::link::{Ability, Introduction, Pulse, Suspicion};
 use alea_wire::{Committee, ReplicaId, ReplicaSet};
 
 /// One return may be a slow handshake of a process that has just died.
@@ -19,24 +19,6 @@ const RETURNS_OF_TWINS: u32 = 3;
 
 /// How many of a peer's earlier runs are remembered.
 const RUNS_MAX: usize = 4;
-
-/// How a process introduces itself.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Introduction {
-    pub(crate) run: u64,
-    /// As in its pulse. None if it started without its past.
-    pub(crate) round: Option<u64>,
-}
-
-/// What is wrong with a peer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Suspicion {
-    /// This run has less of the log than an earlier one.
-    OldData {
-        run: u64,
-    },
-    Twins,
-}
 
 #[derive(Clone, Default)]
 struct Peer {

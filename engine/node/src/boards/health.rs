@@ -2,25 +2,9 @@
 
 use crate::mail::lock;
 use alea_wire::health::Trouble;
+use alea_wire::link::Pulse;
 use std::sync::Mutex;
 use tokio::sync::watch;
-
-/// Whether a replica helps to order, as it tells its peers.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Ability {
-    #[default]
-    Able,
-    Rejoining,
-    Stuck,
-}
-
-/// What a replica tells its peers of itself.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Pulse {
-    /// The round after the last block in its durable log.
-    pub(crate) round: u64,
-    pub(crate) ability: Ability,
-}
 
 /// The troubles that have lasted long enough to turn people away for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -7,7 +7,7 @@ mod members;
 mod meters;
 mod stop;
 
-pub(crate) use health::{Ability, Health, Pulse, Verdict};
+pub(crate) use health::{Health, Verdict};
 pub(crate) use members::Members;
 pub(crate) use meters::{Counter, LinkMeters, Meters, StorageMeters, thread_cpu_time};
 pub(crate) use stop::Stop;

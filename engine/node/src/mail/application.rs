@@ -1,10 +1,10 @@
 //! What the application is told: news of the log, and messages from the peers' applications.
 
 use super::{Block, Mailbox};
+use alea_wire::ReplicaId;
 use alea_wire::limits::{REPLICAS_MAX, SNAPSHOT_CHUNK_BYTES};
-use alea_wire::peer::{Offer, Snapshot};
-use alea_wire::transfer::{Note, Page, SNAPSHOT_BYTES_MAX};
-use alea_wire::{Digest, ReplicaId};
+use alea_wire::peer::Snapshot;
+use alea_wire::transfer::{HASHES_MAX, SNAPSHOT_BYTES_MAX};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::Poll;
 
@@ -33,54 +33,28 @@ impl Delivery {
     }
 }
 
-/// What a peer may send at any time.
-#[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Call {
-    Ask { position: u64 },
-    AskPage { digest: Digest, page: u64 },
-    Fetch { digest: Digest, offset: u64 },
-    Hashes(Vec<(u64, Digest)>),
-}
-
-/// What a peer sends to a replica that has asked for a snapshot.
-#[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Answer {
-    Preparing { position: u64 },
-    Offer(Offer),
-    Page(Page),
-    Chunk { offset: u64, bytes: Vec<u8> },
-    Gone { digest: Digest },
-}
-
 /// The messages of the peers' applications, sorted for the two threads that read them.
 #[derive(Default)]
 pub(crate) struct Inbox {
-    pub(crate) calls: PerPeer<Call>,
-    pub(crate) answers: PerPeer<Answer>,
+    /// What a peer may send at any time.
+    pub(crate) calls: PerPeer,
+    /// What it sends to a replica that has asked for a snapshot.
+    pub(crate) answers: PerPeer,
 }
 
 impl Inbox {
     pub(crate) fn offer(&self, from: ReplicaId, message: Snapshot) {
-        let call = |call| self.calls.offer(from, call);
-        let answer = |answer| self.answers.offer(from, answer);
-        match (Note::within(&message), message) {
-            (Some(Note::AskPage { digest, page }), _) => call(Call::AskPage { digest, page }),
-            (Some(Note::Hashes(hashes)), _) => call(Call::Hashes(hashes)),
-            (Some(Note::Preparing { position }), _) => answer(Answer::Preparing { position }),
-            (Some(Note::Page(page)), _) => answer(Answer::Page(page)),
-            (Some(Note::Gone { digest }), _) => answer(Answer::Gone { digest }),
-            (None, Snapshot::Ask { position }) => call(Call::Ask { position }),
-            (None, Snapshot::Fetch { digest, offset }) => call(Call::Fetch { digest, offset }),
-            (None, Snapshot::Offer(offer)) if offer.bytes <= SNAPSHOT_BYTES_MAX => {
-                answer(Answer::Offer(offer))
+        use Snapshot::*;
+        match &message {
+            Hashes(hashes) if hashes.len() > HASHES_MAX => {}
+            Offer(offer) if offer.bytes > SNAPSHOT_BYTES_MAX => {}
+            Chunk { bytes, .. } if bytes.len() > SNAPSHOT_CHUNK_BYTES => {}
+            Ask { .. } | AskPage { .. } | Fetch { .. } | Hashes(_) => {
+                self.calls.offer(from, message)
             }
-            (None, Snapshot::Chunk { offset, bytes })
-                if offset < SNAPSHOT_BYTES_MAX && bytes.len() <= SNAPSHOT_CHUNK_BYTES =>
-            {
-                answer(Answer::Chunk { offset, bytes })
+            Preparing { .. } | Offer(_) | Page(_) | Chunk { .. } | Gone { .. } => {
+                self.answers.offer(from, message);
             }
-            // Over a limit, or a note of a later version.
-            (None, Snapshot::Offer(_) | Snapshot::Chunk { .. }) => {}
         }
     }
 
@@ -92,12 +66,12 @@ impl Inbox {
 
 /// One mailbox per seat, guests' included. They are read in turn, so that a peer who floods loses
 /// only its own messages.
-pub(crate) struct PerPeer<T> {
-    seats: Vec<Mailbox<T>>,
+pub(crate) struct PerPeer {
+    seats: Vec<Mailbox<Snapshot>>,
     turn: AtomicUsize,
 }
 
-impl<T> Default for PerPeer<T> {
+impl Default for PerPeer {
     fn default() -> Self {
         Self {
             seats: Vec::from_iter((0..REPLICAS_MAX).map(|_| Mailbox::new(ITEMS_PER_PEER))),
@@ -106,19 +80,19 @@ impl<T> Default for PerPeer<T> {
     }
 }
 
-impl<T> PerPeer<T> {
-    fn offer(&self, from: ReplicaId, message: T) {
+impl PerPeer {
+    fn offer(&self, from: ReplicaId, message: Snapshot) {
         let _ = self.seats[from.index()].try_send(message);
     }
 
-    pub(crate) fn try_receive(&self) -> Option<(ReplicaId, T)> {
+    pub(crate) fn try_receive(&self) -> Option<(ReplicaId, Snapshot)> {
         (0..self.seats.len()).find_map(|_| {
             let seat = self.turn.fetch_add(1, Relaxed) % self.seats.len();
             Some((ReplicaId(seat as u16), self.seats[seat].try_receive()?))
         })
     }
 
-    pub(crate) async fn receive(&self) -> (ReplicaId, T) {
+    pub(crate) async fn receive(&self) -> (ReplicaId, Snapshot) {
         std::future::poll_fn(|context| {
             let any = self.seats.iter().any(|seat| seat.has_item(context));
             any.then(|| self.try_receive())
@@ -132,6 +106,8 @@ impl<T> PerPeer<T> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use alea_wire::Digest;
+    use alea_wire::peer::Offer;
 
     #[test]
     fn a_flood_from_one_peer_costs_another_no_message_and_one_turn() {
@@ -141,12 +117,12 @@ mod tests {
         assert_eq!(inbox.calls.try_receive().unwrap().0, ReplicaId(0));
         assert_eq!(
             inbox.calls.try_receive(),
-            Some((ReplicaId(2), Call::Ask { position: 7 }))
+            Some((ReplicaId(2), Snapshot::Ask { position: 7 }))
         );
     }
 
     #[test]
-    fn an_oversized_offer_or_chunk_is_dropped() {
+    fn an_oversized_offer_chunk_or_list_of_hashes_is_dropped() {
         let inbox = Inbox::default();
         for excess in [1, 0] {
             let offer = Offer {
@@ -159,6 +135,9 @@ mod tests {
             inbox.offer(ReplicaId(0), Snapshot::Chunk { offset: 0, bytes });
             let kept = std::iter::from_fn(|| inbox.answers.try_receive()).count();
             assert_eq!(kept, 2 - 2 * excess);
+            let hashes = vec![(7, offer.digest); HASHES_MAX + excess];
+            inbox.offer(ReplicaId(0), Snapshot::Hashes(hashes));
+            assert_eq!(inbox.calls.try_receive().is_some(), excess == 0);
         }
     }
 }

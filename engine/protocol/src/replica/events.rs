@@ -152,6 +152,7 @@ impl Replica {
             | Message::Fetch { .. }
             | Message::Stretch(_)
             | Message::Foreign { .. }
+            | Message::Heartbeat(_)
             | Message::Snapshot(_) => cx.fault(from, Fault::Malformed),
         }
     }

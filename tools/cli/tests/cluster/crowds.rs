@@ -46,7 +46,7 @@ impl Native {
             let (before, frame) = (input.len(), self.1.feed(&mut input).unwrap());
             let taken = before - input.len();
             self.0.consume(taken);
-            if let Some(frame) = frame.filter(|frame| !frame.is_heartbeat()) {
+            if let Some(frame) = frame {
                 return Some(frame.message().unwrap());
             }
         }

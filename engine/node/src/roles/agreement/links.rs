@@ -153,6 +153,10 @@ fn weight(packet: &Packet) -> usize {
         Message::Foreign { bytes, .. } | Message::Snapshot(Snapshot::Chunk { bytes, .. }) => {
             bytes.len()
         }
+        Message::Snapshot(Snapshot::Page(page)) => {
+            size_of_val(&page.chunks[..]) + size_of_val(&page.pages[..])
+        }
+        Message::Snapshot(Snapshot::Hashes(hashes)) => size_of_val(&hashes[..]),
         _ => 0,
     };
     payload + control

@@ -2,12 +2,12 @@
 
 use super::vitals::{Signs, TICK};
 use super::{Role, Standing};
-use crate::boards::{Ability, Pulse};
 use crate::mail::lock;
 use alea_protocol::Report;
 use alea_wire::ReplicaId;
 use alea_wire::client::Status;
 use alea_wire::health::Trouble;
+use alea_wire::link::{Ability, Pulse};
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 

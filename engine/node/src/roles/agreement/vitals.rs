@@ -3,9 +3,10 @@
 //! Time is counted in ticks, so that a replica that was itself paused blames nothing for it. No
 //! verdict reaches the protocol: it only changes what operators and waiting clients are told.
 
-use crate::boards::{Ability, Verdict};
+use crate::boards::Verdict;
 use alea_wire::health::Trouble;
 use alea_wire::limits::REPLICAS_MAX;
+use alea_wire::link::Ability;
 use alea_wire::{Committee, ReplicaId, ReplicaSet};
 use std::time::Duration;
 

@@ -4,9 +4,8 @@ use super::Halt;
 use super::giving::{Shelf, Wishes};
 use super::hashes::Hashes;
 use super::post::Post;
-use crate::mail::application::Call;
 use crate::mail::lock;
-use alea_wire::transfer::Note;
+use alea_wire::peer::Snapshot;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
@@ -32,16 +31,18 @@ pub(super) fn run(
             let answer = match call {
                 // A server that was removed may give its state, and gets none.
                 _ if post.leavers().contains(from) => None,
-                Call::Ask { position } => {
+                Snapshot::Ask { position } => {
                     wishes.set(from, shelf.ask(from, position, Instant::now()));
                     None
                 }
-                Call::AskPage { digest, page } => shelf.page(from, digest, page),
-                Call::Fetch { digest, offset } => shelf.chunk(from, digest, offset),
-                Call::Hashes(theirs) => {
+                Snapshot::AskPage { digest, page } => shelf.page(from, digest, page),
+                Snapshot::Fetch { digest, offset } => shelf.chunk(from, digest, offset),
+                Snapshot::Hashes(theirs) => {
                     lock(hashes).hear(committee, from, &theirs)?;
                     None
                 }
+                // The inbox sorts answers elsewhere.
+                _ => None,
             };
             answer.map_or(Ok(()), |answer| post.send(from, answer))?;
         }
@@ -51,7 +52,7 @@ pub(super) fn run(
         let news = lock(hashes).take_news(tick % TICKS_PER_REMINDER == 0);
         if !news.is_empty() && committee.contains(post.me) {
             for peer in post.peers() {
-                post.send(peer, Note::Hashes(news.clone()))?;
+                post.send(peer, Snapshot::Hashes(news.clone()))?;
             }
         }
     }

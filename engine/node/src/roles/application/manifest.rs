@@ -2,8 +2,8 @@
 //!
 //! An offer names the snapshot's size and its BLAKE3 hash. BLAKE3 is a tree, in which each chunk
 //! lies under one node, and so does each *page* of 1,024 chunks. The *manifest* is those nodes. So
-//! the f+1 peers that vouch for the hash vouch for the manifest too, even those that know of none,
-//! and it may come from anyone, a page at a time. The size fixes the shape of the tree.
+//! the f+1 peers that vouch for the hash vouch for the manifest too, and it may come from
+//! anyone, a page at a time. The size fixes the shape of the tree.
 
 use alea_wire::Digest;
 use alea_wire::limits::SNAPSHOT_CHUNK_BYTES;
@@ -66,7 +66,15 @@ pub(super) struct Checked {
 }
 
 impl Checked {
-    /// A snapshot of one chunk or none has no manifest.
+    /// The manifest of a snapshot of one chunk, whose only node is the root, and so is in the offer.
+    pub(super) fn implied(offer: Offer) -> Option<Self> {
+        (offer.bytes <= CHUNK_BYTES).then(|| Self {
+            offer,
+            first: 0,
+            nodes: vec![offer.digest.0],
+        })
+    }
+
     pub(super) fn new(offer: Offer, page: Page) -> Option<Self> {
         if offer.bytes <= CHUNK_BYTES || page.number >= pages(offer) {
             return None;
@@ -88,7 +96,11 @@ impl Checked {
         let index = chunk.checked_sub(self.first);
         let node = index.and_then(|index| self.nodes.get(index as usize));
         node.is_some_and(|node| {
-            bytes.len() == length_at(self.offer, chunk * CHUNK_BYTES) && leaf(chunk, bytes) == *node
+            bytes.len() == length_at(self.offer, chunk * CHUNK_BYTES)
+                && match self.offer.bytes <= CHUNK_BYTES {
+                    true => blake3::hash(bytes) == *node,
+                    false => leaf(chunk, bytes) == *node,
+                }
         })
     }
 }

@@ -4,7 +4,7 @@ use super::{Halt, Ports};
 use crate::boards::Stop;
 use crate::error::Error;
 use crate::mail::agreement::Command;
-use crate::mail::application::{Answer, Delivery};
+use crate::mail::application::Delivery;
 use alea_wire::membership::Handover;
 use alea_wire::peer::Offer;
 use alea_wire::peer::{Message, Snapshot};
@@ -119,11 +119,11 @@ impl<'a> Post<'a> {
         self.wait(self.ports.commands.send(Command::Applied(applied)))
     }
 
-    pub(super) fn send(&self, to: ReplicaId, message: impl Into<Snapshot>) -> Result<(), Halt> {
+    pub(super) fn send(&self, to: ReplicaId, message: Snapshot) -> Result<(), Halt> {
         while self.ports.commands.depth() >= COMMANDS_WAITING_MAX {
             self.pause(Duration::from_millis(1))?;
         }
-        let packet = Message::Snapshot(message.into()).into();
+        let packet = Message::Snapshot(message).into();
         self.wait(self.ports.commands.send(Command::Send { to, packet }))
     }
 
@@ -195,7 +195,7 @@ impl<'a> Post<'a> {
     }
 
     /// A member's or a leaver's next answer, if one comes soon. The replica goes on meanwhile.
-    pub(super) fn next_answer(&self) -> Result<Option<(ReplicaId, Answer)>, Halt> {
+    pub(super) fn next_answer(&self) -> Result<Option<(ReplicaId, Snapshot)>, Halt> {
         self.skip_deliveries();
         let soon = Instant::now() + Duration::from_millis(20);
         let answer = self.wait_until(soon, self.ports.snapshots.answers.receive())?;

@@ -33,6 +33,6 @@ enum Party {
 struct Link {
     peer: ReplicaId,
     strand: Strand,
-    /// The peer's run, unless either side is a guest. Only members tell each other their pulses.
+    /// The peer's run, unless either side is a guest. Only members heed each other's pulses.
     run: Option<u64>,
 }

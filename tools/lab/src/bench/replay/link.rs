@@ -16,9 +16,6 @@ use crate::testbed::loopback::unless_blocked;
 /// The most that is thrown away in one system call.
 const DISCARD_BYTES: usize = 4 << 20;
 
-/// The size of a heartbeat that says how its sender is.
-const PULSE_BYTES: usize = 9;
-
 pub struct Link {
     socket: TcpStream,
     tls: RefCell<ClientConnection>,
@@ -69,16 +66,14 @@ impl Link {
         Ok(())
     }
 
-    pub async fn send_bytes(&self, bytes: &[u8]) -> io::Result<()> {
+    async fn send_bytes(&self, bytes: &[u8]) -> io::Result<()> {
         self.tls.borrow_mut().writer().write_all(bytes)?;
         self.flush().await
     }
 
-    /// The next frame that is not a heartbeat.
     pub async fn receive(&self) -> io::Result<Frame> {
         loop {
             match self.decode()? {
-                Some(frame) if frame.control.len() <= PULSE_BYTES => {}
                 Some(frame) => return Ok(frame),
                 None => self.fill().await?,
             }

@@ -6,8 +6,8 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use alea_config::ReplicaConfig;
-use alea_wire::frame::HEARTBEAT;
-use alea_wire::peer::{self, Channel, Hello, Message};
+use alea_wire::link::{Hello, Introduction, PROTOCOL, Pulse};
+use alea_wire::peer::{self, Channel, Message};
 use alea_wire::{Batch, Committee, ReplicaId, Round, Slot};
 use tokio::sync::{mpsc, watch};
 use tokio::time::{interval, timeout};
@@ -37,12 +37,10 @@ pub async fn start(
     let committee = members[0].cluster.committee();
     let (horizon, _) = watch::channel(Round(0));
     let (hear, heard) = mpsc::channel(HEARD_MAX);
-    // A replica answers even a hello that it refuses, and so tells what it expects.
-    let (_, settings) = dial(&members[LISTENER.index()], Channel::Votes, &[]).await?;
     let mut voices = Vec::new();
     for member in members.iter().filter(|member| member.id != REAL) {
-        let (votes, _) = dial(member, Channel::Votes, &settings).await?;
-        let (bulk, _) = dial(member, Channel::Bulk, &settings).await?;
+        let votes = dial(member, Channel::Votes).await?;
+        let bulk = dial(member, Channel::Bulk).await?;
         let id = member.id;
         tasks.spawn_local(hear_messages(votes.clone(), id, hear.clone()));
         let (template, horizon) = (template.clone(), horizon.subscribe());
@@ -58,22 +56,23 @@ pub async fn start(
     Ok(())
 }
 
-type Settings = Vec<(String, String)>;
-
-/// Returns the link, and the settings in the replica's hello.
-async fn dial(
-    member: &ReplicaConfig,
-    channel: Channel,
-    settings: &[(String, String)],
-) -> io::Result<(Rc<Link>, Settings)> {
+async fn dial(member: &ReplicaConfig, channel: Channel) -> io::Result<Rc<Link>> {
     let real = &member.cluster.replicas[REAL.index()];
     let limits = peer::frame_limits(&member.cluster.parameters());
     let link = Link::dial(&real.peer_address, &member.link_key, real.link_key, limits).await?;
-    let mut settings = settings.to_vec();
-    settings.push((format!("run of {}", member.id), "1".into()));
-    link.send(&Hello { channel, settings }).await?;
-    let hello: Hello = link.receive().await?.message().map_err(io::Error::other)?;
-    Ok((link.into(), hello.settings))
+    let hello = Hello {
+        settings: member.cluster.link_settings(PROTOCOL),
+        channel,
+        stripe: 0,
+        sender: Introduction {
+            run: 1,
+            round: None,
+        },
+        suspicion: None,
+    };
+    link.send(&hello).await?;
+    link.receive().await?;
+    Ok(link.into())
 }
 
 async fn hear_messages(link: Rc<Link>, id: ReplicaId, hear: mpsc::Sender<Heard>) -> io::Result<()> {
@@ -105,7 +104,7 @@ async fn propose(
         while *horizon.borrow_and_update() <= round_of(committee, queue, slot) {
             match timeout(HEARTBEAT_INTERVAL, horizon.changed()).await {
                 Ok(changed) => changed.map_err(io::Error::other)?,
-                Err(_) => link.send_bytes(&HEARTBEAT).await?,
+                Err(_) => link.send(&Message::Heartbeat(Pulse::default())).await?,
             }
         }
         let batch = template.stamp(queue, slot.0);
@@ -127,7 +126,7 @@ async fn answer(
         tokio::select! {
             1.. = heard.recv_many(&mut news, HEARD_MAX) => {}
             _ = heartbeat.tick() => for voice in &voices {
-                voice.send_bytes(&HEARTBEAT).await?;
+                voice.send(&Message::Heartbeat(Pulse::default())).await?;
             }
         }
         let reach = {

@@ -7,7 +7,6 @@ use super::stored::Stored;
 use crate::error::Error;
 use crate::notice::Notice;
 use alea_wire::peer::Snapshot;
-use alea_wire::transfer::Note;
 use alea_wire::{Digest, ReplicaId};
 use std::collections::BTreeMap;
 use std::io;
@@ -115,7 +114,7 @@ impl Shelf {
 
     pub fn page(&mut self, peer: ReplicaId, digest: Digest, number: u64) -> Option<Snapshot> {
         self.serve(peer, digest, |stored| {
-            Ok(stored.page(number)?.map(|page| Note::Page(page).into()))
+            Ok(stored.page(number)?.map(Snapshot::Page))
         })
     }
 
@@ -137,7 +136,7 @@ impl Shelf {
             Some((applied, Err(cause))) => self.give_up(applied, &cause),
             None => {}
         }
-        Some(Note::Gone { digest }.into())
+        Some(Snapshot::Gone { digest })
     }
 
     /// Takes in the states that were `granted`, moves each snapshot on, and returns what peers must
@@ -242,11 +241,10 @@ impl Shelf {
             let position = asker.position;
             if let Some(held) = self.held.iter().find(|it| it.positions.contains(&position)) {
                 asker.is_owed = false;
-                // Even before an offer, to show that this replica has a manifest for it.
-                messages.push((peer, Note::Preparing { position }.into()));
-                if let Stage::Ready(stored) = &held.stage {
-                    messages.push((peer, Snapshot::Offer(stored.offer)));
-                }
+                messages.push(match &held.stage {
+                    Stage::Ready(stored) => (peer, Snapshot::Offer(stored.offer)),
+                    _ => (peer, Snapshot::Preparing { position }),
+                });
             }
         }
         messages

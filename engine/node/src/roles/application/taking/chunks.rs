@@ -7,14 +7,11 @@
 use super::super::Halt;
 use super::super::manifest::{self, CHUNK_BYTES, Checked};
 use super::super::post::Post;
+use super::Part;
 use super::offers::Offers;
-use super::{ANSWER_WAIT, CHUNKS_IN_FLIGHT, Part, blame};
-use crate::mail::application::Answer;
 use alea_wire::peer::Snapshot;
-use alea_wire::transfer::Note;
 use alea_wire::{ReplicaId, ReplicaSet};
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
@@ -26,21 +23,18 @@ const PACE_TIME: Duration = Duration::from_secs(60);
 /// How often a page of the manifest is asked for.
 const PAGE_REPEAT: Duration = Duration::from_secs(1);
 
-pub(super) enum Outcome {
-    Fetched,
-    Failed,
-    /// There is no manifest to be had, but these may have the bytes.
-    NoManifest(ReplicaSet),
-}
+/// How many chunks one source is asked for at once.
+const CHUNKS_IN_FLIGHT: usize = 8;
 
+/// A source that has sent nothing for this long is taken to have lost the question.
+const ANSWER_WAIT: Duration = Duration::from_secs(5);
+
+/// Returns whether `part` is whole.
 pub(super) fn fetch<'a>(
     post: &'a Post<'a>,
     offers: &mut Offers<'a>,
     part: &Part,
-) -> Result<Outcome, Halt> {
-    if part.offer.bytes <= CHUNK_BYTES {
-        return Ok(Outcome::NoManifest(offers.sources(part.offer)));
-    }
+) -> Result<bool, Halt> {
     let mut download = Download {
         post,
         offers,
@@ -52,17 +46,14 @@ pub(super) fn fetch<'a>(
         paced: Instant::now(),
     };
     for number in 0..manifest::pages(part.offer) {
-        let flow = match download.fetch_page(number)? {
-            Continue(page) => download.fetch_chunks(number, &page)?,
-            Break(outcome) => Break(outcome),
-        };
-        if let Break(outcome) = flow {
-            return Ok(outcome);
+        match download.fetch_page(number)? {
+            Some(page) if download.fetch_chunks(number, &page)? => {}
+            _ => return Ok(false),
         }
     }
     let Download { fetched, kept, .. } = download;
     tracing::info!(fetched, kept, "has all the chunks of a snapshot");
-    Ok(Outcome::Fetched)
+    Ok(true)
 }
 
 struct Download<'a, 'b> {
@@ -86,36 +77,33 @@ struct Debt {
 }
 
 impl Download<'_, '_> {
-    fn fetch_page(&mut self, number: u64) -> Result<ControlFlow<Outcome, Checked>, Halt> {
-        let (offer, began, mut asked) = (self.part.offer, Instant::now(), None::<Instant>);
+    fn fetch_page(&mut self, number: u64) -> Result<Option<Checked>, Halt> {
+        let (offer, mut asked) = (self.part.offer, None::<Instant>);
+        if let Some(page) = Checked::implied(offer) {
+            return Ok(Some(page));
+        }
         while let Some(sources) = self.sources() {
-            let (new, old): (Vec<_>, Vec<_>) =
-                (sources.iter()).partition(|&peer| self.offers.knows_manifests(peer));
-            // Faulty peers alone must not be able to bring about the slower way.
-            let is_overdue = new.is_empty() || began.elapsed() > ANSWER_WAIT;
-            if is_overdue && old.len() >= self.post.committee.one_correct() {
-                return Ok(Break(Outcome::NoManifest(old.into_iter().collect())));
-            }
             if asked.is_none_or(|asked| asked.elapsed() >= PAGE_REPEAT) {
                 asked = Some(Instant::now());
                 let (digest, page) = (offer.digest, number);
-                for peer in new {
-                    self.post.send(peer, Note::AskPage { digest, page })?;
+                for peer in sources.iter() {
+                    self.post.send(peer, Snapshot::AskPage { digest, page })?;
                 }
             }
-            if let Some((from, Answer::Page(page))) = self.next_answer(sources)?
+            if let Some((from, Snapshot::Page(page))) = self.next_answer(sources)?
                 && (page.digest, page.number) == (offer.digest, number)
             {
                 match Checked::new(offer, page) {
-                    Some(page) => return Ok(Continue(page)),
+                    Some(page) => return Ok(Some(page)),
                     None => self.drop_liar(from, "manifest"),
                 }
             }
         }
-        Ok(Break(Outcome::Failed))
+        Ok(None)
     }
 
-    fn fetch_chunks(&mut self, number: u64, page: &Checked) -> Result<ControlFlow<Outcome>, Halt> {
+    /// Returns whether it has all that `page` lists.
+    fn fetch_chunks(&mut self, number: u64, page: &Checked) -> Result<bool, Halt> {
         let mut missing = BTreeSet::new();
         for chunk in manifest::chunks_of(self.part.offer, number) {
             let earlier = self.part.earlier(chunk * CHUNK_BYTES);
@@ -127,12 +115,12 @@ impl Download<'_, '_> {
         }
         while !missing.is_empty() {
             let Some(sources) = self.sources() else {
-                return Ok(Break(Outcome::Failed));
+                return Ok(false);
             };
             for source in sources.iter() {
                 self.ask(source, &missing)?;
             }
-            let Some((from, Answer::Chunk { offset, bytes })) = self.next_answer(sources)? else {
+            let Some((from, Snapshot::Chunk { offset, bytes })) = self.next_answer(sources)? else {
                 continue;
             };
             let chunk = offset / CHUNK_BYTES;
@@ -150,7 +138,7 @@ impl Download<'_, '_> {
                 self.paced = Instant::now();
             }
         }
-        Ok(Continue(()))
+        Ok(true)
     }
 
     /// Who may be asked, unless it is no use going on.
@@ -191,13 +179,13 @@ impl Download<'_, '_> {
     }
 
     /// The next answer from one of `sources`, if one comes soon.
-    fn next_answer(&mut self, sources: ReplicaSet) -> Result<Option<(ReplicaId, Answer)>, Halt> {
+    fn next_answer(&mut self, sources: ReplicaSet) -> Result<Option<(ReplicaId, Snapshot)>, Halt> {
         let answer = (self.offers.next_answer()?).filter(|(from, _)| sources.contains(*from));
         match answer {
-            Some((from, Answer::Gone { digest })) if digest == self.part.offer.digest => {
+            Some((from, Snapshot::Gone { digest })) if digest == self.part.offer.digest => {
                 self.drop_source(from);
             }
-            Some((from, Answer::Chunk { offset, .. })) => {
+            Some((from, Snapshot::Chunk { offset, .. })) => {
                 if let Some(debt) = self.debts.get_mut(&from) {
                     debt.chunks.retain(|&chunk| chunk != offset / CHUNK_BYTES);
                     debt.heard = Instant::now();
@@ -209,7 +197,10 @@ impl Download<'_, '_> {
     }
 
     fn drop_liar(&mut self, source: ReplicaId, what: &str) {
-        blame(source, what);
+        tracing::warn!(
+            peer = source.0,
+            "a peer sent a false {what}; fetching from the others"
+        );
         self.drop_source(source);
     }
 

@@ -6,15 +6,12 @@
 
 mod chunks;
 mod offers;
-mod whole;
 
 use super::Halt;
 use super::files::{Directory, write_chunk};
 use super::post::Post;
 use crate::error::Error;
-use alea_wire::ReplicaId;
 use alea_wire::peer::Offer;
-use chunks::Outcome;
 use offers::Offers;
 use std::fs::File;
 use std::io;
@@ -27,12 +24,6 @@ const WAIT_MAX: Duration = Duration::from_secs(120);
 
 /// How long to wait for the snapshot of which a part is here. The links may still be coming up.
 const RESUME_WAIT: Duration = Duration::from_secs(5);
-
-/// How many chunks one source is asked for at once.
-const CHUNKS_IN_FLIGHT: usize = 8;
-
-/// A source that has sent nothing for this long is taken to have lost the question.
-const ANSWER_WAIT: Duration = Duration::from_secs(5);
 
 pub(super) struct Taker<'a> {
     post: &'a Post<'a>,
@@ -96,14 +87,7 @@ impl<'a> Taker<'a> {
             );
             self.partial = Some(offer.applied);
             let part = Part::open(self.directory, offer)?;
-            let is_whole = match chunks::fetch(self.post, &mut offers, &part)? {
-                Outcome::Fetched => true,
-                Outcome::Failed => false,
-                Outcome::NoManifest(sources) => {
-                    whole::fetch(self.post, &mut offers, sources, &part, wait)?
-                }
-            };
-            if is_whole {
+            if chunks::fetch(self.post, &mut offers, &part)? {
                 return Ok(Some((offer, part.file)));
             }
             // Peers that fail at once must not make this a busy loop.
@@ -168,11 +152,4 @@ fn cannot_store(directory: &Directory, offer: Offer, cause: &io::Error) -> Error
         offer.bytes,
         directory.path().display()
     ))
-}
-
-fn blame(peer: ReplicaId, what: &str) {
-    tracing::warn!(
-        peer = peer.0,
-        "a peer sent a false {what}; fetching from the others"
-    );
 }

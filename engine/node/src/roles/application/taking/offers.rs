@@ -2,7 +2,6 @@
 
 use super::super::Halt;
 use super::super::post::Post;
-use crate::mail::application::Answer;
 use alea_wire::peer::{Offer, Snapshot};
 use alea_wire::{ReplicaId, ReplicaSet};
 use std::collections::BTreeMap;
@@ -22,7 +21,7 @@ pub(super) struct Offers<'a> {
     position: u64,
     asked: Option<Instant>,
     made: BTreeMap<ReplicaId, Offer>,
-    /// When each peer last said that it is preparing. Release 0.1.0 never does.
+    /// When each peer last said that it is preparing.
     preparing: BTreeMap<ReplicaId, Instant>,
 }
 
@@ -72,7 +71,7 @@ impl<'a> Offers<'a> {
     }
 
     /// The next answer that is about chunks, if one comes soon. Offers that come late still count.
-    pub(super) fn next_answer(&mut self) -> Result<Option<(ReplicaId, Answer)>, Halt> {
+    pub(super) fn next_answer(&mut self) -> Result<Option<(ReplicaId, Snapshot)>, Halt> {
         let position = self.position;
         if self.asked.is_none_or(|asked| asked.elapsed() >= REPEAT) {
             self.asked = Some(Instant::now());
@@ -81,10 +80,10 @@ impl<'a> Offers<'a> {
             }
         }
         match self.post.next_answer()? {
-            Some((from, Answer::Offer(offer))) if offer.applied >= position => {
+            Some((from, Snapshot::Offer(offer))) if offer.applied >= position => {
                 self.made.insert(from, offer);
             }
-            Some((from, Answer::Preparing { position: at })) if at == position => {
+            Some((from, Snapshot::Preparing { position: at })) if at == position => {
                 self.preparing.insert(from, Instant::now());
             }
             other => return Ok(other),
@@ -96,9 +95,5 @@ impl<'a> Offers<'a> {
     pub(super) fn sources(&self, offer: Offer) -> ReplicaSet {
         let alike = self.made.iter().filter(|(_, made)| **made == offer);
         alike.map(|(&peer, _)| peer).collect()
-    }
-
-    pub(super) fn knows_manifests(&self, peer: ReplicaId) -> bool {
-        self.preparing.contains_key(&peer)
     }
 }

@@ -4,7 +4,6 @@ use super::super::{Halt, SnapshotWriter};
 use super::{CHUNK, directory, state, writer};
 use alea_wire::ReplicaId;
 use alea_wire::peer::{Offer, Snapshot};
-use alea_wire::transfer::Note;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -56,7 +55,7 @@ fn a_snapshot_is_shared_outlasts_an_epoch_and_goes_when_nobody_asks() {
     let digest = offer.digest;
     assert_eq!(
         shelf.chunk(GUEST, digest, 0),
-        Some(Note::Gone { digest }.into())
+        Some(Snapshot::Gone { digest })
     );
 }
 

@@ -3,7 +3,7 @@ use super::{CHUNK, directory, state, store};
 use alea_wire::transfer::{PAGE_CHUNKS, Page};
 
 #[test]
-fn the_manifest_leads_to_the_plain_hash_that_a_released_replica_offers() {
+fn the_manifest_leads_to_the_plain_hash_that_is_offered() {
     let (_scratch, directory) = directory();
     let page = PAGE_CHUNKS as usize * CHUNK;
     for length in [

@@ -12,7 +12,6 @@ use crate::mail::{Outbound, Queues};
 use crate::notice::logged_by;
 use crate::reading::{LogReader, Reading};
 use alea_wire::peer::{Message, Snapshot};
-use alea_wire::transfer::Note;
 use alea_wire::{Committee, ReplicaId};
 use futures_lite::{FutureExt, future::block_on};
 use std::collections::BTreeSet;
@@ -25,17 +24,15 @@ const LENGTH: usize = CHUNKS * CHUNK - 7;
 
 /// What a correct peer that holds `stored` answers.
 fn correct(stored: &Stored, question: &Snapshot) -> Vec<Snapshot> {
-    match (Note::within(question), question) {
-        (Some(Note::AskPage { page, .. }), _) => {
-            vec![Note::Page(stored.page(page).unwrap().unwrap()).into()]
-        }
-        (_, &Snapshot::Ask { position }) if position == stored.offer.applied => {
+    match *question {
+        Snapshot::AskPage { page, .. } => vec![Snapshot::Page(stored.page(page).unwrap().unwrap())],
+        Snapshot::Ask { position } if position == stored.offer.applied => {
             vec![
-                Note::Preparing { position }.into(),
+                Snapshot::Preparing { position },
                 Snapshot::Offer(stored.offer),
             ]
         }
-        (_, &Snapshot::Fetch { offset, .. }) => {
+        Snapshot::Fetch { offset, .. } => {
             let bytes = stored.chunk(offset).unwrap().unwrap();
             vec![Snapshot::Chunk { offset, bytes }]
         }
@@ -43,14 +40,8 @@ fn correct(stored: &Stored, question: &Snapshot) -> Vec<Snapshot> {
     }
 }
 
-/// Release 0.1.0 sends no notes.
-fn released(mut answers: Vec<Snapshot>) -> Vec<Snapshot> {
-    answers.retain(|answer| Note::within(answer).is_none());
-    answers
-}
-
 fn with_false_chunks(mut answers: Vec<Snapshot>) -> Vec<Snapshot> {
-    for answer in answers.iter_mut().filter(|it| Note::within(it).is_none()) {
+    for answer in &mut answers {
         if let Snapshot::Chunk { bytes, .. } = answer {
             bytes[100] ^= 1;
         }
@@ -143,13 +134,13 @@ fn a_false_chunk_or_manifest_is_blamed_on_its_sender_who_is_not_asked_again() {
     let blamed = assert_fetches(&directory, &state(LENGTH), |peer, question, _| {
         asked[usize::from(peer)] += fetched_offset(question).iter().count();
         let answers = correct(&stored, question);
-        match (peer, answers.first().and_then(Note::within)) {
-            (1, Some(Note::Page(mut page))) => {
+        match (peer, answers.first().cloned()) {
+            (1, Some(Snapshot::Page(mut page))) => {
                 page.chunks.swap(0, 1);
-                vec![Note::Page(page).into()]
+                vec![Snapshot::Page(page)]
             }
             // The true page comes only when it is asked for again.
-            (_, Some(Note::Page(_))) if pages < 5 => {
+            (_, Some(Snapshot::Page(_))) if pages < 5 => {
                 pages += 1;
                 Vec::new()
             }
@@ -230,17 +221,36 @@ fn f_members_and_any_number_of_guests_vouch_for_nothing() {
 }
 
 #[test]
-fn released_peers_are_enough_and_one_that_lies_is_passed_over() {
+fn a_source_that_lies_is_passed_over_whatever_the_size() {
     let (_scratch, directory) = directory();
-    for length in [LENGTH, 1000, 0] {
+    for length in [LENGTH, CHUNK + 101, CHUNK, 1000, 0] {
         let stored = store(&directory, APPLIED, state(length));
         let blamed = assert_fetches(&directory, &state(length), |peer, question, _| match peer {
-            1 => with_false_chunks(released(correct(&stored, question))),
-            2 | 3 => released(correct(&stored, question)),
+            1 => with_false_chunks(correct(&stored, question)),
+            2 | 3 => correct(&stored, question),
             _ => Vec::new(),
         });
-        assert_eq!(blamed.len(), usize::from(length > 0));
+        // The true chunks of a small one may all come before the first false one.
+        assert!(blamed.len() <= 1 && (length < LENGTH || blamed.len() == 1));
+        assert!(blamed.iter().all(|line| line.ends_with("peer=1")));
     }
+}
+
+#[test]
+fn a_false_snapshot_of_one_chunk_is_blamed_and_not_taken() {
+    let (_scratch, directory) = directory();
+    let stored = store(&directory, APPLIED, state(1000));
+    let lines = logged_by(|| {
+        let fetched = attempt(&directory, APPLIED, |peer, question, _| match peer {
+            1..=3 => with_false_chunks(correct(&stored, question)),
+            _ => Vec::new(),
+        });
+        assert!(matches!(fetched, Ok(None)));
+    });
+    assert_eq!(
+        lines.iter().filter(|it| it.contains("false chunk")).count(),
+        3
+    );
 }
 
 #[test]
@@ -258,12 +268,13 @@ fn the_others_are_reminded_while_the_first_source_of_a_small_snapshot_is_silent(
 }
 
 #[test]
-fn one_manifest_checks_the_chunks_of_released_peers_too() {
+fn one_sources_manifest_checks_the_chunks_of_the_others() {
     let (_scratch, directory) = directory();
     let stored = store(&directory, APPLIED, state(LENGTH));
     let blamed = assert_fetches(&directory, &state(LENGTH), |peer, question, _| match peer {
-        1 => with_false_chunks(released(correct(&stored, question))),
-        2 => released(correct(&stored, question)),
+        1 if matches!(question, Snapshot::AskPage { .. }) => Vec::new(),
+        1 => with_false_chunks(correct(&stored, question)),
+        2 if !matches!(question, Snapshot::AskPage { .. }) => correct(&stored, question),
         3 if fetched_offset(question).is_none() => correct(&stored, question),
         _ => Vec::new(),
     });

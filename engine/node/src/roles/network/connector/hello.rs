@@ -1,17 +1,17 @@
 //! The first exchange on a peer connection, which keeps differently configured replicas apart.
 //!
-//! After its settings, a hello has notes in the same form. Its frame has the wire version and the
-//! release, like any other, so both sides of a mismatch can name both releases.
+//! Its frame has the wire version and the release, like any other, so both sides of a mismatch can
+//! name both releases.
 
 use super::{Connection, Connector, Link};
-use crate::boards::acquaintances::{Introduction, Suspicion};
 use crate::error::Error;
 use crate::mail::agreement::{STRIPES, Strand};
 use crate::mail::lock;
 use crate::notice::Notice;
 use alea_wire::frame::FrameLimits;
 use alea_wire::limits::HELLO_BYTES_MAX;
-use alea_wire::peer::{Channel, Hello};
+use alea_wire::link::{Hello, Introduction, Settings, Suspicion};
+use alea_wire::peer::Channel;
 use alea_wire::{Digest, ReplicaId};
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -22,43 +22,6 @@ pub(super) const LIMITS: FrameLimits = FrameLimits {
     control: HELLO_BYTES_MAX,
     payload: 0,
 };
-
-const SAME_FILE: &str = "all replicas need the same cluster.toml";
-const EPOCH: &str = "epoch";
-
-/// The note that names a run whose data is old, and the one that says that the receiver has a twin.
-const OLD_DATA: &str = "old data of run";
-const TWINS: &str = "twins";
-
-/// The note that says which stripe a connection is.
-const STRIPE: &str = "stripe";
-
-fn settings(connector: &Connector) -> Vec<(String, String)> {
-    let cluster = &connector.config.cluster;
-    let (parameters, keys) = (cluster.parameters(), &cluster.keys);
-    let mut hasher = blake3::Hasher::new();
-    hasher.update(&keys.group_key());
-    for replica in &cluster.replicas {
-        hasher.update(&replica.link_key.0);
-    }
-    let settings = [
-        ("cluster id", parameters.cluster.to_string()),
-        ("protocol", connector.protocol.to_string()),
-        (EPOCH, cluster.epoch().to_string()),
-        ("version", cluster.version.to_string()),
-        ("replicas", parameters.committee.size().to_string()),
-        ("preset", parameters.preset.to_string()),
-        ("window", parameters.window.to_string()),
-        ("batch_bytes_max", parameters.batch_bytes_max.to_string()),
-        (
-            "the hash of the keys",
-            Digest(hasher.finalize().into()).to_string(),
-        ),
-    ];
-    settings
-        .map(|(name, value)| (name.to_owned(), value))
-        .into()
-}
 
 /// The dialer's side.
 pub(super) async fn open(
@@ -92,38 +55,30 @@ async fn send(
     peer: ReplicaId,
     strand: Strand,
 ) -> io::Result<()> {
-    let (mut settings, me) = (settings(connector), connector.config.id);
-    settings.push((format!("run of {me}"), connector.run.to_string()));
-    if !connector.is_forgetful {
-        let round = connector.ports.health.pulse().round;
-        settings.push((format!("round of {me}"), round.to_string()));
-    }
-    let suspicion =
-        are_members(connector, peer).then(|| lock(&connector.ports.acquaintances).suspicion(peer));
-    let suspicion = suspicion.flatten();
-    settings.extend(suspicion.map(|suspicion| match suspicion {
-        Suspicion::OldData { run } => (OLD_DATA.into(), run.to_string()),
-        Suspicion::Twins => (TWINS.into(), "1".into()),
-    }));
-    settings.push((STRIPE.into(), strand.stripe.to_string()));
-    let channel = strand.channel;
-    connection.write(&Hello { channel, settings }, &[]).await?;
+    let round = connector.ports.health.pulse().round;
+    let suspicion = || lock(&connector.ports.acquaintances).suspicion(peer);
+    let hello = Hello {
+        settings: connector.config.cluster.link_settings(connector.protocol),
+        channel: strand.channel,
+        stripe: strand.stripe as u8,
+        sender: Introduction {
+            run: connector.run,
+            round: (!connector.is_forgetful).then_some(round),
+        },
+        suspicion: are_members(connector, peer).then(suspicion).flatten(),
+    };
+    connection.write(&hello, &[]).await?;
     connection.flush().await
 }
 
 fn judge(connector: &Connector, peer: ReplicaId, hello: &Hello) -> io::Result<Link> {
-    compare(&settings(connector), hello)?;
-    let note = |name: &str| {
-        let found = hello.settings.iter().find(|(other, _)| other == name);
-        found.and_then(|(_, value)| value.parse::<u64>().ok())
-    };
-    let run = match are_members(connector, peer) {
-        true => Some(recognise(connector, peer, note)?),
-        false => None,
-    };
-    let strand = match (hello.channel, note(STRIPE).unwrap_or(0)) {
+    let ours = connector.config.cluster.link_settings(connector.protocol);
+    compare(&ours, &hello.settings)?;
+    let run = are_members(connector, peer).then(|| recognise(connector, peer, hello));
+    let run = run.transpose()?;
+    let strand = match (hello.channel, usize::from(hello.stripe)) {
         (Channel::Votes, 0) => Strand::VOTES,
-        (Channel::Bulk, stripe) if stripe < STRIPES as u64 => Strand::bulk(stripe as usize),
+        (Channel::Bulk, stripe) if stripe < STRIPES => Strand::bulk(stripe),
         _ => return Err(io::Error::other("it names a stripe that does not exist")),
     };
     Ok(Link { peer, strand, run })
@@ -134,23 +89,14 @@ fn are_members(connector: &Connector, peer: ReplicaId) -> bool {
     (connector.config.cluster.committee()).contains(peer.max(connector.config.id))
 }
 
-/// Takes in what a member's notes say of its process and of this one. Returns its run.
-fn recognise(
-    connector: &Connector,
-    peer: ReplicaId,
-    note: impl Fn(&str) -> Option<u64>,
-) -> io::Result<u64> {
-    hear_accusation(connector, peer, note(OLD_DATA) == Some(connector.run))?;
-    if note(TWINS).is_some() {
+/// Takes in what a member's hello says of its process and of this one. Returns its run.
+fn recognise(connector: &Connector, peer: ReplicaId, hello: &Hello) -> io::Result<u64> {
+    let accusation = Suspicion::OldData { run: connector.run };
+    hear_accusation(connector, peer, hello.suspicion == Some(accusation))?;
+    if hello.suspicion == Some(Suspicion::Twins) {
         warn_of_twins(connector, connector.config.id, peer);
     }
-    let (run, round) = (
-        note(&format!("run of {peer}")),
-        note(&format!("round of {peer}")),
-    );
-    let run = run.ok_or_else(|| io::Error::other("its hello names no run"))?;
-    let introduction = Introduction { run, round };
-    match lock(&connector.ports.acquaintances).meet(peer, introduction) {
+    match lock(&connector.ports.acquaintances).meet(peer, hello.sender) {
         None => {}
         Some(Suspicion::Twins) => warn_of_twins(connector, peer, connector.config.id),
         Some(Suspicion::OldData { .. }) => {
@@ -159,7 +105,7 @@ fn recognise(
             ));
         }
     }
-    Ok(run)
+    Ok(hello.sender.run)
 }
 
 /// Stops the replica once f+1 peers say that its data is old.
@@ -206,23 +152,35 @@ async fn receive(connection: &Connection) -> io::Result<Hello> {
     frame.message().map_err(io::Error::other)
 }
 
-fn compare(ours: &[(String, String)], hello: &Hello) -> io::Result<()> {
-    for (name, value) in ours {
-        let theirs = hello.settings.iter().find(|(other, _)| other == name);
-        let remedy = match &name[..] {
-            EPOCH => "the earlier side follows by itself",
-            _ => SAME_FILE,
-        };
-        let theirs = theirs.map_or("missing", |(_, value)| value);
-        if theirs != value {
-            let theirs = theirs.chars().take(80).collect::<String>();
-            return Err(io::Error::other(format!(
-                "{name} is {} there and {value} here; {remedy}",
-                theirs.escape_debug()
-            )));
-        }
-    }
-    Ok(())
+/// Fails with the first setting that differs, and both its values.
+fn compare(ours: &Settings, theirs: &Settings) -> io::Result<()> {
+    let describe = |settings: &Settings| {
+        [
+            ("cluster id", settings.cluster.to_string()),
+            (
+                "protocol",
+                format!("{:.80}", settings.protocol.escape_debug().to_string()),
+            ),
+            ("epoch", settings.epoch.to_string()),
+            ("version", settings.version.to_string()),
+            ("replicas", settings.replicas.to_string()),
+            ("preset", settings.preset.to_string()),
+            ("window", settings.window.to_string()),
+            ("batch_bytes_max", settings.batch_bytes_max.to_string()),
+            ("the hash of the keys", settings.keys.to_string()),
+        ]
+    };
+    let mut pairs = describe(ours).into_iter().zip(describe(theirs));
+    let Some(((name, here), (_, there))) = pairs.find(|(here, there)| here != there) else {
+        return Ok(());
+    };
+    let remedy = match name {
+        "epoch" => "the earlier side follows by itself",
+        _ => "all replicas need the same cluster.toml",
+    };
+    Err(io::Error::other(format!(
+        "{name} is {there} there and {here} here; {remedy}"
+    )))
 }
 
 /// The most complaints in a minute about one peer, which can give a new reason at each attempt.

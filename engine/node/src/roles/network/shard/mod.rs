@@ -4,7 +4,6 @@ mod client;
 mod follower;
 mod inquiry;
 mod peer;
-mod pulse;
 
 use super::connection::Connection;
 use super::{Established, Link, Party};

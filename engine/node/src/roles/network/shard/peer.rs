@@ -1,12 +1,12 @@
 //! Serving one connection to a peer.
 
-use super::{Connection, Link, Shard, pulse};
+use super::{Connection, Link, Shard};
 use crate::mail::agreement::Input;
 use crate::mail::{Budget, Outbound, lock};
 use crate::runtime::{Timer, sleep};
 use alea_protocol::Fault;
 use alea_wire::Batch;
-use alea_wire::frame::{Frame, FrameLimits, HEARTBEAT};
+use alea_wire::frame::{Frame, FrameLimits};
 use alea_wire::limits::SLOT_WINDOW;
 use alea_wire::peer::{Channel, Message, Packet};
 use futures_lite::FutureExt;
@@ -78,29 +78,31 @@ async fn read(shard: &Shard, connection: &Connection, link: Link) -> io::Result<
         let (frame, permit) = connection
             .read(async |size: FrameLimits| unhandled.acquire(size.total().max(4096)).await)
             .await?;
-        if let Some((run, pulse)) = link.run.zip(pulse::decode(&frame)) {
-            lock(&shard.ports.acquaintances).hear(from, run, pulse);
-        } else if !frame.is_heartbeat() {
-            let meters = &shard.ports.links[from.index()];
-            meters.received.add(frame.payload.len() as u64);
-            shard.ports.received.add(frame.payload.len() as u64);
-            let input = match validate(shard, frame) {
-                Ok(Packet {
-                    message: Message::Snapshot(message),
-                    ..
-                }) => {
+        let meters = &shard.ports.links[from.index()];
+        meters.received.add(frame.payload.len() as u64);
+        shard.ports.received.add(frame.payload.len() as u64);
+        let input = match validate(shard, frame) {
+            Ok(packet) => match packet.message {
+                Message::Heartbeat(pulse) => {
+                    // Those of one connection come in order.
+                    if let Some(run) = link.run.filter(|_| link.strand.channel == Channel::Votes) {
+                        lock(&shard.ports.acquaintances).hear(from, run, pulse);
+                    }
+                    continue;
+                }
+                Message::Snapshot(message) => {
                     shard.ports.snapshots.offer(from, message);
                     continue;
                 }
-                Ok(packet) => Input::Packet {
+                _ => Input::Packet {
                     from,
                     packet,
                     _permit: permit,
                 },
-                Err(fault) => Input::Fault { peer: from, fault },
-            };
-            shard.ports.inputs.send(input).await;
-        }
+            },
+            Err(fault) => Input::Fault { peer: from, fault },
+        };
+        shard.ports.inputs.send(input).await;
     }
 }
 
@@ -136,8 +138,8 @@ async fn write(
     outbound: &Outbound<Packet>,
 ) -> io::Result<()> {
     let meters = &shard.ports.links[link.peer.index()];
-    let has_pulse = link.run.is_some() && link.strand.channel == Channel::Votes;
-    let steps = if has_pulse { PULSES_PER_HEARTBEAT } else { 1 };
+    let is_votes = link.strand.channel == Channel::Votes;
+    let steps = if is_votes { PULSES_PER_HEARTBEAT } else { 1 };
     let (mut timer, mut step, mut told) = (Timer::new(Duration::ZERO), 0, None);
     loop {
         let beat = async {
@@ -150,16 +152,12 @@ async fn write(
                 return Ok(());
             }
             (timer, step) = (Timer::new(HEARTBEAT_INTERVAL / steps), (step + 1) % steps);
-            if link.strand.channel == Channel::Votes
-                && let Some(round_trip) = connection.round_trip()
-            {
+            if is_votes && let Some(round_trip) = connection.round_trip() {
                 meters.round_trip.set(round_trip.as_nanos() as u64);
             }
             let now = shard.ports.health.pulse();
-            if has_pulse && told.replace(now) != Some(now) {
-                connection.write_bytes(&pulse::encode(now)).await?;
-            } else if step == 0 {
-                connection.write_bytes(&HEARTBEAT).await?;
+            if told.replace(now) != Some(now) || step == 0 {
+                connection.write(&Message::Heartbeat(now), &[]).await?;
             }
         }
         while let Some((packet, _queued)) = next {
