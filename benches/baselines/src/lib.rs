@@ -1,5 +1,5 @@
 //! HoneyBadgerBFT (eprint 2016/199), Dumbo1 and Dumbo2 (eprint 2020/841) as state machines on
-//! Alea's binary agreement, signatures, links and log. `docs/evaluation.md` compares them.
+//! Alea's binary agreement, signatures, links and log. `docs/internals/evaluation.md` compares them.
 //!
 //! All three run one epoch at a time. Each replica reliably broadcasts up to B/N transactions, and
 //! the replicas agree on a subset of at least N-f of those proposals. They differ in how.

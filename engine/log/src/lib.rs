@@ -1,7 +1,7 @@
 //! A replica's log: what it signed, voted and ordered, kept through any crash.
 //!
 //! The code is generic over a [`Disk`], so the server, the simulator and `alea verify` all run
-//! it. `docs/storage.md` gives the format.
+//! it. `docs/internals/storage.md` gives the format.
 //!
 //! Why recovery is right:
 //!

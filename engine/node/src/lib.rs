@@ -7,7 +7,7 @@
 //! ```
 //!
 //! Four roles run on pinned executors and talk through bounded queues: network, verify, agreement
-//! and storage. `docs/architecture.md` has the picture, and `replica.rs` makes it.
+//! and storage. `docs/internals/architecture.md` has the picture, and `replica.rs` makes it.
 
 mod admission;
 mod boards;

@@ -1,5 +1,5 @@
 //! A deterministic simulator: the production replica, log and client, over a seeded network, clock
-//! and disk, among replicas that crash and lie. `docs/simulator.md` is its manual.
+//! and disk, among replicas that crash and lie. `docs/internals/simulator.md` is its manual.
 //!
 //! ```
 //! use alea_sim::{Config, Faults, run};

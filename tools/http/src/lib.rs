@@ -27,3 +27,13 @@ pub use alea_engine::Error;
 pub use connections::STOP_TIMEOUT;
 pub use credentials::{Credentials, Reloader, check};
 pub use replica::Server;
+
+/// The manual's Rust snippets. They are compiled here, as this crate has all that they use.
+#[cfg(doctest)]
+mod manual {
+    #[doc = include_str!("../../../docs/client.md")]
+    struct Client;
+
+    #[doc = include_str!("../../../docs/embedding.md")]
+    struct Embedding;
+}

@@ -1,7 +1,7 @@
 //! An epoch's charter, and the handover by which the epoch before it vouches for that.
 //!
 //! Files, exports and proofs hold handovers, so their bytes are laid out by hand.
-//! `docs/members.md` has the layout.
+//! `docs/internals/formats.md` has the layout.
 
 use super::{Epoch, LinkKey, MemberId, PointKey};
 use crate::limits::{BATCH_BYTES_HIGHEST, BATCH_BYTES_LOWEST, REPLICAS_MAX};

@@ -1,4 +1,5 @@
-//! Epochs: what a change of members or keys is made of. `docs/members.md` describes the change.
+//! Epochs: what a change of members or keys is made of.
+//! `docs/internals/reconfiguration.md` describes the change.
 //!
 //! | Module | Holds |
 //! |---|---|

@@ -1,4 +1,4 @@
-//! Proofs that a transaction is at a position. `docs/proofs.md` specifies them.
+//! Proofs that a transaction is at a position. `docs/internals/formats.md` specifies them.
 
 mod ask;
 mod json;

@@ -1,4 +1,4 @@
-//! The export file. `docs/auditing.md` gives its layout.
+//! The export file. `docs/internals/formats.md` gives its layout.
 //!
 //! It holds nothing that the signature does not cover: a change to any byte is found.
 

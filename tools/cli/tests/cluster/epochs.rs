@@ -80,7 +80,7 @@ fn a_changed_handover_in_a_file_is_found() {
     }
 }
 
-/// `ALEA_EPOCHS` sets how many. docs/testing.md has the command for a long run.
+/// `ALEA_EPOCHS` sets how many. docs/internals/testing.md has the command for a long run.
 #[test]
 fn epoch_after_epoch_the_first_file_serves_clients_replicas_and_auditors() {
     let epochs = std::env::var("ALEA_EPOCHS").map_or(36, |text| text.parse().unwrap());

@@ -28,6 +28,7 @@ mod liar;
 mod linking;
 mod links;
 mod machine;
+mod manual;
 mod measuring;
 mod members;
 mod nginx;

@@ -1,4 +1,4 @@
-//! A checker of proofs written from docs/proofs.md and docs/members.md alone. It shares no code, and
+//! A checker of proofs written from docs/internals/formats.md alone. It shares no code, and
 //! neither its BLS nor its BLAKE3 library, with the engine.
 
 use bls12_381::hash_to_curve::{ExpandMsgXmd, HashToCurve};
