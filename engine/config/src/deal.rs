@@ -1,6 +1,6 @@
 //! Making a new cluster: its keys, and the tree of files that holds them.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use alea_crypto::{LinkKey, LinkPublicKey};
@@ -8,49 +8,19 @@ use alea_wire::{ClusterId, Committee, Preset, ReplicaId, Version, limits};
 use rand::Rng;
 
 use crate::cluster::{BATCH_BYTES, WINDOW};
+use crate::defaults::{RETENTION_BYTES, segment_default, segment_range};
 use crate::document::VERSION;
 use crate::error::{plain, within};
 use crate::files::NewFile;
-use crate::replica::{RETENTION_BYTES, segment_default, segment_range};
+use crate::token::TokenInfo;
 use crate::{
-    BATCH_SIZE_DEFAULT, ClientInfo, Cluster, ConfigError, PIPELINE_DEFAULT,
-    RETENTION_BYTES_DEFAULT, ReplicaInfo, address, format_size, tokens,
+    BATCH_SIZE_DEFAULT, ClientInfo, Cluster, ConfigError, Layout, PIPELINE_DEFAULT,
+    RETENTION_BYTES_DEFAULT, ReplicaInfo, address, format_size,
 };
 
 /// The default for [`Deal::base_port`].
 pub const BASE_PORT_DEFAULT: u16 = 7400;
 const PORTS_PER_REPLICA: u16 = 3;
-
-/// Where [`Deal::write`] puts each file.
-#[derive(Clone, Debug)]
-pub struct Layout(PathBuf);
-
-impl Layout {
-    /// The tree under `directory`.
-    pub fn new(directory: impl Into<PathBuf>) -> Self {
-        Self(directory.into())
-    }
-
-    /// The path of `cluster.toml`.
-    pub fn cluster(&self) -> PathBuf {
-        self.0.join("cluster.toml")
-    }
-
-    /// The path of `client.toml`.
-    pub fn client(&self) -> PathBuf {
-        self.0.join("client.toml")
-    }
-
-    /// The path of `http.token`.
-    pub fn token(&self) -> PathBuf {
-        self.0.join("http.token")
-    }
-
-    /// The path of a replica's `replica.toml`.
-    pub fn replica(&self, id: ReplicaId) -> PathBuf {
-        self.0.join(format!("replica-{id}")).join("replica.toml")
-    }
-}
 
 /// The choices that make a new cluster. Start from the default and set what differs.
 #[derive(Clone, Debug)]
@@ -175,7 +145,10 @@ impl Deal {
                 self.replica_toml(id, false),
             ));
         }
-        let (client, (token, named)) = (LinkKey::generate(rng), tokens::generate("default", false));
+        let (client, (token, named)) = (
+            LinkKey::generate(rng),
+            TokenInfo::generate("default", false),
+        );
         let cluster = Cluster {
             id: ClusterId(rng.random()),
             version: self.version,

@@ -179,7 +179,7 @@ impl Document {
 
     pub fn path(&self, key: &str) -> Result<Option<PathBuf>, ConfigError> {
         match self.text(key)? {
-            Some(text) if crate::tokens::is_secret(text) => {
+            Some(text) if crate::typed::is_secret(text) => {
                 Err(self.error(format!("`{key}` must be the path of a file, not a key")))
             }
             Some(text) => match expand_home(Path::new(text)) {

@@ -7,8 +7,7 @@ use alea_wire::membership::{Charter, Contact, Epoch, Handover, Member, MemberId}
 use alea_wire::{ClusterId, ReplicaId, Signature, Subject};
 
 use crate::chain::{self, Check};
-use crate::document::Document;
-use crate::{Cluster, ConfigError, ReplicaInfo};
+use crate::{Cluster, ReplicaInfo};
 
 /// `alea dkg` names each server's own client so, followed by the server's member id.
 pub(crate) const OPERATOR: &str = "operator-";
@@ -188,33 +187,6 @@ impl Cluster {
         self.clients.clone_from(&file.clients);
         self.tokens.clone_from(&file.tokens);
         self.settle(&file.listed());
-    }
-
-    /// Adds the past that a `cluster.toml` of a later epoch gives, if it leads to its present.
-    pub(crate) fn read_past(
-        &mut self,
-        file: &Document,
-        (handovers, check): (Vec<Arc<Handover>>, Check),
-    ) -> Result<(), ConfigError> {
-        if handovers.is_empty() {
-            return Ok(());
-        }
-        let mut followed = self.clone();
-        let first_key = *file.hex("first_group_key")?;
-        let first_keys = PublicKeys::from_bytes(1, &first_key, &[first_key]);
-        followed.keys = Arc::new(first_keys.map_err(|cause| file.error(cause))?);
-        let remedy = "Restore the file that `alea member cluster` wrote.";
-        (followed.extend(&handovers, check))
-            .map_err(|cause| file.error(format!("{cause}\n{remedy}")))?;
-        followed.clients.clone_from(&self.clients);
-        self.handovers = handovers;
-        if *self != followed {
-            return Err(file.error(format!(
-                "its replicas, keys or batch_bytes_max are not those of its last handover\n{remedy}"
-            )));
-        }
-        self.first_group_key = first_key;
-        Ok(())
     }
 }
 

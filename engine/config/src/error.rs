@@ -1,5 +1,6 @@
-//! Why a configuration cannot be used.
+//! Why a configuration cannot be used, and the checks that say so of plain values.
 
+use std::collections::HashSet;
 use std::fmt;
 use std::ops::RangeInclusive;
 use std::path::Path;
@@ -56,4 +57,22 @@ pub(crate) fn within(
 
 pub(crate) fn plain(number: u64) -> String {
     number.to_string()
+}
+
+pub(crate) fn check_name(name: &str) -> Result<(), &'static str> {
+    let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.@".contains(&byte);
+    if !(1..=64).contains(&name.len()) || !name.bytes().all(plain) {
+        return Err("`name` must be up to 64 ASCII letters, digits and -_.@");
+    }
+    Ok(())
+}
+
+pub(crate) fn distinct(what: &str, mut items: impl Iterator<Item = String>) -> Result<(), String> {
+    let mut seen = HashSet::new();
+    match items.find(|item| !seen.insert(item.clone())) {
+        Some(twice) => Err(format!(
+            "the {what} {twice} is listed twice\nEach must be different."
+        )),
+        None => Ok(()),
+    }
 }

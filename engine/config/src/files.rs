@@ -8,7 +8,7 @@ use alea_crypto::LinkKey;
 use zeroize::Zeroizing;
 
 use crate::document::VERSION;
-use crate::{ConfigError, Layout, permissions, text, tokens};
+use crate::{ConfigError, Layout, permissions, text};
 
 pub(crate) struct NewFile {
     pub(crate) path: PathBuf,
@@ -68,7 +68,7 @@ impl NewFile {
 
     /// The token of one server, which no `cluster.toml` names.
     pub(crate) fn own_token(layout: &Layout) -> Self {
-        Self::token(layout, &tokens::random_digits())
+        Self::token(layout, &random_digits())
     }
 
     pub(crate) fn token(layout: &Layout, token: &str) -> Self {
@@ -187,4 +187,9 @@ pub(crate) fn sync_parent(path: &Path) -> io::Result<()> {
         File::open(parent(path))?.sync_all()?;
     }
     Ok(())
+}
+
+pub(crate) fn random_digits() -> Zeroizing<String> {
+    let secret = Zeroizing::new(rand::random::<[u8; 32]>());
+    Zeroizing::new(hex::encode(&secret[..]))
 }

@@ -8,13 +8,17 @@ pub mod ceremony;
 mod chain;
 mod client;
 mod cluster;
+mod cluster_file;
 pub mod credentials;
 mod deal;
+mod defaults;
 mod document;
 mod encoding;
 mod epochs;
 mod error;
 mod files;
+mod keys;
+mod layout;
 #[doc(hidden)]
 pub mod newcomer;
 #[doc(hidden)]
@@ -23,6 +27,7 @@ mod replica;
 mod secrets;
 mod stored;
 mod text;
+mod token;
 pub mod tokens;
 mod typed;
 
@@ -30,13 +35,14 @@ use alea_wire::address;
 
 pub use client::ClientConfig;
 pub use cluster::{ClientInfo, Cluster, ReplicaInfo};
-pub use deal::{BASE_PORT_DEFAULT, Deal, Layout};
+pub use deal::{BASE_PORT_DEFAULT, Deal};
+pub use defaults::{
+    BATCH_SIZE_DEFAULT, PIPELINE_DEFAULT, RETENTION_BYTES_DEFAULT, SEGMENT_BYTES_DEFAULT,
+};
 #[doc(hidden)]
 pub use encoding::Decoder;
 pub use error::ConfigError;
-pub use replica::{
-    BATCH_SIZE_DEFAULT, PIPELINE_DEFAULT, RETENTION_BYTES_DEFAULT, ReplicaConfig,
-    SEGMENT_BYTES_DEFAULT,
-};
+pub use layout::Layout;
+pub use replica::ReplicaConfig;
 pub use text::read_text;
 pub use typed::{expand_home, format_size, parse_count, parse_size, parse_switch, parse_time};

@@ -9,7 +9,7 @@ use alea_wire::membership::Contact;
 use crate::deal::replica_toml;
 use crate::document::Document;
 use crate::files::NewFile;
-use crate::secrets::Keys;
+use crate::keys::Keys;
 use crate::{Cluster, ConfigError, Deal, Layout, ReplicaInfo};
 
 const ADDRESS_KEYS: [&str; 3] = ["peer_address", "client_address", "http_address"];

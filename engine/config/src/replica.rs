@@ -1,34 +1,21 @@
 //! `replica.toml`, and the key file that it names.
 
-use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 
 use alea_crypto::{LinkKey, SecretShare};
 use alea_wire::{ReplicaId, limits};
 
 use crate::chain::Check;
+use crate::defaults::*;
 use crate::document::Document;
 use crate::error::printable;
-use crate::secrets::{Keys, removed};
+use crate::keys::{Keys, NEXT, SHARE, removed};
 use crate::{ClientConfig, Cluster, ConfigError, ReplicaInfo, newcomer};
-
-/// The default for [`ReplicaConfig::batch_size`].
-pub const BATCH_SIZE_DEFAULT: usize = 16_384;
-/// The default for [`ReplicaConfig::pipeline`].
-pub const PIPELINE_DEFAULT: usize = limits::PIPELINE_MAX;
-/// The default for [`ReplicaConfig::retention_bytes`]: more than any disk, so nothing is pruned.
-pub const RETENTION_BYTES_DEFAULT: u64 = 1 << 60;
-/// The default for [`ReplicaConfig::segment_bytes`], unless a quarter of the retention is less.
-pub const SEGMENT_BYTES_DEFAULT: u64 = 64 << 20;
 
 /// What a replica goes by until it is given an id.
 const NO_MEMBER: ReplicaId = ReplicaId(u16::MAX);
 
 const CONNECTIONS_MAX: usize = 1_000_000;
-const SEGMENT_BYTES_LOWEST: u64 = 64 << 10;
-const SEGMENT_BYTES_HIGHEST: u64 = 1 << 30;
-pub(crate) const RETENTION_BYTES: RangeInclusive<u64> =
-    4 * SEGMENT_BYTES_LOWEST..=RETENTION_BYTES_DEFAULT;
 
 pub(crate) const KEYS: &[&str] = &[
     "version",
@@ -204,6 +191,28 @@ impl ReplicaConfig {
         Ok(())
     }
 
+    /// Its share of the present key, if the file at `path` holds that.
+    pub(crate) fn share_in(&self, path: &Path) -> Result<Option<SecretShare>, ConfigError> {
+        let held = path.exists().then(|| Keys::load(path)).transpose()?;
+        let held = held
+            .and_then(|keys| keys.share)
+            .filter(|it| it.0 == self.cluster.epoch());
+        let share = held.and_then(|(_, bytes)| SecretShare::from_bytes(self.id.0, &bytes).ok());
+        Ok(share.filter(|share| share.matches(&self.cluster.keys)))
+    }
+
+    fn find_share(&self) -> Result<Option<SecretShare>, ConfigError> {
+        let paths = [
+            self.secret_key.clone(),
+            self.data.join(NEXT),
+            self.data.join(SHARE),
+        ];
+        let mut shares = paths
+            .iter()
+            .filter_map(|path| self.share_in(path).transpose());
+        shares.next().transpose()
+    }
+
     /// How to reach this replica from its own machine, with its own key.
     #[doc(hidden)]
     pub fn as_client(&self) -> ClientConfig {
@@ -219,15 +228,6 @@ impl ReplicaConfig {
 /// What stands in for a share that a replica does not have.
 fn no_share() -> SecretShare {
     SecretShare::from_bytes(u16::MAX, &[1; 32]).expect("it is below the order")
-}
-
-/// The log is pruned a segment at a time, so the retention must hold at least two.
-pub(crate) fn segment_range(retention_bytes: u64) -> RangeInclusive<u64> {
-    SEGMENT_BYTES_LOWEST..=SEGMENT_BYTES_HIGHEST.min(retention_bytes / 2)
-}
-
-pub(crate) fn segment_default(retention_bytes: u64) -> u64 {
-    SEGMENT_BYTES_DEFAULT.min(retention_bytes / 4 / SEGMENT_BYTES_LOWEST * SEGMENT_BYTES_LOWEST)
 }
 
 /// Whose `replica.toml` this is. One that was made with the cluster has an `id`, and a later one

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io::{self, ErrorKind, Read};
 use std::path::Path;
 
+use encoding_rs::UTF_8;
 use zeroize::Zeroizing;
 
 use crate::{ConfigError, format_size};
@@ -12,7 +13,7 @@ use crate::{ConfigError, format_size};
 const STRETCH_BYTES: usize = 4 << 20;
 const HANDOVER: &[u8] = b"[[handovers]]";
 
-/// Reads a text file of up to 4 MiB, besides any handovers, in UTF-8 or UTF-16, with or without a byte-order mark.
+/// Reads a text file of up to 4 MiB, besides any handovers, in UTF-8, or in UTF-16 with a byte-order mark.
 ///
 /// Bytes that are not UTF-8 become U+FFFD. No error quotes the file's content.
 pub fn read_text(path: &Path) -> Result<Zeroizing<String>, ConfigError> {
@@ -49,9 +50,17 @@ pub(crate) fn read(
         return Err(error(format!("cannot read it: {cause}\n{remedy}")));
     }
     check_size(&bytes).map_err(|problem| error(format!("{problem}\n{if_missing}")))?;
-    decode(&bytes)
-        .map(Zeroizing::new)
-        .ok_or_else(|| error("not valid UTF-16 text\nSave it as UTF-8.".into()))
+    let (text, encoding, is_lossy) = UTF_8.decode(&bytes);
+    let text = Zeroizing::new(text.into_owned());
+    // A legacy code page does no harm in a comment. In a value, `Document::text` refuses it.
+    let problem = match is_lossy && encoding != UTF_8 {
+        _ if text.contains('\0') => {
+            "it has zero bytes, as UTF-32 has, or UTF-16 without a byte-order mark"
+        }
+        true => "not valid UTF-16 text",
+        false => return Ok(text),
+    };
+    Err(error(format!("{problem}\nSave it as UTF-8.")))
 }
 
 /// Whether a file with these bytes is read to its end.
@@ -68,23 +77,4 @@ pub(crate) fn check_size(bytes: &[u8]) -> Result<(), String> {
             format_size(STRETCH_BYTES as u64)
         )),
     }
-}
-
-/// Each of these files starts with an ASCII character, so a zero among the first two bytes also marks UTF-16.
-fn decode(bytes: &[u8]) -> Option<String> {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        let (pairs, odd) = bytes.as_chunks();
-        let text =
-            char::decode_utf16(pairs.iter().map(|&pair| unit(pair))).collect::<Result<_, _>>();
-        text.ok().filter(|_| odd.is_empty())
-    };
-    let mut text: String = match bytes {
-        [0xff, 0xfe, ..] | [_, 0, ..] => utf16(u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, _, ..] => utf16(u16::from_be_bytes)?,
-        // A legacy code page does no harm in a comment. In a value, `Document::text` refuses it.
-        _ => String::from_utf8_lossy(bytes).into(),
-    };
-    let marks = text.len() - text.trim_start_matches('\u{feff}').len();
-    text.drain(..marks);
-    Some(text)
 }

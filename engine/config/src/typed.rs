@@ -117,6 +117,17 @@ fn multiply(number: &str, scale: u128) -> Option<(u64, bool)> {
     Some(((product / divisor).try_into().ok()?, exact))
 }
 
+/// Keeps a token from being pasted in place of its hash, which is public.
+pub(crate) const TOKEN_PREFIX: &str = "alea_";
+
+/// Whether `text` has the form of a key or a token. Given in place of its file's name, it would come
+/// back in a "cannot read" error.
+#[doc(hidden)]
+pub fn is_secret(text: &str) -> bool {
+    let digits = text.trim().trim_start_matches(TOKEN_PREFIX);
+    digits.len() >= 64 && digits.bytes().all(|byte| byte.is_ascii_hexdigit())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

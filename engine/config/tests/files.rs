@@ -104,7 +104,7 @@ fn an_impossible_deal_writes_nothing() {
 }
 
 #[test]
-fn files_saved_on_windows_load() {
+fn files_saved_on_windows_load_and_unmarked_utf16_is_refused_by_name() {
     let encodings: [fn(&str) -> Vec<u8>; 3] = [
         |text| text.into(),
         |text| text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
@@ -120,12 +120,16 @@ fn files_saved_on_windows_load() {
             let text = fs::read_to_string(&path).unwrap().replace('\n', "\r\n");
             fs::write(&path, encode(&format!("{mark}{text}"))).unwrap();
         }
-        assert_eq!(
-            ReplicaConfig::load(directory.path().join(REPLICA))
-                .unwrap()
-                .cluster,
-            cluster
-        );
+        let loaded = ReplicaConfig::load(directory.path().join(REPLICA));
+        if mark.is_empty() && encode("a").len() == 2 {
+            let error = loaded.unwrap_err().to_string();
+            assert!(
+                error.contains("UTF-16 without a byte-order mark"),
+                "{error}"
+            );
+        } else {
+            assert_eq!(loaded.unwrap().cluster, cluster);
+        }
     }
 }
 
