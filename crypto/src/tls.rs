@@ -27,7 +27,7 @@ const PUBLIC_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00"
 /// The DER that precedes an Ed25519 seed in a PKCS #8 document (RFC 8410).
 const SECRET_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
 
-#[doc(hidden)]
+/// The cipher suites and key exchange that every TLS connection uses.
 pub static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
     let cipher_suites = vec![
         cipher_suite::TLS13_AES_128_GCM_SHA256,
@@ -51,7 +51,6 @@ pub struct LinkPublicKey(pub [u8; 32]);
 
 impl LinkPublicKey {
     /// Whether its holder made `signature` with [`LinkKey::sign`].
-    #[doc(hidden)]
     pub fn has_signed(&self, message: &[u8], signature: &[u8]) -> bool {
         let key = UnparsedPublicKey::new(&ED25519, self.0);
         key.verify(message, signature).is_ok()
@@ -114,7 +113,6 @@ impl LinkKey {
     }
 
     /// Signs a message, which must start with words that no TLS handshake signs.
-    #[doc(hidden)]
     pub fn sign(&self, message: &[u8]) -> [u8; 64] {
         let pair =
             Ed25519KeyPair::from_seed_unchecked(&self.seed[..]).expect("any 32 bytes are a seed");

@@ -218,7 +218,6 @@ impl Directory {
 }
 
 /// The error for an id that no member of the cluster has.
-#[doc(hidden)]
 pub fn no_such_member(config: &ClientConfig, replica: ReplicaId) -> Error {
     match (config.cluster.epoch(), config.cluster.replicas.len()) {
         (0, replicas) => Error::NoSuchReplica { replica, replicas },

@@ -71,7 +71,6 @@ pub enum Error {
         epoch: u32,
     },
     /// Only the gateway's requests meet this. The request may still be ordered.
-    #[doc(hidden)]
     #[error("the cluster takes no more new idempotency keys for now")]
     Busy,
     /// The client's runtime shut down. The transaction may still be ordered.

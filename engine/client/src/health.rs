@@ -37,7 +37,6 @@ impl Health {
     }
 
     /// Names each replica by its member id in `config`, in place of its seat.
-    #[doc(hidden)]
     pub fn named(mut self, config: &ClientConfig) -> Self {
         for ((id, _), replica) in self.0.iter_mut().zip(&config.cluster.replicas) {
             *id = replica.member;
@@ -46,7 +45,6 @@ impl Health {
     }
 
     /// How many replicas there are, reachable or not.
-    #[doc(hidden)]
     pub fn replicas(&self) -> usize {
         self.0.len()
     }
@@ -93,7 +91,6 @@ impl fmt::Display for Health {
 }
 
 /// Each different cause, with the replicas that share it, as in `replicas 0, 2`.
-#[doc(hidden)]
 pub fn by_cause<T: PartialEq>(
     causes: impl IntoIterator<Item = (impl ToString, T)>,
 ) -> Vec<(String, T)> {

@@ -24,11 +24,8 @@ mod connection;
 mod directory;
 mod error;
 mod health;
-#[doc(hidden)]
 pub mod line;
-#[doc(hidden)]
 pub mod machine;
-#[doc(hidden)]
 pub mod members;
 mod proof;
 mod read;

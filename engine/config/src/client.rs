@@ -71,7 +71,7 @@ impl ClientConfig {
         Ok(())
     }
 
-    #[doc(hidden)]
+    /// The last file that this or a clone was given to [reload](Self::reload).
     pub fn reloaded(&self) -> Option<Arc<Cluster>> {
         self.reloaded
             .lock()
@@ -81,7 +81,6 @@ impl ClientConfig {
 
     /// Checks those of `run` that no clone has, and returns its cluster in the latest epoch that
     /// any has reached. It blocks while it or another checks.
-    #[doc(hidden)]
     pub fn learn(&self, run: &[Arc<Handover>]) -> Result<Cluster, String> {
         let (own, mut latest) = (
             &self.cluster,

@@ -38,7 +38,6 @@ pub struct Cluster {
     /// The named tokens that open the HTTP routes.
     pub tokens: Vec<TokenInfo>,
     /// What ended each earlier epoch.
-    #[doc(hidden)]
     pub handovers: Vec<Arc<Handover>>,
     pub(crate) first_group_key: PointKey,
     /// The members that its file does not list. Their addresses are the latest handover's.

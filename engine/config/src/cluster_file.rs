@@ -136,13 +136,11 @@ impl Cluster {
     }
 
     /// Writes its `cluster.toml` at `path`, in place of any file there.
-    #[doc(hidden)]
     pub fn save(&self, path: &Path) -> Result<(), ConfigError> {
         crate::files::NewFile::public(path.into(), self.to_toml()).replace()
     }
 
     /// The text of its `cluster.toml`.
-    #[doc(hidden)]
     pub fn to_toml(&self) -> String {
         let Self {
             id,

@@ -53,7 +53,6 @@ pub fn revoke(path: &Path, name: &str) -> Result<(), ConfigError> {
 
 /// Reads a `cluster.toml` that is to be rewritten. Other commands wait until the lock is dropped,
 /// so that none undoes what another has revoked.
-#[doc(hidden)]
 pub fn load(path: &Path) -> Result<(Cluster, Option<File>), ConfigError> {
     if path == Path::new("-") {
         let message = "standard input cannot be changed\nGive the path of cluster.toml.";

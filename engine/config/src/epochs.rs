@@ -29,13 +29,11 @@ impl Cluster {
     }
 
     /// The id that the holder of `key` had, if it was removed.
-    #[doc(hidden)]
     pub fn former_member(&self, key: &LinkPublicKey) -> Option<ReplicaId> {
         self.departure(key).map(|(id, _)| id)
     }
 
     /// The same, with the first epoch that it was not a member of.
-    #[doc(hidden)]
     pub fn departure(&self, key: &LinkPublicKey) -> Option<(ReplicaId, Epoch)> {
         self.handovers.iter().find_map(|handover| {
             let (id, _) = handover.charter.departed.iter().find(|it| it.1 == key.0)?;
@@ -45,7 +43,6 @@ impl Cluster {
 
     /// Whether the client called `name` is the operator of a member that was removed. Its key lay
     /// on that server, so it ends with it, whatever a `cluster.toml` still lists.
-    #[doc(hidden)]
     pub fn has_dismissed(&self, name: &str) -> bool {
         let id = name.strip_prefix(OPERATOR).and_then(|id| id.parse().ok());
         (id.zip(self.charter()))
@@ -57,14 +54,12 @@ impl Cluster {
     }
 
     /// The largest batch that any epoch allowed, and so that a block may have.
-    #[doc(hidden)]
     pub fn block_bytes_max(&self) -> usize {
         (self.charter()).map_or(self.batch_bytes_max, |it| it.batch_bytes_ever as usize)
     }
 
     /// Whether the key of `epoch`, the present one or an earlier one, signed `subject`. An earlier
     /// key counts for nothing past its epoch's end.
-    #[doc(hidden)]
     pub fn has_signed(&self, epoch: Epoch, subject: &Subject, signature: &Signature) -> bool {
         let handover = self.handovers.get(epoch.0 as usize);
         if let Some(end) = handover.map(|it| it.checkpoint.statement.ledger)
@@ -93,13 +88,11 @@ impl Cluster {
     }
 
     /// Moves on to the next epoch, if the present key signed `handover`.
-    #[doc(hidden)]
     pub fn follow(&mut self, handover: Handover) -> Result<(), String> {
         self.extend(&[Arc::new(handover)], Check::All)
     }
 
     /// Follows those of `run`, which are in order, that it does not know yet: all of them or none.
-    #[doc(hidden)]
     pub fn follow_all(&mut self, run: &[Arc<Handover>]) -> Result<(), String> {
         let known = run
             .iter()
@@ -165,7 +158,6 @@ impl Cluster {
     }
 
     /// Whether `other` is this cluster, in this or any other epoch.
-    #[doc(hidden)]
     pub fn is_same(&self, other: &Self) -> bool {
         let (mut earlier, later) = match self.epoch() <= other.epoch() {
             true => (self.clone(), other),
@@ -182,7 +174,6 @@ impl Cluster {
     }
 
     /// Takes what an operator may edit from `file`: the clients, the tokens and the members' addresses.
-    #[doc(hidden)]
     pub fn take_edits(&mut self, file: &Self) {
         self.clients.clone_from(&file.clients);
         self.tokens.clone_from(&file.tokens);
@@ -191,7 +182,7 @@ impl Cluster {
 }
 
 impl ReplicaInfo {
-    #[doc(hidden)]
+    /// The member with this `contact`, in `seat`.
     pub fn new(seat: ReplicaId, member: ReplicaId, contact: Contact) -> Self {
         let [peer_address, client_address, http_address] = contact.addresses;
         Self {
@@ -204,12 +195,12 @@ impl ReplicaInfo {
         }
     }
 
-    #[doc(hidden)]
+    /// Its id for life, as handovers give it.
     pub fn member_id(&self) -> MemberId {
         MemberId(self.member.0)
     }
 
-    #[doc(hidden)]
+    /// Its addresses and key, as handovers give them.
     pub fn contact(&self) -> Contact {
         let addresses = [&self.peer_address, &self.client_address, &self.http_address];
         Contact {

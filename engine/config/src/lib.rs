@@ -19,9 +19,7 @@ mod error;
 mod files;
 mod keys;
 mod layout;
-#[doc(hidden)]
 pub mod newcomer;
-#[doc(hidden)]
 pub mod permissions;
 mod replica;
 mod secrets;
@@ -39,7 +37,6 @@ pub use deal::{BASE_PORT_DEFAULT, Deal};
 pub use defaults::{
     BATCH_SIZE_DEFAULT, PIPELINE_DEFAULT, RETENTION_BYTES_DEFAULT, SEGMENT_BYTES_DEFAULT,
 };
-#[doc(hidden)]
 pub use encoding::Decoder;
 pub use error::ConfigError;
 pub use layout::Layout;

@@ -14,7 +14,6 @@ use crate::error::printable;
 const OTHERS: u32 = 0o077;
 
 /// Gives `draft` the owner of the `old` file that it is to replace, and its mode unless it `is_secret`.
-#[doc(hidden)]
 pub fn inherit(draft: &File, old: &Metadata, is_secret: bool) -> io::Result<()> {
     #[cfg(unix)]
     {
@@ -36,7 +35,6 @@ pub fn inherit(draft: &File, old: &Metadata, is_secret: bool) -> io::Result<()> 
 }
 
 /// Makes a regular file of secrets its owner's alone. Returns the mode that it had, if that was looser.
-#[doc(hidden)]
 pub fn make_private(file: &File) -> io::Result<Option<u32>> {
     let metadata = file.metadata()?;
     let loose = Some(mode(&metadata)).filter(|mode| metadata.is_file() && mode & OTHERS != 0);
@@ -48,7 +46,6 @@ pub fn make_private(file: &File) -> io::Result<Option<u32>> {
 }
 
 /// Makes the secret at `path` private, and logs that it was not. One that is missing is left to its reader.
-#[doc(hidden)]
 pub fn tighten(path: &Path) {
     let (is_file, name) = (path.is_file(), printable(&path.to_string_lossy()));
     match is_file
@@ -68,7 +65,6 @@ pub fn tighten(path: &Path) {
 }
 
 /// Like [`tighten`], for a secret that its operator may share with a group on purpose.
-#[doc(hidden)]
 pub fn tighten_if_public(path: &Path) {
     if fs::metadata(path).is_ok_and(|it| mode(&it) & 0o007 != 0) {
         tighten(path);

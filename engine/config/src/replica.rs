@@ -46,10 +46,8 @@ pub struct ReplicaConfig {
     /// Its seat: its place in `cluster.replicas`, or their number if it is not a member.
     pub id: ReplicaId,
     /// Its addresses and its member id, as its own files give them.
-    #[doc(hidden)]
     pub advertised: ReplicaInfo,
     /// Whether `secret_share` is its share of the cluster's present key. If not, it only follows.
-    #[doc(hidden)]
     pub has_share: bool,
     /// Its cluster, in the latest epoch that its data directory knows of.
     pub cluster: Cluster,
@@ -152,7 +150,6 @@ impl ReplicaConfig {
     }
 
     /// Whether `path` is a `replica.toml`, for a command that also takes a `client.toml`.
-    #[doc(hidden)]
     pub fn is_at(path: &Path) -> bool {
         let is_data = |line: &str| line.split('=').next().map(str::trim) == Some("data");
         path.is_file() && crate::read_text(path).is_ok_and(|text| text.lines().any(is_data))
@@ -160,7 +157,6 @@ impl ReplicaConfig {
 
     /// The cluster of a `replica.toml`, in the latest epoch that its data directory knows of. It
     /// needs no keys, so a replica that was removed can still tell who took over.
-    #[doc(hidden)]
     pub fn load_cluster(path: &Path) -> Result<Cluster, ConfigError> {
         let (file, _) = Document::load_rules(path, "a replica.toml", KEYS)?;
         let path_of = |key| file.required(key, file.path(key)?);
@@ -174,7 +170,6 @@ impl ReplicaConfig {
     }
 
     /// Moves on to the latest epoch that its data directory knows of, and finds its share there.
-    #[doc(hidden)]
     pub fn catch_up(&mut self) -> Result<(), ConfigError> {
         self.cluster.follow_pages(&self.data, Check::First)?;
         let (cluster, key) = (&self.cluster, self.link_key.public());
@@ -214,7 +209,6 @@ impl ReplicaConfig {
     }
 
     /// How to reach this replica from its own machine, with its own key.
-    #[doc(hidden)]
     pub fn as_client(&self) -> ClientConfig {
         let mut cluster = self.cluster.clone();
         if let Some(own) = cluster.replicas.get_mut(self.id.index()) {

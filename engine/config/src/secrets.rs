@@ -12,7 +12,6 @@ use crate::files::NewFile;
 use crate::keys::{CEREMONY, Keys, NEXT, SHARE, Secret};
 use crate::{ConfigError, ReplicaConfig, permissions};
 
-#[doc(hidden)]
 impl ReplicaConfig {
     /// Whether its share was made in this data directory, and no log has had it yet. If not, it
     /// may have signed with it, and then lost its disk.

@@ -45,7 +45,6 @@ fn read(data: &Path, known: usize) -> Result<(Vec<Arc<Handover>>, Check), Config
     }
 }
 
-#[doc(hidden)]
 impl Cluster {
     /// Follows the handovers in anybody's data directory, and checks every signature.
     pub fn follow_stored(&mut self, data: &Path) -> Result<(), ConfigError> {

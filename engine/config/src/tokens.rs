@@ -22,7 +22,6 @@ pub fn issue(
 }
 
 /// Whether `text` has the form of a token from [`issue`].
-#[doc(hidden)]
 pub fn is_named(text: &str) -> bool {
     text.trim().starts_with(TOKEN_PREFIX) && is_secret(text)
 }

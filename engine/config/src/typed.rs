@@ -122,7 +122,6 @@ pub(crate) const TOKEN_PREFIX: &str = "alea_";
 
 /// Whether `text` has the form of a key or a token. Given in place of its file's name, it would come
 /// back in a "cannot read" error.
-#[doc(hidden)]
 pub fn is_secret(text: &str) -> bool {
     let digits = text.trim().trim_start_matches(TOKEN_PREFIX);
     digits.len() >= 64 && digits.bytes().all(|byte| byte.is_ascii_hexdigit())

@@ -76,7 +76,6 @@ impl Builder {
 
     /// Runs another state machine over the same links and log, to measure it. Replicas link up
     /// only if their protocols have the same `name`.
-    #[doc(hidden)]
     pub fn protocol(
         mut self,
         name: &'static str,

@@ -24,7 +24,6 @@ impl Error {
     }
 
     /// Whether its own host name does not resolve, as may happen early in a boot.
-    #[doc(hidden)]
     pub fn is_unresolved(&self) -> bool {
         self.kind == Kind::Unresolved
     }
@@ -34,7 +33,7 @@ impl Error {
         Self { message, kind }
     }
 
-    #[doc(hidden)]
+    /// An error that the operator mends in the configuration.
     pub fn configuration(message: impl Into<String>) -> Self {
         Self::new(Kind::Configuration, message)
     }

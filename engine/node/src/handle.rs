@@ -76,7 +76,6 @@ impl Handle {
     ///
     /// An anchored request must never have been sent before. It can then only lie after the log's
     /// present end, so reading from there settles one that is too old to look up.
-    #[doc(hidden)]
     pub async fn offer(&self, request: Request<'_>) -> Result<Option<Outcome>, Stopped> {
         let reading = &self.ports.log.reading;
         let mut position = reading.end();
@@ -100,7 +99,6 @@ impl Handle {
     }
 
     /// How many requests its durable log has, which is the anchor for a new one.
-    #[doc(hidden)]
     pub fn anchor(&self) -> u64 {
         self.ports.log.reading.requests.load(Relaxed)
     }
@@ -142,15 +140,9 @@ impl Handle {
         self.ports.health.lasting_trouble().await
     }
 
-    /// Admits the clients that `cluster` lists from now on, and disconnects all others. The
-    /// operators of removed members stay out.
-    pub async fn set_clients(&self, cluster: &Cluster) {
-        self.ports.clients.set(cluster, &self.cluster());
-        self.ports.commands.send(Command::ClientsChanged).await;
-    }
-
     /// Takes the clients and the peers' addresses from a new copy of its `cluster.toml`, of any
-    /// epoch. Changes nothing if that is another cluster's.
+    /// epoch. It disconnects all other clients, and the operators of removed members stay out.
+    /// Changes nothing if that is another cluster's.
     pub async fn reload(&self, cluster: &Cluster) -> Result<(), Error> {
         if !self.cluster().is_same(cluster) {
             return Err(Error::configuration(
@@ -158,24 +150,22 @@ impl Handle {
             ));
         }
         (self.ports.members.cluster).send_modify(|own| Arc::make_mut(own).take_edits(cluster));
-        self.set_clients(cluster).await;
+        self.ports.clients.set(cluster, &self.cluster());
+        self.ports.commands.send(Command::ClientsChanged).await;
         Ok(())
     }
 
     /// What the log has to prove `position` with. Keep the second part until that has been sent.
-    #[doc(hidden)]
     pub async fn evidence(&self, position: u64) -> (Evidence, impl Send + use<>) {
         self.ports.log.evidence(position).await
     }
 
     /// The rosters of the HTTP port.
-    #[doc(hidden)]
     pub fn http_door(&self) -> Door {
         self.ports.http_door.clone()
     }
 
     /// A reader for the thread that serves HTTP.
-    #[doc(hidden)]
     pub fn http_cursor(&self) -> Cursor {
         Cursor::new(self.ports.log.clone(), None, true)
     }

@@ -12,7 +12,6 @@
 mod admission;
 mod boards;
 mod builder;
-#[doc(hidden)]
 pub mod checks;
 mod error;
 mod handle;
@@ -30,7 +29,6 @@ pub use builder::Builder;
 pub use error::Error;
 pub use handle::{Handle, Stopped};
 pub use listening::listen;
-#[doc(hidden)]
 pub use mail::Mailbox;
 pub use mail::{Block, ReadError};
 pub use roles::application::{Application, ApplicationError, LargeApplication, SnapshotWriter};
@@ -40,7 +38,6 @@ pub use runtime::host::check_io_uring;
 pub use succession::{Replica, Stopper};
 
 /// What the HTTP interface and the `alea` command need besides. It may change in any release.
-#[doc(hidden)]
 pub mod serving {
     pub use crate::admission::{Door, Place, Roster, Tenancy};
     pub use crate::listening::{Port, Site};

@@ -122,7 +122,6 @@ fn choose<'a>(
 }
 
 /// Binds the first address that `address` resolves to.
-#[doc(hidden)]
 pub fn listen(address: &str, whom: &str) -> Result<TcpListener, Error> {
     let site = choose(address, [].iter(), resolve).map_err(|cause| unresolved(address, &cause))?;
     bind(site.address).map_err(|cause| refusal(address, whom, &cause))

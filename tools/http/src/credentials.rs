@@ -92,7 +92,6 @@ fn is_secured(config: &ReplicaConfig, on_loopback: bool) -> bool {
 }
 
 /// Checks the token and the certificate as a start would, but makes no certificate.
-#[doc(hidden)]
 pub fn check(config: &ReplicaConfig, on_loopback: bool) -> Result<(), Error> {
     if is_secured(config, on_loopback) {
         certificate::existing(config).transpose()?;

@@ -12,7 +12,6 @@ mod certificate;
 mod checkpoint;
 mod connections;
 mod credentials;
-#[doc(hidden)]
 pub mod gateway;
 mod idempotency;
 mod log;

@@ -125,7 +125,6 @@ impl Proof {
     }
 
     /// The proof that a replica's `inclusion` makes, if that is true.
-    #[doc(hidden)]
     pub fn of(position: u64, inclusion: Inclusion, cluster: &Cluster) -> Option<Self> {
         let epoch = Epoch::of(inclusion.checkpoint.statement.ledger.round);
         let mut handovers = cluster.handovers.get(..epoch.0 as usize)?.to_vec();

@@ -53,7 +53,6 @@ impl Block {
     }
 
     /// Likewise, from `first` on. Earlier requests are passed over without being read.
-    #[doc(hidden)]
     pub fn transactions_from(&self, first: u64) -> impl Iterator<Item = (u64, &[u8])> {
         let requests = self.batch.requests_except(&self.header.skipped);
         let placed = requests.scan(self.header.position, |end, (request, summary)| {
@@ -72,7 +71,6 @@ impl Block {
     }
 
     /// The whole block as the replica sent it, for `alea export`.
-    #[doc(hidden)]
     pub fn parts(&self) -> (&BlockHeader, &Batch) {
         (&self.header, &self.batch)
     }

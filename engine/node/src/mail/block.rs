@@ -49,7 +49,6 @@ impl Block {
     }
 
     /// Likewise, from `first` on. Earlier requests are passed over without being read.
-    #[doc(hidden)]
     pub fn transactions_from(&self, first: u64) -> impl Iterator<Item = (u64, &[u8])> {
         let requests = self.batch.requests_except(&self.header.skipped);
         let placed = requests.scan(self.start(), |end, (request, summary)| {
