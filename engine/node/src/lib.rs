@@ -24,6 +24,9 @@ mod replica;
 mod roles;
 mod runtime;
 mod succession;
+#[cfg(test)]
+#[path = "../tests/watchdog/mod.rs"]
+mod watchdog;
 
 pub use builder::Builder;
 pub use error::Error;

@@ -5,7 +5,8 @@ use std::fs;
 use std::path::Path;
 
 /// Each module may use only those before it.
-const LAYERS: [&str; 15] = [
+const LAYERS: [&str; 16] = [
+    "watchdog",
     "error",
     "notice",
     "notary",

@@ -1,5 +1,8 @@
 //! The example's command line.
 
+#[path = "../../../engine/node/tests/watchdog/mod.rs"]
+mod watchdog;
+
 use alea_config::{Deal, Layout};
 use alea_wire::ReplicaId;
 use std::io::{BufRead, BufReader};
@@ -8,6 +11,7 @@ use std::process::{Command, Stdio};
 
 #[test]
 fn it_takes_the_flag_that_it_asks_for_after_a_lost_disk() {
+    let _watchdog = watchdog::Watchdog::start();
     let is_free =
         |base: &u16| (*base..base + 2).all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok());
     let mut deal = Deal::default();

@@ -1,5 +1,8 @@
 //! The store's history, while replicas are killed, under the Porcupine checker.
 
+#[path = "../../../engine/node/tests/watchdog/mod.rs"]
+mod watchdog;
+
 use alea_config::{Deal, Layout, ReplicaConfig};
 use alea_wire::ReplicaId;
 use porcupine_rs::{Model, Operation, check_operations};
@@ -118,6 +121,7 @@ fn client(
 
 #[test]
 fn the_history_is_linearizable_while_replicas_are_killed() {
+    let _watchdog = watchdog::Watchdog::start();
     let bind = |port: u16| TcpListener::bind(("127.0.0.1", port)).ok();
     let claim = |base: u16| {
         bind(base + 31)

@@ -15,6 +15,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 
+use crate::watchdog::Watchdog;
 use crate::world::World;
 
 /// The mocks' application refuses this transaction.
@@ -57,6 +58,7 @@ pub enum Conduct {
 pub struct Cluster {
     pub config: ClientConfig,
     pub world: watch::Sender<World>,
+    _watchdog: Watchdog,
 }
 
 impl Cluster {
@@ -80,7 +82,11 @@ impl Cluster {
             let own = ReplicaConfig::load(layout.replica(replica.id)).unwrap();
             tokio::spawn(listen(listener, own, world.clone()));
         }
-        Self { config, world }
+        Self {
+            config,
+            world,
+            _watchdog: Watchdog::start(),
+        }
     }
 
     pub fn set(&self, replica: usize, conduct: Conduct) {

@@ -118,20 +118,6 @@ async fn a_trouble_of_a_moment_moves_nobody() {
 }
 
 #[tokio::test]
-async fn a_client_stays_while_no_replica_can_order_and_as_they_recover() {
-    let cluster = Cluster::start(&[Hoards; 4], WINDOW).await;
-    (0..4).for_each(|replica| say(&cluster, replica, Some(BEHIND)));
-    let pending = client(&cluster, Some(1)).send(numbered(0..10)).await;
-    sleep(Duration::from_secs(2)).await;
-    say(&cluster, 1, None);
-    sleep(Duration::from_millis(450)).await;
-    say(&cluster, 0, None);
-    release(&cluster, 10, Duration::from_millis(1));
-    assert_log(&cluster, &positions(pending).await);
-    assert_eq!(given(&cluster), [10, 0, 0, 0]);
-}
-
-#[tokio::test]
 async fn a_replica_that_orders_one_request_before_each_deadline_is_left() {
     let cluster = Cluster::start(&[Hoards, Honest, Honest, Honest], WINDOW).await;
     release(&cluster, 1, Duration::from_millis(300));

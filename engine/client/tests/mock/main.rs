@@ -6,6 +6,9 @@ mod currency;
 mod leaving;
 mod reading;
 mod submitting;
+mod timing;
+#[path = "../../../node/tests/watchdog/mod.rs"]
+mod watchdog;
 mod wearing;
 mod world;
 

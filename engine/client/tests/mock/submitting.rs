@@ -194,20 +194,6 @@ async fn requests_older_than_the_window_are_looked_up_in_the_log() {
 }
 
 #[tokio::test]
-async fn the_anchor_is_refreshed_after_idling() {
-    let cluster = Cluster::start(&[Honest; 4], 64).await;
-    let client = client(&cluster, None);
-    assert_eq!(soon(client.submit(b"0")).await, Ok(0));
-    tokio::time::sleep(Duration::from_millis(100)).await;
-    cluster.world.send_modify(|world| {
-        world.order_noise(200);
-        world.oldest = 201;
-    });
-    tokio::time::sleep(Duration::from_millis(1500)).await;
-    assert_eq!(soon(client.submit(b"1")).await, Ok(201));
-}
-
-#[tokio::test]
 async fn a_rejected_request_fails_alone() {
     let cluster = Cluster::start(&[Honest; 4], WINDOW).await;
     let mut transactions = Transactions::new();

@@ -45,6 +45,7 @@ mod tests {
     /// A signal is handled as a system call returns. About one in 30 meets the call that arms the timer.
     #[test]
     fn an_executor_that_is_descheduled_before_it_runs_its_tasks_still_runs_them() {
+        let _watchdog = crate::watchdog::Watchdog::start();
         // SAFETY: the handler only sleeps, and no other test uses this signal.
         unsafe { libc::signal(libc::SIGUSR2, deschedule as *const () as usize) };
         std::thread::scope(|scope| {

@@ -131,6 +131,7 @@ mod tests {
     /// As when an epoch ends just as a client connects. If that were lost, it would wait for ever.
     #[test]
     fn a_connection_that_comes_as_the_wait_is_given_up_is_left_for_the_next() {
+        let _watchdog = crate::watchdog::Watchdog::start();
         let listener = net::TcpListener::bind("127.0.0.1:0").unwrap();
         let address = listener.local_addr().unwrap();
         crate::runtime::executor::make().unwrap().run(async {
@@ -149,6 +150,7 @@ mod tests {
 
     #[test]
     fn a_widened_window_has_a_larger_buffer_and_still_yields_single_bytes() {
+        let _watchdog = crate::watchdog::Watchdog::start();
         let listener = net::TcpListener::bind("127.0.0.1:0").unwrap();
         let mut sender = net::TcpStream::connect(listener.local_addr().unwrap()).unwrap();
         let (receiver, _) = listener.accept().unwrap();

@@ -66,6 +66,7 @@ mod tests {
 
     #[test]
     fn a_task_survives_any_number_of_wakes_while_its_operations_are_pending() {
+        let _watchdog = crate::watchdog::Watchdog::start();
         crate::runtime::executor::make().unwrap().run(async {
             let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
             let (release, released) = std::sync::mpsc::channel();

@@ -4,6 +4,8 @@ mod large;
 mod refused;
 mod state;
 mod voting;
+#[path = "../watchdog/mod.rs"]
+mod watchdog;
 
 use alea_config::{Deal, Layout, ReplicaConfig};
 use alea_engine::{Application, ApplicationError, Builder, Handle, ReadError, Replica};
@@ -73,6 +75,7 @@ struct Cluster {
     base_port: u16,
     /// Keeps other tests out of this cluster's block of ports.
     _claim: TcpListener,
+    _watchdog: watchdog::Watchdog,
 }
 
 impl Cluster {
@@ -94,6 +97,7 @@ impl Cluster {
             directory,
             base_port,
             _claim: claim,
+            _watchdog: watchdog::Watchdog::start(),
         };
         for id in 0..replicas as u16 {
             alea_engine::create_data_directory(&cluster.config(id)).unwrap();

@@ -8,6 +8,8 @@ mod process;
 mod replica;
 #[path = "../../src/store.rs"]
 mod store;
+#[path = "../../../../engine/node/tests/watchdog/mod.rs"]
+mod watchdog;
 
 use alea_config::{ClientConfig, Deal, Layout, ReplicaConfig, newcomer};
 use alea_wire::ReplicaId;
@@ -51,6 +53,7 @@ fn main() {
 }
 
 fn run() {
+    let _watchdog = watchdog::Watchdog::start();
     let mib = *STORE_MIB;
     let (base_port, _claim) = claim_ports();
     let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();

@@ -12,6 +12,8 @@ use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal
 use serde_json::Value;
 use tempfile::{NamedTempFile, TempDir};
 
+use crate::watchdog::Watchdog;
+
 const PATIENCE_SECONDS: u64 = 120;
 /// Below the ports of `alea bench`, and those that Linux gives to outgoing connections.
 const PORTS: std::ops::Range<u16> = 10_240..20_480;
@@ -188,6 +190,7 @@ impl Process {
 
     /// Waits for a command that may take longer than a test's patience, and bounds its own time.
     pub fn outlast(mut self) -> Self {
+        let _watchdog = Watchdog::start();
         self.child.wait().unwrap();
         self
     }
@@ -251,6 +254,7 @@ pub struct Cluster {
     replicas: Vec<Option<Process>>,
     pub ports: Ports,
     directory: TempDir,
+    _watchdog: Watchdog,
 }
 
 impl Cluster {
@@ -260,6 +264,7 @@ impl Cluster {
             replicas: (0..replicas).map(|_| None).collect(),
             ports: Ports::claim(),
             directory: directory(),
+            _watchdog: Watchdog::start(),
         };
         let (count, port) = (replicas.to_string(), cluster.ports.base.to_string());
         alea(

@@ -7,6 +7,7 @@ use serde_json::Value;
 
 /// The packages of the workspace that has this manifest.
 pub fn packages(manifest: &Path) -> Vec<Value> {
+    let _watchdog = crate::watchdog::Watchdog::start();
     let output = Command::new(env!("CARGO"))
         .args(["metadata", "--no-deps", "--offline", "--format-version=1"])
         .arg("--manifest-path")

@@ -7,6 +7,7 @@ use crate::harness::{Cluster, Process};
 
 #[track_caller]
 pub fn run(program: &str, arguments: &[&str]) {
+    let _watchdog = crate::watchdog::Watchdog::start();
     let output = Command::new(program).args(arguments).output().unwrap();
     assert!(output.status.success(), "{program}: {output:?}");
 }

@@ -49,4 +49,6 @@ mod stranding;
 mod tokens;
 mod typing;
 mod upgrading;
+#[path = "../../../../engine/node/tests/watchdog/mod.rs"]
+mod watchdog;
 mod web;

@@ -9,7 +9,7 @@ use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::harness::{Cluster, Ports, Process, alea, directory, eventually, lines};
+use crate::harness::{Cluster, Ports, Process, alea, can, directory, eventually, lines};
 
 /// Four participants, each with a directory of its own.
 struct Room(TempDir, Ports);
@@ -205,8 +205,11 @@ fn restarting_the_replicas_in_turn_under_load_fails_no_request() {
 
 #[test]
 fn replicas_link_over_ipv6() {
-    if std::net::TcpListener::bind("[::1]:0").is_err() {
-        return eprintln!("skipped: this machine has no IPv6 loopback");
+    if !can(
+        "an IPv6 loopback",
+        std::net::TcpListener::bind("[::1]:0").is_ok(),
+    ) {
+        return;
     }
     let mut cluster = Cluster::start(4, &["--hosts", "::1"]);
     cluster.client("submit", &[]).feed("six\n").succeed();

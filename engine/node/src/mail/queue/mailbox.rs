@@ -132,6 +132,7 @@ mod tests {
 
     #[test]
     fn a_tiny_mailbox_loses_nothing_and_keeps_each_senders_order() {
+        let _watchdog = crate::watchdog::Watchdog::start();
         let mailbox = Mailbox::new(2);
         std::thread::scope(|scope| {
             for sender in 0..3 {

@@ -61,6 +61,7 @@ fn a_snapshot_is_shared_outlasts_an_epoch_and_goes_when_nobody_asks() {
 
 #[test]
 fn a_peer_that_keeps_asking_has_one_writer_and_then_must_rest() {
+    let _watchdog = crate::watchdog::Watchdog::start();
     let (scratch, directory) = directory();
     let (mut shelf, began) = (Shelf::new(directory), Instant::now());
     let (started, starts) = std::sync::mpsc::channel();

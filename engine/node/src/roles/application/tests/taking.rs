@@ -62,6 +62,7 @@ fn attempt(
     end: u64,
     mut peers: impl FnMut(u16, &Snapshot, &Ports) -> Vec<Snapshot> + Send,
 ) -> Result<Option<Vec<u8>>, Halt> {
+    let _watchdog = crate::watchdog::Watchdog::start();
     let mut queues = Queues::default();
     let (commands, sent) = queues.open(1024);
     let log = LogReader {
