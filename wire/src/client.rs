@@ -161,6 +161,24 @@ impl BlockHeader {
         };
         batch.requests_except(&self.skipped).map(entry).collect()
     }
+
+    /// The transactions that `batch` added, each with its position, from position `first` on.
+    /// Earlier requests are passed over without being read.
+    pub fn transactions_from<'a>(
+        &'a self,
+        batch: &'a Batch,
+        first: u64,
+    ) -> impl Iterator<Item = (u64, &'a [u8])> {
+        let requests = batch.requests_except(&self.skipped);
+        let placed = requests.scan(self.position, |end, (request, summary)| {
+            let start = std::mem::replace(end, *end + u64::from(summary.transactions));
+            Some((start..*end, request))
+        });
+        placed
+            .skip_while(move |(positions, _)| positions.end <= first)
+            .flat_map(|(positions, request)| positions.zip(request.transactions()))
+            .skip_while(move |(position, _)| *position < first)
+    }
 }
 
 /// One replica's account of itself.

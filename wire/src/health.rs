@@ -125,7 +125,8 @@ impl Trouble {
 }
 
 impl Status {
-    /// Why the replica says that it cannot order now, causes first. None means that it can.
+    /// Why the replica says that it cannot order now, causes first and one of each kind. None means
+    /// that it can.
     pub fn troubles(&self) -> Vec<Trouble> {
         // A faulty replica may list any number, in any order.
         let named = |name: &&str| self.troubles.iter().find(|it| it.name() == *name);

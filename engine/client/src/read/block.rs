@@ -34,7 +34,7 @@ impl Block {
             .sum();
         let sound = position.checked_add(added) == Some(ledger.position)
             && (*position..ledger.position).contains(&from)
-            && chain(*previous, &block.entries().collect::<Vec<_>>()) == ledger.log_hash;
+            && chain(*previous, &block.entries()) == ledger.log_hash;
         if sound {
             Ok(block)
         } else {
@@ -54,15 +54,7 @@ impl Block {
 
     /// Likewise, from `first` on. Earlier requests are passed over without being read.
     pub fn transactions_from(&self, first: u64) -> impl Iterator<Item = (u64, &[u8])> {
-        let requests = self.batch.requests_except(&self.header.skipped);
-        let placed = requests.scan(self.header.position, |end, (request, summary)| {
-            let start = std::mem::replace(end, *end + u64::from(summary.transactions));
-            Some((start..*end, request))
-        });
-        placed
-            .skip_while(move |(positions, _)| positions.end <= first)
-            .flat_map(|(positions, request)| positions.zip(request.transactions()))
-            .skip_while(move |(position, _)| *position < first)
+        self.header.transactions_from(&self.batch, first)
     }
 
     /// The hash of the whole log up to the end of this block.
@@ -84,15 +76,7 @@ impl Block {
         self.header.ledger.requests
     }
 
-    pub(crate) fn entries(&self) -> impl Iterator<Item = Entry> {
-        let requests = self.batch.requests_except(&self.header.skipped);
-        requests.scan(self.header.position, |next, (_, summary)| {
-            let position = *next;
-            *next += u64::from(summary.transactions);
-            Some(Entry {
-                id: summary.id,
-                position,
-            })
-        })
+    pub(crate) fn entries(&self) -> Vec<Entry> {
+        self.header.entries(&self.batch)
     }
 }

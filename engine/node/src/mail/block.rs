@@ -50,15 +50,7 @@ impl Block {
 
     /// Likewise, from `first` on. Earlier requests are passed over without being read.
     pub fn transactions_from(&self, first: u64) -> impl Iterator<Item = (u64, &[u8])> {
-        let requests = self.batch.requests_except(&self.header.skipped);
-        let placed = requests.scan(self.start(), |end, (request, summary)| {
-            let start = std::mem::replace(end, *end + u64::from(summary.transactions));
-            Some((start..*end, request))
-        });
-        placed
-            .skip_while(move |(positions, _)| positions.end <= first)
-            .flat_map(|(positions, request)| positions.zip(request.transactions()))
-            .skip_while(move |(position, _)| *position < first)
+        self.header.transactions_from(&self.batch, first)
     }
 
     pub(crate) fn holds(&self, position: u64) -> bool {

@@ -140,15 +140,8 @@ impl Survey {
 
     /// One trouble of each kind that f+1 replicas name.
     pub(super) fn troubles(&self) -> Vec<Trouble> {
-        let each_kind = |status: &Status| {
-            let mut troubles = status.troubles();
-            troubles.sort_by_key(|trouble| trouble.name());
-            troubles.dedup_by_key(|trouble| trouble.name());
-            troubles
-        };
-        self.backed(self.statuses().flat_map(each_kind).collect(), |trouble| {
-            trouble.name()
-        })
+        let named = self.statuses().flat_map(Status::troubles);
+        self.backed(named.collect(), |trouble| trouble.name())
     }
 
     /// One of each set of f+1 or more `claims` that have the same `key`.

@@ -6,7 +6,7 @@ use alea_wire::peer::{Channel, Packet};
 use std::sync::Arc;
 
 /// Smaller batches keep to the first stripe, and so keep TCP's window open there. So does all that is
-/// not a batch: the chunks of a snapshot must come in order.
+/// not a batch.
 const STRIPED_BYTES: usize = 256 << 10;
 
 type End = Option<Arc<Outbound<Packet>>>;
