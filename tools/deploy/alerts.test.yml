@@ -90,6 +90,27 @@ tests:
               summary: "The disk of db0 is too small for its retention_bytes."
   - interval: 15s
     input_series:
+      - series: 'alea_disk_seconds_left{instance="db0"}'
+        values: 700000x40 172800x80
+      - series: 'alea_trouble{instance="db0",kind="disk_full"}'
+        values: 0x100 1x20
+    alert_rule_test:
+      - {alertname: AleaDiskFilling, eval_time: 20m, exp_alerts: []}
+      - alertname: AleaDiskFilling
+        eval_time: 26m
+        exp_alerts:
+          - exp_labels: {instance: db0, severity: warning}
+            exp_annotations:
+              summary: "The disk of db0 is full in 2d 0h 0m 0s. Make room, or set retention_bytes."
+      - {alertname: AleaDiskFull, eval_time: 24m, exp_alerts: []}
+      - alertname: AleaDiskFull
+        eval_time: 27m
+        exp_alerts:
+          - exp_labels: {instance: db0, kind: disk_full, severity: critical}
+            exp_annotations:
+              summary: "The disk of db0 is full, and it orders nothing until there is room."
+  - interval: 15s
+    input_series:
       - series: 'alea_connections_turned_away_total{instance="db0",port="http",kind="readers"}'
         values: 0x8 3x8
     alert_rule_test:

@@ -63,6 +63,19 @@ groups:
           severity: warning
         annotations:
           summary: "The disk of {{ $labels.instance }} is too small for its retention_bytes."
+      - alert: AleaDiskFilling
+        expr: alea_disk_seconds_left < 7 * 24 * 3600
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The disk of {{ $labels.instance }} is full in {{ $value | humanizeDuration }}. Make room, or set retention_bytes."
+      - alert: AleaDiskFull
+        expr: alea_trouble{kind="disk_full"} == 1
+        labels:
+          severity: critical
+        annotations:
+          summary: "The disk of {{ $labels.instance }} is full, and it orders nothing until there is room."
       - alert: AleaConnectionLimit
         expr: increase(alea_connections_turned_away_total[5m]) > 0
         labels:

@@ -37,7 +37,8 @@ Examples:
   alea tune --p99-ms 1000 --network 50 --budget 600
   alea tune --p99-ms 20 --tx-size 1KiB --budget 600 --output tuning/small
 
-All replicas run on this machine and share its CPUs and disk, so keep it otherwise idle.")]
+All replicas run on this machine and share its CPUs and disk, so keep it otherwise idle.
+Each run has a throwaway cluster, which keeps only the last 1 GiB of its log.")]
 pub struct Arguments {
     /// The highest acceptable 99th percentile of latency
     #[arg(long, value_name = "MS", default_value_t = 250.0, value_parser = milliseconds)]

@@ -4,7 +4,7 @@ use std::thread;
 
 use alea_wire::Request;
 
-use crate::harness::{Cluster, alea};
+use crate::harness::{Cluster, alea, eventually, lines};
 use crate::refusing::start_refusing;
 use crate::web::{Answer, Site, TEXT};
 
@@ -121,4 +121,45 @@ fn requests_without_a_key_are_anchored_and_outlive_their_anchors() {
     let part = |name: &str| hex::decode(proof[name].as_str().unwrap()).unwrap();
     let request = [part("before"), part("transaction")].concat();
     assert!(Request::parse(&request).unwrap().anchor() > Some(40));
+}
+
+/// The window holds 16 requests, and other clients send a hundred times as many.
+#[test]
+fn no_other_traffic_pushes_a_key_out_nor_does_a_restart_a_lost_disk_or_a_change() {
+    let mut cluster = Cluster::start(4, &["--window", "16", "--retention-bytes", "256KiB"]);
+    let flood = |cluster: &Cluster| {
+        let flags = ["--bundle", "1", "--timeout", "100"];
+        cluster
+            .client("submit", &flags)
+            .feed(lines("other", 400))
+            .succeed();
+    };
+    let pay_at = |site: Site| {
+        eventually("it is answered", || {
+            let answer = pay(&site, "invoice-17", "pay 5");
+            (answer.status != 503).then(|| position(answer))
+        })
+    };
+    assert_eq!(pay_at(Site::replica(&cluster, 0)), 0);
+    flood(&cluster);
+    cluster.until("all have pruned it", |status| {
+        status["oldest"].as_u64() > Some(0)
+    });
+    cluster.spawn(1, &[]);
+    cluster.kill(2);
+    std::fs::remove_dir_all(cluster.path("replica-2/data")).unwrap();
+    cluster.spawn(2, &["--rejoin"]);
+    cluster.until("all are healthy", |status| status["healthy"] == true);
+    cluster.change(&[0, 1, 2], &[]);
+    flood(&cluster);
+    let (_gateway, gateway) = Site::gateway(&cluster, &[]);
+    for site in (0..4)
+        .map(|id| Site::replica(&cluster, id))
+        .chain([gateway])
+    {
+        assert_eq!(pay_at(site), 0);
+    }
+    cluster.until("nothing else was ordered", |status| {
+        status["position"] == 801
+    });
 }

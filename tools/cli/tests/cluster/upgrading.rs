@@ -20,7 +20,11 @@ fn replicas_are_replaced_one_at_a_time_under_load_and_nothing_is_lost() {
     let report: Value = serde_json::from_str(&report).unwrap();
     assert_eq!(report["passed"], true);
     let steps = report["steps"].as_array().unwrap();
-    assert_eq!(steps.len(), 9);
+    assert_eq!(steps.len(), 10);
+    assert_eq!(
+        (&report["mid_change"], &report["versions"][1]),
+        (&true.into(), &3.into())
+    );
     let progress = |pair: &[Value]| pair[0]["confirmed"].as_u64() < pair[1]["confirmed"].as_u64();
     assert!(steps.windows(2).all(progress), "{report}");
 }

@@ -164,6 +164,8 @@ impl Backend for Vouched {
         };
         Ok(answer::json(&json!({
             "epoch": survey.config.cluster.epoch(),
+            "version": survey.config.cluster.version as u16,
+            "release": alea_wire::Release::THIS.to_string(),
             "position": position,
             "log_hash": log_hash.to_string(),
             "oldest": survey.oldest(),
@@ -206,6 +208,6 @@ impl Backend for Vouched {
             let name = format!("alea_gateway_{name}");
             format!("# HELP {name} {help}\n# TYPE {name} gauge\n{name} {value}\n")
         });
-        Ok(lines.concat())
+        Ok(crate::replica::build_info(&survey.config.cluster) + &lines.concat())
     }
 }

@@ -3,6 +3,8 @@
 mod metrics;
 mod reports;
 
+pub(crate) use metrics::build_info;
+
 use crate::answer::{Answer, Refusal};
 use crate::backend::{Backend, Cursor, Start, Undecided};
 use crate::routes::Service;

@@ -243,6 +243,12 @@ pub async fn bench(arguments: &Arguments) -> Outcome<Report> {
     );
     if !arguments.quiet {
         note(description);
+        if let Some(testbed) = &testbed {
+            let kept = alea_config::format_size(testbed.retention_bytes);
+            note(format!(
+                "this throwaway cluster keeps only the last {kept} of its log"
+            ));
+        }
     }
     if arguments.deaf_client {
         deaf::start(&config, loaded[0])?;

@@ -1,16 +1,20 @@
 //! What the log must be, from the confirmations alone.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use alea_command::failure::{Failure, Outcome};
 
-/// Transactions by the position at which they were confirmed.
 #[derive(Default)]
-pub struct Confirmed(BTreeMap<usize, String>);
+pub struct Confirmed {
+    /// Transactions by the position at which they were confirmed.
+    placed: BTreeMap<usize, String>,
+    /// Those whose clients were killed before they had an answer.
+    doubtful: BTreeSet<String>,
+}
 
 impl Confirmed {
     pub fn add(&mut self, position: usize, line: String) -> Outcome {
-        match self.0.insert(position, line) {
+        match self.placed.insert(position, line) {
             Some(_) => Err(Failure::failed(format!(
                 "two transactions were confirmed at position {position}"
             ))),
@@ -18,14 +22,31 @@ impl Confirmed {
         }
     }
 
-    /// Everything sent was confirmed, so a gap is a transaction that was ordered twice.
-    pub fn into_log(self) -> Outcome<Vec<String>> {
-        match (0..self.0.len()).find(|position| !self.0.contains_key(position)) {
-            Some(gap) => Err(Failure::failed(format!(
-                "position {gap} was confirmed to no client"
-            ))),
-            None => Ok(self.0.into_values().collect()),
-        }
+    pub fn doubt(&mut self, line: String) {
+        self.doubtful.insert(line);
+    }
+
+    pub fn len(&self) -> usize {
+        self.placed.len()
+    }
+
+    /// A position that was confirmed to nobody may hold what was `read` there, if that is doubtful
+    /// and nowhere else. Anything else there was ordered twice, or never sent.
+    pub fn into_log(mut self, read: &str) -> Outcome<Vec<String>> {
+        let (end, mut read) = (
+            self.placed.keys().last().map_or(0, |it| it + 1),
+            read.lines(),
+        );
+        let line = |position| {
+            let doubtful = read.next().and_then(|line| self.doubtful.take(line));
+            let unknown =
+                || Failure::failed(format!("position {position} was confirmed to no client"));
+            self.placed
+                .remove(&position)
+                .or(doubtful)
+                .ok_or_else(unknown)
+        };
+        (0..end).map(line).collect()
     }
 }
 
@@ -51,7 +72,8 @@ mod tests {
         for &(position, line) in confirmations {
             confirmed.add(position, line.into())?;
         }
-        confirmed.into_log()
+        confirmed.doubt("?".into());
+        confirmed.into_log("a\nb\n?\n?\n")
     }
 
     #[test]
@@ -59,6 +81,8 @@ mod tests {
         assert_eq!(log(&[(1, "b"), (0, "a")]).unwrap(), ["a", "b"]);
         assert!(log(&[(0, "a"), (0, "b")]).is_err());
         assert!(log(&[(0, "a"), (2, "b")]).is_err());
+        assert_eq!(log(&[(0, "a"), (1, "b"), (3, "c")]).unwrap()[2], "?");
+        assert!(log(&[(0, "a"), (1, "b"), (4, "c")]).is_err());
     }
 
     #[test]

@@ -60,30 +60,57 @@ impl Side<'_> {
         compare(&format!("the {name}"), from, &printed, expected)
     }
 
-    pub fn export(&self) -> Outcome<PathBuf> {
-        let file = self.config.with_file_name(format!("{}.export", self.name));
+    pub fn vote(&self, replica_config: &Path) -> Outcome {
+        let mut vote = self.build.command();
+        vote.args(["member", "vote", &timeout(), "--config"]);
+        self.build.output(vote.arg(replica_config)).map(drop)
+    }
+
+    pub fn export(&self, name: &str) -> Outcome<PathBuf> {
+        let file = (self.config).with_file_name(format!("{}-{name}.export", self.name));
         let mut export = self.command("export", &[&timeout(), "--output"]);
         self.build.output(export.arg(&file))?;
         Ok(file)
     }
 
-    /// Checks that an export or a data directory is sound, and ends at position `end`.
-    pub fn verify(&self, kind: &str, path: &Path, end: usize) -> Outcome {
+    /// What a user of this build may have stored: an export, and a proof if it makes those.
+    pub fn keepsakes(&self) -> Outcome<Vec<Stored>> {
+        let export = self.export("first")?;
+        let end = self.position_in("--export", &export)?;
+        let mut stored = vec![("--export", export, end)];
+        if self.build.has_command("prove") {
+            let file = self.config.with_file_name("first.proof");
+            let proof = self.output("prove", &["--position=0", &timeout()])?;
+            fs::write(&file, proof).context("cannot write a proof")?;
+            stored.push(("--proof", file, 0));
+        }
+        Ok(stored)
+    }
+
+    /// Checks that something stored is sound, and gives its position.
+    fn position_in(&self, flag: &str, path: &Path) -> Outcome<usize> {
         let mut verify = self.build.command();
-        verify.args(["verify", "--json", kind]).arg(path);
+        verify.args(["verify", "--json", flag]).arg(path);
         let cluster = self.config.with_file_name("cluster.toml");
         let verdict = self.build.output(verify.arg("--cluster").arg(cluster))?;
         let verdict: serde_json::Value =
             serde_json::from_str(&verdict).context("verify gave no verdict")?;
-        match &verdict["position"] {
-            position if *position == end => Ok(()),
+        serde_json::from_value(verdict["position"].clone()).context("verify gave no position")
+    }
+
+    pub fn verify(&self, (flag, path, expected): &Stored) -> Outcome {
+        match self.position_in(flag, path)? {
+            position if position == *expected => Ok(()),
             position => Err(Failure::failed(format!(
-                "{} ends at position {position}, but {end} transactions were confirmed",
+                "{} has position {position}, where {expected} was confirmed",
                 quoted(path)
             ))),
         }
     }
 }
+
+/// The flag by which `alea verify` takes a file or directory, its path, and its position.
+pub type Stored = (&'static str, PathBuf, usize);
 
 fn timeout() -> String {
     format!("--timeout={}", PATIENCE.as_secs())
@@ -132,6 +159,11 @@ impl Client {
         }
     }
 
+    fn kill(&mut self) {
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+    }
+
     fn check(&mut self) -> Outcome {
         match self.has_ended()? {
             true => Err(Failure::failed(format!("the {} ended early", self.name))),
@@ -154,12 +186,11 @@ impl Client {
 
 impl Drop for Client {
     fn drop(&mut self) {
-        let _ = self.process.kill();
-        let _ = self.process.wait();
+        self.kill();
     }
 }
 
-/// One `alea submit` that lasts the whole rehearsal, fed at a steady rate.
+/// One `alea submit` that lasts as long as a quorum serves it, fed at a steady rate.
 pub struct Writer {
     client: Client,
     first: ReplicaId,
@@ -231,15 +262,30 @@ impl Writer {
             let problem = format!("the {name} sent {sent} transactions and got {count} positions");
             return Err(Failure::failed(problem));
         }
-        for (number, position) in positions.lines().enumerate() {
-            let position = position.parse().context("submit gave no position")?;
-            confirmed.add(position, transaction(self.first, number))?;
-        }
-        Ok(())
+        note_positions(self.first, &positions, confirmed)
+    }
+
+    /// Kills it. What it was not told of may be ordered or not.
+    pub fn abandon(mut self, confirmed: &mut Confirmed) -> Outcome {
+        self.feed.closed.store(true, Relaxed);
+        self.client.kill();
+        let printed = self.client.printed();
+        let positions = &printed[..printed.rfind('\n').map_or(0, |end| end + 1)];
+        let unanswered = positions.lines().count()..self.sent();
+        unanswered.for_each(|number| confirmed.doubt(transaction(self.first, number)));
+        note_positions(self.first, positions, confirmed)
     }
 }
 
-/// One `alea tail --follow` that lasts the whole rehearsal.
+fn note_positions(writer: ReplicaId, positions: &str, confirmed: &mut Confirmed) -> Outcome {
+    for (number, position) in positions.lines().enumerate() {
+        let position = position.parse().context("submit gave no position")?;
+        confirmed.add(position, transaction(writer, number))?;
+    }
+    Ok(())
+}
+
+/// One `alea tail --follow` that lasts as long as a quorum serves it.
 pub struct Follower(Client);
 
 impl Follower {

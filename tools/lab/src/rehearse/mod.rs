@@ -1,8 +1,8 @@
 //! `alea rehearse`: an upgrade, one replica at a time, of a fresh cluster under load.
 //!
-//! The old build makes the keys and the first data. The clients are each build's own commands, so
-//! both client libraries meet every mix of replicas. Ordering must go on while each replica is
-//! down, when the three that are left, old and new, are all needed.
+//! The old build makes the keys and the first data, and begins a change of keys if it can. Each
+//! replica in turn is killed and replaced. The clients are each build's own commands. Ordering must
+//! go on whenever a quorum runs that can link up, and in the end the cluster moves to the latest rules.
 
 mod audit;
 mod clients;
@@ -11,12 +11,12 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use alea_client::ClientConfig;
-use alea_command::children::until_ready;
 use alea_command::failure::{Failure, Outcome};
 use alea_command::terminal::{grouped, note, say};
 use alea_command::values;
 use alea_wire::ReplicaId;
 use serde::Serialize;
+use serde_json::Value;
 use tokio::time::sleep;
 
 use crate::testbed::build::Build;
@@ -26,6 +26,7 @@ use audit::Confirmed;
 use clients::{Follower, Side, Writer};
 
 const REPLICAS: usize = 4;
+const QUORUM: usize = 3;
 /// Small, so that both builds begin segments and the new one reopens several.
 const SEGMENTS: &str = "--segment-bytes=1MiB";
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -36,11 +37,13 @@ const POLL_INTERVAL: Duration = Duration::from_millis(50);
 #[command(after_help = "\
 Examples:
   alea rehearse --from /usr/local/bin/alea
-  alea rehearse --from new/alea --to old/alea     the way back
+  alea rehearse --from old/alea --to new/alea
 
-It touches no existing cluster. Clients of both builds write and read throughout. It fails if a
-replica or a client fails, if ordering stops, or unless every replica and reader ends with exactly
-the confirmed transactions, each at its confirmed position.")]
+It touches no existing cluster. Each replica is killed under load and replaced. Where the two builds
+cannot link up, ordering pauses while neither has a quorum. The cluster then moves to the latest
+version of the rules. It fails if a replica or a client fails, if ordering stops otherwise, if an old
+export or proof no longer verifies, or unless every replica ends with each confirmed transaction at
+its position.")]
 pub struct Arguments {
     /// The build of alea that makes the cluster
     #[arg(long, value_name = "FILE")]
@@ -66,13 +69,17 @@ pub struct Arguments {
 struct Report {
     passed: bool,
     confirmed: usize,
+    /// The version of the cluster's rules, at the start and at the end.
+    versions: [u64; 2],
+    /// Whether the old build had begun a change.
+    mid_change: bool,
     steps: Vec<Step>,
 }
 
 #[derive(Serialize)]
 struct Step {
     replicas: String,
-    /// Since the start, to the writers of the load.
+    /// Since the start.
     confirmed: usize,
 }
 
@@ -80,9 +87,11 @@ pub async fn execute(arguments: Arguments) -> Outcome {
     match interruptible(run(&arguments)).await {
         Ok(report) if arguments.json => say(serde_json::json!(report)),
         Ok(report) => say(format!(
-            "Passed. All {REPLICAS} replicas were replaced, and each has the {} confirmed \
-             transactions at their positions.",
-            grouped(report.confirmed as u64)
+            "Passed. All {REPLICAS} replicas were replaced, and each has the {} transactions at \
+             their positions. The rules went from version {} to {}.",
+            grouped(report.confirmed as u64),
+            report.versions[0],
+            report.versions[1]
         )),
         Err(failure) if arguments.json => {
             say(serde_json::json!({ "passed": false }))?;
@@ -92,14 +101,20 @@ pub async fn execute(arguments: Arguments) -> Outcome {
     }
 }
 
+const OLD: usize = 0;
+const NEW: usize = 1;
+
 /// Fields drop in order: the clients must end before their directory goes.
 struct Rehearsal<'a> {
-    writers: Vec<Writer>,
-    followers: Vec<Follower>,
+    /// Those of each side, while a quorum serves it.
+    clients: [Option<(Vec<Writer>, Follower)>; 2],
     testbed: Testbed,
-    config: ClientConfig,
     sides: [Side<'a>; 2],
-    step: Duration,
+    /// Whether the two builds speak the same wire.
+    can_link: bool,
+    /// The replicas below this id run the new build.
+    replaced: u16,
+    arguments: &'a Arguments,
     confirmed: Confirmed,
     steps: Vec<Step>,
 }
@@ -108,70 +123,156 @@ async fn run(arguments: &Arguments) -> Outcome<Report> {
     let old = Build::at(Some(&arguments.from))?;
     let new = Build::at(arguments.to.as_deref())?;
     let mut rehearsal = Rehearsal::start(arguments, &old, &new).await?;
+    let first_version = ClientConfig::load(&rehearsal.sides[OLD].config)?
+        .cluster
+        .version as u64;
     rehearsal.carry_load("all old".into()).await?;
+    let keepsakes = rehearsal.sides[OLD].keepsakes()?;
+    let mid_change = old.has_command("member");
     for id in (0..REPLICAS as u16).map(ReplicaId) {
         // The replaced ones go to the back.
-        let mut leaving = rehearsal.testbed.replicas.remove(0);
-        leaving.stop_cleanly(PATIENCE).await?;
+        drop(rehearsal.testbed.replicas.remove(0));
+        if mid_change && id.0 == 0 {
+            // It waits for the replica that is down.
+            rehearsal.vote(OLD)?;
+        }
         rehearsal.carry_load(format!("replica {id} down")).await?;
         rehearsal.testbed.launch(&new, id, REPLICAS)?;
-        until_ready(&mut rehearsal.testbed.replicas, &rehearsal.config).await?;
+        rehearsal.replaced += 1;
         rehearsal.carry_load(format!("replica {id} new")).await?;
     }
-    rehearsal.finish().await
+    rehearsal.until_epoch(mid_change.into()).await?;
+    rehearsal.vote(NEW)?;
+    let status = rehearsal.until_epoch(u64::from(mid_change) + 1).await?;
+    rehearsal.carry_load("after a change".into()).await?;
+    (keepsakes.iter()).try_for_each(|it| rehearsal.sides[NEW].verify(it))?;
+    Ok(Report {
+        passed: true,
+        confirmed: rehearsal.finish().await?,
+        versions: [
+            first_version,
+            status["version"].as_u64().unwrap_or(first_version),
+        ],
+        mid_change,
+        steps: rehearsal.steps,
+    })
 }
 
 impl<'a> Rehearsal<'a> {
-    async fn start(arguments: &Arguments, old: &'a Build, new: &'a Build) -> Outcome<Self> {
-        let parent = arguments.dir.as_deref();
-        let (mut testbed, config) = Testbed::made_by(old, REPLICAS, &[SEGMENTS], parent)?;
-        for id in config.cluster.committee().replicas() {
+    async fn start(arguments: &'a Arguments, old: &'a Build, new: &'a Build) -> Outcome<Self> {
+        let mut testbed = Testbed::made_by(old, REPLICAS, &[SEGMENTS], arguments.dir.as_deref())?.0;
+        for id in (0..REPLICAS as u16).map(ReplicaId) {
             testbed.launch(old, id, REPLICAS)?;
         }
-        until_ready(&mut testbed.replicas, &config).await?;
         let sides = [("old", old), ("new", new)].map(|(name, build)| Side {
             name,
             build,
             config: testbed.layout().client(),
         });
-        let share = arguments.rate / REPLICAS as f64;
-        let writer = |id: ReplicaId| Writer::start(&sides[id.index() % 2], id, share);
-        let writers = config.cluster.committee().replicas().map(writer);
-        Ok(Self {
-            writers: writers.collect::<Outcome<_>>()?,
-            followers: sides.iter().map(Follower::start).collect::<Outcome<_>>()?,
+        let mut rehearsal = Self {
+            clients: [None, None],
             testbed,
-            config,
             sides,
-            step: arguments.step,
+            can_link: false,
+            replaced: 0,
+            arguments,
             confirmed: Confirmed::default(),
             steps: Vec::new(),
-        })
+        };
+        let answers = |this: &Self, side: usize| this.sides[side].output("status", &[]).is_ok();
+        (rehearsal.until("the old build does not start", |this| answers(this, OLD))).await?;
+        rehearsal.can_link = answers(&rehearsal, NEW);
+        Ok(rehearsal)
+    }
+
+    /// The running replicas that the clients of `side` can reach.
+    fn serving(&self, side: usize) -> Vec<ReplicaId> {
+        let serves = |id: &ReplicaId| self.can_link || (id.0 < self.replaced) == (side == NEW);
+        self.testbed
+            .replicas
+            .iter()
+            .map(|it| it.id)
+            .filter(serves)
+            .collect()
+    }
+
+    /// A quorum votes for new keys.
+    fn vote(&self, side: usize) -> Outcome {
+        let configs = (1..=QUORUM as u16).map(|id| self.testbed.layout().replica(ReplicaId(id)));
+        configs
+            .into_iter()
+            .try_for_each(|config| self.sides[side].vote(&config))
+    }
+
+    /// Returns the status once the cluster is in `epoch`.
+    async fn until_epoch(&mut self, epoch: u64) -> Outcome<Value> {
+        let status = |this: &Self| {
+            let status = this.sides[NEW]
+                .output("status", &["--all", "--json"])
+                .ok()?;
+            serde_json::from_str::<Value>(&status)
+                .ok()
+                .filter(|it| it["epoch"] == epoch)
+        };
+        let found = std::cell::Cell::new(Value::Null);
+        let is_there = |this: &Self| status(this).map(|it| found.set(it)).is_some();
+        self.until("a change of keys does not end", is_there)
+            .await?;
+        Ok(found.take())
+    }
+
+    /// Starts the clients of a side that has a quorum, and kills those of one that has lost it.
+    fn match_clients(&mut self, side: usize) -> Outcome {
+        let has_quorum = self.serving(side).len() >= QUORUM;
+        if let Some((writers, _)) = self.clients[side].take_if(|_| !has_quorum) {
+            (writers.into_iter()).try_for_each(|it| it.abandon(&mut self.confirmed))?;
+        } else if has_quorum && self.clients[side].is_none() {
+            let share = self.arguments.rate / REPLICAS as f64;
+            let writer = |id| Writer::start(&self.sides[side], ReplicaId(id), share);
+            let writers = (side as u16..REPLICAS as u16).step_by(2).map(writer);
+            let follower = Follower::start(&self.sides[side])?;
+            self.clients[side] = Some((writers.collect::<Outcome<_>>()?, follower));
+        }
+        Ok(())
+    }
+
+    fn writers(&self) -> impl Iterator<Item = &Writer> {
+        self.clients.iter().flatten().flat_map(|it| &it.0)
     }
 
     /// Waits out one step, in which every writer must have something new confirmed, and a fresh
-    /// client of each build must get in at each running replica.
+    /// client of each side that has a quorum must get in at each replica of that.
     async fn carry_load(&mut self, replicas: String) -> Outcome {
-        let sent = Vec::from_iter(self.writers.iter().map(Writer::sent));
-        let began = Instant::now();
+        [OLD, NEW]
+            .into_iter()
+            .try_for_each(|side| self.match_clients(side))?;
+        let (sent, began) = (
+            Vec::from_iter(self.writers().map(Writer::sent)),
+            Instant::now(),
+        );
         self.until(&format!("ordering stopped with {replicas}"), |this| {
-            let mut writers = this.writers.iter().zip(&sent);
-            began.elapsed() >= this.step && writers.all(|(w, &sent)| w.confirmed() > sent)
+            let mut writers = this.writers().zip(&sent);
+            began.elapsed() >= this.arguments.step && writers.all(|(w, &sent)| w.confirmed() > sent)
         })
         .await?;
-        for side in &self.sides {
-            side.output("status", &[])?;
-            for replica in &self.testbed.replicas {
-                let line = format!("{} client at {} with {replicas}", side.name, replica.id);
-                let position = side.submit(replica.id, &line)?;
+        for index in [OLD, NEW]
+            .into_iter()
+            .filter(|&it| self.clients[it].is_some())
+        {
+            for id in self.serving(index) {
+                let side = &self.sides[index];
+                let line = format!("{} client at {id} with {replicas}", side.name);
+                let position = side.submit(id, &line)?;
                 // The next replica may go only when this one has caught up.
-                side.check_read(replica.id, position, std::slice::from_ref(&line))?;
+                side.check_read(id, position, std::slice::from_ref(&line))?;
                 self.confirmed.add(position, line)?;
             }
         }
-        let confirmed = self.writers.iter().map(Writer::confirmed).sum();
-        let count = grouped(confirmed as u64);
-        note(format!("{replicas}: {count} confirmed"));
+        let confirmed = self.confirmed.len() + self.writers().map(Writer::confirmed).sum::<usize>();
+        note(format!(
+            "{replicas}: {} confirmed",
+            grouped(confirmed as u64)
+        ));
         self.steps.push(Step {
             replicas,
             confirmed,
@@ -181,11 +282,13 @@ impl<'a> Rehearsal<'a> {
 
     /// Waits for `condition`. No replica and no client may end meanwhile.
     async fn until(&mut self, otherwise: &str, condition: impl Fn(&Self) -> bool) -> Outcome {
-        let deadline = Instant::now() + self.step + PATIENCE;
+        let deadline = Instant::now() + self.arguments.step + PATIENCE;
         loop {
             self.testbed.check()?;
-            self.writers.iter_mut().try_for_each(Writer::check)?;
-            self.followers.iter_mut().try_for_each(Follower::check)?;
+            for (writers, follower) in self.clients.iter_mut().flatten() {
+                writers.iter_mut().try_for_each(Writer::check)?;
+                follower.check()?;
+            }
             match condition(self) {
                 true => return Ok(()),
                 false if Instant::now() > deadline => return Err(Failure::failed(otherwise)),
@@ -194,36 +297,29 @@ impl<'a> Rehearsal<'a> {
         }
     }
 
-    async fn finish(mut self) -> Outcome<Report> {
-        for writer in std::mem::take(&mut self.writers) {
-            writer.finish(&mut self.confirmed)?;
+    /// Returns the length of the log.
+    async fn finish(&mut self) -> Outcome<usize> {
+        for (writers, _) in self.clients.iter_mut().flatten() {
+            (writers.drain(..)).try_for_each(|it| it.finish(&mut self.confirmed))?;
         }
-        let log = std::mem::take(&mut self.confirmed).into_log()?;
+        let read = self.sides[NEW].output("tail", &[])?;
+        let log = std::mem::take(&mut self.confirmed).into_log(&read)?;
         self.until("a follower fell behind for good", |this| {
-            (this.followers.iter()).all(|follower| follower.seen() >= log.len())
+            (this.clients.iter().flatten()).all(|(_, follower)| follower.seen() >= log.len())
         })
         .await?;
-        for follower in std::mem::take(&mut self.followers) {
+        for (index, side) in self.sides.iter().enumerate() {
+            let Some((_, follower)) = self.clients[index].take() else {
+                continue;
+            };
             follower.finish(&log)?;
-        }
-        for side in &self.sides {
-            for replica in &self.testbed.replicas {
-                side.check_read(replica.id, 0, &log)?;
-            }
-            let export = side.export()?;
-            for auditor in &self.sides {
-                auditor.verify("--export", &export, log.len())?;
-            }
+            (self.serving(index).into_iter()).try_for_each(|id| side.check_read(id, 0, &log))?;
+            self.sides[NEW].verify(&("--export", side.export("last")?, log.len()))?;
         }
         for mut replica in std::mem::take(&mut self.testbed.replicas) {
             replica.stop_cleanly(PATIENCE).await?;
-            let [_, new] = &self.sides;
-            new.verify("--data", &self.testbed.data(replica.id), log.len())?;
+            self.sides[NEW].verify(&("--data", self.testbed.data(replica.id), log.len()))?;
         }
-        Ok(Report {
-            passed: true,
-            confirmed: log.len(),
-            steps: self.steps,
-        })
+        Ok(log.len())
     }
 }

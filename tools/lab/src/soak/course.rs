@@ -116,7 +116,7 @@ impl<'a> Soak<'a> {
     async fn conduct(&mut self) -> Outcome<Report> {
         let connections = self.arguments.connections();
         note(format!(
-            "{REPLICAS} replicas: {} connections to each port alone, then {} with {} tx/s offered",
+            "{REPLICAS} throwaway replicas that keep 8 MiB of the log: {} connections to each port alone, then {} with {} tx/s offered",
             grouped(connections.alone),
             grouped(connections.under_load),
             grouped(self.arguments.rate.ceil() as u64),

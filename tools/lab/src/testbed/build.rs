@@ -32,6 +32,11 @@ impl Build {
         command
     }
 
+    /// Whether it has this subcommand, which an early release may not.
+    pub fn has_command(&self, name: &str) -> bool {
+        self.output(self.command().args([name, "--help"])).is_ok()
+    }
+
     /// Runs a [`Build::command`] to its end, and returns what it printed unless it failed.
     pub fn output(&self, command: &mut Command) -> Outcome<String> {
         let name = quoted(&self.0);

@@ -40,6 +40,8 @@ pub struct Testbed {
     pub replicas: Vec<Replica>,
     /// Each replica has three ports, from this one on.
     pub base_port: u16,
+    /// How much of the log each keeps, if this build made them.
+    pub retention_bytes: u64,
     /// The replica killed or removed on purpose, with what it had used by then.
     killed: Option<(Replica, Usage)>,
     hosts: Option<Hosts>,
@@ -55,6 +57,7 @@ impl Testbed {
         let testbed = Self {
             replicas: Vec::new(),
             base_port,
+            retention_bytes: 0,
             killed: None,
             hosts: None,
             scratch,
@@ -78,8 +81,10 @@ impl Testbed {
         testbed.hosts = hosts;
         (deal.replicas, deal.base_port, deal.version) = (replicas, base_port, version);
         let affordable = testbed.scratch.free_bytes() / 2 / live as u64;
-        deal.retention_bytes = RETENTION_BYTES.min(affordable.max(SEGMENT_BYTES_DEFAULT));
+        deal.retention_bytes =
+            RETENTION_BYTES.min((affordable >> 20 << 20).max(SEGMENT_BYTES_DEFAULT));
         parameters.apply(&mut deal);
+        testbed.retention_bytes = deal.retention_bytes;
         dealing::create(&deal, &testbed.scratch.path)?;
         let config = ClientConfig::load(testbed.layout().client())?;
         Ok((testbed, config))
