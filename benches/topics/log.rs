@@ -40,7 +40,8 @@ fn append(
         Fence::None,
     ))
     .unwrap();
-    let (mut log, _) = block_on(Log::open(disk, identity, options)).unwrap();
+    let (mut log, _) = block_on(Log::open(disk, identity, None, options)).unwrap();
+    log.set_covered(true);
     let mut ledger = Ledger::empty(&settings);
     let mut next_records = || {
         let batch = Batch::new(

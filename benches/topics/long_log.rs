@@ -72,7 +72,11 @@ fn measure(criterion: &mut Criterion, segments: usize) {
         Fence::None,
     ))
     .unwrap();
-    let open = || block_on(Log::open(disk.clone(), identity, OPTIONS)).unwrap();
+    let open = || {
+        let mut opened = block_on(Log::open(disk.clone(), identity, None, OPTIONS)).unwrap();
+        opened.0.set_covered(true);
+        opened
+    };
     let (mut log, mut ledger) = (open().0, Ledger::empty(&settings));
     (0..segments).for_each(|_| block_on(log.commit(&next_commit(&mut ledger))).unwrap());
     let (mut log, Recovered { statement, .. }) = open();

@@ -3,7 +3,7 @@
 //! Within the fault model the two never differ. They do once more than f replicas have been
 //! restored from old copies, and going on would then serve two histories as one.
 
-use crate::lookup::absent_if_unreadable;
+use crate::error::absent_if_unreadable;
 use crate::{Disk, Error, Log, Read};
 use alea_wire::{Digest, LedgerState};
 

@@ -4,9 +4,9 @@
 //! only the last run of them, and each earlier run is in a catalog file that is written once. The
 //! segment after a run lists the whole run too, which makes up for a catalog file that is lost.
 
+use crate::error::absent_if_unreadable;
 use crate::file::{Directory, Name};
-use crate::frame::{Kind, Label, Reader};
-use crate::lookup::absent_if_unreadable;
+use crate::frame::{self, Kind, Label, UNSALTED};
 use crate::segment::Replay;
 use crate::state::Span;
 use crate::{Disk, Error};
@@ -25,12 +25,7 @@ pub(crate) struct Catalog {
 }
 
 fn label(run: u64) -> Label {
-    Label {
-        kind: Kind::Catalog,
-        salt: [0; 16],
-        sequence: run,
-        offset: 0,
-    }
+    Label::first(Kind::Catalog, UNSALTED, run)
 }
 
 impl Catalog {
@@ -50,11 +45,7 @@ impl Catalog {
                 let numbers = spans.iter().map(|span| span.segment);
                 (wanted.end <= listed && numbers.eq(wanted.clone())).then_some(spans)
             };
-            let read = async {
-                Reader::new(directory.open(name).await?)
-                    .expect(label(run))
-                    .await
-            };
+            let read = frame::read(directory, name, label(run));
             let mut spans = absent_if_unreadable(read.await.map(fitting))?;
             if spans.is_some() {
                 catalog.filed.insert(run);

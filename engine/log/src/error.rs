@@ -1,7 +1,10 @@
 //! Why the log could not do something.
 
-use crate::FORMAT_VERSION;
+use alea_wire::Version;
 use std::io;
+
+/// The error number of a sector that the drive cannot read. Writing it again mends it.
+const EIO: i32 = 5;
 
 /// Why the log could not do something. File names are relative to the data directory.
 #[derive(Debug, thiserror::Error)]
@@ -42,7 +45,8 @@ pub enum Error {
     },
     /// A later release wrote the log.
     #[error(
-        "the log has format version {0}, and this release reads up to {FORMAT_VERSION}\nRun the release that wrote it, or a later one."
+        "the log has format version {0}, and this release reads up to {latest}\nRun the release that wrote it, or a later one.",
+        latest = Version::LATEST as u16
     )]
     Version(u16),
     /// Something durable is no longer as it was written.
@@ -87,5 +91,23 @@ fn remedy(cause: &io::Error) -> &'static str {
             "Mend the disk if the kernel's log shows errors, and mount it for writing."
         }
         _ => "Check the disk and the directory's permissions, then try again.",
+    }
+}
+
+/// A sector that cannot be read counts as damage.
+pub(crate) fn absent_if_unreadable<T>(
+    result: Result<Option<T>, Error>,
+) -> Result<Option<T>, Error> {
+    match result {
+        Err(Error::Io { cause, .. }) if cause.raw_os_error() == Some(EIO) => Ok(None),
+        other => absent_if_damaged(other),
+    }
+}
+
+/// A peer can ask another replica, so to a peer what is damaged is just not here.
+pub(crate) fn absent_if_damaged<T>(result: Result<Option<T>, Error>) -> Result<Option<T>, Error> {
+    match result {
+        Err(Error::Damaged { .. }) => Ok(None),
+        other => other,
     }
 }

@@ -1,15 +1,12 @@
 //! Frames: the checksummed unit that every file of the log is made of.
 
-use crate::file::{Handle, PAGE, paged};
-use crate::{Error, File, PIECE_BYTES_MAX};
+use crate::file::{Directory, Handle, Name, PAGE, paged};
+use crate::{Disk, Error, File, PIECE_BYTES_MAX};
 use alea_wire::frame::Control;
 use alea_wire::{BatchBuffer, Version};
 
-/// The newest version of the on-disk format. A log has the version of its cluster's rules, in the
-/// first frame of each segment.
-pub const FORMAT_VERSION: u16 = Version::LATEST as u16;
-
-/// The version in every other frame. Their layout has not changed.
+/// A log has the version of its cluster's rules, in the first frame of each segment. This is the
+/// version in every other frame, whose layout has not changed.
 const FRAME_VERSION: Version = Version::One;
 
 pub(crate) const HEADER_BYTES: usize = 64;
@@ -18,6 +15,10 @@ const BODY_CHECKSUM_AT: usize = 56;
 const HEADER_CHECKSUM_AT: usize = 60;
 
 pub(crate) type Salt = [u8; 16];
+
+/// The salt of the files that belong to no segment, and of a log that was created but never opened.
+/// Nothing is appended under it.
+pub(crate) const UNSALTED: Salt = [0; 16];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -56,6 +57,16 @@ pub(crate) struct Label {
 }
 
 impl Label {
+    /// The label of a file's first frame.
+    pub fn first(kind: Kind, salt: Salt, sequence: u64) -> Self {
+        Self {
+            kind,
+            salt,
+            sequence,
+            offset: 0,
+        }
+    }
+
     /// The header and body of a frame that `payload_bytes` of payload pages will follow.
     pub fn frame(self, body: &impl Control, payload_bytes: u64) -> Vec<u8> {
         let body = body.to_archive();
@@ -148,12 +159,15 @@ pub(crate) struct Reader<F> {
 }
 
 impl<F: File> Reader<F> {
-    pub fn new(handle: Handle<F>) -> Self {
-        Self {
-            handle,
+    pub async fn open(
+        directory: &Directory<impl Disk<File = F>>,
+        name: Name,
+    ) -> Result<Self, Error> {
+        Ok(Self {
+            handle: directory.open(name).await?,
             start: 0,
             ahead: BatchBuffer::new(),
-        }
+        })
     }
 
     /// Bytes from a page boundary, or none if the file ends first.
@@ -212,4 +226,13 @@ impl<F: File> Reader<F> {
         }
         Ok(false)
     }
+}
+
+/// The body of the one frame that is wanted from a file.
+pub(crate) async fn read<T: Control>(
+    directory: &Directory<impl Disk>,
+    name: Name,
+    label: Label,
+) -> Result<T, Error> {
+    Reader::open(directory, name).await?.expect(label).await
 }

@@ -1,6 +1,7 @@
-//! An entry point for fuzzers and property tests. Not part of the stable API.
+//! An entry point for fuzzers and property tests.
 
 use crate::{Identity, Log, MemoryDisk, Options, PAGE_BYTES, Scrub, block_on, frame, verify};
+use alea_wire::membership::Epoch;
 use alea_wire::store::{Fence, Query, Record};
 use alea_wire::{Batch, Round, Slot};
 
@@ -33,16 +34,17 @@ pub fn edit_and_use(disk: &MemoryDisk, identity: Identity, input: &[u8]) -> bool
 }
 
 async fn use_in_every_way(disk: &MemoryDisk, identity: Identity) -> bool {
-    let _ = verify(disk.clone(), identity.parameters, |_, _| true).await;
+    let _ = verify(disk.clone(), identity.parameters, Epoch(0), |_, _, _| true).await;
     let options = Options {
         segment_bytes: 1,
         retention_bytes: 0,
         keep_from: u64::MAX,
         seed: [0; 32],
     };
-    let Ok((mut log, recovered)) = Log::open(disk.clone(), identity, options).await else {
+    let Ok((mut log, recovered)) = Log::open(disk.clone(), identity, None, options).await else {
         return false;
     };
+    log.set_covered(true);
     let ledger = recovered.statement.ledger;
     for back in [0, 1, 2, 5, 10, 20, 50, u64::MAX] {
         let _ = log.read(ledger.position.saturating_sub(back), true).await;

@@ -14,19 +14,22 @@
 //! - Nothing that is still needed is ever overwritten, except a payload under repair, which has
 //!   its pages to itself.
 
+mod annexes;
 mod audit;
+mod caches;
 mod catalog;
+mod commit;
 mod disk;
-mod epochs;
 mod error;
 mod file;
+mod filling;
 mod frame;
-#[doc(hidden)]
 pub mod fuzz;
 mod log;
 mod lookup;
 mod memory;
 mod mending;
+mod opening;
 mod proving;
 mod retention;
 mod roll;
@@ -34,19 +37,17 @@ mod segment;
 mod state;
 mod std_disk;
 mod stretches;
+mod subtree;
 mod verify;
 mod window;
 
 pub use disk::{Disk, File, PAGE_BYTES, PIECE_BYTES_MAX, block_on};
-#[doc(hidden)]
-pub use epochs::Turn;
 pub use error::Error;
-pub use frame::FORMAT_VERSION;
-pub use log::{Identity, Log, Options};
+pub use log::{Log, Options};
 pub use lookup::{Answer, Read};
 pub use memory::{MemoryDisk, MemoryFile};
 pub use mending::Scrub;
+pub use roll::Turn;
+pub use segment::Identity;
 pub use std_disk::{StdDisk, StdFile};
-#[doc(hidden)]
-pub use verify::verify_epochs;
 pub use verify::{Report, verify};

@@ -1,7 +1,9 @@
 //! Finding ordered blocks for peers and readers.
 
+use crate::caches::{keep, take};
+use crate::error::{absent_if_damaged, absent_if_unreadable};
 use crate::file::{Handle, Name};
-use crate::frame::{Kind, Label, Reader};
+use crate::frame::{self, Kind};
 use crate::segment::{Replay, read_payload};
 use crate::state::{Extent, Fold, Indexed, Mark, Span};
 use crate::window::Files;
@@ -12,14 +14,7 @@ use alea_wire::membership::{self, Epoch};
 use alea_wire::peer::{History, Message, Packet, Proof};
 use alea_wire::store::Query;
 use alea_wire::{Batch, ReplicaId, Round, Slot, WindowGroup, WindowKind};
-use std::collections::BTreeSet;
 use std::ops::Range;
-
-/// How many sealed segments stay open, and how many of their indexes stay in memory.
-const CACHED_SEGMENTS_MAX: usize = 4;
-
-/// The error number of a sector that the drive cannot read. Writing it again mends it.
-const EIO: i32 = 5;
 
 /// The log's reply to a peer's [`Query`].
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -44,69 +39,6 @@ pub enum Read {
     },
     /// The block's batch is damaged. Fetch it and call [`Log::repair`].
     Damaged(Proof),
-}
-
-/// Each list holds the most recently used last.
-pub(crate) struct Caches<F> {
-    indexes: Vec<(u64, Vec<Indexed>)>,
-    files: Vec<(u64, Handle<F>)>,
-    /// Segments that could be neither looked up nor scanned, so that peers cannot make the log
-    /// scan them again and again.
-    unreadable: Vec<(u64, u64, &'static str)>,
-    /// Sealed segments whose files are gone. Their blocks count as pruned.
-    pub lost: BTreeSet<u64>,
-    /// How far the scrub has come in the stretches, and then in the segments.
-    pub scrubbed_position: u64,
-    pub scrubbed: Round,
-}
-
-impl<F> Default for Caches<F> {
-    fn default() -> Self {
-        Self {
-            indexes: Vec::new(),
-            files: Vec::new(),
-            unreadable: Vec::new(),
-            lost: BTreeSet::new(),
-            scrubbed_position: 0,
-            scrubbed: Round(0),
-        }
-    }
-}
-
-impl<F> Caches<F> {
-    pub fn keep_index(&mut self, segment: u64, blocks: Vec<Indexed>) {
-        keep(&mut self.indexes, segment, blocks);
-    }
-
-    pub fn forget_before(&mut self, segment: u64) {
-        self.indexes.retain(|cached| cached.0 >= segment);
-        self.files.retain(|cached| cached.0 >= segment);
-        self.unreadable.retain(|cached| cached.0 >= segment);
-        self.lost = self.lost.split_off(&segment);
-    }
-}
-
-fn take<T>(cache: &mut Vec<(u64, T)>, segment: u64) -> Option<T> {
-    let index = cache.iter().position(|cached| cached.0 == segment)?;
-    Some(cache.remove(index).1)
-}
-
-fn keep<T>(cache: &mut Vec<(u64, T)>, segment: u64, value: T) -> &mut T {
-    if cache.len() == CACHED_SEGMENTS_MAX {
-        cache.remove(0);
-    }
-    let index = cache.len();
-    cache.push((segment, value));
-    &mut cache[index].1
-}
-
-fn index_label(span: &Span) -> Label {
-    Label {
-        kind: Kind::Index,
-        salt: span.salt,
-        sequence: span.segment,
-        offset: 0,
-    }
 }
 
 impl<D: Disk> Log<D> {
@@ -220,21 +152,15 @@ impl<D: Disk> Log<D> {
     ) -> Result<Vec<WindowGroup>, Error> {
         let (files, mut groups) = (Files::new(&self.identity.parameters, kind), Vec::new());
         for number in (0..=newest).rev().take(WINDOW_GROUPS_PER_MESSAGE as usize) {
-            let found = files.find(&self.directory, &self.fold, number).await;
+            let found = files
+                .find(&self.directory, &self.fold.windows[kind], number)
+                .await;
             match absent_if_unreadable(found)? {
                 Some(group) => groups.push(group),
                 None => break,
             }
         }
         Ok(groups)
-    }
-
-    pub(crate) fn check_running(&self) -> Result<(), Error> {
-        if self.stopped {
-            Err(Error::Stopped)
-        } else {
-            Ok(())
-        }
     }
 
     pub(crate) fn span_count(&self) -> usize {
@@ -349,9 +275,8 @@ impl<D: Disk> Log<D> {
     }
 
     async fn load_index(&mut self, span: &Span) -> Result<Vec<Indexed>, Error> {
-        if let Ok(handle) = self.directory.open(Name::Index(span.segment)).await
-            && let Ok(blocks) = Reader::new(handle).expect(index_label(span)).await
-        {
+        let (name, label) = (Name::Index(span.segment), span.label(Kind::Index));
+        if let Ok(blocks) = frame::read(&self.directory, name, label).await {
             return Ok(blocks);
         }
         let blocks = self.scan(span).await?.blocks;
@@ -386,7 +311,9 @@ impl<D: Disk> Log<D> {
         blocks: &Vec<Indexed>,
     ) -> Result<(), Error> {
         let mut handle = self.directory.create(Name::Index(span.segment)).await?;
-        handle.write(0, &index_label(span).frame(blocks, 0)).await
+        handle
+            .write(0, &span.label(Kind::Index).frame(blocks, 0))
+            .await
     }
 
     pub(crate) async fn segment(&mut self, segment: u64) -> Result<&mut Handle<D::File>, Error> {
@@ -412,22 +339,4 @@ impl<D: Disk> Log<D> {
 /// The blocks that were decided in `round` or later.
 pub(crate) fn from_round(blocks: &[Indexed], round: Round) -> &[Indexed] {
     &blocks[blocks.partition_point(|block| block.header.ledger.round <= round)..]
-}
-
-/// A sector that cannot be read counts as damage.
-pub(crate) fn absent_if_unreadable<T>(
-    result: Result<Option<T>, Error>,
-) -> Result<Option<T>, Error> {
-    match result {
-        Err(Error::Io { cause, .. }) if cause.raw_os_error() == Some(EIO) => Ok(None),
-        other => absent_if_damaged(other),
-    }
-}
-
-/// A peer can ask another replica, so to a peer what is damaged is just not here.
-pub(crate) fn absent_if_damaged<T>(result: Result<Option<T>, Error>) -> Result<Option<T>, Error> {
-    match result {
-        Err(Error::Damaged { .. }) => Ok(None),
-        other => other,
-    }
 }

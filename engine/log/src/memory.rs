@@ -146,10 +146,8 @@ impl Log<MemoryDisk> {
         let Some((extent, Some(_))) = self.locate(queue, slot).await? else {
             return Ok(false);
         };
-        let (disk, name) = (
-            &self.directory.disk,
-            Name::Segment(extent.segment).to_string(),
-        );
+        let disk = &self.directory.disk;
+        let name = Name::Segment(extent.segment).to_string();
         let mut bytes = disk.contents(&name);
         bytes[extent.offset as usize] ^= 1;
         disk.set_contents(&name, &bytes);

@@ -1,6 +1,7 @@
 //! Looking for damaged batches, and overwriting them with a peer's copy.
 
-use crate::lookup::{absent_if_damaged, from_round};
+use crate::error::absent_if_damaged;
+use crate::lookup::from_round;
 use crate::state::Indexed;
 use crate::{Disk, Error, Log};
 use alea_wire::membership::{self, Epoch};

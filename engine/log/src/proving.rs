@@ -5,50 +5,18 @@
 //! node whose last leaf lies in it, so a proof reads a few small files, however long the log is and
 //! whatever was pruned before.
 
+use crate::error::absent_if_unreadable;
 use crate::file::Name;
-use crate::frame::{Kind, Label, Reader};
-use crate::lookup::absent_if_unreadable;
+use crate::frame::{self, Kind};
 use crate::state::Span;
+use crate::subtree::Subtree;
 use crate::{Disk, Error, Log, Read};
 use alea_wire::inclusion::{Evidence, Inclusion};
 use alea_wire::tree::{self, Frontier, LEAF_ENTRIES};
-use alea_wire::{Digest, Entry};
-use rkyv::{Archive, Deserialize, Serialize};
 use std::ops::Range;
-
-/// The part of the tree that one segment or stretch adds.
-#[derive(Archive, Serialize, Deserialize, Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Grove {
-    pub start: Frontier,
-    /// The position after each block, and its root.
-    pub leaves: Vec<(u64, Digest)>,
-}
-
-impl Grove {
-    /// The tree after the first `count` of its leaves.
-    pub fn after(&self, count: usize) -> Frontier {
-        let leaves = self.leaves.iter().take(count);
-        self.start.clone().with(leaves.map(|leaf| leaf.1))
-    }
-
-    /// The tree before the block that holds `position`.
-    pub fn before(&self, position: u64) -> Frontier {
-        self.after(self.leaves.partition_point(|leaf| leaf.0 <= position))
-    }
-}
-
-fn label(span: &Span) -> Label {
-    Label {
-        kind: Kind::Tree,
-        salt: span.salt,
-        sequence: span.segment,
-        offset: 0,
-    }
-}
 
 impl<D: Disk> Log<D> {
     /// What ties the request at `position` to its latest checkpoint.
-    #[doc(hidden)]
     pub async fn prove(&mut self, position: u64) -> Result<Evidence, Error> {
         let found = absent_if_unreadable(self.find_evidence(position).await)?;
         Ok(found.unwrap_or(Evidence::Unreadable))
@@ -66,7 +34,7 @@ impl<D: Disk> Log<D> {
             (Read::Block(header, Some(batch)), Some(checkpoint)) => (header, batch, checkpoint),
             (Read::Block(..), _) => return Ok(Some(Evidence::Uncovered)),
         };
-        let Some(mut at) = self.grove_at(position).await? else {
+        let Some(mut at) = self.subtree_at(position).await? else {
             return Ok(None);
         };
         if at.1.leaves.is_empty() {
@@ -82,7 +50,7 @@ impl<D: Disk> Log<D> {
         let mut rights = Vec::new();
         for (level, last) in whole.right_of(before.leaves) {
             let end = (checkpoint.statement.ledger.position, whole.leaves);
-            let Some(found) = self.grove_with(last, at, end).await? else {
+            let Some(found) = self.subtree_with(last, at, end).await? else {
                 return Ok(None);
             };
             let index = (last - found.1.start.leaves) as usize;
@@ -91,7 +59,7 @@ impl<D: Disk> Log<D> {
         }
 
         let entries = header.entries(&batch);
-        let index = entries.partition_point(|entry: &Entry| entry.position <= position);
+        let index = entries.partition_point(|entry| entry.position <= position);
         let index = index.saturating_sub(1);
         let mut requests = batch.requests_except(&header.skipped);
         let Some((request, _)) = requests.nth(index) else {
@@ -110,17 +78,17 @@ impl<D: Disk> Log<D> {
         }))))
     }
 
-    /// The grove that has leaf `number`: `at`, or a later one before `end`, which is a position and
+    /// The subtree that has leaf `number`: `at`, or a later one before `end`, which is a position and
     /// the number of leaves there.
     ///
     /// Blocks are usually of about one size, so it guesses where the leaf lies. Every third step
     /// halves the range instead, in case they are not.
-    async fn grove_with(
+    async fn subtree_with(
         &mut self,
         number: u64,
-        mut at: (Range<u64>, Grove),
+        mut at: (Range<u64>, Subtree),
         mut end: (u64, u64),
-    ) -> Result<Option<(Range<u64>, Grove)>, Error> {
+    ) -> Result<Option<(Range<u64>, Subtree)>, Error> {
         let mut start = (at.0.start, at.1.start.leaves);
         for step in 1.. {
             let (first, count) = (at.1.start.leaves, at.1.leaves.len() as u64);
@@ -137,7 +105,7 @@ impl<D: Disk> Log<D> {
                 _ => (number - start.1, end.1 - start.1),
             };
             let ahead = u128::from(end.0 - start.0) * u128::from(part) / u128::from(whole);
-            match self.grove_at(start.0 + ahead as u64).await? {
+            match self.subtree_at(start.0 + ahead as u64).await? {
                 Some(next) => at = next,
                 None => break,
             }
@@ -145,22 +113,22 @@ impl<D: Disk> Log<D> {
         Ok(None)
     }
 
-    /// The positions and the grove of the stretch or segment that holds `position`.
-    pub(crate) async fn grove_at(
+    /// The positions and the subtree of the stretch or segment that holds `position`.
+    pub(crate) async fn subtree_at(
         &mut self,
         position: u64,
-    ) -> Result<Option<(Range<u64>, Grove)>, Error> {
-        if let Some(found) = self.stretch_grove(position).await? {
+    ) -> Result<Option<(Range<u64>, Subtree)>, Error> {
+        if let Some(found) = self.stretch_subtree(position).await? {
             return Ok(Some(found));
         }
         let sealed = &self.catalog.spans;
         let index = sealed.partition_point(|span| span.end.position <= position);
-        let span = sealed.get(index).unwrap_or(&self.fold.span).clone();
+        let span = self.span(index).clone();
         let range = span.start.position..span.end.position;
         Ok(match index < sealed.len() {
             _ if !range.contains(&position) => None,
-            true => Some((range, self.load_grove(&span).await?)),
-            false => Some((range, self.fold.grove.clone())),
+            true => Some((range, self.load_subtree(&span).await?)),
+            false => Some((range, self.fold.subtree.clone())),
         })
     }
 
@@ -169,29 +137,31 @@ impl<D: Disk> Log<D> {
         if position == self.fold.span.end.position {
             return Ok(Some(self.fold.tree.clone()));
         }
-        let grove = absent_if_unreadable(self.grove_at(position).await)?;
-        Ok(grove.map(|(_, grove)| grove.before(position)))
+        let subtree = absent_if_unreadable(self.subtree_at(position).await)?;
+        Ok(subtree.map(|(_, subtree)| subtree.before(position)))
     }
 
-    async fn load_grove(&mut self, span: &Span) -> Result<Grove, Error> {
+    async fn load_subtree(&mut self, span: &Span) -> Result<Subtree, Error> {
         if !self.version.has_tree() {
-            return Ok(Grove::default());
+            return Ok(Subtree::default());
         }
-        if let Ok(handle) = self.directory.open(Name::Tree(span.segment)).await
-            && let Ok(grove) = Reader::new(handle).expect::<Grove>(label(span)).await
-            && grove.start.is_valid()
+        let (name, label) = (Name::Tree(span.segment), span.label(Kind::Tree));
+        if let Ok(subtree) = frame::read::<Subtree>(&self.directory, name, label).await
+            && subtree.start.is_valid()
         {
-            return Ok(grove);
+            return Ok(subtree);
         }
-        let grove = self.scan(span).await?.grove;
+        let subtree = self.scan(span).await?.subtree;
         // Like the index, it only saves time.
-        drop(self.write_grove(span, &grove).await);
-        Ok(grove)
+        drop(self.write_subtree(span, &subtree).await);
+        Ok(subtree)
     }
 
     /// It is never synced: scanning its segment gives it back.
-    pub(crate) async fn write_grove(&self, span: &Span, grove: &Grove) -> Result<(), Error> {
+    pub(crate) async fn write_subtree(&self, span: &Span, subtree: &Subtree) -> Result<(), Error> {
         let mut handle = self.directory.create(Name::Tree(span.segment)).await?;
-        handle.write(0, &label(span).frame(grove, 0)).await
+        handle
+            .write(0, &span.label(Kind::Tree).frame(subtree, 0))
+            .await
     }
 }

@@ -10,12 +10,11 @@
 
 use crate::catalog::RUN;
 use crate::file::Name;
-use crate::roll::Start;
 use crate::state::{Mark, Snapshot, Span};
 use crate::window::Files;
 use crate::{Disk, Error, Log};
 use alea_wire::store::Recovered;
-use alea_wire::{Round, Statement, WindowKind};
+use alea_wire::{Statement, WindowKind};
 use std::collections::BTreeSet;
 
 /// What becomes of the file that the next segment would recycle.
@@ -25,20 +24,9 @@ pub(crate) enum Spare {
     Remove,
 }
 
-/// What holds retention back.
-#[derive(Default)]
-pub(crate) struct Cover {
-    /// Whether a peer has a checkpoint that lies past the log's end.
-    is_whole: bool,
-    /// The round that one must reach before all that retention wanted to take can go.
-    wanted_round: Round,
-    /// The position before which retention wanted to take everything.
-    wanted_position: u64,
-}
-
 impl<D: Disk> Log<D> {
     /// Says whether a checkpoint covers all that the log holds, and all of the next commit.
-    /// Otherwise only the latest one that it has stored counts. After [`Log::open`] this is true.
+    /// Otherwise only the latest one that it has stored counts.
     pub fn set_covered(&mut self, covered: bool) {
         self.cover.is_whole = covered;
     }
@@ -46,11 +34,9 @@ impl<D: Disk> Log<D> {
     /// Whether it holds more than it should, and can prune that only under a newer checkpoint.
     pub fn awaits_checkpoint(&self) -> bool {
         let state = &self.fold.state;
-        let covered = match &state.checkpoint {
-            _ if self.cover.is_whole => state.statement.ledger.round,
-            checkpoint => checkpoint
-                .as_ref()
-                .map_or(Round(0), |it| it.statement.ledger.round),
+        let covered = match self.cover.is_whole {
+            true => state.statement.ledger.round,
+            false => state.signed_round().unwrap_or_default(),
         };
         covered < self.cover.wanted_round
     }
@@ -105,17 +91,6 @@ impl<D: Disk> Log<D> {
         self.caches.lost.len()
     }
 
-    /// Applies retention now.
-    pub(crate) async fn prune(&mut self) -> Result<(), Error> {
-        self.begin_write()?;
-        if self.apply_retention(&self.snapshot()).await? {
-            self.remove_unused(Spare::Remove).await?;
-            self.roll(Start::Same).await?;
-        }
-        self.stopped = false;
-        Ok(())
-    }
-
     /// The state at the end of the log, with its supplement.
     pub(crate) fn snapshot(&self) -> Snapshot {
         Snapshot {
@@ -153,11 +128,8 @@ impl<D: Disk> Log<D> {
         let pruned = prunable(wanted.unwrap_or(0), &may_go).unwrap_or(0);
         let next = sealed[pruned..most.max(pruned)].iter();
         let lost = next.take_while(|span| self.caches.lost.contains(&span.segment));
-        let last = self
-            .catalog
-            .spans
-            .drain(..pruned + lost.count())
-            .next_back();
+        let gone = pruned + lost.count();
+        let last = self.catalog.spans.drain(..gone).next_back();
         let kept_for_application = self.prune_stretches(last.as_ref()).await?;
         self.cover.wanted_position = self.cover.wanted_position.max(kept_for_application);
         Ok(last.is_some())
@@ -188,12 +160,8 @@ impl<D: Disk> Log<D> {
             unused.extend(directory.names(name(0)..name(first)));
         }
         // Before a roll, the snapshot on the disk still refers to them.
-        let listed = self
-            .fold
-            .state
-            .sealed
-            .first()
-            .map_or(first, |it| it.segment);
+        let sealed = &self.fold.state.sealed;
+        let listed = sealed.first().map_or(first, |it| it.segment);
         let catalogued = self.fold.oldest_segment.unwrap_or(listed);
         unused.extend(directory.names(Name::Catalog(0)..Name::Catalog(catalogued / RUN)));
         for kind in WindowKind::ALL {

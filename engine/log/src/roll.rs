@@ -1,18 +1,58 @@
-//! Starting a new segment.
+//! Starting a new segment: when one is full, to prune, to jump, or to turn to the next epoch.
+//!
+//! After a turn the new segment has the new epoch's owner, and no slots or votes. Older segments
+//! still serve readers, backfill and repairs, but no peer asks for their slots again.
 
-use crate::epochs::{Annexes, Turn};
+use crate::annexes::Annexes;
+use crate::caches::keep;
 use crate::file::{Directory, Name, PAGE, paged};
-use crate::frame::{Label, Salt};
+use crate::frame::{Kind, Label, Salt, UNSALTED};
 use crate::log::Tail;
 use crate::retention::Spare;
-use crate::segment::{Owner, first_commit, segment_label};
+use crate::segment::{Owner, first_commit};
 use crate::state::{Extent, Fold, Item, Snapshot};
 use crate::window::{Files, Unfiled};
 use crate::{Disk, Error, Identity, Log};
+use alea_wire::membership::Handover;
+use alea_wire::store::Fence;
 use alea_wire::{Checkpoint, Parameters, Version, WindowKind, Windows};
 
-/// The salt of a log that was created but never opened. Nothing is appended under it.
-pub(crate) const UNSALTED: Salt = [0; 16];
+/// The epoch that a log is to be opened in, if that is not the first.
+#[derive(Clone, Debug)]
+pub struct Turn<'a> {
+    /// What began it.
+    pub handover: &'a Handover,
+    /// What the replica may have signed in it. It counts only if the log is not in it yet.
+    pub fence: Fence,
+}
+
+impl Turn<'_> {
+    fn version(&self) -> Version {
+        self.handover.charter.version.into()
+    }
+
+    /// A log that lacks the end of the epoch before keeps its state, and must jump to go on.
+    fn apply(&self, state: &mut Snapshot) -> Result<(), Error> {
+        let (last, opening) = (&self.handover.checkpoint.statement, self.handover.opening());
+        let (own, heads) = (&mut state.statement, opening.statement.bare().heads);
+        if own.ledger.round > last.ledger.round
+            || (own.ledger.round == last.ledger.round && own.ledger != last.ledger)
+        {
+            return Err(Error::PastHandover);
+        }
+        let supplement = own.supplement();
+        own.heads = heads;
+        *own = own.clone().with(supplement);
+        state.delivered = opening.statement.ledger.round;
+        (state.slots, state.votes) = Default::default();
+        state.fence = self.fence.clone();
+        if own.ledger == last.ledger {
+            *own = opening.statement.clone();
+            state.checkpoint = Some(opening);
+        }
+        Ok(())
+    }
+}
 
 /// What a new segment starts from.
 pub(crate) enum Start<'a> {
@@ -25,6 +65,17 @@ pub(crate) enum Start<'a> {
 }
 
 impl<D: Disk> Log<D> {
+    /// Applies retention now.
+    pub(crate) async fn prune(&mut self) -> Result<(), Error> {
+        self.begin_write()?;
+        if self.apply_retention(&self.snapshot()).await? {
+            self.remove_unused(Spare::Remove).await?;
+            self.roll(Start::Same).await?;
+        }
+        self.stopped = false;
+        Ok(())
+    }
+
     /// Seals the current segment and starts the next.
     pub(crate) async fn roll(&mut self, start: Start<'_>) -> Result<(), Error> {
         let parameters = self.identity.parameters;
@@ -90,14 +141,16 @@ impl<D: Disk> Log<D> {
         if sealed.size > span.file_bytes {
             sealed.truncate(span.file_bytes).await?;
         }
-        let Fold { blocks, grove, .. } = std::mem::replace(&mut self.fold, fold);
+        let Fold {
+            blocks, subtree, ..
+        } = std::mem::replace(&mut self.fold, fold);
         self.remove_unused(Spare::Keep).await?;
         if span.salt != UNSALTED {
             self.write_index(&span, &blocks).await?;
             if self.version.has_tree() {
-                self.write_grove(&span, &grove).await?;
+                self.write_subtree(&span, &subtree).await?;
             }
-            self.caches.keep_index(span.segment, blocks);
+            keep(&mut self.caches.indexes, span.segment, blocks);
         }
         Ok(())
     }
@@ -175,9 +228,8 @@ pub(crate) async fn begin_segment<D: Disk>(
     let mut handle = directory.open_or_create(Name::Spare).await?;
     let mut writer = handle.writer(0, end);
     let owner = Owner::new(&identity.parameters, identity.replica);
-    writer
-        .put_paged(&segment_label(version, segment, salt).frame(&owner, 0))
-        .await?;
+    let first = Label::first(Kind::Segment(version), salt, segment);
+    writer.put_paged(&first.frame(&owner, 0)).await?;
     writer.put_paged(&frame).await?;
     for extent in carried {
         // Damage is copied as it is. It can be repaired once the batch is ordered.

@@ -3,10 +3,19 @@
 use crate::file::{Directory, Handle, Name, PAGE};
 use crate::frame::{Header, Kind, Label, Reader, Salt};
 use crate::state::{Extent, Fold, Item};
-use crate::{Disk, Error, File, Identity};
+use crate::{Disk, Error, File};
 use alea_wire::membership::Epoch;
 use alea_wire::{Batch, ClusterId, Committee, Parameters, Preset, ReplicaId, Version};
 use rkyv::{Archive, Deserialize, Serialize};
+
+/// Whose log it is. A log opens only under the identity it was created with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Identity {
+    /// The cluster.
+    pub parameters: Parameters,
+    /// The replica.
+    pub replica: ReplicaId,
+}
 
 /// The body of a segment's first frame.
 #[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug)]
@@ -66,15 +75,6 @@ impl Owner {
                 expected,
             }),
         }
-    }
-}
-
-pub(crate) fn segment_label(version: Version, segment: u64, salt: Salt) -> Label {
-    Label {
-        kind: Kind::Segment(version),
-        salt,
-        sequence: segment,
-        offset: 0,
     }
 }
 
@@ -154,9 +154,10 @@ impl<F: File> Replay<F> {
         (parameters, replica): (Parameters, Option<ReplicaId>),
     ) -> Result<Self, Error> {
         let name = Name::Segment(segment);
-        let mut reader = Reader::new(directory.open(name).await?);
+        let mut reader = Reader::open(directory, name).await?;
         let (version, salt) = version_and_salt(&mut reader).await?;
-        let owner: Owner = reader.expect(segment_label(version, segment, salt)).await?;
+        let label = Label::first(Kind::Segment(version), salt, segment);
+        let owner: Owner = reader.expect(label).await?;
         let identity = owner.identity(parameters);
         let identity = identity.ok_or_else(|| name.damaged(0, "the header names no cluster"))?;
         owner.must_be(&Owner::new(&identity.parameters, identity.replica))?;

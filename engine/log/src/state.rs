@@ -1,8 +1,9 @@
 //! What commits hold, and the one fold that both writing and recovery run over them.
 
-use crate::epochs::Annexes;
+use crate::annexes::Annexes;
 use crate::file::paged;
-use crate::proving::Grove;
+use crate::frame::{Kind, Label};
+use crate::subtree::Subtree;
 use crate::window::Unfiled;
 use alea_wire::client::BlockHeader;
 use alea_wire::membership::Epoch;
@@ -108,11 +109,8 @@ pub(crate) struct Mark {
 }
 
 impl From<LedgerState> for Mark {
-    fn from(
-        LedgerState {
-            round, position, ..
-        }: LedgerState,
-    ) -> Self {
+    fn from(ledger: LedgerState) -> Self {
+        let (round, position) = (ledger.round, ledger.position);
         Self { round, position }
     }
 }
@@ -131,6 +129,13 @@ pub(crate) struct Span {
     pub end: Mark,
     /// The queues' heads at the end. Those of an earlier epoch are forgotten.
     pub heads: Vec<Slot>,
+}
+
+impl Span {
+    /// The label of a file that is derived from the segment.
+    pub fn label(&self, kind: Kind) -> Label {
+        Label::first(kind, self.salt, self.segment)
+    }
 }
 
 /// What is needed to serve a block.
@@ -157,6 +162,11 @@ impl Snapshot {
 
     pub fn epoch(&self) -> Epoch {
         Epoch::of(self.delivered)
+    }
+
+    /// The round of its checkpoint.
+    pub fn signed_round(&self) -> Option<Round> {
+        self.checkpoint.as_ref().map(|it| it.statement.ledger.round)
     }
 
     pub fn find(&self, queue: ReplicaId, slot: Slot) -> Result<usize, usize> {
@@ -196,7 +206,7 @@ pub(crate) struct Fold {
     has_tree: bool,
     /// The tree at the end of the log, and this segment's part of it.
     pub tree: Frontier,
-    pub grove: Grove,
+    pub subtree: Subtree,
 }
 
 impl Fold {
@@ -231,7 +241,7 @@ impl Fold {
             oldest_segment: None,
             annexes: Annexes::default(),
             has_tree: version.has_tree(),
-            grove: Grove {
+            subtree: Subtree {
                 start: tree.clone(),
                 leaves: Vec::new(),
             },
@@ -285,13 +295,15 @@ impl Fold {
             }
             Item::Ordered(block) => self.order(block)?,
             Item::Checkpoint(checkpoint) => {
-                let round = |checkpoint: &Checkpoint| checkpoint.statement.ledger.round;
-                if self.state.checkpoint.as_ref().map(round) <= Some(round(checkpoint)) {
+                if self.state.signed_round() <= Some(checkpoint.statement.ledger.round) {
                     self.state.checkpoint = Some((**checkpoint).clone());
                 }
             }
             Item::Fence(fence) => self.state.fence = fence.clone(),
-            Item::Annex(round, bytes) => self.annexes.add(*round, bytes, &self.state),
+            Item::Annex(round, bytes) => {
+                let end = self.state.statement.ledger.round;
+                (self.annexes).add(*round, bytes, end, self.state.signed_round());
+            }
             Item::Keyed(entries) => self.windows[WindowKind::Keyed].extend(entries),
             Item::OpenKeyed(group) => {
                 self.windows[WindowKind::Keyed].open = (**group).clone();
@@ -377,7 +389,7 @@ impl Fold {
             && let Some(root) = tree::block_root(&block.entries)
         {
             self.tree.push(root);
-            self.grove.leaves.push((after.position, root));
+            self.subtree.leaves.push((after.position, root));
         }
         self.windows[WindowKind::Requests].extend(&block.entries);
         Ok(())

@@ -1,62 +1,50 @@
-//! Filling the gaps in the log with stretches from peers.
+//! The files that hold stretches from peers.
 //!
-//! A jump leaves a gap, and so does a segment that someone removed. A gap is filled backwards from
-//! its end, where the log's hash is known. Each [`Stretch`] is a file of its own, which gets its
-//! name once it is synced and never changes. One that is lost or damaged is just a gap again.
-//!
-//! Retention counts a stretch where it lies in the log, so filling never pushes out newer blocks.
+//! Each [`Stretch`] is a file of its own, which gets its name once it is synced and never changes.
 
-use crate::file::{Directory, Name, paged};
-use crate::frame::{Kind, Label, Reader};
-use crate::lookup::absent_if_unreadable;
-use crate::proving::Grove;
-use crate::state::Span;
-use crate::{Disk, Error, Log, Read};
+use crate::file::{Directory, Name};
+use crate::frame::{Kind, Label, Reader, UNSALTED};
+use crate::subtree::Subtree;
+use crate::{Disk, Error};
 use alea_wire::client::BlockHeader;
-use alea_wire::stretch::{BLOCKS_MAX, Outline, Stretch};
-use alea_wire::tree::{self, Frontier};
-use alea_wire::{Batch, LedgerState, Parameters};
+use alea_wire::stretch::{Outline, Stretch};
+use alea_wire::{Batch, LedgerState};
 use rkyv::{Archive, Deserialize, Serialize};
 use std::ops::Range;
 
 #[derive(Default)]
 pub(crate) struct Stretches {
     /// In the log's order, and none overlaps another or a segment.
-    files: Vec<Filed>,
+    pub files: Vec<Filed>,
     /// The one that was last read.
-    cached: Option<Checked>,
+    pub cached: Option<Checked>,
 }
 
 #[derive(Clone, Copy)]
-struct Filed {
-    start: u64,
-    end: u64,
-    bytes: u64,
+pub(crate) struct Filed {
+    pub start: u64,
+    pub end: u64,
+    pub bytes: u64,
     /// Its size together with those of all later ones.
     bytes_on: u64,
 }
 
 pub(crate) struct Checked {
-    stretch: Stretch,
+    pub stretch: Stretch,
     pub headers: Vec<BlockHeader>,
 }
 
 /// The body of a file's one frame. The requests follow as its payload.
 #[derive(Archive, Serialize, Deserialize)]
-struct Filing {
-    end: LedgerState,
-    outline: Outline,
-    batch_bytes: u32,
-    grove: Grove,
+pub(crate) struct Filing {
+    pub end: LedgerState,
+    pub outline: Outline,
+    pub batch_bytes: u32,
+    pub subtree: Subtree,
 }
 
-fn label(end: u64) -> Label {
-    Label {
-        kind: Kind::Stretch,
-        salt: [0; 16],
-        sequence: end,
-        offset: 0,
-    }
+pub(crate) fn label(end: u64) -> Label {
+    Label::first(Kind::Stretch, UNSALTED, end)
 }
 
 /// Reads the file of these positions, and checks it against the hash that it was filed under.
@@ -66,7 +54,7 @@ pub(crate) async fn load<D: Disk>(
 ) -> Result<Checked, Error> {
     let name = Name::Stretch(start, end);
     let damaged = || name.damaged(0, "the blocks do not match their hash");
-    let mut reader = Reader::new(directory.open(name).await?);
+    let mut reader = Reader::open(directory, name).await?;
     let (header, filing) = (reader.frame::<Filing>(label(end)).await?).ok_or_else(damaged)?;
     let bytes = (reader.handle).read(header.payload_offset(), filing.batch_bytes.into());
     let batch = Batch::validate(bytes.await?, usize::MAX).map_err(|_| damaged())?;
@@ -79,28 +67,6 @@ pub(crate) async fn load<D: Disk>(
     Ok(Checked { stretch, headers })
 }
 
-/// The part of the tree that `blocks` add to `start`, if that makes it `end`.
-fn grove_of(
-    start: Option<Frontier>,
-    blocks: &[(BlockHeader, Batch)],
-    end: &Frontier,
-) -> Option<Grove> {
-    if end.leaves == 0 {
-        return Some(Grove::default());
-    }
-    let leaf = |(header, batch): &(BlockHeader, Batch)| {
-        Some((
-            header.ledger.position,
-            tree::block_root(&header.entries(batch))?,
-        ))
-    };
-    let grove = Grove {
-        start: start.filter(Frontier::is_valid)?,
-        leaves: blocks.iter().map(leaf).collect::<Option<_>>()?,
-    };
-    (grove.after(blocks.len()) == *end).then_some(grove)
-}
-
 impl Stretches {
     /// The size of those that lie from `position` on.
     pub fn bytes_from(&self, position: u64) -> u64 {
@@ -108,22 +74,19 @@ impl Stretches {
         self.files.get(index).map_or(0, |filed| filed.bytes_on)
     }
 
-    fn add(&mut self, Range { start, end }: Range<u64>, bytes: u64) {
+    pub fn add(&mut self, Range { start, end }: Range<u64>, bytes: u64) {
         let index = self.files.partition_point(|filed| filed.start < start);
-        let bytes_on = 0;
-        self.files.insert(
-            index,
-            Filed {
-                start,
-                end,
-                bytes,
-                bytes_on,
-            },
-        );
+        let filed = Filed {
+            start,
+            end,
+            bytes,
+            bytes_on: 0,
+        };
+        self.files.insert(index, filed);
     }
 
     /// Call it after any change but the removal of the oldest.
-    fn add_up(&mut self) {
+    pub fn add_up(&mut self) {
         let mut sum = 0;
         for filed in self.files.iter_mut().rev() {
             sum += filed.bytes;
@@ -136,230 +99,12 @@ impl Stretches {
         Some(self.first_past(position)?.start.max(position))
     }
 
-    fn first_past(&self, position: u64) -> Option<Filed> {
+    pub fn holding(&self, position: u64) -> Option<Filed> {
+        self.first_past(position).filter(|it| it.start <= position)
+    }
+
+    pub fn first_past(&self, position: u64) -> Option<Filed> {
         let index = self.files.partition_point(|filed| filed.end <= position);
         self.files.get(index).copied()
-    }
-}
-
-impl<D: Disk> Log<D> {
-    /// Finds the files that an earlier run left.
-    pub(crate) async fn list_stretches(&mut self) -> Result<(), Error> {
-        let names = self.directory.stretches();
-        let served = Vec::from_iter(self.segment_ranges().filter(|it| !it.is_empty()));
-        for (&name, bytes) in names.iter().zip(self.directory.sizes_of(&names).await?) {
-            let Name::Stretch(start, end) = name else {
-                continue;
-            };
-            let after = self.stretches.files.last().map_or(0, |last| last.end);
-            let next = served.get(served.partition_point(|it| it.end <= start));
-            let before = next.map_or(self.fold.span.end.position, |it| it.start);
-            if after <= start && start < end && end <= before {
-                self.stretches.add(start..end, bytes);
-            }
-        }
-        self.stretches.add_up();
-        Ok(())
-    }
-
-    /// The newest run of positions that the log lacks between two that it has or had, if retention
-    /// has room for more of it. [`Log::fill`] takes the stretch that ends where this does.
-    pub fn gap(&self) -> Option<Range<u64>> {
-        let filed = self.stretches.files.iter().map(|it| it.start..it.end);
-        let mut kept = Vec::from_iter(self.segment_ranges().chain(filed));
-        kept.sort_by_key(|range| (range.start, range.end));
-        let gaps = kept.windows(2).map(|pair| pair[0].end..pair[1].start);
-        let gap = gaps.rev().find(|gap| !gap.is_empty())?;
-        self.keeps_before(gap.end).then_some(gap)
-    }
-
-    /// Whether all from `position` on leaves room for more.
-    fn keeps_before(&self, position: u64) -> bool {
-        let sealed = self.catalog.spans.iter().rev();
-        let later = sealed.take_while(|span| span.end.position > position);
-        let bytes = later.fold(self.options.segment_bytes, |sum, span| {
-            sum.saturating_add(self.bytes_of(span))
-        });
-        bytes.saturating_add(self.stretches.bytes_from(position)) < self.options.retention_bytes
-    }
-
-    /// Stores a peer's stretch, if it leads to the log's own hash at the end of its [`Log::gap`].
-    /// Returns whether it did.
-    pub async fn fill(&mut self, stretch: Stretch) -> Result<bool, Error> {
-        let Some(gap) = self.gap() else {
-            return Ok(false);
-        };
-        let Some(end) = self.state_at(gap.end).await? else {
-            return Ok(false);
-        };
-        let Some(tree) = self.tree_at(gap.end).await? else {
-            return Ok(false);
-        };
-        let headers = stretch.check(end).unwrap_or_default().into_iter();
-        let mut blocks =
-            Vec::from_iter((headers.zip(0..)).map(|(header, at)| (header, stretch.block(at))));
-        let Some(mut grove) = grove_of(stretch.outline.tree, &blocks, &tree) else {
-            return Ok(false);
-        };
-        if let Some((seam, _)) = blocks.iter().rfind(|it| it.0.position <= gap.start) {
-            // Where the stretch meets the blocks before the gap, both must tell of one history.
-            self.require_hash(seam.position, seam.previous).await?;
-        }
-        blocks.retain(|(header, _)| header.position >= gap.start);
-        grove.start = grove.before(gap.start);
-        grove.leaves.retain(|leaf| leaf.0 > gap.start);
-        let Some(Stretch { outline, batch }) = Stretch::of(&blocks, None) else {
-            return Ok(false);
-        };
-        let batch_bytes = batch.bytes().len() as u32;
-        let filing = Filing {
-            end,
-            outline,
-            batch_bytes,
-            grove,
-        };
-        let frame = label(gap.end).frame(&filing, paged(batch_bytes.into()));
-        let mut handle = self.directory.create(Name::Draft).await?;
-        handle.commit(0, &frame, &[batch], 0).await?;
-        let (start, end, bytes) = (blocks[0].0.position, gap.end, handle.size);
-        (self
-            .directory
-            .rename(Name::Draft, Name::Stretch(start, end)))
-        .await?;
-        self.stretches.add(start..end, bytes);
-        self.stretches.add_up();
-        // Segments from before the gap make way.
-        self.prune().await?;
-        Ok(true)
-    }
-
-    /// The state before the block that begins at `position`, unless that block is damaged.
-    async fn state_at(&mut self, position: u64) -> Result<Option<LedgerState>, Error> {
-        let read = absent_if_unreadable(self.read(position, true).await.map(Some))?;
-        Ok(match read {
-            Some(Read::End) => Some(self.fold.state.statement.ledger),
-            Some(Read::Block(header, Some(batch))) if header.position == position => {
-                let added = batch.requests_except(&header.skipped).count() as u64;
-                (header.ledger.requests.checked_sub(added)).map(|requests| LedgerState {
-                    requests,
-                    position,
-                    log_hash: header.previous,
-                    ..header.ledger
-                })
-            }
-            _ => None,
-        })
-    }
-
-    /// The blocks that end at `end`, as many as it has and a peer may be sent.
-    pub(crate) async fn stretch_until(&mut self, mut end: u64) -> Result<Option<Stretch>, Error> {
-        let parameters = Parameters {
-            batch_bytes_max: self.block_bytes_max,
-            ..self.identity.parameters
-        };
-        let (mut blocks, mut bytes, mut requests) = (Vec::new(), 0, 0);
-        // The tree begins where version 2 did, and a stretch does not reach across that.
-        let mut most = BLOCKS_MAX;
-        while end > 0 && blocks.len() < most {
-            let read = absent_if_unreadable(self.read(end - 1, true).await.map(Some))?;
-            let Some(Read::Block(header, Some(batch))) = read else {
-                break;
-            };
-            bytes += batch.bytes().len();
-            requests += batch.summaries().len();
-            if header.ledger.position != end
-                || bytes > parameters.batch_bytes_max
-                || requests > parameters.batch_requests_max()
-            {
-                break;
-            }
-            if blocks.is_empty() {
-                let grove = absent_if_unreadable(self.grove_at(header.position).await)?;
-                if let Some((_, grove)) = grove.filter(|it| !it.1.leaves.is_empty()) {
-                    most = most.min(grove.before(end).leaves as usize);
-                }
-            }
-            end = header.position;
-            blocks.push((header, batch));
-        }
-        blocks.reverse();
-        Ok(Stretch::of(&blocks, self.tree_at(end).await?))
-    }
-
-    /// The positions and the grove of the stretch that holds `position`, if one does.
-    pub(crate) async fn stretch_grove(
-        &self,
-        position: u64,
-    ) -> Result<Option<(Range<u64>, Grove)>, Error> {
-        let filed = self.stretches.first_past(position);
-        let Some(Filed { start, end, .. }) = filed.filter(|filed| filed.start <= position) else {
-            return Ok(None);
-        };
-        let mut reader = Reader::new(self.directory.open(Name::Stretch(start, end)).await?);
-        let filing = reader.frame::<Filing>(label(end)).await?;
-        let grove = filing.map(|(_, filing)| filing.grove);
-        Ok((grove.filter(|it| it.start.is_valid())).map(|grove| (start..end, grove)))
-    }
-
-    /// The block that holds `position`, if a stretch does.
-    pub(crate) async fn read_stretch(
-        &mut self,
-        position: u64,
-        payload: bool,
-    ) -> Result<Option<Read>, Error> {
-        let filed = self.stretches.first_past(position);
-        let Some(filed) = filed.filter(|filed| filed.start <= position) else {
-            return Ok(None);
-        };
-        let cached = self.stretches.cached.take();
-        self.stretches.cached = match cached.filter(|it| it.stretch.outline.end == filed.end) {
-            None => self.load_or_drop(filed).await?,
-            cached => cached,
-        };
-        Ok(self.stretches.cached.as_ref().map(|it| {
-            let index = (it.headers).partition_point(|header| header.ledger.position <= position);
-            let batch = payload.then(|| it.stretch.block(index));
-            Read::Block(it.headers[index].clone(), batch)
-        }))
-    }
-
-    /// Checks the first stretch from `position` on. Returns its end and its size.
-    pub(crate) async fn scrub_stretch(&mut self, position: u64) -> Result<Option<[u64; 2]>, Error> {
-        let Some(filed) = self.stretches.first_past(position) else {
-            return Ok(None);
-        };
-        self.load_or_drop(filed).await?;
-        Ok(Some([filed.end, filed.bytes]))
-    }
-
-    async fn load_or_drop(&mut self, filed: Filed) -> Result<Option<Checked>, Error> {
-        let loaded = load(&self.directory, filed.start..filed.end).await;
-        let checked = absent_if_unreadable(loaded.map(Some))?;
-        if checked.is_none() {
-            (self.stretches.files).retain(|other| other.end != filed.end);
-            self.stretches.add_up();
-            (self.directory.remove(Name::Stretch(filed.start, filed.end))).await?;
-        }
-        Ok(checked)
-    }
-
-    /// Removes the stretches that retention has no room for, and those that lie before the last of
-    /// the segments that are about to be `pruned`. One that outlived a newer segment would make a gap
-    /// of it. Returns where those end that stay only for the application.
-    pub(crate) async fn prune_stretches(&mut self, pruned: Option<&Span>) -> Result<u64, Error> {
-        let dropped_until = pruned.map_or(0, |span| span.end.position);
-        let is_spent = |it: &Filed| it.end <= dropped_until || !self.keeps_before(it.end);
-        let files = &self.stretches.files;
-        let spent = &files[..files.partition_point(is_spent)];
-        let wanted = spent.last().map_or(0, |it| it.end);
-        let needed = self.options.keep_from.max(dropped_until);
-        let count = spent.partition_point(|it| it.end <= needed);
-        if let Some(last) = self.stretches.files.drain(..count).next_back() {
-            let names = Name::Stretch(0, 0)..Name::Stretch(last.end, 0);
-            for name in self.directory.names(names) {
-                self.directory.remove(name).await?;
-            }
-        }
-        Ok(wanted)
     }
 }

@@ -7,8 +7,8 @@ use crate::state::{Extent, Fold, Indexed, Item};
 use crate::{Disk, Error, stretches, window};
 use alea_wire::membership::Epoch;
 use alea_wire::peer::Proof;
+use alea_wire::{Batch, Statement, Subject, WindowKind, chain};
 use alea_wire::{Checkpoint, Digest, LedgerState, Parameters, ReplicaId, Round, Signature};
-use alea_wire::{Statement, Subject, WindowKind, chain};
 use std::collections::BTreeMap;
 
 /// A report lists at most this many problems.
@@ -41,21 +41,11 @@ pub struct Report {
 }
 
 /// Checks the directory of a stopped replica: checksums, digests, proofs, the hash chain,
-/// checkpoints and the window. `check_signature` says whether the cluster signed a subject.
+/// checkpoints and the window. The log may have reached `epoch`, whose `parameters` these are.
+/// `check_signature` says whether the cluster signed a subject with the key of an epoch.
 ///
 /// Damage goes into the report. An error means that there is no log of this cluster to check.
 pub async fn verify<D: Disk>(
-    disk: D,
-    parameters: Parameters,
-    mut check_signature: impl FnMut(&Subject, &Signature) -> bool,
-) -> Result<Report, Error> {
-    let check = |_, subject: &_, signature: &_| check_signature(subject, signature);
-    verify_epochs(disk, parameters, Epoch(0), check).await
-}
-
-/// Like [`verify`], for a log that may have reached `epoch`, whose `parameters` these are.
-/// `check_signature` is told which epoch's key it should be.
-pub async fn verify_epochs<D: Disk>(
     disk: D,
     parameters: Parameters,
     epoch: Epoch,
@@ -130,10 +120,13 @@ impl<D: Disk, C: FnMut(Epoch, &Subject, &Signature) -> bool> Checker<'_, D, C> {
         }
     }
 
-    fn require(&mut self, holds: bool, extent: Extent, what: &'static str) {
-        if !holds {
-            self.note(Name::Segment(extent.segment).damaged(extent.offset, what));
-        }
+    fn note_at(&mut self, extent: Extent, what: &'static str) {
+        self.note(Name::Segment(extent.segment).damaged(extent.offset, what));
+    }
+
+    async fn payload(&self, extent: Extent) -> Result<Option<Batch>, Error> {
+        let handle = self.directory.open(Name::Segment(extent.segment)).await?;
+        read_payload(&handle, extent).await
     }
 
     async fn segment(&mut self, segment: u64, used_bytes: Option<u64>) -> Result<(), Error> {
@@ -189,17 +182,13 @@ impl<D: Disk, C: FnMut(Epoch, &Subject, &Signature) -> bool> Checker<'_, D, C> {
 
         self.report.torn_tail = replay.torn;
         for extent in fold.state.slots.iter().filter_map(|held| held.payload) {
-            let handle = self.directory.open(Name::Segment(extent.segment)).await?;
-            let intact = read_payload(&handle, extent).await?.is_some();
-            self.require(
-                intact,
-                extent,
-                "an undelivered batch does not match its digest",
-            );
+            if self.payload(extent).await?.is_none() {
+                self.note_at(extent, "an undelivered batch does not match its digest");
+            }
         }
-        window::load(self.directory, &self.parameters, fold)
-            .await
-            .map(drop)
+        let end = fold.statement();
+        window::load(self.directory, &self.parameters, &fold.windows, &end).await?;
+        Ok(())
     }
 
     /// Checks that a stretch leads to the hash of what follows it. If that is not kept, nothing ties
@@ -276,17 +265,14 @@ impl<D: Disk, C: FnMut(Epoch, &Subject, &Signature) -> bool> Checker<'_, D, C> {
         self.oldest.get_or_insert(header.position);
         self.report.blocks += 1;
         self.report.transactions += header.ledger.position - header.position;
-        let signed = !self.is_false(Epoch::of(header.ledger.round), proof);
-        self.require(signed, extent, "an ordered batch's proof is false");
+        if self.is_false(Epoch::of(header.ledger.round), proof) {
+            self.note_at(extent, "an ordered batch's proof is false");
+        }
 
-        let batch = match self.directory.open(Name::Segment(extent.segment)).await {
-            Ok(handle) => read_payload(&handle, extent).await,
-            Err(problem) => Err(problem),
-        };
-        let batch = match batch {
+        let batch = match self.payload(extent).await {
             Ok(Some(batch)) => batch,
             Ok(None) => {
-                return self.require(false, extent, "an ordered batch does not match its digest");
+                return self.note_at(extent, "an ordered batch does not match its digest");
             }
             Err(problem) => return self.note(problem),
         };
@@ -298,10 +284,8 @@ impl<D: Disk, C: FnMut(Epoch, &Subject, &Signature) -> bool> Checker<'_, D, C> {
         let chained = chain(header.previous, &entries) == header.ledger.log_hash
             && position == header.ledger.position
             && entries.len() as u64 == header.ledger.requests - requests;
-        self.require(
-            chained,
-            extent,
-            "an ordered batch does not give its block's hash",
-        );
+        if !chained {
+            self.note_at(extent, "an ordered batch does not give its block's hash");
+        }
     }
 }

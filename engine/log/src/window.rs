@@ -3,10 +3,10 @@
 //! Each full group has a fixed place and is written once. The short last group is in the snapshot.
 
 use crate::file::{Directory, Name, paged};
-use crate::frame::{HEADER_BYTES, Kind, Label, Reader};
-use crate::state::Fold;
+use crate::frame::{self, HEADER_BYTES, Kind, Label, Reader, UNSALTED};
 use crate::{Disk, Error};
-use alea_wire::{Entry, Parameters, WindowEnd, WindowGroup, WindowKind, WindowShape, Windows};
+use alea_wire::{Entry, Parameters, Statement};
+use alea_wire::{WindowEnd, WindowGroup, WindowKind, WindowShape, Windows};
 use std::sync::Arc;
 
 /// An archived group's previous hash, and its list's pointer and length.
@@ -106,7 +106,7 @@ impl Files {
     fn label(self, group: u64) -> Label {
         Label {
             kind: Kind::WindowGroup,
-            salt: [0; 16],
+            salt: UNSALTED,
             sequence: group,
             offset: group % self.groups_per_file() * self.stride(),
         }
@@ -136,19 +136,19 @@ impl Files {
         Ok(())
     }
 
-    /// The whole window, checked against the hash that the fold has.
+    /// The whole window, which must end in `end`.
     async fn load<D: Disk>(
         self,
         directory: &Directory<D>,
-        fold: &Fold,
+        unfiled: &Unfiled,
+        end: WindowEnd,
     ) -> Result<Vec<Arc<WindowGroup>>, Error> {
-        let (unfiled, end) = (&fold.windows[self.kind], fold.statement().window(self.kind));
         let (first, mut groups) = (self.shape.groups(end.count).start, Vec::new());
         let mut open: Option<Reader<D::File>> = None;
         for group in first..unfiled.first() {
             let mut reader = match open.take() {
                 Some(reader) if reader.handle.name == self.name(group) => reader,
-                _ => Reader::new(directory.open(self.name(group)).await?),
+                _ => Reader::open(directory, self.name(group)).await?,
             };
             groups.push(Arc::new(reader.expect(self.label(group)).await?));
             open = Some(reader);
@@ -169,13 +169,12 @@ impl Files {
     pub async fn find<D: Disk>(
         self,
         directory: &Directory<D>,
-        fold: &Fold,
+        unfiled: &Unfiled,
         number: u64,
     ) -> Result<Option<WindowGroup>, Error> {
-        let unfiled = &fold.windows[self.kind];
         let Some(index) = number.checked_sub(unfiled.first()) else {
-            let mut reader = Reader::new(directory.open(self.name(number)).await?);
-            return reader.expect(self.label(number)).await.map(Some);
+            let read = frame::read(directory, self.name(number), self.label(number));
+            return read.await.map(Some);
         };
         let mut groups = unfiled.full.iter().map(|it| &**it).chain([&unfiled.open]);
         Ok(groups.nth(index as usize).cloned())
@@ -185,11 +184,13 @@ impl Files {
 pub(crate) async fn load<D: Disk>(
     directory: &Directory<D>,
     parameters: &Parameters,
-    fold: &Fold,
+    unfiled: &[Unfiled; 2],
+    end: &Statement,
 ) -> Result<Windows, Error> {
     let mut windows = Windows::default();
     for kind in WindowKind::ALL {
-        windows[kind] = Files::new(parameters, kind).load(directory, fold).await?;
+        let loaded = Files::new(parameters, kind).load(directory, &unfiled[kind], end.window(kind));
+        windows[kind] = loaded.await?;
     }
     Ok(windows)
 }

@@ -121,8 +121,7 @@ impl Simulation {
         let storage = &mut self.nodes[node].storage;
         storage.disk.fail_after(None);
         storage.disk.set_capacity(None);
-        let (log, recovered) =
-            block_on(Log::open_and_prune(storage.disk.clone(), identity, options))?;
+        let (log, recovered) = block_on(Log::open(storage.disk.clone(), identity, None, options))?;
         self.coverage.add("torn_tails", log.cut_torn_tail().into());
         storage.log = Some(log);
         Ok(recovered)
@@ -330,10 +329,11 @@ impl Simulation {
         if storage.log.is_none() || storage.damaged {
             return;
         }
-        let check = |subject: &_, signature: &_| self.keys.verify(subject, signature);
+        let check = |_, subject: &_, signature: &_| self.keys.verify(subject, signature);
         let report = block_on(alea_log::verify(
             storage.disk.clone(),
             self.plan.parameters,
+            Default::default(),
             check,
         ));
         let problem = match report {

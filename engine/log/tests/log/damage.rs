@@ -2,6 +2,7 @@
 
 use crate::model::*;
 use alea_log::{Error, Log, MemoryDisk, Read, Scrub, block_on, fuzz};
+use alea_wire::membership::Epoch;
 use alea_wire::peer::Message;
 use alea_wire::store::Query;
 use alea_wire::{Batch, ClusterId, ReplicaId};
@@ -159,7 +160,7 @@ fn another_replicas_or_releases_log_is_refused_by_name() {
         .into_iter()
         .zip(["replica id", "cluster id", "window"])
     {
-        let opened = block_on(Log::open(disk.clone(), other, options(1024, 4096)));
+        let opened = block_on(Log::open(disk.clone(), other, None, options(1024, 4096)));
         assert!(matches!(opened, Err(Error::Mismatch { what, .. }) if what == setting));
     }
     fuzz::edit_and_use(&disk, identity(), &[0, 0, 4, 0, 4, 1]);
@@ -183,7 +184,9 @@ fn verify_changes_nothing_and_rejects_false_signatures() {
         sound.signed,
         model.sum.checkpoint.map(|c| c.statement.ledger)
     );
-    let forged = alea_log::verify(disk.clone(), identity().parameters, |_, _| false);
+    let forged = alea_log::verify(disk.clone(), identity().parameters, Epoch(0), |_, _, _| {
+        false
+    });
     let forged = block_on(forged).unwrap();
     assert!(forged.problems.len() as u64 >= sound.blocks + sound.checkpoints);
     assert_eq!(files(&disk), before);

@@ -2,6 +2,7 @@
 
 use alea_log::{Disk, Error, Identity, Log, MemoryDisk, Options, Read, Report, block_on, verify};
 use alea_wire::client::BlockHeader;
+use alea_wire::membership::Epoch;
 use alea_wire::peer::{Proof, Vote};
 use alea_wire::store::{Block, Fence, Record, Recovered, StoredSlot};
 use alea_wire::*;
@@ -34,8 +35,11 @@ pub fn options(segment_kib: u64, retention_kib: u64) -> Options {
     }
 }
 
+/// Opens the log as a replica does whose peers have a checkpoint past its end.
 pub fn open<D: Disk + Clone>(disk: &D, options: Options) -> Result<(Log<D>, Recovered), Error> {
-    block_on(Log::open(disk.clone(), identity(), options))
+    let (mut log, recovered) = block_on(Log::open(disk.clone(), identity(), None, options))?;
+    log.set_covered(true);
+    Ok((log, recovered))
 }
 
 pub fn created(seed: u64) -> MemoryDisk {
@@ -91,8 +95,8 @@ pub fn sign(subject: &Subject) -> Signature {
 }
 
 pub fn report(disk: &(impl Disk + Clone)) -> Report {
-    let check = |subject: &Subject, signature: &Signature| sign(subject) == *signature;
-    block_on(verify(disk.clone(), identity().parameters, check)).unwrap()
+    let check = |_, subject: &Subject, signature: &Signature| sign(subject) == *signature;
+    block_on(verify(disk.clone(), identity().parameters, Epoch(0), check)).unwrap()
 }
 
 /// A batch of one request per transaction.

@@ -32,7 +32,9 @@ fn a_removed_segment_counts_as_pruned_and_costs_no_other() {
         }
         let mut scrubs = std::iter::repeat_with(|| block_on(log.scrub()).unwrap());
         let outcome = scrubs.find(|scrub| !matches!(scrub, Scrub::Intact { .. }));
-        assert_eq!((outcome, log.lost_segments()), (Some(Scrub::Finished), 1));
+        assert_eq!(outcome, Some(Scrub::Finished));
+        // Opening prunes, which forgets the oldest segment if that is gone.
+        assert_eq!(log.lost_segments(), usize::from(!restart || victim > 0));
 
         let mut gone = 0;
         for (block, batch) in &model.blocks {
@@ -63,7 +65,7 @@ fn a_full_disk_opens_with_lower_retention_whenever_the_power_fails() {
         let disk = disk_of(&files(&full));
         disk.set_capacity(Some(used));
         let lower = options(64, used >> 11);
-        let open = || block_on(Log::open_and_prune(disk.clone(), identity(), lower));
+        let open = || block_on(Log::open(disk.clone(), identity(), None, lower));
         disk.fail_after(Some(operations));
         let finished = open().is_ok();
         disk.fail_after(None);
@@ -116,7 +118,7 @@ fn blocks_and_window_groups_are_kept_from_the_latest_checkpoint_on() {
     assert!(!log.awaits_checkpoint());
 
     grow(&mut log, &mut model, 300);
-    let (mut log, _) = block_on(Log::open_and_prune(disk, identity(), tight)).unwrap();
+    let (mut log, _) = block_on(Log::open(disk, identity(), None, tight)).unwrap();
     assert!(log.awaits_checkpoint() && (1..=covered.position).contains(&log.oldest()));
     let first = |kind| {
         identity()

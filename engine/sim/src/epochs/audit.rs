@@ -355,7 +355,7 @@ impl World {
         let mut keys = Vec::from_iter(
             epochs.map(|it| self.keys(&self.tenure(present.handovers[..it].to_vec()))),
         );
-        let report = block_on(alea_log::verify_epochs(
+        let report = block_on(alea_log::verify(
             self.hosts[host].data.disk.clone(),
             self.parameters(&present),
             present.epoch(),

@@ -194,7 +194,7 @@ impl World {
             .handovers
             .last()
             .map(|handover| Turn { handover, fence });
-        let opened = block_on(Log::open_in_epoch(disk.clone(), identity, turn, options));
+        let opened = block_on(Log::open(disk.clone(), identity, turn, options));
         disk.fail_after(None);
         let (log, recovered) = match opened {
             Ok(opened) => opened,

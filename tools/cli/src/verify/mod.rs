@@ -150,7 +150,7 @@ fn check_directory(path: &Path, directory: &File, cluster: &Cluster) -> Outcome<
     }
     let mut cluster = cluster.clone();
     cluster.follow_stored(path)?;
-    let check = alea_log::verify_epochs(
+    let check = alea_log::verify(
         StdDisk::new(path),
         cluster.parameters(),
         alea_wire::membership::Epoch(cluster.epoch()),

@@ -162,7 +162,7 @@ fn read(config: &ReplicaConfig) -> Result<Recovered, Error> {
 
 fn inspect(config: &ReplicaConfig) -> Result<Recovered, alea_log::Error> {
     let (disk, epoch) = (StdDisk::new(&config.data), Epoch(config.cluster.epoch()));
-    block_on(Log::inspect_in_epoch(disk, identity(config), epoch))
+    block_on(Log::inspect(disk, identity(config), epoch))
 }
 
 /// What a data directory holds.

@@ -94,7 +94,7 @@ pub(crate) async fn run(config: &ReplicaConfig, ports: Ports) {
     let serve = async {
         let disk = DirectDisk::new(&config.data, &ports.meters, &ports.stop);
         let identity = directory::identity(config);
-        let (log, state) = Log::open_in_epoch(disk, identity, turn, options).await?;
+        let (log, state) = Log::open(disk, identity, turn, options).await?;
         tracing::info!(
             position = state.statement.ledger.position,
             oldest = log.oldest(),
