@@ -6,10 +6,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use alea_crypto::{Domain, PublicKeys, SecretShare, Signature, Signer, deal};
-use alea_protocol::Settings;
+use alea_log::{Disk, Identity, Log, Options, block_on};
+use alea_protocol::{Ledger, Settings};
 use alea_wire::limits::{BATCH_BYTES_DEFAULT, WINDOW_DEFAULT};
+use alea_wire::peer::Proof;
+use alea_wire::store::{Fence, Record, Recovered};
+use alea_wire::{Batch, Round, Slot, Version};
 use alea_wire::{ClusterId, Committee, Parameters, Preset, ReplicaId, RequestBuilder};
-use criterion::Criterion;
+use criterion::{BatchSize, Bencher, Criterion};
 
 pub const REPLICAS: [usize; 6] = [4, 8, 16, 32, 64, 128];
 pub const TRANSACTION_BYTES: usize = 250;
@@ -48,6 +52,49 @@ pub fn requests(count: usize, bundle: usize, transaction_bytes: usize) -> Vec<Re
     (0..count).map(request).collect()
 }
 
+/// Makes an empty log on `disk`, and returns a way to open it.
+pub fn log<D: Disk + Clone>(
+    disk: D,
+    settings: &Settings,
+    options: Options,
+) -> impl Fn() -> (Log<D>, Recovered) {
+    let identity = Identity {
+        parameters: settings.parameters,
+        replica: settings.me,
+    };
+    let create = Log::create(Version::LATEST, disk.clone(), identity, Fence::None);
+    block_on(create).unwrap();
+    move || {
+        let (mut log, recovered) =
+            block_on(Log::open(disk.clone(), identity, None, options)).unwrap();
+        log.set_covered(true);
+        (log, recovered)
+    }
+}
+
+/// The records that store and order a batch of `count` new requests of `bundle` transactions each.
+pub fn next_block(ledger: &mut Ledger, count: usize, bundle: usize) -> [Record; 2] {
+    let requests = requests(count, bundle, TRANSACTION_BYTES);
+    let batch = Batch::new(requests.iter().filter_map(RequestBuilder::request));
+    let (queue, slot, signed) = (ReplicaId(0), Slot(ledger.state().round.0), true);
+    let proof = Proof {
+        queue,
+        slot,
+        digest: batch.digest(),
+        signature: Default::default(),
+    };
+    let block = Arc::new(ledger.append(Round(slot.0), proof, &batch));
+    [
+        Record::Batch {
+            queue,
+            slot,
+            signed,
+            batch,
+        },
+        Record::Ordered(block),
+    ]
+}
+
 /// A dealt key set whose threshold is the quorum.
 pub struct Keys {
     pub public: Arc<PublicKeys>,
@@ -67,6 +114,11 @@ impl Keys {
     /// A signer with nothing in its caches.
     pub fn signer(&self, index: usize) -> Signer {
         Signer::new(self.public.clone(), self.secrets[index].clone())
+    }
+
+    /// Times `work`, with a new signer each time.
+    pub fn time<T>(&self, bencher: &mut Bencher, work: impl FnMut(&mut Signer) -> T) {
+        bencher.iter_batched_ref(|| self.signer(0), work, BatchSize::SmallInput);
     }
 
     /// The shares of a random quorum.

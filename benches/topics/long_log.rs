@@ -4,14 +4,11 @@
 
 mod common;
 
-use std::sync::Arc;
-
-use alea_log::{Identity, Log, Options, Read, StdDisk, block_on};
+use alea_log::{Options, Read, StdDisk, block_on};
 use alea_protocol::Ledger;
 use alea_wire::inclusion::Evidence;
-use alea_wire::peer::Proof;
-use alea_wire::store::{Fence, Record, Recovered};
-use alea_wire::{Batch, Checkpoint, ReplicaId, Round, Signature, Slot, Version};
+use alea_wire::store::{Record, Recovered};
+use alea_wire::{Checkpoint, ReplicaId, Signature};
 use criterion::Criterion;
 
 const BLOCKS_PER_SEGMENT: usize = 8;
@@ -25,27 +22,7 @@ const OPTIONS: Options = Options {
 };
 
 fn next_commit(ledger: &mut Ledger) -> Vec<Record> {
-    let block = |_| {
-        let request = common::requests(1, 1, common::TRANSACTION_BYTES).remove(0);
-        let batch = Batch::new(request.request());
-        let (queue, slot, signed) = (ReplicaId(0), Slot(ledger.state().round.0), true);
-        let proof = Proof {
-            queue,
-            slot,
-            digest: batch.digest(),
-            signature: Signature::default(),
-        };
-        let block = Arc::new(ledger.append(Round(slot.0), proof, &batch));
-        [
-            Record::Batch {
-                queue,
-                slot,
-                signed,
-                batch,
-            },
-            Record::Ordered(block),
-        ]
-    };
+    let block = |_| common::next_block(ledger, 1, 1);
     (0..BLOCKS_PER_SEGMENT).flat_map(block).collect()
 }
 
@@ -59,24 +36,8 @@ fn measure(criterion: &mut Criterion, segments: usize) {
     let mut settings = common::settings(1, ReplicaId(0));
     // The window has a size of its own, which a long log does not change.
     settings.parameters.window = 4096;
-    let identity = Identity {
-        parameters: settings.parameters,
-        replica: settings.me,
-    };
     let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-    let disk = StdDisk::new(directory.path());
-    block_on(Log::create(
-        Version::LATEST,
-        disk.clone(),
-        identity,
-        Fence::None,
-    ))
-    .unwrap();
-    let open = || {
-        let mut opened = block_on(Log::open(disk.clone(), identity, None, OPTIONS)).unwrap();
-        opened.0.set_covered(true);
-        opened
-    };
+    let open = common::log(StdDisk::new(directory.path()), &settings, OPTIONS);
     let (mut log, mut ledger) = (open().0, Ledger::empty(&settings));
     (0..segments).for_each(|_| block_on(log.commit(&next_commit(&mut ledger))).unwrap());
     let (mut log, Recovered { statement, .. }) = open();
@@ -95,7 +56,7 @@ fn measure(criterion: &mut Criterion, segments: usize) {
     drop(copies);
 
     let mut group = criterion.benchmark_group(format!("long log/{segments} segments"));
-    group.bench_function("start", |bencher| bencher.iter(open));
+    group.bench_function("start", |bencher| bencher.iter(&open));
     group.bench_function("read", |bencher| {
         let mut read = || block_on(log.read(rand::random_range(0..end), true));
         bencher.iter(|| assert!(matches!(read(), Ok(Read::Block(..)))));

@@ -5,33 +5,23 @@ mod common;
 
 use alea_crypto::{Domain, coin};
 use common::{Keys, REPLICAS};
-use criterion::BatchSize::SmallInput;
 
 const MESSAGE: &[u8] = &[5; 74];
 
 fn main() {
     common::run(|criterion| {
         let keys = Keys::deal(1);
-        let (fresh, proof) = (
-            || keys.signer(0),
-            keys.signer(0).sign(Domain::Proof, MESSAGE),
-        );
+        let proof = keys.signer(0).sign(Domain::Proof, MESSAGE);
         criterion.bench_function("sign", |bencher| {
-            bencher.iter_batched_ref(
-                fresh,
-                |signer| signer.sign(Domain::Proof, MESSAGE),
-                SmallInput,
-            );
+            keys.time(bencher, |signer| signer.sign(Domain::Proof, MESSAGE));
         });
         criterion.bench_function("verify", |bencher| {
-            bencher.iter_batched_ref(
-                fresh,
-                |signer| assert!(signer.verify(Domain::Proof, MESSAGE, &proof)),
-                SmallInput,
-            );
+            keys.time(bencher, |signer| {
+                assert!(signer.verify(Domain::Proof, MESSAGE, &proof))
+            });
         });
         // A replica checks proofs of messages that it has just signed, and need not hash them again.
-        let mut warm = fresh();
+        let mut warm = keys.signer(0);
         warm.sign(Domain::Proof, MESSAGE);
         criterion.bench_function("verify, signed earlier", |bencher| {
             bencher.iter(|| assert!(warm.verify(Domain::Proof, MESSAGE, &proof)));
@@ -54,13 +44,9 @@ fn main() {
         }
         for replicas in REPLICAS {
             let keys = Keys::deal(replicas);
-            let (fresh, shares) = (|| keys.signer(0), keys.shares(Domain::Coin, MESSAGE));
+            let shares = keys.shares(Domain::Coin, MESSAGE);
             criterion.bench_function(&format!("combine/N={replicas}"), |bencher| {
-                bencher.iter_batched_ref(
-                    fresh,
-                    |signer| signer.combine_unchecked(&shares).unwrap(),
-                    SmallInput,
-                );
+                keys.time(bencher, |signer| signer.combine_unchecked(&shares).unwrap());
             });
             // One replica's whole part in a toss.
             let toss = |signer: &mut alea_crypto::Signer| {
@@ -71,7 +57,7 @@ fn main() {
                 )
             };
             criterion.bench_function(&format!("coin/N={replicas}"), |bencher| {
-                bencher.iter_batched_ref(fresh, toss, SmallInput);
+                keys.time(bencher, toss);
             });
         }
     });

@@ -10,7 +10,6 @@ use alea_crypto::{Signature, Signer};
 use blst::BLST_ERROR::BLST_SUCCESS;
 use blst::min_sig::{self, PublicKey};
 use common::{Keys, REPLICAS};
-use criterion::BatchSize::SmallInput;
 use criterion::Criterion;
 
 const WEIGHT_BITS: usize = 128;
@@ -58,9 +57,7 @@ fn compare(
     ours: impl Fn(&mut Signer),
 ) {
     let mut group = criterion.benchmark_group(format!("{name}/{}", claims.len()));
-    group.bench_function("alea", |bencher| {
-        bencher.iter_batched_ref(|| keys.signer(0), &ours, SmallInput)
-    });
+    group.bench_function("alea", |bencher| keys.time(bencher, &ours));
     group.bench_function("one by one", |bencher| bencher.iter(|| one_by_one(claims)));
     group.bench_function("blst batch", |bencher| bencher.iter(|| stock_batch(claims)));
 }
@@ -115,7 +112,7 @@ fn shares(criterion: &mut Criterion, replicas: usize) {
         let find = |signer: &mut Signer| {
             assert_eq!(signer.bad_shares(Proof, message, &shares), [shares[1].0])
         };
-        bencher.iter_batched_ref(|| keys.signer(0), find, SmallInput);
+        keys.time(bencher, find);
     });
 }
 

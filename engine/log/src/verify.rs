@@ -18,10 +18,6 @@ const PROBLEMS_MAX: usize = 100;
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct Report {
-    /// The replica whose log it is.
-    pub replica: ReplicaId,
-    /// The segments read.
-    pub segments: u64,
     /// The ordered batches checked.
     pub blocks: u64,
     /// The transactions in them.
@@ -91,7 +87,6 @@ pub async fn verify<D: Disk>(
         }
     }
     let mut report = checker.report;
-    report.replica = checker.replica.unwrap_or_default();
     report.oldest = checker.oldest.unwrap_or(report.ledger.position);
     Ok(report)
 }
@@ -132,7 +127,6 @@ impl<D: Disk, C: FnMut(Epoch, &Subject, &Signature) -> bool> Checker<'_, D, C> {
     async fn segment(&mut self, segment: u64, used_bytes: Option<u64>) -> Result<(), Error> {
         let owner = (self.parameters, self.replica);
         let mut replay = Replay::start(self.directory, segment, self.epoch, owner).await?;
-        self.report.segments += 1;
         let name = Name::Segment(segment);
         let start = replay.fold.statement();
         if Epoch::of(start.ledger.round) == replay.fold.state.epoch() {

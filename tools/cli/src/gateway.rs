@@ -8,7 +8,6 @@ use alea_command::failure::{Context, Failure, Outcome};
 use alea_command::terminal::{interruption, say};
 use alea_command::values;
 use alea_http::gateway::{Files, Gateway};
-use rustix::process::{Resource, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_blocking;
 
@@ -54,8 +53,8 @@ fn address(text: &str) -> Result<SocketAddr, String> {
 pub async fn execute(arguments: Arguments) -> Outcome {
     let mut hang_up = signal(SignalKind::hangup()).context("cannot catch signals")?;
     let interrupted = interruption()?;
-    let config =
-        crate::cursor::config_with(&arguments.config, arguments.replica.map(ReplicaId)).await?;
+    let first = arguments.replica.map(ReplicaId);
+    let config = crate::cursor::config_with(&arguments.config, first).await?;
     let files = Files {
         token: arguments.token_file,
         tls: arguments.certificate.zip(arguments.key),
@@ -71,8 +70,8 @@ pub async fn execute(arguments: Arguments) -> Outcome {
         ))
         .and("Listen on 127.0.0.1, or give --certificate and --key."));
     }
-    let credentials = read_credentials(&files, &config)?;
-    allow_more_files();
+    let credentials = files.read(&config)?;
+    alea_command::raise_file_limit();
     let listener = TcpListener::bind(address).map_err(|cause| {
         Failure::failed(format!("cannot listen on {address}: {cause}"))
             .and("Give --listen a free port of this machine.")
@@ -82,12 +81,7 @@ pub async fn execute(arguments: Arguments) -> Outcome {
         "{scheme}://{}",
         listener.local_addr().context("cannot listen")?
     );
-    let gateway = Gateway::new(
-        listener,
-        config.clone(),
-        arguments.replica.map(ReplicaId),
-        credentials,
-    )?;
+    let gateway = Gateway::new(listener, config.clone(), first, credentials)?;
     say(url)?;
     let apply = gateway.reloader();
     let reloads = async {
@@ -95,8 +89,7 @@ pub async fn execute(arguments: Arguments) -> Outcome {
             let (path, files, running) = (arguments.config.clone(), files.clone(), config.clone());
             let read = spawn_blocking(move || {
                 let config = ClientConfig::load(path).map_err(|error| error.to_string())?;
-                let credentials =
-                    read_credentials(&files, &config).map_err(|error| error.to_string())?;
+                let credentials = files.read(&config).map_err(|error| error.to_string())?;
                 (running.reload(&config.cluster)).map_err(|error| error.to_string())?;
                 Ok(credentials)
             });
@@ -113,24 +106,4 @@ pub async fn execute(arguments: Arguments) -> Outcome {
         served = gateway.serve_until(interrupted) => served.context("cannot serve HTTP"),
         () = reloads => Ok(()),
     }
-}
-
-fn read_credentials(
-    files: &Files,
-    config: &ClientConfig,
-) -> Result<alea_http::Credentials, alea_http::Error> {
-    let secrets = files
-        .token
-        .iter()
-        .chain(files.tls.as_ref().map(|(_, key)| key));
-    secrets.for_each(|path| alea_config::permissions::tighten_if_public(path));
-    files.read(config)
-}
-
-/// Each follower takes a connection to every replica, which the usual soft limit is too low for.
-fn allow_more_files() {
-    let mut limit = getrlimit(Resource::Nofile);
-    limit.current = limit.maximum;
-    // The limit in force may well be enough.
-    let _ = setrlimit(Resource::Nofile, limit);
 }

@@ -97,7 +97,7 @@ fn dispatch(command: Command) -> Outcome {
     start_logging()?;
     match command {
         Command::Init(arguments) => init::execute(arguments),
-        Command::Run(arguments) => block_on(run::execute(arguments)),
+        Command::Run(arguments) => block_on(run::execute(arguments, |builder, _| builder)),
         Command::Local(arguments) => block_on(local::execute(arguments)),
         Command::Submit(arguments) => block_on(submit::execute(arguments)),
         Command::Tail(arguments) => block_on(tail::execute(arguments)),
@@ -122,7 +122,7 @@ fn dispatch(command: Command) -> Outcome {
             );
             terminal::write(&script)
         }
-        Command::LabReplica { run, part } => block_on(run::attend(run, move |builder, config| {
+        Command::LabReplica { run, part } => block_on(run::execute(run, move |builder, config| {
             part.apply(builder, config)
         })),
     }

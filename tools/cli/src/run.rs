@@ -43,13 +43,9 @@ pub struct Arguments {
     rejoin: bool,
 }
 
-pub async fn execute(arguments: Arguments) -> Outcome {
-    attend(arguments, |builder, _| builder).await
-}
-
 /// Serves HTTP and signals on this thread, which is not pinned, until the replica ends. `adjust`
 /// has the last word on how it is built.
-pub async fn attend(
+pub async fn execute(
     arguments: Arguments,
     adjust: impl FnOnce(Builder, &ReplicaConfig) -> Builder + Send + 'static,
 ) -> Outcome {

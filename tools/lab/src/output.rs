@@ -16,6 +16,14 @@ pub fn say_report(report: &(impl Serialize + Display), json: bool) -> Outcome {
     })
 }
 
+/// Passes on the outcome of a check. With `json`, one that broke off still prints an object.
+pub fn or_not_passed<T>(outcome: Outcome<T>, json: bool) -> Outcome<T> {
+    if json && outcome.is_err() {
+        say(serde_json::json!({ "passed": false }))?;
+    }
+    outcome
+}
+
 /// Refuses a place that cannot be written, before minutes are spent on filling it.
 pub fn check_output(output: &Path) -> Outcome {
     let directory = output.parent().unwrap_or(Path::new("."));

@@ -1,6 +1,6 @@
 //! `alea sim`: whole clusters in one deterministic process.
 
-use std::fmt::Write;
+use std::fmt::{Display, Write};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -164,40 +164,26 @@ impl Arguments {
         let mut command = format!(
             "alea sim --seed {seed} --replicas {replicas} --preset {preset} --faults {faults}"
         );
-        let options = [
-            (
-                "protocol",
-                (self.protocol.name != Protocol::ALEA.name).then(|| self.protocol.name.into()),
-            ),
-            (
-                "network",
-                (self.network != Network::Uniform).then(|| self.network.to_string()),
-            ),
-            ("batch-size", self.batch_size.map(|size| size.to_string())),
-            ("rate", self.rate.map(|rate| rate.to_string())),
-            ("workload", self.workload.clone()),
-            (
-                "duration",
-                self.duration.map(|time| time.as_secs_f64().to_string()),
-            ),
-            (
-                "tx-size",
-                (self.tx_size != 250).then(|| self.tx_size.to_string()),
-            ),
-            (
-                "bandwidth",
-                self.bandwidth.map(|megabits| megabits.to_string()),
-            ),
-            ("plant", self.plant.map(|bug| bug.name.into())),
-        ];
-        for (flag, value) in options {
-            command.extend(value.map(|value| format!(" --{flag} {value}")));
-        }
+        let protocol = Some(self.protocol.name).filter(|name| *name != Protocol::ALEA.name);
+        let network = Some(self.network).filter(|network| *network != Network::Uniform);
+        command += &flag("protocol", protocol);
+        command += &flag("network", network);
+        command += &flag("batch-size", self.batch_size);
+        command += &flag("rate", self.rate);
+        command += &flag("workload", self.workload.as_ref());
+        command += &flag("duration", self.duration.map(|time| time.as_secs_f64()));
+        command += &flag("tx-size", Some(self.tx_size).filter(|size| *size != 250));
+        command += &flag("bandwidth", self.bandwidth);
+        command += &flag("plant", self.plant.map(|bug| bug.name));
         command.extend(self.cpu_model.then_some(" --cpu-model"));
         command.extend(self.real_crypto.then_some(" --real-crypto"));
         command.extend(self.changes.then_some(" --changes"));
         command
     }
+}
+
+fn flag(name: &str, value: Option<impl Display>) -> String {
+    value.map_or(String::new(), |value| format!(" --{name} {value}"))
 }
 
 /// The runs so far.

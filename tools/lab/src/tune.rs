@@ -91,6 +91,12 @@ struct Setting {
 }
 
 impl Setting {
+    const DEFAULT: Self = Self {
+        batch_size: BATCH_SIZE_DEFAULT,
+        pipeline: PIPELINE_DEFAULT,
+        shape: Shape::Auto,
+    };
+
     fn cores(self, replicas: usize) -> String {
         self.shape.map(0, replicas)
     }
@@ -127,7 +133,7 @@ pub async fn execute(arguments: Arguments) -> Outcome {
     };
     interruptible(search.run()).await?;
     write_chart(&search.chart(), &arguments.output)?;
-    let Some((setting, point)) = search.best else {
+    let Some((setting, Point { tx_per_s, p99_ms })) = search.best else {
         let runs = search.trials.iter().flat_map(|trial| &trial.runs);
         let lowest = runs.map(|run| run.p99_ms).fold(f64::INFINITY, f64::min);
         return Err(Failure::failed(format!(
@@ -136,14 +142,7 @@ pub async fn execute(arguments: Arguments) -> Outcome {
         ))
         .and("Raise --p99-ms or --budget."));
     };
-    let (
-        Setting {
-            batch_size,
-            pipeline,
-            ..
-        },
-        Point { tx_per_s, p99_ms },
-    ) = (setting, point);
+    let (batch_size, pipeline) = (setting.batch_size, setting.pipeline);
     let cores = setting.cores(arguments.replicas);
     if arguments.json {
         return say(json!({
@@ -160,33 +159,15 @@ pub async fn execute(arguments: Arguments) -> Outcome {
 
 impl Search<'_> {
     async fn run(&mut self) -> Outcome {
-        let default = Setting {
-            batch_size: BATCH_SIZE_DEFAULT,
-            pipeline: PIPELINE_DEFAULT,
-            shape: Shape::Auto,
-        };
-        let base = |search: &Self| search.best.map_or(default, |(setting, _)| setting);
-        self.evaluate(default).await?;
+        self.evaluate(|_| {}).await?;
         for batch_size in BATCH_SIZES {
-            self.evaluate(Setting {
-                batch_size,
-                ..base(self)
-            })
-            .await?;
+            self.evaluate(|it| it.batch_size = batch_size).await?;
         }
         for pipeline in PIPELINES {
-            self.evaluate(Setting {
-                pipeline,
-                ..base(self)
-            })
-            .await?;
+            self.evaluate(|it| it.pipeline = pipeline).await?;
         }
         for shape in Shape::OTHERS {
-            self.evaluate(Setting {
-                shape,
-                ..base(self)
-            })
-            .await?;
+            self.evaluate(|it| it.shape = shape).await?;
         }
         if self.is_out_of_time() {
             note("The budget is spent. A larger --budget may try more settings.");
@@ -198,7 +179,10 @@ impl Search<'_> {
         !self.trials.is_empty() && self.started.elapsed() > self.arguments.budget
     }
 
-    async fn evaluate(&mut self, setting: Setting) -> Outcome {
+    /// Tries the best setting so far, with one `change`.
+    async fn evaluate(&mut self, change: impl FnOnce(&mut Setting)) -> Outcome {
+        let mut setting = self.best.map_or(Setting::DEFAULT, |(best, _)| best);
+        change(&mut setting);
         let cores = setting.cores(self.arguments.replicas);
         let is_same = |trial: &Trial| {
             (

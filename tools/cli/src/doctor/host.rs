@@ -28,10 +28,8 @@ pub fn kernel() -> Finding {
 }
 
 pub fn io_uring() -> Finding {
-    match alea_engine::check_io_uring() {
-        Ok(()) => Finding::ok("io_uring", "allowed"),
-        Err(error) => Finding::failed("io_uring", error),
-    }
+    let found = alea_engine::check_io_uring().map(|()| "allowed");
+    Finding::of("io_uring", found)
 }
 
 /// What the kernel lets the connections to a distant peer carry.

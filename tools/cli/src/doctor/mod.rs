@@ -56,16 +56,21 @@ impl Finding {
         }
     }
 
-    /// Turns into `verdict`, with its fix, if `bad`.
+    /// Turns into `verdict`, with its fix.
+    fn but(mut self, verdict: Verdict, fix: impl Into<String>) -> Self {
+        (self.verdict, self.fix) = (verdict, Some(fix.into()));
+        self
+    }
+
     fn but_if(self, bad: bool, verdict: Verdict, fix: impl Into<String>) -> Self {
-        if bad {
-            Self {
-                verdict,
-                fix: Some(fix.into()),
-                ..self
-            }
-        } else {
-            self
+        if bad { self.but(verdict, fix) } else { self }
+    }
+
+    /// From what a check found, or else its error.
+    fn of(check: &str, found: Result<impl Into<String>, impl ToString>) -> Self {
+        match found {
+            Ok(found) => Self::ok(check, found),
+            Err(error) => Self::failed(check, error),
         }
     }
 
@@ -75,7 +80,7 @@ impl Finding {
         let (found, fix) = error
             .split_once('\n')
             .unwrap_or((&error, "Correct it, and run this again."));
-        Self::ok(check, found).but_if(true, Verdict::Fail, fix)
+        Self::ok(check, found).but(Verdict::Fail, fix)
     }
 }
 

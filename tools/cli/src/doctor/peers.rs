@@ -37,11 +37,8 @@ fn probe(peer: &ReplicaInfo) -> Finding {
     let resolved = match address.to_socket_addrs() {
         Ok(resolved) => resolved,
         Err(cause) => {
-            return finding(format!("does not resolve: {cause}")).but_if(
-                true,
-                Verdict::Fail,
-                "Mend DNS, or the address in cluster.toml.",
-            );
+            return finding(format!("does not resolve: {cause}"))
+                .but(Verdict::Fail, "Mend DNS, or the address in cluster.toml.");
         }
     };
     let attempts = resolved.map(|address| TcpStream::connect_timeout(&address, TIMEOUT));
@@ -54,14 +51,10 @@ fn probe(peer: &ReplicaInfo) -> Finding {
     }
     if failure.kind() == io::ErrorKind::InvalidData {
         let fix = "Something else has that port, or the copies of cluster.toml differ.";
-        return finding(format!("does not hold that replica's key: {failure}")).but_if(
-            true,
-            Verdict::Fail,
-            fix,
-        );
+        return finding(format!("does not hold that replica's key: {failure}"))
+            .but(Verdict::Fail, fix);
     }
-    finding(format!("does not answer: {failure}")).but_if(
-        true,
+    finding(format!("does not answer: {failure}")).but(
         Verdict::Warn,
         "Start that replica, and open its port in the firewall.",
     )

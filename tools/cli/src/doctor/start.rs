@@ -8,38 +8,30 @@ use alea_engine::serving::Port;
 use super::{Finding, Verdict};
 
 pub fn system_calls() -> Finding {
-    match checks::system_calls() {
-        Ok(()) => Finding::ok("system calls", "none that a replica needs is blocked"),
-        Err(error) => Finding::failed("system calls", error),
-    }
+    let found = checks::system_calls().map(|()| "none that a replica needs is blocked");
+    Finding::of("system calls", found)
 }
 
 pub fn check(config: &ReplicaConfig) -> Vec<Finding> {
     let stored = checks::data_directory(config);
     let is_running = matches!(stored, Ok(Stored::InUse));
-    let log = match stored {
-        Ok(Stored::InUse) => Finding::ok("log", "a replica is running on it"),
-        Ok(Stored::Log { position }) => Finding::ok(
-            "log",
-            format!("opens, and ends at position {}", grouped(position)),
-        ),
-        Err(error) => Finding::failed("log", error),
-    };
-    let connections = match checks::connections(config) {
-        Ok((clients, readers)) => Finding::ok(
-            "connections",
-            format!("room for {clients} clients and {readers} followers on each port"),
-        ),
-        Err(error) => Finding::failed("connections", error),
-    };
+    let log = stored.map(|stored| match stored {
+        Stored::InUse => "a replica is running on it".into(),
+        Stored::Log { position } => format!("opens, and ends at position {}", grouped(position)),
+    });
+    let connections = checks::connections(config).map(|(clients, readers)| {
+        format!("room for {clients} clients and {readers} followers on each port")
+    });
     let site = Port::Http.locate(config);
     let on_loopback = site.is_ok_and(|site| site.address.ip().to_canonical().is_loopback());
-    let http = match alea_http::check(config, on_loopback) {
-        Ok(()) => Finding::ok("http", "its token and certificate, if any, can be used"),
-        Err(error) => Finding::failed("http", error),
-    };
-    let ports = Port::ALL.map(|port| listening(config, port, is_running));
-    [log, connections, http].into_iter().chain(ports).collect()
+    let usable = |()| "its token and certificate, if any, can be used";
+    let mut findings = vec![
+        Finding::of("log", log),
+        Finding::of("connections", connections),
+        Finding::of("http", alea_http::check(config, on_loopback).map(usable)),
+    ];
+    findings.extend(Port::ALL.map(|port| listening(config, port, is_running)));
+    findings
 }
 
 fn listening(config: &ReplicaConfig, port: Port, is_running: bool) -> Finding {

@@ -152,15 +152,12 @@ fn check_handovers(file: &mut impl Read, cluster: &mut Cluster) -> io::Result<Ep
     let epochs = u32::from_le_bytes(take(file)?);
     require(epochs > 0, "it has format version 2, but no handover")?;
     for epoch in 0..epochs as usize {
+        let malformed = "it holds a malformed handover";
         let bytes = u32::from_le_bytes(take(file)?) as usize;
-        require(
-            bytes <= Handover::BYTES_MAX,
-            "it holds a malformed handover",
-        )?;
+        require(bytes <= Handover::BYTES_MAX, malformed)?;
         let mut bytes = vec![0; bytes];
         fill(file, &mut bytes)?;
-        let handover = Handover::from_bytes(&bytes)
-            .map_err(|_| io::Error::other("it holds a malformed handover"))?;
+        let handover = Handover::from_bytes(&bytes).map_err(|_| io::Error::other(malformed))?;
         match cluster.handovers.get(epoch) {
             Some(known) => require(**known == handover, "its handovers are not this cluster's")?,
             None => cluster.follow(handover).map_err(io::Error::other)?,

@@ -168,16 +168,8 @@ impl Survey {
         let mut later = Vec::from_iter(offered.filter(|it| Some(round(it)) > known.map(round)));
         later.sort_by_key(|checkpoint| round(checkpoint));
         let cluster = &self.config.cluster;
-        later.into_iter().rfind(|checkpoint| {
-            let Checkpoint {
-                statement,
-                signature,
-            } = checkpoint;
-            cluster.has_signed(
-                Epoch::of(statement.ledger.round),
-                &statement.subject(),
-                signature,
-            )
+        later.into_iter().rfind(|it| {
+            cluster.has_signed(Epoch::of(round(it)), &it.statement.subject(), &it.signature)
         })
     }
 

@@ -5,7 +5,7 @@ mod reports;
 
 pub(crate) use metrics::build_info;
 
-use crate::answer::{Answer, Refusal};
+use crate::answer::{self, Answer, Refusal};
 use crate::backend::{Backend, Cursor, Start, Undecided};
 use crate::routes::Service;
 use crate::{Credentials, Error, Reloader, connections, proof};
@@ -18,6 +18,7 @@ use alea_wire::client::Outcome;
 use alea_wire::inclusion::Evidence;
 use alea_wire::{Checkpoint, ClusterId, Request};
 use reports::Reports;
+use serde_json::json;
 use std::convert::Infallible;
 use std::ops::Range;
 use tokio::sync::watch;
@@ -115,7 +116,8 @@ impl Backend for Replica {
     }
 
     async fn checkpoint(&self) -> Result<Option<(ClusterId, Checkpoint)>, Refusal> {
-        self.reports.checkpoint().await
+        let checkpoint = self.reports.ask().await?.checkpoint.clone();
+        Ok(checkpoint.map(|checkpoint| (self.replica.cluster().id, checkpoint)))
     }
 
     async fn proof(&self, position: u64) -> Result<Proof, Refusal> {
@@ -143,19 +145,39 @@ impl Backend for Replica {
     }
 
     async fn status(&self) -> Answer {
-        self.reports.status().await
+        let status = self.reports.ask().await?;
+        let troubles = status.troubles();
+        Ok(answer::json(&json!({
+            "id": status.id.0,
+            "epoch": self.replica.cluster().epoch(),
+            "version": self.replica.cluster().version as u16,
+            "release": status.release.to_string(),
+            "position": status.ledger.position,
+            "log_hash": status.ledger.log_hash.to_string(),
+            "oldest": status.oldest,
+            "connected": status.connected.iter().map(|peer| peer.0).collect::<Vec<_>>(),
+            "rejoining": status.rejoining,
+            "healthy": troubles.is_empty(),
+            "troubles": answer::troubles(&troubles),
+        })))
     }
 
+    /// Healthy means that it can order now.
     async fn health(&self) -> Result<(), Refusal> {
-        self.reports.health().await
+        match &self.reports.ask().await?.troubles()[..] {
+            [] => Ok(()),
+            troubles => Err(Refusal::troubled("cannot order", troubles)),
+        }
     }
 
+    /// Alive means that a restart would mend nothing: no trouble is one that it would.
     async fn liveness(&self) -> Result<(), Refusal> {
-        self.reports.liveness().await
+        self.reports.ask().await.map(drop)
     }
 
     async fn metrics(&self) -> Result<String, Refusal> {
-        self.reports.metrics().await
+        let status = self.reports.ask().await?;
+        Ok(metrics::render(&status, &self.replica.cluster()))
     }
 }
 

@@ -1,11 +1,8 @@
-//! The routes that only report: status, checkpoint, health, liveness and metrics.
+//! The replica's status, for the routes that only report.
 
-use super::metrics;
-use crate::answer::{self, Answer, Refusal};
+use crate::answer::Refusal;
 use alea_engine::Handle;
 use alea_wire::client::Status;
-use alea_wire::{Checkpoint, ClusterId};
-use serde_json::json;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::Mutex;
@@ -32,7 +29,7 @@ impl Reports {
     }
 
     /// A status that is no older than this call. Those who wait together share one.
-    async fn ask(&self) -> Result<Arc<Status>, Refusal> {
+    pub(crate) async fn ask(&self) -> Result<Arc<Status>, Refusal> {
         let called = Instant::now();
         let ask = async {
             let mut last = self.last.lock().await;
@@ -49,48 +46,5 @@ impl Reports {
         };
         let silent = |_| Refusal::unavailable("the replica's agreement role does not answer");
         timeout(ANSWER_TIMEOUT, ask).await.map_err(silent)?
-    }
-
-    pub(crate) async fn status(&self) -> Answer {
-        let status = self.ask().await?;
-        let troubles = status.troubles();
-        Ok(answer::json(&json!({
-            "id": status.id.0,
-            "epoch": self.replica.cluster().epoch(),
-            "version": self.replica.cluster().version as u16,
-            "release": status.release.to_string(),
-            "position": status.ledger.position,
-            "log_hash": status.ledger.log_hash.to_string(),
-            "oldest": status.oldest,
-            "connected": status.connected.iter().map(|peer| peer.0).collect::<Vec<_>>(),
-            "rejoining": status.rejoining,
-            "healthy": troubles.is_empty(),
-            "troubles": answer::troubles(&troubles),
-        })))
-    }
-
-    pub(crate) async fn checkpoint(&self) -> Result<Option<(ClusterId, Checkpoint)>, Refusal> {
-        let checkpoint = self.ask().await?.checkpoint.clone();
-        Ok(checkpoint.map(|checkpoint| (self.replica.cluster().id, checkpoint)))
-    }
-
-    /// Healthy means that it can order now.
-    pub(crate) async fn health(&self) -> Result<(), Refusal> {
-        match &self.ask().await?.troubles()[..] {
-            [] => Ok(()),
-            troubles => Err(Refusal::troubled("cannot order", troubles)),
-        }
-    }
-
-    /// Alive means that a restart would mend nothing: no trouble is one that it would.
-    pub(crate) async fn liveness(&self) -> Result<(), Refusal> {
-        self.ask().await.map(drop)
-    }
-
-    pub(crate) async fn metrics(&self) -> Result<String, Refusal> {
-        Ok(metrics::render(
-            &*self.ask().await?,
-            &self.replica.cluster(),
-        ))
     }
 }

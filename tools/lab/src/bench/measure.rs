@@ -16,9 +16,9 @@ use super::cluster::is_faulty;
 use super::report::{CatchUp, Kill, Report};
 use super::{Arguments, change};
 use crate::replica::faulty::Kind;
-use crate::testbed::Testbed;
 use crate::testbed::load::Record;
 use crate::testbed::usage::Usage;
+use crate::testbed::{Testbed, are_level};
 
 const STATUS_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long the end of a run may go without progress.
@@ -109,9 +109,7 @@ impl Run<'_> {
             .map(|status| status.ledger.position)
             .max()
             .unwrap_or(0);
-        let level = statuses
-            .iter()
-            .all(|status| status.ledger.position == position);
+        let level = are_level(&statuses);
         let expected = self
             .testbed
             .as_ref()
@@ -299,10 +297,7 @@ impl Run<'_> {
                 .testbed
                 .as_ref()
                 .is_none_or(|testbed| statuses.len() == testbed.replicas.len());
-            let level = statuses
-                .windows(2)
-                .all(|pair| pair[0].ledger.position == pair[1].ledger.position);
-            if (all_answered && level) || Instant::now() > deadline {
+            if (all_answered && are_level(&statuses)) || Instant::now() > deadline {
                 return Ok(statuses);
             }
             sleep(POLL_INTERVAL).await;

@@ -18,7 +18,7 @@ use alea_client::{Client, ClientConfig, Options};
 use alea_command::diagnosis::Diagnosis;
 use alea_command::failure::{Context, Failure, Outcome};
 use alea_command::terminal::{counted, grouped, note};
-use alea_command::{children, dealing, values};
+use alea_command::{children, dealing, raise_file_limit, values};
 use alea_config::parse_size;
 use alea_wire::{Committee, ReplicaId};
 use clap::builder::ArgPredicate;
@@ -26,10 +26,10 @@ use tokio::task::JoinSet;
 
 use crate::output::say_report;
 use crate::replica::faulty;
+use crate::testbed::interruptible;
 use crate::testbed::load::{Generator, Record, rate};
 use crate::testbed::network::Links;
 use crate::testbed::shape::Shape;
-use crate::testbed::{interruptible, raise_file_limit};
 use measure::Run;
 use report::Report;
 

@@ -60,6 +60,12 @@ impl Side<'_> {
         compare(&format!("the {name}"), from, &printed, expected)
     }
 
+    /// Starts one `alea tail --follow`, which lasts as long as a quorum serves it.
+    pub fn follow(&self) -> Outcome<Client> {
+        let tail = self.command("tail", &["--from=0", "--follow"]);
+        Client::start(self, format!("{} follower", self.name), tail)
+    }
+
     pub fn vote(&self, replica_config: &Path) -> Outcome {
         let mut vote = self.build.command();
         vote.args(["member", "vote", &timeout(), "--config"]);
@@ -117,7 +123,7 @@ fn timeout() -> String {
 }
 
 /// A running command that prints to files. Dropping it kills it.
-struct Client {
+pub struct Client {
     name: String,
     process: Child,
     stdout: PathBuf,
@@ -144,7 +150,11 @@ impl Client {
         fs::read_to_string(&self.stdout).unwrap_or_default()
     }
 
-    fn lines_printed(&self) -> usize {
+    pub fn compare_with(&self, log: &[String]) -> Outcome {
+        compare(&format!("the {}", self.name), 0, &self.printed(), log)
+    }
+
+    pub fn lines_printed(&self) -> usize {
         memchr::memchr_iter(b'\n', self.printed().as_bytes()).count()
     }
 
@@ -164,7 +174,7 @@ impl Client {
         let _ = self.process.wait();
     }
 
-    fn check(&mut self) -> Outcome {
+    pub fn check(&mut self) -> Outcome {
         match self.has_ended()? {
             true => Err(Failure::failed(format!("the {} ended early", self.name))),
             false => Ok(()),
@@ -283,26 +293,4 @@ fn note_positions(writer: ReplicaId, positions: &str, confirmed: &mut Confirmed)
         confirmed.add(position, transaction(writer, number))?;
     }
     Ok(())
-}
-
-/// One `alea tail --follow` that lasts as long as a quorum serves it.
-pub struct Follower(Client);
-
-impl Follower {
-    pub fn start(side: &Side) -> Outcome<Self> {
-        let tail = side.command("tail", &["--from=0", "--follow"]);
-        Client::start(side, format!("{} follower", side.name), tail).map(Self)
-    }
-
-    pub fn seen(&self) -> usize {
-        self.0.lines_printed()
-    }
-
-    pub fn check(&mut self) -> Outcome {
-        self.0.check()
-    }
-
-    pub fn finish(self, log: &[String]) -> Outcome {
-        compare(&format!("the {}", self.0.name), 0, &self.0.printed(), log)
-    }
 }

@@ -19,11 +19,12 @@ use serde::Serialize;
 use serde_json::Value;
 use tokio::time::sleep;
 
+use crate::output::or_not_passed;
 use crate::testbed::build::Build;
 use crate::testbed::load::rate;
 use crate::testbed::{Testbed, interruptible};
 use audit::Confirmed;
-use clients::{Follower, Side, Writer};
+use clients::{Client, Side, Writer};
 
 const REPLICAS: usize = 4;
 const QUORUM: usize = 3;
@@ -84,20 +85,16 @@ struct Step {
 }
 
 pub async fn execute(arguments: Arguments) -> Outcome {
-    match interruptible(run(&arguments)).await {
-        Ok(report) if arguments.json => say(serde_json::json!(report)),
-        Ok(report) => say(format!(
+    let report = or_not_passed(interruptible(run(&arguments)).await, arguments.json)?;
+    match arguments.json {
+        true => say(serde_json::json!(report)),
+        false => say(format!(
             "Passed. All {REPLICAS} replicas were replaced, and each has the {} transactions at \
              their positions. The rules went from version {} to {}.",
             grouped(report.confirmed as u64),
             report.versions[0],
             report.versions[1]
         )),
-        Err(failure) if arguments.json => {
-            say(serde_json::json!({ "passed": false }))?;
-            Err(failure)
-        }
-        Err(failure) => Err(failure),
     }
 }
 
@@ -106,8 +103,8 @@ const NEW: usize = 1;
 
 /// Fields drop in order: the clients must end before their directory goes.
 struct Rehearsal<'a> {
-    /// Those of each side, while a quorum serves it.
-    clients: [Option<(Vec<Writer>, Follower)>; 2],
+    /// The writers and the follower of each side, while a quorum serves it.
+    clients: [Option<(Vec<Writer>, Client)>; 2],
     testbed: Testbed,
     sides: [Side<'a>; 2],
     /// Whether the two builds speak the same wire.
@@ -230,7 +227,7 @@ impl<'a> Rehearsal<'a> {
             let share = self.arguments.rate / REPLICAS as f64;
             let writer = |id| Writer::start(&self.sides[side], ReplicaId(id), share);
             let writers = (side as u16..REPLICAS as u16).step_by(2).map(writer);
-            let follower = Follower::start(&self.sides[side])?;
+            let follower = self.sides[side].follow()?;
             self.clients[side] = Some((writers.collect::<Outcome<_>>()?, follower));
         }
         Ok(())
@@ -305,14 +302,15 @@ impl<'a> Rehearsal<'a> {
         let read = self.sides[NEW].output("tail", &[])?;
         let log = std::mem::take(&mut self.confirmed).into_log(&read)?;
         self.until("a follower fell behind for good", |this| {
-            (this.clients.iter().flatten()).all(|(_, follower)| follower.seen() >= log.len())
+            (this.clients.iter().flatten())
+                .all(|(_, follower)| follower.lines_printed() >= log.len())
         })
         .await?;
         for (index, side) in self.sides.iter().enumerate() {
             let Some((_, follower)) = self.clients[index].take() else {
                 continue;
             };
-            follower.finish(&log)?;
+            follower.compare_with(&log)?;
             (self.serving(index).into_iter()).try_for_each(|id| side.check_read(id, 0, &log))?;
             self.sides[NEW].verify(&("--export", side.export("last")?, log.len()))?;
         }

@@ -21,9 +21,9 @@ use super::gauges::{Period, Sample, descriptors_besides_log, segments};
 use super::report::{ReplicaReport, Report, drifts};
 use super::target::{PATIENCE, Target};
 use super::{Arguments, followers, knocks, relay};
-use crate::testbed::Testbed;
 use crate::testbed::build::Build;
 use crate::testbed::load::{Generator, Record};
+use crate::testbed::{Testbed, are_level};
 
 const REPLICAS: usize = 4;
 const WINDOW: u64 = 16_384;
@@ -314,8 +314,7 @@ impl<'a> Soak<'a> {
     fn judge(&self, duration: Duration, statuses: &[Status]) -> Report {
         let mut problems = Vec::new();
         let (confirmed, position) = (self.confirmed(), statuses[0].ledger.position);
-        let logs_identical = hashes_agree(statuses.iter())
-            && (statuses.iter()).all(|status| status.ledger.position == position);
+        let logs_identical = hashes_agree(statuses.iter()) && are_level(statuses);
         if !logs_identical {
             problems.push("the replicas' logs differ".into());
         }

@@ -20,10 +20,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use alea_command::failure::{Failure, Outcome};
-use alea_command::terminal::say;
 use alea_command::values;
 
-use crate::output::say_report;
+use crate::output::{or_not_passed, say_report};
 use crate::testbed::interruptible;
 use crate::testbed::load::rate;
 
@@ -98,14 +97,8 @@ impl Arguments {
 }
 
 pub async fn execute(arguments: Arguments) -> Outcome {
-    let report = match interruptible(course::run(&arguments)).await {
-        Ok(report) => report,
-        Err(failure) if arguments.json => {
-            say(serde_json::json!({ "passed": false }))?;
-            return Err(failure);
-        }
-        Err(failure) => return Err(failure),
-    };
+    let outcome = interruptible(course::run(&arguments)).await;
+    let report = or_not_passed(outcome, arguments.json)?;
     say_report(&report, arguments.json)?;
     match report.problems.first() {
         Some(problem) => Err(Failure::failed(format!("the soak failed: {problem}"))),

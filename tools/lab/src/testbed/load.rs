@@ -45,6 +45,11 @@ struct Pauses {
 }
 
 impl Pauses {
+    fn from_now() -> Self {
+        let (last, longest) = (Instant::now(), Duration::ZERO);
+        Self { last, longest }
+    }
+
     fn until(&self, now: Instant) -> Duration {
         self.longest.max(now - self.last)
     }
@@ -52,30 +57,20 @@ impl Pauses {
 
 impl Record {
     pub fn new(clients: usize) -> Self {
-        let pauses = vec![
-            Pauses {
-                last: Instant::now(),
-                longest: Duration::ZERO
-            };
-            clients + 1
-        ];
         let latencies = Histogram::new(3).expect("three digits is a valid precision");
         Self {
             sending: true,
             sent: 0,
             confirmed: 0,
             latencies,
-            pauses,
+            pauses: vec![Pauses::from_now(); clients + 1],
         }
     }
 
     /// Forgets the latencies and pauses of the warm-up.
     pub fn restart(&mut self) {
         self.latencies.reset();
-        self.pauses.fill(Pauses {
-            last: Instant::now(),
-            longest: Duration::ZERO,
-        });
+        self.pauses.fill(Pauses::from_now());
     }
 
     /// The longest time without a confirmation: to any client, and to the unluckiest one.

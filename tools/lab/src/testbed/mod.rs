@@ -12,15 +12,14 @@ use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use alea_client::ClientConfig;
+use alea_client::{ClientConfig, Status};
 use alea_command::children::Replica;
 use alea_command::failure::{Failure, Outcome};
 use alea_command::terminal::interruption;
-use alea_command::{cores, dealing};
+use alea_command::{cores, dealing, raise_file_limit};
 use alea_config::{Deal, Layout, SEGMENT_BYTES_DEFAULT};
 use alea_wire::{ReplicaId, Version};
 use rand::seq::SliceRandom;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::task::LocalSet;
 
 use build::Build;
@@ -50,11 +49,11 @@ pub struct Testbed {
 }
 
 impl Testbed {
-    /// A directory under `parent`, and the first of enough free ports for `replicas`.
-    fn empty(replicas: usize, parent: Option<&Path>) -> Outcome<(Self, u16)> {
+    /// A directory under `parent`, and enough free ports for `replicas`.
+    fn empty(replicas: usize, parent: Option<&Path>) -> Outcome<Self> {
         let scratch = Scratch::new(parent)?;
         let (base_port, port_claim) = claim_ports(replicas)?;
-        let testbed = Self {
+        Ok(Self {
             replicas: Vec::new(),
             base_port,
             retention_bytes: 0,
@@ -62,8 +61,7 @@ impl Testbed {
             hosts: None,
             scratch,
             _port_claim: port_claim,
-        };
-        Ok((testbed, base_port))
+        })
     }
 
     /// Writes the files of a cluster of which `live` replicas will run, and starts nothing.
@@ -75,11 +73,11 @@ impl Testbed {
         parameters: &dealing::Parameters,
         parent: Option<&Path>,
     ) -> Outcome<(Self, ClientConfig)> {
-        let (mut testbed, base_port) = Self::empty(replicas, parent)?;
+        let mut testbed = Self::empty(replicas, parent)?;
         let mut deal = Deal::default();
         deal.hosts = hosts.as_ref().map_or(deal.hosts, Hosts::addresses);
         testbed.hosts = hosts;
-        (deal.replicas, deal.base_port, deal.version) = (replicas, base_port, version);
+        (deal.replicas, deal.base_port, deal.version) = (replicas, testbed.base_port, version);
         let affordable = testbed.scratch.free_bytes() / 2 / live as u64;
         deal.retention_bytes =
             RETENTION_BYTES.min((affordable >> 20 << 20).max(SEGMENT_BYTES_DEFAULT));
@@ -98,11 +96,11 @@ impl Testbed {
         flags: &[&str],
         parent: Option<&Path>,
     ) -> Outcome<(Self, ClientConfig)> {
-        let (testbed, base_port) = Self::empty(2 * replicas, parent)?;
+        let testbed = Self::empty(2 * replicas, parent)?;
         let mut init = build.command();
         init.args(["init", "--dir"]).arg(&testbed.scratch.path);
         init.args(flags).arg(format!("--replicas={replicas}"));
-        build.output(init.arg(format!("--base-port={base_port}")))?;
+        build.output(init.arg(format!("--base-port={}", testbed.base_port)))?;
         let config = ClientConfig::load(testbed.layout().client())?;
         Ok((testbed, config))
     }
@@ -164,6 +162,11 @@ impl Testbed {
     }
 }
 
+/// Whether all logs end at one position.
+pub fn are_level(statuses: &[Status]) -> bool {
+    (statuses.windows(2)).all(|pair| pair[0].ledger.position == pair[1].ledger.position)
+}
+
 /// Runs benchmarks until they end or Ctrl-C does.
 pub async fn interruptible<T>(runs: impl Future<Output = Outcome<T>>) -> Outcome<T> {
     raise_file_limit();
@@ -173,18 +176,6 @@ pub async fn interruptible<T>(runs: impl Future<Output = Outcome<T>>) -> Outcome
         outcome = generators.run_until(runs) => outcome,
         () = interrupted => Err(Failure::failed("interrupted before the end of the run")),
     }
-}
-
-/// Every client holds a connection to every replica, which can pass the usual soft limit.
-pub fn raise_file_limit() {
-    let files = getrlimit(Resource::Nofile);
-    let _ = setrlimit(
-        Resource::Nofile,
-        Rlimit {
-            current: files.maximum,
-            ..files
-        },
-    );
 }
 
 /// Finds a block of free ports, with room for one more member. Holding its last port keeps other
