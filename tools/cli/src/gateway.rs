@@ -27,7 +27,7 @@ pub struct Arguments {
     /// Where to listen: host:port, or a port on loopback. Port 0 is any free one
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:7399", value_parser = address)]
     listen: SocketAddr,
-    /// A file with a token that may read and submit
+    /// A file with a random token of your own. Named tokens count only if cluster.toml lists them
     #[arg(long, value_name = "PATH")]
     token_file: Option<PathBuf>,
     /// The replica to submit to first [default: one at random]
@@ -59,10 +59,6 @@ pub async fn execute(arguments: Arguments) -> Outcome {
         token: arguments.token_file,
         tls: arguments.certificate.zip(arguments.key),
     };
-    if files.token.is_none() && config.cluster.tokens.is_empty() {
-        return Err(Failure::usage("no token would open this gateway")
-            .and("Give --token-file, or add a token to cluster.toml with `alea token issue`."));
-    }
     let address = arguments.listen;
     if files.tls.is_none() && !address.ip().to_canonical().is_loopback() {
         return Err(Failure::usage(format!(
@@ -71,6 +67,12 @@ pub async fn execute(arguments: Arguments) -> Outcome {
         .and("Listen on 127.0.0.1, or give --certificate and --key."));
     }
     let credentials = files.read(&config)?;
+    if credentials.admits_nobody() {
+        return Err(Failure::usage("no token would open this gateway").and(
+            "Add a named token to its cluster.toml with `alea token issue` or `alea token admit`, \
+             or give --token-file a file with a random token of your own.",
+        ));
+    }
     alea_command::raise_file_limit();
     let listener = TcpListener::bind(address).map_err(|cause| {
         Failure::failed(format!("cannot listen on {address}: {cause}"))

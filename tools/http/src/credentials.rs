@@ -69,6 +69,11 @@ impl Credentials {
         Ok(Self { grants, tls })
     }
 
+    /// Whether there is no token that they accept.
+    pub fn admits_nobody(&self) -> bool {
+        self.grants.is_empty()
+    }
+
     pub(crate) fn grant(&self, token: blake3::Hash) -> Option<Grant> {
         self.grants.iter().copied().find(|it| it.token == token)
     }

@@ -217,10 +217,13 @@ fn it_needs_a_token_and_off_loopback_a_certificate() {
     let token = format!("--token-file={}", cluster.path("http.token"));
     let taken = format!("--listen={}", cluster.ports.base);
     let file = cluster.path("cluster.toml");
+    let named = std::fs::read_to_string(cluster.path("http.token")).unwrap();
+    let revoked = format!("--token-file={}", cluster.file("revoked.token", &named));
     cluster.file("http.token", "a-token-of-the-gateway");
     alea(&["token", "revoke", "--cluster", &file, "--name", "default"]).succeed();
     for (flags, code, words) in [
         (&[][..], 2, "alea token issue"),
+        (&[&*revoked], 2, "alea token admit"),
         (&["--token-file=missing"], 2, "--token-file"),
         (&[&token, "--listen=0.0.0.0:0"], 2, "--certificate"),
         (&[&token, "--listen=127.0.0.1"], 2, "give a port"),
