@@ -225,7 +225,8 @@ fn health_follows_the_quorum_and_every_metric_that_is_plotted_exists() {
     );
     for name in queries
         .split(|c: char| !c.is_ascii_lowercase() && c != '_')
-        .filter(|word| word.starts_with("alea_"))
+        // The forecast is there only while the disk fills, which has a test of its own.
+        .filter(|word| word.starts_with("alea_") && *word != "alea_disk_seconds_left")
     {
         assert!(
             page.lines()
