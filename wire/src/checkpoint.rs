@@ -84,7 +84,6 @@ impl Statement {
     }
 
     /// The hash of all but the position and the log hash.
-    #[doc(hidden)]
     pub fn fields_hash(&self) -> Digest {
         let mut rest = blake3::Hasher::new_derive_key("alea v1 checkpoint state");
         rest.update(&self.ledger.round.0.to_le_bytes());

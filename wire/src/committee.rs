@@ -60,7 +60,6 @@ impl Committee {
     }
 
     /// Given a replica's distances to its peers, that to the last one that it needs for a quorum.
-    #[doc(hidden)]
     pub fn nearest_quorum<T: Ord>(self, distances: impl IntoIterator<Item = T>) -> Option<T> {
         let mut distances = Vec::from_iter(distances);
         distances.sort_unstable();

@@ -11,13 +11,16 @@ pub struct Inclusion {
     pub request: Vec<u8>,
     /// The leaf that names it.
     pub entries: Vec<Entry>,
+    /// From that leaf to the root that the checkpoint signs.
     pub path: Vec<Sibling>,
     /// If it is an epoch's opening, the handover's checkpoint has the same tree.
     pub checkpoint: Checkpoint,
 }
 
+/// What a replica can show for a position.
 #[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
 pub enum Evidence {
+    /// The proof.
     Found(Box<Inclusion>),
     /// The log ends before that position.
     Unordered,

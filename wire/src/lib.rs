@@ -4,7 +4,6 @@
 //! [`Batch`] of requests. Both are rkyv archives, validated before use. A batch is read in place
 //! and never deserialised.
 
-#[doc(hidden)]
 pub mod address;
 mod batch;
 mod checkpoint;
@@ -15,23 +14,18 @@ pub mod frame;
 mod hashing;
 pub mod health;
 mod ids;
-#[doc(hidden)]
 pub mod inclusion;
 pub mod limits;
 pub mod link;
-#[doc(hidden)]
 pub mod membership;
 pub mod peer;
 mod release;
 mod request;
 pub mod store;
-#[doc(hidden)]
 pub mod stretch;
 mod subject;
-#[doc(hidden)]
 pub mod supplement;
 pub mod transfer;
-#[doc(hidden)]
 pub mod tree;
 mod version;
 mod window;

@@ -89,5 +89,4 @@ pub const SNAPSHOT_CHUNK_BYTES: usize = 256 << 10;
 pub const VOTES_PER_MESSAGE_MAX: usize = 4096;
 
 /// How many groups of the deduplication window one answer holds.
-#[doc(hidden)]
 pub const WINDOW_GROUPS_PER_MESSAGE: u64 = 8;

@@ -9,6 +9,7 @@
 use crate::frame::FrameLimits;
 use crate::limits::CONTROL_BYTES_MAX;
 use crate::link::Pulse;
+use crate::membership::{Annex, SignedPost};
 use crate::stretch::Outline;
 use crate::transfer::Page;
 use crate::{
@@ -23,23 +24,6 @@ pub fn frame_limits(parameters: &Parameters) -> FrameLimits {
         control: CONTROL_BYTES_MAX,
         payload: parameters.batch_bytes_max,
     }
-}
-
-/// No queue reaches a slot with a bit this high: it would take 9,000 years at 1,000 a second.
-const QUEUE_SHIFT: u32 = 48;
-
-/// How a [`Message::Echo`] names a slot of a queue that is not the receiver's: with the queue's
-/// number, plus one, in the top 16 bits. A replica that has no use for such shares finds no slot
-/// of that number in its own queue, and drops them.
-pub fn open_slot(queue: ReplicaId, slot: Slot) -> Slot {
-    Slot(slot.0 | (u64::from(queue.0) + 1) << QUEUE_SHIFT)
-}
-
-/// The queue and slot that a [`Message::Echo`] to `receiver` is about. The queue may not exist.
-pub fn echoed_slot(receiver: ReplicaId, slot: Slot) -> (ReplicaId, Slot) {
-    let named = ((slot.0 >> QUEUE_SHIFT) as u16).checked_sub(1);
-    let within = Slot(slot.0 & ((1 << QUEUE_SHIFT) - 1));
-    (named.map_or(receiver, ReplicaId), within)
 }
 
 /// What a connection between two replicas carries.
@@ -65,7 +49,10 @@ impl Packet {
     pub fn channel(&self) -> Channel {
         match self.message {
             _ if self.batch.is_some() => Channel::Bulk,
-            Message::Window { .. } | Message::History(_) | Message::Snapshot(_) => Channel::Bulk,
+            Message::Window { .. }
+            | Message::History(_)
+            | Message::Annex(_)
+            | Message::Snapshot(_) => Channel::Bulk,
             Message::Foreign { channel, .. } => channel,
             _ => Channel::Votes,
         }
@@ -91,7 +78,9 @@ pub enum Message {
     },
     /// The sender stored a batch.
     Echo {
-        /// The slot in the receiver's queue, or the [`open_slot`] of another.
+        /// The proposer: the receiver, unless shares go to all.
+        queue: ReplicaId,
+        /// The slot in its queue.
         slot: Slot,
         /// The batch.
         digest: Digest,
@@ -116,29 +105,12 @@ pub enum Message {
         /// The slot.
         slot: Slot,
     },
-    /// Asks for a batch.
-    Fetch {
-        /// The proposer.
-        queue: ReplicaId,
-        /// The slot.
-        slot: Slot,
-        /// The batch wanted.
-        digest: Digest,
-    },
+    /// Asks for the batch with this digest.
+    Fetch(BatchId, Digest),
     /// The payload answers [`Message::Fetch`].
-    Filler {
-        /// The proposer.
-        queue: ReplicaId,
-        /// The slot.
-        slot: Slot,
-    },
+    Filler(BatchId),
     /// The sender does not have the batch it was asked for.
-    Missing {
-        /// The proposer.
-        queue: ReplicaId,
-        /// The slot.
-        slot: Slot,
-    },
+    Missing(BatchId),
     /// Asks for the outcomes of one window of rounds that the receiver has delivered.
     AskHistory {
         /// The first round wanted.
@@ -199,6 +171,14 @@ pub enum Message {
         /// The undelivered batches of the receiver's queue that the sender stores.
         batches: Vec<(Slot, Digest)>,
     },
+    /// Asks the receiver to propose a post of the sender, who has no queue to do so in.
+    Post(Box<SignedPost>),
+    /// Asks for the annex that a checkpoint names.
+    AskAnnex(Digest),
+    /// Answers [`Message::AskAnnex`].
+    Annex(Box<Annex>),
+    /// The sender has the whole epoch and its handover.
+    EpochDone,
     /// A message of another protocol that is measured over the same links.
     Foreign {
         /// The connection to use.
@@ -213,6 +193,15 @@ pub enum Message {
     Refused,
     /// Shows that a quiet connection is alive. The protocol never sees it.
     Heartbeat(Pulse),
+}
+
+/// Where a batch is to be found.
+#[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum BatchId {
+    /// In a slot of a proposer's queue in this epoch.
+    Slot(ReplicaId, Slot),
+    /// In the block of a round of an earlier epoch. Queues and slots begin anew in each.
+    Earlier(Round),
 }
 
 /// A step in handing over an application's state.

@@ -153,7 +153,6 @@ impl RequestBuilder {
 
     /// Gives the request so far another anchor, which makes it another request. It must have no
     /// predecessor.
-    #[doc(hidden)]
     pub fn set_anchor(&mut self, anchor: u64) {
         self.bytes[NONCE_BYTES..HEADER_BYTES].copy_from_slice(&anchor.to_le_bytes());
     }

@@ -4,7 +4,8 @@
 #![allow(missing_docs)]
 
 use crate::client::BlockHeader;
-use crate::peer::{Proof, Vote};
+use crate::membership::Annex;
+use crate::peer::{BatchId, Proof, Vote};
 use crate::{Batch, Checkpoint, Committee, Digest, Entry, LedgerState, ReplicaId, Round, Slot};
 use crate::{Statement, WindowKind, Windows};
 use rkyv::{Archive, Deserialize, Serialize};
@@ -39,6 +40,8 @@ pub enum Record {
     Ordered(Arc<Block>),
     /// A checkpoint of a state that this log has reached.
     Checkpoint(Checkpoint),
+    /// The annex from when the log has reached this round.
+    Annex(Round, Arc<Annex>),
     /// How much of its past a replica that lost its disk has put behind it.
     Fence(Fence),
     /// The replica skips ahead to a checkpoint. Older blocks stay until retention takes them.
@@ -93,12 +96,7 @@ pub enum Query {
         from: Round,
     },
     /// Answered by `Filler` or `Missing`.
-    Batch {
-        /// The proposer.
-        queue: ReplicaId,
-        /// A delivered slot.
-        slot: Slot,
-    },
+    Batch(BatchId),
     /// Answered by `Window`.
     Window {
         /// The window.
@@ -112,6 +110,10 @@ pub enum Query {
         end: u64,
     },
 }
+
+/// An ordered batch whose stored copy is damaged, and the digest that a good copy has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Damage(pub BatchId, pub Digest);
 
 /// What is kept of an undelivered slot.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -11,12 +11,14 @@ use crate::{Checkpoint, Committee, Digest, Signature, Slot, Statement, WindowEnd
 const MARK: u64 = 1 << 63;
 const HAS_KEYED: u64 = 1 << 62;
 
+/// What a statement says from version 2 on, besides its released fields.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Supplement {
     /// Empty in version 1.
     pub tree: Frontier,
     /// Empty before version 3.
     pub keyed: WindowEnd,
+    /// The hash of the annex, from the first post of an epoch on.
     pub annex: Option<Digest>,
 }
 
@@ -35,7 +37,6 @@ impl Statement {
     }
 
     /// Empty if it has none, or one that is malformed.
-    #[doc(hidden)]
     pub fn supplement(&self) -> Supplement {
         self.read_supplement().unwrap_or_default()
     }
@@ -64,7 +65,6 @@ impl Statement {
     }
 
     /// The same with this in place of any supplement that it had.
-    #[doc(hidden)]
     pub fn with(mut self, Supplement { tree, keyed, annex }: Supplement) -> Self {
         let words = |hash: &Digest| {
             let word = |at: usize| std::array::from_fn(|byte| hash.0[8 * at + byte]);
@@ -82,7 +82,6 @@ impl Statement {
     }
 
     /// The same with this in place of any annex that it named.
-    #[doc(hidden)]
     pub fn with_annex(&self, annex: Option<Digest>) -> Self {
         let supplement = self.supplement();
         self.clone().with(Supplement {
@@ -98,19 +97,16 @@ impl Statement {
     }
 
     /// The hash of its annex, if it has one.
-    #[doc(hidden)]
     pub fn annex(&self) -> Option<Digest> {
         self.supplement().annex
     }
 
     /// The same without its supplement.
-    #[doc(hidden)]
     pub fn bare(&self) -> Self {
         self.clone().with(Supplement::default())
     }
 
     /// Whether it has the shape of a statement of `committee`.
-    #[doc(hidden)]
     pub fn fits(&self, committee: Committee) -> bool {
         self.queues() == committee.size() && self.read_supplement().is_some()
     }
@@ -119,7 +115,6 @@ impl Statement {
 impl Checkpoint {
     /// Whether it is the [opening](crate::membership::Handover::opening) of an epoch, which nobody
     /// signed.
-    #[doc(hidden)]
     pub fn is_opening(&self) -> bool {
         let round = self.statement.ledger.round;
         let epoch = crate::membership::Epoch::of(round);

@@ -18,6 +18,7 @@ pub const LEAF_ENTRIES: usize = 8;
 /// All that it takes to go on with a tree.
 #[derive(Archive, Serialize, Deserialize, Clone, Debug, Default, PartialEq, Eq)]
 pub struct Frontier {
+    /// How many leaves it has.
     pub leaves: u64,
     /// The roots of its full subtrees, one for each bit of `leaves`, the largest first.
     pub peaks: Vec<Digest>,
@@ -26,7 +27,9 @@ pub struct Frontier {
 /// One step from a leaf towards the root, with the hash on the other side.
 #[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sibling {
+    /// It is hashed first.
     Left(Digest),
+    /// It is hashed second.
     Right(Digest),
 }
 
@@ -97,6 +100,7 @@ impl Frontier {
         self.leaves < 1 << 62 && self.peaks.len() == self.leaves.count_ones() as usize
     }
 
+    /// Appends a leaf.
     pub fn push(&mut self, leaf: Digest) {
         let joined = self.leaves.trailing_ones();
         let peak = self.top(leaf, joined);
@@ -105,6 +109,7 @@ impl Frontier {
         self.leaves += 1;
     }
 
+    /// Appends leaves.
     pub fn with(mut self, leaves: impl IntoIterator<Item = Digest>) -> Self {
         leaves.into_iter().for_each(|leaf| self.push(leaf));
         self

@@ -65,6 +65,9 @@ impl Baseline {
             Kind::HoneyBadger if real_crypto => Box::new(BaekZheng::new(&settings)),
             _ => Box::new(StandIn(me)),
         };
+        // It makes no checkpoints for its log to wait for.
+        let mut outbox = Outbox::new(&settings);
+        outbox.now(Action::Covered(true));
         Self {
             context: Context {
                 kind,
@@ -77,7 +80,7 @@ impl Baseline {
                 cipher,
                 check,
                 meter,
-                outbox: Outbox::new(&settings),
+                outbox,
                 effects: Effects::default(),
                 post: Post::new(committee, me),
                 loopback: VecDeque::new(),
@@ -240,10 +243,8 @@ impl Machine for Baseline {
     fn handle(&mut self, _: Time, event: Event) {
         match event {
             Event::Submit(batch) => self.buffer.push(self.context.me, &batch),
-            Event::Packet { from, packet } => {
-                if self.on_message(from, &packet.message).is_none() {
-                    self.context.blame(from, Fault::Malformed);
-                }
+            Event::Packet { from, packet } if self.on_message(from, &packet.message).is_none() => {
+                self.context.blame(from, Fault::Malformed);
             }
             Event::LinkUp(peer) => self.context.post.on_link_up(peer),
             Event::Done(done) => {
@@ -255,7 +256,8 @@ impl Machine for Baseline {
                 }
             }
             Event::Durable(records) => self.context.outbox.on_durable(records),
-            Event::Loaded { .. } | Event::Damaged(_) | Event::Applied(_) => {}
+            // Good packets were taken in above. It has no recovery and no changes of members.
+            _ => {}
         }
     }
 

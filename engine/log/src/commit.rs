@@ -4,6 +4,7 @@ use crate::file::paged;
 use crate::roll::Start;
 use crate::state::{Block, Item};
 use crate::{Disk, Error, Log, PIECE_BYTES_MAX};
+use alea_wire::frame::Control;
 use alea_wire::membership::Annex;
 use alea_wire::store::Record;
 
@@ -58,10 +59,10 @@ impl<D: Disk> Log<D> {
     async fn append(&mut self, records: &[Record]) -> Result<(), Error> {
         let (mut items, mut batches) = (Vec::with_capacity(records.len()), Vec::new());
         for record in records {
-            let item = items.push_mut(item_of(record));
-            match (record, item) {
-                (Record::Batch { batch, .. }, Item::Batch { .. }) => batches.push(batch.clone()),
-                (Record::Ordered(block), _) if !block.keyed.is_empty() => {
+            items.push(item_of(record));
+            match record {
+                Record::Batch { batch, .. } => batches.push(batch.clone()),
+                Record::Ordered(block) if !block.keyed.is_empty() => {
                     items.push(Item::Keyed(block.keyed.clone()));
                 }
                 _ => {}
@@ -98,7 +99,7 @@ impl<D: Disk> Log<D> {
 
 fn item_of(record: &Record) -> Item {
     match record {
-        _ if let Some((round, bytes)) = Annex::in_record(record) => Item::Annex(round, bytes),
+        Record::Annex(round, annex) => Item::Annex(*round, Annex::to_archive(annex).to_vec()),
         Record::Batch {
             queue,
             slot,

@@ -2,6 +2,7 @@
 
 use crate::{Identity, Log, MemoryDisk, Options, PAGE_BYTES, Scrub, block_on, frame, verify};
 use alea_wire::membership::Epoch;
+use alea_wire::peer::BatchId;
 use alea_wire::store::{Fence, Query, Record};
 use alea_wire::{Batch, Round, Slot};
 
@@ -55,8 +56,10 @@ async fn use_in_every_way(disk: &MemoryDisk, identity: Identity) -> bool {
         let queues = identity.parameters.committee.replicas();
         for (queue, head) in queues.zip(&recovered.statement.heads) {
             let slot = Slot(head.0.saturating_sub(back));
-            let _ = log.answer(Query::Batch { queue, slot }).await;
-            let _ = log.repair(queue, slot, &Batch::new([])).await;
+            let _ = log.answer(Query::Batch(BatchId::Slot(queue, slot))).await;
+            let _ = log
+                .repair(BatchId::Slot(queue, slot), &Batch::new([]))
+                .await;
         }
     }
     for _ in 0..100 {

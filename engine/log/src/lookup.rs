@@ -10,10 +10,10 @@ use crate::window::Files;
 use crate::{Disk, Error, Log};
 use alea_wire::client::BlockHeader;
 use alea_wire::limits::WINDOW_GROUPS_PER_MESSAGE;
-use alea_wire::membership::{self, Epoch};
-use alea_wire::peer::{History, Message, Packet, Proof};
-use alea_wire::store::Query;
-use alea_wire::{Batch, ReplicaId, Round, Slot, WindowGroup, WindowKind};
+use alea_wire::membership::Epoch;
+use alea_wire::peer::{BatchId, History, Message, Packet};
+use alea_wire::store::{Damage, Query};
+use alea_wire::{Batch, Round, WindowGroup, WindowKind};
 use std::ops::Range;
 
 /// The log's reply to a peer's [`Query`].
@@ -22,7 +22,7 @@ pub struct Answer {
     /// What to send.
     pub packet: Packet,
     /// A batch found damaged on the way. Fetch it and call [`Log::repair`].
-    pub damaged: Option<Proof>,
+    pub damaged: Option<Damage>,
 }
 
 /// What the log has at a position.
@@ -38,7 +38,7 @@ pub enum Read {
         oldest: u64,
     },
     /// The block's batch is damaged. Fetch it and call [`Log::repair`].
-    Damaged(Proof),
+    Damaged(Damage),
 }
 
 impl<D: Disk> Log<D> {
@@ -96,7 +96,7 @@ impl<D: Disk> Log<D> {
         }
         Ok(match self.ordered_payload(block.payload).await? {
             Some(batch) => Read::Block(block.header, Some(batch)),
-            None => Read::Damaged(self.name_of(&block)),
+            None => Read::Damaged(self.damage_of(&block)),
         })
     }
 
@@ -124,19 +124,15 @@ impl<D: Disk> Log<D> {
                 Some(history) => (Message::History(history), None, None),
                 None => (Message::Pruned { from }, None, None),
             },
-            Query::Batch { queue, slot } => {
-                let found = absent_if_damaged(self.locate(queue, slot).await)?;
+            Query::Batch(id) => {
+                let found = absent_if_damaged(self.locate(id).await)?;
                 let batch = match found {
                     Some((extent, _)) => self.ordered_payload(extent).await?,
                     None => None,
                 };
                 match batch {
-                    Some(_) => (Message::Filler { queue, slot }, batch, None),
-                    None => (
-                        Message::Missing { queue, slot },
-                        None,
-                        found.and_then(|f| f.1),
-                    ),
+                    Some(_) => (Message::Filler(id), batch, None),
+                    None => (Message::Missing(id), None, found.and_then(|it| it.1)),
                 }
             }
         };
@@ -233,32 +229,33 @@ impl<D: Disk> Log<D> {
         Ok(Some(history))
     }
 
-    /// A slot's payload, and its proof if it is ordered.
+    /// A batch's payload and, if it is ordered, what to report should that be damaged.
     pub(crate) async fn locate(
         &mut self,
-        queue: ReplicaId,
-        slot: Slot,
-    ) -> Result<Option<(Extent, Option<Proof>)>, Error> {
+        id: BatchId,
+    ) -> Result<Option<(Extent, Option<Damage>)>, Error> {
         let state = &self.fold.state;
-        if let Ok(index) = state.find(queue, slot) {
-            return Ok(state.slots[index].payload.map(|extent| (extent, None)));
-        }
-        let head = state.statement.heads.get(queue.index());
-        let earlier = membership::round_for(slot).filter(|&round| Epoch::of(round) < self.epoch());
-        let block = if let Some(round) = earlier {
-            let index = (self.catalog.spans).partition_point(|span| span.end.round <= round);
-            let later = from_round(self.blocks(index).await?, round);
-            (later.first()).filter(|block| block.header.ledger.round == round + 1)
-        } else if head.is_some_and(|head| slot < *head) {
-            let index = (self.catalog.spans)
-                .partition_point(|span| span.heads.get(queue.index()) <= Some(&slot));
-            let mut blocks = self.blocks(index).await?.iter().rev();
-            blocks.find(|block| (block.proof.queue, block.proof.slot) == (queue, slot))
-        } else {
-            None
+        let block = match id {
+            BatchId::Slot(queue, slot) if let Ok(index) = state.find(queue, slot) => {
+                return Ok(state.slots[index].payload.map(|extent| (extent, None)));
+            }
+            BatchId::Slot(queue, slot)
+                if state.statement.heads.get(queue.index()) > Some(&slot) =>
+            {
+                let index = (self.catalog.spans)
+                    .partition_point(|span| span.heads.get(queue.index()) <= Some(&slot));
+                let mut blocks = self.blocks(index).await?.iter().rev();
+                blocks.find(|block| (block.proof.queue, block.proof.slot) == (queue, slot))
+            }
+            BatchId::Earlier(round) if Epoch::of(round) < self.epoch() => {
+                let index = (self.catalog.spans).partition_point(|span| span.end.round <= round);
+                let later = from_round(self.blocks(index).await?, round);
+                (later.first()).filter(|block| block.header.ledger.round == round + 1)
+            }
+            _ => None,
         };
         let (block, oldest) = (block.cloned(), self.span(0).segment);
-        let found = block.map(|block| (block.payload, Some(self.name_of(&block))));
+        let found = block.map(|block| (block.payload, Some(self.damage_of(&block))));
         let is_kept = |segment| segment >= oldest && !self.caches.lost.contains(&segment);
         Ok(found.filter(|(extent, _)| is_kept(extent.segment)))
     }

@@ -2,6 +2,7 @@
 
 use crate::file::Name;
 use crate::{Disk, Error, File, Log, PAGE_BYTES, PIECE_BYTES_MAX};
+use alea_wire::peer::BatchId;
 use alea_wire::{ReplicaId, Slot};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -143,7 +144,7 @@ impl Log<MemoryDisk> {
     /// Seals the log and flips a bit of an ordered batch. Returns whether the batch is kept.
     pub async fn damage(&mut self, queue: ReplicaId, slot: Slot) -> Result<bool, Error> {
         self.seal().await?;
-        let Some((extent, Some(_))) = self.locate(queue, slot).await? else {
+        let Some((extent, Some(_))) = self.locate(BatchId::Slot(queue, slot)).await? else {
             return Ok(false);
         };
         let disk = &self.directory.disk;

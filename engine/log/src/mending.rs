@@ -4,9 +4,10 @@ use crate::error::absent_if_damaged;
 use crate::lookup::from_round;
 use crate::state::Indexed;
 use crate::{Disk, Error, Log};
-use alea_wire::membership::{self, Epoch};
-use alea_wire::peer::Proof;
-use alea_wire::{Batch, ReplicaId, Round, Slot};
+use alea_wire::membership::Epoch;
+use alea_wire::peer::BatchId;
+use alea_wire::store::Damage;
+use alea_wire::{Batch, Round};
 
 /// The outcome of [`Log::scrub`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,7 +18,7 @@ pub enum Scrub {
         bytes: usize,
     },
     /// The next batch is damaged. Fetch it and call [`Log::repair`].
-    Damaged(Proof),
+    Damaged(Damage),
     /// All batches have been checked. The next step starts again from the oldest.
     Finished,
 }
@@ -25,15 +26,10 @@ pub enum Scrub {
 impl<D: Disk> Log<D> {
     /// Rewrites a damaged batch in place. Returns whether it did: not if the slot is gone, holds
     /// another batch, or is intact.
-    pub async fn repair(
-        &mut self,
-        queue: ReplicaId,
-        slot: Slot,
-        batch: &Batch,
-    ) -> Result<bool, Error> {
+    pub async fn repair(&mut self, id: BatchId, batch: &Batch) -> Result<bool, Error> {
         self.check_running()?;
         self.note_losses().await?;
-        let Some((extent, _)) = absent_if_damaged(self.locate(queue, slot).await)? else {
+        let Some((extent, _)) = absent_if_damaged(self.locate(id).await)? else {
             return Ok(false);
         };
         if (extent.digest, extent.bytes as usize) != (batch.digest(), batch.bytes().len())
@@ -86,7 +82,7 @@ impl<D: Disk> Log<D> {
             let bytes = block.payload.bytes as usize;
             return Ok(match self.ordered_payload(block.payload).await? {
                 Some(_) => Scrub::Intact { bytes },
-                None => Scrub::Damaged(self.name_of(&block)),
+                None => Scrub::Damaged(self.damage_of(&block)),
             });
         }
         (self.caches.scrubbed_position, self.caches.scrubbed) = (0, Round(0));
@@ -94,12 +90,12 @@ impl<D: Disk> Log<D> {
     }
 
     /// What peers and [`Log::repair`] know a block's batch by.
-    pub(crate) fn name_of(&self, block: &Indexed) -> Proof {
-        let mut proof = block.proof;
+    pub(crate) fn damage_of(&self, block: &Indexed) -> Damage {
         let round = Round(block.header.ledger.round.0.saturating_sub(1));
-        if Epoch::of(round) < self.epoch() {
-            (proof.queue, proof.slot) = (ReplicaId(0), membership::slot_for(round));
-        }
-        proof
+        let id = match Epoch::of(round) < self.epoch() {
+            true => BatchId::Earlier(round),
+            false => BatchId::Slot(block.proof.queue, block.proof.slot),
+        };
+        Damage(id, block.proof.digest)
     }
 }

@@ -20,7 +20,6 @@ mod context;
 mod fence;
 mod ledger;
 mod machine;
-#[doc(hidden)]
 pub mod members;
 mod outbox;
 mod peers;
@@ -34,10 +33,8 @@ mod testing;
 mod timing;
 
 pub use agreement::{Agreement, Effects};
-#[doc(hidden)]
-pub use ledger::Index;
-pub use ledger::{Ledger, Standing};
-pub use machine::{Action, Done, Event, Fault, Job, Machine, Report, Time};
+pub use ledger::{Index, Ledger, Standing};
+pub use machine::{Action, Done, Event, Fault, Job, LogState, Machine, Report, Time};
 pub use outbox::Outbox;
 pub use replica::Replica;
 pub use settings::{Flaw, Settings};

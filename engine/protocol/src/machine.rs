@@ -1,10 +1,10 @@
 //! The boundary between a protocol and whatever drives it.
 
 use crate::Ledger;
-use crate::members::{Bulletin, Chore, Enrolment};
+use crate::members::{Bulletin, Chore};
 use alea_wire::membership::SignedPost;
-use alea_wire::peer::{Packet, Proof};
-use alea_wire::store::{Block, Query, Record};
+use alea_wire::peer::{BatchId, Packet};
+use alea_wire::store::{Block, Damage, Query, Record};
 use alea_wire::stretch::Stretch;
 use alea_wire::{Batch, Checkpoint, LedgerState, ReplicaId, ReplicaSet, Signature, Subject};
 use std::{sync::Arc, time::Duration};
@@ -35,49 +35,6 @@ pub trait Machine {
 
     /// Its state and totals, for operators.
     fn report(&self) -> Report;
-
-    /// Whether the log may prune as if a checkpoint covered all that it was given so far. One that
-    /// makes no checkpoints lets it.
-    fn is_covered(&self) -> bool {
-        true
-    }
-
-    /// Says, before a poll, whether the log is full of what it may not prune yet.
-    fn hold(&mut self, _log_is_full: bool) {}
-
-    /// Says, before a poll, at which position a gap in the log ends that peers might fill.
-    #[doc(hidden)]
-    fn lack(&mut self, _gap_end: Option<u64>) {}
-
-    /// What a peer has sent for that gap, for the log to check and keep.
-    #[doc(hidden)]
-    fn take_stretch(&mut self) -> Option<Stretch> {
-        None
-    }
-
-    /// Says how long a round trip takes to each peer that is in reach. It guides only waits.
-    #[doc(hidden)]
-    fn set_round_trips(&mut self, _known: Vec<Duration>) {}
-
-    /// Says, before any event, what it is in which epoch. Without this its members never change.
-    #[doc(hidden)]
-    fn enrol(&mut self, _enrolment: Enrolment) {}
-
-    /// Takes a signed post of its own, and sees to it that the log gets it.
-    #[doc(hidden)]
-    fn post(&mut self, _post: SignedPost) {}
-
-    /// After a poll: what the driver must do for a change of members.
-    #[doc(hidden)]
-    fn take_chore(&mut self) -> Option<Chore> {
-        None
-    }
-
-    /// After a poll: news of the members.
-    #[doc(hidden)]
-    fn take_bulletin(&mut self) -> Option<Bulletin> {
-        None
-    }
 }
 
 /// Something that happened.
@@ -107,10 +64,27 @@ pub enum Event {
         packet: Packet,
     },
     /// The log found its copy of a delivered batch damaged.
-    Damaged(Proof),
+    Damaged(Damage),
     /// The application has applied this many transactions. A driver that has one says so before
     /// the first poll, and again as it goes on.
     Applied(u64),
+    /// How the log stands. A driver says so before the first poll, and whenever it may have changed.
+    Log(LogState),
+    /// How long a round trip takes to each peer that is in reach. It guides only waits.
+    RoundTrips(Vec<Duration>),
+    /// A signed post of this replica's own, which the log must get.
+    Post(Box<SignedPost>),
+}
+
+/// What a machine must know of its log.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct LogState {
+    /// Whether it is full of what it may not prune yet.
+    pub is_full: bool,
+    /// The position at which a gap ends that peers might fill.
+    pub gap_end: Option<u64>,
+    /// Whether it has room for one more [`Action::Fill`].
+    pub can_fill: bool,
 }
 
 /// Something the driver must do.
@@ -136,13 +110,17 @@ pub enum Action {
     },
     /// The cluster signed this state. Stop, if the log has passed it by.
     Audit(LedgerState),
-    /// Overwrite a damaged batch.
-    Repair {
-        /// Which.
-        proof: Proof,
-        /// A good copy.
-        batch: Batch,
-    },
+    /// Overwrite a damaged batch with this good copy.
+    Repair(BatchId, Batch),
+    /// Check old blocks from a peer against the end of the log's gap, and keep them if they fit.
+    Fill(Box<Stretch>),
+    /// Whether the log may prune as if a checkpoint covered all that it was given so far. It may not
+    /// until it is told so. This comes before the records that it is about.
+    Covered(bool),
+    /// Do some work for a change of members.
+    Chore(Box<Chore>),
+    /// The members, or the state of a change, are durably other than they were.
+    Bulletin(Box<Bulletin>),
     /// A batch is ordered, durably.
     Deliver {
         /// What it added to the log.

@@ -11,7 +11,7 @@ const OPEN_SHARES_REPLICAS_MAX: usize = 8;
 pub struct Settings {
     /// What the whole cluster has in common.
     pub parameters: Parameters,
-    /// The version of the cluster's rules. [`Settings::new`] gives version 1.
+    /// The version of the cluster's rules. [`Settings::new`] gives the latest.
     pub version: Version,
     /// This replica.
     pub me: ReplicaId,
@@ -23,7 +23,6 @@ pub struct Settings {
     /// A secret that keys hash tables, so that clients cannot aim ids at one bucket.
     pub seed: u64,
     /// A planted bug. Only the simulator sets one, to show that its checks can fail.
-    #[doc(hidden)]
     pub flaw: Option<Flaw>,
 }
 
@@ -38,7 +37,7 @@ impl Settings {
     ) -> Self {
         Self {
             parameters,
-            version: Version::One,
+            version: Version::LATEST,
             me,
             batch_size,
             pipeline,
@@ -69,7 +68,6 @@ impl Settings {
 }
 
 /// A bug planted on purpose.
-#[doc(hidden)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Flaw {
     /// Combines one share too few. The keys must be dealt to match.

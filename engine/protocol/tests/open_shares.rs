@@ -1,7 +1,7 @@
 //! What proofs cost in a small cluster: four machines in lockstep, with stand-in signatures.
 
 use alea_protocol::{Action, Done, Event, Job, Machine, Replica, Settings, Time};
-use alea_wire::peer::{Message, echoed_slot};
+use alea_wire::peer::Message;
 use alea_wire::store::{Record, Recovered};
 use alea_wire::{Batch, Committee, Parameters, Preset, ReplicaId, RequestBuilder};
 use alea_wire::{Signature, Subject};
@@ -103,9 +103,9 @@ impl Cluster {
         match action {
             Action::Send { to, packet } if !is(me, Last::Silent) => {
                 for peer in to.iter() {
-                    if let Message::Echo { slot, .. } = packet.message {
+                    if let Message::Echo { queue, .. } = packet.message {
                         self.echoes[me.index()] += 1;
-                        let is_open = echoed_slot(peer, slot).0 != peer;
+                        let is_open = queue != peer;
                         if is_open && (is(me, Last::Closed) || is(peer, Last::Closed)) {
                             continue;
                         }

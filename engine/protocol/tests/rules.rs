@@ -21,6 +21,13 @@ fn settings(preset: Preset) -> Settings {
     Settings::new(parameters, ReplicaId(0), 10, 2, 0)
 }
 
+fn log(is_full: bool) -> Event {
+    Event::Log(alea_protocol::LogState {
+        is_full,
+        ..Default::default()
+    })
+}
+
 fn empty() -> Recovered {
     Recovered::empty(Committee::new(4).unwrap())
 }
@@ -139,7 +146,9 @@ fn a_log_may_prune_past_its_own_checkpoint_only_once_a_correct_peer_has_a_later_
         });
         let (from, packet) = (ReplicaId(from), Message::Checkpoint(checkpoint).into());
         replica.handle(Time::ZERO, Event::Packet { from, packet });
-        replica.is_covered()
+        let mut actions = Vec::new();
+        replica.poll(Time::ZERO, &mut actions);
+        matches!(actions.first(), Some(Action::Covered(true)))
     });
     assert_eq!(covered, [false, false, false, true]);
 }
@@ -149,13 +158,13 @@ fn a_full_log_is_given_no_proposal_until_it_has_room() {
     let mut recovered = empty();
     (recovered.statement.ledger.round, recovered.delivered) = (Round(10), Round(10));
     let mut replica = Replica::new(settings(Preset::Fast), recovered);
-    replica.hold(true);
+    replica.handle(Time::ZERO, log(true));
     let (message, batch) = (Message::Send { slot: Slot(0) }, Some(Batch::new([])));
     let (from, packet) = (ReplicaId(1), Packet { message, batch });
     replica.handle(Time::ZERO, Event::Packet { from, packet });
     let stored = [true, true, false].map(|is_full| {
         let mut actions = Vec::new();
-        replica.hold(is_full);
+        replica.handle(Time::ZERO, log(is_full));
         replica.poll(Time::ZERO, &mut actions);
         let stores =
             |action| matches!(action, &Action::Persist(Record::Batch { signed: true, .. }));
@@ -176,7 +185,7 @@ fn the_report_says_what_keeps_a_replica_from_signing() {
     let (round, slots) = (Round(0), [0, 16, 0, 0].map(Slot).to_vec());
     (recovered.checkpoint, recovered.fence) = (checkpoint.clone(), Fence::Slots { round, slots });
     let mut replica = Replica::new(settings(Preset::Fast), recovered);
-    replica.hold(true);
+    replica.handle(Time::ZERO, log(true));
     // Its position, for each peer, waits until the empty batch that it was nudged for is durable.
     let (from, packet) = (ReplicaId(1), Message::Nudge.into());
     replica.handle(Time::ZERO, Event::Packet { from, packet });

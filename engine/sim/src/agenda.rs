@@ -3,7 +3,7 @@
 use crate::Incident;
 use crate::users::Errand;
 use alea_protocol::{Event, Time};
-use alea_wire::peer::{Packet, Proof};
+use alea_wire::peer::{BatchId, Packet};
 use alea_wire::store::Query;
 use alea_wire::stretch::Stretch;
 use alea_wire::{Batch, ReplicaId};
@@ -54,7 +54,7 @@ pub(crate) enum Task {
     /// The write of this many records ends.
     Commit(usize),
     Load(ReplicaId, Query),
-    Repair(Proof, Batch),
+    Repair(BatchId, Batch),
     Fill(Stretch),
     /// A Byzantine replica lets go of a packet that it kept back.
     Send(ReplicaId, Packet),

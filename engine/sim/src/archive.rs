@@ -1,6 +1,6 @@
 //! In runs without logs, one shared copy of the recent blocks answers for every replica's log.
 
-use alea_wire::peer::{History, Message, Packet, Proof};
+use alea_wire::peer::{BatchId, History, Message, Packet, Proof};
 use alea_wire::store::{Block, Query};
 use alea_wire::{Batch, Committee, Round};
 use std::collections::VecDeque;
@@ -63,17 +63,18 @@ impl Archive {
                 .into()
             }
             Query::Stretch { end } => Message::NoStretch { end }.into(),
-            Query::Batch { queue, slot } => {
+            Query::Batch(id @ BatchId::Earlier(_)) => Message::Missing(id).into(),
+            Query::Batch(BatchId::Slot(queue, slot)) => {
                 match self
                     .blocks
                     .iter()
                     .find(|(_, p, _)| (p.queue, p.slot) == (queue, slot))
                 {
                     Some((.., batch)) => Packet {
-                        message: Message::Filler { queue, slot },
+                        message: Message::Filler(BatchId::Slot(queue, slot)),
                         batch: Some(batch.clone()),
                     },
-                    None => Message::Missing { queue, slot }.into(),
+                    None => Message::Missing(BatchId::Slot(queue, slot)).into(),
                 }
             }
         }

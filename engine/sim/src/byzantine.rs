@@ -6,7 +6,7 @@ use crate::clients::{INVALID, request};
 use crate::scheme::Scheme;
 use crate::{Foreign, Lie, Random, Simulation, Workload};
 use alea_protocol::Event;
-use alea_wire::peer::{History, Message, Packet, Progress, Proof, Values, Vote, open_slot};
+use alea_wire::peer::{BatchId, History, Message, Packet, Progress, Proof, Values, Vote};
 use alea_wire::{Batch, Slot, Statement};
 use alea_wire::{Checkpoint, Committee, Digest, ReplicaId, ReplicaSet, Round, Signature};
 use rand::Rng;
@@ -227,7 +227,7 @@ impl Liar {
             messages.extend([
                 Message::Send { slot: head },
                 Message::FillGap { queue, slot: head },
-                Message::Missing { queue, slot: head },
+                Message::Missing(BatchId::Slot(queue, head)),
                 Message::Final(Proof {
                     queue,
                     slot: head,
@@ -296,21 +296,13 @@ fn flood(round: Round, proof: Proof, random: &mut Random) -> Vec<Packet> {
         },
         Message::Final(proof),
         Message::Echo {
+            queue,
             slot,
-            digest,
-            share,
-        },
-        Message::Echo {
-            slot: open_slot(queue, slot),
             digest,
             share,
         },
         Message::FillGap { queue, slot },
-        Message::Fetch {
-            queue,
-            slot,
-            digest,
-        },
+        Message::Fetch(BatchId::Slot(queue, slot), digest),
         Message::AskHistory { from },
         Message::History(history),
         Message::AskWindow { kind, group },
@@ -327,7 +319,10 @@ fn flood(round: Round, proof: Proof, random: &mut Random) -> Vec<Packet> {
         Message::AskHolding,
     ];
     let batch = Some(request(random, None, b"flood", 1));
-    let loaded = [Message::Send { slot }, Message::Filler { queue, slot }];
+    let loaded = [
+        Message::Send { slot },
+        Message::Filler(BatchId::Slot(queue, slot)),
+    ];
     let loaded = loaded.map(|message| Packet {
         message,
         batch: batch.clone(),

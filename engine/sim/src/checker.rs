@@ -6,7 +6,7 @@ use crate::keyed::Keyed;
 use crate::{Coverage, Promise, Table};
 use alea_protocol::Report;
 use alea_wire::limits::{SLOT_WINDOW, STEPS_MAX, TURN_WINDOW};
-use alea_wire::peer::{Message, Packet, Proof, Values, Vote, echoed_slot};
+use alea_wire::peer::{Message, Packet, Proof, Values, Vote};
 use alea_wire::store::{Block, Fence, Record, Recovered};
 use alea_wire::supplement::Supplement;
 use alea_wire::tree::{self, Frontier};
@@ -391,13 +391,18 @@ impl Checker {
         self.largest_batch = self.largest_batch.max(batch.bytes().len());
     }
 
-    pub fn on_send(&mut self, id: ReplicaId, to: ReplicaId, packet: &Packet) {
+    pub fn on_send(&mut self, id: ReplicaId, packet: &Packet) {
         let witness = &mut self.replicas[id.index()];
         let (queue, slot, digest) = match (&packet.message, &packet.batch) {
-            (&Message::Echo { slot, digest, .. }, _) => {
-                let (queue, slot) = echoed_slot(to, slot);
-                (queue, slot, digest)
-            }
+            (
+                &Message::Echo {
+                    queue,
+                    slot,
+                    digest,
+                    ..
+                },
+                _,
+            ) => (queue, slot, digest),
             // Without its disk a replica may propose anew, but it adds no share of its own.
             (&Message::Send { slot }, Some(batch)) if !witness.lost_disk => {
                 (id, slot, batch.digest())

@@ -6,7 +6,8 @@ use crate::byzantine::{huge, scramble, spoil};
 use crate::clients::request;
 use alea_wire::client::{Outcome, Reply};
 use alea_wire::health::Trouble;
-use alea_wire::peer::{Message, Packet, Vote};
+use alea_wire::membership::Annex;
+use alea_wire::peer::{BatchId, Message, Packet, Vote};
 use alea_wire::{Round, Slot};
 use rand::Rng;
 
@@ -42,12 +43,8 @@ pub(crate) fn falsify(mut packet: Packet, random: &mut Random) -> Packet {
         Message::FillGap {
             slot: Slot(number), ..
         }
-        | Message::Fetch {
-            slot: Slot(number), ..
-        }
-        | Message::Missing {
-            slot: Slot(number), ..
-        }
+        | Message::Fetch(BatchId::Slot(_, Slot(number)) | BatchId::Earlier(Round(number)), _)
+        | Message::Missing(BatchId::Slot(_, Slot(number)) | BatchId::Earlier(Round(number)))
         | Message::AskHistory {
             from: Round(number),
         }
@@ -88,7 +85,15 @@ pub(crate) fn falsify(mut packet: Packet, random: &mut Random) -> Packet {
             let at = random.random_range(0..bytes.len());
             bytes[at] ^= 1;
         }
-        Message::Foreign { .. } => packet.batch = Some(request(random, None, b"false", 1)),
+        Message::Post(signed) => shift(&mut signed.post.number, random),
+        Message::AskAnnex(digest) => digest.0[0] ^= 1,
+        Message::Annex(annex) => match &mut **annex {
+            Annex::Open(roster) => shift(&mut roster.attempts, random),
+            Annex::Ended(charter) => charter.members.reverse(),
+        },
+        Message::Foreign { .. } | Message::EpochDone => {
+            packet.batch = Some(request(random, None, b"false", 1));
+        }
         Message::Snapshot(_) | Message::Refused | Message::Heartbeat(_) => {}
     }
     packet

@@ -139,9 +139,7 @@ impl Simulation {
         let replicas = self.plan.parameters.committee.replicas();
         let in_reach = replicas.filter(|&peer| peer != me && self.links.link(me, peer).up);
         let known = in_reach.map(|peer| network.delay(me, peer) * 2).collect();
-        if let Some(machine) = &mut self.nodes[node].machine {
-            machine.set_round_trips(known);
-        }
+        self.nodes[node].tell(self.now, Event::RoundTrips(known));
     }
 
     pub(crate) fn send(&mut self, sender: usize, to: ReplicaId, packet: Packet) {

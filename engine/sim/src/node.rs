@@ -66,6 +66,13 @@ impl Node {
             polls: 0,
         }
     }
+
+    /// Tells its machine, if it runs, of something that calls for no poll by itself.
+    pub fn tell(&mut self, now: Time, event: Event) {
+        if let Some(machine) = &mut self.machine {
+            machine.handle(now + self.skew, event);
+        }
+    }
 }
 
 impl Simulation {
@@ -102,7 +109,7 @@ impl Simulation {
             }
             Task::Commit(records) => self.commit(node, records),
             Task::Load(to, query) => self.load(node, to, query),
-            Task::Repair(proof, batch) => self.repair(node, proof, &batch),
+            Task::Repair(id, batch) => self.repair(node, id, &batch),
             Task::Fill(stretch) => self.fill(node, stretch),
             Task::Send(to, packet) => self.send(node, to, packet),
         }
@@ -128,7 +135,6 @@ impl Simulation {
         let mut actions = std::mem::take(&mut self.actions);
         machine.poll(self.now + state.skew, &mut actions);
         let (has_room, deadline) = (machine.has_room(), machine.deadline());
-        let stretch = machine.take_stretch();
         let inspected = state.liar.is_none() && state.polls.is_multiple_of(POLLS_PER_INSPECTION);
         let report = inspected.then(|| machine.report());
         if let Some(deadline) = deadline {
@@ -149,10 +155,6 @@ impl Simulation {
         self.actions = actions;
         if let Some(report) = report {
             self.checker.inspect(self.nodes[node].id, &report);
-        }
-        if let Some(stretch) = stretch {
-            let at = self.now + self.disk_time();
-            self.schedule(node, at, Task::Fill(stretch));
         }
         self.begin_commit(node);
         if has_room && (self.has_requests_for(node) || self.nodes[node].desk.has_submissions()) {
@@ -183,9 +185,16 @@ impl Simulation {
                 let at = self.now + self.disk_time();
                 self.schedule(node, at, Task::Load(to, query));
             }
-            Action::Repair { proof, batch } => {
+            Action::Repair(id, batch) => {
                 let at = self.now + self.disk_time();
-                self.schedule(node, at, Task::Repair(proof, batch));
+                self.schedule(node, at, Task::Repair(id, batch));
+            }
+            Action::Fill(stretch) => {
+                let at = self.now + self.disk_time();
+                self.schedule(node, at, Task::Fill(*stretch));
+            }
+            Action::Covered(is) => {
+                (self.nodes[node].storage.log.iter_mut()).for_each(|log| log.set_covered(is));
             }
             Action::Audit(signed) => self.audit(node, signed),
             Action::Deliver { block, batch } if correct => {
@@ -216,6 +225,8 @@ impl Simulation {
             Action::Deliver { .. }
             | Action::Jumped(_)
             | Action::Fault { .. }
+            | Action::Chore(_)
+            | Action::Bulletin(_)
             | Action::EpochSettled => {}
         }
     }
@@ -226,9 +237,8 @@ impl Simulation {
             Message::History(_) => self.coverage.add("histories", 1),
             _ => {}
         }
-        let Some(last) = to.iter().last() else { return };
-        if self.plan.logged {
-            self.checker.on_send(self.nodes[node].id, last, &packet);
+        if self.plan.logged && !to.is_empty() {
+            self.checker.on_send(self.nodes[node].id, &packet);
         }
         self.multicast(node, to, packet);
     }

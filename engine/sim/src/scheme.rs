@@ -92,6 +92,10 @@ impl Kind {
                 Self::Stretch
             }
             Message::Foreign { .. }
+            | Message::Post(_)
+            | Message::AskAnnex(_)
+            | Message::Annex(_)
+            | Message::EpochDone
             | Message::Snapshot(_)
             | Message::Refused
             | Message::Heartbeat(_) => Self::Other,

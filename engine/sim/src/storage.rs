@@ -6,7 +6,7 @@ use crate::{Host, Promise, Simulation};
 use alea_log::{Error, Identity, Log, MemoryDisk, Options, Scrub, block_on};
 use alea_protocol::{Event, Time};
 use alea_wire::limits::SLOT_WINDOW;
-use alea_wire::peer::Proof;
+use alea_wire::peer::BatchId;
 use alea_wire::store::{Fence, Query, Record, Recovered};
 use alea_wire::stretch::Stretch;
 use alea_wire::{Batch, LedgerState, ReplicaId};
@@ -27,6 +27,15 @@ pub(crate) struct Storage {
     pub not_before: Time,
     durable: u64,
     pub damaged: bool,
+}
+
+/// A simulated log takes stretches as fast as they come.
+pub(crate) fn log_state(log: &Log<MemoryDisk>) -> Event {
+    Event::Log(alea_protocol::LogState {
+        is_full: log.awaits_checkpoint(),
+        gap_end: log.gap().map(|gap| gap.end),
+        can_fill: true,
+    })
 }
 
 impl Simulation {
@@ -97,9 +106,8 @@ impl Simulation {
     /// Tells a machine whether its log is full, and what it lacks.
     fn tell_of_log(&mut self, node: usize) {
         let state = &mut self.nodes[node];
-        if let (Some(log), Some(machine)) = (&state.storage.log, &mut state.machine) {
-            machine.hold(log.awaits_checkpoint());
-            machine.lack(log.gap().map(|gap| gap.end));
+        if let Some(log) = &state.storage.log {
+            state.tell(self.now, log_state(log));
         }
     }
 
@@ -132,7 +140,7 @@ impl Simulation {
         self.add_up_totals(node);
         let state = &mut self.nodes[node];
         let storage = &mut state.storage;
-        if let Some(machine) = state.machine.take() {
+        if state.machine.take().is_some() {
             storage
                 .pending
                 .truncate(std::mem::take(&mut storage.writing));
@@ -141,7 +149,6 @@ impl Simulation {
                 storage
                     .disk
                     .fail_after(Some(operations[self.random.random_range(0..6)]));
-                log.set_covered(machine.is_covered());
                 // Whether it worked is for recovery to find out.
                 let _ = block_on(log.commit(&storage.pending));
             }
@@ -201,8 +208,7 @@ impl Simulation {
     pub(crate) fn commit(&mut self, node: usize, count: usize) {
         let state = &mut self.nodes[node];
         let storage = &mut state.storage;
-        if let (Some(log), Some(machine)) = (&mut storage.log, &mut state.machine) {
-            log.set_covered(machine.is_covered());
+        if let Some(log) = &mut storage.log {
             if let Err(error) = block_on(log.commit(&storage.pending[..count])) {
                 return self.on_log_error(node, error);
             }
@@ -256,8 +262,8 @@ impl Simulation {
             None => self.archive.answer(query, self.plan.parameters.committee),
             Some(log) => match block_on(log.answer(query)) {
                 Ok(answer) => {
-                    if let Some(proof) = answer.damaged {
-                        self.perform(node, Task::Handle(Event::Damaged(proof)));
+                    if let Some(damage) = answer.damaged {
+                        self.perform(node, Task::Handle(Event::Damaged(damage)));
                     }
                     answer.packet
                 }
@@ -267,10 +273,10 @@ impl Simulation {
         self.perform(node, Task::Handle(Event::Loaded { to, packet }));
     }
 
-    pub(crate) fn repair(&mut self, node: usize, proof: Proof, batch: &Batch) {
+    pub(crate) fn repair(&mut self, node: usize, id: BatchId, batch: &Batch) {
         let storage = &mut self.nodes[node].storage;
         let Some(log) = &mut storage.log else { return };
-        match block_on(log.repair(proof.queue, proof.slot, batch)) {
+        match block_on(log.repair(id, batch)) {
             Ok(repaired) => self.coverage.add("repairs", repaired.into()),
             Err(error) => self.on_log_error(node, error),
         }
@@ -311,14 +317,14 @@ impl Simulation {
             loop {
                 match log.scrub().await? {
                     Scrub::Intact { .. } => {}
-                    Scrub::Damaged(proof) => found.push(proof),
+                    Scrub::Damaged(damage) => found.push(damage),
                     Scrub::Finished => return Ok(found),
                 }
             }
         });
         match found {
             Ok(found) => (found.into_iter())
-                .for_each(|proof| self.perform(node, Task::Handle(Event::Damaged(proof)))),
+                .for_each(|damage| self.perform(node, Task::Handle(Event::Damaged(damage)))),
             Err(error) => self.on_log_error(node, error),
         }
     }

@@ -44,7 +44,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 fn inspect(frame: Frame) {
     reads_back::<Hello>(&frame);
     reads_back::<Message>(&frame);
-    reads_back::<membership::Note>(&frame);
+    reads_back::<membership::Annex>(&frame);
     reads_back::<Command>(&frame);
     reads_back::<Reply>(&frame);
     if let Ok(batch) = Batch::validate(frame.payload, SUBMISSION_REQUESTS_MAX) {

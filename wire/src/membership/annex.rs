@@ -4,16 +4,10 @@
 //! [supplement](crate::supplement).
 
 use super::{ADDED_MAX, DEALING_BYTES_MAX, unaligned};
-use super::{Ballot, Change, Charter, Contact, Greeting, LinkKey, MemberId, PointKey, SignedPost};
+use super::{Ballot, Change, Charter, Contact, Greeting, LinkKey, MemberId, PointKey};
 use crate::frame::Control;
-use crate::limits::TRANSACTION_BYTES_MAX;
-use crate::peer::{Channel, Message};
-use crate::store::Record;
-use crate::{Batch, Committee, Digest, ReplicaId, RequestBuilder, Round, Slot};
+use crate::{Committee, Digest};
 use rkyv::{Archive, Deserialize, Serialize};
-
-/// How a [`Record`] names an annex. No cluster has this queue.
-const QUEUE: ReplicaId = ReplicaId(1 << 14);
 
 #[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
 pub enum Annex {
@@ -78,18 +72,6 @@ pub enum Misstep {
     LostSecret,
 }
 
-/// What replicas say to each other about members. It travels in a [`Message::Foreign`].
-#[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
-pub enum Note {
-    /// Asks the receiver to propose a post of the sender, who has no queue to do so in.
-    Post(SignedPost),
-    /// Asks for the annex that a checkpoint names.
-    AskAnnex(Digest),
-    Annex(Annex),
-    /// The sender has the whole epoch and its handover.
-    Done,
-}
-
 impl Misstep {
     /// The name in logs and JSON.
     pub fn name(self) -> &'static str {
@@ -152,56 +134,5 @@ impl Annex {
 
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
         unaligned(bytes).ok()
-    }
-
-    /// The record that says that this is the annex when the log has reached `round`.
-    pub fn record(&self, round: Round) -> Record {
-        let pieces = Vec::from_iter(
-            self.to_archive()
-                .chunks(TRANSACTION_BYTES_MAX)
-                .map(|piece| {
-                    let mut request = RequestBuilder::new([0; 16], None);
-                    request.push(piece).expect("one transaction fits");
-                    request
-                }),
-        );
-        Record::Batch {
-            queue: QUEUE,
-            slot: Slot(round.0),
-            signed: false,
-            batch: Batch::new(pieces.iter().filter_map(RequestBuilder::request)),
-        }
-    }
-
-    /// The round and the bytes that [`Annex::record`] put in a record, if it made this one.
-    pub fn in_record(record: &Record) -> Option<(Round, Vec<u8>)> {
-        let Record::Batch {
-            queue: QUEUE,
-            slot,
-            batch,
-            ..
-        } = record
-        else {
-            return None;
-        };
-        let pieces = batch.requests().flat_map(|request| request.transactions());
-        Some((Round(slot.0), pieces.collect::<Vec<_>>().concat()))
-    }
-}
-
-impl Note {
-    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
-        unaligned(bytes).ok()
-    }
-}
-
-impl From<Note> for Message {
-    fn from(note: Note) -> Self {
-        let channel = match note {
-            Note::Annex(_) => Channel::Bulk,
-            _ => Channel::Votes,
-        };
-        let bytes = note.to_archive().to_vec();
-        Self::Foreign { channel, bytes }
     }
 }

@@ -16,12 +16,12 @@ mod charter;
 pub mod inquiry;
 mod post;
 
-pub use annex::{Annex, Attempt, Failure, Misstep, Note, Participant, Roster, Step};
+pub use annex::{Annex, Attempt, Failure, Misstep, Participant, Roster, Step};
 pub use charter::{Charter, Contact, Handover, LaterVersion, Member};
 pub use post::{Ballot, Body, Change, Greeting, Post, SignedPost};
 
 use crate::frame::Control;
-use crate::{BatchBuffer, ClusterId, ReplicaId, Round, Slot, WireError};
+use crate::{BatchBuffer, ClusterId, ReplicaId, Round, WireError};
 use rkyv::{Archive, Deserialize, Serialize};
 use std::fmt;
 
@@ -130,15 +130,4 @@ fn unaligned<T: Control>(bytes: &[u8]) -> Result<T, WireError> {
     let mut aligned = BatchBuffer::with_capacity(bytes.len());
     aligned.extend_from_slice(bytes);
     T::from_archive(&aligned)
-}
-
-/// Queues and slots begin anew in each epoch. So a batch of an earlier one is asked for by the round
-/// that ordered it, under this slot of the first queue.
-pub fn slot_for(round: Round) -> Slot {
-    Slot(!round.0)
-}
-
-/// The round that `slot` stands for, if it comes from [`slot_for`].
-pub fn round_for(slot: Slot) -> Option<Round> {
-    (slot.0 > u64::MAX / 2).then_some(Round(!slot.0))
 }

@@ -3,8 +3,8 @@
 use crate::model::*;
 use alea_log::{Error, Log, MemoryDisk, Read, Scrub, block_on, fuzz};
 use alea_wire::membership::Epoch;
-use alea_wire::peer::Message;
-use alea_wire::store::Query;
+use alea_wire::peer::{BatchId, Message};
+use alea_wire::store::{Damage, Query};
 use alea_wire::{Batch, ClusterId, ReplicaId};
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
@@ -96,25 +96,32 @@ fn a_damaged_batch_is_withheld_reported_and_repaired_even_across_a_crash() {
         };
         let (block, batch) = model.blocks[index].clone();
         let (queue, slot) = (block.proof.queue, block.proof.slot);
+        let damage = Damage(BatchId::Slot(queue, slot), block.proof.digest);
         damage_batch(&disk, &batch);
 
-        let answer = block_on(log.answer(Query::Batch { queue, slot })).unwrap();
-        assert_eq!(answer.packet, Message::Missing { queue, slot }.into());
-        assert_eq!(answer.damaged, Some(block.proof));
+        let answer = block_on(log.answer(Query::Batch(BatchId::Slot(queue, slot)))).unwrap();
+        assert_eq!(
+            answer.packet,
+            Message::Missing(BatchId::Slot(queue, slot)).into()
+        );
+        assert_eq!(answer.damaged, Some(damage));
         let steps = std::iter::repeat_with(|| block_on(log.scrub()).unwrap());
         let steps: Vec<_> = steps.take_while(|step| *step != Scrub::Finished).collect();
         assert_eq!(steps.len(), model.blocks.len());
-        assert_eq!(steps[index], Scrub::Damaged(block.proof));
-        assert!(!block_on(log.repair(queue, slot, &batch_of([0; 16], &[b"other"]))).unwrap());
+        assert_eq!(steps[index], Scrub::Damaged(damage));
+        assert!(
+            !block_on(log.repair(BatchId::Slot(queue, slot), &batch_of([0; 16], &[b"other"])))
+                .unwrap()
+        );
 
         block_on(log.seal()).unwrap();
         disk.fail_after(Some(1));
-        block_on(log.repair(queue, slot, &batch)).unwrap_err();
+        block_on(log.repair(BatchId::Slot(queue, slot), &batch)).unwrap_err();
         disk.lose_power();
         disk.fail_after(None);
         let (mut log, recovered) = open(&disk, options(64, 4096)).unwrap();
         assert_eq!(recovered, model.sum);
-        block_on(log.repair(queue, slot, &batch)).unwrap();
+        block_on(log.repair(BatchId::Slot(queue, slot), &batch)).unwrap();
         model.assert_served_by(&mut log);
         assert!(report(&disk).problems.is_empty());
     }

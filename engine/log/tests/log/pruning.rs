@@ -3,7 +3,7 @@
 use crate::model::*;
 use alea_log::{Disk, Log, MemoryDisk, Read, Scrub, block_on};
 use alea_wire::WindowKind;
-use alea_wire::peer::Message;
+use alea_wire::peer::{BatchId, Message};
 use alea_wire::store::{Query, Record};
 
 fn segments(disk: &MemoryDisk) -> Vec<String> {
@@ -39,8 +39,8 @@ fn a_removed_segment_counts_as_pruned_and_costs_no_other() {
         let mut gone = 0;
         for (block, batch) in &model.blocks {
             let (queue, slot) = (block.proof.queue, block.proof.slot);
-            assert!(!block_on(log.repair(queue, slot, batch)).unwrap());
-            let answer = block_on(log.answer(Query::Batch { queue, slot })).unwrap();
+            assert!(!block_on(log.repair(BatchId::Slot(queue, slot), batch)).unwrap());
+            let answer = block_on(log.answer(Query::Batch(BatchId::Slot(queue, slot)))).unwrap();
             assert!(answer.damaged.is_none());
             gone += usize::from(matches!(answer.packet.message, Message::Missing { .. }));
             let position = block.header.position;

@@ -2,7 +2,7 @@
 
 use crate::model::*;
 use alea_log::{Log, MemoryDisk, StdDisk, block_on};
-use alea_wire::peer::Message;
+use alea_wire::peer::{BatchId, Message};
 use alea_wire::store::{Fence, Query};
 use alea_wire::{ReplicaId, Round, Slot};
 
@@ -31,7 +31,8 @@ fn history_and_batches_are_served_exactly_or_said_to_be_gone() {
                     .iter()
                     .rfind(|e| e.1.queue == queue);
                 assert!(earlier.is_none_or(|earlier| earlier.1.slot + 1 == slot));
-                let answer = block_on(log.answer(Query::Batch { queue, slot })).unwrap();
+                let answer =
+                    block_on(log.answer(Query::Batch(BatchId::Slot(queue, slot)))).unwrap();
                 assert_eq!(answer.packet.batch.unwrap().digest(), proof.digest);
                 served += 1;
             }
@@ -48,8 +49,11 @@ fn huge_numbers_in_queries_find_nothing() {
     let (_, mut log, _) = filled(1, 30, options(48, 256));
     for queue in [ReplicaId(0), ReplicaId(u16::MAX)] {
         let slot = Slot(u64::MAX);
-        let answer = block_on(log.answer(Query::Batch { queue, slot })).unwrap();
-        assert_eq!(answer.packet, Message::Missing { queue, slot }.into());
+        let answer = block_on(log.answer(Query::Batch(BatchId::Slot(queue, slot)))).unwrap();
+        assert_eq!(
+            answer.packet,
+            Message::Missing(BatchId::Slot(queue, slot)).into()
+        );
     }
     let from = Round(u64::MAX);
     let answer = block_on(log.answer(Query::History { from })).unwrap();

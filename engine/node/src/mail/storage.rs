@@ -2,7 +2,7 @@
 
 use super::{Block, Mailbox, ReadError, Sender};
 use alea_wire::inclusion::Evidence;
-use alea_wire::peer::Proof;
+use alea_wire::peer::BatchId;
 use alea_wire::store::{Query, Record};
 use alea_wire::{Batch, LedgerState, ReplicaId};
 use std::sync::Arc;
@@ -13,7 +13,7 @@ pub(crate) type Write = Record;
 /// From the agreement role. Served one at a time, between commits.
 pub(crate) enum Lookup {
     Query { to: ReplicaId, query: Query },
-    Repair { proof: Proof, batch: Batch },
+    Repair(BatchId, Batch),
     Audit(LedgerState),
 }
 

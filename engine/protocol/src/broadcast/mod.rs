@@ -23,7 +23,7 @@ use crate::queues::Queues;
 use crate::timing::Waits;
 use crate::{Done, Fault, Flaw, Job, Report, Shares, Time};
 use alea_wire::limits::TURN_WINDOW;
-use alea_wire::peer::{Message, Packet, Proof, echoed_slot};
+use alea_wire::peer::{Message, Packet, Proof};
 use alea_wire::store::Fence;
 use alea_wire::{Batch, Committee, Digest, ReplicaId, ReplicaSet, Signature, Slot, Subject};
 use std::collections::BTreeMap;
@@ -171,6 +171,7 @@ impl Broadcast {
                         if cx.outbox.is_durable(held.stored) =>
                     {
                         Message::Echo {
+                            queue,
                             slot,
                             digest,
                             share,
@@ -189,14 +190,13 @@ impl Broadcast {
         cx: &Context,
         queues: &mut Queues,
         from: ReplicaId,
-        slot: Slot,
+        (queue, slot): (ReplicaId, Slot),
         digest: Digest,
         share: Signature,
     ) {
         if cx.distrusted().contains(from) {
             return;
         }
-        let (queue, slot) = echoed_slot(cx.me, slot);
         if queue == from && queues.is_within(queue, slot, TURN_WINDOW) {
             queues.note_arrival(queue, slot, cx.now());
         }

@@ -18,7 +18,7 @@ use crate::queues::{Held, Queues};
 use crate::timing::Waits;
 use crate::{Job, Time};
 use alea_wire::limits::TURN_WINDOW;
-use alea_wire::peer::{Message, open_slot};
+use alea_wire::peer::Message;
 use alea_wire::{Digest, ReplicaId, Round, Signature, Slot, Subject};
 
 /// Who signed, what, and the share.
@@ -126,7 +126,8 @@ impl Instance {
             // The proposer is left out: it is owed an answer that survives a lost link.
             let is_told = |&peer: &_| peer != queue && peers.reaches(peer, delivered);
             let echo = Message::Echo {
-                slot: open_slot(queue, slot),
+                queue,
+                slot,
                 digest,
                 share,
             };

@@ -104,7 +104,7 @@ fn only_shares_on_the_own_batch_make_its_proof() {
     assert_eq!(jobs(&mut cx), [Job::Sign(subject)]);
     for peer in cx.peers() {
         let signed = if peer.0 <= 6 { digest } else { other };
-        broadcast.on_echo(&cx, &mut queues, peer, Slot(0), signed, share);
+        broadcast.on_echo(&cx, &mut queues, peer, (cx.me, Slot(0)), signed, share);
     }
     for (signed, is_quorum) in [(other, false), (digest, true)] {
         broadcast.on_job(
@@ -135,7 +135,7 @@ fn only_shares_on_the_own_batch_make_its_proof() {
 fn what_peers_make_it_hold_is_counted_bounded_and_dropped_by_a_jump() {
     let (mut cx, mut queues) = (context(4), queues(4));
     let (mut broadcast, share) = (Broadcast::new(cx.committee), Signature::default());
-    let open = |slot| alea_wire::peer::open_slot(B, Slot(slot));
+    let open = |slot| (B, Slot(slot));
     for (peer, slot) in [(C, 0), (C, 0), (C, 0), (D, 0), (C, 16)] {
         broadcast.on_echo(&cx, &mut queues, peer, open(slot), batch(1).digest(), share);
     }

@@ -5,6 +5,7 @@
 
 use crate::Outbox;
 use alea_wire::membership::Annex;
+use alea_wire::store::Record;
 use alea_wire::{Digest, Round};
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -51,8 +52,9 @@ impl Annexes {
         if self.recent.len() == RECENT {
             self.recent.pop_front();
         }
-        outbox.persist(annex.record(round));
-        self.recent.push_back((annex.digest(), Arc::new(annex)));
+        let annex = Arc::new(annex);
+        outbox.persist(Record::Annex(round, annex.clone()));
+        self.recent.push_back((annex.digest(), annex));
     }
 
     /// Keeps the annex that a checkpoint of `round` names. Returns whether it has that.
@@ -61,7 +63,7 @@ impl Annexes {
             return false;
         };
         if self.digest() != Some(digest) {
-            outbox.persist(annex.record(round));
+            outbox.persist(Record::Annex(round, annex.clone()));
         }
         self.signed = Some((digest, annex));
         true

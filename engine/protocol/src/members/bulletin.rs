@@ -1,6 +1,7 @@
 //! What a driver is told of the members.
 
 use super::{Guest, Members};
+use crate::Action;
 use crate::context::Context;
 use alea_wire::membership::inquiry::Pending;
 use alea_wire::membership::{Annex, Contact, MemberId, Participant};
@@ -20,21 +21,16 @@ pub struct Bulletin {
 }
 
 impl Members {
-    /// The bulletin, if it has changed and what it tells of is durable.
-    pub fn take_bulletin(&mut self, cx: &Context) -> Option<Bulletin> {
-        let is_durable = |(_, mark): &mut (Bulletin, u64)| cx.outbox.is_durable(*mark);
-        let due = self.bulletin.take_if(is_durable);
-        if self.bulletin.is_none() && std::mem::take(&mut self.has_news) {
-            let bulletin = Bulletin {
+    /// Tells the driver of any news, once that is durable.
+    pub fn publish(&mut self, cx: &mut Context) {
+        if std::mem::take(&mut self.has_news) {
+            cx.outbox.after_sync(Action::Bulletin(Box::new(Bulletin {
                 pending: self.pending(),
                 guests: self.guests.admitted.clone(),
                 successors: self.contacts(),
                 untried: self.untried(),
-            };
-            self.bulletin = Some((bulletin, cx.outbox.mark()));
+            })));
         }
-        let due = self.bulletin.take_if(is_durable).or(due);
-        due.map(|(bulletin, _)| bulletin)
     }
 
     fn contacts(&self) -> Vec<Contact> {

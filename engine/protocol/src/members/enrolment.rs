@@ -70,7 +70,7 @@ pub trait Notary: fmt::Debug {
 }
 
 /// Work with this replica's secrets or files. Each but the last ends in a signed post, which the
-/// driver hands to [`Machine::post`](crate::Machine::post). After a restart it may be asked again.
+/// driver hands in as [`Event::Post`](crate::Event::Post). After a restart it may be asked again.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Chore {
     /// Make an exchange key for this attempt, durably, unless there is one. Post a greeting.

@@ -27,8 +27,8 @@ pub use guests::Guest;
 pub(crate) use posting::Parcel;
 
 use crate::context::Context;
-use crate::{Flaw, Time};
-use alea_wire::membership::{Annex, Handover, LinkKey, MemberId, Note};
+use crate::{Action, Flaw, Time};
+use alea_wire::membership::{Annex, Handover, LinkKey, MemberId};
 use alea_wire::membership::{POSTS_PER_BATCH_MAX, Participant, Roster, SignedPost, Step};
 use alea_wire::peer::Message;
 use alea_wire::{Batch, Checkpoint, Digest, ReplicaId, ReplicaSet, Round};
@@ -58,13 +58,10 @@ pub(crate) struct Members {
     /// The attempt and step that the log is at, and the outbox's mark that their chore waits for
     /// until it is given.
     step: Option<((u64, Step), Option<u64>)>,
-    chore: Option<Chore>,
-    /// The next bulletin, and the outbox's mark that it waits for.
-    bulletin: Option<(Bulletin, u64)>,
     /// Its own posts that do not count yet, each with the time to send it again, and whether it
     /// was sent before.
     own: Vec<(SignedPost, Time, bool)>,
-    /// When each peer's next note of each kind is attended to.
+    /// When each peer's next message of each kind is attended to.
     rests: BTreeMap<(ReplicaId, Errand), Time>,
     /// Since when it has had the handover, until it passes that on.
     lingering: Option<Option<Time>>,
@@ -96,8 +93,6 @@ impl Members {
             guests: Guests::default(),
             released: vec![false; leavers],
             step: None,
-            chore: None,
-            bulletin: None,
             own: Vec::new(),
             rests: BTreeMap::new(),
             lingering: Some(None),
@@ -127,10 +122,6 @@ impl Members {
     /// The hash that a statement of the log's end carries.
     pub fn digest(&self) -> Option<Digest> {
         self.annexes.digest()
-    }
-
-    pub fn has_annex(&self, digest: Digest) -> bool {
-        self.annexes.find(digest).is_some()
     }
 
     pub fn guest(&self, seat: ReplicaId) -> Option<&Guest> {
@@ -259,7 +250,7 @@ impl Members {
         };
         if since.is_none() {
             let all = self.guests.followers().union(cx.peers().collect());
-            cx.outbox.multicast(all, Message::from(Note::Done));
+            cx.outbox.multicast(all, Message::EpochDone);
         }
         let since = since.unwrap_or(cx.now());
         let seats = (charter.members.iter()).filter_map(|it| self.seat_of(&it.contact.link_key));
@@ -271,10 +262,11 @@ impl Members {
         self.lingering = Some(Some(since));
         if cx.clock.has_come(since + linger) {
             let (checkpoint, charter) = (checkpoint.clone(), charter.clone());
-            self.chore = Some(Chore::HandOver(Box::new(Handover {
+            let chore = Chore::HandOver(Box::new(Handover {
                 checkpoint,
                 charter,
-            })));
+            }));
+            cx.outbox.now(Action::Chore(Box::new(chore)));
             self.lingering = None;
         }
     }
@@ -282,9 +274,5 @@ impl Members {
     /// Whether the log may take another block.
     pub fn allows_blocks(&self) -> bool {
         !self.has_ended() || self.rules.settings.has(Flaw::DeliverPastEnd)
-    }
-
-    pub fn take_chore(&mut self) -> Option<Chore> {
-        self.chore.take()
     }
 }

@@ -5,11 +5,11 @@
 //! peers, and a correct one proposes it. A post is signed and counts once, whoever proposes it.
 
 use super::{Chore, Members};
-use crate::Time;
 use crate::context::Context;
-use alea_wire::membership::{Annex, LinkKey, Note, Participant, SignedPost, Step};
+use crate::{Action, Time};
+use alea_wire::membership::{Annex, LinkKey, Participant, SignedPost, Step};
 use alea_wire::peer::Message;
-use alea_wire::{Batch, ReplicaId};
+use alea_wire::{Batch, Digest, ReplicaId};
 use std::time::Duration;
 
 /// A peer's posts of one kind, and its questions for an annex, are attended to at most this often.
@@ -51,29 +51,34 @@ impl Members {
         }
     }
 
-    /// Returns a post to propose for a peer.
-    pub fn on_note(&mut self, cx: &mut Context, from: ReplicaId, note: Note) -> Option<Parcel> {
-        let now = cx.now();
-        let mut has_rested = |errand| {
-            let until = self.rests.entry((from, errand)).or_default();
-            (*until <= now)
-                .then(|| *until = now + PEER_INTERVAL)
-                .is_some()
+    fn has_rested(&mut self, now: Time, peer: ReplicaId, errand: Errand) -> bool {
+        let until = self.rests.entry((peer, errand)).or_default();
+        (*until <= now)
+            .then(|| *until = now + PEER_INTERVAL)
+            .is_some()
+    }
+
+    /// Returns the post, if it is one to propose for the peer.
+    pub fn on_post(&mut self, now: Time, from: ReplicaId, signed: &SignedPost) -> Option<Parcel> {
+        let is_heard = self.has_rested(now, from, Errand::Post(signed.post.body.step()))
+            && self.seat_of(&signed.post.sender) == Some(from);
+        (self.rules).admit(self.roster().filter(|_| is_heard)?, signed)?;
+        Parcel::of(signed)
+    }
+
+    /// Answers a question for an annex. Returns whether it has that.
+    pub fn send_annex(&mut self, cx: &mut Context, to: ReplicaId, digest: Digest) -> bool {
+        let Some(annex) = self.annexes.find(digest).cloned() else {
+            return false;
         };
-        match note {
-            Note::Post(signed) if has_rested(Errand::Post(signed.post.body.step())) => {
-                let is_sender = self.seat_of(&signed.post.sender) == Some(from);
-                (self.rules).admit(self.roster().filter(|_| is_sender)?, &signed)?;
-                return Parcel::of(&signed);
-            }
-            Note::AskAnnex(digest) if has_rested(Errand::Annex) => {
-                let annex = Annex::clone(self.annexes.find(digest)?);
-                cx.outbox.send(from, Message::from(Note::Annex(annex)));
-            }
-            Note::Done => drop(self.done.insert(from)),
-            Note::Post(_) | Note::AskAnnex(_) | Note::Annex(_) => {}
+        if self.has_rested(cx.now(), to, Errand::Annex) {
+            (cx.outbox).send(to, Message::Annex(Box::new(Annex::clone(&annex))));
         }
-        None
+        true
+    }
+
+    pub fn on_epoch_done(&mut self, from: ReplicaId) {
+        self.done.insert(from);
     }
 
     /// Takes this replica's next step in the ceremony. `caught_up` is the position of its log, once
@@ -95,8 +100,10 @@ impl Members {
             }
             parcels.extend(Parcel::of(signed).filter(|_| proposes));
             if std::mem::replace(was_tried, true) || !proposes {
-                let note = Message::from(Note::Post(signed.clone()));
-                cx.outbox.multicast(cx.peers().collect(), note);
+                (cx.outbox).multicast(
+                    cx.peers().collect(),
+                    Message::Post(Box::new(signed.clone())),
+                );
             }
         }
         self.own = own;
@@ -105,7 +112,7 @@ impl Members {
 
     /// A chore waits until the state that calls for it is durable. Otherwise a restart could bring
     /// back an earlier attempt, whose secrets would replace those of the later.
-    fn give_chore(&mut self, cx: &Context, caught_up: Option<u64>) -> Option<()> {
+    fn give_chore(&mut self, cx: &mut Context, caught_up: Option<u64>) -> Option<()> {
         let roster = self.roster()?;
         let (number, step) = (roster.attempts, roster.attempt.as_ref()?.step()?);
         self.step.take_if(|(known, _)| *known != (number, step));
@@ -126,7 +133,8 @@ impl Members {
             Step::Dealing => Chore::Deal(sitting(), place),
             Step::Ready => caught_up.map(|position| Chore::Finish(sitting(), place, position))?,
         };
-        (self.chore, self.step) = (Some(chore), Some(((number, step), None)));
+        self.step = Some(((number, step), None));
+        cx.outbox.now(Action::Chore(Box::new(chore)));
         None
     }
 }

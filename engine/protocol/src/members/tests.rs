@@ -232,6 +232,7 @@ fn a_change_leads_to_version_3_only_once_a_quorum_has_voted_knowing_it() {
         ([knowing; 3], LaterVersion::Three),
     ] {
         let mut board = Board::new();
+        board.0.settings.version = alea_wire::Version::Two;
         assert!(((0..).zip(numbers)).all(|(id, it)| board.post(signed(id, it, removal(3)))));
         for body in [greeting(), Body::Dealing(vec![1]), Body::Ready] {
             assert!((0..3).all(|id| board.post(signed(id, 1, body.clone()))));

@@ -4,9 +4,9 @@ use crate::context::Context;
 use crate::queues::Queues;
 use crate::{Action, Ledger, Time};
 use alea_wire::limits::{REPLICAS_MAX, WINDOW_GROUPS_PER_MESSAGE};
-use alea_wire::peer::{Message, Packet};
+use alea_wire::peer::{BatchId, Message, Packet};
 use alea_wire::store::Query;
-use alea_wire::{Digest, ReplicaId, Round, Slot, WindowKind, membership};
+use alea_wire::{Digest, ReplicaId, Round, Slot, WindowKind};
 use std::collections::VecDeque;
 use std::time::Duration;
 
@@ -61,17 +61,21 @@ impl Answers {
         cx: &mut Context,
         queues: &Queues,
         to: ReplicaId,
-        (queue, slot): (ReplicaId, Slot),
+        id: BatchId,
         digest: Digest,
     ) -> Option<Packet> {
-        if slot < queues.delivered(queue) || membership::round_for(slot).is_some() {
-            self.load(cx, to, Query::Batch { queue, slot });
-            return None;
-        }
-        let batch = queues.get(queue, slot).batch_with(digest).cloned();
+        let batch = match id {
+            BatchId::Slot(queue, slot) if slot >= queues.delivered(queue) => {
+                queues.get(queue, slot).batch_with(digest).cloned()
+            }
+            _ => {
+                self.load(cx, to, Query::Batch(id));
+                return None;
+            }
+        };
         let message = match batch {
-            Some(_) => Message::Filler { queue, slot },
-            None => Message::Missing { queue, slot },
+            Some(_) => Message::Filler(id),
+            None => Message::Missing(id),
         };
         Some(Packet { message, batch })
     }

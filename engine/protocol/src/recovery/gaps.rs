@@ -4,13 +4,15 @@
 //! The batch is then asked of one peer at a time, and kept only if it has the proven digest, so a
 //! false FILLER costs nothing but its hashing. The planted bug `no-fill-gap` leaves this out.
 
+use super::fetch::Fetch;
 use crate::context::Context;
 use crate::peers::Peers;
 use crate::queues::Queues;
 use crate::timing::RETRY;
 use crate::{Action, Flaw, Report, Time};
 use alea_wire::limits::SLOT_WINDOW;
-use alea_wire::peer::{Message, Proof};
+use alea_wire::peer::{BatchId, Message};
+use alea_wire::store::Damage;
 use alea_wire::{Batch, Digest, ReplicaId, ReplicaSet, Slot};
 use std::collections::BTreeMap;
 
@@ -24,13 +26,11 @@ const LARGE_AHEAD: usize = 10;
 /// How many damaged batches are repaired at once. The others are found again when next read.
 const REPAIRS_MAX: usize = 8;
 
-type Place = (ReplicaId, Slot);
-
 #[derive(Debug)]
 pub(crate) struct Gaps {
-    open: BTreeMap<Place, Gap>,
+    open: BTreeMap<BatchId, Gap>,
     /// Each with the time its repair began.
-    damaged: BTreeMap<Place, (Proof, Option<Time>)>,
+    damaged: BTreeMap<BatchId, (Digest, Option<Time>)>,
     /// Peers that let a question time out. They are asked last.
     unhelpful: ReplicaSet,
     /// The slot window for the last batch that came.
@@ -43,18 +43,7 @@ struct Gap {
     noticed: Time,
     /// When to ask (again) for the proof.
     proof_due: Time,
-    /// When to ask (again) for the batch.
-    batch_due: Time,
-    asked: Option<ReplicaId>,
-    tried: ReplicaSet,
-}
-
-impl Gap {
-    fn give_up_on(&mut self, peer: ReplicaId) {
-        if self.asked.take_if(|asked| *asked == peer).is_some() {
-            self.batch_due = Time::ZERO;
-        }
-    }
+    batch: Fetch,
 }
 
 impl Gaps {
@@ -68,21 +57,22 @@ impl Gaps {
         }
     }
 
-    pub fn on_missing(&mut self, from: ReplicaId, place: Place) {
-        if let Some(gap) = self.open.get_mut(&place) {
-            gap.give_up_on(from);
+    pub fn on_missing(&mut self, from: ReplicaId, id: BatchId) {
+        if let Some(gap) = self.open.get_mut(&id) {
+            gap.batch.give_up_on(from);
         }
     }
 
     pub fn on_link_up(&mut self, peer: ReplicaId) {
         self.unhelpful.remove(peer);
-        self.open.values_mut().for_each(|gap| gap.give_up_on(peer));
+        self.open
+            .values_mut()
+            .for_each(|gap| gap.batch.give_up_on(peer));
     }
 
-    pub fn on_damaged(&mut self, proof: Proof) {
+    pub fn on_damaged(&mut self, Damage(id, digest): Damage) {
         if self.damaged.len() < REPAIRS_MAX {
-            let place = (proof.queue, proof.slot);
-            self.damaged.entry(place).or_insert((proof, None));
+            self.damaged.entry(id).or_insert((digest, None));
         }
     }
 
@@ -94,7 +84,7 @@ impl Gaps {
         cx: &mut Context,
         queues: &Queues,
         peers: &Peers,
-        decided: impl Iterator<Item = (Place, bool)>,
+        decided: impl Iterator<Item = ((ReplicaId, Slot), bool)>,
         forgotten: Option<(Slot, Digest)>,
     ) {
         if cx.settings.has(Flaw::NoFillGap) {
@@ -106,37 +96,43 @@ impl Gaps {
         } else {
             LARGE_AHEAD
         };
-        for (place @ (queue, slot), on_its_way) in decided.take(ahead) {
+        for ((queue, slot), on_its_way) in decided.take(ahead) {
             let held = queues.get(queue, slot);
             if held.proven().is_none() && queues.is_within(queue, slot, self.window) {
-                wanted.push((place, held.proof.map(|proof| proof.digest), on_its_way));
+                wanted.push((
+                    BatchId::Slot(queue, slot),
+                    held.proof.map(|proof| proof.digest),
+                    on_its_way,
+                ));
             }
         }
-        wanted.extend(forgotten.map(|(slot, digest)| ((cx.me, slot), Some(digest), false)));
+        wanted.extend(
+            forgotten.map(|(slot, digest)| (BatchId::Slot(cx.me, slot), Some(digest), false)),
+        );
         // If no peer keeps a damaged batch any longer, asking would never end.
         let (now, limit) = (cx.now(), RETRY * 8 * cx.committee.size() as u32);
         (self.damaged).retain(|_, (_, since)| now < *since.get_or_insert(now) + limit);
         let damaged = self.damaged.iter();
-        wanted.extend(damaged.map(|(&place, (proof, _))| (place, Some(proof.digest), false)));
+        wanted.extend(damaged.map(|(&id, &(digest, _))| (id, Some(digest), false)));
 
-        (self.open).retain(|place, _| wanted.iter().any(|(other, ..)| other == place));
+        (self.open).retain(|id, _| wanted.iter().any(|(other, ..)| other == id));
         let patience = cx.broadcast_times.patience();
-        for (place @ (queue, slot), digest, on_its_way) in wanted {
-            let mut gap = self.open.get(&place).copied().unwrap_or(Gap {
+        for (id, digest, on_its_way) in wanted {
+            let mut gap = self.open.get(&id).copied().unwrap_or(Gap {
                 noticed: now,
                 proof_due: now + patience,
-                batch_due: now,
-                asked: None,
-                tried: ReplicaSet::default(),
+                batch: Fetch::default(),
             });
             if !on_its_way || cx.clock.has_come(gap.noticed + patience) {
                 if let Some(digest) = digest {
-                    self.ask_for_batch(cx, peers, place, digest, &mut gap);
-                } else if cx.retry_is_due(&mut gap.proof_due) {
+                    self.ask_for_batch(cx, peers, Message::Fetch(id, digest), &mut gap.batch);
+                } else if let BatchId::Slot(queue, slot) = id
+                    && cx.retry_is_due(&mut gap.proof_due)
+                {
                     (cx.outbox).multicast(cx.peers().collect(), Message::FillGap { queue, slot });
                 }
             }
-            self.open.insert(place, gap);
+            self.open.insert(id, gap);
         }
     }
 
@@ -144,35 +140,24 @@ impl Gaps {
         &mut self,
         cx: &mut Context,
         peers: &Peers,
-        (queue, slot): Place,
-        digest: Digest,
-        gap: &mut Gap,
+        question: Message,
+        fetch: &mut Fetch,
     ) {
-        if !cx.clock.has_come(gap.batch_due) {
+        if !fetch.is_due(cx) {
             return;
         }
-        if let Some(silent) = gap.asked.take() {
+        if let Some(silent) = fetch.awaited() {
             self.unhelpful.insert(silent);
         }
-        let untried = |&peer: &_| !gap.tried.contains(peer) && peers.round_of(peer).is_some();
         let shunned = self.unhelpful.union(cx.distrusted());
-        let rank = |&peer: &_| (shunned.contains(peer), self.fetches_from(peer));
-        match cx.peers().filter(untried).min_by_key(rank) {
-            // An answer or a timeout will free a place.
-            Some(peer) if self.is_busy(peer) => return,
-            Some(peer) => {
-                gap.asked = Some(peer);
-                gap.tried.insert(peer);
-                let fetch = Message::Fetch {
-                    queue,
-                    slot,
-                    digest,
-                };
-                cx.outbox.send(peer, fetch);
-            }
-            None => gap.tried = ReplicaSet::default(),
+        let mut linked = Vec::from_iter(cx.peers().filter(|&peer| peers.round_of(peer).is_some()));
+        linked.sort_by_key(|&peer| (shunned.contains(peer), self.fetches_from(peer)));
+        // If that peer is busy, an answer or a timeout will free a place.
+        if let Some(peer) = fetch.next(cx, linked.into_iter())
+            && !self.is_busy(peer)
+        {
+            fetch.ask(cx, peer, question);
         }
-        cx.retry_is_due(&mut gap.batch_due);
     }
 
     fn are_small(&self) -> bool {
@@ -188,7 +173,10 @@ impl Gaps {
     }
 
     fn fetches_from(&self, peer: ReplicaId) -> usize {
-        let asked = self.open.values().filter(|gap| gap.asked == Some(peer));
+        let asked = self
+            .open
+            .values()
+            .filter(|gap| gap.batch.awaited() == Some(peer));
         asked.count()
     }
 
@@ -198,28 +186,35 @@ impl Gaps {
         cx: &mut Context,
         queues: &mut Queues,
         from: ReplicaId,
-        place @ (queue, slot): Place,
+        id: BatchId,
         batch: Batch,
         forgotten: Option<(Slot, Digest)>,
-    ) -> Option<Batch> {
-        let (held, digest) = (queues.get(queue, slot), batch.digest());
+    ) -> Option<(Slot, Batch)> {
+        let digest = batch.digest();
         let window = cx.settings.parameters.slot_window(batch.bytes().len());
-        let is_proven = held.proof.is_some_and(|proof| proof.digest == digest);
+        let is_lacking = |queue, slot| {
+            let held = queues.get(queue, slot);
+            let is_proven = held.proof.is_some_and(|proof| proof.digest == digest);
+            is_proven && held.batch.is_none() && queues.is_within(queue, slot, window)
+        };
         let mut to_propose = None;
-        if is_proven && held.batch.is_none() && queues.is_within(queue, slot, window) {
-            self.fetched += 1;
-            self.window = window;
-            queues.store(&mut cx.outbox, queue, slot, batch, false);
-        } else if queue == cx.me && forgotten == Some((slot, digest)) {
-            to_propose = Some(batch);
-        } else if let Some(&(proof, _)) = self.damaged.get(&place)
-            && proof.digest == digest
-        {
-            self.damaged.remove(&place);
-            cx.outbox.now(Action::Repair { proof, batch });
-        } else {
-            self.on_missing(from, place);
-            return None;
+        match id {
+            BatchId::Slot(queue, slot) if is_lacking(queue, slot) => {
+                self.fetched += 1;
+                self.window = window;
+                queues.store(&mut cx.outbox, queue, slot, batch, false);
+            }
+            BatchId::Slot(queue, slot) if queue == cx.me && forgotten == Some((slot, digest)) => {
+                to_propose = Some((slot, batch));
+            }
+            _ if self.damaged.get(&id).is_some_and(|it| it.0 == digest) => {
+                self.damaged.remove(&id);
+                cx.outbox.now(Action::Repair(id, batch));
+            }
+            _ => {
+                self.on_missing(from, id);
+                return None;
+            }
         }
         self.unhelpful.remove(from);
         to_propose

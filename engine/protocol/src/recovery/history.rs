@@ -5,6 +5,7 @@
 //! batches are then fetched from several peers. A replica that catches up signs none of them and
 //! folds many proofs into one check, which is why it overtakes a running cluster.
 
+use super::fetch::Fetch;
 use crate::context::Context;
 use crate::peers::Peers;
 use crate::{Fault, Time};
@@ -27,9 +28,8 @@ pub(crate) struct CatchUp {
 struct Source {
     /// The end of the history it has given.
     until: Round,
-    awaited: bool,
-    /// When to ask again whatever it has answered: it may have pruned the batches since.
-    retry: Time,
+    /// It is asked again after each wait, whatever it has answered: it may have pruned the batches.
+    fetch: Fetch,
     /// A round it no longer has the history of.
     pruned: Option<Round>,
 }
@@ -94,12 +94,9 @@ impl CatchUp {
             let source = &mut self.sources[peer.index()];
             let has_more = Some(source.until) < peers.round_of(peer) && source.until < wanted;
             let outdated = source.pruned.take_if(|round| *round < delivered).is_some();
-            if (has_more && !source.awaited) || outdated {
-                source.retry = Time::ZERO;
-            }
-            if cx.retry_is_due(&mut source.retry) {
-                source.awaited = true;
-                (cx.outbox).send(peer, Message::AskHistory { from: delivered });
+            if (has_more && source.fetch.awaited().is_none()) || outdated || source.fetch.is_due(cx)
+            {
+                (source.fetch).ask(cx, peer, Message::AskHistory { from: delivered });
             }
         }
     }
@@ -119,7 +116,8 @@ impl CatchUp {
         let until = history.until.min(window.end);
         let source = &mut self.sources[from.index()];
         if until > source.until {
-            (source.until, source.awaited) = (until, false);
+            source.until = until;
+            source.fetch.on_answer();
         }
         let ones = history.delivered.into_iter();
         let mut ones = ones.skip_while(|one| one.0 < window.start).peekable();

@@ -22,11 +22,11 @@
 //! one, and it sends that with every answer that it lacks something. So the holder's turn comes.
 
 use super::checkpoints::round_of;
+use super::fetch::{Backoff, Fetch};
 use super::{CatchUp, Checkpoints};
 use crate::context::Context;
-use crate::timing::RETRY;
 use crate::{Ledger, Time};
-use alea_wire::membership::{Annex, Note};
+use alea_wire::membership::Annex;
 use alea_wire::peer::Message;
 use alea_wire::{Checkpoint, Digest, Parameters, ReplicaId, ReplicaSet, Round};
 use alea_wire::{WindowGroup, WindowKind, Windows};
@@ -38,9 +38,6 @@ const STALL_LIMIT: Duration = Duration::from_secs(3);
 
 /// A new replica goes through this many round windows of history. It jumps over more.
 const SHORT_HISTORY_WINDOWS: u64 = 4;
-
-/// The wait for an answer doubles at most this often.
-const DOUBLINGS_MAX: u32 = 6;
 
 #[derive(Debug, Default)]
 pub(crate) struct Jump {
@@ -71,17 +68,14 @@ struct Transfer {
     groups: [BTreeMap<u64, Arc<WindowGroup>>; 2],
     /// The annex that the target names, or that an earlier one did.
     annex: Option<(Digest, Annex)>,
-    /// The replicas whose checkpoints have been the target since it last began again, and how
-    /// often that was.
-    tried: ReplicaSet,
-    passes: u32,
+    /// Its sources are the holders of checkpoints.
+    fetch: Fetch,
     /// The target's holder, or the peer whose answer came first last time.
     source: ReplicaId,
     /// Each question also goes to one other peer, in turn, so a slow source is soon replaced.
     rival: ReplicaId,
     /// What was asked of them.
     asked: Option<Message>,
-    retry: Time,
 }
 
 /// A checkpoint, with all that it takes to go on from there.
@@ -96,7 +90,7 @@ impl Transfer {
     fn question(&self, parameters: &Parameters) -> Option<Message> {
         let named = self.target.statement.annex();
         match named.filter(|&digest| self.annex.as_ref().is_none_or(|held| held.0 != digest)) {
-            Some(digest) => Some(Note::AskAnnex(digest).into()),
+            Some(digest) => Some(Message::AskAnnex(digest)),
             None => WindowKind::ALL.into_iter().find_map(|kind| {
                 let (group, _) = self.next(parameters, kind)?;
                 Some(Message::AskWindow { kind, group })
@@ -121,20 +115,19 @@ impl Transfer {
     }
 
     /// Turns to the latest checkpoint past `delivered` whose holder it has not tried.
-    fn turn(&mut self, parameters: &Parameters, checkpoints: &Checkpoints, at: Standpoint) {
-        if candidates(checkpoints, at).all(|(holder, _)| self.tried.contains(holder)) {
-            (self.tried, self.passes) = (ReplicaSet::default(), self.passes + 1);
-        }
+    fn turn(&mut self, cx: &mut Context, checkpoints: &Checkpoints, at: Standpoint) {
         self.asked = None;
-        let untried = candidates(checkpoints, at).filter(|it| !self.tried.contains(it.0));
-        let Some((holder, target)) = untried.max_by_key(|(_, it)| round_of(it)) else {
+        let mut held = Vec::from_iter(candidates(checkpoints, at));
+        held.sort_by_key(|(_, it)| round_of(it));
+        let next = self.fetch.next(cx, held.iter().rev().map(|it| it.0));
+        let Some(&(holder, target)) = held.iter().rfind(|it| Some(it.0) == next) else {
             return;
         };
-        self.tried.insert(holder);
+        self.fetch.turn_to(holder);
         self.source = holder;
         if *target != self.target {
             self.target = target.clone();
-            self.keep_useful_groups(parameters);
+            self.keep_useful_groups(&cx.settings.parameters);
         }
     }
 
@@ -159,9 +152,7 @@ impl Transfer {
             false => ReplicaSet::from_iter([self.source, self.rival]),
         };
         cx.outbox.multicast(to, question);
-        let wait = RETRY + cx.broadcast_times.patience();
-        self.retry = cx.now() + wait * (1 << self.passes.min(DOUBLINGS_MAX));
-        cx.clock.has_come(self.retry);
+        self.fetch.wait(cx);
     }
 }
 
@@ -192,19 +183,18 @@ impl Jump {
                 is_leap,
                 groups: WindowKind::ALL.map(|kind| at.ledger.window_groups(kind).collect()),
                 annex: None,
-                tried: [holder].into_iter().collect(),
-                passes: 0,
+                fetch: Fetch::new(Backoff::LongerWaits),
                 source: holder,
                 rival: holder,
                 asked: None,
-                retry: Time::ZERO,
             });
+            transfer.fetch.turn_to(holder);
             transfer.keep_useful_groups(&parameters);
         }
         let transfer = self.transfer.as_mut()?;
         let mut question = transfer.question(&parameters);
-        if question.is_some() && question == transfer.asked && cx.clock.has_come(transfer.retry) {
-            transfer.turn(&parameters, checkpoints, at);
+        if question.is_some() && question == transfer.asked && transfer.fetch.is_due(cx) {
+            transfer.turn(cx, checkpoints, at);
             question = transfer.question(&parameters);
         }
         if let Some(question) = question {

@@ -8,11 +8,12 @@
 //! | The blocks that it jumped over | [`backfill`] |
 //! | Its disk | [`rejoin`], and all of the above |
 //!
-//! [`answers`] is the peers' side of these.
+//! All of them ask through a [`fetch`], and [`answers`] is the peers' side of these.
 
 mod answers;
 mod backfill;
 mod checkpoints;
+mod fetch;
 mod gaps;
 mod history;
 mod jump;

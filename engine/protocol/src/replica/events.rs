@@ -1,13 +1,18 @@
 //! Routes each event to the part that it is for.
 
 use super::{Replica, restraint};
+use crate::context::Context;
 use crate::members::{Members, Status};
 use crate::recovery::Answers;
 use crate::{Done, Fault};
-use alea_wire::membership::Note;
-use alea_wire::peer::{History, Message, Packet, Vote};
+use alea_wire::peer::{BatchId, History, Message, Packet, Vote};
 use alea_wire::stretch::Stretch;
 use alea_wire::{ReplicaId, Subject};
+
+/// Whether the queue that `id` names is one of this epoch.
+fn exists(cx: &Context, id: BatchId) -> bool {
+    !matches!(id, BatchId::Slot(queue, _) if !cx.committee.contains(queue))
+}
 
 impl Replica {
     /// Whether a message from `from` is of any use to it. Guests may only ask, and a leaver answer.
@@ -17,7 +22,7 @@ impl Replica {
         if !self.cx.committee.contains(from) {
             let guest = self.members.as_ref().and_then(|it| it.guest(from));
             return guest.is_some_and(|guest| match message {
-                Foreign { .. } => true,
+                Post(_) | AskAnnex(_) | Annex(_) | EpochDone => true,
                 Window { .. } | Stretch(_) | NoStretch { .. } => guest.is_leaver,
                 AskHistory { .. }
                 | Fetch { .. }
@@ -30,7 +35,8 @@ impl Replica {
         }
         match message {
             _ if self.takes_part() => true,
-            AskWindow { .. } | Window { .. } | Foreign { .. } | Greeting => true,
+            AskWindow { .. } | Window { .. } | Greeting => true,
+            Post(_) | AskAnnex(_) | Annex(_) | EpochDone => true,
             AskStretch { .. } | Stretch(_) | NoStretch { .. } => true,
             _ if self.status() == Status::Leaver => false,
             Votes { .. } | Checkpoint(_) => true,
@@ -49,9 +55,10 @@ impl Replica {
                 let restraint = restraint(&self.rejoin, &self.checkpoints);
                 (self.broadcast).on_send(cx, queues, restraint, (from, slot), batch);
             }
-            (Message::Filler { queue, slot }, Some(batch)) if cx.committee.contains(queue) => {
-                let (place, forgotten) = ((queue, slot), self.rejoin.forgotten(cx, queues));
-                if let Some(own) = (self.gaps).on_filler(cx, queues, from, place, batch, forgotten)
+            (Message::Filler(id), Some(batch)) if exists(cx, id) => {
+                let forgotten = self.rejoin.forgotten(cx, queues);
+                if let Some((slot, own)) =
+                    (self.gaps).on_filler(cx, queues, from, id, batch, forgotten)
                 {
                     self.proposer.propose_in(cx, queues, slot, own);
                 }
@@ -60,42 +67,21 @@ impl Replica {
                 let outline = *outline;
                 self.backfill.on_stretch(from, Stretch { outline, batch });
             }
-            (Message::Foreign { bytes, .. }, None) if let Some(note) = Note::from_bytes(&bytes) => {
-                self.on_note(from, note);
-            }
             (message, None) => self.on_message(from, message),
             (_, Some(_)) => cx.fault(from, Fault::Malformed),
         }
     }
 
-    fn on_note(&mut self, from: ReplicaId, note: Note) {
-        let proposes = self.takes_part();
-        if let (Note::AskAnnex(digest), Some(members)) = (&note, &self.members)
-            && !members.has_annex(*digest)
-        {
-            return self.send_checkpoint(from);
-        }
-        match (note, &mut self.members) {
-            (Note::Annex(annex), _) => self.jump.on_annex(annex),
-            (note, Some(members)) => {
-                let post = members
-                    .on_note(&mut self.cx, from, note)
-                    .filter(|_| proposes);
-                (post.into_iter()).for_each(|post| self.proposer.post(post, self.cx.now()));
-            }
-            (_, None) => {}
-        }
-    }
-
     fn on_message(&mut self, from: ReplicaId, message: Message) {
-        let is_stale = self.is_stale();
+        let (is_stale, proposes) = (self.is_stale(), self.takes_part());
         let (cx, queues, answers) = (&mut self.cx, &mut self.queues, &mut self.answers);
         match message {
             Message::Echo {
+                queue,
                 slot,
                 digest,
                 share,
-            } => (self.broadcast).on_echo(cx, queues, from, slot, digest, share),
+            } => (self.broadcast).on_echo(cx, queues, from, (queue, slot), digest, share),
             Message::Final(proof) => self.broadcast.on_proof(cx, queues, from, proof),
             Message::Votes { progress, votes } => {
                 self.at_rest &= self.peers.on_progress(cx.now(), from, progress);
@@ -110,16 +96,12 @@ impl Replica {
             Message::FillGap { queue, slot } if cx.committee.contains(queue) => {
                 Answers::proof(cx, queues, from, queue, slot);
             }
-            Message::Fetch {
-                queue,
-                slot,
-                digest,
-            } if cx.committee.contains(queue) => {
-                if let Some(answer) = answers.batch(cx, queues, from, (queue, slot), digest) {
+            Message::Fetch(id, digest) if exists(cx, id) => {
+                if let Some(answer) = answers.batch(cx, queues, from, id, digest) {
                     self.answer(from, answer);
                 }
             }
-            Message::Missing { queue, slot } => self.gaps.on_missing(from, (queue, slot)),
+            Message::Missing(id) => self.gaps.on_missing(from, id),
             Message::AskHistory { from: round } => {
                 answers.history(cx, from, round, self.lanes.delivered());
             }
@@ -143,6 +125,19 @@ impl Replica {
             Message::AskStretch { end } => answers.stretch(from, end),
             Message::NoStretch { end } => self.backfill.on_lacking(from, end),
             Message::Nudge => (self.proposer).nudge(|| self.rejoin.allows_nudge(cx.now(), from)),
+            Message::Post(signed) => {
+                let members = self.members.as_mut().filter(|_| proposes);
+                if let Some(post) = members.and_then(|it| it.on_post(cx.now(), from, &signed)) {
+                    self.proposer.post(post, cx.now());
+                }
+            }
+            Message::AskAnnex(digest) => {
+                if (self.members.as_mut()).is_some_and(|it| !it.send_annex(cx, from, digest)) {
+                    self.send_checkpoint(from);
+                }
+            }
+            Message::Annex(annex) => self.jump.on_annex(*annex),
+            Message::EpochDone => (self.members.iter_mut()).for_each(|it| it.on_epoch_done(from)),
             Message::Refused => {}
             Message::AskHolding => Answers::holding(cx, queues, from),
             Message::Holding { batches } => self.rejoin.on_holding(cx, from, batches),

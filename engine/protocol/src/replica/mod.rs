@@ -9,7 +9,7 @@ use crate::broadcast::{Broadcast, Proposer, Restraint};
 use crate::context::Context;
 use crate::fence::Fencing;
 use crate::ledger::Delivery;
-use crate::members::{Bulletin, Chore, Enrolment, Members, Status};
+use crate::members::{Enrolment, Members, Status};
 use crate::peers::Peers;
 use crate::queues::Queues;
 use crate::recovery::{
@@ -17,10 +17,9 @@ use crate::recovery::{
 };
 use crate::{Action, Event, Flaw, Ledger, Machine, Report, Settings, Time};
 use alea_wire::limits::PIPELINE_MAX;
-use alea_wire::membership::{Epoch, SignedPost};
+use alea_wire::membership::Epoch;
 use alea_wire::peer::Message;
 use alea_wire::store::{Fence, Recovered};
-use alea_wire::stretch::Stretch;
 use alea_wire::{Batch, ReplicaId, Slot};
 use application::Application;
 
@@ -49,6 +48,8 @@ pub struct Replica {
     application: Application,
     /// The outbox's mark of its last jump.
     jumped: u64,
+    /// The last [`Action::Covered`].
+    is_covered: bool,
 }
 
 fn restraint<'a>(rejoin: &'a Rejoin, checkpoints: &Checkpoints) -> Restraint<'a> {
@@ -94,8 +95,30 @@ impl Replica {
             members: None,
             application: Application::new(statement.ledger.position),
             jumped: 0,
+            is_covered: false,
             cx,
         }
+    }
+
+    /// Says what it is in which epoch. Without this its members never change.
+    pub fn enrolled(mut self, enrolment: Enrolment) -> Self {
+        let opening = enrolment.tenure.handovers.last().map(|it| it.opening());
+        if let Some(opening) = opening.filter(|_| self.is_stale()) {
+            self.checkpoints.set_opening(&self.cx, opening);
+        }
+        if let Some(handover) = enrolment.tenure.handovers.last() {
+            self.application.set_handover(handover);
+        }
+        if enrolment.status != Status::Voter {
+            self.rejoin = Rejoin::new(self.cx.committee, Fence::Unknown);
+            self.catch_up.gets_votes = false;
+        }
+        let (end, latest) = (self.ledger().state().round, self.checkpoints.latest());
+        let members = self
+            .members
+            .insert(Members::new(&self.cx, enrolment, end, latest));
+        self.checkpoints.set_annex(members.digest());
+        self
     }
 
     fn status(&self) -> Status {
@@ -267,14 +290,19 @@ impl Replica {
         }
         members.pass_on(cx, self.checkpoints.stored(cx));
         members.hand_over(cx, self.checkpoints.stored(cx));
+        members.publish(cx);
     }
 }
 
 impl Machine for Replica {
     fn handle(&mut self, now: Time, event: Event) {
         self.cx.clock.set(now);
-        self.at_rest &= matches!(&event, Event::Packet { packet, .. }
-            if matches!(packet.message, Message::Votes { .. }) && packet.batch.is_none());
+        self.at_rest &= match &event {
+            Event::Packet { packet, .. } => {
+                matches!(packet.message, Message::Votes { .. }) && packet.batch.is_none()
+            }
+            event => matches!(event, Event::Log(_) | Event::RoundTrips(_)),
+        };
         match event {
             Event::Submit(submission) => {
                 let keyed = self.ledger().keyed_end().count;
@@ -285,8 +313,19 @@ impl Machine for Replica {
             Event::Done(done) => self.on_done(done),
             Event::Durable(records) => self.cx.outbox.on_durable(records),
             Event::Loaded { to, packet } => self.on_loaded(to, packet),
-            Event::Damaged(proof) => self.gaps.on_damaged(proof),
+            Event::Damaged(damage) => self.gaps.on_damaged(damage),
             Event::Applied(position) => self.application.on_applied(position),
+            Event::Log(log) => {
+                let is_full = log.is_full && !self.cx.settings.has(Flaw::SignWhenFull);
+                self.at_rest &= !self.checkpoints.set_log_full(is_full);
+                self.at_rest &= !self.backfill.set_gap(log.gap_end, log.can_fill);
+            }
+            Event::RoundTrips(known) => self.cx.broadcast_times.set_round_trips(known),
+            Event::Post(post) => {
+                if let Some(members) = &mut self.members {
+                    members.post(*post);
+                }
+            }
         }
     }
 
@@ -314,6 +353,11 @@ impl Machine for Replica {
         }
         self.answers.poll(&mut self.cx);
         let before = actions.len();
+        let is_covered =
+            self.checkpoints.is_covered_by_peers() || self.cx.settings.has(Flaw::PruneUncovered);
+        if std::mem::replace(&mut self.is_covered, is_covered) != is_covered {
+            actions.push(Action::Covered(is_covered));
+        }
         self.cx.drain(actions);
         self.at_rest = actions.len() == before && !self.rejoin.is_under_way();
     }
@@ -328,61 +372,6 @@ impl Machine for Replica {
 
     fn ledger(&self) -> &Ledger {
         self.delivery.ledger()
-    }
-
-    fn is_covered(&self) -> bool {
-        self.checkpoints.is_covered_by_peers() || self.cx.settings.has(Flaw::PruneUncovered)
-    }
-
-    fn hold(&mut self, log_is_full: bool) {
-        let log_is_full = log_is_full && !self.cx.settings.has(Flaw::SignWhenFull);
-        self.at_rest &= !self.checkpoints.set_log_full(log_is_full);
-    }
-
-    fn lack(&mut self, gap_end: Option<u64>) {
-        self.at_rest &= !self.backfill.set_gap(gap_end);
-    }
-
-    fn take_stretch(&mut self) -> Option<Stretch> {
-        let found = self.backfill.take_found();
-        self.at_rest &= found.is_none();
-        found
-    }
-
-    fn set_round_trips(&mut self, known: Vec<Time>) {
-        self.cx.broadcast_times.set_round_trips(known);
-    }
-
-    fn enrol(&mut self, enrolment: Enrolment) {
-        let opening = enrolment.tenure.handovers.last().map(|it| it.opening());
-        if let Some(opening) = opening.filter(|_| self.is_stale()) {
-            self.checkpoints.set_opening(&self.cx, opening);
-        }
-        if let Some(handover) = enrolment.tenure.handovers.last() {
-            self.application.set_handover(handover);
-        }
-        if enrolment.status != Status::Voter {
-            self.rejoin = Rejoin::new(self.cx.committee, Fence::Unknown);
-            self.catch_up.gets_votes = false;
-        }
-        let (end, latest) = (self.ledger().state().round, self.checkpoints.latest());
-        let members = self
-            .members
-            .insert(Members::new(&self.cx, enrolment, end, latest));
-        self.checkpoints.set_annex(members.digest());
-    }
-
-    fn post(&mut self, post: SignedPost) {
-        self.at_rest = false;
-        (self.members.iter_mut()).for_each(|members| members.post(post.clone()));
-    }
-
-    fn take_chore(&mut self) -> Option<Chore> {
-        self.members.as_mut()?.take_chore()
-    }
-
-    fn take_bulletin(&mut self) -> Option<Bulletin> {
-        self.members.as_mut()?.take_bulletin(&self.cx)
     }
 
     fn report(&self) -> Report {

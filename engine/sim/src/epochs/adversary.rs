@@ -6,7 +6,7 @@ use crate::falsify::{falsify, falsify_vote};
 use crate::{Faults, Random};
 use alea_protocol::Event;
 use alea_wire::Batch;
-use alea_wire::membership::{Ballot, Body, Change, Note, Post, SignedPost};
+use alea_wire::membership::{Ballot, Body, Change, Post, SignedPost};
 use alea_wire::peer::{Message, Packet};
 use rand::Rng;
 use rand::seq::IndexedRandom;
@@ -250,8 +250,8 @@ impl World {
             (3, _, Some(batch), _) | (4, .., Some(batch)) => {
                 self.handle(host, Event::Submit(batch))
             }
-            (5, ..) => self.transmit(host, host_of(&name), Message::from(Note::Post(vote)).into()),
-            (6, ..) => self.transmit(host, host_of(&name), Message::from(Note::Done).into()),
+            (5, ..) => self.transmit(host, host_of(&name), Message::Post(Box::new(vote)).into()),
+            (6, ..) => self.transmit(host, host_of(&name), Message::EpochDone.into()),
             _ => {}
         }
     }

@@ -9,7 +9,7 @@ use alea_protocol::{Fault, Machine};
 use alea_wire::Version;
 use alea_wire::inclusion::{Evidence, Inclusion};
 use alea_wire::membership::{Ballot, Change, Epoch, Handover, Misstep};
-use alea_wire::peer::{Message, Packet, Vote, echoed_slot};
+use alea_wire::peer::{Message, Packet, Vote};
 use alea_wire::store::{Block, Record};
 use alea_wire::{Digest, LedgerState, ReplicaId, RequestId, Round, Slot};
 use alea_wire::{Entry, Request, tree};
@@ -106,11 +106,16 @@ impl Audit {
         }
     }
 
-    pub fn on_send(&mut self, host: usize, epoch: Epoch, to: ReplicaId, packet: &Packet) {
+    pub fn on_send(&mut self, host: usize, epoch: Epoch, packet: &Packet) {
         let is_consistent = match &packet.message {
-            Message::Echo { slot, digest, .. } => {
+            Message::Echo {
+                queue,
+                slot,
+                digest,
+                ..
+            } => {
                 self.echoes
-                    .entry((host, epoch, echoed_slot(to, *slot)))
+                    .entry((host, epoch, (*queue, *slot)))
                     .or_insert(*digest)
                     == digest
             }

@@ -3,8 +3,8 @@
 use super::host::key;
 use super::stand_in::{self, BAD, GOOD};
 use super::{Task, World};
-use alea_protocol::Machine;
 use alea_protocol::members::{Chore, Sitting};
+use alea_protocol::{Event, Machine};
 use alea_wire::membership::{Body, Contact, Greeting, Handover, Post};
 use rand::Rng;
 
@@ -60,11 +60,10 @@ impl World {
             number,
             body,
         };
-        (process.machine).post(stand_in::sign(
-            self.plan.parameters.cluster,
-            &key(host),
-            post,
-        ));
+        let signed = stand_in::sign(self.plan.parameters.cluster, &key(host), post);
+        process
+            .machine
+            .handle(self.now, Event::Post(Box::new(signed)));
         self.poll_soon(host);
     }
 
@@ -100,7 +99,9 @@ impl World {
             (_, 0) => return None,
             (Body::Dealing(dealing), 1..3) => {
                 let marks = dealing.len() - 8;
-                dealing[random.random_range(0..marks)] = BAD;
+                // Everyone can check the first mark, and only its receiver each of the others.
+                let mark = random.random_range(0..marks);
+                dealing[if random.random() { 0 } else { mark }] = BAD;
             }
             (Body::Ready, 1..3) => {
                 let secret = if random.random() {

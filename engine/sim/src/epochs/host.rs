@@ -236,8 +236,7 @@ impl World {
             .charter()
             .map_or(self.plan.version, |it| it.version.into());
         settings.flaw = self.plan.flaw;
-        let mut machine = Replica::new(settings, recovered);
-        machine.enrol(Enrolment {
+        let machine = Replica::new(settings, recovered).enrolled(Enrolment {
             tenure: tenure.clone(),
             link_key: key(host),
             status,
@@ -278,7 +277,6 @@ impl World {
         if let Some(mut process) = self.stop(host) {
             process.pending.truncate(process.writing);
             disk.fail_after(Some(self.random.random_range(0..4)));
-            process.log.set_covered(process.machine.is_covered());
             // Whether it worked is for recovery to find out.
             let _ = block_on(process.log.commit(&process.pending));
             self.hosts[host].torn = process.pending;
@@ -361,7 +359,6 @@ impl World {
         let is_honest = self.hosts[host].is_honest();
         let process = self.hosts[host].process.as_mut().expect("it runs");
         let records = Vec::from_iter(process.pending.drain(..count));
-        process.log.set_covered(process.machine.is_covered());
         block_on(process.log.commit(&records))?;
         (process.writing, process.durable) = (0, process.durable + count as u64);
         let durable = process.durable;
@@ -379,14 +376,8 @@ impl World {
             Vec::new(),
         );
         let Process { machine, log, .. } = process;
-        machine.hold(log.awaits_checkpoint());
-        machine.lack(log.gap().map(|gap| gap.end));
+        machine.handle(self.now, crate::storage::log_state(log));
         machine.poll(self.now, &mut actions);
-        let (stretch, chore, bulletin) = (
-            machine.take_stretch(),
-            machine.take_chore(),
-            machine.take_bulletin(),
-        );
         let wake = (machine.deadline()).filter(|&at| process.wake.is_none_or(|wake| at < wake));
         (process.poll_is_due, process.wake) = (false, wake.or(process.wake));
         if let Some(at) = wake {
@@ -396,14 +387,6 @@ impl World {
         actions
             .into_iter()
             .for_each(|action| self.act(host, action));
-        for task in stretch
-            .map(Task::Fill)
-            .into_iter()
-            .chain(chore.map(Task::Chore))
-        {
-            let delay = self.hesitation();
-            self.schedule(host, delay, task);
-        }
         let process = self.hosts[host].process.as_mut().expect("it runs");
         if process.writing == 0 && !process.pending.is_empty() {
             // A driver may end a commit after any record.
@@ -418,9 +401,6 @@ impl World {
                 self.hesitation() + Duration::from_micros(160),
             );
             self.schedule(host, delay, Task::Commit(count));
-        }
-        if let Some(bulletin) = bulletin {
-            self.on_bulletin(host, bulletin);
         }
     }
 
@@ -443,6 +423,10 @@ impl World {
             }
             Action::Persist(record) => process.pending.push(record),
             Action::Load { to, query } => self.schedule(host, delay, Task::Load(to, query)),
+            Action::Fill(stretch) => self.schedule(host, delay, Task::Fill(*stretch)),
+            Action::Covered(is) => process.log.set_covered(is),
+            Action::Chore(chore) => self.schedule(host, delay, Task::Chore(*chore)),
+            Action::Bulletin(bulletin) => self.on_bulletin(host, *bulletin),
             Action::Audit(signed) => {
                 if let Err(error) = block_on(process.log.audit(signed))
                     && is_honest

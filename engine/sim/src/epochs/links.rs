@@ -155,7 +155,7 @@ impl World {
         let packet = match self.hosts[from].liar.as_mut() {
             Some(liar) => liar.tamper(packet, &mut self.random),
             None => {
-                self.audit.on_send(from, epoch, seat, &packet);
+                self.audit.on_send(from, epoch, &packet);
                 Some(packet)
             }
         };

@@ -139,8 +139,8 @@ impl Simulation {
             Some(Ok(Read::End)) => return self.nodes[node].desk.readers.push(question),
             Some(Ok(Read::Block(header, batch))) => (Some(Reply::Block(header)), batch),
             Some(Ok(Read::Pruned { oldest })) => (Some(Reply::Pruned { oldest }), None),
-            Some(Ok(Read::Damaged(proof))) => {
-                self.perform(node, Task::Handle(Event::Damaged(proof)));
+            Some(Ok(Read::Damaged(damage))) => {
+                self.perform(node, Task::Handle(Event::Damaged(damage)));
                 (None, None)
             }
             Some(Err(error)) => {

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use alea_engine::Builder;
 use alea_protocol::{Action, Event, Ledger, Machine, Replica, Report, Time};
-use alea_wire::peer::{Message, echoed_slot};
-use alea_wire::{Batch, ReplicaId, RequestBuilder, Signature};
+use alea_wire::peer::Message;
+use alea_wire::{Batch, RequestBuilder, Signature};
 use clap::ValueEnum;
 
 /// The faulty replica's transactions. Those of the load are random, and never equal these.
@@ -145,7 +145,7 @@ impl Machine for Faulty {
             let me = self.settings.me;
             let is_own_proof = |action: &mut Action| match message_of(action) {
                 Some(Message::Final(proof)) => proof.queue == me,
-                Some(Message::Echo { slot, .. }) => echoed_slot(ReplicaId(u16::MAX), *slot).0 == me,
+                Some(Message::Echo { queue, .. }) => *queue == me,
                 _ => false,
             };
             let due = now + self.delay.unwrap_or(WITHHOLDING_MAX);
@@ -171,18 +171,6 @@ impl Machine for Faulty {
 
     fn ledger(&self) -> &Ledger {
         self.inner.ledger()
-    }
-
-    fn is_covered(&self) -> bool {
-        self.inner.is_covered()
-    }
-
-    fn hold(&mut self, log_is_full: bool) {
-        self.inner.hold(log_is_full);
-    }
-
-    fn set_round_trips(&mut self, known: Vec<Duration>) {
-        self.inner.set_round_trips(known);
     }
 
     fn report(&self) -> Report {

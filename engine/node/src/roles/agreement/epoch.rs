@@ -1,10 +1,9 @@
 //! What the machine is told of its epoch, and what becomes of its news of the members.
 
 use super::Role;
-use crate::mail::members::Errand;
 use crate::notary::{Notary, tenure};
 use alea_config::ReplicaConfig;
-use alea_protocol::members::{Enrolment, Status};
+use alea_protocol::members::{Bulletin, Enrolment, Status};
 use alea_wire::Round;
 use alea_wire::membership::Misstep;
 use alea_wire::membership::inquiry::Pending;
@@ -38,13 +37,7 @@ pub(super) fn enrolment(config: &ReplicaConfig, annexes: Vec<(Round, Vec<u8>)>) 
 }
 
 impl Role<'_> {
-    pub(super) fn attend_to_members(&mut self) {
-        if let Some(chore) = self.machine.take_chore() {
-            self.errands.send(Errand::Chore(chore));
-        }
-        let Some(bulletin) = self.machine.take_bulletin() else {
-            return;
-        };
+    pub(super) fn on_bulletin(&mut self, bulletin: Bulletin) {
         self.links.set_guests(bulletin.guests.clone());
         let pending = bulletin.pending.clone();
         if let Some(before) = self.ports.members.bulletin.send_replace(Some(bulletin)) {

@@ -7,6 +7,7 @@ use crate::mail::{Outbound, lock};
 use crate::notice::Notice;
 use alea_protocol::Fault;
 use alea_protocol::members::Guest;
+use alea_wire::frame::Control;
 use alea_wire::limits::REPLICAS_MAX;
 use alea_wire::peer::{Message, Packet, Snapshot};
 use alea_wire::{Committee, Entry, ReplicaId, ReplicaSet};
@@ -150,6 +151,8 @@ fn weight(packet: &Packet) -> usize {
         }
         Message::Checkpoint(checkpoint) => size_of_val(&checkpoint.statement.heads[..]),
         Message::AskCheckpoint(statement) => size_of_val(&statement.heads[..]),
+        Message::Post(signed) => signed.to_archive().len(),
+        Message::Annex(annex) => annex.to_archive().len(),
         Message::Foreign { bytes, .. } | Message::Snapshot(Snapshot::Chunk { bytes, .. }) => {
             bytes.len()
         }

@@ -25,7 +25,7 @@ use crate::reading::Reading;
 use crate::runtime::{Timer, yield_now};
 use alea_config::ReplicaConfig;
 use alea_protocol::members::Status as Standing;
-use alea_protocol::{Action, Event, Fault, Job, Machine, Settings, Time};
+use alea_protocol::{Action, Event, Fault, Job, LogState, Machine, Settings, Time};
 use alea_wire::client::{Outcome, Reply};
 use alea_wire::membership::Epoch;
 use alea_wire::peer::Message;
@@ -157,7 +157,10 @@ impl<'a> Role<'a> {
                 .then(|| KeyedLimiter::new(parameters.committee)),
             machine: match factory {
                 Some(factory) => factory(settings, recovered),
-                None => Box::new(alea_protocol::Replica::new(settings, recovered)),
+                None => Box::new(
+                    alea_protocol::Replica::new(settings, recovered)
+                        .enrolled(epoch::enrolment(config, annexes)),
+                ),
             },
             started: Instant::now(),
             timer: None,
@@ -173,7 +176,6 @@ impl<'a> Role<'a> {
             is_backed_up: false,
             limited: Default::default(),
         };
-        role.machine.enrol(epoch::enrolment(config, annexes));
         if !ports.deliveries.is_closed() {
             role.machine.handle(Time::ZERO, Event::Applied(0));
         }
@@ -185,23 +187,19 @@ impl<'a> Role<'a> {
         let ports = self.ports;
         let mut actions = Vec::new();
         loop {
-            self.machine
-                .hold(ports.pruning.awaits_checkpoint.load(Ordering::Acquire));
-            let gap_end = ports.pruning.gap_end.load(Ordering::Acquire);
-            self.machine.lack(Some(gap_end).filter(|&end| end > 0));
-            if ports.stretches.depth() == 0
-                && let Some(stretch) = self.machine.take_stretch()
-            {
-                ports.stretches.offer(stretch);
-            }
-            self.machine.poll(self.started.elapsed(), &mut actions);
-            ports
-                .pruning
-                .is_covered
-                .store(self.machine.is_covered(), Ordering::Release);
+            let (now, gap_end) = (
+                self.started.elapsed(),
+                ports.pruning.gap_end.load(Ordering::Acquire),
+            );
+            let log = LogState {
+                is_full: ports.pruning.awaits_checkpoint.load(Ordering::Acquire),
+                gap_end: Some(gap_end).filter(|&end| end > 0),
+                can_fill: ports.stretches.depth() == 0,
+            };
+            self.machine.handle(now, Event::Log(log));
+            self.machine.poll(now, &mut actions);
             actions.drain(..).for_each(|action| self.perform(action));
             self.watches.send_receipts();
-            self.attend_to_members();
             yield_now().await;
 
             let may_take_work = std::future::poll_fn(|context| self.poll_work(context)).await;
@@ -341,7 +339,9 @@ impl<'a> Role<'a> {
                 }
             }
             Command::Status(session) => session.reply(Reply::Status(Box::new(self.status()))),
-            Command::Post(post) => self.machine.post(*post),
+            Command::Post(post) => self
+                .machine
+                .handle(self.started.elapsed(), Event::Post(post)),
             Command::Applied(position) => {
                 (self.machine).handle(self.started.elapsed(), Event::Applied(position));
             }
@@ -434,7 +434,11 @@ impl<'a> Role<'a> {
             }
             Action::Persist(record) => self.writes.send(record),
             Action::Load { to, query } => self.lookups.send(Lookup::Query { to, query }),
-            Action::Repair { proof, batch } => self.lookups.send(Lookup::Repair { proof, batch }),
+            Action::Repair(id, batch) => self.lookups.send(Lookup::Repair(id, batch)),
+            Action::Fill(stretch) => self.ports.stretches.offer(*stretch),
+            Action::Covered(is) => self.ports.pruning.is_covered.store(is, Ordering::Release),
+            Action::Chore(chore) => self.errands.send(Errand::Chore(*chore)),
+            Action::Bulletin(bulletin) => self.on_bulletin(*bulletin),
             Action::EpochSettled => self.ports.deliveries.send(Delivery::EpochSettled, 0),
             Action::Audit(signed) => self.lookups.send(Lookup::Audit(signed)),
             Action::Deliver { block, batch } => {

@@ -94,7 +94,8 @@ impl Role<'_> {
     pub(super) fn take_vitals(&mut self) {
         let round_trip = |peer: ReplicaId| self.ports.meters.links[peer.index()].round_trip.get();
         let known = self.links.connected.iter().map(round_trip);
-        (self.machine).set_round_trips(known.map(Duration::from_nanos).collect());
+        let known = alea_protocol::Event::RoundTrips(known.map(Duration::from_nanos).collect());
+        self.machine.handle(self.started.elapsed(), known);
         let report = self.machine.report();
         self.limited[self.limit(&report) as usize] += TICK;
         let signs = self.signs(&report);

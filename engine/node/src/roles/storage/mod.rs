@@ -20,8 +20,7 @@ use alea_config::ReplicaConfig;
 use alea_log::{Log, Options, Read, Scrub, Turn};
 use alea_protocol::Event;
 use alea_wire::Batch;
-use alea_wire::peer::Proof;
-use alea_wire::store::{Fence, Record};
+use alea_wire::store::{Damage, Fence, Record};
 use alea_wire::stretch::Stretch;
 use disk::DirectDisk;
 use futures_lite::FutureExt;
@@ -304,21 +303,17 @@ impl Role<'_> {
         match lookup {
             Lookup::Query { to, query } => {
                 let answer = self.log.answer(query).await?;
-                if let Some(proof) = answer.damaged {
-                    self.report_damage(proof).await;
+                if let Some(damage) = answer.damaged {
+                    self.report_damage(damage).await;
                 }
                 let packet = answer.packet;
                 self.tell(Event::Loaded { to, packet }).await;
             }
             Lookup::Audit(signed) => self.log.audit(signed).await?,
-            Lookup::Repair { proof, batch } => {
-                if self.log.repair(proof.queue, proof.slot, &batch).await? {
+            Lookup::Repair(id, batch) => {
+                if self.log.repair(id, &batch).await? {
                     self.ports.meters.repairs.add(1);
-                    tracing::info!(
-                        queue = proof.queue.0,
-                        slot = proof.slot.0,
-                        "repaired a batch from a peer"
-                    );
+                    tracing::info!(batch = ?id, "repaired a batch from a peer");
                 }
             }
         }
@@ -343,9 +338,9 @@ impl Role<'_> {
             }
             Ok(Read::End) => unreachable!("readers ask only for what is durable"),
             Ok(Read::Pruned { oldest }) => reply.send(Err(ReadError::Pruned { oldest })),
-            Ok(Read::Damaged(proof)) => {
+            Ok(Read::Damaged(damage)) => {
                 reply.send(Err(ReadError::Damaged));
-                self.report_damage(proof).await;
+                self.report_damage(damage).await;
             }
             Err(cause) => {
                 reply.send(Err(ReadError::Damaged));
@@ -364,7 +359,7 @@ impl Role<'_> {
             match self.log.scrub().await {
                 // A small batch costs as much to check as this many bytes of a large one.
                 Ok(Scrub::Intact { bytes: size }) => bytes = size.max(128 << 10),
-                Ok(Scrub::Damaged(proof)) => self.report_damage(proof).await,
+                Ok(Scrub::Damaged(damage)) => self.report_damage(damage).await,
                 Ok(Scrub::Finished) => self.scrub_due += SCRUB_PERIOD,
                 Err(cause) => survive_old_damage(cause)?,
             }
@@ -373,13 +368,11 @@ impl Role<'_> {
         Ok(())
     }
 
-    async fn report_damage(&self, proof: Proof) {
-        tracing::warn!(
-            queue = proof.queue.0,
-            slot = proof.slot.0,
+    async fn report_damage(&self, damage: Damage) {
+        tracing::warn!(batch = ?damage.0,
             "a stored batch is damaged; asking peers for it"
         );
-        self.tell(Event::Damaged(proof)).await;
+        self.tell(Event::Damaged(damage)).await;
     }
 
     async fn tell(&self, event: Event) {

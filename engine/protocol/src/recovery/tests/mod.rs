@@ -7,7 +7,7 @@ use crate::context::Context;
 use crate::fence::Fencing;
 use crate::testing::*;
 use crate::{Action, Done, Job, Ledger};
-use alea_wire::peer::{History, Message};
+use alea_wire::peer::{BatchId, History, Message};
 use alea_wire::store::{Fence, Recovered};
 use alea_wire::stretch::{Outline, Stretch};
 use alea_wire::{Checkpoint, ReplicaId, Round, Slot, Statement, WindowKind};
@@ -66,7 +66,14 @@ fn a_false_filler_turns_the_question_to_the_next_peer() {
         assert!(queues.get(D, Slot(0)).batch.is_none());
         gaps.fill(&mut cx, &queues, &peers, [(place, false)].into_iter(), None);
         assert!(matches!(sent(&mut cx)[..], [(to, Message::Fetch { .. })] if to == peer));
-        gaps.on_filler(&mut cx, &mut queues, peer, place, answer, None);
+        gaps.on_filler(
+            &mut cx,
+            &mut queues,
+            peer,
+            BatchId::Slot(D, Slot(0)),
+            answer,
+            None,
+        );
     }
     assert_eq!(queues.get(D, Slot(0)).batch, Some(batch(1)));
 }
@@ -75,10 +82,16 @@ fn a_false_filler_turns_the_question_to_the_next_peer() {
 fn peers_are_asked_for_a_gap_in_turn_and_only_the_asked_are_heard() {
     let (mut cx, mut backfill) = (context(4), Backfill::default());
     let peers = peers_at(&cx, 9);
+    let filled = std::cell::Cell::new(0);
     let mut asked = |backfill: &mut Backfill, milliseconds| {
         wait(&mut cx, milliseconds);
         backfill.poll(&mut cx, &peers);
-        sent(&mut cx).pop().map(|(peer, _)| peer)
+        match actions(&mut cx).pop()? {
+            Action::Send { to, .. } => return to.iter().next(),
+            Action::Fill(_) => filled.set(filled.get() + 1),
+            other => panic!("{other:?}"),
+        }
+        None
     };
     let outline = Outline {
         tree: None,
@@ -89,10 +102,10 @@ fn peers_are_asked_for_a_gap_in_turn_and_only_the_asked_are_heard() {
     let batch = batch(1);
     let stretch = Stretch { outline, batch };
     assert_eq!(asked(&mut backfill, 0), None);
-    assert!(backfill.set_gap(Some(7)) && !backfill.set_gap(Some(7)));
+    assert!(backfill.set_gap(Some(7), true) && !backfill.set_gap(Some(7), true));
     assert_eq!([0, 500].map(|ms| asked(&mut backfill, ms)), [Some(B), None]);
     backfill.on_stretch(C, stretch.clone());
-    assert_eq!(backfill.take_found(), None);
+    assert_eq!((asked(&mut backfill, 0), filled.get()), (None, 0));
     backfill.on_lacking(B, 7);
     assert_eq!(
         [0, 600].map(|ms| asked(&mut backfill, ms)),
@@ -104,10 +117,11 @@ fn peers_are_asked_for_a_gap_in_turn_and_only_the_asked_are_heard() {
     for peer in [C, D, D] {
         backfill.on_stretch(peer, stretch.clone());
     }
-    assert_eq!(asked(&mut backfill, 600), None);
-    let found = Vec::from_iter(std::iter::from_fn(|| backfill.take_found()));
-    assert_eq!(found, [stretch.clone(), stretch]);
-    backfill.set_gap(Some(6));
+    for (can_fill, count) in [(false, 0), (true, 1), (false, 1), (true, 2)] {
+        assert_eq!(backfill.set_gap(Some(7), can_fill), can_fill);
+        assert_eq!((asked(&mut backfill, 600), filled.get()), (None, count));
+    }
+    backfill.set_gap(Some(6), true);
     assert_eq!(asked(&mut backfill, 0), Some(C));
 }
 

@@ -16,9 +16,6 @@ use super::recording::Notary;
 /// The stand-in that listens for all, since the replica sends each the same.
 pub const LISTENER: ReplicaId = ReplicaId(1);
 
-/// An ECHO from this slot on is a share for a third replica's queue.
-const SLOTS_END: Slot = Slot(1 << 48);
-
 /// What a replica casts in a round in which all input 1.
 const VOTES: [Vote; 3] = [
     Vote::Estimate {
@@ -115,6 +112,7 @@ impl Script {
         };
         for (from, share) in self.notary.shares(subject) {
             let echo = Message::Echo {
+                queue,
                 slot,
                 digest,
                 share,
@@ -129,7 +127,7 @@ impl Script {
                 self.greeted.insert(to);
                 lines.push((to, self.votes(Vec::new())));
             }
-            Message::Echo { slot, .. } if slot < SLOTS_END => self.on_echo(to, slot, lines),
+            Message::Echo { queue, slot, .. } if queue == to => self.on_echo(to, slot, lines),
             _ if to != LISTENER => {}
             Message::Final(proof) if proof.queue == REAL => {
                 if let Some(state) = self.state(round_of(self.committee, REAL, proof.slot)) {
