@@ -20,6 +20,8 @@ use alea_config::ReplicaConfig;
 use alea_log::{Log, Options, Read, Scrub, Turn};
 use alea_protocol::Event;
 use alea_wire::Batch;
+use alea_wire::frame::Control;
+use alea_wire::membership::Annex;
 use alea_wire::store::{Damage, Fence, Record};
 use alea_wire::stretch::Stretch;
 use disk::DirectDisk;
@@ -186,9 +188,11 @@ impl Role<'_> {
             && !self.room.is_full()
             && let Some(record) = self.ports.writes.try_receive()
         {
-            if let Record::Batch { batch, .. } = &record {
-                bytes += batch.bytes().len();
-            }
+            bytes += match &record {
+                Record::Batch { batch, .. } => batch.bytes().len(),
+                Record::Annex(_, annex) => Annex::to_archive(annex).len(),
+                _ => 0,
+            };
             records.push(record);
         }
         if records.is_empty() {
