@@ -9,7 +9,7 @@ use alea_crypto::{Domain, PublicKeys, SecretShare, Signature, Signer, deal};
 use alea_log::{Disk, Identity, Log, Options, block_on};
 use alea_protocol::{Ledger, Settings};
 use alea_wire::limits::{BATCH_BYTES_DEFAULT, WINDOW_DEFAULT};
-use alea_wire::peer::Proof;
+use alea_wire::peer::Certificate;
 use alea_wire::store::{Fence, Record, Recovered};
 use alea_wire::{Batch, Round, Slot, Version};
 use alea_wire::{ClusterId, Committee, Parameters, Preset, ReplicaId, RequestBuilder};
@@ -77,7 +77,7 @@ pub fn next_block(ledger: &mut Ledger, count: usize, bundle: usize) -> [Record; 
     let requests = requests(count, bundle, TRANSACTION_BYTES);
     let batch = Batch::new(requests.iter().filter_map(RequestBuilder::request));
     let (queue, slot, signed) = (ReplicaId(0), Slot(ledger.state().round.0), true);
-    let proof = Proof {
+    let proof = Certificate {
         queue,
         slot,
         digest: batch.digest(),

@@ -5,7 +5,7 @@ mod common;
 use std::cell::{LazyCell, RefCell};
 
 use alea_protocol::{Ledger, Standing};
-use alea_wire::peer::Proof;
+use alea_wire::peer::Certificate;
 use alea_wire::{Batch, Digest, ReplicaId, Request, RequestId, RequestSummary, Signature, Slot};
 use criterion::{BatchSize, Throughput};
 
@@ -27,7 +27,7 @@ fn fresh_batch(request: Request<'_>) -> Batch {
 
 /// Returns how many requests were new.
 fn append(ledger: &mut Ledger, batch: &Batch) -> usize {
-    let proof = Proof {
+    let proof = Certificate {
         queue: ReplicaId(0),
         slot: Slot(0),
         digest: Digest::default(),

@@ -6,6 +6,7 @@
 
 pub mod address;
 mod batch;
+pub mod block_range;
 mod checkpoint;
 pub mod client;
 mod committee;
@@ -22,7 +23,6 @@ pub mod peer;
 mod release;
 mod request;
 pub mod store;
-pub mod stretch;
 mod subject;
 pub mod supplement;
 pub mod transfer;

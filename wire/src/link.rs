@@ -45,7 +45,7 @@ pub struct Settings {
 pub struct Introduction {
     /// The random number that it picked when it started.
     pub run: u64,
-    /// As in its pulse. None if it started without its past.
+    /// As in its heartbeat. None if it started without its past.
     pub round: Option<u64>,
 }
 
@@ -60,7 +60,7 @@ pub enum Suspicion {
 
 /// What a replica tells its peers of itself.
 #[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Pulse {
+pub struct Heartbeat {
     /// The round after the last block in its durable log.
     pub round: u64,
     pub ability: Ability,

@@ -6,11 +6,11 @@
 // rkyv derives resolver types whose fields it leaves undocumented.
 #![allow(missing_docs)]
 
+use crate::block_range::Outline;
 use crate::frame::FrameLimits;
 use crate::limits::CONTROL_BYTES_MAX;
-use crate::link::Pulse;
-use crate::membership::{Annex, SignedPost};
-use crate::stretch::Outline;
+use crate::link::Heartbeat;
+use crate::membership::{ReconfigState, SignedPost};
 use crate::transfer::Page;
 use crate::{
     Batch, Checkpoint, Digest, Parameters, ReplicaId, Round, Signature, Slot, Statement,
@@ -40,7 +40,7 @@ pub enum Channel {
 pub struct Packet {
     /// The control message.
     pub message: Message,
-    /// The payload of [`Message::Send`], of [`Message::Filler`], and of [`Message::Stretch`].
+    /// The payload of [`Message::Send`], of [`Message::Filler`], and of [`Message::BlockRange`].
     pub batch: Option<Batch>,
 }
 
@@ -51,7 +51,7 @@ impl Packet {
             _ if self.batch.is_some() => Channel::Bulk,
             Message::Window { .. }
             | Message::History(_)
-            | Message::Annex(_)
+            | Message::ReconfigState(_)
             | Message::Snapshot(_) => Channel::Bulk,
             Message::Foreign { channel, .. } => channel,
             _ => Channel::Votes,
@@ -84,11 +84,11 @@ pub enum Message {
         slot: Slot,
         /// The batch.
         digest: Digest,
-        /// The sender's share of the proof.
+        /// The sender's share of the certificate.
         share: Signature,
     },
     /// A quorum stored a batch. Anyone may pass this on.
-    Final(Proof),
+    Final(Certificate),
     /// How far the sender is, and its votes in any number of rounds.
     Votes {
         /// The start of the sender's windows.
@@ -98,7 +98,7 @@ pub enum Message {
     },
     /// A link was made anew: the sender has forgotten the receiver's [`Progress`] and asks for it.
     Greeting,
-    /// Asks for the proof of a slot that was decided.
+    /// Asks for the certificate of a slot that was decided.
     FillGap {
         /// The proposer.
         queue: ReplicaId,
@@ -150,15 +150,15 @@ pub enum Message {
         /// That group and those before it, newest first. Empty if the sender lacks it.
         groups: Vec<WindowGroup>,
     },
-    /// Asks for a [stretch](crate::stretch) of old blocks.
-    AskStretch {
+    /// Asks for a [block range](crate::block_range) of old blocks.
+    AskBlockRange {
         /// The position after the last block wanted.
         end: u64,
     },
-    /// Answers [`Message::AskStretch`]. The payload holds the blocks' requests.
-    Stretch(Box<Outline>),
-    /// The sender does not have the stretch it was asked for.
-    NoStretch {
+    /// Answers [`Message::AskBlockRange`]. The payload holds the blocks' requests.
+    BlockRange(Box<Outline>),
+    /// The sender does not have the block range it was asked for.
+    NoBlockRange {
         /// The position that was asked for.
         end: u64,
     },
@@ -173,10 +173,10 @@ pub enum Message {
     },
     /// Asks the receiver to propose a post of the sender, who has no queue to do so in.
     Post(Box<SignedPost>),
-    /// Asks for the annex that a checkpoint names.
-    AskAnnex(Digest),
-    /// Answers [`Message::AskAnnex`].
-    Annex(Box<Annex>),
+    /// Asks for the reconfiguration state that a checkpoint names.
+    AskReconfigState(Digest),
+    /// Answers [`Message::AskReconfigState`].
+    ReconfigState(Box<ReconfigState>),
     /// The sender has the whole epoch and its handover.
     EpochDone,
     /// A message of another protocol that is measured over the same links.
@@ -192,7 +192,7 @@ pub enum Message {
     /// receiver's operator to hear, and the protocol ignores it.
     Refused,
     /// Shows that a quiet connection is alive. The protocol never sees it.
-    Heartbeat(Pulse),
+    Heartbeat(Heartbeat),
 }
 
 /// Where a batch is to be found.
@@ -253,18 +253,18 @@ pub struct Offer {
 
 /// The claim that a quorum stored a batch.
 #[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Proof {
+pub struct Certificate {
     /// The proposer.
     pub queue: ReplicaId,
     /// The slot in its queue.
     pub slot: Slot,
     /// The batch.
     pub digest: Digest,
-    /// The threshold signature on [`Proof::subject`].
+    /// The threshold signature on [`Certificate::subject`].
     pub signature: Signature,
 }
 
-impl Proof {
+impl Certificate {
     /// What the signature must be on.
     pub fn subject(&self) -> crate::Subject {
         crate::Subject::Batch {
@@ -292,7 +292,7 @@ pub struct History {
     /// The round after the last one covered.
     pub until: Round,
     /// The rounds among them that decided 1, ascending. All others decided 0.
-    pub delivered: Vec<(Round, Proof)>,
+    pub delivered: Vec<(Round, Certificate)>,
 }
 
 /// A message of the binary agreement.

@@ -4,8 +4,8 @@
 #![allow(missing_docs)]
 
 use crate::client::BlockHeader;
-use crate::membership::Annex;
-use crate::peer::{BatchId, Proof, Vote};
+use crate::membership::ReconfigState;
+use crate::peer::{BatchId, Certificate, Vote};
 use crate::{Batch, Checkpoint, Committee, Digest, Entry, LedgerState, ReplicaId, Round, Slot};
 use crate::{Statement, WindowKind, Windows};
 use rkyv::{Archive, Deserialize, Serialize};
@@ -26,8 +26,8 @@ pub enum Record {
         /// The batch.
         batch: Batch,
     },
-    /// A verified proof for an undelivered slot.
-    Proof(Proof),
+    /// A verified certificate for an undelivered slot.
+    Certificate(Certificate),
     /// This replica's own new votes. Those more than a round window before `delivered` may be
     /// forgotten.
     Votes {
@@ -40,8 +40,8 @@ pub enum Record {
     Ordered(Arc<Block>),
     /// A checkpoint of a state that this log has reached.
     Checkpoint(Checkpoint),
-    /// The annex from when the log has reached this round.
-    Annex(Round, Arc<Annex>),
+    /// The reconfiguration state from when the log has reached this round.
+    ReconfigState(Round, Arc<ReconfigState>),
     /// How much of its past a replica that lost its disk has put behind it.
     Fence(Fence),
     /// The replica skips ahead to a checkpoint. Older blocks stay until retention takes them.
@@ -56,8 +56,8 @@ pub enum Record {
 /// One delivered batch.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Block {
-    /// The batch's queue, slot, digest and proof.
-    pub proof: Proof,
+    /// The batch's queue, slot, digest and certificate.
+    pub cert: Certificate,
     /// Its place in the log. It was decided in the round before `header.ledger.round`.
     pub header: BlockHeader,
     /// The requests it added.
@@ -104,8 +104,8 @@ pub enum Query {
         /// The newest group wanted.
         group: u64,
     },
-    /// Answered by `Stretch` or `NoStretch`.
-    Stretch {
+    /// Answered by `BlockRange` or `NoBlockRange`.
+    BlockRange {
         /// The position after the last block wanted.
         end: u64,
     },
@@ -126,8 +126,8 @@ pub struct StoredSlot {
     pub signed: Option<Digest>,
     /// The last batch stored.
     pub batch: Option<Batch>,
-    /// The proof.
-    pub proof: Option<Proof>,
+    /// The certificate.
+    pub cert: Option<Certificate>,
 }
 
 /// The sum of all durable records.

@@ -3,7 +3,7 @@
 //! It follows the heads as further words, so that statements which are signed and stored keep their
 //! encoding. The first such word has its top bit set, which no slot has, and counts the tree's
 //! leaves. If its next bit is set too, five words give the end of the window of keyed requests. Then
-//! come four words for each peak, and four for the annex if there is one.
+//! come four words for each peak, and four for the reconfiguration state if there is one.
 
 use crate::tree::Frontier;
 use crate::{Checkpoint, Committee, Digest, Signature, Slot, Statement, WindowEnd, WindowKind};
@@ -18,8 +18,8 @@ pub struct Supplement {
     pub tree: Frontier,
     /// Empty before version 3.
     pub keyed: WindowEnd,
-    /// The hash of the annex, from the first post of an epoch on.
-    pub annex: Option<Digest>,
+    /// The hash of the reconfiguration state, from the first post of an epoch on.
+    pub reconfig: Option<Digest>,
 }
 
 /// The state hash of a statement whose tree has `root`, and whose fields hash to `rest`.
@@ -59,13 +59,24 @@ impl Statement {
         let (hashes, odd) = words.as_chunks::<4>();
         let (leaves, mut hashes) = (first.0 % HAS_KEYED, hashes.iter().map(digest));
         let peaks = hashes.by_ref().take(leaves.count_ones() as usize).collect();
-        let (tree, annex) = (Frontier { leaves, peaks }, hashes.next());
+        let (tree, reconfig) = (Frontier { leaves, peaks }, hashes.next());
         let is_whole = tree.is_valid() && odd.is_empty() && hashes.next().is_none();
-        is_whole.then_some(Supplement { tree, keyed, annex })
+        is_whole.then_some(Supplement {
+            tree,
+            keyed,
+            reconfig,
+        })
     }
 
     /// The same with this in place of any supplement that it had.
-    pub fn with(mut self, Supplement { tree, keyed, annex }: Supplement) -> Self {
+    pub fn with(
+        mut self,
+        Supplement {
+            tree,
+            keyed,
+            reconfig,
+        }: Supplement,
+    ) -> Self {
         let words = |hash: &Digest| {
             let word = |at: usize| std::array::from_fn(|byte| hash.0[8 * at + byte]);
             [0, 1, 2, 3].map(|at| Slot(u64::from_le_bytes(word(at))))
@@ -74,18 +85,18 @@ impl Statement {
         if keyed.count > 0 {
             (self.heads).extend([MARK | HAS_KEYED | tree.leaves, keyed.count].map(Slot));
             self.heads.extend(words(&keyed.hash));
-        } else if tree.leaves > 0 || annex.is_some() {
+        } else if tree.leaves > 0 || reconfig.is_some() {
             self.heads.push(Slot(MARK | tree.leaves));
         }
-        (self.heads).extend(tree.peaks.iter().chain(&annex).flat_map(words));
+        (self.heads).extend(tree.peaks.iter().chain(&reconfig).flat_map(words));
         self
     }
 
-    /// The same with this in place of any annex that it named.
-    pub fn with_annex(&self, annex: Option<Digest>) -> Self {
+    /// The same with this in place of any reconfiguration state that it named.
+    pub fn with_reconfig(&self, reconfig: Option<Digest>) -> Self {
         let supplement = self.supplement();
         self.clone().with(Supplement {
-            annex,
+            reconfig,
             ..supplement
         })
     }
@@ -96,9 +107,9 @@ impl Statement {
         [WindowEnd { count, hash }, self.supplement().keyed][kind]
     }
 
-    /// The hash of its annex, if it has one.
-    pub fn annex(&self) -> Option<Digest> {
-        self.supplement().annex
+    /// The hash of its reconfiguration state, if it has one.
+    pub fn reconfig(&self) -> Option<Digest> {
+        self.supplement().reconfig
     }
 
     /// The same without its supplement.

@@ -15,7 +15,7 @@ use crate::{Kind, Work, subset};
 use alea_protocol::{
     Action, Effects, Event, Fault, Ledger, Machine, Outbox, Report, Settings, Time,
 };
-use alea_wire::peer::{Message, Proof};
+use alea_wire::peer::{Certificate, Message};
 use alea_wire::store::Record;
 use alea_wire::{Batch, ReplicaId, ReplicaSet, Signature, Slot};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -186,7 +186,7 @@ impl Baseline {
         for (queue, batch) in batches {
             let (slot, digest) = (self.heads[queue.index()], batch.digest());
             self.heads[queue.index()] = slot + 1;
-            let proof = Proof {
+            let proof = Certificate {
                 queue,
                 slot,
                 digest,

@@ -34,7 +34,7 @@ pub(crate) fn check(
 ) -> Result<(), String> {
     let is_false = |&index: &usize| {
         let (handover, epoch) = (&run[index], Epoch(epoch.0 + index as u32));
-        let key = (index.checked_sub(1)).map_or(key, |before| &run[before].charter.group_key);
+        let key = (index.checked_sub(1)).map_or(key, |before| &run[before].epoch_config.group_key);
         let is_signed = || {
             let checkpoint = &handover.checkpoint;
             let message = (checkpoint.statement.subject()).message(epoch.signing_id(cluster));
@@ -99,7 +99,10 @@ pub(crate) fn hash_line(run: &[Arc<Handover>]) -> String {
 
 pub(crate) fn tables(run: &[Arc<Handover>]) -> String {
     let table = |handover: &Arc<Handover>| {
-        let (epoch, bytes) = (handover.charter.epoch, hex::encode(handover.to_bytes()));
+        let (epoch, bytes) = (
+            handover.epoch_config.epoch,
+            hex::encode(handover.to_bytes()),
+        );
         format!("\n# To epoch {epoch}.\n[[handovers]]\nbytes = \"{bytes}\"\n")
     };
     run.iter().map(table).collect()

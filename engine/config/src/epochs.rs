@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use alea_crypto::{Domain, LinkPublicKey, PublicKeys};
-use alea_wire::membership::{Charter, Contact, Epoch, Handover, Member, MemberId};
+use alea_wire::membership::{Contact, Epoch, EpochConfig, Handover, Member, MemberId};
 use alea_wire::{ClusterId, ReplicaId, Signature, Subject};
 
 use crate::chain::{self, Check};
@@ -36,8 +36,12 @@ impl Cluster {
     /// The same, with the first epoch that it was not a member of.
     pub fn departure(&self, key: &LinkPublicKey) -> Option<(ReplicaId, Epoch)> {
         self.handovers.iter().find_map(|handover| {
-            let (id, _) = handover.charter.departed.iter().find(|it| it.1 == key.0)?;
-            Some(((*id).into(), handover.charter.epoch))
+            let (id, _) = handover
+                .epoch_config
+                .departed
+                .iter()
+                .find(|it| it.1 == key.0)?;
+            Some(((*id).into(), handover.epoch_config.epoch))
         })
     }
 
@@ -45,17 +49,17 @@ impl Cluster {
     /// on that server, so it ends with it, whatever a `cluster.toml` still lists.
     pub fn has_dismissed(&self, name: &str) -> bool {
         let id = name.strip_prefix(OPERATOR).and_then(|id| id.parse().ok());
-        (id.zip(self.charter()))
+        (id.zip(self.epoch_config()))
             .is_some_and(|(id, it)| id < it.next_id.0 && self.member(ReplicaId(id)).is_none())
     }
 
-    pub(crate) fn charter(&self) -> Option<&Charter> {
-        self.handovers.last().map(|handover| &handover.charter)
+    pub(crate) fn epoch_config(&self) -> Option<&EpochConfig> {
+        self.handovers.last().map(|handover| &handover.epoch_config)
     }
 
     /// The largest batch that any epoch allowed, and so that a block may have.
     pub fn block_bytes_max(&self) -> usize {
-        (self.charter()).map_or(self.batch_bytes_max, |it| it.batch_bytes_ever as usize)
+        (self.epoch_config()).map_or(self.batch_bytes_max, |it| it.batch_bytes_ever as usize)
     }
 
     /// Whether the key of `epoch`, the present one or an earlier one, signed `subject`. An earlier
@@ -82,7 +86,10 @@ impl Cluster {
         }
         let key = match (epoch.0 as usize).checked_sub(1) {
             None => Some(&self.first_group_key),
-            Some(before) => self.handovers.get(before).map(|it| &it.charter.group_key),
+            Some(before) => self
+                .handovers
+                .get(before)
+                .map(|it| &it.epoch_config.group_key),
         };
         key.is_some_and(|key| alea_crypto::verify(key, domain, &message, &signature.0))
     }
@@ -96,12 +103,12 @@ impl Cluster {
     pub fn follow_all(&mut self, run: &[Arc<Handover>]) -> Result<(), String> {
         let known = run
             .iter()
-            .take_while(|it| it.charter.epoch.0 <= self.epoch());
+            .take_while(|it| it.epoch_config.epoch.0 <= self.epoch());
         self.extend(&run[known.count()..], Check::All)
     }
 
     pub(crate) fn extend(&mut self, run: &[Arc<Handover>], check: Check) -> Result<(), String> {
-        let Some(charter) = run.last().map(|it| &it.charter) else {
+        let Some(epoch_config) = run.last().map(|it| &it.epoch_config) else {
             return Ok(());
         };
         chain::check(
@@ -110,12 +117,14 @@ impl Cluster {
             run,
             check,
         )?;
-        let keys =
-            keys_of(charter).map_err(|cause| format!("in epoch {}, {cause}", charter.epoch))?;
+        let keys = keys_of(epoch_config)
+            .map_err(|cause| format!("in epoch {}, {cause}", epoch_config.epoch))?;
         let listed = self.listed();
         self.keys = Arc::new(keys);
-        (self.version, self.batch_bytes_max) =
-            (charter.version.into(), charter.batch_bytes_max as usize);
+        (self.version, self.batch_bytes_max) = (
+            epoch_config.version.into(),
+            epoch_config.batch_bytes_max as usize,
+        );
         self.handovers.extend_from_slice(run);
         self.settle(&listed);
         Ok(())
@@ -135,7 +144,7 @@ impl Cluster {
     /// Gives each member its addresses: those that a file has `listed`, since an operator may have
     /// chosen them, and else those of the latest handover.
     fn settle(&mut self, listed: &[Contact]) {
-        let announced = match self.charter() {
+        let announced = match self.epoch_config() {
             Some(it) => Vec::from_iter(it.members.iter().map(|it| (it.id, it.contact.clone()))),
             None => Vec::from_iter(
                 self.replicas
@@ -210,11 +219,11 @@ impl ReplicaInfo {
     }
 }
 
-fn keys_of(charter: &Charter) -> Result<PublicKeys, alea_crypto::KeyError> {
-    let share_keys = Vec::from_iter(charter.members.iter().map(|it: &Member| it.share_key));
+fn keys_of(epoch_config: &EpochConfig) -> Result<PublicKeys, alea_crypto::KeyError> {
+    let share_keys = Vec::from_iter(epoch_config.members.iter().map(|it: &Member| it.share_key));
     PublicKeys::from_bytes(
-        charter.committee().quorum(),
-        &charter.group_key,
+        epoch_config.committee().quorum(),
+        &epoch_config.group_key,
         &share_keys,
     )
 }

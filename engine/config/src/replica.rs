@@ -240,7 +240,8 @@ fn identify(file: &Document, keys: &Keys, cluster: &Cluster) -> Result<ReplicaIn
             .cloned()
             .unwrap_or(ReplicaInfo::new(NO_MEMBER, NO_MEMBER, contact)));
     }
-    let last = (cluster.charter()).map_or(cluster.replicas.len() as u16, |it| it.next_id.0) - 1;
+    let last =
+        (cluster.epoch_config()).map_or(cluster.replicas.len() as u16, |it| it.next_id.0) - 1;
     let id = ReplicaId(file.required("id", file.number("id", 0..=last.into())?)? as u16);
     match listed {
         Some(owner) if owner.member == id => Ok(owner.clone()),

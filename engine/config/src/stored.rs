@@ -36,7 +36,7 @@ fn read(data: &Path, known: usize) -> Result<(Vec<Arc<Handover>>, Check), Config
         let keys = ["version", "handovers_hash", "handovers"];
         let (mut page, needed) =
             chain::read(&Document::load_rules(&path, "a handovers.toml", &keys)?.0)?;
-        page.retain(|it| it.charter.epoch.0 as usize > next);
+        page.retain(|it| it.epoch_config.epoch.0 as usize > next);
         if page.is_empty() {
             return Ok((run, check));
         }

@@ -17,7 +17,7 @@ pub(crate) struct Caches<F> {
     pub unreadable: Vec<(u64, u64, &'static str)>,
     /// Sealed segments whose files are gone. Their blocks count as pruned.
     pub lost: BTreeSet<u64>,
-    /// How far the scrub has come in the stretches, and then in the segments.
+    /// How far the scrub has come in the block ranges, and then in the segments.
     pub scrubbed_position: u64,
     pub scrubbed: Round,
 }

@@ -5,7 +5,7 @@ use crate::roll::Start;
 use crate::state::{Block, Item};
 use crate::{Disk, Error, Log, PIECE_BYTES_MAX};
 use alea_wire::frame::Control;
-use alea_wire::membership::Annex;
+use alea_wire::membership::ReconfigState;
 use alea_wire::store::Record;
 
 /// A commit up to this size is one whose time goes to the sync, not to its bytes.
@@ -99,7 +99,9 @@ impl<D: Disk> Log<D> {
 
 fn item_of(record: &Record) -> Item {
     match record {
-        Record::Annex(round, annex) => Item::Annex(*round, Annex::to_archive(annex).to_vec()),
+        Record::ReconfigState(round, reconfig) => {
+            Item::ReconfigState(*round, ReconfigState::to_archive(reconfig).to_vec())
+        }
         Record::Batch {
             queue,
             slot,
@@ -112,13 +114,13 @@ fn item_of(record: &Record) -> Item {
             digest: batch.digest(),
             bytes: batch.bytes().len() as u32,
         },
-        Record::Proof(proof) => Item::Proof(*proof),
+        Record::Certificate(cert) => Item::Certificate(*cert),
         Record::Votes { delivered, votes } => Item::Votes {
             delivered: *delivered,
             votes: votes.clone(),
         },
         Record::Ordered(block) => Item::Ordered(Box::new(Block {
-            proof: block.proof,
+            cert: block.cert,
             header: block.header.clone(),
             entries: block.entries.clone(),
             window_hash: block.window_hash,

@@ -24,8 +24,8 @@ pub(crate) enum Name {
     Catalog(u64),
     Window(WindowKind, u64),
     /// The blocks from one position up to another, which came from a peer.
-    Stretch(u64, u64),
-    /// The next stretch, until it is complete.
+    BlockRange(u64, u64),
+    /// The next block range, until it is complete.
     Draft,
     /// The next segment, until it is complete.
     Spare,
@@ -42,7 +42,7 @@ impl Name {
             Some((number, "keyed")) => Self::Window(WindowKind::Keyed, number.parse().ok()?),
             Some((positions, "stretch")) => {
                 let (start, end) = positions.split_once('-')?;
-                Self::Stretch(start.parse().ok()?, end.parse().ok()?)
+                Self::BlockRange(start.parse().ok()?, end.parse().ok()?)
             }
             None if text == "draft" => Self::Draft,
             _ => Self::Spare,
@@ -73,7 +73,7 @@ impl fmt::Display for Name {
             Self::Catalog(number) => write!(formatter, "{number:012}.catalog"),
             Self::Window(WindowKind::Requests, number) => write!(formatter, "{number:012}.window"),
             Self::Window(WindowKind::Keyed, number) => write!(formatter, "{number:012}.keyed"),
-            Self::Stretch(start, end) => write!(formatter, "{start:012}-{end:012}.stretch"),
+            Self::BlockRange(start, end) => write!(formatter, "{start:012}-{end:012}.stretch"),
             Self::Draft => formatter.write_str("draft"),
             Self::Spare => formatter.write_str("spare"),
         }
@@ -113,9 +113,9 @@ impl<D: Disk> Directory<D> {
         self.names.borrow().contains(&name)
     }
 
-    /// The stretches, oldest first.
-    pub fn stretches(&self) -> Vec<Name> {
-        self.names(Name::Stretch(0, 0)..Name::Draft)
+    /// The block ranges, oldest first.
+    pub fn block_ranges(&self) -> Vec<Name> {
+        self.names(Name::BlockRange(0, 0)..Name::Draft)
     }
 
     pub async fn sizes_of(&self, names: &[Name]) -> Result<Vec<u64>, Error> {

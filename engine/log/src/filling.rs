@@ -1,19 +1,19 @@
-//! Filling the gaps in the log with stretches from peers.
+//! Filling the gaps in the log with block ranges from peers.
 //!
 //! A jump leaves a gap, and so does a segment that someone removed. A gap is filled backwards from
-//! its end, where the log's hash is known. A stretch that is lost or damaged is just a gap again.
+//! its end, where the log's hash is known. A block range that is lost or damaged is just a gap again.
 //!
-//! Retention counts a stretch where it lies in the log, so filling never pushes out newer blocks.
+//! Retention counts a block range where it lies in the log, so filling never pushes out newer blocks.
 
+use crate::block_ranges::{Checked, Filed, Filing, label, load};
 use crate::error::absent_if_unreadable;
 use crate::file::{Name, paged};
 use crate::frame::Reader;
 use crate::state::Span;
-use crate::stretches::{Checked, Filed, Filing, label, load};
 use crate::subtree::Subtree;
 use crate::{Disk, Error, Log, Read};
+use alea_wire::block_range::{BLOCKS_MAX, BlockRange};
 use alea_wire::client::BlockHeader;
-use alea_wire::stretch::{BLOCKS_MAX, Stretch};
 use alea_wire::tree::{self, Frontier};
 use alea_wire::{Batch, LedgerState, Parameters};
 use std::ops::Range;
@@ -42,28 +42,28 @@ fn subtree_of(
 
 impl<D: Disk> Log<D> {
     /// Finds the files that an earlier run left.
-    pub(crate) async fn list_stretches(&mut self) -> Result<(), Error> {
-        let names = self.directory.stretches();
+    pub(crate) async fn list_block_ranges(&mut self) -> Result<(), Error> {
+        let names = self.directory.block_ranges();
         let served = Vec::from_iter(self.segment_ranges().filter(|it| !it.is_empty()));
         for (&name, bytes) in names.iter().zip(self.directory.sizes_of(&names).await?) {
-            let Name::Stretch(start, end) = name else {
+            let Name::BlockRange(start, end) = name else {
                 continue;
             };
-            let after = self.stretches.files.last().map_or(0, |last| last.end);
+            let after = self.block_ranges.files.last().map_or(0, |last| last.end);
             let next = served.get(served.partition_point(|it| it.end <= start));
             let before = next.map_or(self.fold.span.end.position, |it| it.start);
             if after <= start && start < end && end <= before {
-                self.stretches.add(start..end, bytes);
+                self.block_ranges.add(start..end, bytes);
             }
         }
-        self.stretches.add_up();
+        self.block_ranges.add_up();
         Ok(())
     }
 
     /// The newest run of positions that the log lacks between two that it has or had, if retention
-    /// has room for more of it. [`Log::fill`] takes the stretch that ends where this does.
+    /// has room for more of it. [`Log::fill`] takes the block range that ends where this does.
     pub fn gap(&self) -> Option<Range<u64>> {
-        let filed = self.stretches.files.iter().map(|it| it.start..it.end);
+        let filed = self.block_ranges.files.iter().map(|it| it.start..it.end);
         let mut kept = Vec::from_iter(self.segment_ranges().chain(filed));
         kept.sort_by_key(|range| (range.start, range.end));
         let gaps = kept.windows(2).map(|pair| pair[0].end..pair[1].start);
@@ -78,12 +78,12 @@ impl<D: Disk> Log<D> {
         let bytes = later.fold(self.options.segment_bytes, |sum, span| {
             sum.saturating_add(self.bytes_of(span))
         });
-        bytes.saturating_add(self.stretches.bytes_from(position)) < self.options.retention_bytes
+        bytes.saturating_add(self.block_ranges.bytes_from(position)) < self.options.retention_bytes
     }
 
-    /// Stores a peer's stretch, if it leads to the log's own hash at the end of its [`Log::gap`].
+    /// Stores a peer's block range, if it leads to the log's own hash at the end of its [`Log::gap`].
     /// Returns whether it did.
-    pub async fn fill(&mut self, stretch: Stretch) -> Result<bool, Error> {
+    pub async fn fill(&mut self, block_range: BlockRange) -> Result<bool, Error> {
         let Some(gap) = self.gap() else {
             return Ok(false);
         };
@@ -93,20 +93,20 @@ impl<D: Disk> Log<D> {
         let Some(tree) = self.tree_at(gap.end).await? else {
             return Ok(false);
         };
-        let headers = stretch.check(end).unwrap_or_default().into_iter();
+        let headers = block_range.check(end).unwrap_or_default().into_iter();
         let mut blocks =
-            Vec::from_iter((headers.zip(0..)).map(|(header, at)| (header, stretch.block(at))));
-        let Some(mut subtree) = subtree_of(stretch.outline.tree, &blocks, &tree) else {
+            Vec::from_iter((headers.zip(0..)).map(|(header, at)| (header, block_range.block(at))));
+        let Some(mut subtree) = subtree_of(block_range.outline.tree, &blocks, &tree) else {
             return Ok(false);
         };
         if let Some((seam, _)) = blocks.iter().rfind(|it| it.0.position <= gap.start) {
-            // Where the stretch meets the blocks before the gap, both must tell of one history.
+            // Where the block range meets the blocks before the gap, both must tell of one history.
             self.require_hash(seam.position, seam.previous).await?;
         }
         blocks.retain(|(header, _)| header.position >= gap.start);
         subtree.start = subtree.before(gap.start);
         subtree.leaves.retain(|leaf| leaf.0 > gap.start);
-        let Some(Stretch { outline, batch }) = Stretch::of(&blocks, None) else {
+        let Some(BlockRange { outline, batch }) = BlockRange::of(&blocks, None) else {
             return Ok(false);
         };
         let batch_bytes = batch.bytes().len() as u32;
@@ -120,10 +120,10 @@ impl<D: Disk> Log<D> {
         let mut handle = self.directory.create(Name::Draft).await?;
         handle.commit(0, &frame, &[batch], 0).await?;
         let (start, end, bytes) = (blocks[0].0.position, gap.end, handle.size);
-        let name = Name::Stretch(start, end);
+        let name = Name::BlockRange(start, end);
         self.directory.rename(Name::Draft, name).await?;
-        self.stretches.add(start..end, bytes);
-        self.stretches.add_up();
+        self.block_ranges.add(start..end, bytes);
+        self.block_ranges.add_up();
         // Segments from before the gap make way.
         self.prune().await?;
         Ok(true)
@@ -148,13 +148,16 @@ impl<D: Disk> Log<D> {
     }
 
     /// The blocks that end at `end`, as many as it has and a peer may be sent.
-    pub(crate) async fn stretch_until(&mut self, mut end: u64) -> Result<Option<Stretch>, Error> {
+    pub(crate) async fn block_range_until(
+        &mut self,
+        mut end: u64,
+    ) -> Result<Option<BlockRange>, Error> {
         let parameters = Parameters {
             batch_bytes_max: self.block_bytes_max,
             ..self.identity.parameters
         };
         let (mut blocks, mut bytes, mut requests) = (Vec::new(), 0, 0);
-        // The tree begins where version 2 did, and a stretch does not reach across that.
+        // The tree begins where version 2 did, and a block range does not reach across that.
         let mut most = BLOCKS_MAX;
         while end > 0 && blocks.len() < most {
             let read = absent_if_unreadable(self.read(end - 1, true).await.map(Some))?;
@@ -179,47 +182,51 @@ impl<D: Disk> Log<D> {
             blocks.push((header, batch));
         }
         blocks.reverse();
-        Ok(Stretch::of(&blocks, self.tree_at(end).await?))
+        Ok(BlockRange::of(&blocks, self.tree_at(end).await?))
     }
 
-    /// The positions and the subtree of the stretch that holds `position`, if one does.
-    pub(crate) async fn stretch_subtree(
+    /// The positions and the subtree of the block range that holds `position`, if one does.
+    pub(crate) async fn block_range_subtree(
         &self,
         position: u64,
     ) -> Result<Option<(Range<u64>, Subtree)>, Error> {
-        let Some(Filed { start, end, .. }) = self.stretches.holding(position) else {
+        let Some(Filed { start, end, .. }) = self.block_ranges.holding(position) else {
             return Ok(None);
         };
-        let mut reader = Reader::open(&self.directory, Name::Stretch(start, end)).await?;
+        let mut reader = Reader::open(&self.directory, Name::BlockRange(start, end)).await?;
         let filing = reader.frame::<Filing>(label(end)).await?;
         let subtree = filing.map(|(_, filing)| filing.subtree);
         Ok((subtree.filter(|it| it.start.is_valid())).map(|subtree| (start..end, subtree)))
     }
 
-    /// The block that holds `position`, if a stretch does.
-    pub(crate) async fn read_stretch(
+    /// The block that holds `position`, if a block range does.
+    pub(crate) async fn read_block_range(
         &mut self,
         position: u64,
         payload: bool,
     ) -> Result<Option<Read>, Error> {
-        let Some(filed) = self.stretches.holding(position) else {
+        let Some(filed) = self.block_ranges.holding(position) else {
             return Ok(None);
         };
-        let cached = self.stretches.cached.take();
-        self.stretches.cached = match cached.filter(|it| it.stretch.outline.end == filed.end) {
+        let cached = self.block_ranges.cached.take();
+        self.block_ranges.cached = match cached.filter(|it| it.block_range.outline.end == filed.end)
+        {
             None => self.load_or_drop(filed).await?,
             cached => cached,
         };
-        Ok(self.stretches.cached.as_ref().map(|it| {
+        Ok(self.block_ranges.cached.as_ref().map(|it| {
             let index = (it.headers).partition_point(|header| header.ledger.position <= position);
-            let batch = payload.then(|| it.stretch.block(index));
+            let batch = payload.then(|| it.block_range.block(index));
             Read::Block(it.headers[index].clone(), batch)
         }))
     }
 
-    /// Checks the first stretch from `position` on. Returns its end and its size.
-    pub(crate) async fn scrub_stretch(&mut self, position: u64) -> Result<Option<[u64; 2]>, Error> {
-        let Some(filed) = self.stretches.first_past(position) else {
+    /// Checks the first block range from `position` on. Returns its end and its size.
+    pub(crate) async fn scrub_block_range(
+        &mut self,
+        position: u64,
+    ) -> Result<Option<[u64; 2]>, Error> {
+        let Some(filed) = self.block_ranges.first_past(position) else {
             return Ok(None);
         };
         self.load_or_drop(filed).await?;
@@ -230,26 +237,29 @@ impl<D: Disk> Log<D> {
         let loaded = load(&self.directory, filed.start..filed.end).await;
         let checked = absent_if_unreadable(loaded.map(Some))?;
         if checked.is_none() {
-            (self.stretches.files).retain(|other| other.end != filed.end);
-            self.stretches.add_up();
-            (self.directory.remove(Name::Stretch(filed.start, filed.end))).await?;
+            (self.block_ranges.files).retain(|other| other.end != filed.end);
+            self.block_ranges.add_up();
+            (self
+                .directory
+                .remove(Name::BlockRange(filed.start, filed.end)))
+            .await?;
         }
         Ok(checked)
     }
 
-    /// Removes the stretches that retention has no room for, and those that lie before the last of
+    /// Removes the block ranges that retention has no room for, and those that lie before the last of
     /// the segments that are about to be `pruned`. One that outlived a newer segment would make a gap
     /// of it. Returns where those end that stay only for the application.
-    pub(crate) async fn prune_stretches(&mut self, pruned: Option<&Span>) -> Result<u64, Error> {
+    pub(crate) async fn prune_block_ranges(&mut self, pruned: Option<&Span>) -> Result<u64, Error> {
         let dropped_until = pruned.map_or(0, |span| span.end.position);
         let is_spent = |it: &Filed| it.end <= dropped_until || !self.keeps_before(it.end);
-        let files = &self.stretches.files;
+        let files = &self.block_ranges.files;
         let spent = &files[..files.partition_point(is_spent)];
         let wanted = spent.last().map_or(0, |it| it.end);
         let needed = self.options.keep_from.max(dropped_until);
         let count = spent.partition_point(|it| it.end <= needed);
-        if let Some(last) = self.stretches.files.drain(..count).next_back() {
-            let names = Name::Stretch(0, 0)..Name::Stretch(last.end, 0);
+        if let Some(last) = self.block_ranges.files.drain(..count).next_back() {
+            let names = Name::BlockRange(0, 0)..Name::BlockRange(last.end, 0);
             for name in self.directory.names(names) {
                 self.directory.remove(name).await?;
             }

@@ -26,7 +26,7 @@ pub(crate) enum Kind {
     Commit,
     Index,
     WindowGroup,
-    Stretch,
+    BlockRange,
     Tree,
     Catalog,
 }
@@ -39,7 +39,7 @@ impl Kind {
             Self::Commit => (FRAME_VERSION, 2),
             Self::Index => (FRAME_VERSION, 3),
             Self::WindowGroup => (FRAME_VERSION, 4),
-            Self::Stretch => (FRAME_VERSION, 5),
+            Self::BlockRange => (FRAME_VERSION, 5),
             Self::Tree => (FRAME_VERSION, 6),
             Self::Catalog => (FRAME_VERSION, 7),
         };

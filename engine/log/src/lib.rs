@@ -14,8 +14,8 @@
 //! - Nothing that is still needed is ever overwritten, except a payload under repair, which has
 //!   its pages to itself.
 
-mod annexes;
 mod audit;
+mod block_ranges;
 mod caches;
 mod catalog;
 mod commit;
@@ -31,12 +31,12 @@ mod memory;
 mod mending;
 mod opening;
 mod proving;
+mod reconfigs;
 mod retention;
 mod roll;
 mod segment;
 mod state;
 mod std_disk;
-mod stretches;
 mod subtree;
 mod verify;
 mod window;

@@ -1,11 +1,11 @@
 //! An open log. The other modules add a job each to it.
 
+use crate::block_ranges::BlockRanges;
 use crate::caches::Caches;
 use crate::catalog::Catalog;
 use crate::file::{Directory, Handle};
 use crate::frame::Label;
 use crate::state::Fold;
-use crate::stretches::Stretches;
 use crate::{Disk, Error, Identity};
 use alea_wire::membership::Epoch;
 use alea_wire::{Round, Version};
@@ -35,7 +35,7 @@ pub struct Log<D: Disk> {
     pub(crate) fold: Fold,
     pub(crate) tail: Tail<D::File>,
     pub(crate) caches: Caches<D::File>,
-    pub(crate) stretches: Stretches,
+    pub(crate) block_ranges: BlockRanges,
     pub(crate) stopped: bool,
     pub(crate) cover: Cover,
     /// The largest batch that any epoch of it allowed.
@@ -77,10 +77,10 @@ impl<D: Disk> Log<D> {
         self.cut_torn_tail
     }
 
-    /// What [`Annex::record`](alea_wire::membership::Annex::record) has stored in this epoch, as
-    /// far as it may still be needed.
-    pub fn annexes(&self) -> Vec<(Round, Vec<u8>)> {
-        self.fold.annexes.0.clone()
+    /// What [`ReconfigState::record`](alea_wire::membership::ReconfigState::record) has stored in this
+    /// epoch, as far as it may still be needed.
+    pub fn reconfigs(&self) -> Vec<(Round, Vec<u8>)> {
+        self.fold.reconfigs.0.clone()
     }
 
     pub(crate) fn epoch(&self) -> Epoch {

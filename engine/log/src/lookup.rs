@@ -46,7 +46,7 @@ impl<D: Disk> Log<D> {
     pub fn oldest(&self) -> u64 {
         let end = self.fold.span.end.position;
         let oldest = (self.span_from(0)).map_or(end, |index| self.first(index).position);
-        self.stretches
+        self.block_ranges
             .next_kept(0)
             .map_or(oldest, |filled| filled.min(oldest))
     }
@@ -57,13 +57,13 @@ impl<D: Disk> Log<D> {
     /// commits are both damaged. That does not stop the log.
     pub async fn read(&mut self, position: u64, payload: bool) -> Result<Read, Error> {
         self.check_running()?;
-        if let Some(read) = self.read_stretch(position, payload).await? {
+        if let Some(read) = self.read_block_range(position, payload).await? {
             return Ok(read);
         }
         loop {
             match self.read_as_listed(position, payload).await {
                 Ok(Read::Pruned { oldest }) => {
-                    let filled = self.stretches.next_kept(position);
+                    let filled = self.block_ranges.next_kept(position);
                     let oldest = filled.map_or(oldest, |filled| filled.min(oldest));
                     return Ok(Read::Pruned { oldest });
                 }
@@ -116,9 +116,10 @@ impl<D: Disk> Log<D> {
                     None,
                 )
             }
-            Query::Stretch { end } => match self.stretch_until(end).await?.map(Packet::from) {
+            Query::BlockRange { end } => match self.block_range_until(end).await?.map(Packet::from)
+            {
                 Some(found) => (found.message, found.batch, None),
-                None => (Message::NoStretch { end }, None, None),
+                None => (Message::NoBlockRange { end }, None, None),
             },
             Query::History { from } => match absent_if_damaged(self.history(from).await)? {
                 Some(history) => (Message::History(history), None, None),
@@ -212,7 +213,7 @@ impl<D: Disk> Log<D> {
             let blocks = blocks.map(|block| {
                 (
                     Round(block.header.ledger.round.0.saturating_sub(1)),
-                    block.proof,
+                    block.cert,
                 )
             });
             history
@@ -245,7 +246,7 @@ impl<D: Disk> Log<D> {
                 let index = (self.catalog.spans)
                     .partition_point(|span| span.heads.get(queue.index()) <= Some(&slot));
                 let mut blocks = self.blocks(index).await?.iter().rev();
-                blocks.find(|block| (block.proof.queue, block.proof.slot) == (queue, slot))
+                blocks.find(|block| (block.cert.queue, block.cert.slot) == (queue, slot))
             }
             BatchId::Earlier(round) if Epoch::of(round) < self.epoch() => {
                 let index = (self.catalog.spans).partition_point(|span| span.end.round <= round);

@@ -61,7 +61,10 @@ impl<D: Disk> Log<D> {
     }
 
     async fn scrub_as_listed(&mut self) -> Result<Scrub, Error> {
-        if let Some([end, bytes]) = self.scrub_stretch(self.caches.scrubbed_position).await? {
+        if let Some([end, bytes]) = self
+            .scrub_block_range(self.caches.scrubbed_position)
+            .await?
+        {
             self.caches.scrubbed_position = end;
             let bytes = bytes as usize;
             return Ok(Scrub::Intact { bytes });
@@ -94,8 +97,8 @@ impl<D: Disk> Log<D> {
         let round = Round(block.header.ledger.round.0.saturating_sub(1));
         let id = match Epoch::of(round) < self.epoch() {
             true => BatchId::Earlier(round),
-            false => BatchId::Slot(block.proof.queue, block.proof.slot),
+            false => BatchId::Slot(block.cert.queue, block.cert.slot),
         };
-        Damage(id, block.proof.digest)
+        Damage(id, block.cert.digest)
     }
 }

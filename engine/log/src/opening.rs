@@ -1,5 +1,6 @@
 //! Creating and recovering the log.
 
+use crate::block_ranges::BlockRanges;
 use crate::caches::Caches;
 use crate::catalog::Catalog;
 use crate::file::{Directory, Name};
@@ -9,7 +10,6 @@ use crate::retention::Spare;
 use crate::roll::{self, Start};
 use crate::segment::{self, Replay};
 use crate::state::Snapshot;
-use crate::stretches::Stretches;
 use crate::{Disk, Error, Identity, Log, Options, Turn, window};
 use alea_wire::membership::Epoch;
 use alea_wire::store::{Fence, Recovered, StoredSlot};
@@ -62,12 +62,12 @@ impl<D: Disk> Log<D> {
         turn: Option<Turn<'_>>,
         options: Options,
     ) -> Result<(Self, Recovered), Error> {
-        let epoch = turn.as_ref().map(|turn| turn.handover.charter.epoch);
+        let epoch = turn.as_ref().map(|turn| turn.handover.epoch_config.epoch);
         let mut log = Self::replay(disk, identity, epoch.unwrap_or_default(), options).await?;
         let mut recovered = log.recovered().await?;
         log.resume().await?;
         if let Some(turn) = &turn {
-            log.block_bytes_max = turn.handover.charter.batch_bytes_ever as usize;
+            log.block_bytes_max = turn.handover.epoch_config.batch_bytes_ever as usize;
         }
         if let Some(turn) = turn.filter(|_| Some(log.epoch()) < epoch) {
             log.roll(Start::Turn(identity, &turn)).await?;
@@ -115,7 +115,7 @@ impl<D: Disk> Log<D> {
                 unsealed: replay.unsealed || replay.torn,
             },
             caches: Caches::default(),
-            stretches: Stretches::default(),
+            block_ranges: BlockRanges::default(),
             stopped: false,
             cover: Cover::default(),
             small_commits: 0,
@@ -129,7 +129,7 @@ impl<D: Disk> Log<D> {
         self.directory.sync().await?;
         self.remove_unused(Spare::Keep).await?;
         self.caches.lost = self.missing_segments();
-        self.list_stretches().await?;
+        self.list_block_ranges().await?;
         if self.tail.next.salt == UNSALTED {
             self.roll(Start::Same).await?;
         } else {
@@ -161,7 +161,7 @@ impl<D: Disk> Log<D> {
                 slot: held.slot,
                 signed: held.signed,
                 batch,
-                proof: held.proof,
+                cert: held.cert,
             });
         }
         let mut votes = state.votes;

@@ -1,5 +1,5 @@
 //! Proving what lies at a position, from the pieces of the [tree](alea_wire::tree) that segments
-//! and stretches keep.
+//! and block ranges keep.
 //!
 //! Each keeps the tree's frontier at its start, and the leaves of its own blocks. That gives every
 //! node whose last leaf lies in it, so a proof reads a few small files, however long the log is and
@@ -113,12 +113,12 @@ impl<D: Disk> Log<D> {
         Ok(None)
     }
 
-    /// The positions and the subtree of the stretch or segment that holds `position`.
+    /// The positions and the subtree of the block range or segment that holds `position`.
     pub(crate) async fn subtree_at(
         &mut self,
         position: u64,
     ) -> Result<Option<(Range<u64>, Subtree)>, Error> {
-        if let Some(found) = self.stretch_subtree(position).await? {
+        if let Some(found) = self.block_range_subtree(position).await? {
             return Ok(Some(found));
         }
         let sealed = &self.catalog.spans;

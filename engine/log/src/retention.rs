@@ -73,7 +73,7 @@ impl<D: Disk> Log<D> {
 
     /// The size of its segments, and of the blocks that it has filled gaps with.
     pub fn kept_bytes(&self) -> u64 {
-        let start = self.tail.handle.size + self.stretches.bytes_from(0);
+        let start = self.tail.handle.size + self.block_ranges.bytes_from(0);
         let sealed = self.catalog.spans.iter();
         sealed.fold(start, |sum, span| sum.saturating_add(self.bytes_of(span)))
     }
@@ -99,13 +99,13 @@ impl<D: Disk> Log<D> {
         }
     }
 
-    /// Forgets the oldest segments, and removes the oldest stretches, as far as retention has no
+    /// Forgets the oldest segments, and removes the oldest block ranges, as far as retention has no
     /// room for them and they may go. Returns whether there was such a segment.
     pub(crate) async fn apply_retention(&mut self, state: &Snapshot) -> Result<bool, Error> {
         let (sealed, mut bytes) = (&self.catalog.spans, self.options.segment_bytes);
         let fitting = sealed.iter().rev().take_while(|span| {
             bytes = bytes.saturating_add(self.bytes_of(span));
-            let later = self.stretches.bytes_from(span.end.position);
+            let later = self.block_ranges.bytes_from(span.end.position);
             bytes.saturating_add(later) <= self.options.retention_bytes
         });
         // Undelivered batches may lie in the last sealed segment.
@@ -130,7 +130,7 @@ impl<D: Disk> Log<D> {
         let lost = next.take_while(|span| self.caches.lost.contains(&span.segment));
         let gone = pruned + lost.count();
         let last = self.catalog.spans.drain(..gone).next_back();
-        let kept_for_application = self.prune_stretches(last.as_ref()).await?;
+        let kept_for_application = self.prune_block_ranges(last.as_ref()).await?;
         self.cover.wanted_position = self.cover.wanted_position.max(kept_for_application);
         Ok(last.is_some())
     }

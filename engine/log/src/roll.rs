@@ -3,11 +3,11 @@
 //! After a turn the new segment has the new epoch's owner, and no slots or votes. Older segments
 //! still serve readers, backfill and repairs, but no peer asks for their slots again.
 
-use crate::annexes::Annexes;
 use crate::caches::keep;
 use crate::file::{Directory, Name, PAGE, paged};
 use crate::frame::{Kind, Label, Salt, UNSALTED};
 use crate::log::Tail;
+use crate::reconfigs::ReconfigStates;
 use crate::retention::Spare;
 use crate::segment::{Owner, first_commit};
 use crate::state::{Extent, Fold, Item, Snapshot};
@@ -28,7 +28,7 @@ pub struct Turn<'a> {
 
 impl Turn<'_> {
     fn version(&self) -> Version {
-        self.handover.charter.version.into()
+        self.handover.epoch_config.version.into()
     }
 
     /// A log that lacks the end of the epoch before keeps its state, and must jump to go on.
@@ -107,17 +107,23 @@ impl<D: Disk> Log<D> {
         }
         self.apply_retention(&state).await?;
         state.forget_old_votes(&parameters);
-        let mut annexes = self.fold.annexes.clone();
+        let mut reconfigs = self.fold.reconfigs.clone();
         if let Start::Turn(identity, turn) = start {
             turn.apply(&mut state)?;
-            (self.identity, self.version, annexes) = (identity, turn.version(), Annexes::default());
+            (self.identity, self.version, reconfigs) =
+                (identity, turn.version(), ReconfigStates::default());
         }
         self.catalog.forget_heads_before(state.epoch());
         state.sealed = self.catalog.store(&self.directory).await?;
 
         let [requests, keyed] = windows.map(|window| window.open);
         state.open_group = requests;
-        let mut rest = Vec::from_iter(annexes.0.into_iter().map(|it| Item::Annex(it.0, it.1)));
+        let mut rest = Vec::from_iter(
+            reconfigs
+                .0
+                .into_iter()
+                .map(|it| Item::ReconfigState(it.0, it.1)),
+        );
         if keyed != Default::default() {
             rest.push(Item::OpenKeyed(Box::new(keyed)));
         }
@@ -165,7 +171,7 @@ fn apply_jump(
     if !checkpoint.statement.fits(parameters.committee) {
         return Err(Error::Refused("a jump to another cluster"));
     }
-    let (old, new) = (&state.statement, checkpoint.statement.with_annex(None));
+    let (old, new) = (&state.statement, checkpoint.statement.with_reconfig(None));
     let window = |kind| {
         let end = Some(new.window(kind)).filter(|end| end.count >= old.window(kind).count);
         Unfiled::of(parameters.shape(kind), end?, &windows[kind])

@@ -97,7 +97,7 @@ pub(crate) fn newest(directory: &Directory<impl Disk>) -> Result<u64, Error> {
         .filter_map(|name| match name {
             Name::Segment(number) => Some(number),
             Name::Index(number) | Name::Tree(number) => Some(number.saturating_add(1)),
-            Name::Catalog(_) | Name::Window(..) | Name::Stretch(..) => Some(0),
+            Name::Catalog(_) | Name::Window(..) | Name::BlockRange(..) => Some(0),
             Name::Spare | Name::Draft => None,
         });
     numbers.max().ok_or(Error::NotInitialised)

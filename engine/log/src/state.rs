@@ -1,13 +1,13 @@
 //! What commits hold, and the one fold that both writing and recovery run over them.
 
-use crate::annexes::Annexes;
 use crate::file::paged;
 use crate::frame::{Kind, Label};
+use crate::reconfigs::ReconfigStates;
 use crate::subtree::Subtree;
 use crate::window::Unfiled;
 use alea_wire::client::BlockHeader;
 use alea_wire::membership::Epoch;
-use alea_wire::peer::{Proof, Vote};
+use alea_wire::peer::{Certificate, Vote};
 use alea_wire::store::{Fence, Recovered};
 use alea_wire::supplement::Supplement;
 use alea_wire::tree::{self, Frontier};
@@ -28,7 +28,7 @@ pub(crate) enum Item {
         digest: Digest,
         bytes: u32,
     },
-    Proof(Proof),
+    Certificate(Certificate),
     Votes {
         delivered: Round,
         votes: Vec<(Round, Vote)>,
@@ -36,8 +36,8 @@ pub(crate) enum Item {
     Ordered(Box<Block>),
     Checkpoint(Box<Checkpoint>),
     Fence(Fence),
-    /// The annex from this round on.
-    Annex(Round, Vec<u8>),
+    /// The reconfiguration state from this round on.
+    ReconfigState(Round, Vec<u8>),
     /// The keyed requests of the block before.
     Keyed(Vec<Entry>),
     /// Belongs to the snapshot: the last group of the window of keyed requests.
@@ -49,7 +49,7 @@ pub(crate) enum Item {
 /// A delivered batch.
 #[derive(Archive, Serialize, Deserialize, Clone, Debug)]
 pub(crate) struct Block {
-    pub proof: Proof,
+    pub cert: Certificate,
     pub header: BlockHeader,
     pub entries: Vec<Entry>,
     pub window_hash: Digest,
@@ -89,7 +89,7 @@ pub(crate) struct Held {
     pub slot: Slot,
     pub signed: Option<Digest>,
     pub payload: Option<Extent>,
-    pub proof: Option<Proof>,
+    pub cert: Option<Certificate>,
 }
 
 /// Where a payload lies. Its digest is its checksum.
@@ -141,7 +141,7 @@ impl Span {
 /// What is needed to serve a block.
 #[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Indexed {
-    pub proof: Proof,
+    pub cert: Certificate,
     pub header: BlockHeader,
     pub payload: Extent,
 }
@@ -202,7 +202,7 @@ pub(crate) struct Fold {
     pub blocks: Vec<Indexed>,
     pub windows: [Unfiled; 2],
     pub oldest_segment: Option<u64>,
-    pub annexes: Annexes,
+    pub reconfigs: ReconfigStates,
     has_tree: bool,
     /// The tree at the end of the log, and this segment's part of it.
     pub tree: Frontier,
@@ -239,7 +239,7 @@ impl Fold {
             blocks: Vec::new(),
             windows,
             oldest_segment: None,
-            annexes: Annexes::default(),
+            reconfigs: ReconfigStates::default(),
             has_tree: version.has_tree(),
             subtree: Subtree {
                 start: tree.clone(),
@@ -254,7 +254,7 @@ impl Fold {
         self.state.statement.clone().with(Supplement {
             tree: self.tree.clone(),
             keyed: self.windows[WindowKind::Keyed].end(),
-            annex: None,
+            reconfig: None,
         })
     }
 
@@ -284,9 +284,9 @@ impl Fold {
                     });
                 }
             }
-            Item::Proof(proof) => {
-                if let Some(held) = self.undelivered(proof.queue, proof.slot)? {
-                    held.proof = Some(*proof);
+            Item::Certificate(cert) => {
+                if let Some(held) = self.undelivered(cert.queue, cert.slot)? {
+                    held.cert = Some(*cert);
                 }
             }
             Item::Votes { delivered, votes } => {
@@ -300,9 +300,9 @@ impl Fold {
                 }
             }
             Item::Fence(fence) => self.state.fence = fence.clone(),
-            Item::Annex(round, bytes) => {
+            Item::ReconfigState(round, bytes) => {
                 let end = self.state.statement.ledger.round;
-                (self.annexes).add(*round, bytes, end, self.state.signed_round());
+                (self.reconfigs).add(*round, bytes, end, self.state.signed_round());
             }
             Item::Keyed(entries) => self.windows[WindowKind::Keyed].extend(entries),
             Item::OpenKeyed(group) => {
@@ -335,7 +335,7 @@ impl Fold {
                 slot,
                 signed: None,
                 payload: None,
-                proof: None,
+                cert: None,
             };
             self.state.slots.insert(index, held);
             index
@@ -354,9 +354,9 @@ impl Fold {
     }
 
     fn order(&mut self, block: &Block) -> Result<(), &'static str> {
-        let Block { proof, header, .. } = block;
+        let Block { cert, header, .. } = block;
         let (before, after) = (self.state.statement.ledger, header.ledger);
-        let follows = proof.slot == self.head(proof.queue)?
+        let follows = cert.slot == self.head(cert.queue)?
             && (header.position, header.previous) == (before.position, before.log_hash)
             && after.round > before.round
             && after.position >= before.position
@@ -364,23 +364,23 @@ impl Fold {
         if !follows {
             return Err("a block that does not follow the one before");
         }
-        let held = self.state.find(proof.queue, proof.slot).ok();
+        let held = self.state.find(cert.queue, cert.slot).ok();
         let payload = held
             .and_then(|index| self.state.slots.remove(index).payload)
-            .filter(|payload| payload.digest == proof.digest)
+            .filter(|payload| payload.digest == cert.digest)
             .ok_or("a block whose batch is not stored")?;
 
         let statement = &mut self.state.statement;
         statement.ledger = after;
         statement.window_hash = block.window_hash;
-        statement.heads[proof.queue.index()] = proof.slot + 1;
-        self.span.heads[proof.queue.index()] = proof.slot + 1;
+        statement.heads[cert.queue.index()] = cert.slot + 1;
+        self.span.heads[cert.queue.index()] = cert.slot + 1;
         self.span.end = after.into();
         if payload.segment != self.span.segment {
             self.span.independent = after.into();
         }
         self.blocks.push(Indexed {
-            proof: *proof,
+            cert: *cert,
             header: header.clone(),
             payload,
         });

@@ -4,7 +4,7 @@ use alea_wire::Digest;
 use alea_wire::tree::Frontier;
 use rkyv::{Archive, Deserialize, Serialize};
 
-/// The part of the tree that one segment or stretch adds.
+/// The part of the tree that one segment or block range adds.
 #[derive(Archive, Serialize, Deserialize, Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Subtree {
     pub start: Frontier,

@@ -4,9 +4,9 @@ use crate::catalog::Catalog;
 use crate::file::{Directory, Name};
 use crate::segment::{self, Replay, read_payload};
 use crate::state::{Extent, Fold, Indexed, Item};
-use crate::{Disk, Error, stretches, window};
+use crate::{Disk, Error, block_ranges, window};
 use alea_wire::membership::Epoch;
-use alea_wire::peer::Proof;
+use alea_wire::peer::Certificate;
 use alea_wire::{Batch, Statement, Subject, WindowKind, chain};
 use alea_wire::{Checkpoint, Digest, LedgerState, Parameters, ReplicaId, Round, Signature};
 use std::collections::BTreeMap;
@@ -36,7 +36,7 @@ pub struct Report {
     pub problems: Vec<Error>,
 }
 
-/// Checks the directory of a stopped replica: checksums, digests, proofs, the hash chain,
+/// Checks the directory of a stopped replica: checksums, digests, certificates, the hash chain,
 /// checkpoints and the window. The log may have reached `epoch`, whose `parameters` these are.
 /// `check_signature` says whether the cluster signed a subject with the key of an epoch.
 ///
@@ -81,9 +81,9 @@ pub async fn verify<D: Disk>(
             checker.note(problem);
         }
     }
-    for name in directory.stretches().into_iter().rev() {
-        if let Name::Stretch(start, end) = name {
-            checker.stretch(start, end).await;
+    for name in directory.block_ranges().into_iter().rev() {
+        if let Name::BlockRange(start, end) = name {
+            checker.block_range(start, end).await;
         }
     }
     let mut report = checker.report;
@@ -104,7 +104,7 @@ struct Checker<'a, D, C> {
     previous: Option<(Epoch, Statement)>,
     /// The recent states that a checkpoint may be of.
     states: BTreeMap<Round, Statement>,
-    /// The log's hash at the positions where a stretch may end.
+    /// The log's hash at the positions where a block range may end.
     hashes: BTreeMap<u64, Digest>,
 }
 
@@ -185,10 +185,10 @@ impl<D: Disk, C: FnMut(Epoch, &Subject, &Signature) -> bool> Checker<'_, D, C> {
         Ok(())
     }
 
-    /// Checks that a stretch leads to the hash of what follows it. If that is not kept, nothing ties
-    /// the stretch to a signature, and it does not count as checked.
-    async fn stretch(&mut self, start: u64, end: u64) {
-        let headers = match stretches::load(self.directory, start..end).await {
+    /// Checks that a block range leads to the hash of what follows it. If that is not kept, nothing
+    /// ties the block range to a signature, and it does not count as checked.
+    async fn block_range(&mut self, start: u64, end: u64) {
+        let headers = match block_ranges::load(self.directory, start..end).await {
             Ok(checked) => checked.headers,
             Err(problem) => return self.note(problem),
         };
@@ -197,7 +197,7 @@ impl<D: Disk, C: FnMut(Epoch, &Subject, &Signature) -> bool> Checker<'_, D, C> {
         };
         if headers.last().map(|last| last.ledger.log_hash) != Some(known) {
             let what = "the blocks do not lead to those after them";
-            return self.note(Name::Stretch(start, end).damaged(0, what));
+            return self.note(Name::BlockRange(start, end).damaged(0, what));
         }
         self.hashes.insert(start, headers[0].previous);
         self.report.blocks += headers.len() as u64;
@@ -219,7 +219,7 @@ impl<D: Disk, C: FnMut(Epoch, &Subject, &Signature) -> bool> Checker<'_, D, C> {
             Item::Keyed(_) => {
                 (self.states).insert(fold.state.statement.ledger.round, fold.statement());
             }
-            Item::Proof(proof) if self.is_false(fold.state.epoch(), proof) => {
+            Item::Certificate(cert) if self.is_false(fold.state.epoch(), cert) => {
                 self.note(name.damaged(0, "an undelivered batch's proof is false"));
             }
             Item::Checkpoint(checkpoint) => self.checkpoint(name, checkpoint),
@@ -227,8 +227,8 @@ impl<D: Disk, C: FnMut(Epoch, &Subject, &Signature) -> bool> Checker<'_, D, C> {
         }
     }
 
-    fn is_false(&mut self, epoch: Epoch, proof: &Proof) -> bool {
-        !(self.check_signature)(epoch, &proof.subject(), &proof.signature)
+    fn is_false(&mut self, epoch: Epoch, cert: &Certificate) -> bool {
+        !(self.check_signature)(epoch, &cert.subject(), &cert.signature)
     }
 
     fn checkpoint(&mut self, name: Name, checkpoint: &Checkpoint) {
@@ -238,7 +238,7 @@ impl<D: Disk, C: FnMut(Epoch, &Subject, &Signature) -> bool> Checker<'_, D, C> {
         }
         let is_signed =
             (self.check_signature)(Epoch::of(ledger.round), &subject, &checkpoint.signature);
-        let differs = |own: &Statement| checkpoint.statement.with_annex(None) != *own;
+        let differs = |own: &Statement| checkpoint.statement.with_reconfig(None) != *own;
         self.report.checkpoints += 1;
         if !is_signed {
             self.note(name.damaged(0, "a checkpoint's signature is false"));
@@ -255,11 +255,11 @@ impl<D: Disk, C: FnMut(Epoch, &Subject, &Signature) -> bool> Checker<'_, D, C> {
 
     /// Checks a block that follows `requests` ordered requests.
     async fn block(&mut self, block: &Indexed, requests: u64) {
-        let (proof, header, extent) = (&block.proof, &block.header, block.payload);
+        let (cert, header, extent) = (&block.cert, &block.header, block.payload);
         self.oldest.get_or_insert(header.position);
         self.report.blocks += 1;
         self.report.transactions += header.ledger.position - header.position;
-        if self.is_false(Epoch::of(header.ledger.round), proof) {
+        if self.is_false(Epoch::of(header.ledger.round), cert) {
             self.note_at(extent, "an ordered batch's proof is false");
         }
 

@@ -1,15 +1,15 @@
 //! What a replica is to run, and the checks before it starts.
 
 use crate::admission::Limits;
+use crate::channels::agreement::Check;
+use crate::epoch_manager::Replica;
 use crate::error::Error;
 use crate::listening::Port;
-use crate::mail::agreement::Check;
 use crate::replica::{Program, Site};
 use crate::roles::application::{self, Application, LargeApplication, Small};
 use crate::roles::network::connector::Listeners;
 use crate::roles::storage::{self, Rejoin};
 use crate::runtime::{CoreMap, host};
-use crate::succession::Replica;
 use alea_config::ReplicaConfig;
 use alea_protocol::{Machine, Settings};
 use alea_wire::limits::{BATCH_SIZE_MAX, PIPELINE_MAX};

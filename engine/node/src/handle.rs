@@ -1,12 +1,12 @@
 //! Using a replica from inside its process.
 
-use crate::admission::{Clients, Door};
-use crate::boards::{Health, Members};
+use crate::admission::{Clients, Limiter};
+use crate::channels::agreement::{Check, Command, Submission};
+use crate::channels::session::Session;
+use crate::channels::{Block, Budget, ReadError, Sender};
 use crate::error::Error;
-use crate::mail::agreement::{Check, Command, Submission};
-use crate::mail::session::Session;
-use crate::mail::{Block, Budget, ReadError, Sender};
 use crate::reading::{Cursor, LogReader};
+use crate::shared::{Health, Members};
 use alea_config::Cluster;
 use alea_wire::client::{Outcome, Reply, Status};
 use alea_wire::health::Trouble;
@@ -24,7 +24,7 @@ pub(crate) struct Ports {
     pub(crate) health: Arc<Health>,
     pub(crate) clients: Arc<Clients>,
     pub(crate) members: Arc<Members>,
-    pub(crate) http_door: Door,
+    pub(crate) http_limiter: Limiter,
 }
 
 /// Submits to, reads from and asks about one replica. Its answers are that replica's word alone.
@@ -57,9 +57,9 @@ impl Handle {
     async fn order(&self, request: Request<'_>) -> Result<Option<Outcome>, Stopped> {
         let batch = Batch::new([request]);
         let submit = |session| async {
-            let permit = self.ports.intake.acquire(request.bytes().len()).await;
+            let reservation = self.ports.intake.acquire(request.bytes().len()).await;
             let submission =
-                Submission::checked(&self.ports.check, session, 0, batch.clone(), permit);
+                Submission::checked(&self.ports.check, session, 0, batch.clone(), reservation);
             self.ports.submissions.send(submission).await;
         };
         match self.ask(submit).await {
@@ -160,9 +160,9 @@ impl Handle {
         self.ports.log.evidence(position).await
     }
 
-    /// The rosters of the HTTP port.
-    pub fn http_door(&self) -> Door {
-        self.ports.http_door.clone()
+    /// The pools of the HTTP port.
+    pub fn http_limiter(&self) -> Limiter {
+        self.ports.http_limiter.clone()
     }
 
     /// A reader for the thread that serves HTTP.

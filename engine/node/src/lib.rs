@@ -10,39 +10,39 @@
 //! and storage. `docs/internals/architecture.md` has the picture, and `replica.rs` makes it.
 
 mod admission;
-mod boards;
 mod builder;
+mod channels;
 pub mod checks;
+mod dkg_verifier;
+mod epoch_manager;
 mod error;
 mod handle;
 mod listening;
-mod mail;
-mod notary;
 mod notice;
 mod reading;
 mod replica;
 mod roles;
 mod runtime;
-mod succession;
+mod shared;
 #[cfg(test)]
 #[path = "../tests/watchdog/mod.rs"]
 mod watchdog;
 
 pub use builder::Builder;
+pub use channels::Mailbox;
+pub use channels::{Block, ReadError};
+pub use epoch_manager::{Replica, Stopper};
 pub use error::Error;
 pub use handle::{Handle, Stopped};
 pub use listening::listen;
-pub use mail::Mailbox;
-pub use mail::{Block, ReadError};
 pub use roles::application::{Application, ApplicationError, LargeApplication, SnapshotWriter};
 pub use roles::storage::create_data_directory;
 pub use runtime::CoreMap;
 pub use runtime::host::check_io_uring;
-pub use succession::{Replica, Stopper};
 
 /// What the HTTP interface and the `alea` command need besides. It may change in any release.
 pub mod serving {
-    pub use crate::admission::{Door, Place, Roster, Tenancy};
+    pub use crate::admission::{Limiter, Permit, Place, Pool};
     pub use crate::listening::{Port, Site};
     pub use crate::notice::Notice;
     pub use crate::reading::{Cursor, Interruption, Turn};

@@ -2,18 +2,18 @@
 //! replica, and again for the roles of each epoch.
 
 use crate::admission::{Admission, Allowance, Clients, Limits};
-use crate::boards::acquaintances::Acquaintances;
-use crate::boards::{Health, Members, Meters, Pruning, Replay, Stop};
+use crate::channels::agreement::{Check, Command, Submission};
+use crate::channels::application::{Delivery, Inbox};
+use crate::channels::storage::Reader;
+use crate::channels::{Outbound, Queues, Receiver, Sender};
 use crate::error::Error;
 use crate::handle::{self, Handle};
-use crate::mail::agreement::{Check, Command, Submission};
-use crate::mail::application::{Delivery, Inbox};
-use crate::mail::storage::Reader;
-use crate::mail::{Outbound, Queues, Receiver, Sender};
 use crate::reading::{LogReader, Reading};
 use crate::roles::network::{connector, shard};
 use crate::roles::{agreement, application, members, storage, verify};
 use crate::runtime::{CoreMap, Executors, Roles, Running};
+use crate::shared::acquaintances::Acquaintances;
+use crate::shared::{Health, Members, Meters, Pruning, Replay, Stop};
 use alea_config::{Cluster, ReplicaConfig};
 use futures_lite::{FutureExt, future};
 use std::sync::atomic::Ordering;
@@ -27,8 +27,8 @@ const MAILBOX_ITEMS: usize = 1024;
 /// How many new connections may wait for their shard.
 const CONNECTIONS_WAITING: usize = 64;
 
-/// How many errands may wait for the members role.
-const ERRANDS_WAITING: usize = 16;
+/// How many commands may wait for the members role.
+const DKG_COMMANDS_WAITING: usize = 16;
 
 /// How often a recovery that has not ended is logged.
 const SLOW_RECOVERY: Duration = Duration::from_secs(10);
@@ -124,7 +124,7 @@ impl Site {
             health: self.log.health.clone(),
             clients: self.clients.clone(),
             members: self.members.clone(),
-            http_door: self.admission.http.clone(),
+            http_limiter: self.admission.http.clone(),
         })
     }
 
@@ -166,11 +166,11 @@ impl Site {
         // agreement → storage
         let (to_writes, writes) = queues.open(MAILBOX_ITEMS);
         let (to_lookups, lookups) = queues.open(MAILBOX_ITEMS);
-        let (to_stretches, stretches) = queues.open(1);
+        let (to_block_ranges, block_ranges) = queues.open(1);
         // verify, storage → agreement
         let (to_results, results) = queues.open(MAILBOX_ITEMS);
         // agreement, connector → members
-        let (to_errands, errands) = queues.open(ERRANDS_WAITING);
+        let (to_dkg_commands, dkg_commands) = queues.open(DKG_COMMANDS_WAITING);
         // agreement → application
         let deliveries = Outbound::new(usize::MAX / 2);
         // network → application
@@ -194,8 +194,8 @@ impl Site {
         let acquaintances = Arc::new(Mutex::new(Acquaintances::new(committee)));
         let (health, reading) = (&self.log.health, &self.log.reading);
         let (admission, clients, members) = (&self.admission, &self.clients, &self.members);
-        let (rosters, waiting) = (admission.clone(), self.log.readers.clone());
-        let meters = Meters::new(network_shards, verify_shards, rosters, waiting);
+        let (pools, waiting) = (admission.clone(), self.log.readers.clone());
+        let meters = Meters::new(network_shards, verify_shards, pools, waiting);
 
         // The roles, each with its ports.
         let mut roles = Roles::new(config.clone(), stop.clone());
@@ -211,7 +211,7 @@ impl Site {
                 own_key: config.link_key.public(),
                 check: program.check.clone(),
                 allowance: self.allowance.clone(),
-                door: admission.client.clone(),
+                limiter: admission.client.clone(),
                 clients: clients.clone(),
                 acquaintances: acquaintances.clone(),
                 health: health.clone(),
@@ -227,7 +227,7 @@ impl Site {
         let ports = connector::Ports {
             started,
             connections: to_connections,
-            errands: to_errands.clone(),
+            dkg_commands: to_dkg_commands.clone(),
             members: members.clone(),
             peer_strangers: admission.peer.clone(),
             client_strangers: admission.client.strangers.clone(),
@@ -255,7 +255,7 @@ impl Site {
         let ports = storage::Ports {
             writes,
             lookups,
-            stretches,
+            block_ranges,
             readers: self.readers.reissue(),
             recovered: to_recovered,
             results: to_results,
@@ -280,9 +280,9 @@ impl Site {
             jobs: to_jobs,
             writes: to_writes,
             lookups: to_lookups,
-            stretches: to_stretches,
+            block_ranges: to_block_ranges,
             deliveries: deliveries.clone(),
-            errands: to_errands,
+            dkg_commands: to_dkg_commands,
             reading: reading.clone(),
             members: members.clone(),
             health: health.clone(),
@@ -301,7 +301,7 @@ impl Site {
             roles: self.executors.start(roles),
             deliveries: deliveries.clone(),
             members: Some(members::Ports {
-                errands,
+                dkg_commands,
                 commands: self.commands.0.clone(),
                 applied: self.applied.subscribe(),
                 members: self.members.clone(),
@@ -318,7 +318,7 @@ impl Site {
                 log: self.log.clone(),
                 applied: self.applied.clone(),
                 replay: self.replay.clone(),
-                bulletin: self.members.bulletin.subscribe(),
+                membership_status: self.members.membership_status.subscribe(),
                 stop,
             };
             // If it has failed, it has stopped the replica.

@@ -16,8 +16,8 @@ pub(crate) struct Context {
     /// They leave after all else that a poll does, so that packets are on their way first.
     pub jobs: Vec<Job>,
     /// The members of the epoch before that have a link here, and answer questions like peers.
-    pub leavers: ReplicaSet,
-    /// Senders of bad shares or proofs. Nothing of theirs is checked again.
+    pub outgoing: ReplicaSet,
+    /// Senders of bad shares or certificates. Nothing of theirs is checked again.
     distrusted: ReplicaSet,
 }
 
@@ -33,7 +33,7 @@ impl Context {
             job_times: JobTimes::default(),
             outbox: Outbox::new(&settings),
             jobs: Vec::new(),
-            leavers: ReplicaSet::default(),
+            outgoing: ReplicaSet::default(),
             distrusted: ReplicaSet::default(),
         }
     }
@@ -50,7 +50,7 @@ impl Context {
 
     /// Those who can be asked for what this replica lacks.
     pub fn sources(&self) -> impl Iterator<Item = ReplicaId> + use<> {
-        self.peers().chain(self.leavers.iter())
+        self.peers().chain(self.outgoing.iter())
     }
 
     /// The source whose turn comes after that of `peer`.

@@ -1,11 +1,11 @@
 //! The boundary between a protocol and whatever drives it.
 
 use crate::Ledger;
-use crate::members::{Bulletin, Chore};
+use crate::members::{MembershipStatus, ReconfigTask};
+use alea_wire::block_range::BlockRange;
 use alea_wire::membership::SignedPost;
 use alea_wire::peer::{BatchId, Packet};
 use alea_wire::store::{Block, Damage, Query, Record};
-use alea_wire::stretch::Stretch;
 use alea_wire::{Batch, Checkpoint, LedgerState, ReplicaId, ReplicaSet, Signature, Subject};
 use std::{sync::Arc, time::Duration};
 
@@ -113,14 +113,14 @@ pub enum Action {
     /// Overwrite a damaged batch with this good copy.
     Repair(BatchId, Batch),
     /// Check old blocks from a peer against the end of the log's gap, and keep them if they fit.
-    Fill(Box<Stretch>),
+    Fill(Box<BlockRange>),
     /// Whether the log may prune as if a checkpoint covered all that it was given so far. It may not
     /// until it is told so. This comes before the records that it is about.
     Covered(bool),
     /// Do some work for a change of members.
-    Chore(Box<Chore>),
+    ReconfigTask(Box<ReconfigTask>),
     /// The members, or the state of a change, are durably other than they were.
-    Bulletin(Box<Bulletin>),
+    MembershipStatus(Box<MembershipStatus>),
     /// A batch is ordered, durably.
     Deliver {
         /// What it added to the log.
@@ -217,7 +217,7 @@ pub enum Done {
 pub enum Fault {
     /// A signature share that does not verify.
     BadShare,
-    /// A proof or checkpoint that does not verify.
+    /// A certificate or checkpoint that does not verify.
     BadProof,
     /// Two batches for one slot.
     Equivocation,
@@ -258,7 +258,7 @@ pub struct Report {
     pub proposed_transactions: u64,
     /// Summed over those batches: how long the oldest request waited for the batch to leave.
     pub batching_time: Duration,
-    /// Summed likewise: from there until its proof.
+    /// Summed likewise: from there until its certificate.
     pub broadcast_time: Duration,
     /// Summed likewise: from there until its delivery.
     pub agreement_time: Duration,
@@ -266,7 +266,7 @@ pub struct Report {
     pub waiting_bytes: usize,
     /// Bytes of undelivered batches.
     pub batch_bytes: usize,
-    /// Binary agreements, votes, proofs, shares and actions held in memory.
+    /// Binary agreements, votes, certificates, shares and actions held in memory.
     pub items: usize,
     /// Per replica, how many rounds it last said it was behind this one.
     pub lag: Vec<u64>,

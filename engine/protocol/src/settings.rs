@@ -2,7 +2,7 @@
 
 use alea_wire::{Parameters, Preset, ReplicaId, Version};
 
-/// In a larger cluster, N shares per batch cost more than a proof's part of a fold.
+/// In a larger cluster, N shares per batch cost more than a certificate's part of a fold.
 const OPEN_SHARES_REPLICAS_MAX: usize = 8;
 
 /// One replica's settings.

@@ -4,7 +4,7 @@ use crate::context::Context;
 use crate::peers::Peers;
 use crate::queues::Queues;
 use crate::{Action, Job, Settings, Time};
-use alea_wire::peer::{Message, Progress, Proof};
+use alea_wire::peer::{Certificate, Message, Progress};
 use alea_wire::{Batch, Committee, Parameters, Preset, ReplicaId, RequestBuilder, Round, Slot};
 
 pub const A: ReplicaId = ReplicaId(0);
@@ -45,8 +45,8 @@ pub fn batch(number: u8) -> Batch {
     Batch::new(builder.request())
 }
 
-pub fn proof(queue: ReplicaId, slot: u64, batch: &Batch) -> Proof {
-    Proof {
+pub fn cert(queue: ReplicaId, slot: u64, batch: &Batch) -> Certificate {
+    Certificate {
         queue,
         slot: Slot(slot),
         digest: batch.digest(),

@@ -1,7 +1,7 @@
 //! The ledger against a model that keeps every request in a list.
 
 use alea_protocol::{Ledger, Settings, Standing};
-use alea_wire::peer::Proof;
+use alea_wire::peer::Certificate;
 use alea_wire::{Batch, Committee, Parameters, Preset, ReplicaId, RequestBuilder};
 use alea_wire::{RequestId, Round, Version};
 use rand::{Rng, SeedableRng};
@@ -62,7 +62,7 @@ fn exactly_the_last_window_of_requests_is_remembered() {
                     skipped.push(index);
                 }
             }
-            let proof = Proof {
+            let cert = Certificate {
                 queue: ReplicaId(0),
                 slot: Default::default(),
                 digest: batch.digest(),
@@ -70,7 +70,7 @@ fn exactly_the_last_window_of_requests_is_remembered() {
             };
             dropped += skipped.len();
             assert_eq!(
-                ledger.append(Round(round), proof, &batch).header.skipped,
+                ledger.append(Round(round), cert, &batch).header.skipped,
                 skipped
             );
         }
@@ -98,14 +98,14 @@ fn ledger_of(version: Version) -> impl FnMut(&[&RequestBuilder]) -> Vec<u32> {
     let mut ledger = Ledger::empty(&settings);
     move |requests| {
         let batch = Batch::new(requests.iter().filter_map(|builder| builder.request()));
-        let proof = Proof {
+        let cert = Certificate {
             queue: ReplicaId(0),
             slot: Default::default(),
             digest: batch.digest(),
             signature: Default::default(),
         };
         let round = ledger.state().round;
-        ledger.append(round, proof, &batch).header.skipped
+        ledger.append(round, cert, &batch).header.skipped
     }
 }
 

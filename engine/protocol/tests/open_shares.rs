@@ -1,4 +1,4 @@
-//! What proofs cost in a small cluster: four machines in lockstep, with stand-in signatures.
+//! What certificates cost in a small cluster: four machines in lockstep, with stand-in signatures.
 
 use alea_protocol::{Action, Done, Event, Job, Machine, Replica, Settings, Time};
 use alea_wire::peer::Message;
@@ -29,7 +29,7 @@ struct Cluster {
     persisted: [u64; N as usize],
     stuck: bool,
     delivered: [usize; N as usize],
-    /// Per replica, the checks of a batch's proof that take a pairing, and the shares it sent.
+    /// Per replica, the checks of a batch's certificate that take a pairing, and the shares it sent.
     pairings: [usize; N as usize],
     echoes: [usize; N as usize],
 }

@@ -1,11 +1,11 @@
 //! What is going to happen, in order of time.
 
 use crate::Incident;
-use crate::users::Errand;
+use crate::users::UserTask;
 use alea_protocol::{Event, Time};
+use alea_wire::block_range::BlockRange;
 use alea_wire::peer::{BatchId, Packet};
 use alea_wire::store::Query;
-use alea_wire::stretch::Stretch;
 use alea_wire::{Batch, ReplicaId};
 use std::collections::{BTreeMap, BinaryHeap};
 use std::{cmp::Reverse, rc::Rc};
@@ -23,7 +23,7 @@ pub(crate) enum Happening {
     Incident(Incident),
     /// A client sends a request.
     Request,
-    User(Box<Errand>),
+    User(Box<UserTask>),
     /// The seed picks an incident.
     Chaos,
     /// Byzantine replicas speak unasked.
@@ -55,7 +55,7 @@ pub(crate) enum Task {
     Commit(usize),
     Load(ReplicaId, Query),
     Repair(BatchId, Batch),
-    Fill(Stretch),
+    Fill(BlockRange),
     /// A Byzantine replica lets go of a packet that it kept back.
     Send(ReplicaId, Packet),
 }

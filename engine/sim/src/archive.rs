@@ -1,13 +1,13 @@
 //! In runs without logs, one shared copy of the recent blocks answers for every replica's log.
 
-use alea_wire::peer::{BatchId, History, Message, Packet, Proof};
+use alea_wire::peer::{BatchId, Certificate, History, Message, Packet};
 use alea_wire::store::{Block, Query};
 use alea_wire::{Batch, Committee, Round};
 use std::collections::VecDeque;
 
 #[derive(Default)]
 pub(crate) struct Archive {
-    blocks: VecDeque<(Round, Proof, Batch)>,
+    blocks: VecDeque<(Round, Certificate, Batch)>,
     /// How many blocks came before those.
     dropped: usize,
     /// The first round that it covers.
@@ -21,7 +21,7 @@ impl Archive {
         let after = block.header.ledger.round;
         if after > self.ordered {
             self.blocks
-                .push_back((Round(after.0 - 1), block.proof, batch.clone()));
+                .push_back((Round(after.0 - 1), block.cert, batch.clone()));
             self.ordered = after;
         }
     }
@@ -62,7 +62,7 @@ impl Archive {
                 }
                 .into()
             }
-            Query::Stretch { end } => Message::NoStretch { end }.into(),
+            Query::BlockRange { end } => Message::NoBlockRange { end }.into(),
             Query::Batch(id @ BatchId::Earlier(_)) => Message::Missing(id).into(),
             Query::Batch(BatchId::Slot(queue, slot)) => {
                 match self

@@ -6,7 +6,7 @@ use crate::clients::{INVALID, request};
 use crate::scheme::Scheme;
 use crate::{Foreign, Lie, Random, Simulation, Workload};
 use alea_protocol::Event;
-use alea_wire::peer::{BatchId, History, Message, Packet, Progress, Proof, Values, Vote};
+use alea_wire::peer::{BatchId, Certificate, History, Message, Packet, Progress, Values, Vote};
 use alea_wire::{Batch, Slot, Statement};
 use alea_wire::{Checkpoint, Committee, Digest, ReplicaId, ReplicaSet, Round, Signature};
 use rand::Rng;
@@ -24,13 +24,13 @@ pub enum Behaviour {
     EquivocatingVoter,
     /// Sends shares that do not verify.
     BadShares,
-    /// Sends proofs and checkpoints that do not verify.
+    /// Sends certificates and checkpoints that do not verify.
     BadProofs,
     /// Never speaks to some peers.
     Selective,
     /// Drops packets at random.
     Lossy,
-    /// Shows its batches and proofs to as few as it must, and serves none.
+    /// Shows its batches and certificates to as few as it must, and serves none.
     Withholding,
     /// Proposes what the application refuses, and sends malformed messages.
     InvalidBatches,
@@ -135,7 +135,7 @@ impl Liar {
             Message::Final(_) if self.does(Withholding) && (victim || random.random()) => {
                 return None;
             }
-            Message::Filler { .. } | Message::Window { .. } | Message::Stretch(_)
+            Message::Filler { .. } | Message::Window { .. } | Message::BlockRange(_)
                 if self.does(Withholding) =>
             {
                 return None;
@@ -164,7 +164,7 @@ impl Liar {
             {
                 spoil(share, random);
             }
-            Message::Final(proof) if self.does(BadProofs) && victim => proof.digest.0[0] ^= 1,
+            Message::Final(cert) if self.does(BadProofs) && victim => cert.digest.0[0] ^= 1,
             Message::Checkpoint(checkpoint) if self.does(BadProofs) => {
                 checkpoint.statement.ledger.round = checkpoint.statement.ledger.round + 1;
             }
@@ -204,7 +204,7 @@ impl Liar {
         }
         if self.does(Behaviour::BadProofs) {
             let slot = head + random.random_range(0..3);
-            messages.push(Message::Final(Proof {
+            messages.push(Message::Final(Certificate {
                 queue,
                 slot,
                 digest,
@@ -228,7 +228,7 @@ impl Liar {
                 Message::Send { slot: head },
                 Message::FillGap { queue, slot: head },
                 Message::Missing(BatchId::Slot(queue, head)),
-                Message::Final(Proof {
+                Message::Final(Certificate {
                     queue,
                     slot: head,
                     digest,
@@ -244,7 +244,7 @@ impl Liar {
         if self.does(Behaviour::Flood) {
             packets.extend(flood(
                 round,
-                Proof {
+                Certificate {
                     queue,
                     slot: Slot(huge(random)),
                     digest,
@@ -257,13 +257,13 @@ impl Liar {
     }
 }
 
-fn flood(round: Round, proof: Proof, random: &mut Random) -> Vec<Packet> {
-    let Proof {
+fn flood(round: Round, cert: Certificate, random: &mut Random) -> Vec<Packet> {
+    let Certificate {
         queue,
         slot,
         digest,
         signature: share,
-    } = proof;
+    } = cert;
     let vote = |random: &mut Random| {
         let near = round + random.random_range(0..64);
         let round = if random.random_ratio(1, 8) {
@@ -286,7 +286,7 @@ fn flood(round: Round, proof: Proof, random: &mut Random) -> Vec<Packet> {
     let history = History {
         from: round,
         until: from,
-        delivered: vec![(from, proof)],
+        delivered: vec![(from, cert)],
     };
     let kind = alea_wire::WindowKind::ALL[random.random_range(0..2)];
     let bare = [
@@ -294,7 +294,7 @@ fn flood(round: Round, proof: Proof, random: &mut Random) -> Vec<Packet> {
             progress: Progress::default(),
             votes,
         },
-        Message::Final(proof),
+        Message::Final(cert),
         Message::Echo {
             queue,
             slot,
@@ -306,8 +306,8 @@ fn flood(round: Round, proof: Proof, random: &mut Random) -> Vec<Packet> {
         Message::AskHistory { from },
         Message::History(history),
         Message::AskWindow { kind, group },
-        Message::AskStretch { end: group },
-        Message::NoStretch { end: group },
+        Message::AskBlockRange { end: group },
+        Message::NoBlockRange { end: group },
         Message::Window {
             kind,
             group,
@@ -403,7 +403,7 @@ impl Simulation {
         let committee = self.plan.parameters.committee;
         let mut heads = vec![Slot(0); committee.size()];
         for (block, _) in &self.checker.blocks {
-            heads[block.proof.queue.index()] = block.proof.slot + 1;
+            heads[block.cert.queue.index()] = block.cert.slot + 1;
         }
         for node in 0..self.nodes.len() {
             let state = &self.nodes[node];

@@ -6,7 +6,7 @@ use crate::keyed::Keyed;
 use crate::{Coverage, Promise, Table};
 use alea_protocol::Report;
 use alea_wire::limits::{SLOT_WINDOW, STEPS_MAX, TURN_WINDOW};
-use alea_wire::peer::{Message, Packet, Proof, Values, Vote};
+use alea_wire::peer::{Certificate, Message, Packet, Values, Vote};
 use alea_wire::store::{Block, Fence, Record, Recovered};
 use alea_wire::supplement::Supplement;
 use alea_wire::tree::{self, Frontier};
@@ -124,9 +124,9 @@ impl Checker {
         self.replicas[id.index()].observing
     }
 
-    pub fn recent_proof(&self, id: ReplicaId, back: usize) -> Option<Proof> {
+    pub fn recent_cert(&self, id: ReplicaId, back: usize) -> Option<Certificate> {
         let stored = &self.blocks[..self.replicas[id.index()].stored];
-        stored.iter().rev().nth(back).map(|(block, _)| block.proof)
+        stored.iter().rev().nth(back).map(|(block, _)| block.cert)
     }
 
     /// A replica has `block` at `index` of its log. Returns whether that agrees with the rest.
@@ -139,10 +139,10 @@ impl Checker {
             }
             _ => {}
         }
-        let (round, proof) = (block.header.ledger.round, block.proof);
+        let (round, cert) = (block.header.ledger.round, block.cert);
         let detail = format!(
             "block {index} of replica {id} differs from another's: queue {} slot {}, before round {round}",
-            proof.queue, proof.slot
+            cert.queue, cert.slot
         );
         self.violate(Promise::Agreement, detail);
         false
@@ -161,7 +161,7 @@ impl Checker {
         }
         self.blocks.push((block.clone(), 0));
         self.holders.push(ReplicaSet::default());
-        self.heads[block.proof.queue.index()] = block.proof.slot + 1;
+        self.heads[block.cert.queue.index()] = block.cert.slot + 1;
         let state = Statement {
             ledger: block.header.ledger,
             window_hash: block.window_hash,
@@ -175,7 +175,7 @@ impl Checker {
         let state = state.with(Supplement {
             tree: self.tree.clone(),
             keyed: self.keyed.end(),
-            annex: None,
+            reconfig: None,
         });
         self.states.extend(keyed(state.subject()));
     }
@@ -223,7 +223,7 @@ impl Checker {
         match record {
             Record::Ordered(block) => drop(witness.ordered.insert(block.header.ledger.round, ())),
             Record::Jump { .. } => witness.jumped = true,
-            Record::Proof(proof) => self.on_proof(*proof),
+            Record::Certificate(cert) => self.on_cert(*cert),
             Record::Fence(fence) => witness.observing = observes(fence),
             // A replica counts its own votes. Were they lost and the block kept, it could vote
             // the other way after a restart.
@@ -264,7 +264,7 @@ impl Checker {
         }
         self.replicas[id.index()].delivered += 1;
         self.blocks[index].1 += 1;
-        if batch.digest() != block.proof.digest {
+        if batch.digest() != block.cert.digest {
             self.violate(
                 Promise::Agreement,
                 format!("replica {id} delivered an unproven batch"),
@@ -372,14 +372,14 @@ impl Checker {
         witness.ordered.clear();
     }
 
-    fn on_proof(
+    fn on_cert(
         &mut self,
-        Proof {
+        Certificate {
             queue,
             slot,
             digest,
             ..
-        }: Proof,
+        }: Certificate,
     ) {
         if *self.proven.entry((queue, slot)).or_insert(digest) != digest {
             let detail = format!("two batches have a proof for queue {queue} slot {slot}");

@@ -6,7 +6,7 @@ use crate::byzantine::{huge, scramble, spoil};
 use crate::clients::request;
 use alea_wire::client::{Outcome, Reply};
 use alea_wire::health::Trouble;
-use alea_wire::membership::Annex;
+use alea_wire::membership::ReconfigState;
 use alea_wire::peer::{BatchId, Message, Packet, Vote};
 use alea_wire::{Round, Slot};
 use rand::Rng;
@@ -35,7 +35,7 @@ pub(crate) fn falsify(mut packet: Packet, random: &mut Random) -> Packet {
         Message::Echo { share, .. } | Message::CheckpointShare { share, .. } => {
             spoil(share, random);
         }
-        Message::Final(proof) => proof.digest.0[0] ^= 1,
+        Message::Final(cert) => cert.digest.0[0] ^= 1,
         Message::Votes { progress, .. } => {
             shift(&mut progress.round.0, random);
             shift(&mut progress.slot.0, random);
@@ -49,8 +49,8 @@ pub(crate) fn falsify(mut packet: Packet, random: &mut Random) -> Packet {
             from: Round(number),
         }
         | Message::AskWindow { group: number, .. }
-        | Message::AskStretch { end: number }
-        | Message::NoStretch { end: number } => shift(number, random),
+        | Message::AskBlockRange { end: number }
+        | Message::NoBlockRange { end: number } => shift(number, random),
         Message::History(history) if random.random() => {
             history.delivered.retain(|_| random.random());
             shift(&mut history.until.0, random);
@@ -74,7 +74,7 @@ pub(crate) fn falsify(mut packet: Packet, random: &mut Random) -> Packet {
         Message::Greeting => packet.message = Message::Nudge,
         Message::Nudge => packet.message = Message::AskHolding,
         Message::AskHolding => packet.message = Message::Greeting,
-        Message::Stretch(outline) => match random.random_range(0..5) {
+        Message::BlockRange(outline) => match random.random_range(0..5) {
             0 => outline.previous.0[0] ^= 1,
             1 => outline.blocks.reverse(),
             2 => outline.tree = None,
@@ -86,10 +86,10 @@ pub(crate) fn falsify(mut packet: Packet, random: &mut Random) -> Packet {
             bytes[at] ^= 1;
         }
         Message::Post(signed) => shift(&mut signed.post.number, random),
-        Message::AskAnnex(digest) => digest.0[0] ^= 1,
-        Message::Annex(annex) => match &mut **annex {
-            Annex::Open(roster) => shift(&mut roster.attempts, random),
-            Annex::Ended(charter) => charter.members.reverse(),
+        Message::AskReconfigState(digest) => digest.0[0] ^= 1,
+        Message::ReconfigState(reconfig) => match &mut **reconfig {
+            ReconfigState::Open(voting) => shift(&mut voting.attempts, random),
+            ReconfigState::Ended(epoch_config) => epoch_config.members.reverse(),
         },
         Message::Foreign { .. } | Message::EpochDone => {
             packet.batch = Some(request(random, None, b"false", 1));

@@ -110,7 +110,7 @@ impl Simulation {
             Task::Commit(records) => self.commit(node, records),
             Task::Load(to, query) => self.load(node, to, query),
             Task::Repair(id, batch) => self.repair(node, id, &batch),
-            Task::Fill(stretch) => self.fill(node, stretch),
+            Task::Fill(block_range) => self.fill(node, block_range),
             Task::Send(to, packet) => self.send(node, to, packet),
         }
     }
@@ -189,9 +189,9 @@ impl Simulation {
                 let at = self.now + self.disk_time();
                 self.schedule(node, at, Task::Repair(id, batch));
             }
-            Action::Fill(stretch) => {
+            Action::Fill(block_range) => {
                 let at = self.now + self.disk_time();
-                self.schedule(node, at, Task::Fill(*stretch));
+                self.schedule(node, at, Task::Fill(*block_range));
             }
             Action::Covered(is) => {
                 (self.nodes[node].storage.log.iter_mut()).for_each(|log| log.set_covered(is));
@@ -225,8 +225,8 @@ impl Simulation {
             Action::Deliver { .. }
             | Action::Jumped(_)
             | Action::Fault { .. }
-            | Action::Chore(_)
-            | Action::Bulletin(_)
+            | Action::ReconfigTask(_)
+            | Action::MembershipStatus(_)
             | Action::EpochSettled => {}
         }
     }

@@ -40,7 +40,7 @@ pub(crate) enum Kind {
     Fetch,
     Filler,
     Missing,
-    Stretch,
+    BlockRange,
     Welcome,
     Receipts,
     Status,
@@ -88,13 +88,13 @@ impl Kind {
             Message::Nudge => Self::Nudge,
             Message::AskHolding => Self::AskHolding,
             Message::Holding { .. } => Self::Holding,
-            Message::AskStretch { .. } | Message::Stretch(_) | Message::NoStretch { .. } => {
-                Self::Stretch
-            }
+            Message::AskBlockRange { .. }
+            | Message::BlockRange(_)
+            | Message::NoBlockRange { .. } => Self::BlockRange,
             Message::Foreign { .. }
             | Message::Post(_)
-            | Message::AskAnnex(_)
-            | Message::Annex(_)
+            | Message::AskReconfigState(_)
+            | Message::ReconfigState(_)
             | Message::EpochDone
             | Message::Snapshot(_)
             | Message::Refused

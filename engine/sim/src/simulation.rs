@@ -215,7 +215,7 @@ impl Simulation {
                 Happening::Incident(incident @ Incident::Restart(_)) => self.inject(incident),
                 Happening::Incident(_) => {}
                 Happening::Request => self.send_request(),
-                Happening::User(errand) => self.run_errand(*errand),
+                Happening::User(task) => self.run_task(*task),
                 Happening::Chaos => self.cause_trouble(),
                 Happening::Mischief => self.make_mischief(),
                 Happening::Review => self.review(),

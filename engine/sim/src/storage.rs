@@ -5,10 +5,10 @@ use crate::costs::for_bytes;
 use crate::{Host, Promise, Simulation};
 use alea_log::{Error, Identity, Log, MemoryDisk, Options, Scrub, block_on};
 use alea_protocol::{Event, Time};
+use alea_wire::block_range::BlockRange;
 use alea_wire::limits::SLOT_WINDOW;
 use alea_wire::peer::BatchId;
 use alea_wire::store::{Fence, Query, Record, Recovered};
-use alea_wire::stretch::Stretch;
 use alea_wire::{Batch, LedgerState, ReplicaId};
 use rand::Rng;
 use std::time::Duration;
@@ -29,7 +29,7 @@ pub(crate) struct Storage {
     pub damaged: bool,
 }
 
-/// A simulated log takes stretches as fast as they come.
+/// A simulated log takes block ranges as fast as they come.
 pub(crate) fn log_state(log: &Log<MemoryDisk>) -> Event {
     Event::Log(alea_protocol::LogState {
         is_full: log.awaits_checkpoint(),
@@ -289,11 +289,11 @@ impl Simulation {
         }
     }
 
-    pub(crate) fn fill(&mut self, node: usize, stretch: Stretch) {
+    pub(crate) fn fill(&mut self, node: usize, block_range: BlockRange) {
         let Some(log) = &mut self.nodes[node].storage.log else {
             return;
         };
-        match block_on(log.fill(stretch)) {
+        match block_on(log.fill(block_range)) {
             Ok(true) => self.coverage.add("stretches", 1),
             Ok(false) => self.coverage.add("refused_stretches", 1),
             Err(error) => return self.on_log_error(node, error),
@@ -305,15 +305,15 @@ impl Simulation {
     /// Damages a recently ordered batch on a node's disk, and lets the scrubber find it.
     pub(crate) fn damage(&mut self, node: usize) {
         let back = self.random.random_range(0..8);
-        let proof = self.checker.recent_proof(self.nodes[node].id, back);
+        let cert = self.checker.recent_cert(self.nodes[node].id, back);
         let storage = &mut self.nodes[node].storage;
-        let (Some(log), Some(proof)) = (&mut storage.log, proof) else {
+        let (Some(log), Some(cert)) = (&mut storage.log, cert) else {
             return;
         };
         storage.damaged = true;
         let found = block_on(async {
             let mut found = Vec::new();
-            log.damage(proof.queue, proof.slot).await?;
+            log.damage(cert.queue, cert.slot).await?;
             loop {
                 match log.scrub().await? {
                     Scrub::Intact { .. } => {}

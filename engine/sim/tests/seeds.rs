@@ -67,7 +67,7 @@ fn a_seed_always_gives_the_same_trace_and_another_seed_another() {
 }
 
 #[test]
-fn real_signatures_hold_against_bad_shares_and_proofs() {
+fn real_signatures_hold_against_bad_shares_and_certificates() {
     let mut summary = Summary::default();
     for seed in 0..4 {
         let mut config = Config::new(4, Faults::All);

@@ -7,7 +7,7 @@ use std::fmt::Debug;
 use alea_wire::client::{COMMAND_LIMITS, Command, Reply};
 use alea_wire::frame::{Control, Decoder, Frame};
 use alea_wire::limits::SUBMISSION_REQUESTS_MAX;
-use alea_wire::membership::{self, Annex, Handover, SignedPost};
+use alea_wire::membership::{self, ReconfigState, Handover, SignedPost};
 use alea_wire::link::Hello;
 use alea_wire::peer::Message;
 use alea_wire::{Batch, Request};
@@ -22,7 +22,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         assert_eq!(handover.to_bytes(), input);
         handover.opening().statement.subject();
     }
-    Annex::from_bytes(input).map(|annex| annex.digest());
+    ReconfigState::from_bytes(input).map(|reconfig| reconfig.digest());
     Request::parse(input)
         .ok()
         .and_then(SignedPost::from_request);
@@ -44,7 +44,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
 fn inspect(frame: Frame) {
     reads_back::<Hello>(&frame);
     reads_back::<Message>(&frame);
-    reads_back::<membership::Annex>(&frame);
+    reads_back::<membership::ReconfigState>(&frame);
     reads_back::<Command>(&frame);
     reads_back::<Reply>(&frame);
     if let Ok(batch) = Batch::validate(frame.payload, SUBMISSION_REQUESTS_MAX) {

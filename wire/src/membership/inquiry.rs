@@ -92,7 +92,7 @@ pub fn read_page(page: &[Vec<u8>], epoch: &mut Epoch) -> Result<Vec<Arc<Handover
     let read = |bytes: &Vec<u8>| {
         let handover = Handover::from_bytes(bytes)?;
         *epoch = epoch.next();
-        (handover.charter.epoch == *epoch)
+        (handover.epoch_config.epoch == *epoch)
             .then(|| Arc::new(handover))
             .ok_or(malformed.clone())
     };

@@ -3,22 +3,22 @@
 //!
 //! | Module | Holds |
 //! |---|---|
-//! | `charter` | An epoch's members and keys, and the handover that makes them known |
+//! | `epoch_config` | An epoch's members and keys, and the handover that makes them known |
 //! | `post` | The signed votes and ceremony steps that travel through the log |
-//! | `annex` | What the log's posts add up to, which checkpoints sign too |
+//! | `reconfig` | What the log's posts add up to, which checkpoints sign too |
 //! | `inquiry` | Questions about all that, on the client port |
 
 // rkyv derives resolver types whose fields it leaves undocumented.
 #![allow(missing_docs)]
 
-mod annex;
-mod charter;
+mod epoch_config;
 pub mod inquiry;
 mod post;
+mod reconfig;
 
-pub use annex::{Annex, Attempt, Failure, Misstep, Participant, Roster, Step};
-pub use charter::{Charter, Contact, Handover, LaterVersion, Member};
+pub use epoch_config::{Contact, EpochConfig, Handover, LaterVersion, Member};
 pub use post::{Ballot, Body, Change, Greeting, Post, SignedPost};
+pub use reconfig::{Attempt, Failure, Misstep, Participant, ReconfigState, Step, Voting};
 
 use crate::frame::Control;
 use crate::{BatchBuffer, ClusterId, ReplicaId, Round, WireError};

@@ -64,7 +64,7 @@ impl Proof {
     /// Leaves out the handovers up to `epoch`. It then takes a `cluster.toml` of that epoch or a
     /// later one to verify it.
     pub fn since_epoch(mut self, epoch: u32) -> Self {
-        self.handovers.retain(|it| it.charter.epoch.0 > epoch);
+        self.handovers.retain(|it| it.epoch_config.epoch.0 > epoch);
         self
     }
 
@@ -103,7 +103,7 @@ impl Proof {
             ))
         })?;
         let is_in_order = (self.handovers.iter().zip(left_out + 1..))
-            .all(|(it, epoch)| it.charter.epoch.0 as usize == epoch);
+            .all(|(it, epoch)| it.epoch_config.epoch.0 as usize == epoch);
         require(
             is_in_order && (known.iter().zip(&self.handovers)).all(|(known, given)| known == given),
             "its handovers are not this cluster's",

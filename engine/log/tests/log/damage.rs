@@ -95,8 +95,8 @@ fn a_damaged_batch_is_withheld_reported_and_repaired_even_across_a_crash() {
             0
         };
         let (block, batch) = model.blocks[index].clone();
-        let (queue, slot) = (block.proof.queue, block.proof.slot);
-        let damage = Damage(BatchId::Slot(queue, slot), block.proof.digest);
+        let (queue, slot) = (block.cert.queue, block.cert.slot);
+        let damage = Damage(BatchId::Slot(queue, slot), block.cert.digest);
         damage_batch(&disk, &batch);
 
         let answer = block_on(log.answer(Query::Batch(BatchId::Slot(queue, slot)))).unwrap();

@@ -1,10 +1,10 @@
-//! Gaps, and the stretches of a peer's log that fill them.
+//! Gaps, and the block ranges of a peer's log that fill them.
 
 use crate::model::*;
 use alea_log::{Disk, Error, Log, MemoryDisk, Options, Read, Scrub, block_on};
+use alea_wire::block_range::BlockRange;
 use alea_wire::peer::Message;
 use alea_wire::store::{Fence, Query, Record};
-use alea_wire::stretch::Stretch;
 use alea_wire::{Batch, Version};
 
 const ROOMY: u64 = 1 << 20;
@@ -33,17 +33,17 @@ fn jumper(model: &Model, options: Options) -> (MemoryDisk, Log<MemoryDisk>) {
     (disk, log)
 }
 
-fn ask(peer: &mut Log<MemoryDisk>, end: u64) -> Option<Stretch> {
-    let packet = block_on(peer.answer(Query::Stretch { end }));
+fn ask(peer: &mut Log<MemoryDisk>, end: u64) -> Option<BlockRange> {
+    let packet = block_on(peer.answer(Query::BlockRange { end }));
     match packet
         .map(|it| (it.packet.message, it.packet.batch))
         .unwrap()
     {
-        (Message::Stretch(outline), Some(batch)) => Some(Stretch {
+        (Message::BlockRange(outline), Some(batch)) => Some(BlockRange {
             outline: *outline,
             batch,
         }),
-        (Message::NoStretch { .. }, None) => None,
+        (Message::NoBlockRange { .. }, None) => None,
         other => panic!("{other:?}"),
     }
 }
@@ -55,7 +55,7 @@ fn fill(log: &mut Log<MemoryDisk>, peer: &mut Log<MemoryDisk>) -> Result<(), Err
     Ok(())
 }
 
-fn stretches(disk: &MemoryDisk) -> Vec<String> {
+fn block_ranges(disk: &MemoryDisk) -> Vec<String> {
     let names = disk.sizes().into_iter().map(|(name, _)| name);
     Vec::from_iter(names.filter(|name| name.ends_with(".stretch")))
 }
@@ -94,7 +94,7 @@ fn a_jumped_log_gets_back_all_that_a_peer_has_whenever_the_power_fails() {
         let report = report(&disk);
         assert!(report.problems.is_empty() && (report.oldest, report.transactions) == (0, end));
         if was_whole {
-            assert!(stretches(&disk).len() > 2);
+            assert!(block_ranges(&disk).len() > 2);
             // It passes them on in turn.
             assert_eq!(ask(&mut log, end), ask(&mut peer, end));
             return;
@@ -103,11 +103,11 @@ fn a_jumped_log_gets_back_all_that_a_peer_has_whenever_the_power_fails() {
 }
 
 #[test]
-fn a_stretch_that_is_false_in_any_way_is_refused() {
+fn a_block_range_that_is_false_in_any_way_is_refused() {
     let (mut peer, model) = peer();
     let (disk, mut log) = jumper(&model, options(256, ROOMY));
     let truth = ask(&mut peer, log.gap().unwrap().end).unwrap();
-    let lies: [fn(&mut Stretch); 9] = [
+    let lies: [fn(&mut BlockRange); 9] = [
         |it| it.outline.previous.0[0] ^= 1,
         |it| it.outline.end -= 1,
         |it| it.outline.blocks.push(0),
@@ -119,12 +119,12 @@ fn a_stretch_that_is_false_in_any_way_is_refused() {
         |it| it.batch = Batch::new(it.batch.requests().chain(it.batch.requests().take(1))),
     ];
     for (number, lie) in lies.iter().enumerate() {
-        let mut stretch = truth.clone();
-        lie(&mut stretch);
-        assert!(!block_on(log.fill(stretch)).unwrap(), "{number}");
+        let mut block_range = truth.clone();
+        lie(&mut block_range);
+        assert!(!block_on(log.fill(block_range)).unwrap(), "{number}");
     }
     assert_eq!(
-        (stretches(&disk), ask(&mut peer, u64::MAX >> 1)),
+        (block_ranges(&disk), ask(&mut peer, u64::MAX >> 1)),
         (vec![], None)
     );
     assert!(block_on(log.fill(truth.clone())).unwrap());
@@ -132,7 +132,7 @@ fn a_stretch_that_is_false_in_any_way_is_refused() {
 }
 
 #[test]
-fn filling_stops_at_retention_and_new_blocks_push_the_stretches_out() {
+fn filling_stops_at_retention_and_new_blocks_push_the_block_ranges_out() {
     for retention in [258, 4002] {
         let (mut peer, mut model) = peer();
         let (disk, mut log) = jumper(&model, options(64, retention));
@@ -146,16 +146,16 @@ fn filling_stops_at_retention_and_new_blocks_push_the_stretches_out() {
             // What retention takes is not fetched again.
             assert_eq!(log.gap(), None);
         }
-        assert_eq!(stretches(&disk), [""; 0]);
+        assert_eq!(block_ranges(&disk), [""; 0]);
     }
 }
 
 #[test]
-fn a_damaged_stretch_is_reported_by_verify_dropped_by_the_scrub_and_fetched_again() {
+fn a_damaged_block_range_is_reported_by_verify_dropped_by_the_scrub_and_fetched_again() {
     let (mut peer, model) = peer();
     let (disk, mut log) = jumper(&model, options(256, ROOMY));
     fill(&mut log, &mut peer).unwrap();
-    let name = stretches(&disk).swap_remove(1);
+    let name = block_ranges(&disk).swap_remove(1);
     let mut bytes = disk.contents(&name);
     bytes[5000] ^= 1;
     disk.set_contents(&name, &bytes);
@@ -205,13 +205,13 @@ fn a_log_that_jumped_from_another_history_stops_where_the_two_meet() {
 }
 
 #[test]
-fn a_stretch_file_is_neither_served_in_place_of_a_segment_nor_counted_by_verify() {
+fn a_block_range_file_is_neither_served_in_place_of_a_segment_nor_counted_by_verify() {
     let ((mut peer, model), roomy) = (peer(), options(256, ROOMY));
     let (foreign, mut log) = jumper(&model, roomy);
     fill(&mut log, &mut peer).unwrap();
     let (disk, _, other) = filled(7, 900, roomy);
     let (name, before) = (
-        stretches(&foreign).swap_remove(0),
+        block_ranges(&foreign).swap_remove(0),
         report(&disk).transactions,
     );
     disk.set_contents(&name, &foreign.contents(&name));

@@ -3,7 +3,7 @@
 use alea_log::{Disk, Error, Identity, Log, MemoryDisk, Options, Read, Report, block_on, verify};
 use alea_wire::client::BlockHeader;
 use alea_wire::membership::Epoch;
-use alea_wire::peer::{Proof, Vote};
+use alea_wire::peer::{Certificate, Vote};
 use alea_wire::store::{Block, Fence, Record, Recovered, StoredSlot};
 use alea_wire::*;
 use rand::{Rng, SeedableRng};
@@ -190,7 +190,7 @@ impl Model {
         let slots = &mut self.sum.slots;
         let found = slots.binary_search_by_key(&(queue, slot), |s| (s.queue, s.slot));
         found.unwrap_or_else(|index| {
-            let (signed, batch, proof) = (None, None, None);
+            let (signed, batch, cert) = (None, None, None);
             slots.insert(
                 index,
                 StoredSlot {
@@ -198,7 +198,7 @@ impl Model {
                     slot,
                     signed,
                     batch,
-                    proof,
+                    cert,
                 },
             );
             index
@@ -263,13 +263,13 @@ impl Model {
         }
         let batch = self.sum.slots.remove(index).batch.unwrap();
         let (digest, signature) = (batch.digest(), Signature::default());
-        let mut proof = Proof {
+        let mut cert = Certificate {
             queue,
             slot,
             digest,
             signature,
         };
-        proof.signature = sign(&proof.subject());
+        cert.signature = sign(&cert.subject());
 
         let indexes = 0..batch.summaries().len() as u32;
         let skipped: Vec<_> = indexes.filter(|_| self.random.random_ratio(1, 4)).collect();
@@ -308,14 +308,14 @@ impl Model {
             skipped,
         };
         let block = Arc::new(Block {
-            proof,
+            cert,
             header,
             entries,
             window_hash,
             keyed,
         });
         self.blocks.push((block.clone(), batch));
-        records.extend([Record::Proof(proof), Record::Ordered(block)]);
+        records.extend([Record::Certificate(cert), Record::Ordered(block)]);
     }
 
     fn enter(&mut self, kind: WindowKind, entries: &[Entry]) -> WindowEnd {

@@ -38,7 +38,7 @@ fn a_removed_segment_counts_as_pruned_and_costs_no_other() {
 
         let mut gone = 0;
         for (block, batch) in &model.blocks {
-            let (queue, slot) = (block.proof.queue, block.proof.slot);
+            let (queue, slot) = (block.cert.queue, block.cert.slot);
             assert!(!block_on(log.repair(BatchId::Slot(queue, slot), batch)).unwrap());
             let answer = block_on(log.answer(Query::Batch(BatchId::Slot(queue, slot)))).unwrap();
             assert!(answer.damaged.is_none());

@@ -21,11 +21,11 @@ fn history_and_batches_are_served_exactly_or_said_to_be_gone() {
             };
             assert!(from < history.until && history.until <= model.sum.delivered.min(from + 64));
             let blocks = model.blocks.iter().map(|(block, _)| block);
-            let expected = blocks.map(|b| (Round(b.header.ledger.round.0 - 1), b.proof));
+            let expected = blocks.map(|b| (Round(b.header.ledger.round.0 - 1), b.cert));
             let expected = expected.filter(|(round, _)| (from..history.until).contains(round));
             assert_eq!(history.delivered, expected.collect::<Vec<_>>());
-            for (index, (_, proof)) in history.delivered.iter().enumerate() {
-                let (queue, slot) = (proof.queue, proof.slot);
+            for (index, (_, cert)) in history.delivered.iter().enumerate() {
+                let (queue, slot) = (cert.queue, cert.slot);
                 // A gap passed off as rounds that decided 0 would skip a slot.
                 let earlier = history.delivered[..index]
                     .iter()
@@ -33,7 +33,7 @@ fn history_and_batches_are_served_exactly_or_said_to_be_gone() {
                 assert!(earlier.is_none_or(|earlier| earlier.1.slot + 1 == slot));
                 let answer =
                     block_on(log.answer(Query::Batch(BatchId::Slot(queue, slot)))).unwrap();
-                assert_eq!(answer.packet.batch.unwrap().digest(), proof.digest);
+                assert_eq!(answer.packet.batch.unwrap().digest(), cert.digest);
                 served += 1;
             }
         }

@@ -1,6 +1,6 @@
 //! The clients that are admitted, and how much they may have on its way to the agreement role.
 
-use crate::mail::Budget;
+use crate::channels::Budget;
 use alea_config::Cluster;
 use alea_crypto::LinkPublicKey;
 use std::collections::HashMap;

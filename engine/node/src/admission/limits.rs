@@ -1,7 +1,7 @@
 //! Sharing out the process's file descriptors.
 
+use crate::channels::agreement::CONNECTIONS_PER_PEER;
 use crate::error::Error;
-use crate::mail::agreement::CONNECTIONS_PER_PEER;
 use alea_config::ReplicaConfig;
 use rustix::process::{Resource, getrlimit};
 
@@ -17,10 +17,10 @@ const RESERVED: usize = 64;
 const RESERVED_PER_EXECUTOR: usize = 8;
 const RESERVED_PER_PEER: usize = CONNECTIONS_PER_PEER + 2;
 
-/// With fewer to share out, some roster would have no place.
+/// With fewer to share out, some pool would have no place.
 const SPARE_MIN: usize = 32;
 
-/// The sizes of the rosters. All but the first hold for the client port and the HTTP port each.
+/// The sizes of the pools. All but the first hold for the client port and the HTTP port each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Limits {
     pub(crate) peer_strangers: usize,

@@ -1,39 +1,39 @@
 //! Who gets a connection.
 //!
-//! Each port keeps its connections in up to three rosters, which never borrow from each other: the
+//! Each port keeps its connections in up to three pools, which never borrow from each other: the
 //! strangers who have not shown a key or token yet, the clients who have, and the readers who
 //! follow the log. All of them together leave the descriptors that the log and the peers need.
 
 mod clients;
 mod limits;
-mod roster;
-mod tenancy;
+mod permit;
+mod pool;
 
 pub(crate) use clients::{Allowance, Clients};
 pub(crate) use limits::Limits;
-pub use roster::{Place, Roster};
-pub use tenancy::Tenancy;
+pub use permit::Permit;
+pub use pool::{Place, Pool};
 
 use std::sync::Arc;
 
-/// The rosters of the client port or the HTTP port.
+/// The pools of the client port or the HTTP port.
 #[derive(Clone)]
-pub struct Door {
+pub struct Limiter {
     /// Connections that have not shown a key or token.
-    pub strangers: Arc<Roster>,
+    pub strangers: Arc<Pool>,
     /// Connections that have.
-    pub clients: Arc<Roster>,
+    pub clients: Arc<Pool>,
     /// Connections that follow the log.
-    pub readers: Arc<Roster>,
+    pub readers: Arc<Pool>,
 }
 
-impl Door {
-    /// Empty rosters of these sizes. `port` names them in logs.
+impl Limiter {
+    /// Empty pools of these sizes. `port` names them in logs.
     pub fn new(port: &'static str, strangers: usize, clients: usize, readers: usize) -> Self {
         Self {
-            strangers: Roster::new(port, "strangers", strangers),
-            clients: Roster::new(port, "clients", clients),
-            readers: Roster::new(port, "readers", readers),
+            strangers: Pool::new(port, "strangers", strangers),
+            clients: Pool::new(port, "clients", clients),
+            readers: Pool::new(port, "readers", readers),
         }
     }
 }
@@ -41,26 +41,25 @@ impl Door {
 #[derive(Clone)]
 pub(crate) struct Admission {
     /// The strangers on the peer port. Peers themselves have places of their own.
-    pub(crate) peer: Arc<Roster>,
-    pub(crate) client: Door,
-    pub(crate) http: Door,
+    pub(crate) peer: Arc<Pool>,
+    pub(crate) client: Limiter,
+    pub(crate) http: Limiter,
 }
 
 impl Admission {
     pub(crate) fn new(limits: Limits) -> Self {
-        let door = |port| Door::new(port, limits.strangers, limits.clients, limits.readers);
+        let limiter = |port| Limiter::new(port, limits.strangers, limits.clients, limits.readers);
         Self {
-            peer: Roster::new("peer", "strangers", limits.peer_strangers),
-            client: door("client"),
-            http: door("http"),
+            peer: Pool::new("peer", "strangers", limits.peer_strangers),
+            client: limiter("client"),
+            http: limiter("http"),
         }
     }
 
     pub(crate) fn counters(&self) -> impl Iterator<Item = (String, u64)> {
-        let doors = [&self.client, &self.http].into_iter();
-        let rosters = doors.flat_map(|door| [&door.strangers, &door.clients, &door.readers]);
-        rosters
-            .chain([&self.peer])
-            .flat_map(|roster| roster.counters())
+        let limiters = [&self.client, &self.http].into_iter();
+        let pools =
+            limiters.flat_map(|limiter| [&limiter.strangers, &limiter.clients, &limiter.readers]);
+        pools.chain([&self.peer]).flat_map(|pool| pool.counters())
     }
 }

@@ -1,6 +1,6 @@
 //! The blocks that were last ordered or read.
 
-use crate::mail::Block;
+use crate::channels::Block;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 

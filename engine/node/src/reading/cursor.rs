@@ -1,7 +1,7 @@
 //! One outside reader's way through the log.
 
 use super::{LogReader, Presence};
-use crate::mail::{Block, Permit, ReadError, storage};
+use crate::channels::{Block, ReadError, Reservation, storage};
 use alea_wire::health::Trouble;
 use futures_lite::FutureExt;
 use std::ops::Range;
@@ -15,7 +15,7 @@ pub struct Cursor {
     turns: Arc<Semaphore>,
     payload: bool,
     /// The block of the last turn, if memory allowed. It saves reading that block again.
-    held: Option<(Arc<Block>, Permit)>,
+    held: Option<(Arc<Block>, Reservation)>,
     _present: Presence,
 }
 
@@ -64,8 +64,8 @@ impl Cursor {
         // Those who come meanwhile queue behind the turn, and not all at once in the executor.
         futures_lite::future::yield_now().await;
         if self.payload && self.held.is_none() {
-            let permit = self.log.reading.held.try_acquire(turn.block.weight());
-            self.held = permit.map(|permit| (turn.block.clone(), permit));
+            let reservation = self.log.reading.held.try_acquire(turn.block.weight());
+            self.held = reservation.map(|reservation| (turn.block.clone(), reservation));
         }
         Ok(turn)
     }

@@ -11,9 +11,9 @@ mod cursor;
 
 pub use cursor::{Cursor, Interruption, Turn};
 
-use crate::boards::{Health, Stop};
-use crate::mail::storage::{self, Reader};
-use crate::mail::{Block, Budget, ReadError, Sender, lock};
+use crate::channels::storage::{self, Reader};
+use crate::channels::{Block, Budget, ReadError, Sender, lock};
+use crate::shared::{Health, Stop};
 use alea_wire::LedgerState;
 use alea_wire::inclusion::Evidence;
 use cache::Cache;

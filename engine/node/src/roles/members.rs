@@ -2,22 +2,22 @@
 //!
 //! It runs on a thread that is not pinned, since it waits for files and takes its time.
 
-use crate::boards::{Members, Stop};
+use crate::channels::agreement::Command;
+use crate::channels::members::DkgCommand;
+use crate::channels::{Receiver, Sender};
+use crate::dkg_verifier::ceremony;
 use crate::error::Error;
-use crate::mail::agreement::Command;
-use crate::mail::members::Errand;
-use crate::mail::{Receiver, Sender};
-use crate::notary::ceremony;
+use crate::shared::{Members, Stop};
 use alea_config::{ConfigError, ReplicaConfig};
 use alea_crypto::dkg::{Abort, ExchangeKey};
-use alea_protocol::members::{Chore, Sitting};
+use alea_protocol::members::{ReconfigTask, Transcript};
 use alea_wire::membership::{Body, Epoch, Greeting, Handover, Post, SignedPost};
 use futures_lite::{FutureExt, future};
 use std::sync::Arc;
 use tokio::sync::watch;
 
 pub(crate) struct Ports {
-    pub(crate) errands: Receiver<Errand>,
+    pub(crate) dkg_commands: Receiver<DkgCommand>,
     pub(crate) commands: Sender<Command>,
     /// How far the application has come.
     pub(crate) applied: watch::Receiver<u64>,
@@ -45,7 +45,7 @@ pub(crate) async fn run(config: &ReplicaConfig, ports: Ports) -> Result<Ending, 
 
 /// What a ready participant waits for before it says so.
 struct Readiness {
-    sitting: Sitting,
+    transcript: Transcript,
     /// The application must reach this.
     position: u64,
 }
@@ -54,45 +54,54 @@ async fn serve(config: &ReplicaConfig, mut ports: Ports) -> Result<Ending, Confi
     let mut readiness: Option<Readiness> = None;
     loop {
         let is_ready = async {
-            let Some(Readiness { sitting, position }) = &readiness else {
+            let Some(Readiness {
+                transcript,
+                position,
+            }) = &readiness
+            else {
                 return future::pending().await;
             };
             drop(ports.applied.wait_for(|at| at >= position).await);
-            let participants = Vec::from_iter(sitting.participants.iter().map(|it| it.0));
+            let participants = Vec::from_iter(transcript.participants.iter().map(|it| it.0));
             let own = config.link_key.public().0;
             (ports
                 .members
-                .until_reached(own, sitting.attempt, &participants))
+                .until_reached(own, transcript.attempt, &participants))
             .await;
-            Err(sitting.attempt)
+            Err(transcript.attempt)
         };
-        let errand = async { Ok(ports.errands.receive().await) };
-        let (attempt, body) = match is_ready.or(errand).await {
+        let dkg_command = async { Ok(ports.dkg_commands.receive().await) };
+        let (attempt, body) = match is_ready.or(dkg_command).await {
             Err(attempt) => (attempt, Body::Ready),
-            Ok(Errand::Released) => return Ok(Ending::Removed),
-            Ok(Errand::Handovers(run)) => match store(config, &run)? {
+            Ok(DkgCommand::Released) => return Ok(Ending::Removed),
+            Ok(DkgCommand::Handovers(run)) => match store(config, &run)? {
                 true => return Ok(Ending::HandedOver),
                 false => continue,
             },
-            Ok(Errand::Chore(Chore::HandOver(handover))) => {
+            Ok(DkgCommand::ReconfigTask(ReconfigTask::HandOver(handover))) => {
                 match store(config, &[handover.into()])? {
                     true => return Ok(Ending::HandedOver),
                     false => continue,
                 }
             }
-            Ok(Errand::Chore(Chore::Greet(attempt))) => (attempt, greet(config, attempt)?),
-            Ok(Errand::Chore(Chore::Deal(sitting, place))) => {
-                let dealing = ceremony(config.cluster.id, &sitting)
-                    .contribute(place as u16, &config.link_key);
-                (sitting.attempt, Body::Dealing(dealing))
+            Ok(DkgCommand::ReconfigTask(ReconfigTask::Greet(attempt))) => {
+                (attempt, greet(config, attempt)?)
             }
-            Ok(Errand::Chore(Chore::Finish(sitting, place, position))) => {
-                match finish(config, &sitting, place)? {
+            Ok(DkgCommand::ReconfigTask(ReconfigTask::Deal(transcript, place))) => {
+                let dealing = ceremony(config.cluster.id, &transcript)
+                    .contribute(place as u16, &config.link_key);
+                (transcript.attempt, Body::Dealing(dealing))
+            }
+            Ok(DkgCommand::ReconfigTask(ReconfigTask::Finish(transcript, place, position))) => {
+                match finish(config, &transcript, place)? {
                     Body::Ready => {
-                        readiness = Some(Readiness { sitting, position });
+                        readiness = Some(Readiness {
+                            transcript,
+                            position,
+                        });
                         continue;
                     }
-                    objection => (sitting.attempt, objection),
+                    objection => (transcript.attempt, objection),
                 }
             }
         };
@@ -125,17 +134,25 @@ fn greet(config: &ReplicaConfig, attempt: u64) -> Result<Body, ConfigError> {
     }))
 }
 
-fn finish(config: &ReplicaConfig, sitting: &Sitting, place: usize) -> Result<Body, ConfigError> {
-    let secret = config.exchange_secret(sitting.attempt)?;
+fn finish(
+    config: &ReplicaConfig,
+    transcript: &Transcript,
+    place: usize,
+) -> Result<Body, ConfigError> {
+    let secret = config.exchange_secret(transcript.attempt)?;
     let key = ExchangeKey::from_bytes(&secret);
-    if key.public() != sitting.participants[place].1 {
+    if key.public() != transcript.participants[place].1 {
         tracing::error!(
             "the secret of this key ceremony is lost or damaged; vote for the change again"
         );
         return Ok(Body::RESIGNATION);
     }
     Ok(
-        match ceremony(config.cluster.id, sitting).finish(place as u16, &key, &sitting.dealings) {
+        match ceremony(config.cluster.id, transcript).finish(
+            place as u16,
+            &key,
+            &transcript.dealings,
+        ) {
             Ok((_, share)) => {
                 config.store_next_share(&share)?;
                 Body::Ready

@@ -2,9 +2,9 @@
 //!
 //! Whatever is queued is checked in one fold, so the busier a replica is, the less each proof costs.
 
-use crate::boards::Counter;
-use crate::mail::{Receiver, Sender};
+use crate::channels::{Receiver, Sender};
 use crate::runtime::yield_now;
+use crate::shared::Counter;
 use alea_config::ReplicaConfig;
 use alea_crypto::{CombineError, Domain, Signer};
 use alea_protocol::{Done, Event, Job};

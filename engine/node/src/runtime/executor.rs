@@ -5,8 +5,8 @@
 
 use super::fairness::PREEMPTION_NEVER;
 use super::{CoreMap, host};
-use crate::boards::Stop;
 use crate::error::Error;
+use crate::shared::Stop;
 use alea_config::ReplicaConfig;
 use futures_lite::FutureExt;
 use glommio::{LocalExecutor, LocalExecutorBuilder, Task};

@@ -1,6 +1,6 @@
 //! The tasks of connections, and their time limits.
 
-use crate::boards::Counter;
+use crate::shared::Counter;
 use futures_lite::FutureExt;
 use glommio::Task;
 use std::cell::Cell;

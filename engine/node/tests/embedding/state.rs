@@ -94,7 +94,7 @@ fn a_saved_snapshot_that_is_damaged_is_replaced_by_the_peers() {
 /// D replaces A. C and D are ready, and then away for longer than retention. Z is ready last, and
 /// falls silent. So of the new members only B has the state.
 #[test]
-fn members_that_missed_the_end_of_an_epoch_get_the_state_with_the_help_of_the_leaver() {
+fn members_that_missed_the_end_of_an_epoch_get_the_state_with_the_help_of_the_outgoing_member() {
     let cluster = Cluster::new(4, |deal| deal.retention_bytes = 256 << 10);
     let (mut applications, mut replicas) = cluster.start_all();
     let ((config, contact), d) = (newcomer(&cluster, 4), Hasher::default());
@@ -119,13 +119,13 @@ fn members_that_missed_the_end_of_an_epoch_get_the_state_with_the_help_of_the_le
         replicas[1].handle().cluster().epoch() == 1
     });
     replicas.pop();
-    let leaver = replicas.remove(0);
+    let outgoing = replicas.remove(0);
     replicas.extend([cluster.start(2, &applications[2]), start_d()]);
     applications[0] = d.clone();
     let next = submit(&replicas[0].handle(), b"in the new epoch");
     assert_eq!(next, Outcome::Ordered { position: end });
     all_reach(&applications, end + 1);
-    leaver.wait().unwrap();
+    outgoing.wait().unwrap();
 }
 
 /// The founder alone has the state, where the new epoch would take two to vouch for it.

@@ -1,15 +1,15 @@
-//! When to input what. Safety needs one rule only: input 1 only with the proof of every slot that
+//! When to input what. Safety needs one rule only: input 1 only with the certificate of every slot that
 //! the round may turn out to be about. The rest keeps the replica quiet when idle and the lanes
 //! together when busy.
 //!
 //! **Why a correct proposer's batch is ordered.** Take the head of its queue. Every correct replica
-//! gets its proof, at the latest after the next checkpoint if logs are full, and from then on holds
-//! a horizon at or past that lane's open round. The lowest undecided round is then given an input
+//! gets its certificate, at the latest after the next checkpoint if logs are full, and from then on
+//! holds a horizon at or past that lane's open round. The lowest undecided round is then given an input
 //! by all of them, at the latest when its grace ends, and so is decided.
 //!
-//! With that proof in hand, a replica inputs 0 in the lane for two reasons only. One is that the
+//! With that certificate in hand, a replica inputs 0 in the lane for two reasons only. One is that the
 //! proposer has, which it heeds only a few times per head: a faulty one could otherwise run rounds
-//! for ever on one proof. The other is that it counts on an earlier round to take the head. Once
+//! for ever on one certificate. The other is that it counts on an earlier round to take the head. Once
 //! such a round has failed it, the lane is *contested*, and it counts on none until the head moves.
 //! So each, the proposer included, inputs 0 in only a few more rounds, and one comes in which all
 //! input 1.

@@ -5,7 +5,7 @@
 //!
 //! **Why all replicas read a decision alike.** A round is about the slot whose number is the count
 //! of earlier rounds of its lane that decided 1. It decides 1 only if a correct replica input 1,
-//! and that replica had stored the proof of that slot, however the earlier rounds that it did not
+//! and that replica had stored the certificate of that slot, however the earlier rounds that it did not
 //! know yet would end. The planted bug `count-on-zeros` breaks this.
 
 mod binary;
@@ -42,7 +42,7 @@ pub(crate) struct Lanes {
     won: BTreeMap<Round, Slot>,
     /// The lanes whose proven head was passed over in a round that this replica counted on.
     contested: ReplicaSet,
-    /// Per lane, how many rounds have passed over its head since that had its proof.
+    /// Per lane, how many rounds have passed over its head since that had its certificate.
     passes: Vec<u64>,
     votes: Votes,
     grace: Grace,
@@ -174,20 +174,20 @@ impl Lanes {
                 && let Some(decision) = agreement.decision()
             {
                 let passes = &mut self.passes[lane.index()];
-                *passes = (*passes + 1) * u64::from(!decision && queues.head_proof(lane).is_some());
+                *passes = (*passes + 1) * u64::from(!decision && queues.head_cert(lane).is_some());
                 if decision {
                     self.won.insert(*open, queues.decide_head(lane, cx.now()));
                     self.contested.remove(lane);
                 } else if agreement.input() != Some(false)
-                    && let Some(proof) = queues.head_proof(lane)
+                    && let Some(cert) = queues.head_cert(lane)
                 {
                     self.contested.insert(lane);
-                    // Otherwise a proposer could show its proof to a few, whose 1 then loses in
+                    // Otherwise a proposer could show its certificate to a few, whose 1 then loses in
                     // every turn, for ever.
                     let holders = agreement.inputs(true);
                     let lacks = |&peer: &_| holders.contains(cx.me) && !holders.contains(peer);
                     let lacking = cx.peers().filter(lacks).collect();
-                    cx.outbox.multicast(lacking, Message::Final(proof));
+                    cx.outbox.multicast(lacking, Message::Final(cert));
                 }
                 self.votes.expects_unanimity = agreement.is_unanimous(decision);
                 self.grace.on_decision(lane, agreement);

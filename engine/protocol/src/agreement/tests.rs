@@ -26,11 +26,11 @@ fn a_round_stands_for_the_slot_that_the_earlier_ones_of_its_lane_left() {
 }
 
 #[test]
-fn a_proof_gets_a_one_and_the_rounds_in_its_way_zeros_once_those_are_durable() {
+fn a_certificate_gets_a_one_and_the_rounds_in_its_way_zeros_once_those_are_durable() {
     let (mut cx, mut queues) = (context(4), queues(4));
     let (mut lanes, peers) = (Lanes::new(&mut cx, Round(0), &[]), peers_at(&cx, 0));
     assert!(!lanes.give_inputs(&mut cx, &queues, &Fence::None));
-    queues.prove(&mut cx.outbox, proof(C, 0, &batch(1)));
+    queues.prove(&mut cx.outbox, cert(C, 0, &batch(1)));
     assert!(!lanes.give_inputs(&mut cx, &queues, &Fence::Unknown));
     assert!(lanes.give_inputs(&mut cx, &queues, &Fence::None));
     lanes.send_votes(&mut cx, &queues, &peers, Round(0));
@@ -44,14 +44,14 @@ fn a_proof_gets_a_one_and_the_rounds_in_its_way_zeros_once_those_are_durable() {
     assert_eq!(sent(&mut cx), [B, C, D].map(|peer| (peer, votes.clone())));
 }
 
-/// Takes the proofs of these slots, and gives the inputs that are due. Returns those in B's lane.
+/// Takes the certificates of these slots, and gives the inputs that are due. Returns those in B's lane.
 fn inputs_with(
     cx: &mut Context,
     (lanes, queues): (&mut Lanes, &mut Queues),
     proven: &[(ReplicaId, u64)],
 ) -> Vec<bool> {
     for &(queue, slot) in proven {
-        queues.prove(&mut cx.outbox, proof(queue, slot, &batch(1)));
+        queues.prove(&mut cx.outbox, cert(queue, slot, &batch(1)));
     }
     lanes.settle(cx, queues);
     lanes.give_inputs(cx, queues, &Fence::None);
@@ -62,7 +62,7 @@ fn inputs_with(
 }
 
 #[test]
-fn rounds_of_a_lane_overlap_only_with_the_proof_of_every_slot_that_they_may_be_about() {
+fn rounds_of_a_lane_overlap_only_with_the_certificate_of_every_slot_that_they_may_be_about() {
     let (mut cx, mut queues) = (context(4), queues(4));
     let mut lanes = Lanes::new(&mut cx, Round(0), &[]);
     let mut inputs = |proven: &[_]| inputs_with(&mut cx, (&mut lanes, &mut queues), proven);

@@ -1,15 +1,15 @@
 //! Verifiable consistent broadcast: SEND, ECHO and the making of FINAL.
 //!
-//! **Why a slot has one proven batch.** A proof takes a quorum of shares, two quorums share a
+//! **Why a slot has one proven batch.** A certificate takes a quorum of shares, two quorums share a
 //! correct replica, and a correct replica signs one digest per slot, across restarts too. The
 //! planted bugs `small-quorum` and `second-digest` break this.
 //!
 //! **Why a proven batch can be fetched.** A quorum holds f+1 correct replicas, and each let its
 //! share leave only after the batch was durable. The planted bug `send-before-sync` breaks this.
 
+mod certs;
 mod mempool;
 mod open_shares;
-mod proofs;
 mod proposer;
 #[cfg(test)]
 mod tests;
@@ -23,7 +23,7 @@ use crate::queues::Queues;
 use crate::timing::Waits;
 use crate::{Done, Fault, Flaw, Job, Report, Shares, Time};
 use alea_wire::limits::TURN_WINDOW;
-use alea_wire::peer::{Message, Packet, Proof};
+use alea_wire::peer::{Certificate, Message, Packet};
 use alea_wire::store::Fence;
 use alea_wire::{Batch, Committee, Digest, ReplicaId, ReplicaSet, Signature, Slot, Subject};
 use std::collections::BTreeMap;
@@ -46,8 +46,8 @@ struct Instance {
     share: OwnShare,
     /// Whether the proposer is owed an answer to its batch.
     echo_due: bool,
-    /// Proofs being verified, each with the peers that sent it.
-    claims: Vec<(Proof, ReplicaSet)>,
+    /// Certificates being verified, each with the peers that sent it.
+    claims: Vec<(Certificate, ReplicaSet)>,
     /// Shares on the signed digest. Unless shares are open, only a proposer gets any.
     echoes: Shares,
     open: open_shares::Open,
@@ -109,13 +109,13 @@ impl Broadcast {
         let (instance, held) = (self.instance(from, slot), queues.get(from, slot));
         if cx.settings.has(Flaw::SecondDigest)
             && held.signed != Some(batch.digest())
-            && held.proof.is_none()
+            && held.cert.is_none()
         {
             instance.share = OwnShare::Unsigned;
             queues.forget_signature(from, slot);
         }
         let held = queues.get(from, slot);
-        let proven = held.proof.map(|proof| proof.digest);
+        let proven = held.cert.map(|cert| cert.digest);
         let known = (proven.or(held.signed)).or(held.batch.as_ref().map(Batch::digest));
         if known.is_some_and(|digest| digest != batch.digest()) {
             return cx.fault(from, Fault::Equivocation);
@@ -142,7 +142,7 @@ impl Broadcast {
         let mut due = Vec::new();
         for queue in cx.peers() {
             for (&slot, instance) in &mut self.instances[queue.index()] {
-                let is_due = !restraint.held || queues.get(queue, slot).proof.is_some();
+                let is_due = !restraint.held || queues.get(queue, slot).cert.is_some();
                 let batch = instance.parked.take_if(|_| is_due);
                 due.extend(batch.map(|batch| ((queue, slot), batch)));
                 self.has_parked |= instance.parked.is_some();
@@ -153,14 +153,14 @@ impl Broadcast {
         }
     }
 
-    /// Answers the batches whose proposers wait: with a share, or with the proof if there is one.
+    /// Answers the batches whose proposers wait: with a share, or with the certificate if there is one.
     pub fn echo(&mut self, cx: &mut Context, queues: &Queues) {
         for queue in cx.peers() {
             let instances = self.instances[queue.index()].iter_mut();
             for (&slot, instance) in instances.filter(|(_, instance)| instance.echo_due) {
                 let held = queues.get(queue, slot);
-                let answer = match (held.proof, held.signed, instance.share) {
-                    (Some(proof), ..) => Message::Final(proof),
+                let answer = match (held.cert, held.signed, instance.share) {
+                    (Some(cert), ..) => Message::Final(cert),
                     (None, Some(digest), OwnShare::Unsigned) => {
                         // Signing overlaps the write; only the share's leaving waits for it.
                         instance.share = OwnShare::Signing;
@@ -209,8 +209,8 @@ impl Broadcast {
         }
     }
 
-    /// Sends this replica's batches and proofs to the peers whose windows have room for them, and
-    /// turns their shares into proofs.
+    /// Sends this replica's batches and certificates to the peers whose windows have room for them, and
+    /// turns their shares into certificates.
     pub fn spread(
         &mut self,
         cx: &mut Context,
@@ -222,7 +222,7 @@ impl Broadcast {
         for (slot, held) in queues.slots(me) {
             let Some(digest) = held.signed else { continue };
             let (instance, subject) = (self.instance(me, slot), subject(me, slot, digest));
-            if held.proof.is_none() {
+            if held.cert.is_none() {
                 let may_sign = !restraint.held && restraint.fence.may_sign(me, slot);
                 if instance.share == OwnShare::Unsigned && may_sign {
                     instance.share = OwnShare::Signing;
@@ -249,8 +249,8 @@ impl Broadcast {
                 };
                 (cx.outbox).multicast(newcomers(&mut instance.sent_to), packet);
             }
-            if let Some(proof) = held.proof {
-                (cx.outbox).multicast(newcomers(&mut instance.proven_to), Message::Final(proof));
+            if let Some(cert) = held.cert {
+                (cx.outbox).multicast(newcomers(&mut instance.proven_to), Message::Final(cert));
             }
         }
     }
@@ -263,7 +263,7 @@ impl Broadcast {
         digest: Digest,
         done: Done,
     ) {
-        let proof = |signature| Proof {
+        let cert = |signature| Certificate {
             queue,
             slot,
             digest,
@@ -281,10 +281,10 @@ impl Broadcast {
             }
             Done::Signed { .. } => {}
             Done::BadShares { culprits, .. } => instance.echoes.reject(culprits),
-            Done::Combined { signature, .. } => instance.accept(cx, queues, proof(signature)),
+            Done::Combined { signature, .. } => instance.accept(cx, queues, cert(signature)),
             Done::Verified {
                 signature, valid, ..
-            } => instance.on_verdict(cx, queues, proof(signature), valid),
+            } => instance.on_verdict(cx, queues, cert(signature), valid),
         }
     }
 
@@ -299,13 +299,13 @@ impl Broadcast {
         }
     }
 
-    /// Ends the broadcast of a slot that was delivered. Returns when it got its proof.
-    pub fn finish(&mut self, cx: &mut Context, proof: Proof) -> Time {
-        let instance = self.instances[proof.queue.index()].remove(&proof.slot);
+    /// Ends the broadcast of a slot that was delivered. Returns when it got its certificate.
+    pub fn finish(&mut self, cx: &mut Context, cert: Certificate) -> Time {
+        let instance = self.instances[cert.queue.index()].remove(&cert.slot);
         let instance = instance.unwrap_or_default();
         // With open shares, peers can decide a round before its proposer has sent FINAL.
         let owed = (instance.sent_to.iter()).filter(|&peer| !instance.proven_to.contains(peer));
-        cx.outbox.multicast(owed.collect(), Message::Final(proof));
+        cx.outbox.multicast(owed.collect(), Message::Final(cert));
         instance.proven_at
     }
 

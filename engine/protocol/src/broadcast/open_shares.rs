@@ -1,8 +1,8 @@
-//! Open shares: in a small cluster every replica makes every proof, usually with no pairing.
+//! Open shares: in a small cluster every replica makes every certificate, usually with no pairing.
 //!
 //! A share goes to all peers, not just to the proposer. That saves the trip of FINAL. And all N
 //! shares can be checked against each other for a tenth of the cost of a pairing, so a replica
-//! that could make or check a proof the dear way first waits a little for the last shares.
+//! that could make or check a certificate the dear way first waits a little for the last shares.
 //!
 //! **Why it is safe.** A faulty proposer could always publish the shares that it got. A replica
 //! counts its share of a peer's batch only when it may also send it: once the batch is durable.
@@ -38,7 +38,8 @@ pub(super) struct Open {
 }
 
 impl Open {
-    /// Puts off the check of a claimed proof, unless another's is put off. Returns whether it did.
+    /// Puts off the check of a claimed certificate, unless another's is put off. Returns whether it
+    /// did.
     pub(super) fn put_off(&mut self, signature: Signature) -> bool {
         let is_first = self.unchecked.is_none();
         self.unchecked.get_or_insert(signature);
@@ -74,7 +75,7 @@ impl Broadcast {
     /// the batch, and tells the peers to wait for that.
     pub fn announce(&mut self, cx: &mut Context, queues: &Queues, peers: &Peers, delivered: Round) {
         let (me, parameters) = (cx.me, cx.settings.parameters);
-        for (slot, held) in queues.slots(me).filter(|(_, held)| held.proof.is_none()) {
+        for (slot, held) in queues.slots(me).filter(|(_, held)| held.cert.is_none()) {
             let bytes = held.batch.as_ref().map_or(0, |batch| batch.bytes().len());
             if parameters.slot_window(bytes) < TURN_WINDOW {
                 (self.instance(me, slot)).publish(cx, (me, slot), held, peers, delivered);
@@ -83,7 +84,7 @@ impl Broadcast {
     }
 
     /// Publishes this replica's shares to the peers that keep up with round `delivered`, and makes
-    /// or checks the proofs that are due.
+    /// or checks the certificates that are due.
     pub fn prove_openly(
         &mut self,
         cx: &mut Context,
@@ -92,7 +93,7 @@ impl Broadcast {
         delivered: Round,
     ) {
         for queue in cx.committee.replicas() {
-            for (slot, held) in queues.slots(queue).filter(|(_, held)| held.proof.is_none()) {
+            for (slot, held) in queues.slots(queue).filter(|(_, held)| held.cert.is_none()) {
                 let Some(digest) = held.signed else { continue };
                 let instance = self.instances[queue.index()].entry(slot).or_default();
                 let early = instance.open.early.drain(..);

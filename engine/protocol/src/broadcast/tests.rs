@@ -38,7 +38,7 @@ fn a_full_log_takes_a_batch_only_once_it_is_proven_or_there_is_room() {
     for peer in [B, C] {
         broadcast.on_send(&mut cx, &mut queues, full, (peer, Slot(0)), batch(1));
     }
-    queues.prove(&mut cx.outbox, proof(B, 0, &batch(1)));
+    queues.prove(&mut cx.outbox, cert(B, 0, &batch(1)));
     let state = |queues: &Queues, peer| {
         let held = queues.get(peer, Slot(0));
         (held.batch.is_some(), held.signed.is_some())
@@ -51,12 +51,12 @@ fn a_full_log_takes_a_batch_only_once_it_is_proven_or_there_is_room() {
 }
 
 #[test]
-fn a_claimed_proof_is_checked_once_and_a_liar_gets_one_try() {
+fn a_claimed_certificate_is_checked_once_and_a_liar_gets_one_try() {
     let (mut cx, mut queues, mut broadcast) = start();
-    let claim = proof(B, 0, &batch(1));
+    let claim = cert(B, 0, &batch(1));
     for from in [B, C] {
-        broadcast.on_proof(&mut cx, &queues, from, claim);
-        broadcast.on_proof(&mut cx, &queues, from, proof(B, 0, &batch(2)));
+        broadcast.on_cert(&mut cx, &queues, from, claim);
+        broadcast.on_cert(&mut cx, &queues, from, cert(B, 0, &batch(2)));
     }
     let (subject, signature, valid) = (claim.subject(), claim.signature, false);
     assert_eq!(jobs(&mut cx), [Job::Verify { subject, signature }]);
@@ -67,8 +67,8 @@ fn a_claimed_proof_is_checked_once_and_a_liar_gets_one_try() {
     };
     broadcast.on_job(&mut cx, &mut queues, (B, Slot(0)), claim.digest, verdict);
     assert_eq!(cx.distrusted(), [B, C].into_iter().collect());
-    broadcast.on_proof(&mut cx, &queues, B, claim);
-    assert_eq!((jobs(&mut cx), queues.head_proof(B)), (vec![], None));
+    broadcast.on_cert(&mut cx, &queues, B, claim);
+    assert_eq!((jobs(&mut cx), queues.head_cert(B)), (vec![], None));
 }
 
 #[test]
@@ -94,7 +94,7 @@ fn items(broadcast: &Broadcast) -> (usize, usize) {
 }
 
 #[test]
-fn only_shares_on_the_own_batch_make_its_proof() {
+fn only_shares_on_the_own_batch_make_its_certificate() {
     let (mut cx, mut queues, mut broadcast) = start();
     let (peers, place, share) = (peers_at(&cx, 0), (A, Slot(0)), Signature::default());
     let (digest, other) = (batch(1).digest(), batch(2).digest());
@@ -128,7 +128,7 @@ fn only_shares_on_the_own_batch_make_its_proof() {
         coin,
     };
     broadcast.on_job(&mut cx, &mut queues, place, digest, combined);
-    assert_eq!(broadcast.finish(&mut cx, proof(A, 0, &batch(1))), cx.now());
+    assert_eq!(broadcast.finish(&mut cx, cert(A, 0, &batch(1))), cx.now());
 }
 
 #[test]
@@ -140,7 +140,7 @@ fn what_peers_make_it_hold_is_counted_bounded_and_dropped_by_a_jump() {
         broadcast.on_echo(&cx, &mut queues, peer, open(slot), batch(1).digest(), share);
     }
     for (peer, slot, number) in [(B, 0, 1), (C, 0, 2), (D, 0, 3), (B, 16, 1)] {
-        broadcast.on_proof(&mut cx, &queues, peer, proof(B, slot, &batch(number)));
+        broadcast.on_cert(&mut cx, &queues, peer, cert(B, slot, &batch(number)));
     }
     // A slot, its early shares and its claims.
     assert_eq!(items(&broadcast), (1 + 2 + 3, 0));
@@ -162,13 +162,13 @@ fn with_open_shares_one_claim_waits_for_the_last_shares_and_no_more() {
     let mut checks = |cx: &mut Context, claim: Option<(ReplicaId, u8)>, milliseconds| {
         if let Some((from, byte)) = claim {
             let signature = Signature([byte; 48]);
-            broadcast.on_proof(
+            broadcast.on_cert(
                 cx,
                 &queues,
                 from,
-                Proof {
+                Certificate {
                     signature,
-                    ..proof(B, 0, &batch(1))
+                    ..cert(B, 0, &batch(1))
                 },
             );
         }

@@ -3,7 +3,7 @@
 use super::Ledger;
 use crate::context::Context;
 use crate::{Action, Report};
-use alea_wire::peer::Proof;
+use alea_wire::peer::Certificate;
 use alea_wire::store::Record;
 use alea_wire::supplement::Supplement;
 use alea_wire::tree::{self, Frontier};
@@ -48,16 +48,16 @@ impl Delivery {
     }
 
     /// Delivers the batch that `round` decided on, which leaves the queues at `heads` and the
-    /// members at `annex`. Returns the log's new state, and the outbox's mark of its record.
+    /// members at `reconfig`. Returns the log's new state, and the outbox's mark of its record.
     pub fn append(
         &mut self,
         cx: &mut Context,
         round: Round,
-        (proof, batch): (Proof, Batch),
+        (cert, batch): (Certificate, Batch),
         heads: Vec<Slot>,
-        annex: Option<Digest>,
+        reconfig: Option<Digest>,
     ) -> (Statement, u64) {
-        let block = Arc::new(self.ledger.append(round, proof, &batch));
+        let block = Arc::new(self.ledger.append(round, cert, &batch));
         let mark = cx.outbox.persist(Record::Ordered(block.clone()));
         self.unsynced.push((mark, batch.bytes().len()));
         self.batches += 1;
@@ -73,7 +73,14 @@ impl Delivery {
         };
         cx.outbox.after_sync(Action::Deliver { block, batch });
         let (tree, keyed) = (self.tree.clone(), self.ledger.keyed_end());
-        (statement.with(Supplement { tree, keyed, annex }), mark)
+        (
+            statement.with(Supplement {
+                tree,
+                keyed,
+                reconfig,
+            }),
+            mark,
+        )
     }
 
     /// Skips ahead to a checkpoint. Returns the outbox's mark of that record.
@@ -108,7 +115,7 @@ mod tests {
         let (mut delivery, mut count) = (Delivery::new(ledger, Frontier::default()), 0);
         while delivery.has_room(&cx) {
             let batch = batch(count as u8);
-            let proven = (proof(A, count, &batch), batch);
+            let proven = (cert(A, count, &batch), batch);
             count += 1;
             let (state, _) = delivery.append(&mut cx, Round(4 * count), proven, Vec::new(), None);
             assert_eq!(state.ledger.position, count);

@@ -27,7 +27,7 @@ pub use index::Index;
 
 use crate::{Flaw, Settings};
 use alea_wire::client::BlockHeader;
-use alea_wire::peer::Proof;
+use alea_wire::peer::Certificate;
 use alea_wire::store::{Block, Recovered};
 use alea_wire::{
     Batch, Entry, IdPrefix, LedgerState, RequestId, Round, Statement, Version, WindowEnd,
@@ -129,7 +129,7 @@ impl Ledger {
 
     /// Appends the batch that `round` decided on, less the requests that are repeated, out of
     /// time or ahead of their predecessors.
-    pub fn append(&mut self, round: Round, proof: Proof, batch: &Batch) -> Block {
+    pub fn append(&mut self, round: Round, cert: Certificate, batch: &Batch) -> Block {
         let before = self.state;
         let mut entries = Vec::with_capacity(batch.summaries().len());
         let (mut skipped, mut keyed) = (Vec::new(), Vec::new());
@@ -178,7 +178,7 @@ impl Ledger {
         self.state.round = round + 1;
         self.state.log_hash = chain(before.log_hash, &entries);
         Block {
-            proof,
+            cert,
             header: BlockHeader {
                 position: before.position,
                 previous: before.log_hash,

@@ -1,6 +1,6 @@
 //! What a driver tells a replica of its epoch, and the work that it does for a change.
 
-use alea_wire::membership::{ADDED_MAX, Change, Charter, Contact, Epoch, Handover};
+use alea_wire::membership::{ADDED_MAX, Change, Contact, Epoch, EpochConfig, Handover};
 use alea_wire::membership::{LinkKey, MemberId, PointKey};
 use alea_wire::{Round, limits};
 use std::fmt;
@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 /// What all replicas know alike of an epoch, besides its [`Parameters`](alea_wire::Parameters).
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Tenure {
+pub struct Membership {
     /// The members, by seat.
     pub members: Vec<(MemberId, LinkKey)>,
     /// The handovers that led here, one for each earlier epoch.
@@ -25,26 +25,26 @@ pub enum Status {
     /// No member yet. It follows the log once a change that adds it is under way.
     Newcomer,
     /// A member of the epoch before, which only answers those who lack the end of that.
-    Leaver,
+    Outgoing,
 }
 
 /// One replica's place in an epoch.
 pub struct Enrolment {
     /// The epoch.
-    pub tenure: Tenure,
+    pub membership: Membership,
     /// The replica's key.
     pub link_key: LinkKey,
     /// What it is there.
     pub status: Status,
-    /// The annexes that its log holds.
-    pub annexes: Vec<(Round, Vec<u8>)>,
+    /// The reconfiguration states that its log holds.
+    pub reconfigs: Vec<(Round, Vec<u8>)>,
     /// The cryptography that the rules need.
-    pub notary: Box<dyn Notary>,
+    pub dkg_verifier: Box<dyn DkgVerifier>,
 }
 
 /// The public record of one attempt's key ceremony.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Sitting {
+pub struct Transcript {
     /// The epoch that it is held in.
     pub epoch: Epoch,
     /// The number of the attempt.
@@ -56,54 +56,60 @@ pub struct Sitting {
 }
 
 /// Checks that every replica makes alike, at the same point of the log.
-pub trait Notary: fmt::Debug {
+pub trait DkgVerifier: fmt::Debug {
     /// Whether the holder of `key` signed `message`.
     fn is_signed(&self, key: &LinkKey, message: &[u8], signature: &[u8; 64]) -> bool;
 
     /// The group key and the share keys that the dealings add up to, or else the place of a dealer
     /// whose dealing anyone can see to be bad.
-    fn keys(&self, sitting: &Sitting) -> Result<Vec<PointKey>, usize>;
+    fn keys(&self, transcript: &Transcript) -> Result<Vec<PointKey>, usize>;
 
     /// Whether `secret` is the exchange secret of `accuser`, and shows that its share from `dealer`
     /// is bad.
-    fn upholds(&self, sitting: &Sitting, accuser: usize, dealer: usize, secret: &[u8; 32]) -> bool;
+    fn upholds(
+        &self,
+        transcript: &Transcript,
+        accuser: usize,
+        dealer: usize,
+        secret: &[u8; 32],
+    ) -> bool;
 }
 
 /// Work with this replica's secrets or files. Each but the last ends in a signed post, which the
 /// driver hands in as [`Event::Post`](crate::Event::Post). After a restart it may be asked again.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Chore {
+pub enum ReconfigTask {
     /// Make an exchange key for this attempt, durably, unless there is one. Post a greeting.
     Greet(u64),
     /// Post the dealing of the participant in this place.
-    Deal(Sitting, usize),
+    Deal(Transcript, usize),
     /// Open the shares of the participant in this place. Post a complaint, or a resignation if the
     /// exchange secret is lost. Or else store their sum durably,
     /// wait until the application has reached this position, and post that it is ready.
-    Finish(Sitting, usize, u64),
+    Finish(Transcript, usize, u64),
     /// Store this, and start again in the epoch that it begins.
     HandOver(Box<Handover>),
 }
 
-impl Tenure {
+impl Membership {
     /// Its number.
     pub fn epoch(&self) -> Epoch {
         Epoch(self.handovers.len() as u32)
     }
 
     /// None in the first epoch.
-    pub fn charter(&self) -> Option<&Charter> {
-        self.handovers.last().map(|handover| &handover.charter)
+    pub fn epoch_config(&self) -> Option<&EpochConfig> {
+        self.handovers.last().map(|handover| &handover.epoch_config)
     }
 
     /// The id that the next new member gets.
     pub fn next_id(&self) -> MemberId {
-        (self.charter()).map_or(MemberId(self.members.len() as u16), |it| it.next_id)
+        (self.epoch_config()).map_or(MemberId(self.members.len() as u16), |it| it.next_id)
     }
 
     /// Everyone who was ever removed.
     pub fn former(&self) -> impl Iterator<Item = (MemberId, LinkKey)> {
-        (self.handovers.iter()).flat_map(|handover| handover.charter.departed.iter().copied())
+        (self.handovers.iter()).flat_map(|handover| handover.epoch_config.departed.iter().copied())
     }
 
     /// The next epoch's members, or why the change cannot be made.

@@ -2,39 +2,40 @@
 //!
 //! One [`Replica`](crate::Replica) lives for one epoch. [`rules`] says at which block that ends.
 //! The replica delivers nothing after that block, so later decisions are void. The checkpoint of
-//! that block names the next charter as its annex, and the two together are the *handover*.
+//! that block names the next epoch config as its reconfiguration state, and the two together are the
+//! *handover*.
 //!
 //! **Why a handover forms.** Nobody leaves the epoch without one. Until then the correct members
 //! are a quorum, all reach the last block as they would any other, and their logs stand still there.
 //!
 //! **Why the next epoch can begin.** f+1 correct members signed the handover, so they hold the last
-//! state. Each is a member or a leaver in the next epoch, and gives the handover to whoever asks.
-//! A new member that lacks that state signs nothing until it has jumped to it. The planted bug
+//! state. Each is a member or an outgoing member in the next epoch, and gives the handover to whoever
+//! asks. A new member that lacks that state signs nothing until it has jumped to it. The planted bug
 //! `deliver-past-end` lets the old epoch go on, and `vote-when-stale` lets such a member vote.
 
-mod annexes;
-mod bulletin;
 mod enrolment;
-mod guests;
+mod membership_status;
+mod non_members;
 mod posting;
+mod reconfigs;
 mod rules;
 #[cfg(test)]
 mod tests;
 
-pub use bulletin::Bulletin;
-pub use enrolment::{Chore, Enrolment, Notary, Sitting, Status, Tenure};
-pub use guests::Guest;
+pub use enrolment::{DkgVerifier, Enrolment, Membership, ReconfigTask, Status, Transcript};
+pub use membership_status::MembershipStatus;
+pub use non_members::NonMember;
 pub(crate) use posting::Parcel;
 
 use crate::context::Context;
 use crate::{Action, Flaw, Time};
-use alea_wire::membership::{Annex, Handover, LinkKey, MemberId};
-use alea_wire::membership::{POSTS_PER_BATCH_MAX, Participant, Roster, SignedPost, Step};
+use alea_wire::membership::{Handover, LinkKey, MemberId, ReconfigState};
+use alea_wire::membership::{POSTS_PER_BATCH_MAX, Participant, SignedPost, Step, Voting};
 use alea_wire::peer::Message;
 use alea_wire::{Batch, Checkpoint, Digest, ReplicaId, ReplicaSet, Round};
-use annexes::Annexes;
-use guests::Guests;
-use posting::Errand;
+use non_members::NonMembers;
+use posting::Topic;
+use reconfigs::ReconfigStates;
 use rules::Rules;
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -49,20 +50,20 @@ pub(crate) struct Members {
     rules: Rules,
     link_key: LinkKey,
     status: Status,
-    annexes: Annexes,
-    /// The roster while there is no annex.
-    empty: Roster,
-    guests: Guests,
-    /// Per leaver, whether this replica needs nothing more of it.
+    reconfigs: ReconfigStates,
+    /// The voting state while there is no reconfiguration state.
+    empty: Voting,
+    non_members: NonMembers,
+    /// Per outgoing member, whether this replica needs nothing more of it.
     released: Vec<bool>,
-    /// The attempt and step that the log is at, and the outbox's mark that their chore waits for
+    /// The attempt and step that the log is at, and the outbox's mark that their task waits for
     /// until it is given.
     step: Option<((u64, Step), Option<u64>)>,
     /// Its own posts that do not count yet, each with the time to send it again, and whether it
     /// was sent before.
     own: Vec<(SignedPost, Time, bool)>,
     /// When each peer's next message of each kind is attended to.
-    rests: BTreeMap<(ReplicaId, Errand), Time>,
+    rests: BTreeMap<(ReplicaId, Topic), Time>,
     /// Since when it has had the handover, until it passes that on.
     lingering: Option<Option<Time>>,
     /// The peers that have it too.
@@ -78,20 +79,20 @@ impl Members {
         end: Round,
         latest: Option<&Checkpoint>,
     ) -> Self {
-        let signed = latest.and_then(|it| it.statement.annex());
-        let leavers = (enrolment.tenure.charter()).map_or(0, |it| it.departed.len());
+        let signed = latest.and_then(|it| it.statement.reconfig());
+        let outgoing = (enrolment.membership.epoch_config()).map_or(0, |it| it.departed.len());
         let rules = Rules {
             settings: cx.settings,
-            tenure: enrolment.tenure,
-            notary: enrolment.notary,
+            membership: enrolment.membership,
+            dkg_verifier: enrolment.dkg_verifier,
         };
         Self {
             link_key: enrolment.link_key,
             status: enrolment.status,
-            annexes: Annexes::new(&enrolment.annexes, end, signed),
+            reconfigs: ReconfigStates::new(&enrolment.reconfigs, end, signed),
             empty: rules.empty(),
-            guests: Guests::default(),
-            released: vec![false; leavers],
+            non_members: NonMembers::default(),
+            released: vec![false; outgoing],
             step: None,
             own: Vec::new(),
             rests: BTreeMap::new(),
@@ -107,25 +108,25 @@ impl Members {
     }
 
     /// None once the epoch has ended.
-    fn roster(&self) -> Option<&Roster> {
-        match self.annexes.current() {
+    fn voting(&self) -> Option<&Voting> {
+        match self.reconfigs.current() {
             None => Some(&self.empty),
-            Some(Annex::Open(roster)) => Some(roster),
-            Some(Annex::Ended(_)) => None,
+            Some(ReconfigState::Open(voting)) => Some(voting),
+            Some(ReconfigState::Ended(_)) => None,
         }
     }
 
     pub fn has_ended(&self) -> bool {
-        self.roster().is_none()
+        self.voting().is_none()
     }
 
     /// The hash that a statement of the log's end carries.
     pub fn digest(&self) -> Option<Digest> {
-        self.annexes.digest()
+        self.reconfigs.digest()
     }
 
-    pub fn guest(&self, seat: ReplicaId) -> Option<&Guest> {
-        self.guests.get(seat)
+    pub fn non_member(&self, seat: ReplicaId) -> Option<&NonMember> {
+        self.non_members.get(seat)
     }
 
     /// Takes in the posts of the batch that `round` decided on, before that enters the log.
@@ -134,26 +135,26 @@ impl Members {
         let posts = requests.filter(|(_, request)| SignedPost::is_carried_by(request));
         let mut changed = None;
         for (index, _) in posts.take(POSTS_PER_BATCH_MAX) {
-            let roster = match &changed {
-                None => self.roster(),
-                Some(Annex::Open(roster)) => Some(roster),
-                Some(Annex::Ended(_)) => None,
+            let voting = match &changed {
+                None => self.voting(),
+                Some(ReconfigState::Open(voting)) => Some(voting),
+                Some(ReconfigState::Ended(_)) => None,
             };
-            if let Some((roster, signed)) =
-                roster.zip(SignedPost::from_request(batch.request(index)))
-                && let Some(place) = self.rules.admit(roster, &signed)
+            if let Some((voting, signed)) =
+                voting.zip(SignedPost::from_request(batch.request(index)))
+                && let Some(place) = self.rules.admit(voting, &signed)
             {
-                changed = Some(self.rules.apply(roster.clone(), place, signed.post));
+                changed = Some(self.rules.apply(voting.clone(), place, signed.post));
             }
         }
-        if let Some(annex) = changed {
-            self.adopt(cx, round + 1, annex);
+        if let Some(reconfig) = changed {
+            self.adopt(cx, round + 1, reconfig);
         }
     }
 
-    /// The log is about to reach `round`, by a block or a jump, with this annex.
-    pub fn adopt(&mut self, cx: &mut Context, round: Round, annex: Annex) {
-        self.annexes.push(&mut cx.outbox, round, annex);
+    /// The log is about to reach `round`, by a block or a jump, with this reconfiguration state.
+    pub fn adopt(&mut self, cx: &mut Context, round: Round, reconfig: ReconfigState) {
+        self.reconfigs.push(&mut cx.outbox, round, reconfig);
         self.has_news = true;
     }
 
@@ -161,46 +162,52 @@ impl Members {
     pub fn keep_for(&mut self, cx: &mut Context, checkpoint: &Checkpoint) -> bool {
         let (round, named) = (
             checkpoint.statement.ledger.round,
-            checkpoint.statement.annex(),
+            checkpoint.statement.reconfig(),
         );
-        named.is_none_or(|digest| self.annexes.keep_signed(&mut cx.outbox, round, digest))
+        named.is_none_or(|digest| self.reconfigs.keep_signed(&mut cx.outbox, round, digest))
     }
 
     fn seat_of(&self, key: &LinkKey) -> Option<ReplicaId> {
-        let member = (self.rules.tenure.members.iter()).position(|it| it.1 == *key);
-        let guest = self.guests.admitted.iter().find(|it| it.link_key == *key);
-        (member.map(|seat| ReplicaId(seat as u16))).or(guest.map(|it| it.seat))
+        let member = (self.rules.membership.members.iter()).position(|it| it.1 == *key);
+        let non_member = self
+            .non_members
+            .admitted
+            .iter()
+            .find(|it| it.link_key == *key);
+        (member.map(|seat| ReplicaId(seat as u16))).or(non_member.map(|it| it.seat))
     }
 
     pub fn on_link_up(&mut self, cx: &mut Context, peer: ReplicaId) {
-        self.guests.on_link_up(cx, peer);
+        self.non_members.on_link_up(cx, peer);
         self.own
             .iter_mut()
             .for_each(|(_, due, _)| *due = Time::ZERO);
     }
 
     /// A newcomer has forgotten how far the log is. An idle log would never tell it again.
-    pub fn on_guest_greeting(&mut self) {
-        self.guests.tell_again();
+    pub fn on_non_member_greeting(&mut self) {
+        self.non_members.tell_again();
     }
 
-    /// Lets go of the leavers of which `is_spent` holds.
+    /// Lets go of the outgoing members of which `is_spent` holds.
     pub fn release(&mut self, is_spent: impl Fn(ReplicaId) -> bool) {
         let departed = self
             .rules
-            .tenure
-            .charter()
+            .membership
+            .epoch_config()
             .map_or(&[][..], |it| &it.departed);
-        for guest in (self.guests.admitted.iter()).filter(|it| it.is_leaver && is_spent(it.seat)) {
-            let place = departed.iter().position(|(id, _)| *id == guest.id);
-            self.released[place.expect("a leaver has departed")] = true;
+        for non_member in
+            (self.non_members.admitted.iter()).filter(|it| it.is_outgoing && is_spent(it.seat))
+        {
+            let place = departed.iter().position(|(id, _)| *id == non_member.id);
+            self.released[place.expect("an outgoing member has departed")] = true;
         }
     }
 
     /// The members of the next epoch, as far as the log tells.
     fn successors(&self) -> Vec<(MemberId, LinkKey)> {
-        match self.annexes.current() {
-            Some(Annex::Ended(charter)) => (charter.members.iter())
+        match self.reconfigs.current() {
+            Some(ReconfigState::Ended(epoch_config)) => (epoch_config.members.iter())
                 .map(|it| (it.id, it.contact.link_key))
                 .collect(),
             _ => self.participants().map(|it| (it.id, it.link_key)).collect(),
@@ -208,52 +215,58 @@ impl Members {
     }
 
     fn participants(&self) -> impl Iterator<Item = &Participant> {
-        let attempt = self.roster().and_then(|roster| roster.attempt.as_ref());
+        let attempt = self.voting().and_then(|voting| voting.attempt.as_ref());
         attempt.into_iter().flat_map(|it| &it.participants)
     }
 
-    /// Admits the guests that the log names, and tells newcomers that it has reached `round`.
+    /// Admits the non-members that the log names, and tells newcomers that it has reached `round`.
     pub fn host(&mut self, cx: &mut Context, round: Option<Round>) {
         if !cx.committee.contains(cx.me) {
             return;
         }
-        if self.has_news || self.guests.admitted.iter().any(|it| it.is_leaver) {
-            let (tenure, successors) = (&self.rules.tenure, self.successors());
-            let newcomers = successors.into_iter().filter(|it| it.0 >= tenure.next_id());
-            let departed = tenure.charter().into_iter().flat_map(|it| &it.departed);
-            let leavers = departed
+        if self.has_news || self.non_members.admitted.iter().any(|it| it.is_outgoing) {
+            let (membership, successors) = (&self.rules.membership, self.successors());
+            let newcomers = successors
+                .into_iter()
+                .filter(|it| it.0 >= membership.next_id());
+            let departed = membership
+                .epoch_config()
+                .into_iter()
+                .flat_map(|it| &it.departed);
+            let outgoing = departed
                 .zip(&self.released)
                 .map(|(who, gone)| (!gone).then_some(*who));
-            self.has_news |= self.guests.admit(cx, newcomers, leavers);
+            self.has_news |= self.non_members.admit(cx, newcomers, outgoing);
         }
         if let Some(round) = round {
-            self.guests.tell(cx, round);
+            self.non_members.tell(cx, round);
         }
     }
 
     /// Gives newcomers each `latest` durable checkpoint, since they make none themselves.
     pub fn pass_on(&mut self, cx: &mut Context, latest: Option<&Checkpoint>) {
         if let Some(checkpoint) = latest {
-            self.guests.pass_on(cx, checkpoint);
+            self.non_members.pass_on(cx, checkpoint);
         }
     }
 
     /// Passes the handover on when it is time, given the `latest` durable checkpoint.
     pub fn hand_over(&mut self, cx: &mut Context, latest: Option<&Checkpoint>) {
-        let is_last = |it: &&Checkpoint| it.statement.annex() == self.digest();
-        let (Some(Annex::Ended(charter)), Some(checkpoint), Some(since)) = (
-            self.annexes.current(),
+        let is_last = |it: &&Checkpoint| it.statement.reconfig() == self.digest();
+        let (Some(ReconfigState::Ended(epoch_config)), Some(checkpoint), Some(since)) = (
+            self.reconfigs.current(),
             latest.filter(is_last),
             self.lingering,
         ) else {
             return;
         };
         if since.is_none() {
-            let all = self.guests.followers().union(cx.peers().collect());
+            let all = self.non_members.followers().union(cx.peers().collect());
             cx.outbox.multicast(all, Message::EpochDone);
         }
         let since = since.unwrap_or(cx.now());
-        let seats = (charter.members.iter()).filter_map(|it| self.seat_of(&it.contact.link_key));
+        let seats =
+            (epoch_config.members.iter()).filter_map(|it| self.seat_of(&it.contact.link_key));
         let mut awaited = seats.filter(|&seat| seat != cx.me && !self.done.contains(seat));
         let linger = match cx.committee.contains(cx.me) && awaited.next().is_some() {
             true => LINGER_MOST + cx.broadcast_times.patience(),
@@ -261,12 +274,12 @@ impl Members {
         };
         self.lingering = Some(Some(since));
         if cx.clock.has_come(since + linger) {
-            let (checkpoint, charter) = (checkpoint.clone(), charter.clone());
-            let chore = Chore::HandOver(Box::new(Handover {
+            let (checkpoint, epoch_config) = (checkpoint.clone(), epoch_config.clone());
+            let task = ReconfigTask::HandOver(Box::new(Handover {
                 checkpoint,
-                charter,
+                epoch_config,
             }));
-            cx.outbox.now(Action::Chore(Box::new(chore)));
+            cx.outbox.now(Action::ReconfigTask(Box::new(task)));
             self.lingering = None;
         }
     }

@@ -4,22 +4,23 @@
 //! refuse the batch at its head. So a post that is not ordered by its first retry also goes to all
 //! peers, and a correct one proposes it. A post is signed and counts once, whoever proposes it.
 
-use super::{Chore, Members};
+use super::{Members, ReconfigTask};
 use crate::context::Context;
 use crate::{Action, Time};
-use alea_wire::membership::{Annex, LinkKey, Participant, SignedPost, Step};
+use alea_wire::membership::{LinkKey, Participant, ReconfigState, SignedPost, Step};
 use alea_wire::peer::Message;
 use alea_wire::{Batch, Digest, ReplicaId};
 use std::time::Duration;
 
-/// A peer's posts of one kind, and its questions for an annex, are attended to at most this often.
+/// A peer's posts of one kind, and its questions for a reconfiguration state, are attended to at most
+/// this often.
 const PEER_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Errand {
+pub(super) enum Topic {
     /// A vote, or else the post of a step.
     Post(Option<Step>),
-    Annex,
+    ReconfigState,
 }
 
 /// A post on its way into one of this replica's batches.
@@ -44,15 +45,15 @@ impl Members {
     pub fn post(&mut self, signed: SignedPost) {
         let is_vote = |it: &SignedPost| it.post.body.step().is_none();
         let is_own = signed.post.sender == self.link_key;
-        if is_own && (self.roster()).is_some_and(|it| self.rules.admit(it, &signed).is_some()) {
+        if is_own && (self.voting()).is_some_and(|it| self.rules.admit(it, &signed).is_some()) {
             self.own
                 .retain(|(old, ..)| is_vote(old) != is_vote(&signed));
             self.own.push((signed, Time::ZERO, false));
         }
     }
 
-    fn has_rested(&mut self, now: Time, peer: ReplicaId, errand: Errand) -> bool {
-        let until = self.rests.entry((peer, errand)).or_default();
+    fn has_rested(&mut self, now: Time, peer: ReplicaId, topic: Topic) -> bool {
+        let until = self.rests.entry((peer, topic)).or_default();
         (*until <= now)
             .then(|| *until = now + PEER_INTERVAL)
             .is_some()
@@ -60,19 +61,22 @@ impl Members {
 
     /// Returns the post, if it is one to propose for the peer.
     pub fn on_post(&mut self, now: Time, from: ReplicaId, signed: &SignedPost) -> Option<Parcel> {
-        let is_heard = self.has_rested(now, from, Errand::Post(signed.post.body.step()))
+        let is_heard = self.has_rested(now, from, Topic::Post(signed.post.body.step()))
             && self.seat_of(&signed.post.sender) == Some(from);
-        (self.rules).admit(self.roster().filter(|_| is_heard)?, signed)?;
+        (self.rules).admit(self.voting().filter(|_| is_heard)?, signed)?;
         Parcel::of(signed)
     }
 
-    /// Answers a question for an annex. Returns whether it has that.
-    pub fn send_annex(&mut self, cx: &mut Context, to: ReplicaId, digest: Digest) -> bool {
-        let Some(annex) = self.annexes.find(digest).cloned() else {
+    /// Answers a question for a reconfiguration state. Returns whether it has that.
+    pub fn send_reconfig(&mut self, cx: &mut Context, to: ReplicaId, digest: Digest) -> bool {
+        let Some(reconfig) = self.reconfigs.find(digest).cloned() else {
             return false;
         };
-        if self.has_rested(cx.now(), to, Errand::Annex) {
-            (cx.outbox).send(to, Message::Annex(Box::new(Annex::clone(&annex))));
+        if self.has_rested(cx.now(), to, Topic::ReconfigState) {
+            (cx.outbox).send(
+                to,
+                Message::ReconfigState(Box::new(ReconfigState::clone(&reconfig))),
+            );
         }
         true
     }
@@ -89,9 +93,9 @@ impl Members {
         caught_up: Option<u64>,
         proposes: bool,
     ) -> Vec<Parcel> {
-        self.give_chore(cx, caught_up);
+        self.give_task(cx, caught_up);
         let mut own = std::mem::take(&mut self.own);
-        let counts = |signed: &SignedPost| self.rules.place_of(self.roster()?, &signed.post);
+        let counts = |signed: &SignedPost| self.rules.place_of(self.voting()?, &signed.post);
         own.retain(|(signed, ..)| counts(signed).is_some());
         let mut parcels = Vec::new();
         for (signed, due, was_tried) in &mut own {
@@ -110,31 +114,33 @@ impl Members {
         parcels
     }
 
-    /// A chore waits until the state that calls for it is durable. Otherwise a restart could bring
+    /// A task waits until the state that calls for it is durable. Otherwise a restart could bring
     /// back an earlier attempt, whose secrets would replace those of the later.
-    fn give_chore(&mut self, cx: &mut Context, caught_up: Option<u64>) -> Option<()> {
-        let roster = self.roster()?;
-        let (number, step) = (roster.attempts, roster.attempt.as_ref()?.step()?);
+    fn give_task(&mut self, cx: &mut Context, caught_up: Option<u64>) -> Option<()> {
+        let voting = self.voting()?;
+        let (number, step) = (voting.attempts, voting.attempt.as_ref()?.step()?);
         self.step.take_if(|(known, _)| *known != (number, step));
         let (_, mark) = *self
             .step
             .get_or_insert(((number, step), Some(cx.outbox.mark())));
         mark.filter(|&mark| cx.outbox.is_durable(mark))?;
-        let attempt = self.roster()?.attempt.as_ref()?;
+        let attempt = self.voting()?.attempt.as_ref()?;
         // One that was ready before it started opens its shares again, in case it has lost them.
         let checks_again = step == Step::Ready && self.rules.lets_the_ready_resign();
         let is_due = |it: &Participant| {
             it.link_key == self.link_key && (it.next_step() == Some(step) || checks_again)
         };
         let place = attempt.participants.iter().position(is_due)?;
-        let sitting = || self.rules.sitting(attempt, number);
-        let chore = match step {
-            Step::Greeting => Chore::Greet(number),
-            Step::Dealing => Chore::Deal(sitting(), place),
-            Step::Ready => caught_up.map(|position| Chore::Finish(sitting(), place, position))?,
+        let transcript = || self.rules.transcript(attempt, number);
+        let task = match step {
+            Step::Greeting => ReconfigTask::Greet(number),
+            Step::Dealing => ReconfigTask::Deal(transcript(), place),
+            Step::Ready => {
+                caught_up.map(|position| ReconfigTask::Finish(transcript(), place, position))?
+            }
         };
         self.step = Some(((number, step), None));
-        cx.outbox.now(Action::Chore(Box::new(chore)));
+        cx.outbox.now(Action::ReconfigTask(Box::new(task)));
         None
     }
 }

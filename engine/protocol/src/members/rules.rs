@@ -1,5 +1,5 @@
-//! What each post does to the roster. Every replica applies these rules to the same posts in the
-//! same order, so all get the same roster, and end the epoch at the same block.
+//! What each post does to the voting state. Every replica applies these rules to the same posts in the
+//! same order, so all get the same voting state, and end the epoch at the same block.
 //!
 //! **Why f cannot force a change.** An attempt begins only when a quorum of members' latest votes
 //! are equal, and a quorum holds f+1 correct members. Votes are signed and numbered, so a faulty
@@ -17,19 +17,20 @@
 //! have complained. It may do so after it was ready too, so that it does not begin the epoch without
 //! a share. Before version 3 it may not, and a resignation is recorded as a false complaint.
 //!
-//! **Why annexes last.** Each post that counts makes a new one. A faulty member has few steps to
-//! take and [`VOTES_MAX`] votes, so in the end it cannot take away the annex that a jump needs.
+//! **Why reconfiguration states last.** Each post that counts makes a new one. A faulty member has few
+//! steps to take and [`VOTES_MAX`] votes, so in the end it cannot take away the reconfiguration state
+//! that a jump needs.
 //!
 //! **Why the key stays secret.** Only a participant's first dealing counts, whatever it deals after
 //! a restart. A complaint reveals one exchange key, and ends the only attempt that uses it.
 
-use super::{Notary, Sitting, Tenure};
+use super::{DkgVerifier, Membership, Transcript};
 use crate::{Flaw, Settings};
 use alea_wire::membership::{
-    Annex, Attempt, Ballot, Body, Charter, Failure, LaterVersion, Member, MemberId,
+    Attempt, Ballot, Body, EpochConfig, Failure, LaterVersion, Member, MemberId, ReconfigState,
 };
 use alea_wire::membership::{
-    DEALING_BYTES_MAX, Misstep, Participant, PointKey, Post, Roster, SignedPost, Step,
+    DEALING_BYTES_MAX, Misstep, Participant, PointKey, Post, SignedPost, Step, Voting,
 };
 use alea_wire::{Version, address};
 
@@ -46,34 +47,34 @@ pub(super) const ZERO_KEY: PointKey = {
 #[derive(Debug)]
 pub(super) struct Rules {
     pub settings: Settings,
-    pub tenure: Tenure,
-    pub notary: Box<dyn Notary>,
+    pub membership: Membership,
+    pub dkg_verifier: Box<dyn DkgVerifier>,
 }
 
 impl Rules {
-    /// The roster before the first post.
-    pub fn empty(&self) -> Roster {
-        Roster {
-            votes: vec![(0, None); self.tenure.members.len()],
-            spent: vec![0; self.tenure.members.len()],
-            ..Roster::default()
+    /// The voting state before the first post.
+    pub fn empty(&self) -> Voting {
+        Voting {
+            votes: vec![(0, None); self.membership.members.len()],
+            spent: vec![0; self.membership.members.len()],
+            ..Voting::default()
         }
     }
 
     /// The sender's seat if it is a vote, or else its place in the attempt, if the post would count.
-    pub fn place_of(&self, roster: &Roster, post: &Post) -> Option<usize> {
-        if post.epoch != self.tenure.epoch() {
+    pub fn place_of(&self, voting: &Voting, post: &Post) -> Option<usize> {
+        if post.epoch != self.membership.epoch() {
             return None;
         }
         let is_valid = match &post.body {
             Body::Vote(ballot) => {
-                let seat = (self.tenure.members.iter()).position(|it| it.1 == post.sender)?;
+                let seat = (self.membership.members.iter()).position(|it| it.1 == post.sender)?;
                 let is_possible = match ballot {
-                    Ballot::For(change) => self.tenure.after(change).is_ok(),
+                    Ballot::For(change) => self.membership.after(change).is_ok(),
                     Ballot::Withdraw => true,
                 };
-                let is_new = post.number > roster.votes.get(seat)?.0;
-                let is_allowed = *roster.spent.get(seat)? < VOTES_MAX;
+                let is_new = post.number > voting.votes.get(seat)?.0;
+                let is_allowed = *voting.spent.get(seat)? < VOTES_MAX;
                 return (is_new && is_allowed && is_possible).then_some(seat);
             }
             Body::Greeting(greeting) => greeting.addresses.iter().all(|it| address::is_valid(it)),
@@ -81,12 +82,12 @@ impl Rules {
             Body::Ready | Body::Complaint { .. } => true,
         };
         let step = post.body.step()?;
-        let attempt = roster.attempt.as_ref()?;
+        let attempt = voting.attempt.as_ref()?;
         let may_repeat = post.body == Body::RESIGNATION && self.lets_the_ready_resign();
         let is_due = |it: &Participant| {
             it.link_key == post.sender && (it.next_step() == Some(step) || may_repeat)
         };
-        let is_timely = post.number == roster.attempts && attempt.step() == Some(step);
+        let is_timely = post.number == voting.attempts && attempt.step() == Some(step);
         (attempt.participants.iter().position(is_due)).filter(|_| is_timely && is_valid)
     }
 
@@ -96,52 +97,55 @@ impl Rules {
     }
 
     /// Like [`Rules::place_of`], if its sender signed it.
-    pub fn admit(&self, roster: &Roster, signed: &SignedPost) -> Option<usize> {
+    pub fn admit(&self, voting: &Voting, signed: &SignedPost) -> Option<usize> {
         let (post, cluster) = (&signed.post, self.settings.parameters.cluster);
-        let place = self.place_of(roster, post)?;
+        let place = self.place_of(voting, post)?;
         let is_signed =
-            (self.notary).is_signed(&post.sender, &post.message(cluster), &signed.signature);
+            (self.dkg_verifier).is_signed(&post.sender, &post.message(cluster), &signed.signature);
         is_signed.then_some(place)
     }
 
-    /// The annex after a post that [`Rules::admit`] has given `place`.
-    pub fn apply(&self, mut roster: Roster, place: usize, post: Post) -> Annex {
+    /// The reconfiguration state after a post that [`Rules::admit`] has given `place`.
+    pub fn apply(&self, mut voting: Voting, place: usize, post: Post) -> ReconfigState {
         if let Body::Vote(ballot) = post.body {
-            self.count_vote(&mut roster, place, post.number, ballot);
-            return Annex::Open(roster);
+            self.count_vote(&mut voting, place, post.number, ballot);
+            return ReconfigState::Open(voting);
         }
-        let mut attempt = roster.attempt.take().expect("the post was admitted");
-        let misstep = self.take_step(&mut attempt, roster.attempts, place, post.body);
+        let mut attempt = voting.attempt.take().expect("the post was admitted");
+        let misstep = self.take_step(&mut attempt, voting.attempts, place, post.body);
         let ready = attempt.participants.iter().filter(|it| it.is_ready).count();
         let is_rash =
             self.settings.has(Flaw::SwitchUnready) && ready + 1 == attempt.participants.len();
         match misstep {
             Some((place, misstep)) => {
                 let culprit = attempt.participants[place].id;
-                roster.failure = Some(Failure { culprit, misstep });
+                voting.failure = Some(Failure { culprit, misstep });
             }
             None if attempt.step().is_none() || (is_rash && ready > 0) => {
-                return Annex::Ended(self.charter(&roster, attempt));
+                return ReconfigState::Ended(self.epoch_config(&voting, attempt));
             }
-            None => roster.attempt = Some(attempt),
+            None => voting.attempt = Some(attempt),
         }
-        Annex::Open(roster)
+        ReconfigState::Open(voting)
     }
 
     /// A quorum of equal votes uses up all votes, and replaces any attempt that is under way.
-    fn count_vote(&self, roster: &mut Roster, seat: usize, number: u64, ballot: Ballot) {
-        roster.votes[seat] = (number, Some(ballot.clone()));
-        roster.spent[seat] += 1;
-        let alike = (roster.votes.iter()).filter(|(_, vote)| vote.as_ref() == Some(&ballot));
+    fn count_vote(&self, voting: &mut Voting, seat: usize, number: u64, ballot: Ballot) {
+        voting.votes[seat] = (number, Some(ballot.clone()));
+        voting.spent[seat] += 1;
+        let alike = (voting.votes.iter()).filter(|(_, vote)| vote.as_ref() == Some(&ballot));
         let needed = self.settings.parameters.committee.quorum();
         if alike.count() < needed - usize::from(self.settings.has(Flaw::FewVotes)) {
             return;
         }
-        roster.votes.iter_mut().for_each(|(_, vote)| *vote = None);
-        roster.spent.fill(0);
-        (roster.attempt, roster.failure) = (None, None);
+        voting.votes.iter_mut().for_each(|(_, vote)| *vote = None);
+        voting.spent.fill(0);
+        (voting.attempt, voting.failure) = (None, None);
         if let Ballot::For(change) = ballot {
-            let members = self.tenure.after(&change).expect("the vote was admitted");
+            let members = self
+                .membership
+                .after(&change)
+                .expect("the vote was admitted");
             let participant = |(id, link_key)| Participant {
                 id,
                 link_key,
@@ -149,8 +153,8 @@ impl Rules {
                 dealing: None,
                 is_ready: false,
             };
-            roster.attempts += 1;
-            roster.attempt = Some(Attempt {
+            voting.attempts += 1;
+            voting.attempt = Some(Attempt {
                 change,
                 participants: members.into_iter().map(participant).collect(),
                 keys: Vec::new(),
@@ -177,7 +181,7 @@ impl Rules {
             Body::Dealing(dealing) => {
                 participant.dealing = Some(dealing);
                 if attempt.step() == Some(Step::Ready) {
-                    match self.notary.keys(&self.sitting(attempt, number)) {
+                    match self.dkg_verifier.keys(&self.transcript(attempt, number)) {
                         Ok(keys) => attempt.keys = keys,
                         Err(dealer) => return Some((dealer, Misstep::BadDealing)),
                     }
@@ -187,9 +191,11 @@ impl Rules {
                 return Some((place, Misstep::LostSecret));
             }
             Body::Complaint { dealer, secret } => {
-                let (sitting, dealer) = (self.sitting(attempt, number), usize::from(dealer));
-                let is_just = dealer < sitting.dealings.len()
-                    && self.notary.upholds(&sitting, place, dealer, &secret);
+                let (transcript, dealer) = (self.transcript(attempt, number), usize::from(dealer));
+                let is_just = dealer < transcript.dealings.len()
+                    && self
+                        .dkg_verifier
+                        .upholds(&transcript, place, dealer, &secret);
                 return Some(match is_just {
                     true => (dealer, Misstep::BadDealing),
                     false => (place, Misstep::FalseComplaint),
@@ -200,12 +206,12 @@ impl Rules {
     }
 
     /// The record of an attempt in which all have greeted.
-    pub fn sitting(&self, attempt: &Attempt, number: u64) -> Sitting {
+    pub fn transcript(&self, attempt: &Attempt, number: u64) -> Transcript {
         let all = || attempt.participants.iter();
         let keys = |it: &Participant| Some((it.link_key, it.greeting.as_ref()?.exchange_key));
         let dealings: Option<_> = all().map(|it| it.dealing.clone()).collect();
-        Sitting {
-            epoch: self.tenure.epoch(),
+        Transcript {
+            epoch: self.membership.epoch(),
             attempt: number,
             participants: all().filter_map(keys).collect(),
             dealings: dealings.unwrap_or_default(),
@@ -215,9 +221,9 @@ impl Rules {
     /// The log decides this, and not the release that reads it: a change that an earlier release
     /// began must end alike at replicas that saw its end before and after their upgrade. Once a
     /// quorum has voted with a release that knows version 3, the others can order nothing alone.
-    fn next_version(&self, roster: &Roster) -> LaterVersion {
+    fn next_version(&self, voting: &Voting) -> LaterVersion {
         let knows = |vote: &&(u64, _)| vote.0 >= Post::lowest_vote(Version::Three);
-        let is_known = roster.votes.iter().filter(knows).count()
+        let is_known = voting.votes.iter().filter(knows).count()
             >= self.settings.parameters.committee.quorum();
         match is_known || self.settings.version >= Version::Three {
             true => LaterVersion::Three,
@@ -225,25 +231,28 @@ impl Rules {
         }
     }
 
-    fn charter(&self, roster: &Roster, attempt: Attempt) -> Charter {
-        let (tenure, change) = (&self.tenure, &attempt.change);
+    fn epoch_config(&self, voting: &Voting, attempt: Attempt) -> EpochConfig {
+        let (membership, change) = (&self.membership, &attempt.change);
         let present = self.settings.parameters.batch_bytes_max as u32;
         let batch_bytes_max = change.batch_bytes_max.unwrap_or(present);
-        let ever = tenure.charter().map_or(present, |it| it.batch_bytes_ever);
+        let ever = membership
+            .epoch_config()
+            .map_or(present, |it| it.batch_bytes_ever);
         let member = |(participant, &share_key): (&Participant, _)| Member {
             id: participant.id,
             contact: attempt.contact_of(participant).expect("all have greeted"),
             share_key,
         };
         let members = attempt.participants.iter().zip(&attempt.keys[1..]);
-        let departed = (tenure.members.iter().copied()).filter(|it| change.remove.contains(&it.0));
-        Charter {
-            epoch: tenure.epoch().next(),
+        let departed =
+            (membership.members.iter().copied()).filter(|it| change.remove.contains(&it.0));
+        EpochConfig {
+            epoch: membership.epoch().next(),
             batch_bytes_max,
             batch_bytes_ever: ever.max(batch_bytes_max),
-            next_id: MemberId(tenure.next_id().0 + change.add.len() as u16),
+            next_id: MemberId(membership.next_id().0 + change.add.len() as u16),
             group_key: attempt.keys[0],
-            version: self.next_version(roster),
+            version: self.next_version(voting),
             members: members.map(member).collect(),
             departed: departed.collect(),
         }

@@ -1,7 +1,7 @@
 //! The rules for posts, among four members whose keys are their numbers.
 
 use super::rules::{Rules, VOTES_MAX, ZERO_KEY};
-use super::{Notary, Sitting, Tenure};
+use super::{DkgVerifier, Membership, Transcript};
 use crate::testing::context;
 use alea_wire::membership::*;
 
@@ -10,23 +10,23 @@ use alea_wire::membership::*;
 #[derive(Debug)]
 struct Lenient;
 
-impl Notary for Lenient {
+impl DkgVerifier for Lenient {
     fn is_signed(&self, key: &LinkKey, _: &[u8], signature: &[u8; 64]) -> bool {
         signature.starts_with(key)
     }
 
-    fn keys(&self, sitting: &Sitting) -> Result<Vec<PointKey>, usize> {
+    fn keys(&self, transcript: &Transcript) -> Result<Vec<PointKey>, usize> {
         let key = |dealing: &Vec<u8>| if *dealing == [2] { ZERO_KEY } else { [7; 96] };
-        let share_keys = sitting.dealings.iter().map(key);
+        let share_keys = transcript.dealings.iter().map(key);
         Ok([[7; 96]].into_iter().chain(share_keys).collect())
     }
 
-    fn upholds(&self, sitting: &Sitting, _: usize, dealer: usize, _: &[u8; 32]) -> bool {
-        sitting.dealings[dealer] == [0]
+    fn upholds(&self, transcript: &Transcript, _: usize, dealer: usize, _: &[u8; 32]) -> bool {
+        transcript.dealings[dealer] == [0]
     }
 }
 
-struct Board(Rules, Annex);
+struct Board(Rules, ReconfigState);
 
 fn signed(sender: u8, number: u64, body: Body) -> SignedPost {
     let post = Post {
@@ -55,31 +55,31 @@ fn greeting() -> Body {
 
 impl Board {
     fn new() -> Self {
-        let tenure = Tenure {
+        let membership = Membership {
             members: Vec::from_iter((0..4).map(|id| (MemberId(id), [id as u8; 32]))),
             handovers: Vec::new(),
         };
         let rules = Rules {
             settings: context(4).settings,
-            tenure,
-            notary: Box::new(Lenient),
+            membership,
+            dkg_verifier: Box::new(Lenient),
         };
-        let annex = Annex::Open(rules.empty());
-        Self(rules, annex)
+        let reconfig = ReconfigState::Open(rules.empty());
+        Self(rules, reconfig)
     }
 
-    fn roster(&self) -> &Roster {
+    fn voting(&self) -> &Voting {
         match &self.1 {
-            Annex::Open(roster) => roster,
-            Annex::Ended(_) => panic!("the epoch has ended"),
+            ReconfigState::Open(voting) => voting,
+            ReconfigState::Ended(_) => panic!("the epoch has ended"),
         }
     }
 
     /// Returns whether it counted.
     fn post(&mut self, post: SignedPost) -> bool {
-        let place = self.0.admit(self.roster(), &post);
-        let annex = place.map(|place| self.0.apply(self.roster().clone(), place, post.post));
-        annex.map(|annex| self.1 = annex).is_some()
+        let place = self.0.admit(self.voting(), &post);
+        let reconfig = place.map(|place| self.0.apply(self.voting().clone(), place, post.post));
+        reconfig.map(|reconfig| self.1 = reconfig).is_some()
     }
 
     /// Members 0 to 2 have voted 3 out, greeted and dealt, with member 1 dealing `second`.
@@ -106,10 +106,10 @@ fn only_a_quorum_of_equal_standing_votes_begins_an_attempt() {
         (2, 1, removal(3)),
     ] {
         assert!(board.post(signed(id, number, body)));
-        assert_eq!(board.roster().attempt, None);
+        assert_eq!(board.voting().attempt, None);
     }
     assert!(board.post(signed(0, 3, removal(3))));
-    assert_eq!(board.roster().attempts, 1);
+    assert_eq!(board.voting().attempts, 1);
 }
 
 #[test]
@@ -137,14 +137,17 @@ fn the_epoch_ends_when_the_last_participant_is_ready_and_no_sooner() {
     assert!(!board.post(signed(0, 1, Body::Dealing(vec![2]))));
     assert!(!board.post(signed(3, 1, Body::Ready)) && !board.post(signed(0, 2, Body::Ready)));
     assert!((0..2).all(|id| board.post(signed(id, 1, Body::Ready))));
-    assert!(!board.post(signed(1, 1, Body::Ready)) && board.roster().attempt.is_some());
+    assert!(!board.post(signed(1, 1, Body::Ready)) && board.voting().attempt.is_some());
     assert!(board.post(signed(2, 1, Body::Ready)));
-    let Annex::Ended(charter) = board.1 else {
+    let ReconfigState::Ended(epoch_config) = board.1 else {
         panic!("the epoch goes on");
     };
-    assert!(charter.is_valid());
-    assert_eq!((charter.members.len(), charter.next_id), (3, MemberId(4)));
-    assert_eq!(charter.departed, [(MemberId(3), [3; 32])]);
+    assert!(epoch_config.is_valid());
+    assert_eq!(
+        (epoch_config.members.len(), epoch_config.next_id),
+        (3, MemberId(4))
+    );
+    assert_eq!(epoch_config.departed, [(MemberId(3), [3; 32])]);
 }
 
 #[test]
@@ -156,9 +159,9 @@ fn a_complaint_ends_the_attempt_and_names_the_dealer_only_if_it_is_just() {
     ] {
         let (mut board, secret) = (Board::dealt(dealing), [0; 32]);
         assert!(board.post(signed(2, 1, Body::Complaint { dealer, secret })));
-        let (roster, culprit) = (board.roster(), MemberId(culprit));
-        assert_eq!(roster.failure, Some(Failure { culprit, misstep }));
-        assert_eq!(roster.attempt, None);
+        let (voting, culprit) = (board.voting(), MemberId(culprit));
+        assert_eq!(voting.failure, Some(Failure { culprit, misstep }));
+        assert_eq!(voting.attempt, None);
     }
 }
 
@@ -169,8 +172,8 @@ fn a_resignation_ends_the_attempt_under_every_version() {
         let (mut board, culprit) = (Board::dealt(1), MemberId(2));
         board.0.settings.version = version;
         assert!(board.post(signed(2, 1, Body::RESIGNATION)));
-        assert_eq!(board.roster().failure, Some(Failure { culprit, misstep }));
-        assert_eq!(board.roster().attempt, None);
+        assert_eq!(board.voting().failure, Some(Failure { culprit, misstep }));
+        assert_eq!(board.voting().attempt, None);
     }
 }
 
@@ -184,7 +187,7 @@ fn from_version_3_on_one_that_was_ready_can_resign_but_not_complain() {
         assert!(!board.post(signed(2, 1, Body::Complaint { dealer: 0, secret })));
         assert!(!board.post(signed(3, 1, Body::RESIGNATION)));
         assert_eq!(board.post(signed(2, 1, Body::RESIGNATION)), counts);
-        assert_eq!(board.roster().attempt.is_none(), counts);
+        assert_eq!(board.voting().attempt.is_none(), counts);
     }
 }
 
@@ -193,7 +196,7 @@ fn a_zero_key_is_held_against_its_owner_if_that_does_not_complain() {
     let mut board = Board::dealt(2);
     assert!([0, 2, 1].map(|id| board.post(signed(id, 1, Body::Ready))) == [true; 3]);
     let (culprit, misstep) = (MemberId(1), Misstep::BadDealing);
-    assert_eq!(board.roster().failure, Some(Failure { culprit, misstep }));
+    assert_eq!(board.voting().failure, Some(Failure { culprit, misstep }));
 }
 
 #[test]
@@ -220,7 +223,9 @@ fn a_newcomer_gets_the_addresses_that_were_voted_for() {
     for body in [greeting(), Body::Dealing(vec![1]), Body::Ready] {
         assert!((0..5).all(|id| board.post(signed(id, 1, body.clone()))));
     }
-    assert!(matches!(board.1, Annex::Ended(charter) if charter.members[4].contact == contact));
+    assert!(
+        matches!(board.1, ReconfigState::Ended(epoch_config) if epoch_config.members[4].contact == contact)
+    );
 }
 
 #[test]
@@ -237,6 +242,8 @@ fn a_change_leads_to_version_3_only_once_a_quorum_has_voted_knowing_it() {
         for body in [greeting(), Body::Dealing(vec![1]), Body::Ready] {
             assert!((0..3).all(|id| board.post(signed(id, 1, body.clone()))));
         }
-        assert!(matches!(board.1, Annex::Ended(charter) if charter.version == version));
+        assert!(
+            matches!(board.1, ReconfigState::Ended(epoch_config) if epoch_config.version == version)
+        );
     }
 }

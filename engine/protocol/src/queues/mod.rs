@@ -5,7 +5,7 @@
 //! Whatever a slot holds is also put in the log, so the queues survive a restart.
 
 use crate::{Outbox, Report, Time};
-use alea_wire::peer::Proof;
+use alea_wire::peer::Certificate;
 use alea_wire::store::{Record, StoredSlot};
 use alea_wire::{Batch, Digest, ReplicaId, Slot};
 use std::collections::BTreeMap;
@@ -26,14 +26,14 @@ struct Queue {
 /// What a slot holds.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Held {
-    /// The proven batch if there is a proof, otherwise the first one sent.
+    /// The proven batch if there is a certificate, otherwise the first one sent.
     pub batch: Option<Batch>,
     /// The outbox's mark of the batch's record.
     pub stored: u64,
     /// The one digest that this replica signs, or proposes, for the slot.
     pub signed: Option<Digest>,
     /// Verified.
-    pub proof: Option<Proof>,
+    pub cert: Option<Certificate>,
     /// When the proposer's batch came, or its word that the batch is on its way.
     pub arrived: Option<Time>,
     /// When a round accepted it.
@@ -44,7 +44,7 @@ static EMPTY: Held = Held {
     batch: None,
     stored: 0,
     signed: None,
-    proof: None,
+    cert: None,
     arrived: None,
     decided: Time::ZERO,
 };
@@ -55,9 +55,9 @@ impl Held {
         self.batch.as_ref().filter(|batch| batch.digest() == digest)
     }
 
-    /// The proof and its batch, once both are here.
-    pub fn proven(&self) -> Option<(Proof, &Batch)> {
-        Some((self.proof?, self.batch_with(self.proof?.digest)?))
+    /// The certificate and its batch, once both are here.
+    pub fn proven(&self) -> Option<(Certificate, &Batch)> {
+        Some((self.cert?, self.batch_with(self.cert?.digest)?))
     }
 }
 
@@ -67,11 +67,11 @@ impl Queues {
         let mut queues = Self(vec![Queue::default(); heads.len()]);
         queues.move_to(heads);
         for stored in stored {
-            let unproven = |batch: &Batch| stored.proof.is_some_and(|p| p.digest != batch.digest());
+            let unproven = |batch: &Batch| stored.cert.is_some_and(|p| p.digest != batch.digest());
             *queues.entry(stored.queue, stored.slot) = Held {
                 batch: stored.batch.filter(|batch| !unproven(batch)),
                 signed: stored.signed,
-                proof: stored.proof,
+                cert: stored.cert,
                 ..Held::default()
             };
         }
@@ -90,14 +90,14 @@ impl Queues {
         self.0[queue.index()].head
     }
 
-    pub fn head_proof(&self, queue: ReplicaId) -> Option<Proof> {
-        self.get(queue, self.head(queue)).proof
+    pub fn head_cert(&self, queue: ReplicaId) -> Option<Certificate> {
+        self.get(queue, self.head(queue)).cert
     }
 
-    /// The first slot from the head on that has no proof.
+    /// The first slot from the head on that has no certificate.
     pub fn proven_end(&self, queue: ReplicaId) -> Slot {
         let mut end = self.head(queue);
-        while self.get(queue, end).proof.is_some() {
+        while self.get(queue, end).cert.is_some() {
             end = end + 1;
         }
         end
@@ -143,7 +143,7 @@ impl Queues {
     pub fn free_slot(&self, queue: ReplicaId, pipeline: usize) -> Option<Slot> {
         let is_free = |slot: &Slot| {
             let held = self.get(queue, *slot);
-            *slot >= self.head(queue) && held.signed.is_none() && held.proof.is_none()
+            *slot >= self.head(queue) && held.signed.is_none() && held.cert.is_none()
         };
         (0..pipeline as u64)
             .map(|offset| self.delivered(queue) + offset)
@@ -180,12 +180,12 @@ impl Queues {
         }
     }
 
-    /// Keeps a valid proof. Its record comes before any input of 1 that relies on it.
-    pub fn prove(&mut self, outbox: &mut Outbox, proof: Proof) {
-        let held = self.entry(proof.queue, proof.slot);
-        held.proof = Some(proof);
-        held.batch.take_if(|batch| batch.digest() != proof.digest);
-        outbox.persist(Record::Proof(proof));
+    /// Keeps a valid certificate. Its record comes before any input of 1 that relies on it.
+    pub fn prove(&mut self, outbox: &mut Outbox, cert: Certificate) {
+        let held = self.entry(cert.queue, cert.slot);
+        held.cert = Some(cert);
+        held.batch.take_if(|batch| batch.digest() != cert.digest);
+        outbox.persist(Record::Certificate(cert));
     }
 
     /// Only a planted bug does this.
@@ -203,14 +203,14 @@ impl Queues {
         std::mem::replace(head, *head + 1)
     }
 
-    /// Takes out the first undelivered slot, which was decided, if its proof and batch are here.
-    pub fn deliver(&mut self, queue: ReplicaId, slot: Slot) -> Option<(Proof, Batch, Held)> {
+    /// Takes out the first undelivered slot, which was decided, if its certificate and batch are here.
+    pub fn deliver(&mut self, queue: ReplicaId, slot: Slot) -> Option<(Certificate, Batch, Held)> {
         let queue = &mut self.0[queue.index()];
         assert_eq!(slot, queue.delivered, "a queue is delivered in slot order");
-        let (proof, batch) = queue.slots.get(&slot)?.proven()?;
+        let (cert, batch) = queue.slots.get(&slot)?.proven()?;
         let batch = batch.clone();
         queue.delivered = slot + 1;
-        Some((proof, batch, queue.slots.remove(&slot)?))
+        Some((cert, batch, queue.slots.remove(&slot)?))
     }
 
     pub fn report(&self, me: ReplicaId, report: &mut Report) {
@@ -236,13 +236,13 @@ mod tests {
     use crate::testing::*;
 
     #[test]
-    fn a_slot_is_delivered_only_with_the_batch_that_its_proof_names() {
+    fn a_slot_is_delivered_only_with_the_batch_that_its_certificate_names() {
         let (mut cx, mut queues) = (context(4), queues(4));
         let (signed, proven) = (batch(1), batch(2));
         queues.store(&mut cx.outbox, B, Slot(0), signed.clone(), true);
         assert_eq!(queues.decide_head(B, Time::ZERO), Slot(0));
         assert!(queues.deliver(B, Slot(0)).is_none());
-        queues.prove(&mut cx.outbox, proof(B, 0, &proven));
+        queues.prove(&mut cx.outbox, cert(B, 0, &proven));
         assert!(queues.deliver(B, Slot(0)).is_none());
         queues.store(&mut cx.outbox, B, Slot(0), proven.clone(), false);
         assert_eq!(queues.get(B, Slot(0)).signed, Some(signed.digest()));
@@ -255,7 +255,7 @@ mod tests {
         let (mut cx, mut queues) = (context(4), queues(4));
         queues.decide_head(A, Time::ZERO);
         queues.store(&mut cx.outbox, A, Slot(1), batch(1), true);
-        queues.prove(&mut cx.outbox, proof(A, 2, &batch(2)));
+        queues.prove(&mut cx.outbox, cert(A, 2, &batch(2)));
         assert_eq!(queues.free_slot(A, 3), None);
         assert_eq!(queues.free_slot(A, 4), Some(Slot(3)));
     }

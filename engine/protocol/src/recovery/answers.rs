@@ -13,21 +13,21 @@ use std::time::Duration;
 /// How many of one peer's questions wait for the log. More are dropped; the peer asks again.
 const LOADS_PER_PEER: usize = 16;
 
-/// A stretch of old blocks takes many reads, and commits wait meanwhile. So the log serves one at a
+/// A block range of old blocks takes many reads, and commits wait meanwhile. So the log serves one at a
 /// time, and then rests for this many times as long as that took, within these bounds.
-const STRETCH_RESTS: u32 = 8;
-const STRETCH_REST_LEAST: Duration = Duration::from_millis(20);
-const STRETCH_REST_MOST: Duration = Duration::from_secs(5);
+const BLOCK_RANGE_RESTS: u32 = 8;
+const BLOCK_RANGE_REST_LEAST: Duration = Duration::from_millis(20);
+const BLOCK_RANGE_REST_MOST: Duration = Duration::from_secs(5);
 
 #[derive(Debug)]
 pub(crate) struct Answers {
-    /// Per peer and guest, how many of its questions wait for the log.
+    /// Per peer and non-member, how many of its questions wait for the log.
     loads: Vec<usize>,
-    /// The peers that wait for a stretch, first come first, each with its last question.
+    /// The peers that wait for a block range, first come first, each with its last question.
     waiting: VecDeque<(ReplicaId, u64)>,
     /// Since when the log has been reading one.
     reading_since: Option<Time>,
-    next_stretch: Time,
+    next_block_range: Time,
 }
 
 impl Answers {
@@ -36,14 +36,14 @@ impl Answers {
             loads: vec![0; REPLICAS_MAX],
             waiting: VecDeque::new(),
             reading_since: None,
-            next_stretch: Time::ZERO,
+            next_block_range: Time::ZERO,
         }
     }
 
-    /// A proof that was delivered already reaches the peer with the history instead.
-    pub fn proof(cx: &mut Context, queues: &Queues, to: ReplicaId, queue: ReplicaId, slot: Slot) {
-        if let Some(proof) = queues.get(queue, slot).proof {
-            cx.outbox.send(to, Message::Final(proof));
+    /// A certificate that was delivered already reaches the peer with the history instead.
+    pub fn cert(cx: &mut Context, queues: &Queues, to: ReplicaId, queue: ReplicaId, slot: Slot) {
+        if let Some(cert) = queues.get(queue, slot).cert {
+            cx.outbox.send(to, Message::Final(cert));
         }
     }
 
@@ -111,21 +111,21 @@ impl Answers {
         );
     }
 
-    pub fn stretch(&mut self, to: ReplicaId, end: u64) {
+    pub fn block_range(&mut self, to: ReplicaId, end: u64) {
         match self.waiting.iter_mut().find(|(peer, _)| *peer == to) {
             Some((_, wanted)) => *wanted = end,
             None => self.waiting.push_back((to, end)),
         }
     }
 
-    /// Passes on the next question for a stretch, when its time has come.
+    /// Passes on the next question for a block range, when its time has come.
     pub fn poll(&mut self, cx: &mut Context) {
         let is_due =
-            |_: &mut _| self.reading_since.is_none() && cx.clock.has_come(self.next_stretch);
+            |_: &mut _| self.reading_since.is_none() && cx.clock.has_come(self.next_block_range);
         if let Some((to, end)) = self.waiting.pop_front_if(is_due) {
             self.reading_since = Some(cx.now());
             self.loads[to.index()] += 1;
-            let query = Query::Stretch { end };
+            let query = Query::BlockRange { end };
             cx.outbox.after_sync(Action::Load { to, query });
         }
     }
@@ -142,10 +142,14 @@ impl Answers {
     pub fn on_loaded(&mut self, cx: &mut Context, to: ReplicaId, answer: &Message) {
         let loads = &mut self.loads[to.index()];
         *loads = loads.saturating_sub(1);
-        let is_stretch = matches!(answer, Message::Stretch(_) | Message::NoStretch { .. });
-        if let Some(since) = self.reading_since.take_if(|_| is_stretch) {
-            let rest = cx.now().saturating_sub(since) * STRETCH_RESTS;
-            self.next_stretch = cx.now() + rest.clamp(STRETCH_REST_LEAST, STRETCH_REST_MOST);
+        let is_block_range = matches!(
+            answer,
+            Message::BlockRange(_) | Message::NoBlockRange { .. }
+        );
+        if let Some(since) = self.reading_since.take_if(|_| is_block_range) {
+            let rest = cx.now().saturating_sub(since) * BLOCK_RANGE_RESTS;
+            self.next_block_range =
+                cx.now() + rest.clamp(BLOCK_RANGE_REST_LEAST, BLOCK_RANGE_REST_MOST);
         }
     }
 }

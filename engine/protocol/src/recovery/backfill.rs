@@ -1,7 +1,7 @@
 //! Backfill: fetching the blocks that a jump skipped, newest first, while ordering goes on.
 //!
-//! **Why any one holder will do.** The log checks each stretch against its own hash at the end of the
-//! gap, which came from a checkpoint or from the stretch after it. So no peer is trusted.
+//! **Why any one holder will do.** The log checks each block range against its own hash at the end of
+//! the gap, which came from a checkpoint or from the block range after it. So no peer is trusted.
 //!
 //! **Why a gap closes.** Peers are asked in turn, for as long as the log names a gap. A correct one
 //! that has the block before the gap's end answers with at least that block. A liar costs one wait
@@ -11,8 +11,8 @@ use super::fetch::{Backoff, Fetch};
 use crate::context::Context;
 use crate::peers::Peers;
 use crate::{Action, Flaw};
+use alea_wire::block_range::BlockRange;
 use alea_wire::peer::Message;
-use alea_wire::stretch::Stretch;
 use alea_wire::{ReplicaId, ReplicaSet};
 use std::collections::BTreeMap;
 
@@ -20,18 +20,18 @@ use std::collections::BTreeMap;
 pub(crate) struct Backfill {
     /// The position where the log's gap ends.
     end: Option<u64>,
-    /// Whether the log has room for a stretch.
+    /// Whether the log has room for a block range.
     can_fill: bool,
-    /// The peer that was asked last, for this stretch or the one after it.
+    /// The peer that was asked last, for this block range or the one after it.
     turn: ReplicaId,
-    /// It never gives up: a peer may be filling the same gap, and have the stretch later.
+    /// It never gives up: a peer may be filling the same gap, and have the block range later.
     fetch: Fetch,
-    /// Those that were asked for this stretch and have not answered.
+    /// Those that were asked for this block range and have not answered.
     awaited: ReplicaSet,
     /// Those that have said that they lack it.
     lacking: ReplicaSet,
     /// Their answers that the log has not seen. No peer's can displace another's.
-    found: BTreeMap<ReplicaId, Stretch>,
+    found: BTreeMap<ReplicaId, BlockRange>,
 }
 
 impl Backfill {
@@ -55,25 +55,25 @@ impl Backfill {
             return;
         };
         if self.can_fill
-            && let Some((_, stretch)) = self.found.pop_first()
+            && let Some((_, block_range)) = self.found.pop_first()
         {
             self.can_fill = false;
-            return cx.outbox.now(Action::Fill(Box::new(stretch)));
+            return cx.outbox.now(Action::Fill(Box::new(block_range)));
         }
         if !self.found.is_empty() || !self.fetch.is_due(cx) {
             return;
         }
-        let is_linked = |&peer: &_| cx.leavers.contains(peer) || peers.round_of(peer).is_some();
+        let is_linked = |&peer: &_| cx.outgoing.contains(peer) || peers.round_of(peer).is_some();
         let mut linked = Vec::from_iter(cx.sources().filter(is_linked));
         linked.sort_by_key(|&peer| peer <= self.turn);
         if let Some(peer) = self.fetch.next(cx, linked.into_iter()) {
             self.turn = peer;
             self.awaited.insert(peer);
-            self.fetch.ask(cx, peer, Message::AskStretch { end });
+            self.fetch.ask(cx, peer, Message::AskBlockRange { end });
         }
     }
 
-    /// A peer has no stretch that ends at `end`.
+    /// A peer has no block range that ends at `end`.
     pub fn on_lacking(&mut self, from: ReplicaId, end: u64) {
         if self.end == Some(end) && self.awaited.remove(from) {
             self.lacking.insert(from);
@@ -81,9 +81,10 @@ impl Backfill {
         }
     }
 
-    /// A leaver stays only until it has been asked, so there is no resting while one waits for that.
-    pub fn on_leaver(&mut self, leaver: ReplicaId) {
-        self.fetch.hurry(leaver);
+    /// An outgoing member stays only until it has been asked, so there is no resting while one waits
+    /// for that.
+    pub fn on_outgoing(&mut self, outgoing: ReplicaId) {
+        self.fetch.hurry(outgoing);
     }
 
     /// Whether `peer` has nothing for the log, as far as it has said.
@@ -91,10 +92,10 @@ impl Backfill {
         self.end.is_none() || self.lacking.contains(peer)
     }
 
-    /// The timer runs on: if the stretch is false, the gap stays, and the next peer is asked.
-    pub fn on_stretch(&mut self, from: ReplicaId, stretch: Stretch) {
-        if self.end == Some(stretch.outline.end) && self.awaited.remove(from) {
-            self.found.insert(from, stretch);
+    /// The timer runs on: if the block range is false, the gap stays, and the next peer is asked.
+    pub fn on_block_range(&mut self, from: ReplicaId, block_range: BlockRange) {
+        if self.end == Some(block_range.outline.end) && self.awaited.remove(from) {
+            self.found.insert(from, block_range);
         }
     }
 }

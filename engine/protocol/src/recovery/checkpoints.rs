@@ -111,10 +111,10 @@ impl Checkpoints {
         }
     }
 
-    /// Says what the annex is at the end of the log that it started with.
-    pub fn set_annex(&mut self, annex: Option<Digest>) {
+    /// Says what the reconfiguration state is at the end of the log that it started with.
+    pub fn set_reconfig(&mut self, reconfig: Option<Digest>) {
         let (state, _) = &mut self.states[0];
-        *state = state.with_annex(annex);
+        *state = state.with_reconfig(reconfig);
     }
 
     /// The log lacks the state in which its epoch opened, and has yet to jump there or past it.

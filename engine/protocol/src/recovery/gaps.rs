@@ -1,6 +1,6 @@
 //! FILL-GAP and FILLER: getting a decided batch that this replica lacks, or whose copy is damaged.
 //!
-//! The proof is asked of all peers, since it is small and one correct replica is sure to have it.
+//! The certificate is asked of all peers, since it is small and one correct replica is sure to have it.
 //! The batch is then asked of one peer at a time, and kept only if it has the proven digest, so a
 //! false FILLER costs nothing but its hashing. The planted bug `no-fill-gap` leaves this out.
 
@@ -41,8 +41,8 @@ pub(crate) struct Gaps {
 #[derive(Clone, Copy, Debug)]
 struct Gap {
     noticed: Time,
-    /// When to ask (again) for the proof.
-    proof_due: Time,
+    /// When to ask (again) for the certificate.
+    cert_due: Time,
     batch: Fetch,
 }
 
@@ -101,7 +101,7 @@ impl Gaps {
             if held.proven().is_none() && queues.is_within(queue, slot, self.window) {
                 wanted.push((
                     BatchId::Slot(queue, slot),
-                    held.proof.map(|proof| proof.digest),
+                    held.cert.map(|cert| cert.digest),
                     on_its_way,
                 ));
             }
@@ -120,14 +120,14 @@ impl Gaps {
         for (id, digest, on_its_way) in wanted {
             let mut gap = self.open.get(&id).copied().unwrap_or(Gap {
                 noticed: now,
-                proof_due: now + patience,
+                cert_due: now + patience,
                 batch: Fetch::default(),
             });
             if !on_its_way || cx.clock.has_come(gap.noticed + patience) {
                 if let Some(digest) = digest {
                     self.ask_for_batch(cx, peers, Message::Fetch(id, digest), &mut gap.batch);
                 } else if let BatchId::Slot(queue, slot) = id
-                    && cx.retry_is_due(&mut gap.proof_due)
+                    && cx.retry_is_due(&mut gap.cert_due)
                 {
                     (cx.outbox).multicast(cx.peers().collect(), Message::FillGap { queue, slot });
                 }
@@ -194,7 +194,7 @@ impl Gaps {
         let window = cx.settings.parameters.slot_window(batch.bytes().len());
         let is_lacking = |queue, slot| {
             let held = queues.get(queue, slot);
-            let is_proven = held.proof.is_some_and(|proof| proof.digest == digest);
+            let is_proven = held.cert.is_some_and(|cert| cert.digest == digest);
             is_proven && held.batch.is_none() && queues.is_within(queue, slot, window)
         };
         let mut to_propose = None;

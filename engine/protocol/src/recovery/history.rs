@@ -1,16 +1,16 @@
 //! Catch-up: learning the outcomes of rounds that peers have delivered and forgotten.
 //!
 //! A peer's history of a round counts as its FINISH vote there, so f+1 matching histories decide a
-//! round, and no liar can. The proofs that come with them are verified like any other, and the
+//! round, and no liar can. The certificates that come with them are verified like any other, and the
 //! batches are then fetched from several peers. A replica that catches up signs none of them and
-//! folds many proofs into one check, which is why it overtakes a running cluster.
+//! folds many certificates into one check, which is why it overtakes a running cluster.
 
 use super::fetch::Fetch;
 use crate::context::Context;
 use crate::peers::Peers;
 use crate::{Fault, Time};
 use alea_wire::limits::SLOT_WINDOW;
-use alea_wire::peer::{History, Message, Proof};
+use alea_wire::peer::{Certificate, History, Message};
 use alea_wire::{Committee, ReplicaId, Round};
 use std::ops::Range;
 
@@ -101,14 +101,14 @@ impl CatchUp {
         }
     }
 
-    /// What a peer's history says of the rounds in `window`: for each, the proof if it decided 1.
+    /// What a peer's history says of the rounds in `window`: for each, the certificate if it decided 1.
     pub fn on_history(
         &mut self,
         cx: &mut Context,
         from: ReplicaId,
         history: History,
         window: Range<Round>,
-    ) -> Vec<(Round, Option<Proof>)> {
+    ) -> Vec<(Round, Option<Certificate>)> {
         if history.delivered.len() as u64 > self.committee.round_window() {
             cx.fault(from, Fault::Malformed);
             return Vec::new();

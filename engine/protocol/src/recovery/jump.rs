@@ -1,10 +1,10 @@
 //! Skipping ahead to a checkpoint, when peers no longer keep the history this replica needs, or when
 //! it is new and that history is long.
 //!
-//! All that is needed besides the checkpoint is its annex, if it names one, and the deduplication
-//! windows. The log's own full groups of those are good. The others are fetched
-//! newest first: each names the hash of the one before, so each is checked as it comes, and any
-//! peer can supply any of them. Groups stay good when another checkpoint takes over as the target.
+//! All that is needed besides the checkpoint is its reconfiguration state, if it names one, and the
+//! deduplication windows. The log's own full groups of those are good. The others are fetched newest
+//! first: each names the hash of the one before, so each is checked as it comes, and any peer can
+//! supply any of them. Groups stay good when another checkpoint takes over as the target.
 //!
 //! **Why no block is lost.** f+1 correct replicas have stored every block that a checkpoint covers.
 //! A liar can make slow replicas jump early, but that leaves gaps only in other logs than those, and
@@ -12,9 +12,9 @@
 //!
 //! **Why a replica can always come back.** Take the latest checkpoint that any correct replica has
 //! stored. Every correct replica keeps the blocks that it has from there on, and the holder keeps the
-//! checkpoint's annex and windows. A replica that is before it gets the history from f+1 peers, or is
-//! told `Pruned` by a correct one and jumps. From there on, a round is either decided by the history
-//! of f+1, or recent enough for votes.
+//! checkpoint's reconfiguration state and windows. A replica that is before it gets the history from
+//! f+1 peers, or is told `Pruned` by a correct one and jumps. From there on, a round is either decided
+//! by the history of f+1, or recent enough for votes.
 //!
 //! **Why no peer can choose the target.** Whenever a question goes unanswered, the replica turns to
 //! the checkpoint of a peer that it has not tried, and asks that peer. Once it has tried all, it
@@ -26,7 +26,7 @@ use super::fetch::{Backoff, Fetch};
 use super::{CatchUp, Checkpoints};
 use crate::context::Context;
 use crate::{Ledger, Time};
-use alea_wire::membership::Annex;
+use alea_wire::membership::ReconfigState;
 use alea_wire::peer::Message;
 use alea_wire::{Checkpoint, Digest, Parameters, ReplicaId, ReplicaSet, Round};
 use alea_wire::{WindowGroup, WindowKind, Windows};
@@ -66,8 +66,8 @@ struct Transfer {
     is_leap: bool,
     /// Each window's verified groups, by number.
     groups: [BTreeMap<u64, Arc<WindowGroup>>; 2],
-    /// The annex that the target names, or that an earlier one did.
-    annex: Option<(Digest, Annex)>,
+    /// The reconfiguration state that the target names, or that an earlier one did.
+    reconfig: Option<(Digest, ReconfigState)>,
     /// Its sources are the holders of checkpoints.
     fetch: Fetch,
     /// The target's holder, or the peer whose answer came first last time.
@@ -82,15 +82,16 @@ struct Transfer {
 pub(crate) struct Landing {
     pub target: Checkpoint,
     pub windows: Windows,
-    pub annex: Option<Annex>,
+    pub reconfig: Option<ReconfigState>,
 }
 
 impl Transfer {
-    /// The question for what is still lacking. The annex comes first, as peers keep it least long.
+    /// The question for what is still lacking. The reconfiguration state comes first, as peers keep it
+    /// least long.
     fn question(&self, parameters: &Parameters) -> Option<Message> {
-        let named = self.target.statement.annex();
-        match named.filter(|&digest| self.annex.as_ref().is_none_or(|held| held.0 != digest)) {
-            Some(digest) => Some(Message::AskAnnex(digest)),
+        let named = self.target.statement.reconfig();
+        match named.filter(|&digest| self.reconfig.as_ref().is_none_or(|held| held.0 != digest)) {
+            Some(digest) => Some(Message::AskReconfigState(digest)),
             None => WindowKind::ALL.into_iter().find_map(|kind| {
                 let (group, _) = self.next(parameters, kind)?;
                 Some(Message::AskWindow { kind, group })
@@ -182,7 +183,7 @@ impl Jump {
                 target: target.clone(),
                 is_leap,
                 groups: WindowKind::ALL.map(|kind| at.ledger.window_groups(kind).collect()),
-                annex: None,
+                reconfig: None,
                 fetch: Fetch::new(Backoff::LongerWaits),
                 source: holder,
                 rival: holder,
@@ -204,12 +205,15 @@ impl Jump {
             return None;
         }
         let done = self.transfer.take()?;
-        let is_named = done.target.statement.annex().is_some();
+        let is_named = done.target.statement.reconfig().is_some();
         self.has_leapt |= done.is_leap;
         Some(Landing {
             target: done.target,
             windows: done.groups.map(|groups| groups.into_values().collect()),
-            annex: done.annex.map(|(_, annex)| annex).filter(|_| is_named),
+            reconfig: done
+                .reconfig
+                .map(|(_, reconfig)| reconfig)
+                .filter(|_| is_named),
         })
     }
 
@@ -220,12 +224,12 @@ impl Jump {
         }
     }
 
-    pub fn on_annex(&mut self, annex: Annex) {
+    pub fn on_reconfig(&mut self, reconfig: ReconfigState) {
         if let Some(transfer) = &mut self.transfer
-            && let Some(named) = transfer.target.statement.annex()
-            && annex.digest() == named
+            && let Some(named) = transfer.target.statement.reconfig()
+            && reconfig.digest() == named
         {
-            transfer.annex = Some((named, annex));
+            transfer.reconfig = Some((named, reconfig));
         }
     }
 

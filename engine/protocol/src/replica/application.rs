@@ -8,11 +8,11 @@
 //! can make them jump, since no log prunes past a checkpoint.
 //!
 //! **Why they do when members leave, or f grows.** The handover is a checkpoint, so f+1 correct
-//! members of the old epoch have the state, by the old f. Leavers stop at the handover, so the others
-//! must wait there to agree with them:
+//! members of the old epoch have the state, by the old f. Outgoing members stop at the handover, so the
+//! others must wait there to agree with them:
 //!
 //! - A member casts no vote until its application has reached the handover, or a round is decided
-//!   without it. That takes a quorum of such votes, and a leaver is let go only by a quorum of such
+//!   without it. That takes a quorum of such votes, and an outgoing member is let go only by a quorum of such
 //!   members. Either holds f+1 correct ones, by the new f.
 //! - An application goes past the handover only once a quorum has decided a round. Then f+1 correct
 //!   members can give that round's history to all, so all vote again, and all applications go on.
@@ -47,7 +47,7 @@ impl Application {
 
     pub fn set_handover(&mut self, handover: &Handover) {
         let position = handover.checkpoint.statement.ledger.position;
-        let start = (handover.charter.epoch.first_round(), position);
+        let start = (handover.epoch_config.epoch.first_round(), position);
         self.handover = handover.outgoing_witnesses().map(|_| start);
     }
 

@@ -5,8 +5,8 @@ use crate::context::Context;
 use crate::members::{Members, Status};
 use crate::recovery::Answers;
 use crate::{Done, Fault};
+use alea_wire::block_range::BlockRange;
 use alea_wire::peer::{BatchId, History, Message, Packet, Vote};
-use alea_wire::stretch::Stretch;
 use alea_wire::{ReplicaId, Subject};
 
 /// Whether the queue that `id` names is one of this epoch.
@@ -15,30 +15,30 @@ fn exists(cx: &Context, id: BatchId) -> bool {
 }
 
 impl Replica {
-    /// Whether a message from `from` is of any use to it. Guests may only ask, and a leaver answer.
-    /// A replica that does not take part hears nothing that could make it sign.
+    /// Whether a message from `from` is of any use to it. Non-members may only ask, and an outgoing
+    /// member answer. A replica that does not take part hears nothing that could make it sign.
     fn heeds(&self, from: ReplicaId, message: &Message) -> bool {
         use Message::*;
         if !self.cx.committee.contains(from) {
-            let guest = self.members.as_ref().and_then(|it| it.guest(from));
-            return guest.is_some_and(|guest| match message {
-                Post(_) | AskAnnex(_) | Annex(_) | EpochDone => true,
-                Window { .. } | Stretch(_) | NoStretch { .. } => guest.is_leaver,
+            let non_member = self.members.as_ref().and_then(|it| it.non_member(from));
+            return non_member.is_some_and(|non_member| match message {
+                Post(_) | AskReconfigState(_) | ReconfigState(_) | EpochDone => true,
+                Window { .. } | BlockRange(_) | NoBlockRange { .. } => non_member.is_outgoing,
                 AskHistory { .. }
                 | Fetch { .. }
                 | FillGap { .. }
                 | AskWindow { .. }
-                | AskStretch { .. }
-                | Greeting => !guest.is_leaver,
+                | AskBlockRange { .. }
+                | Greeting => !non_member.is_outgoing,
                 _ => false,
             });
         }
         match message {
             _ if self.takes_part() => true,
             AskWindow { .. } | Window { .. } | Greeting => true,
-            Post(_) | AskAnnex(_) | Annex(_) | EpochDone => true,
-            AskStretch { .. } | Stretch(_) | NoStretch { .. } => true,
-            _ if self.status() == Status::Leaver => false,
+            Post(_) | AskReconfigState(_) | ReconfigState(_) | EpochDone => true,
+            AskBlockRange { .. } | BlockRange(_) | NoBlockRange { .. } => true,
+            _ if self.status() == Status::Outgoing => false,
             Votes { .. } | Checkpoint(_) => true,
             Send { .. } | Echo { .. } | AskCheckpoint(_) | CheckpointShare { .. } | Nudge => false,
             _ => !self.is_stale(),
@@ -63,9 +63,10 @@ impl Replica {
                     self.proposer.propose_in(cx, queues, slot, own);
                 }
             }
-            (Message::Stretch(outline), Some(batch)) => {
+            (Message::BlockRange(outline), Some(batch)) => {
                 let outline = *outline;
-                self.backfill.on_stretch(from, Stretch { outline, batch });
+                self.backfill
+                    .on_block_range(from, BlockRange { outline, batch });
             }
             (message, None) => self.on_message(from, message),
             (_, Some(_)) => cx.fault(from, Fault::Malformed),
@@ -82,7 +83,7 @@ impl Replica {
                 digest,
                 share,
             } => (self.broadcast).on_echo(cx, queues, from, (queue, slot), digest, share),
-            Message::Final(proof) => self.broadcast.on_proof(cx, queues, from, proof),
+            Message::Final(cert) => self.broadcast.on_cert(cx, queues, from, cert),
             Message::Votes { progress, votes } => {
                 self.at_rest &= self.peers.on_progress(cx.now(), from, progress);
                 self.rejoin.on_claim(from, progress.round);
@@ -92,9 +93,12 @@ impl Replica {
                 }
             }
             Message::Greeting if cx.committee.contains(from) => self.lanes.on_greeting(from),
-            Message::Greeting => self.members.iter_mut().for_each(Members::on_guest_greeting),
+            Message::Greeting => self
+                .members
+                .iter_mut()
+                .for_each(Members::on_non_member_greeting),
             Message::FillGap { queue, slot } if cx.committee.contains(queue) => {
-                Answers::proof(cx, queues, from, queue, slot);
+                Answers::cert(cx, queues, from, queue, slot);
             }
             Message::Fetch(id, digest) if exists(cx, id) => {
                 if let Some(answer) = answers.batch(cx, queues, from, id, digest) {
@@ -122,8 +126,8 @@ impl Replica {
             } => {
                 (self.jump).on_window(&cx.settings.parameters, from, (kind, group), groups);
             }
-            Message::AskStretch { end } => answers.stretch(from, end),
-            Message::NoStretch { end } => self.backfill.on_lacking(from, end),
+            Message::AskBlockRange { end } => answers.block_range(from, end),
+            Message::NoBlockRange { end } => self.backfill.on_lacking(from, end),
             Message::Nudge => (self.proposer).nudge(|| self.rejoin.allows_nudge(cx.now(), from)),
             Message::Post(signed) => {
                 let members = self.members.as_mut().filter(|_| proposes);
@@ -131,12 +135,12 @@ impl Replica {
                     self.proposer.post(post, cx.now());
                 }
             }
-            Message::AskAnnex(digest) => {
-                if (self.members.as_mut()).is_some_and(|it| !it.send_annex(cx, from, digest)) {
+            Message::AskReconfigState(digest) => {
+                if (self.members.as_mut()).is_some_and(|it| !it.send_reconfig(cx, from, digest)) {
                     self.send_checkpoint(from);
                 }
             }
-            Message::Annex(annex) => self.jump.on_annex(*annex),
+            Message::ReconfigState(reconfig) => self.jump.on_reconfig(*reconfig),
             Message::EpochDone => (self.members.iter_mut()).for_each(|it| it.on_epoch_done(from)),
             Message::Refused => {}
             Message::AskHolding => Answers::holding(cx, queues, from),
@@ -145,7 +149,7 @@ impl Replica {
             | Message::Filler { .. }
             | Message::FillGap { .. }
             | Message::Fetch { .. }
-            | Message::Stretch(_)
+            | Message::BlockRange(_)
             | Message::Foreign { .. }
             | Message::Heartbeat(_)
             | Message::Snapshot(_) => cx.fault(from, Fault::Malformed),
@@ -154,11 +158,11 @@ impl Replica {
 
     fn on_history(&mut self, from: ReplicaId, history: History) {
         let (cx, fence) = (&mut self.cx, self.rejoin.fence());
-        for (round, proof) in (self.catch_up).on_history(cx, from, history, self.lanes.window()) {
-            let value = proof.is_some();
+        for (round, cert) in (self.catch_up).on_history(cx, from, history, self.lanes.window()) {
+            let value = cert.is_some();
             (self.lanes).on_vote(cx, fence, from, round, Vote::Finish { value });
-            if let Some(proof) = proof {
-                self.broadcast.on_proof(cx, &self.queues, from, proof);
+            if let Some(cert) = cert {
+                self.broadcast.on_cert(cx, &self.queues, from, cert);
             }
         }
     }
@@ -167,12 +171,12 @@ impl Replica {
         if let Some(members) = &mut self.members {
             members.on_link_up(&mut self.cx, peer);
         }
-        let is_leaver = self.cx.leavers.contains(peer);
-        if self.is_stale() && (is_leaver || self.cx.committee.contains(peer)) {
+        let is_outgoing = self.cx.outgoing.contains(peer);
+        if self.is_stale() && (is_outgoing || self.cx.committee.contains(peer)) {
             self.jump.on_link_up(&mut self.cx, peer);
         }
-        if is_leaver {
-            return self.backfill.on_leaver(peer);
+        if is_outgoing {
+            return self.backfill.on_outgoing(peer);
         }
         self.send_checkpoint(peer);
         if !self.cx.committee.contains(peer) {
@@ -198,7 +202,7 @@ impl Replica {
     /// So does a history, whose batches may be gone by the time they are fetched.
     fn answer(&mut self, to: ReplicaId, packet: Packet) {
         match &packet.message {
-            Message::Filler { .. } | Message::Stretch(_) => {}
+            Message::Filler { .. } | Message::BlockRange(_) => {}
             Message::Window { groups, .. } if !groups.is_empty() => {}
             _ => self.send_checkpoint(to),
         }

@@ -66,7 +66,7 @@ impl Replica {
     /// If the settings are out of range, or `recovered` is of another committee.
     pub fn new(settings: Settings, recovered: Recovered) -> Self {
         let (committee, statement) = (settings.parameters.committee, recovered.statement);
-        // A guest goes by the first number past the committee.
+        // A non-member goes by the first number past the committee.
         assert!(settings.me.index() <= committee.size() && settings.batch_size > 0);
         assert!((1..=PIPELINE_MAX).contains(&settings.pipeline));
         assert!(statement.fits(committee));
@@ -102,11 +102,11 @@ impl Replica {
 
     /// Says what it is in which epoch. Without this its members never change.
     pub fn enrolled(mut self, enrolment: Enrolment) -> Self {
-        let opening = enrolment.tenure.handovers.last().map(|it| it.opening());
+        let opening = enrolment.membership.handovers.last().map(|it| it.opening());
         if let Some(opening) = opening.filter(|_| self.is_stale()) {
             self.checkpoints.set_opening(&self.cx, opening);
         }
-        if let Some(handover) = enrolment.tenure.handovers.last() {
+        if let Some(handover) = enrolment.membership.handovers.last() {
             self.application.set_handover(handover);
         }
         if enrolment.status != Status::Voter {
@@ -117,7 +117,7 @@ impl Replica {
         let members = self
             .members
             .insert(Members::new(&self.cx, enrolment, end, latest));
-        self.checkpoints.set_annex(members.digest());
+        self.checkpoints.set_reconfig(members.digest());
         self
     }
 
@@ -150,14 +150,14 @@ impl Replica {
         let Some(Landing {
             target,
             windows,
-            annex,
+            reconfig,
         }) = ready
         else {
             return;
         };
         let round = target.statement.ledger.round;
-        if let Some((members, annex)) = self.members.as_mut().zip(annex) {
-            members.adopt(cx, round, annex);
+        if let Some((members, reconfig)) = self.members.as_mut().zip(reconfig) {
+            members.adopt(cx, round, reconfig);
             members.keep_for(cx, &target);
         }
         let heads = &target.statement.heads[..cx.committee.size()];
@@ -191,10 +191,10 @@ impl Replica {
     fn deliver_slot(&mut self, queue: ReplicaId, slot: Slot) -> bool {
         let cx = &mut self.cx;
         let taken = (self.delivery.has_room(cx)).then(|| self.queues.deliver(queue, slot));
-        let Some((proof, batch, held)) = taken.flatten() else {
+        let Some((cert, batch, held)) = taken.flatten() else {
             return false;
         };
-        let proven = self.broadcast.finish(cx, proof);
+        let proven = self.broadcast.finish(cx, cert);
         if let Some(proposed) = held.arrived.filter(|_| queue == cx.me) {
             (self.proposer).on_delivery(slot, &batch, [proposed, proven, held.decided, cx.now()]);
         }
@@ -205,13 +205,13 @@ impl Replica {
             self.lanes.delivered(),
             self.queues.all_delivered().collect(),
         );
-        let annex = self.members.as_mut().and_then(|members| {
+        let reconfig = self.members.as_mut().and_then(|members| {
             members.on_batch(cx, round, &batch);
             members.digest()
         });
         let (state, mark) = self
             .delivery
-            .append(cx, round, (proof, batch), heads, annex);
+            .append(cx, round, (cert, batch), heads, reconfig);
         self.checkpoints.on_state(state, mark);
         true
     }
@@ -278,7 +278,7 @@ impl Replica {
         // The log names the gap of a jump only once that is durable.
         let has_landed = !is_stale && cx.outbox.is_durable(self.jumped);
         let has_state = has_landed && self.application.has_reached_handover();
-        members.release(|leaver| has_state && self.backfill.is_spent(leaver));
+        members.release(|outgoing| has_state && self.backfill.is_spent(outgoing));
         members.host(cx, (!is_stale).then_some(log.round));
         let caught_up = has_landed.then_some(log.position);
         let proposes = takes_part && !self.rejoin.is_under_way();
@@ -335,10 +335,10 @@ impl Machine for Replica {
             return;
         }
         self.cx.clock.clear_deadline();
-        if self.status() != Status::Leaver {
+        if self.status() != Status::Outgoing {
             self.jump_if_ready();
         }
-        let follows = self.status() != Status::Leaver && !self.is_stale();
+        let follows = self.status() != Status::Outgoing && !self.is_stale();
         if follows {
             self.agree();
             self.recover();

@@ -1,8 +1,8 @@
-//! When a round whose slot has no proof gets the input 0.
+//! When a round whose slot has no certificate gets the input 0.
 //!
-//! Split inputs are what is slow. So a batch that is known to be on its way gets time for its proof,
-//! a busy proposer gets time to say that it has none, and a lane whose proposer is silent is closed
-//! some turns ahead.
+//! Split inputs are what is slow. So a batch that is known to be on its way gets time for its
+//! certificate, a busy proposer gets time to say that it has none, and a lane whose proposer is silent
+//! is closed some turns ahead.
 
 use super::{BROADCAST_TIME_MAX, WAIT_MIN};
 use crate::Time;
@@ -136,13 +136,14 @@ impl Grace {
             Some(arrived) => (arrived + allowance).min(limit.unwrap_or(Time::MAX)),
             None => limit.filter(|_| may_decline)?.min(busy_until?),
         };
-        // A proof that is made at once here may wait for a last share elsewhere.
+        // A certificate that is made at once here may wait for a last share elsewhere.
         Some(end + GRACE_MARGIN + WAIT_MIN * u32::from(cx.settings.has_open_shares()))
     }
 }
 
-/// How long a batch may take to get its proof. No faulty proposer can stretch it. The estimates lag
-/// when load sets in, so it also goes by how long this replica's own batches are taking just now.
+/// How long a batch may take to get its certificate. No faulty proposer can stretch it. The
+/// estimates lag when load sets in, so it also goes by how long this replica's own batches are taking
+/// just now.
 fn allowance(cx: &Context, queues: &Queues) -> Duration {
     let times = &cx.broadcast_times;
     let unproven = queues.get(cx.me, queues.proven_end(cx.me)).arrived;

@@ -1,5 +1,5 @@
 //! Guesses about time. A wrong one makes a replica slow or wasteful, and never breaks a promise:
-//! every wait here has an end. A reader who is checking the proofs can skip this folder.
+//! every wait here has an end. A reader who is checking the certificates can skip this folder.
 
 mod grace;
 mod spacing;
@@ -72,7 +72,7 @@ impl Clock {
     }
 }
 
-/// How long it takes from the first sign of a batch to its proof.
+/// How long it takes from the first sign of a batch to its certificate.
 #[derive(Debug)]
 pub(crate) struct BroadcastTimes {
     committee: Committee,
@@ -82,7 +82,7 @@ pub(crate) struct BroadcastTimes {
     latest: Vec<Duration>,
     /// The median of the means, or less: never more than some correct proposer's once one is timed.
     typical: Option<Duration>,
-    /// When this replica's own last batch got its proof, and how long that had taken.
+    /// When this replica's own last batch got its certificate, and how long that had taken.
     own: (Time, Duration),
     /// The network's round trip to the nearest quorum.
     round_trip: Duration,
@@ -121,21 +121,21 @@ impl BroadcastTimes {
         self.typical = Some(*means.select_nth_unstable(middle).1);
     }
 
-    /// Whether a proposer's proofs take longer than `allowance` as a rule, and still do. The mean
+    /// Whether a proposer's certificates take longer than `allowance` as a rule, and still do. The mean
     /// alone would hold a slow start against it for many batches.
     fn is_late(&self, proposer: ReplicaId, allowance: Duration) -> bool {
         self.means[proposer.index()].min(Some(self.latest[proposer.index()])) > Some(allowance)
     }
 
-    /// Takes in the round trip to each peer that has one. Faulty peers cannot stretch the result past
-    /// that to a correct one while all correct ones are in reach.
+    /// Takes in the round trip to each peer that has one. Faulty peers cannot stretch the result
+    /// past that to a correct one while all correct ones are in reach.
     pub fn set_round_trips(&mut self, known: Vec<Duration>) {
         let round_trip = self.committee.nearest_quorum(known).unwrap_or_default();
         self.round_trip = round_trip.min(BROADCAST_TIME_MAX);
     }
 
     /// What one broadcast takes in this cluster, once one has been timed. The usual time alone would
-    /// not do: a distant replica gets a batch and its proof almost together.
+    /// not do: a distant replica gets a batch and its certificate almost together.
     fn scale(&self) -> Option<Duration> {
         self.typical.map(|typical| typical.max(self.round_trip))
     }

@@ -31,7 +31,7 @@ const LARGEST_IN_FLIGHT: usize = 32;
 /// peers' windows have moved past it.
 const TRAVEL_ROUND_TRIPS: u32 = 4;
 
-/// A replica signs each batch, and makes or checks its proof.
+/// A replica signs each batch, and makes or checks its certificate.
 const JOBS_PER_BATCH: u32 = 2;
 
 /// The next batch, as it would be now.

@@ -88,7 +88,7 @@ fn a_light_load_gets_more_batches_on_a_long_link_and_fewer_if_signatures_wait() 
 fn grace_of_b(mut cx: Context, announced: &[(u64, u64)]) -> u64 {
     let (mut queues, mut lanes) = (queues(4), Lanes::new(&mut cx, Round(0), &[]));
     let peers = peers_at(&cx, 0);
-    queues.prove(&mut cx.outbox, proof(C, 0, &batch(1)));
+    queues.prove(&mut cx.outbox, cert(C, 0, &batch(1)));
     let zero = (
         Round(1),
         Vote::Estimate {
@@ -121,7 +121,7 @@ fn a_busy_lane_is_waited_for_but_no_proposer_can_stretch_that() {
 }
 
 #[test]
-fn a_proposer_that_is_late_as_a_rule_gets_no_grace_until_a_proof_is_in_time() {
+fn a_proposer_that_is_late_as_a_rule_gets_no_grace_until_a_certificate_is_in_time() {
     for (taken, grace) in [([900, 900], 0), ([900, 100], 212)] {
         let mut cx = distant(100);
         (taken.iter()).for_each(|&taken| cx.broadcast_times.add(B, ms(taken)));
@@ -158,7 +158,7 @@ fn a_proposer_that_gives_no_word_is_no_longer_asked_for_one() {
     }
     lanes.settle(&mut cx, &mut queues);
     queues.note_arrival(B, Slot(1), cx.now());
-    queues.prove(&mut cx.outbox, proof(C, 0, &batch(1)));
+    queues.prove(&mut cx.outbox, cert(C, 0, &batch(1)));
     lanes.give_inputs(&mut cx, &queues, &Fence::None);
     // Had it waited for B, it would have set a time to give up.
     cx.clock.clear_deadline();

@@ -1,4 +1,4 @@
-//! How long a proof waits for the last open shares, which would spare it a pairing.
+//! How long a certificate waits for the last open shares, which would spare it a pairing.
 
 use crate::context::Context;
 use std::time::Duration;
@@ -16,7 +16,7 @@ pub(crate) struct Waits {
 }
 
 impl Waits {
-    /// How long the next proof waits.
+    /// How long the next certificate waits.
     pub fn next(&mut self, cx: &Context) -> Duration {
         if cx.distrusted().is_empty() && self.is_worth_it() {
             cx.broadcast_times.short_wait()

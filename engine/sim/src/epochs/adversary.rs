@@ -223,7 +223,7 @@ impl World {
         else {
             return;
         };
-        let (random, members) = (&mut self.random, &process.tenure.members);
+        let (random, members) = (&mut self.random, &process.membership.members);
         let (victim, name) = *members.choose(random).expect("an epoch has members");
         let (old_packet, old_posts) = (
             liar.packets.choose(random).cloned(),
@@ -238,7 +238,7 @@ impl World {
             }),
         };
         let post = Post {
-            epoch: process.tenure.epoch(),
+            epoch: process.membership.epoch(),
             sender: if random.random() { key(host) } else { name },
             number: self.now.as_millis() as u64,
             body: Body::Vote(ballot),

@@ -5,7 +5,7 @@ use super::host::Nature;
 use super::{TICK, Task, World};
 use crate::clients::request;
 use crate::{Config, Faults};
-use alea_protocol::members::Chore;
+use alea_protocol::members::ReconfigTask;
 use alea_protocol::{Event, Machine};
 use alea_wire::membership::{Ballot, Body, Change, Epoch};
 use alea_wire::peer::{Message, Packet};
@@ -21,7 +21,8 @@ const Z: usize = 3;
 struct Script {
     /// Z gives no checkpoint shares.
     no_shares: bool,
-    /// Z tells nobody of the checkpoints that it makes, and keeps the first that names an annex.
+    /// Z tells nobody of the checkpoints that it makes, and keeps the first that names a
+    /// reconfiguration state.
     hides: bool,
     secret: Option<Checkpoint>,
     /// Z says nothing to C.
@@ -79,7 +80,7 @@ fn tick(w: &mut World, s: &mut Script) {
                 _ if s.silent || (s.shuns_c && host == C) => continue,
                 Message::CheckpointShare { .. } if s.no_shares => continue,
                 Message::Checkpoint(it) if s.hides => {
-                    if it.statement.annex().is_some() {
+                    if it.statement.reconfig().is_some() {
                         s.secret.get_or_insert((**it).clone());
                     }
                     continue;
@@ -90,7 +91,7 @@ fn tick(w: &mut World, s: &mut Script) {
                 s.delayed.push((host, task));
                 continue;
             }
-            Task::Chore(Chore::Finish(..)) if s.dawdles && host == Z => {
+            Task::ReconfigTask(ReconfigTask::Finish(..)) if s.dawdles && host == Z => {
                 s.kept.push(task);
                 continue;
             }
@@ -137,7 +138,13 @@ fn z_votes(w: &mut World, s: &mut Script) {
     s.votes += 1;
     w.post(Z, s.votes, Body::Vote(Ballot::Withdraw));
     until(w, s, "Z's vote counts", |w, s| {
-        let pending = &w.process(A).unwrap().bulletin.as_ref().unwrap().pending;
+        let pending = &w
+            .process(A)
+            .unwrap()
+            .membership_status
+            .as_ref()
+            .unwrap()
+            .pending;
         pending
             .votes
             .iter()
@@ -162,7 +169,7 @@ fn restart(w: &mut World, host: usize) {
 }
 
 fn epoch_of(w: &World, host: usize) -> Option<Epoch> {
-    w.process(host).map(|it| it.tenure.epoch())
+    w.process(host).map(|it| it.membership.epoch())
 }
 
 /// All renew the keys. C is ready, and goes down just before the epoch's last block.
@@ -176,7 +183,13 @@ fn c_misses_the_last_block(w: &mut World, s: &mut Script) {
         w.post(host, 1, Body::Vote(Ballot::For(Change::default())));
     }
     until(w, s, "only Z is awaited", |w, s| {
-        let pending = &w.process(A).unwrap().bulletin.as_ref().unwrap().pending;
+        let pending = &w
+            .process(A)
+            .unwrap()
+            .membership_status
+            .as_ref()
+            .unwrap()
+            .pending;
         !s.kept.is_empty() && pending.attempt.as_ref().is_some_and(|it| it.2.len() == 1)
     });
     w.stop(C);
@@ -203,7 +216,7 @@ fn assert_they_go_on(w: &mut World, s: &mut Script) {
 }
 
 #[test]
-fn a_secret_checkpoint_whose_annex_is_gone_keeps_no_replica_from_coming_back() {
+fn a_secret_checkpoint_whose_reconfig_state_is_gone_keeps_no_replica_from_coming_back() {
     for nth in 0..2 {
         let (w, s) = (&mut world(nth, 16 << 20, 4096), &mut Script::default());
         s.load = 2;

@@ -4,7 +4,7 @@ use super::World;
 use super::host::{Nature, host_of};
 use crate::Promise;
 use alea_log::block_on;
-use alea_protocol::members::{Bulletin, Status};
+use alea_protocol::members::{MembershipStatus, Status};
 use alea_protocol::{Fault, Machine};
 use alea_wire::Version;
 use alea_wire::inclusion::{Evidence, Inclusion};
@@ -150,10 +150,14 @@ impl World {
     }
 
     /// An attempt was voted for, and its culprit is a liar.
-    pub(super) fn check_bulletin(&mut self, host: usize, bulletin: &Bulletin) {
+    pub(super) fn check_membership_status(
+        &mut self,
+        host: usize,
+        membership_status: &MembershipStatus,
+    ) {
         let process = self.process(host).expect("it runs");
-        let (tenure, pending) = (&process.tenure, &bulletin.pending);
-        let before = process.bulletin.as_ref().map(|it| &it.pending);
+        let (membership, pending) = (&process.membership, &membership_status.pending);
+        let before = process.membership_status.as_ref().map(|it| &it.pending);
         if let Some((change, ..)) = &pending.attempt {
             let is_for = |member: &&(_, _)| {
                 let host = host_of(&member.1);
@@ -163,8 +167,8 @@ impl World {
                         .votes
                         .contains(&(host, pending.epoch, change.clone()))
             };
-            if tenure.members.iter().filter(is_for).count()
-                < self.parameters(tenure).committee.quorum()
+            if membership.members.iter().filter(is_for).count()
+                < self.parameters(membership).committee.quorum()
             {
                 return (self.audit).violate(
                     Promise::Integrity,
@@ -176,13 +180,13 @@ impl World {
             .filter(|it| it.attempts == pending.attempts)
             .and_then(|it| it.attempt.as_ref());
         if let Some((failure, (change, ..))) = pending.failure.zip(attempt) {
-            let members = tenure.after(change).expect("it was under way");
+            let members = membership.after(change).expect("it was under way");
             let culprit = members
                 .iter()
                 .find(|it| it.0 == failure.culprit)
                 .map(|it| host_of(&it.1));
-            let version = tenure
-                .charter()
+            let version = membership
+                .epoch_config()
                 .map_or(self.plan.version, |it| it.version.into());
             let resignation = match version >= Version::Three {
                 true => Misstep::LostSecret,
@@ -202,8 +206,8 @@ impl World {
 
     /// An epoch has one handover, at its last block, and every new member has its share by then.
     pub(super) fn check_handover(&mut self, handover: &Handover) {
-        let (charter, ledger) = (&handover.charter, handover.checkpoint.statement.ledger);
-        let epoch = charter.epoch;
+        let (epoch_config, ledger) = (&handover.epoch_config, handover.checkpoint.statement.ledger);
+        let epoch = epoch_config.epoch;
         if let Some(known) = self.audit.handovers.get(epoch.0 as usize - 1) {
             if **known != *handover {
                 (self.audit).violate(
@@ -219,7 +223,7 @@ impl World {
                 format!("epoch {epoch} does not begin at the log's end"),
             );
         }
-        for host in charter
+        for host in epoch_config
             .members
             .iter()
             .map(|it| host_of(&it.contact.link_key))
@@ -227,7 +231,7 @@ impl World {
             let state = &self.hosts[host];
             if state.is_honest()
                 && !state.was_wiped
-                && state.data.next_share != Some(charter.group_key)
+                && state.data.next_share != Some(epoch_config.group_key)
             {
                 (self.audit).violate(
                     Promise::Durability,
@@ -242,7 +246,7 @@ impl World {
             "slept_through_two_epochs",
             self.hosts.iter().filter(is_asleep).count() as u64,
         );
-        let stay = charter
+        let stay = epoch_config
             .members
             .iter()
             .filter(|it| it.id < self.present().next_id());
@@ -260,7 +264,7 @@ impl World {
                 .filter(|&it| self.is_sound(it))
                 .filter_map(|it| self.process(it));
             let state = sound
-                .find_map(|it| it.bulletin.as_ref())
+                .find_map(|it| it.membership_status.as_ref())
                 .map(|it| &it.pending);
             return Some(format!("the faulty members are not voted out: {state:?}"));
         }
@@ -281,7 +285,9 @@ impl World {
                 continue;
             }
             let Some(process) = self.process(host).filter(|it| it.status == Status::Voter) else {
-                let state = self.process(host).map(|it| (it.status, it.tenure.epoch()));
+                let state = self
+                    .process(host)
+                    .map(|it| (it.status, it.membership.epoch()));
                 return owed(&format!(
                     "does not vote in epoch {}: {state:?}",
                     present.epoch()
@@ -289,10 +295,10 @@ impl World {
             };
             let report = process.machine.report();
             let signed = report.checkpoint.map(|it| it.statement.ledger);
-            let has_guests = process
-                .bulletin
+            let has_non_members = process
+                .membership_status
                 .as_ref()
-                .is_none_or(|it| !it.guests.is_empty());
+                .is_none_or(|it| !it.non_members.is_empty());
             match () {
                 () if signed.map(|it| it.log_hash) != Some(end.log_hash) => {
                     return owed("has no checkpoint of the end");
@@ -304,7 +310,7 @@ impl World {
                 () if keeps_all && (process.log.gap().is_some() || process.log.oldest() > 0) => {
                     return owed("lacks old blocks");
                 }
-                () if process.log.gap().is_none() && has_guests => {
+                () if process.log.gap().is_none() && has_non_members => {
                     return owed("lets a removed host in");
                 }
                 () => {}
@@ -358,7 +364,7 @@ impl World {
         self.check_proofs(host);
         let epochs = 0..=present.handovers.len();
         let mut keys = Vec::from_iter(
-            epochs.map(|it| self.keys(&self.tenure(present.handovers[..it].to_vec()))),
+            epochs.map(|it| self.keys(&self.membership(present.handovers[..it].to_vec()))),
         );
         let report = block_on(alea_log::verify(
             self.hosts[host].data.disk.clone(),

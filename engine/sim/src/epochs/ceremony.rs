@@ -1,9 +1,9 @@
-//! A host's chores: its part in the key ceremony, and storing the handover.
+//! A host's tasks: its part in the key ceremony, and storing the handover.
 
 use super::host::key;
 use super::stand_in::{self, BAD, GOOD};
 use super::{Task, World};
-use alea_protocol::members::{Chore, Sitting};
+use alea_protocol::members::{ReconfigTask, Transcript};
 use alea_protocol::{Event, Machine};
 use alea_wire::membership::{Body, Contact, Greeting, Handover, Post};
 use rand::Rng;
@@ -16,10 +16,10 @@ pub(super) fn contact(host: usize) -> Contact {
 }
 
 impl World {
-    pub(super) fn do_chore(&mut self, host: usize, chore: Chore) {
-        let (attempt, body) = match chore {
-            Chore::HandOver(handover) => return self.hand_over(host, *handover),
-            Chore::Greet(attempt) => {
+    pub(super) fn do_task(&mut self, host: usize, task: ReconfigTask) {
+        let (attempt, body) = match task {
+            ReconfigTask::HandOver(handover) => return self.hand_over(host, *handover),
+            ReconfigTask::Greet(attempt) => {
                 let exchange_key = stand_in::exchange_key(&self.exchange_secret(host, attempt));
                 let addresses = contact(host).addresses;
                 (
@@ -31,14 +31,15 @@ impl World {
                 )
             }
             // Like the real one, it differs each time.
-            Chore::Deal(sitting, _) => {
-                let marks = vec![GOOD; 1 + sitting.participants.len()];
+            ReconfigTask::Deal(transcript, _) => {
+                let marks = vec![GOOD; 1 + transcript.participants.len()];
                 let dealing = [&marks[..], &self.random.random::<[u8; 8]>()].concat();
-                (sitting.attempt, Some(Body::Dealing(dealing)))
+                (transcript.attempt, Some(Body::Dealing(dealing)))
             }
-            Chore::Finish(sitting, place, _) => {
-                (sitting.attempt, self.open_shares(host, &sitting, place))
-            }
+            ReconfigTask::Finish(transcript, place, _) => (
+                transcript.attempt,
+                self.open_shares(host, &transcript, place),
+            ),
         };
         let body = match self.hosts[host].is_honest() {
             true => body,
@@ -55,7 +56,7 @@ impl World {
             return;
         };
         let post = Post {
-            epoch: process.tenure.epoch(),
+            epoch: process.membership.epoch(),
             sender: key(host),
             number,
             body,
@@ -68,7 +69,10 @@ impl World {
     }
 
     fn exchange_secret(&mut self, host: usize, attempt: u64) -> [u8; 32] {
-        let name = (self.process(host).expect("it runs").tenure.epoch(), attempt);
+        let name = (
+            self.process(host).expect("it runs").membership.epoch(),
+            attempt,
+        );
         let exchange = &mut self.hosts[host].data.exchange;
         exchange.take_if(|(stored, _)| *stored != name);
         exchange
@@ -76,18 +80,19 @@ impl World {
             .1
     }
 
-    fn open_shares(&mut self, host: usize, sitting: &Sitting, place: usize) -> Option<Body> {
-        let secret = self.exchange_secret(host, sitting.attempt);
-        if stand_in::exchange_key(&secret) != sitting.participants[place].1 {
+    fn open_shares(&mut self, host: usize, transcript: &Transcript, place: usize) -> Option<Body> {
+        let secret = self.exchange_secret(host, transcript.attempt);
+        if stand_in::exchange_key(&secret) != transcript.participants[place].1 {
             self.coverage.add("resignations", 1);
             return Some(Body::RESIGNATION);
         }
-        if let Some(dealer) = (sitting.dealings.iter()).position(|it| !stand_in::is_good(it, place))
+        if let Some(dealer) =
+            (transcript.dealings.iter()).position(|it| !stand_in::is_good(it, place))
         {
             let dealer = dealer as u16;
             return Some(Body::Complaint { dealer, secret });
         }
-        self.hosts[host].data.next_share = Some(stand_in::group_key(sitting));
+        self.hosts[host].data.next_share = Some(stand_in::group_key(transcript));
         Some(Body::Ready)
     }
 
@@ -118,9 +123,12 @@ impl World {
     }
 
     fn hand_over(&mut self, host: usize, handover: Handover) {
-        let tenure = &self.process(host).expect("it runs").tenure;
-        let (epoch, mut keys, checkpoint) =
-            (tenure.epoch(), self.keys(tenure), &handover.checkpoint);
+        let membership = &self.process(host).expect("it runs").membership;
+        let (epoch, mut keys, checkpoint) = (
+            membership.epoch(),
+            self.keys(membership),
+            &handover.checkpoint,
+        );
         if !handover.ends(epoch)
             || !keys.verify(&checkpoint.statement.subject(), &checkpoint.signature)
         {

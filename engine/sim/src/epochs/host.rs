@@ -5,7 +5,7 @@ use super::{Task, World, stand_in};
 use crate::Promise;
 use crate::keys::Keys;
 use alea_log::{Identity, Log, MemoryDisk, Options, Turn, block_on};
-use alea_protocol::members::{Bulletin, Enrolment, Status, Tenure};
+use alea_protocol::members::{Enrolment, Membership, MembershipStatus, Status};
 use alea_protocol::{Action, Event, Machine, Replica, Settings, Time};
 use alea_wire::membership::{Epoch, Handover, LinkKey, PointKey};
 use alea_wire::store::{Fence, Record};
@@ -48,10 +48,10 @@ pub(super) struct Data {
 pub(super) struct Process {
     pub machine: Replica,
     pub log: Log<MemoryDisk>,
-    pub tenure: Tenure,
+    pub membership: Membership,
     pub seat: ReplicaId,
     pub status: Status,
-    pub bulletin: Option<Bulletin>,
+    pub membership_status: Option<MembershipStatus>,
     /// The members that need nothing more of it.
     pub releasers: BTreeSet<usize>,
     pub started: Time,
@@ -89,48 +89,48 @@ impl Host {
 }
 
 impl World {
-    pub(super) fn tenure(&self, handovers: Vec<Arc<Handover>>) -> Tenure {
-        let members = handovers.last().map(|it| &it.charter.members);
+    pub(super) fn membership(&self, handovers: Vec<Arc<Handover>>) -> Membership {
+        let members = handovers.last().map(|it| &it.epoch_config.members);
         let members =
             members.map(|all| all.iter().map(|it| (it.id, it.contact.link_key)).collect());
-        Tenure {
+        Membership {
             members: members.unwrap_or_else(|| self.plan.founders.clone()),
             handovers,
         }
     }
 
-    pub(super) fn parameters(&self, tenure: &Tenure) -> Parameters {
+    pub(super) fn parameters(&self, membership: &Membership) -> Parameters {
         let first = self.plan.parameters;
         Parameters {
-            committee: Committee::new(tenure.members.len()).expect("an epoch has members"),
-            batch_bytes_max: (tenure.charter())
+            committee: Committee::new(membership.members.len()).expect("an epoch has members"),
+            batch_bytes_max: (membership.epoch_config())
                 .map_or(first.batch_bytes_max, |it| it.batch_bytes_max as usize),
             ..first
         }
     }
 
-    pub(super) fn keys(&self, tenure: &Tenure) -> Keys {
-        let cluster = tenure.epoch().signing_id(self.plan.parameters.cluster);
-        Keys::stand_in(cluster, self.parameters(tenure).committee.quorum())
+    pub(super) fn keys(&self, membership: &Membership) -> Keys {
+        let cluster = membership.epoch().signing_id(self.plan.parameters.cluster);
+        Keys::stand_in(cluster, self.parameters(membership).committee.quorum())
     }
 
-    fn identity(&self, host: usize, tenure: &Tenure) -> Identity {
-        let seat = tenure.members.iter().position(|it| it.1 == key(host));
+    fn identity(&self, host: usize, membership: &Membership) -> Identity {
+        let seat = membership.members.iter().position(|it| it.1 == key(host));
         Identity {
-            parameters: self.parameters(tenure),
-            replica: ReplicaId(seat.unwrap_or(tenure.members.len()) as u16),
+            parameters: self.parameters(membership),
+            replica: ReplicaId(seat.unwrap_or(membership.members.len()) as u16),
         }
     }
 
     pub(super) fn new_data(&mut self, host: usize, file: &[Arc<Handover>], fence: Fence) -> Data {
-        let (disk, tenure) = (
+        let (disk, membership) = (
             MemoryDisk::new(self.random.random()),
-            self.tenure(file.to_vec()),
+            self.membership(file.to_vec()),
         );
         let created = Log::create(
             self.plan.version,
             disk.clone(),
-            self.identity(host, &tenure),
+            self.identity(host, &membership),
             fence,
         );
         block_on(created).expect("a new disk works");
@@ -171,10 +171,10 @@ impl World {
         if state.file.len() > state.data.handovers.len() {
             state.data.handovers.clone_from(&state.file);
         }
-        let tenure = self.tenure(self.hosts[host].data.handovers.clone());
+        let membership = self.membership(self.hosts[host].data.handovers.clone());
         let (identity, group_key) = (
-            self.identity(host, &tenure),
-            tenure.charter().map(|it| it.group_key),
+            self.identity(host, &membership),
+            membership.epoch_config().map(|it| it.group_key),
         );
         let is_unused = group_key.is_some() && self.hosts[host].data.next_share == group_key;
         let fence = if is_unused {
@@ -190,7 +190,7 @@ impl World {
         };
         let (disk, failure) = (self.hosts[host].data.disk.clone(), self.start_failure());
         disk.fail_after(failure);
-        let turn = tenure
+        let turn = membership
             .handovers
             .last()
             .map(|handover| Turn { handover, fence });
@@ -215,42 +215,42 @@ impl World {
         if is_unused {
             (state.share, state.data.exchange) = (state.data.next_share.take(), None);
         }
-        let status = match identity.replica.index() < tenure.members.len() {
+        let status = match identity.replica.index() < membership.members.len() {
             true if state.share == Some(group_key.unwrap_or([0; 96])) => Status::Voter,
             true => Status::Observer,
-            false if tenure.former().any(|it| it.1 == key(host)) => Status::Leaver,
+            false if membership.former().any(|it| it.1 == key(host)) => Status::Outgoing,
             false => Status::Newcomer,
         };
         if state.is_honest() {
             let ledger = recovered.statement.ledger;
             self.audit
                 .on_recovery(host, &std::mem::take(&mut state.torn), ledger);
-            let is_stale = Epoch::of(ledger.round) < tenure.epoch() && status == Status::Voter;
+            let is_stale = Epoch::of(ledger.round) < membership.epoch() && status == Status::Voter;
             self.coverage.add("stale_starts", is_stale.into());
             self.coverage
                 .add("starts_without_share", (status == Status::Observer).into());
         }
         let (parameters, seat) = (identity.parameters, identity.replica);
         let mut settings = Settings::new(parameters, seat, 5, self.plan.pipeline, host as u64);
-        settings.version = tenure
-            .charter()
+        settings.version = membership
+            .epoch_config()
             .map_or(self.plan.version, |it| it.version.into());
         settings.flaw = self.plan.flaw;
         let machine = Replica::new(settings, recovered).enrolled(Enrolment {
-            tenure: tenure.clone(),
+            membership: membership.clone(),
             link_key: key(host),
             status,
-            annexes: log.annexes(),
-            notary: Box::new(stand_in::Notary),
+            reconfigs: log.reconfigs(),
+            dkg_verifier: Box::new(stand_in::DkgVerifier),
         });
         self.hosts[host].process = Some(Process {
             machine,
             log,
-            keys: self.keys(&tenure),
-            tenure,
+            keys: self.keys(&membership),
+            membership,
             seat,
             status,
-            bulletin: None,
+            membership_status: None,
             releasers: BTreeSet::new(),
             started: self.now,
             pending: Vec::new(),
@@ -329,7 +329,7 @@ impl World {
                 Ok(())
             }
             Task::Poll => return self.poll(host),
-            Task::Chore(chore) => return self.do_chore(host, chore),
+            Task::ReconfigTask(task) => return self.do_task(host, task),
             Task::Wake(at) if process.wake.take_if(|wake| *wake == at).is_some() => {
                 return self.poll_soon(host);
             }
@@ -339,7 +339,7 @@ impl World {
                 let packet = answer.packet;
                 self.handle(host, Event::Loaded { to, packet });
             }),
-            Task::Fill(stretch) => block_on(process.log.fill(stretch)).map(|is_filled| {
+            Task::Fill(block_range) => block_on(process.log.fill(block_range)).map(|is_filled| {
                 self.coverage.add("stretches", is_filled.into());
                 self.poll_soon(host);
             }),
@@ -423,10 +423,12 @@ impl World {
             }
             Action::Persist(record) => process.pending.push(record),
             Action::Load { to, query } => self.schedule(host, delay, Task::Load(to, query)),
-            Action::Fill(stretch) => self.schedule(host, delay, Task::Fill(*stretch)),
+            Action::Fill(block_range) => self.schedule(host, delay, Task::Fill(*block_range)),
             Action::Covered(is) => process.log.set_covered(is),
-            Action::Chore(chore) => self.schedule(host, delay, Task::Chore(*chore)),
-            Action::Bulletin(bulletin) => self.on_bulletin(host, *bulletin),
+            Action::ReconfigTask(task) => self.schedule(host, delay, Task::ReconfigTask(*task)),
+            Action::MembershipStatus(membership_status) => {
+                self.on_membership_status(host, *membership_status)
+            }
             Action::Audit(signed) => {
                 if let Err(error) = block_on(process.log.audit(signed))
                     && is_honest

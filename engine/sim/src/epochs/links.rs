@@ -3,7 +3,7 @@
 use super::host::{Process, host_of, key};
 use super::{Task, World};
 use alea_protocol::Event;
-use alea_protocol::members::{Bulletin, Chore, Status};
+use alea_protocol::members::{MembershipStatus, ReconfigTask, Status};
 use alea_wire::ReplicaId;
 use alea_wire::membership::Handover;
 use alea_wire::peer::{Channel, Message, Packet};
@@ -13,7 +13,7 @@ use std::time::Duration;
 /// How long a removed host stays in any case.
 const STAY: Duration = Duration::from_secs(2);
 
-/// A guest is refused until it is admitted, and dials again within this time.
+/// A non-member is refused until it is admitted, and dials again within this time.
 const REDIAL: Duration = Duration::from_secs(1);
 
 /// A newcomer makes all its connections at once, and may take this much longer over each.
@@ -28,32 +28,36 @@ pub(super) struct Link {
 }
 
 impl Process {
-    /// The seat that it gives `host`, as a member or as its guest.
+    /// The seat that it gives `host`, as a member or as its non-member.
     pub(super) fn seat_of(&self, host: usize) -> Option<ReplicaId> {
-        let member = self.tenure.members.iter().position(|it| it.1 == key(host));
-        let guests = self.bulletin.iter().flat_map(|it| &it.guests);
-        let guest = || guests.clone().find(|it| it.link_key == key(host));
-        (member.map(|seat| ReplicaId(seat as u16))).or_else(|| Some(guest()?.seat))
+        let member = self
+            .membership
+            .members
+            .iter()
+            .position(|it| it.1 == key(host));
+        let non_members = self.membership_status.iter().flat_map(|it| &it.non_members);
+        let non_member = || non_members.clone().find(|it| it.link_key == key(host));
+        (member.map(|seat| ReplicaId(seat as u16))).or_else(|| Some(non_member()?.seat))
     }
 
     pub(super) fn host_in(&self, seat: ReplicaId) -> Option<usize> {
-        let member = self.tenure.members.get(seat.index()).map(|it| it.1);
-        let mut guests = self.bulletin.iter().flat_map(|it| &it.guests);
-        let key = member.or_else(|| Some(guests.find(|it| it.seat == seat)?.link_key));
+        let member = self.membership.members.get(seat.index()).map(|it| it.1);
+        let mut non_members = self.membership_status.iter().flat_map(|it| &it.non_members);
+        let key = member.or_else(|| Some(non_members.find(|it| it.seat == seat)?.link_key));
         key.map(|key| host_of(&key))
     }
 
     /// The hosts whose addresses it has.
     pub(super) fn contacts(&self) -> impl Iterator<Item = usize> {
-        let successors = self.bulletin.iter().flat_map(|it| &it.successors);
-        let members = self.tenure.members.iter().map(|it| &it.1);
+        let successors = self.membership_status.iter().flat_map(|it| &it.successors);
+        let members = self.membership.members.iter().map(|it| &it.1);
         members
             .chain(successors.map(|it| &it.link_key))
             .map(host_of)
     }
 
     pub(super) fn knows(&self, host: usize) -> bool {
-        self.seat_of(host).is_some() || self.tenure.former().any(|it| it.1 == key(host))
+        self.seat_of(host).is_some() || self.membership.former().any(|it| it.1 == key(host))
     }
 }
 
@@ -66,34 +70,35 @@ impl World {
         self.hosts[host].process.as_ref()
     }
 
-    /// If they can have a link, whether one of them is a guest on it.
+    /// If they can have a link, whether one of them is a non-member on it.
     fn can_link(&self, a: usize, b: usize) -> Option<bool> {
         let (here, there) = (self.process(a)?, self.process(b)?);
-        let can_link = here.tenure.epoch() == there.tenure.epoch() && !self.weather.parts(a, b);
+        let can_link =
+            here.membership.epoch() == there.membership.epoch() && !self.weather.parts(a, b);
         let last = here.seat_of(b)?.max(there.seat_of(a)?);
-        can_link.then_some(last.index() >= here.tenure.members.len())
+        can_link.then_some(last.index() >= here.membership.members.len())
     }
 
     /// Ends the links that cannot be, and makes those that can.
     pub(super) fn refresh_links(&mut self) {
         for b in 0..self.hosts.len() {
             for a in 0..b {
-                let Some(has_guest) = self.can_link(a, b) else {
+                let Some(has_non_member) = self.can_link(a, b) else {
                     self.links.remove(&(a, b));
                     continue;
                 };
                 if !self.links.contains_key(&(a, b)) {
-                    self.dial(a, b, has_guest);
+                    self.dial(a, b, has_non_member);
                 }
             }
         }
     }
 
-    fn dial(&mut self, a: usize, b: usize, has_guest: bool) {
+    fn dial(&mut self, a: usize, b: usize, has_non_member: bool) {
         self.work += 1;
         let (number, ends) = (self.work, Vec::new());
         self.links.insert((a, b), Link { number, ends });
-        let wait = self.up_to(REDIAL * u32::from(has_guest));
+        let wait = self.up_to(REDIAL * u32::from(has_non_member));
         for (host, other) in [(a, b), (b, a)] {
             for channel in [Channel::Votes, Channel::Bulk] {
                 let is_busy = self
@@ -126,19 +131,23 @@ impl World {
         self.links.remove(&pair(a, b));
     }
 
-    pub(super) fn on_bulletin(&mut self, host: usize, bulletin: Bulletin) {
+    pub(super) fn on_membership_status(
+        &mut self,
+        host: usize,
+        membership_status: MembershipStatus,
+    ) {
         if self.hosts[host].is_honest() {
-            self.check_bulletin(host, &bulletin);
+            self.check_membership_status(host, &membership_status);
         }
         let process = self.hosts[host].process.as_mut().expect("it runs");
         let before = process
-            .bulletin
-            .replace(bulletin.clone())
+            .membership_status
+            .replace(membership_status.clone())
             .unwrap_or_default();
         for gone in before
-            .guests
+            .non_members
             .iter()
-            .filter(|it| !bulletin.guests.contains(it))
+            .filter(|it| !membership_status.non_members.contains(it))
         {
             self.cut(host, host_of(&gone.link_key));
         }
@@ -147,7 +156,7 @@ impl World {
 
     pub(super) fn send(&mut self, from: usize, seat: ReplicaId, packet: Packet) {
         let process = self.process(from).expect("it runs");
-        let (to, epoch) = (process.host_in(seat), process.tenure.epoch());
+        let (to, epoch) = (process.host_in(seat), process.membership.epoch());
         let is_proposal = matches!(packet.message, Message::Send { .. });
         if is_proposal && epoch.0 == 0 && self.plan.refused == Some(from) {
             return self.coverage.add("refused_batches", 1);
@@ -189,13 +198,13 @@ impl World {
             };
             let is_absent =
                 |&other: &usize| other != host && !self.links.contains_key(&pair(host, other));
-            let members = process.tenure.members.iter().map(|it| host_of(&it.1));
+            let members = process.membership.members.iter().map(|it| host_of(&it.1));
             if members.filter(is_absent).count() > 0 {
                 let asked = Vec::from_iter(process.contacts().filter(is_absent));
                 asked.into_iter().for_each(|other| self.ask(host, other));
             }
             let process = self.process(host).expect("it runs");
-            let quorum = self.parameters(&process.tenure).committee.quorum();
+            let quorum = self.parameters(&process.membership).committee.quorum();
             let is_released =
                 process.releasers.len() >= quorum && self.now > process.started + STAY;
             if is_released && self.hosts[host].is_honest() {
@@ -213,17 +222,17 @@ impl World {
         let Some((asker, answerer)) = self.process(host).zip(answerer) else {
             return;
         };
-        let (epoch, is_honest) = (asker.tenure.epoch(), self.hosts[other].is_honest());
-        let handover = answerer.tenure.handovers.get(epoch.0 as usize);
+        let (epoch, is_honest) = (asker.membership.epoch(), self.hosts[other].is_honest());
+        let handover = answerer.membership.handovers.get(epoch.0 as usize);
         let handover = handover.map(|it| Handover::clone(it));
-        let is_done = answerer.bulletin.is_some() && answerer.seat_of(host).is_none();
-        let releases = asker.status == Status::Leaver
+        let is_done = answerer.membership_status.is_some() && answerer.seat_of(host).is_none();
+        let releases = asker.status == Status::Outgoing
             && asker.seat_of(other).is_some()
-            && (!is_honest || (is_done && answerer.tenure.epoch() == epoch));
+            && (!is_honest || (is_done && answerer.membership.epoch() == epoch));
         if let Some(mut handover) = handover {
             if !is_honest && self.random.random() {
                 handover
-                    .charter
+                    .epoch_config
                     .members
                     .retain(|it| it.contact.link_key == key(other));
             }
@@ -231,7 +240,7 @@ impl World {
             self.schedule(
                 host,
                 delay,
-                Task::Chore(Chore::HandOver(Box::new(handover))),
+                Task::ReconfigTask(ReconfigTask::HandOver(Box::new(handover))),
             );
         } else if let Some(process) = self.hosts[host].process.as_mut().filter(|_| releases) {
             process.releasers.insert(other);

@@ -4,7 +4,7 @@ use super::ceremony::contact;
 use super::host::{Nature, host_of};
 use super::{Task, World};
 use crate::clients::request;
-use alea_protocol::members::{Status, Tenure};
+use alea_protocol::members::{Membership, Status};
 use alea_protocol::{Event, Machine, Time};
 use alea_wire::limits::BATCH_BYTES_LOWEST;
 use alea_wire::membership::{Ballot, Body, Change, Epoch};
@@ -55,8 +55,8 @@ impl Operators {
 
 impl World {
     /// The latest epoch.
-    pub(super) fn present(&self) -> Tenure {
-        self.tenure(self.audit.handovers.clone())
+    pub(super) fn present(&self) -> Membership {
+        self.membership(self.audit.handovers.clone())
     }
 
     pub(super) fn submit(&mut self) {
@@ -97,17 +97,21 @@ impl World {
     }
 
     pub(super) fn operate(&mut self) {
-        let (tenure, is_calm) = (self.present(), self.calm_since.is_some());
-        if let Some(made) = self.operators.wish.take_if(|it| it.epoch < tenure.epoch()) {
+        let (membership, is_calm) = (self.present(), self.calm_since.is_some());
+        if let Some(made) = self
+            .operators
+            .wish
+            .take_if(|it| it.epoch < membership.epoch())
+        {
             // One that lost its disk during the change has no share, and needs another change.
-            let key = tenure.charter().map(|it| it.group_key);
+            let key = membership.epoch_config().map(|it| it.group_key);
             let is_whole = |member: &(_, _)| {
                 let host = &self.hosts[host_of(&member.1)];
                 self.is_sound(host_of(&member.1))
                     && [host.share, host.data.next_share].contains(&key)
             };
-            if made.is_last && tenure.members.iter().all(is_whole) {
-                self.operators.last_epoch = Some(tenure.epoch());
+            if made.is_last && membership.members.iter().all(is_whole) {
+                self.operators.last_epoch = Some(membership.epoch());
                 self.submit();
             }
         }
@@ -115,7 +119,7 @@ impl World {
             wish.is_last != is_calm || (self.now > wish.until && !(is_calm && self.has_begun(wish)))
         };
         if self.operators.last_epoch.is_none() && self.operators.wish.as_ref().is_none_or(is_due) {
-            self.make_wish(&tenure, is_calm);
+            self.make_wish(&membership, is_calm);
         }
         self.cast_votes();
         if is_calm {
@@ -125,8 +129,9 @@ impl World {
 
     fn has_begun(&self, wish: &Wish) -> bool {
         let sound = (0..self.hosts.len()).filter(|&it| self.is_sound(it));
-        let mut bulletins = sound.filter_map(|it| self.process(it)?.bulletin.as_ref());
-        bulletins.any(|it| match (&it.pending.attempt, &wish.ballot) {
+        let mut membership_statuses =
+            sound.filter_map(|it| self.process(it)?.membership_status.as_ref());
+        membership_statuses.any(|it| match (&it.pending.attempt, &wish.ballot) {
             (Some((change, ..)), Ballot::For(wished)) => {
                 it.pending.epoch == wish.epoch && change == wished
             }
@@ -139,17 +144,17 @@ impl World {
         self.hosts[host].is_honest() && !self.hosts[host].is_gone
     }
 
-    fn make_wish(&mut self, tenure: &Tenure, is_last: bool) {
-        let hosts = Vec::from_iter(tenure.members.iter().map(|it| host_of(&it.1)));
+    fn make_wish(&mut self, membership: &Membership, is_last: bool) {
+        let hosts = Vec::from_iter(membership.members.iter().map(|it| host_of(&it.1)));
         let (ballot, patience) = if is_last {
             self.operators.revotes += 1;
-            let unsound = tenure
+            let unsound = membership
                 .members
                 .iter()
                 .filter(|it| !self.is_sound(host_of(&it.1)));
             let remove = unsound.map(|it| it.0).collect();
             let newcomer = (self.hosts.len() < HOSTS_MAX && self.random.random())
-                .then(|| self.add_host(Nature::Correct, tenure.handovers.clone()));
+                .then(|| self.add_host(Nature::Correct, membership.handovers.clone()));
             let change = Change {
                 add: newcomer.map(contact).into_iter().collect(),
                 remove,
@@ -163,7 +168,7 @@ impl World {
             (Ballot::Withdraw, self.up_to(Duration::from_secs(1)))
         } else {
             (
-                Ballot::For(self.draw_change(tenure)),
+                Ballot::For(self.draw_change(membership)),
                 self.up_to(Duration::from_secs(8)),
             )
         };
@@ -173,7 +178,7 @@ impl World {
             voters.truncate(self.random.random_range(0..=voters.len()));
         }
         self.operators.wish = Some(Wish {
-            epoch: tenure.epoch(),
+            epoch: membership.epoch(),
             ballot,
             voters: voters.into_iter().map(|host| (host, None)).collect(),
             until: self.now + patience,
@@ -182,7 +187,7 @@ impl World {
     }
 
     /// A change after which at most f members are faulty.
-    fn draw_change(&mut self, tenure: &Tenure) -> Change {
+    fn draw_change(&mut self, membership: &Membership) -> Change {
         let has_room = self.hosts.len() < HOSTS_MAX;
         loop {
             // Mostly those go who would hold the change up.
@@ -190,7 +195,7 @@ impl World {
                 .choose(&mut self.random)
                 .expect("not empty");
             let (mut remove, mut natures) = (Vec::new(), Vec::new());
-            for (id, key) in &tenure.members {
+            for (id, key) in &membership.members {
                 let host = &self.hosts[host_of(key)];
                 let hinders = host.process.is_none() || !host.is_honest();
                 match self.random.random_bool(if hinders { 0.6 } else { share }) {
@@ -216,13 +221,13 @@ impl World {
             if committee.is_none_or(|it| faulty > it.faulty()) {
                 continue;
             }
-            let known = tenure
+            let known = membership
                 .handovers
                 .len()
                 .saturating_sub(self.random.random_range(0..3) / 2);
             let add = natures[stay..]
                 .iter()
-                .map(|&it| contact(self.add_host(it, tenure.handovers[..known].to_vec())));
+                .map(|&it| contact(self.add_host(it, membership.handovers[..known].to_vec())));
             let add = add.collect();
             let bytes = (BATCH_BYTES_LOWEST << self.random.random_range(0..2)) as u32;
             return Change {
@@ -241,14 +246,14 @@ impl World {
         wish.voters.retain_mut(|(host, number)| {
             let process = self
                 .process(*host)
-                .filter(|it| it.tenure.epoch() == wish.epoch);
-            let Some((process, bulletin)) =
-                process.and_then(|it| Some((it, it.bulletin.as_ref()?)))
+                .filter(|it| it.membership.epoch() == wish.epoch);
+            let Some((process, membership_status)) =
+                process.and_then(|it| Some((it, it.membership_status.as_ref()?)))
             else {
                 return true;
             };
-            let id = process.tenure.members[process.seat.index()].0;
-            let last = bulletin
+            let id = process.membership.members[process.seat.index()].0;
+            let last = membership_status
                 .pending
                 .votes
                 .iter()
@@ -277,7 +282,7 @@ impl World {
         for host in 0..self.hosts.len() {
             let Some(process) = self
                 .process(host)
-                .filter(|it| it.tenure.epoch() < present.epoch())
+                .filter(|it| it.membership.epoch() < present.epoch())
             else {
                 continue;
             };
@@ -285,7 +290,7 @@ impl World {
             let is_excused = self.hosts[host].was_wiped || !is_member;
             let helps = |&other: &usize| {
                 let is_later =
-                    |it: &super::host::Process| it.tenure.epoch() > process.tenure.epoch();
+                    |it: &super::host::Process| it.membership.epoch() > process.membership.epoch();
                 self.is_sound(other)
                     && self
                         .process(other)

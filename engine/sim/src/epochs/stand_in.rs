@@ -3,7 +3,7 @@
 //! Like the stand-in for threshold signatures, it is sound only because faulty hosts call it for
 //! nobody but themselves.
 
-use alea_protocol::members::{self, Sitting};
+use alea_protocol::members::{self, Transcript};
 use alea_wire::ClusterId;
 use alea_wire::membership::{LinkKey, PointKey, Post, SignedPost};
 
@@ -32,33 +32,39 @@ pub fn is_good(dealing: &[u8], place: usize) -> bool {
 }
 
 /// It differs with any dealing, so a share of other dealings is a share of another key.
-pub fn group_key(sitting: &Sitting) -> PointKey {
+pub fn group_key(transcript: &Transcript) -> PointKey {
     let mut key = [0; 96];
     let mut hasher = blake3::Hasher::new();
     hasher
-        .update(&sitting.dealings.concat())
+        .update(&transcript.dealings.concat())
         .finalize_xof()
         .fill(&mut key);
     key
 }
 
 #[derive(Debug)]
-pub struct Notary;
+pub struct DkgVerifier;
 
-impl members::Notary for Notary {
+impl members::DkgVerifier for DkgVerifier {
     fn is_signed(&self, key: &LinkKey, message: &[u8], claimed: &[u8; 64]) -> bool {
         signature(key, message) == *claimed
     }
 
-    fn keys(&self, sitting: &Sitting) -> Result<Vec<PointKey>, usize> {
-        match (sitting.dealings.iter()).position(|dealing| dealing.first() != Some(&GOOD)) {
+    fn keys(&self, transcript: &Transcript) -> Result<Vec<PointKey>, usize> {
+        match (transcript.dealings.iter()).position(|dealing| dealing.first() != Some(&GOOD)) {
             Some(dealer) => Err(dealer),
-            None => Ok(vec![group_key(sitting); 1 + sitting.dealings.len()]),
+            None => Ok(vec![group_key(transcript); 1 + transcript.dealings.len()]),
         }
     }
 
-    fn upholds(&self, sitting: &Sitting, accuser: usize, dealer: usize, secret: &[u8; 32]) -> bool {
-        exchange_key(secret) == sitting.participants[accuser].1
-            && !is_good(&sitting.dealings[dealer], accuser)
+    fn upholds(
+        &self,
+        transcript: &Transcript,
+        accuser: usize,
+        dealer: usize,
+        secret: &[u8; 32],
+    ) -> bool {
+        exchange_key(secret) == transcript.participants[accuser].1
+            && !is_good(&transcript.dealings[dealer], accuser)
     }
 }

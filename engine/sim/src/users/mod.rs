@@ -78,7 +78,7 @@ pub(crate) struct Call {
 }
 
 #[derive(Debug)]
-pub(crate) enum Errand {
+pub(crate) enum UserTask {
     /// A user submits some more.
     Submit(usize),
     Wake(usize, Time),
@@ -111,33 +111,36 @@ impl Simulation {
             readers: [follower, None],
         });
         for replica in committee.replicas() {
-            self.later_errand(Duration::ZERO, Errand::Dial(user, replica));
+            self.later_task(Duration::ZERO, UserTask::Dial(user, replica));
         }
         let delay = self.up_to(Duration::from_millis(600));
-        self.later_errand(delay, Errand::Submit(user));
+        self.later_task(delay, UserTask::Submit(user));
         self.poll_user(user);
     }
 
-    fn later_errand(&mut self, delay: Duration, errand: Errand) {
-        (self.agenda).add(self.now + delay, Happening::User(Box::new(errand)));
+    fn later_task(&mut self, delay: Duration, task: UserTask) {
+        (self.agenda).add(self.now + delay, Happening::User(Box::new(task)));
     }
 
-    pub(crate) fn run_errand(&mut self, errand: Errand) {
-        match errand {
-            Errand::Submit(user) if self.loaded => self.submit_more(user),
-            Errand::Wake(user, at) if self.users[user].wake == Some(at) => {
+    pub(crate) fn run_task(&mut self, task: UserTask) {
+        match task {
+            UserTask::Submit(user) if self.loaded => self.submit_more(user),
+            UserTask::Wake(user, at) if self.users[user].wake == Some(at) => {
                 self.users[user].wake = None;
                 self.poll_user(user);
             }
-            Errand::Dial(user, replica) => self.dial(user, replica),
-            Errand::Command(call, command, batch) if self.is_open(call) => {
+            UserTask::Dial(user, replica) => self.dial(user, replica),
+            UserTask::Command(call, command, batch) if self.is_open(call) => {
                 self.serve(call, command, batch);
             }
-            Errand::Reply(call, reply) if self.is_open(call) => self.hear(call, reply),
-            Errand::Drip(node) => self.drip(node),
-            Errand::Read(question) => self.serve_read(question),
-            Errand::Answer(question, answer) => self.hear_read(question, answer),
-            Errand::Submit(_) | Errand::Wake(..) | Errand::Command(..) | Errand::Reply(..) => {}
+            UserTask::Reply(call, reply) if self.is_open(call) => self.hear(call, reply),
+            UserTask::Drip(node) => self.drip(node),
+            UserTask::Read(question) => self.serve_read(question),
+            UserTask::Answer(question, answer) => self.hear_read(question, answer),
+            UserTask::Submit(_)
+            | UserTask::Wake(..)
+            | UserTask::Command(..)
+            | UserTask::Reply(..) => {}
         }
     }
 
@@ -154,7 +157,7 @@ impl Simulation {
         user.submitter.submit(self.now, group);
         if user.account.submitted() < user.habits.total {
             let delay = self.up_to(Duration::from_secs(2));
-            self.later_errand(delay, Errand::Submit(index));
+            self.later_task(delay, UserTask::Submit(index));
         }
         self.poll_user(index);
     }
@@ -185,7 +188,7 @@ impl Simulation {
                     call,
                     0,
                     Duration::ZERO,
-                    Errand::Command(call, command, batch),
+                    UserTask::Command(call, command, batch),
                 );
             }
         }
@@ -196,7 +199,7 @@ impl Simulation {
             let at = deadline.max(self.now + Duration::from_millis(1));
             if state.wake.is_none_or(|wake| at < wake) {
                 state.wake = Some(at);
-                self.later_errand(at - self.now, Errand::Wake(user, at));
+                self.later_task(at - self.now, UserTask::Wake(user, at));
             }
         }
     }
@@ -224,12 +227,12 @@ impl Simulation {
     }
 
     /// Sends along a connection, after all that was sent in that `direction` before.
-    fn carry(&mut self, call: Call, direction: usize, delay: Duration, errand: Errand) {
+    fn carry(&mut self, call: Call, direction: usize, delay: Duration, task: UserTask) {
         let at = self.now + delay + self.trip();
         let clear = &mut self.users[call.user].lines[call.replica.index()].clear[direction];
         *clear = at.max(*clear);
         let delay = *clear - self.now;
-        self.later_errand(delay, errand);
+        self.later_task(delay, task);
     }
 
     fn dial(&mut self, user: usize, replica: ReplicaId) {
@@ -248,10 +251,10 @@ impl Simulation {
         state.submitter.handle(self.now, replica, Event::Down);
         if !self.plan.absent.contains(replica) {
             let delay = self.up_to(REDIAL);
-            self.later_errand(delay, Errand::Dial(user, replica));
+            self.later_task(delay, UserTask::Dial(user, replica));
         }
         self.users[user].wake = Some(self.now);
-        self.later_errand(Duration::ZERO, Errand::Wake(user, self.now));
+        self.later_task(Duration::ZERO, UserTask::Wake(user, self.now));
     }
 
     /// Breaks every user's connection to a replica.

@@ -1,6 +1,6 @@
 //! Vouched readers. Each asks for one claim or block at a time, and replicas answer from their logs.
 
-use super::{Errand, REDIAL};
+use super::{REDIAL, UserTask};
 use crate::Simulation;
 use crate::agenda::Task;
 use alea_client::machine::{Claim, Need, Search, Voucher, block_in};
@@ -80,7 +80,7 @@ impl Simulation {
         }
         for question in questions {
             let delay = self.trip();
-            self.later_errand(delay, Errand::Read(question));
+            self.later_task(delay, UserTask::Read(question));
         }
         match need {
             Need::Claims(until) => return until,
@@ -155,7 +155,7 @@ impl Simulation {
             None => (REDIAL + self.up_to(Duration::from_secs(3)), None),
         };
         let delay = delay + self.trip();
-        self.later_errand(delay, Errand::Answer(question, answer));
+        self.later_task(delay, UserTask::Answer(question, answer));
     }
 
     pub(super) fn hear_read(&mut self, question: Question, answer: Option<(Reply, Option<Batch>)>) {
@@ -176,7 +176,7 @@ impl Simulation {
             reader.witnesses[replica.index()] = (claim.end, None);
             reader.voucher.on_claim(replica, claim);
         } else {
-            return self.later_errand(REDIAL, Errand::Read(question));
+            return self.later_task(REDIAL, UserTask::Read(question));
         }
         self.poll_user(question.user);
     }

@@ -1,7 +1,7 @@
 //! A replica's side of its users' connections. A correct one follows the server's rules.
 
 use super::reading::Question;
-use super::{Call, Errand};
+use super::{Call, UserTask};
 use crate::Simulation;
 use crate::agenda::Task;
 use crate::clients::is_valid;
@@ -65,7 +65,7 @@ impl Simulation {
 
     fn reply(&mut self, call: Call, reply: Reply) {
         if let Some((delay, reply)) = self.as_told(call.replica, call.user, reply) {
-            self.carry(call, 1, delay, Errand::Reply(call, reply));
+            self.carry(call, 1, delay, UserTask::Reply(call, reply));
         }
     }
 
@@ -159,7 +159,7 @@ impl Simulation {
                     let singly = valid.drain(..).map(|it| (self.now, Batch::new([it])));
                     state.desk.hoard.extend(singly);
                     if was_idle {
-                        self.later_errand(Duration::ZERO, Errand::Drip(node));
+                        self.later_task(Duration::ZERO, UserTask::Drip(node));
                     }
                 }
             }
@@ -181,7 +181,7 @@ impl Simulation {
         if !state.desk.hoard.is_empty() {
             // A client's patience grows with the latency that it sees.
             let gap = Duration::from_millis(150) + (self.now - came) / 4;
-            self.later_errand(gap.min(most), Errand::Drip(node));
+            self.later_task(gap.min(most), UserTask::Drip(node));
         }
         self.perform(node, Task::Handle(Event::Submit(batch)));
     }

@@ -140,7 +140,7 @@ pub fn describe(cluster: &Cluster, ballot: &Ballot) -> String {
 }
 
 fn next_id(cluster: &Cluster) -> u32 {
-    alea_engine::checks::tenure(cluster).next_id().0.into()
+    alea_engine::checks::membership(cluster).next_id().0.into()
 }
 
 fn step_names(step: Step) -> (&'static str, &'static str) {

@@ -126,17 +126,25 @@ fn is_made(cluster: &Cluster, ballot: &Ballot, was_cast: bool) -> bool {
     let (Ballot::For(change), Some(handover)) = (ballot, cluster.handovers.last()) else {
         return false;
     };
-    let charter = &handover.charter;
-    let newest = charter.members.iter().rev().map(|it| it.contact.link_key);
+    let epoch_config = &handover.epoch_config;
+    let newest = epoch_config
+        .members
+        .iter()
+        .rev()
+        .map(|it| it.contact.link_key);
     let names_members = !change.add.is_empty() || !change.remove.is_empty();
     (was_cast || names_members)
         && newest
             .take(change.add.len())
             .eq(change.add.iter().rev().map(|it| it.link_key))
-        && charter.departed.iter().map(|it| &it.0).eq(&change.remove)
+        && epoch_config
+            .departed
+            .iter()
+            .map(|it| &it.0)
+            .eq(&change.remove)
         && change
             .batch_bytes_max
-            .is_none_or(|bytes| bytes == charter.batch_bytes_max)
+            .is_none_or(|bytes| bytes == epoch_config.batch_bytes_max)
 }
 
 /// Refuses a change that cannot work, and warns of one that tolerates fewer faults.
@@ -155,7 +163,7 @@ fn check(config: &ReplicaConfig, ballot: &Ballot) -> Outcome {
         Failure::usage(format!("that change cannot be made: {reason}"))
             .and("`alea member list` shows the members.")
     };
-    let members = alea_engine::checks::tenure(cluster)
+    let members = alea_engine::checks::membership(cluster)
         .after(change)
         .map_err(refusal)?;
     let mut taken = Vec::from_iter(cluster.replicas.iter().flat_map(|it| {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use alea_config::ReplicaConfig;
 use alea_crypto::{Domain, Signer};
-use alea_wire::membership::{Charter, Epoch, Handover, LaterVersion, Member, MemberId};
+use alea_wire::membership::{Epoch, EpochConfig, Handover, LaterVersion, Member, MemberId};
 use alea_wire::{Checkpoint, Digest, LedgerState, Signature, Slot, Statement};
 
 use crate::harness::Cluster;
@@ -34,7 +34,7 @@ impl Cluster {
         }));
         let mut text = String::from("version = 2\n");
         for epoch in (0..epochs).map(Epoch) {
-            let charter = Charter {
+            let epoch_config = EpochConfig {
                 epoch: epoch.next(),
                 batch_bytes_max: cluster.batch_bytes_max as u32,
                 batch_bytes_ever: cluster.batch_bytes_max as u32,
@@ -52,7 +52,7 @@ impl Cluster {
                 window_hash: Digest::default(),
                 heads: vec![Slot(0); members.len()],
             }
-            .with_annex(Some(charter.digest()));
+            .with_reconfig(Some(epoch_config.digest()));
             let message = statement.subject().message(epoch.signing_id(cluster.id));
             let shares = signers
                 .iter_mut()
@@ -66,7 +66,7 @@ impl Cluster {
             let bytes = hex::encode(
                 Handover {
                     checkpoint,
-                    charter,
+                    epoch_config,
                 }
                 .to_bytes(),
             );

@@ -41,7 +41,8 @@ impl Signer {
 
     /// The key of the epoch that `handover` begins.
     fn follow(&self, handover: &[u8], epoch: u32) -> Option<Vec<u8>> {
-        let (words, charter) = handover[140..].split_at(8 * number(&handover[138..140]) as usize);
+        let (words, epoch_config) =
+            handover[140..].split_at(8 * number(&handover[138..140]) as usize);
         let mark = words.chunks(8).position(|word| word[7] >= 0x80)?;
         let keyed = if words[8 * mark + 7] & 0x40 != 0 {
             40
@@ -53,16 +54,16 @@ impl Signer {
             .rev()
             .map(Vec::from);
         let context = format!("alea v{} charter", number(&handover[..2]));
-        let names_charter = hashes.next()? == derive(&context, &[charter]);
+        let names_epoch_config = hashes.next()? == derive(&context, &[epoch_config]);
         let fields = derive("alea v1 checkpoint state", &[&handover[90..138], words]);
         let state = match hashes.reduce(|right, left| hash(&[&left, &right])) {
             Some(root) => derive("alea v2 checkpoint state", &[&fields, &root]),
             None => fields,
         };
-        let is_next =
-            (2..=3).contains(&number(&handover[..2])) && number(&charter[..4]) == u64::from(epoch);
+        let is_next = (2..=3).contains(&number(&handover[..2]))
+            && number(&epoch_config[..4]) == u64::from(epoch);
         let is_signed = self.signed(&handover[50..90], &state, &handover[2..50]);
-        (is_next && names_charter && is_signed).then(|| charter[14..110].into())
+        (is_next && names_epoch_config && is_signed).then(|| epoch_config[14..110].into())
     }
 }
 

@@ -20,7 +20,7 @@ use super::events::Event;
 use super::gauges::{Period, Sample, descriptors_besides_log, segments};
 use super::report::{ReplicaReport, Report, drifts};
 use super::target::{PATIENCE, Target};
-use super::{Arguments, followers, knocks, relay};
+use super::{Arguments, followers, probes, relay};
 use crate::testbed::build::Build;
 use crate::testbed::load::{Generator, Record};
 use crate::testbed::{Testbed, are_level};
@@ -147,11 +147,11 @@ impl<'a> Soak<'a> {
         self.watched.iter().map(|watched| &watched.target)
     }
 
-    /// Knocks on one port of every replica. Nothing connects to the others, not even for a status.
+    /// Probes one port of every replica. Nothing connects to the others, not even for a status.
     async fn visit_alone(&mut self, port: usize, count: u64) -> Outcome {
         let mut visitors = JoinSet::new();
         for target in self.targets() {
-            visitors.spawn_local(knocks::run(target.clone(), port, f64::MAX, count));
+            visitors.spawn_local(probes::run(target.clone(), port, f64::MAX, count));
         }
         while !visitors.is_empty() {
             let _ = tokio::time::timeout(TICK, visitors.join_next()).await;
@@ -195,7 +195,7 @@ impl<'a> Soak<'a> {
         for target in self.targets() {
             target.cuts_links.set(true);
             for port in 0..Event::PORTS.len() {
-                visitors.spawn_local(knocks::run(target.clone(), port, rate, enough));
+                visitors.spawn_local(probes::run(target.clone(), port, rate, enough));
             }
             for kind in [Event::NativeFollowers, Event::HttpFollowers].repeat(FOLLOWERS) {
                 visitors.spawn_local(followers::run(target.clone(), kind));

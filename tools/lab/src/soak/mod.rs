@@ -11,7 +11,7 @@ mod course;
 mod events;
 mod followers;
 mod gauges;
-mod knocks;
+mod probes;
 mod relay;
 mod report;
 mod target;
@@ -85,7 +85,7 @@ impl Arguments {
         if self.short {
             return Connections {
                 alone: given.unwrap_or(CONNECTIONS_ALONE),
-                under_load: 4 * knocks::CYCLE,
+                under_load: 4 * probes::CYCLE,
             };
         }
         let under_load = given.unwrap_or((self.duration.as_secs() * 200_000).div_ceil(1800).max(1));

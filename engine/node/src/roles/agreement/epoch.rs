@@ -1,9 +1,9 @@
 //! What the machine is told of its epoch, and what becomes of its news of the members.
 
 use super::Role;
-use crate::notary::{Notary, tenure};
+use crate::dkg_verifier::{DkgVerifier, membership};
 use alea_config::ReplicaConfig;
-use alea_protocol::members::{Bulletin, Enrolment, Status};
+use alea_protocol::members::{Enrolment, MembershipStatus, Status};
 use alea_wire::Round;
 use alea_wire::membership::Misstep;
 use alea_wire::membership::inquiry::Pending;
@@ -13,34 +13,40 @@ pub(super) fn standing(config: &ReplicaConfig) -> Status {
     match cluster.replica_with_key(&key) {
         Some(_) if config.has_share => Status::Voter,
         Some(_) => Status::Observer,
-        None if cluster.former_member(&key).is_some() => Status::Leaver,
+        None if cluster.former_member(&key).is_some() => Status::Outgoing,
         None => Status::Newcomer,
     }
 }
 
-pub(super) fn enrolment(config: &ReplicaConfig, annexes: Vec<(Round, Vec<u8>)>) -> Enrolment {
+pub(super) fn enrolment(config: &ReplicaConfig, reconfigs: Vec<(Round, Vec<u8>)>) -> Enrolment {
     let (cluster, status) = (&config.cluster, standing(config));
     match status {
         Status::Newcomer => tracing::info!("waiting until the members vote this replica in"),
-        Status::Leaver => {
+        Status::Outgoing => {
             tracing::info!("no longer a member; serving the others until they have the handover")
         }
         Status::Voter | Status::Observer => {}
     }
     Enrolment {
-        tenure: tenure(cluster),
+        membership: membership(cluster),
         link_key: config.link_key.public().0,
         status,
-        annexes,
-        notary: Box::new(Notary(cluster.id)),
+        reconfigs,
+        dkg_verifier: Box::new(DkgVerifier(cluster.id)),
     }
 }
 
 impl Role<'_> {
-    pub(super) fn on_bulletin(&mut self, bulletin: Bulletin) {
-        self.links.set_guests(bulletin.guests.clone());
-        let pending = bulletin.pending.clone();
-        if let Some(before) = self.ports.members.bulletin.send_replace(Some(bulletin)) {
+    pub(super) fn on_membership_status(&mut self, membership_status: MembershipStatus) {
+        self.links
+            .set_non_members(membership_status.non_members.clone());
+        let pending = membership_status.pending.clone();
+        if let Some(before) = self
+            .ports
+            .members
+            .membership_status
+            .send_replace(Some(membership_status))
+        {
             tell_operator(&before.pending, &pending);
         }
     }

@@ -1,12 +1,12 @@
 //! The agreement role's ends of the connections to peers.
 
-use super::strands::Strands;
-use crate::boards::Members;
-use crate::mail::agreement::Strand;
-use crate::mail::{Outbound, lock};
+use super::connection_ids::Connections;
+use crate::channels::agreement::ConnectionId;
+use crate::channels::{Outbound, lock};
 use crate::notice::Notice;
+use crate::shared::Members;
 use alea_protocol::Fault;
-use alea_protocol::members::Guest;
+use alea_protocol::members::NonMember;
 use alea_wire::frame::Control;
 use alea_wire::limits::REPLICAS_MAX;
 use alea_wire::peer::{Message, Packet, Snapshot};
@@ -29,9 +29,9 @@ struct Story {
 pub(super) struct Links {
     committee: Committee,
     members: Arc<Members>,
-    guests: Vec<Guest>,
-    /// Per seat, of a member or a guest.
-    strands: Vec<Strands>,
+    non_members: Vec<NonMember>,
+    /// Per seat, of a member or a non-member.
+    connection_ids: Vec<Connections>,
     /// The members with a connection of each channel.
     pub(super) connected: ReplicaSet,
     /// Those that have refused a batch of this replica's since it last sent them all again.
@@ -50,8 +50,8 @@ impl Links {
         Self {
             committee,
             members,
-            guests: Vec::new(),
-            strands: (0..REPLICAS_MAX).map(|_| Strands::default()).collect(),
+            non_members: Vec::new(),
+            connection_ids: (0..REPLICAS_MAX).map(|_| Connections::default()).collect(),
             connected: ReplicaSet::default(),
             refusers: ReplicaSet::default(),
             stories: committee.replicas().map(story).collect(),
@@ -59,41 +59,50 @@ impl Links {
         }
     }
 
-    /// Closes the connections of those who are no longer guests.
-    pub(super) fn set_guests(&mut self, guests: Vec<Guest>) {
-        for gone in self.guests.iter().filter(|guest| !guests.contains(guest)) {
-            self.strands[gone.seat.index()].close();
+    /// Closes the connections of those who are no longer non-members.
+    pub(super) fn set_non_members(&mut self, non_members: Vec<NonMember>) {
+        for gone in self
+            .non_members
+            .iter()
+            .filter(|non_member| !non_members.contains(non_member))
+        {
+            self.connection_ids[gone.seat.index()].close();
         }
-        self.guests = guests;
+        self.non_members = non_members;
     }
 
     /// Like [`Links::review`], after taking in a new connection.
     pub(super) fn replace(
         &mut self,
         peer: ReplicaId,
-        strand: Strand,
+        connection_id: ConnectionId,
         outbound: Arc<Outbound<Packet>>,
     ) -> bool {
-        if !self.committee.contains(peer) && self.guests.iter().all(|guest| guest.seat != peer) {
+        if !self.committee.contains(peer)
+            && self
+                .non_members
+                .iter()
+                .all(|non_member| non_member.seat != peer)
+        {
             outbound.abandon();
             return false;
         }
-        self.strands[peer.index()].replace(strand, outbound);
+        self.connection_ids[peer.index()].replace(connection_id, outbound);
         self.review(peer)
     }
 
     /// Notes any change between a working link and none. Returns whether the protocol must now send
     /// again what `peer` may have missed.
     pub(super) fn review(&mut self, peer: ReplicaId) -> bool {
-        let strands = &mut self.strands[peer.index()];
-        let must_resend = strands.review();
+        let connection_ids = &mut self.connection_ids[peer.index()];
+        let must_resend = connection_ids.review();
         if must_resend {
             self.refusers.remove(peer);
         }
         if !self.committee.contains(peer) {
             return must_resend;
         }
-        let has_changed = match strands.is_up() {
+        let has_changed = match connection_ids.is_up() {
             true => self.connected.insert(peer),
             false => self.connected.remove(peer),
         };
@@ -122,7 +131,7 @@ impl Links {
     pub(super) fn send(&mut self, to: ReplicaSet, packet: Packet) {
         let bytes = weight(&packet);
         for (peer, packet) in to.iter().zip(std::iter::repeat_n(packet, to.len())) {
-            self.strands[peer.index()].send(packet, bytes);
+            self.connection_ids[peer.index()].send(packet, bytes);
         }
     }
 
@@ -152,7 +161,7 @@ fn weight(packet: &Packet) -> usize {
         Message::Checkpoint(checkpoint) => size_of_val(&checkpoint.statement.heads[..]),
         Message::AskCheckpoint(statement) => size_of_val(&statement.heads[..]),
         Message::Post(signed) => signed.to_archive().len(),
-        Message::Annex(annex) => annex.to_archive().len(),
+        Message::ReconfigState(reconfig) => reconfig.to_archive().len(),
         Message::Foreign { bytes, .. } | Message::Snapshot(Snapshot::Chunk { bytes, .. }) => {
             bytes.len()
         }
@@ -172,8 +181,8 @@ mod tests {
 
     fn connect_and_hang_up(links: &mut Links, peer: ReplicaId) {
         let outbound = Outbound::new(1);
-        links.replace(peer, Strand::VOTES, Outbound::new(1));
-        links.replace(peer, Strand::bulk(0), outbound.clone());
+        links.replace(peer, ConnectionId::VOTES, Outbound::new(1));
+        links.replace(peer, ConnectionId::bulk(0), outbound.clone());
         outbound.abandon();
         links.review(peer);
     }

@@ -3,36 +3,37 @@
 //! Every other role may wait for this one, so it waits for none. What another role has no room for
 //! stays in an [`Outlet`], and until that drains it takes results but no new work.
 
+mod connection_ids;
 mod epoch;
+mod health_check;
 mod keyed;
 mod links;
 mod status;
-mod strands;
 mod table;
-mod vitals;
 mod watches;
 
 use crate::admission::Clients;
-use crate::boards::acquaintances::Acquaintances;
-use crate::boards::{Health, Members, Meters, Pruning};
-use crate::mail::agreement::{Command, Input, Restored, Submission};
-use crate::mail::application::{BACKLOG_BYTES, Delivery};
-use crate::mail::members::Errand;
-use crate::mail::session::Session;
-use crate::mail::storage::{Lookup, Write};
-use crate::mail::{Block, Gauge, Outbound, Outlet, Receiver, Sender, Started};
+use crate::channels::agreement::{Command, Input, Restored, Submission};
+use crate::channels::application::{BACKLOG_BYTES, Delivery};
+use crate::channels::members::DkgCommand;
+use crate::channels::session::Session;
+use crate::channels::storage::{Lookup, Write};
+use crate::channels::{Block, Gauge, Outbound, Outlet, Receiver, Sender, Started};
 use crate::reading::Reading;
 use crate::runtime::{Timer, yield_now};
+use crate::shared::acquaintances::Acquaintances;
+use crate::shared::{Health, Members, Meters, Pruning};
 use alea_config::ReplicaConfig;
 use alea_protocol::members::Status as Standing;
 use alea_protocol::{Action, Event, Fault, Job, LogState, Machine, Settings, Time};
+use alea_wire::block_range::BlockRange;
 use alea_wire::client::{Outcome, Reply};
 use alea_wire::membership::Epoch;
 use alea_wire::peer::Message;
 use alea_wire::store::{Fence, Recovered};
-use alea_wire::stretch::Stretch;
 use alea_wire::{Batch, ClusterId, ReplicaId, Subject};
 use futures_lite::FutureExt;
+use health_check::HealthCheck;
 use keyed::KeyedLimiter;
 use links::Links;
 use status::Limit;
@@ -40,7 +41,6 @@ use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, mpsc};
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
-use vitals::Vitals;
 use watches::Watches;
 
 /// The most items taken from one mailbox before the machine is polled.
@@ -71,10 +71,10 @@ pub(crate) struct Ports {
     pub(crate) writes: Sender<Write>,
     pub(crate) lookups: Sender<Lookup>,
     /// The machine keeps the others until this is empty.
-    pub(crate) stretches: Sender<Stretch>,
+    pub(crate) block_ranges: Sender<BlockRange>,
     /// Bounded by this role's holding back.
     pub(crate) deliveries: Arc<Outbound<Delivery>>,
-    pub(crate) errands: Sender<Errand>,
+    pub(crate) dkg_commands: Sender<DkgCommand>,
 
     pub(crate) reading: Arc<Reading>,
     pub(crate) members: Arc<Members>,
@@ -108,8 +108,8 @@ struct Role<'a> {
     started: Instant,
     /// Set for the machine's deadline or earlier.
     timer: Option<(Time, Timer)>,
-    vitals: Vitals,
-    /// When the vitals are next taken.
+    health_check: HealthCheck,
+    /// When its health is next checked.
     tick: Timer,
     links: Links,
     watches: Watches,
@@ -118,7 +118,7 @@ struct Role<'a> {
     jobs: Vec<Outlet<'a, Job>>,
     writes: Outlet<'a, Write>,
     lookups: Outlet<'a, Lookup>,
-    errands: Outlet<'a, Errand>,
+    dkg_commands: Outlet<'a, DkgCommand>,
     /// What waits for the application.
     backlog: Gauge<'a>,
     /// Whether it takes no new work because another role has no room.
@@ -132,7 +132,10 @@ impl<'a> Role<'a> {
         config: &ReplicaConfig,
         ports: &'a Ports,
         factory: Option<Factory>,
-        Restored { recovered, annexes }: Restored,
+        Restored {
+            recovered,
+            reconfigs,
+        }: Restored,
     ) -> Self {
         let parameters = config.cluster.parameters();
         let mut settings = Settings::new(
@@ -159,16 +162,16 @@ impl<'a> Role<'a> {
                 Some(factory) => factory(settings, recovered),
                 None => Box::new(
                     alea_protocol::Replica::new(settings, recovered)
-                        .enrolled(epoch::enrolment(config, annexes)),
+                        .enrolled(epoch::enrolment(config, reconfigs)),
                 ),
             },
             started: Instant::now(),
             timer: None,
-            vitals: Vitals::new(parameters.committee, config.id)
+            health_check: HealthCheck::new(parameters.committee, config.id)
                 .naming(config.cluster.replicas.iter().map(|it| it.member).collect()),
-            tick: Timer::new(vitals::TICK),
+            tick: Timer::new(health_check::TICK),
             links: Links::new(parameters.committee, ports.members.clone()),
-            errands: ports.errands.outlet(),
+            dkg_commands: ports.dkg_commands.outlet(),
             jobs: ports.jobs.iter().map(Sender::outlet).collect(),
             writes: ports.writes.outlet(),
             lookups: ports.lookups.outlet(),
@@ -179,7 +182,7 @@ impl<'a> Role<'a> {
         if !ports.deliveries.is_closed() {
             role.machine.handle(Time::ZERO, Event::Applied(0));
         }
-        role.take_vitals();
+        role.check_health();
         role
     }
 
@@ -194,7 +197,7 @@ impl<'a> Role<'a> {
             let log = LogState {
                 is_full: ports.pruning.awaits_checkpoint.load(Ordering::Acquire),
                 gap_end: Some(gap_end).filter(|&end| end > 0),
-                can_fill: ports.stretches.depth() == 0,
+                can_fill: ports.block_ranges.depth() == 0,
             };
             self.machine.handle(now, Event::Log(log));
             self.machine.poll(now, &mut actions);
@@ -233,8 +236,8 @@ impl<'a> Role<'a> {
         let ports = self.ports;
         let mut has_news = false;
         while self.tick.poll(context).is_ready() {
-            self.tick = Timer::new(vitals::TICK);
-            self.take_vitals();
+            self.tick = Timer::new(health_check::TICK);
+            self.check_health();
             self.links.log_changes(Instant::now());
             // The log names a new gap without a message.
             has_news |= ports.pruning.gap_end.load(Ordering::Acquire) > 0;
@@ -244,9 +247,9 @@ impl<'a> Role<'a> {
             drained &= jobs.flush(context);
         }
         self.is_backed_up = !drained;
-        // The machine bounds its own lookups and chores.
+        // The machine bounds its own lookups and tasks.
         self.lookups.flush(context);
-        self.errands.flush(context);
+        self.dkg_commands.flush(context);
         let busy = has_news
             || ports.results.has_item(context)
             || ports.commands.has_item(context)
@@ -278,10 +281,10 @@ impl<'a> Role<'a> {
         match input {
             Input::LinkUp {
                 peer,
-                strand,
+                connection_id,
                 outbound,
             } => {
-                if self.links.replace(peer, strand, outbound) {
+                if self.links.replace(peer, connection_id, outbound) {
                     self.machine.handle(now, Event::LinkUp(peer));
                 }
             }
@@ -435,10 +438,12 @@ impl<'a> Role<'a> {
             Action::Persist(record) => self.writes.send(record),
             Action::Load { to, query } => self.lookups.send(Lookup::Query { to, query }),
             Action::Repair(id, batch) => self.lookups.send(Lookup::Repair(id, batch)),
-            Action::Fill(stretch) => self.ports.stretches.offer(*stretch),
+            Action::Fill(block_range) => self.ports.block_ranges.offer(*block_range),
             Action::Covered(is) => self.ports.pruning.is_covered.store(is, Ordering::Release),
-            Action::Chore(chore) => self.errands.send(Errand::Chore(*chore)),
-            Action::Bulletin(bulletin) => self.on_bulletin(*bulletin),
+            Action::ReconfigTask(task) => self.dkg_commands.send(DkgCommand::ReconfigTask(*task)),
+            Action::MembershipStatus(membership_status) => {
+                self.on_membership_status(*membership_status)
+            }
             Action::EpochSettled => self.ports.deliveries.send(Delivery::EpochSettled, 0),
             Action::Audit(signed) => self.lookups.send(Lookup::Audit(signed)),
             Action::Deliver { block, batch } => {

@@ -1,13 +1,13 @@
 //! The replica's account of itself.
 
-use super::vitals::{Signs, TICK};
+use super::health_check::{Signs, TICK};
 use super::{Role, Standing};
-use crate::mail::lock;
+use crate::channels::lock;
 use alea_protocol::Report;
 use alea_wire::ReplicaId;
 use alea_wire::client::Status;
 use alea_wire::health::Trouble;
-use alea_wire::link::{Ability, Pulse};
+use alea_wire::link::{Ability, Heartbeat};
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
@@ -81,7 +81,7 @@ impl Role<'_> {
             unseated: match self.standing {
                 Standing::Voter => None,
                 Standing::Observer => Some(Trouble::NoShare),
-                Standing::Newcomer | Standing::Leaver => Some(Trouble::NotAMember),
+                Standing::Newcomer | Standing::Outgoing => Some(Trouble::NotAMember),
             },
             fenced: report.fenced,
             connected: self.links.connected,
@@ -91,7 +91,7 @@ impl Role<'_> {
         }
     }
 
-    pub(super) fn take_vitals(&mut self) {
+    pub(super) fn check_health(&mut self) {
         let round_trip = |peer: ReplicaId| self.ports.meters.links[peer.index()].round_trip.get();
         let known = self.links.connected.iter().map(round_trip);
         let known = alea_protocol::Event::RoundTrips(known.map(Duration::from_nanos).collect());
@@ -99,12 +99,12 @@ impl Role<'_> {
         let report = self.machine.report();
         self.limited[self.limit(&report) as usize] += TICK;
         let signs = self.signs(&report);
-        let verdict = self.vitals.tick(&signs);
-        let pulse = Pulse {
+        let verdict = self.health_check.tick(&signs);
+        let heartbeat = Heartbeat {
             round: self.watches.durable.round.0,
-            ability: self.vitals.ability(&signs),
+            ability: self.health_check.ability(&signs),
         };
-        self.ports.health.publish(verdict, pulse);
+        self.ports.health.publish(verdict, heartbeat);
     }
 
     pub(super) fn status(&self) -> Status {
@@ -167,7 +167,7 @@ impl Role<'_> {
         }
         counters.extend(ports.meters.connections());
         let signs = self.signs(&report);
-        let troubles = self.vitals.troubles(&signs);
+        let troubles = self.health_check.troubles(&signs);
         counters.extend(troubles.iter().flat_map(|trouble| trouble.counters()));
         let links = cluster.replicas.iter().zip(ports.meters.links.iter());
         let round_trips =

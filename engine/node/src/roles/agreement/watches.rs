@@ -2,7 +2,7 @@
 
 use super::PREFETCH;
 use super::table::Table;
-use crate::mail::session::Session;
+use crate::channels::session::Session;
 use alea_protocol::{Ledger, Standing};
 use alea_wire::client::{Outcome, Receipt, Reply};
 use alea_wire::limits::{SUBMISSION_REQUESTS_MAX, WATCHES_PER_CONNECTION_MAX};

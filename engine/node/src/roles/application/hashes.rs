@@ -1,9 +1,9 @@
 //! Comparing the application's state hashes with those of its peers.
 //!
 //! **Why no faulty peer can stop a correct replica.** It stops only when f+1 members differ from it
-//! at one position. Each counts once, and guests not at all, so one of them is correct: the
+//! at one position. Each counts once, and non-members not at all, so one of them is correct: the
 //! application is not deterministic, or this replica's state is damaged. The test is
-//! `f_members_and_any_number_of_guests_stop_nobody`.
+//! `f_members_and_any_number_of_non_members_stop_nobody`.
 
 use crate::error::Error;
 use alea_wire::transfer::HASHES_MAX;
@@ -138,7 +138,7 @@ mod tests {
     }
 
     #[test]
-    fn f_members_and_any_number_of_guests_stop_nobody() {
+    fn f_members_and_any_number_of_non_members_stop_nobody() {
         let mut hashes = Hashes::default();
         let lie = |hashes: &mut Hashes| {
             for peer in [1, 2, 1, 2, 7, 8, 127] {

@@ -1,42 +1,42 @@
 //! Running a user's state machine on the ordered log.
 //!
 //! The application's own thread applies blocks, and fetches a snapshot when the log does not reach
-//! back to it (`taking`). All that peers may ask at any time is answered by a second thread, the
-//! `courier`, so that no peer can hold up applying: it serves snapshots (`giving`) and compares
+//! back to it (`fetch`). All that peers may ask at any time is answered by a second thread, the
+//! `server`, so that no peer can hold up applying: it serves snapshots (`serve`) and compares
 //! state `hashes`. Before the log is pruned, a third writes a snapshot to start from (`saved`).
 
-mod courier;
+mod fetch;
 mod files;
-mod giving;
 mod hashes;
 mod manifest;
-mod post;
 mod runner;
 mod saved;
-mod taking;
+mod serve;
+mod server;
 #[cfg(test)]
 mod tests;
 mod traits;
+mod transport;
 
 pub(crate) use traits::Small;
 pub use traits::{Application, ApplicationError, LargeApplication, SnapshotWriter};
 
-use crate::boards::{Replay, Stop};
+use crate::channels::agreement::Command;
+use crate::channels::application::{Delivery, Inbox};
+use crate::channels::{Outbound, Sender, lock};
 use crate::error::Error;
-use crate::mail::agreement::Command;
-use crate::mail::application::{Delivery, Inbox};
-use crate::mail::{Outbound, Sender, lock};
 use crate::reading::LogReader;
+use crate::shared::{Replay, Stop};
 use alea_config::ReplicaConfig;
-use alea_protocol::members::Bulletin;
+use alea_protocol::members::MembershipStatus;
 use files::Directory;
-use giving::{Shelf, Wishes};
 use hashes::Hashes;
-use post::{Post, Predecessors};
 use runner::{Runner, State};
 use saved::Saved;
+use serve::{Requests, Store};
 use std::sync::{Arc, Mutex, mpsc};
 use tokio::sync::watch;
+use transport::{Predecessors, Transport};
 
 pub(crate) struct Ports {
     pub(crate) deliveries: Arc<Outbound<Delivery>>,
@@ -47,8 +47,8 @@ pub(crate) struct Ports {
     /// How far it has come. A replica is admitted to an epoch only once that has caught up.
     pub(crate) applied: watch::Sender<u64>,
     pub(crate) replay: Arc<Replay>,
-    /// It names the leavers.
-    pub(crate) bulletin: watch::Receiver<Option<Bulletin>>,
+    /// It names the outgoing members.
+    pub(crate) membership_status: watch::Receiver<Option<MembershipStatus>>,
     /// Raised at the end of the epoch.
     pub(crate) stop: Arc<Stop>,
 }
@@ -72,7 +72,7 @@ pub(crate) fn run(application: impl LargeApplication, epochs: Epochs) -> Result<
 /// What outlasts an epoch.
 struct Role<A> {
     /// First, so that its writers end before the application is dropped.
-    shelf: Shelf,
+    store: Store,
     state: State<A>,
     directory: Directory,
     hashes: Mutex<Hashes>,
@@ -87,31 +87,37 @@ impl<A: LargeApplication> Role<A> {
                 application,
                 Saved::new(directory.clone(), ports.replay.clone()),
             ),
-            shelf: Shelf::new(directory.clone()),
+            store: Store::new(directory.clone()),
             directory,
             hashes: Mutex::default(),
         }
     }
 
     fn run_epoch(&mut self, config: &ReplicaConfig, ports: &Ports) -> Result<(), Error> {
-        let mut post = Post::new(ports, config.cluster.committee(), config.id);
-        post.predecessors = config
+        let mut transport = Transport::new(ports, config.cluster.committee(), config.id);
+        transport.predecessors = config
             .cluster
             .handovers
             .last()
             .and_then(|it| Predecessors::of(it));
-        let (wishes, hashes, shelf) = (Wishes::default(), &self.hashes, &mut self.shelf);
-        shelf.forget_seats();
+        let (requests, hashes, store) = (Requests::default(), &self.hashes, &mut self.store);
+        store.forget_seats();
         lock(hashes).forget_seats();
-        let runner = Runner::new(&mut self.state, &post, &self.directory, &wishes, hashes);
+        let runner = Runner::new(
+            &mut self.state,
+            &transport,
+            &self.directory,
+            &requests,
+            hashes,
+        );
         std::thread::scope(|scope| {
-            let courier = || post.run(|| courier::run(&post, shelf, &wishes, hashes));
-            let thread = std::thread::Builder::new().name("alea-courier".into());
-            thread.spawn_scoped(scope, courier).map_err(no_thread)?;
-            post.run(|| runner.run());
+            let server = || transport.run(|| server::run(&transport, store, &requests, hashes));
+            let thread = std::thread::Builder::new().name("alea-snapshots".into());
+            thread.spawn_scoped(scope, server).map_err(no_thread)?;
+            transport.run(|| runner.run());
             Ok(())
         })?;
-        post.outcome()
+        transport.outcome()
     }
 }
 

@@ -1,14 +1,14 @@
 //! The application's own thread: it applies the log, from memory or from the disk.
 
+use super::fetch::Taker;
 use super::files::Directory;
-use super::giving::Wishes;
 use super::hashes::Hashes;
-use super::post::Post;
 use super::saved::Saved;
-use super::taking::Taker;
+use super::serve::Requests;
+use super::transport::Transport;
 use super::{Halt, LargeApplication};
-use crate::mail::application::Delivery;
-use crate::mail::{Block, ReadError, lock};
+use crate::channels::application::Delivery;
+use crate::channels::{Block, ReadError, lock};
 use alea_wire::Digest;
 use futures_lite::FutureExt;
 use std::io::{self, BufReader, Read};
@@ -49,8 +49,8 @@ impl<A: LargeApplication> State<A> {
 
 pub(super) struct Runner<'a, A> {
     state: &'a mut State<A>,
-    post: &'a Post<'a>,
-    wishes: &'a Wishes,
+    transport: &'a Transport<'a>,
+    requests: &'a Requests,
     hashes: &'a Mutex<Hashes>,
     taker: Taker<'a>,
 }
@@ -58,36 +58,36 @@ pub(super) struct Runner<'a, A> {
 impl<'a, A: LargeApplication> Runner<'a, A> {
     pub(super) fn new(
         state: &'a mut State<A>,
-        post: &'a Post<'a>,
+        transport: &'a Transport<'a>,
         directory: &'a Directory,
-        wishes: &'a Wishes,
+        requests: &'a Requests,
         hashes: &'a Mutex<Hashes>,
     ) -> Self {
         Self {
             state,
-            post,
-            wishes,
+            transport,
+            requests,
             hashes,
-            taker: Taker::new(post, directory),
+            taker: Taker::new(transport, directory),
         }
     }
 
     pub(super) fn run(mut self) -> Result<(), Halt> {
         self.reach(self.state.reached.clone())?;
-        let (post, wishes) = (self.post, self.wishes);
+        let (transport, requests) = (self.transport, self.requests);
         loop {
-            let delivery = async { Some(post.ports.deliveries.receive().await) };
-            let wish = async {
-                wishes.next().await;
+            let delivery = async { Some(transport.ports.deliveries.receive().await) };
+            let request = async {
+                requests.next().await;
                 None
             };
-            // Wishes are granted after each block too, so deliveries cannot keep them waiting.
-            match post.wait(delivery.or(wish))? {
+            // Requests are granted after each block too, so deliveries cannot keep them waiting.
+            match transport.wait(delivery.or(request))? {
                 Some(delivery) => {
                     let (delivery, _) = delivery.ok_or(Halt::Stopped)?;
                     self.on_delivery(delivery)?
                 }
-                None => self.grant_wishes()?,
+                None => self.grant_requests()?,
             }
         }
     }
@@ -97,15 +97,15 @@ impl<'a, A: LargeApplication> Runner<'a, A> {
     }
 
     fn on_delivery(&mut self, delivery: Delivery) -> Result<(), Halt> {
-        let post = self.post;
-        post.note(&delivery);
+        let transport = self.transport;
+        transport.note(&delivery);
         if let Delivery::Block(block) = &delivery {
             self.apply(block)?;
         }
-        post.report(self.applied())?;
+        transport.report(self.applied())?;
         let mut waits = 0;
-        while self.applied() < post.end() && !post.holds_at(self.applied()) {
-            let read = post.wait(post.ports.log.read(self.applied()))?;
+        while self.applied() < transport.end() && !transport.holds_at(self.applied()) {
+            let read = transport.wait(transport.ports.log.read(self.applied()))?;
             waits = if read.is_ok() { 0 } else { waits + 1 };
             match read {
                 Ok(block) => self.apply(&block)?,
@@ -115,8 +115,8 @@ impl<'a, A: LargeApplication> Runner<'a, A> {
                 }
                 Err(ReadError::Damaged) => {
                     // The good copy comes from a peer, and a replica that is held back hears none.
-                    post.skip_deliveries();
-                    post.pause(REPAIR_WAIT)?;
+                    transport.skip_deliveries();
+                    transport.pause(REPAIR_WAIT)?;
                 }
                 Err(ReadError::Stopped) => return Err(Halt::Stopped),
             }
@@ -127,7 +127,7 @@ impl<'a, A: LargeApplication> Runner<'a, A> {
     /// Applies what is new in `block`, if that comes next.
     fn apply(&mut self, block: &Block) -> Result<(), Halt> {
         let applied = self.applied();
-        if !block.holds(applied) || self.post.holds_at(applied) {
+        if !block.holds(applied) || self.transport.holds_at(applied) {
             return Ok(());
         }
         let transactions = block.transactions_from(applied);
@@ -149,9 +149,9 @@ impl<'a, A: LargeApplication> Runner<'a, A> {
                 (offer.applied, file)
             }
         };
-        let snapshot = BufReader::with_capacity(READ_BYTES, Restoring(file, self.post));
+        let snapshot = BufReader::with_capacity(READ_BYTES, Restoring(file, self.transport));
         match self.state.application.restore(applied, snapshot) {
-            Err(_) if self.post.ports.log.stop.is_raised() => return Err(Halt::Stopped),
+            Err(_) if self.transport.ports.log.stop.is_raised() => return Err(Halt::Stopped),
             restored => restored?,
         }
         tracing::info!(applied, "restored the application from a snapshot");
@@ -161,11 +161,11 @@ impl<'a, A: LargeApplication> Runner<'a, A> {
 
     fn reach(&mut self, reached: RangeInclusive<u64>) -> Result<(), Halt> {
         self.state.reached = reached;
-        self.post.ports.applied.send_replace(self.applied());
+        self.transport.ports.applied.send_replace(self.applied());
         if let Some(hash) = self.state.application.state_hash() {
-            lock(self.hashes).record(self.post.committee, self.applied(), Digest(hash))?;
+            lock(self.hashes).record(self.transport.committee, self.applied(), Digest(hash))?;
         }
-        self.post.report(self.applied())?;
+        self.transport.report(self.applied())?;
         let (
             applied,
             State {
@@ -174,26 +174,26 @@ impl<'a, A: LargeApplication> Runner<'a, A> {
         ) = (self.applied(), &mut *self.state);
         saved.on_durable(application.durable().min(applied));
         saved.tend(applied, || application.snapshot())?;
-        self.grant_wishes()
+        self.grant_requests()
     }
 
-    fn grant_wishes(&self) -> Result<(), Halt> {
+    fn grant_requests(&self) -> Result<(), Halt> {
         let set_aside = || self.state.application.snapshot();
-        Ok(self.wishes.grant(&self.state.reached, set_aside)?)
+        Ok(self.requests.grant(&self.state.reached, set_aside)?)
     }
 }
 
 /// A snapshot that the application reads. That may take minutes, in which the replica must keep up
 /// with its peers and be able to stop.
-struct Restoring<'a>(std::fs::File, &'a Post<'a>);
+struct Restoring<'a>(std::fs::File, &'a Transport<'a>);
 
 impl Read for Restoring<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let Self(file, post) = self;
-        if post.ports.log.stop.is_raised() {
+        let Self(file, transport) = self;
+        if transport.ports.log.stop.is_raised() {
             return Err(io::Error::other("the replica has stopped"));
         }
-        post.skip_deliveries();
+        transport.skip_deliveries();
         file.read(buffer)
     }
 }

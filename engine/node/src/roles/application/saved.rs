@@ -5,10 +5,10 @@
 //! to go further, another is saved first.
 
 use super::files::Directory;
-use super::giving::Stored;
+use super::serve::Stored;
 use super::{ApplicationError, Halt, SnapshotWriter, no_thread};
-use crate::boards::Replay;
 use crate::error::Error;
+use crate::shared::Replay;
 use alea_wire::Digest;
 use alea_wire::peer::Offer;
 use std::fs::File;

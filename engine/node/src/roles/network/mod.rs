@@ -9,8 +9,8 @@ pub(crate) mod connector;
 pub(crate) mod shard;
 
 use crate::admission::Place;
-use crate::mail::Permit;
-use crate::mail::agreement::Strand;
+use crate::channels::Reservation;
+use crate::channels::agreement::ConnectionId;
 use alea_crypto::LinkPublicKey;
 use alea_wire::ReplicaId;
 use connection::Detached;
@@ -24,7 +24,7 @@ pub(crate) struct Established {
 
 /// Who is at the other end, and the place that the connection takes until it ends.
 enum Party {
-    Peer(Link, Permit),
+    Peer(Link, Reservation),
     Client(LinkPublicKey, Arc<Place>),
 }
 
@@ -32,7 +32,7 @@ enum Party {
 #[derive(Clone, Copy)]
 struct Link {
     peer: ReplicaId,
-    strand: Strand,
-    /// The peer's run, unless either side is a guest. Only members heed each other's pulses.
+    connection_id: ConnectionId,
+    /// The peer's run, unless either side is a non-member. Only members heed each other's heartbeats.
     run: Option<u64>,
 }

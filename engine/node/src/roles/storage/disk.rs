@@ -5,8 +5,8 @@
 //! does every other call, so that a disk that hangs holds up no other role.
 
 use super::gather;
-use crate::boards::{Stop, StorageMeters, thread_cpu_time};
 use crate::runtime;
+use crate::shared::{Stop, StorageMeters, thread_cpu_time};
 use alea_log::{Disk, File, PAGE_BYTES};
 use alea_wire::Batch;
 use rustix::io::retry_on_intr;

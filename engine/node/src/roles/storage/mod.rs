@@ -9,21 +9,21 @@ pub(crate) use directory::{Rejoin, claim_data_directory, settle_secrets};
 pub use directory::{Stored, create_data_directory, inspect_data_directory};
 pub use disk::is_in_memory;
 
-use crate::boards::{Pruning, Replay, Stop, StorageMeters};
+use crate::channels::agreement::Restored;
+use crate::channels::storage::{Answer, Lookup, Reader, Reply, Write};
+use crate::channels::{Block, ReadError, Receiver, Sender};
 use crate::error::Error;
-use crate::mail::agreement::Restored;
-use crate::mail::storage::{Answer, Lookup, Reader, Reply, Write};
-use crate::mail::{Block, ReadError, Receiver, Sender};
 use crate::reading::Reading;
 use crate::runtime::{Timer, yield_now};
+use crate::shared::{Pruning, Replay, Stop, StorageMeters};
 use alea_config::ReplicaConfig;
 use alea_log::{Log, Options, Read, Scrub, Turn};
 use alea_protocol::Event;
 use alea_wire::Batch;
+use alea_wire::block_range::BlockRange;
 use alea_wire::frame::Control;
-use alea_wire::membership::Annex;
+use alea_wire::membership::ReconfigState;
 use alea_wire::store::{Damage, Fence, Record};
-use alea_wire::stretch::Stretch;
 use disk::DirectDisk;
 use futures_lite::FutureExt;
 use room::Room;
@@ -52,7 +52,7 @@ type LogResult = Result<(), alea_log::Error>;
 pub(crate) struct Ports {
     pub(crate) writes: Receiver<Write>,
     pub(crate) lookups: Receiver<Lookup>,
-    pub(crate) stretches: Receiver<Stretch>,
+    pub(crate) block_ranges: Receiver<BlockRange>,
     pub(crate) readers: Receiver<Reader>,
 
     pub(crate) recovered: Sender<Restored>,
@@ -115,8 +115,14 @@ pub(crate) async fn run(config: &ReplicaConfig, ports: Ports) {
         role.room.forecast(role.log.kept_bytes());
         role.publish();
         role.publish_gap();
-        let (recovered, annexes) = (state, role.log.annexes());
-        ports.recovered.send(Restored { recovered, annexes }).await;
+        let (recovered, reconfigs) = (state, role.log.reconfigs());
+        ports
+            .recovered
+            .send(Restored {
+                recovered,
+                reconfigs,
+            })
+            .await;
         role.serve().await
     };
     if let Err(cause) = ports.meters.cpu.time(serve).await {
@@ -134,7 +140,7 @@ impl Role<'_> {
                 let ticked = tick.poll(context).is_ready();
                 let busy = (!self.room.is_full() && ports.writes.has_item(context))
                     || ports.lookups.has_item(context)
-                    || (self.room.is_ample() && ports.stretches.has_item(context))
+                    || (self.room.is_ample() && ports.block_ranges.has_item(context))
                     || ports.readers.has_item(context);
                 if ticked || busy {
                     Poll::Ready(ticked)
@@ -190,7 +196,7 @@ impl Role<'_> {
         {
             bytes += match &record {
                 Record::Batch { batch, .. } => batch.bytes().len(),
-                Record::Annex(_, annex) => Annex::to_archive(annex).len(),
+                Record::ReconfigState(_, reconfig) => ReconfigState::to_archive(reconfig).len(),
                 _ => 0,
             };
             records.push(record);
@@ -236,15 +242,15 @@ impl Role<'_> {
     }
 
     async fn fill(&mut self) -> LogResult {
-        let stretch = self
+        let block_range = self
             .room
             .is_ample()
-            .then(|| self.ports.stretches.try_receive());
-        let Some(stretch) = stretch.flatten() else {
+            .then(|| self.ports.block_ranges.try_receive());
+        let Some(block_range) = block_range.flatten() else {
             return Ok(());
         };
         self.ask_cover();
-        let filled = self.log.fill(stretch).await?;
+        let filled = self.log.fill(block_range).await?;
         self.ports.meters.backfilled.add(filled.into());
         self.room.look();
         self.publish_gap();

@@ -1,7 +1,7 @@
 //! Watching the free space: saying early that the disk is filling, and when to stop writing.
 
-use crate::boards::StorageMeters;
 use crate::notice::Notice;
+use crate::shared::StorageMeters;
 use alea_config::ReplicaConfig;
 use std::time::{Duration, Instant};
 

@@ -158,7 +158,7 @@ fn one_claim_of_pruning_starts_a_jump_only_after_a_wait_and_two_at_once() {
 #[test]
 fn a_target_that_nobody_serves_gives_way_to_each_other_peers_in_turn() {
     let mut laggard = Laggard::new();
-    let secret = state(&laggard.cx, 99).with_annex(Some(Digest([1; 32])));
+    let secret = state(&laggard.cx, 99).with_reconfig(Some(Digest([1; 32])));
     hear_of(&mut laggard.cx, &mut laggard.checkpoints, D, secret);
     laggard.hears_checkpoint(10);
     assert_eq!(laggard.poll(), Err(None));

@@ -7,9 +7,9 @@ use crate::context::Context;
 use crate::fence::Fencing;
 use crate::testing::*;
 use crate::{Action, Done, Job, Ledger};
+use alea_wire::block_range::{BlockRange, Outline};
 use alea_wire::peer::{BatchId, History, Message};
 use alea_wire::store::{Fence, Recovered};
-use alea_wire::stretch::{Outline, Stretch};
 use alea_wire::{Checkpoint, ReplicaId, Round, Slot, Statement, WindowKind};
 
 fn state(cx: &Context, round: u64) -> Statement {
@@ -43,7 +43,7 @@ fn hear_of(cx: &mut Context, checkpoints: &mut Checkpoints, from: ReplicaId, sta
 #[test]
 fn a_history_counts_only_for_the_rounds_in_the_window() {
     let mut cx = context(4);
-    let (mut catch_up, one) = (CatchUp::new(cx.committee), proof(B, 0, &batch(1)));
+    let (mut catch_up, one) = (CatchUp::new(cx.committee), cert(B, 0, &batch(1)));
     let history = History {
         from: Round(0),
         until: Round(u64::MAX),
@@ -61,7 +61,7 @@ fn a_history_counts_only_for_the_rounds_in_the_window() {
 fn a_false_filler_turns_the_question_to_the_next_peer() {
     let (mut cx, mut queues, mut gaps) = (context(4), queues(4), Gaps::new());
     let (peers, place) = (peers_at(&cx, 9), (D, Slot(0)));
-    queues.prove(&mut cx.outbox, proof(D, 0, &batch(1)));
+    queues.prove(&mut cx.outbox, cert(D, 0, &batch(1)));
     for (peer, answer) in [(B, batch(2)), (C, batch(1))] {
         assert!(queues.get(D, Slot(0)).batch.is_none());
         gaps.fill(&mut cx, &queues, &peers, [(place, false)].into_iter(), None);
@@ -100,11 +100,11 @@ fn peers_are_asked_for_a_gap_in_turn_and_only_the_asked_are_heard() {
         blocks: vec![1],
     };
     let batch = batch(1);
-    let stretch = Stretch { outline, batch };
+    let block_range = BlockRange { outline, batch };
     assert_eq!(asked(&mut backfill, 0), None);
     assert!(backfill.set_gap(Some(7), true) && !backfill.set_gap(Some(7), true));
     assert_eq!([0, 500].map(|ms| asked(&mut backfill, ms)), [Some(B), None]);
-    backfill.on_stretch(C, stretch.clone());
+    backfill.on_block_range(C, block_range.clone());
     assert_eq!((asked(&mut backfill, 0), filled.get()), (None, 0));
     backfill.on_lacking(B, 7);
     assert_eq!(
@@ -115,7 +115,7 @@ fn peers_are_asked_for_a_gap_in_turn_and_only_the_asked_are_heard() {
     assert_eq!(rest, [None, None, Some(B)]);
     // Late answers count, and the log sees each before anyone is asked again.
     for peer in [C, D, D] {
-        backfill.on_stretch(peer, stretch.clone());
+        backfill.on_block_range(peer, block_range.clone());
     }
     for (can_fill, count) in [(false, 0), (true, 1), (false, 1), (true, 2)] {
         assert_eq!(backfill.set_gap(Some(7), can_fill), can_fill);
@@ -126,16 +126,16 @@ fn peers_are_asked_for_a_gap_in_turn_and_only_the_asked_are_heard() {
 }
 
 #[test]
-fn peers_that_flood_get_stretches_in_turn_for_a_ninth_of_the_time_and_so_many_other_reads() {
+fn peers_that_flood_get_block_ranges_in_turn_for_a_ninth_of_the_time_and_so_many_other_reads() {
     let mut cx = context(4);
     let ledger = Ledger::empty(&cx.settings);
     let (mut answers, mut served, mut reading) = (Answers::new(), Vec::new(), None);
     for time in (0..300).step_by(10) {
         if let Some(to) = reading.take() {
-            answers.on_loaded(&mut cx, to, &Message::NoStretch { end: 7 });
+            answers.on_loaded(&mut cx, to, &Message::NoBlockRange { end: 7 });
         }
         for peer in [B, B, C] {
-            answers.stretch(peer, 7);
+            answers.block_range(peer, 7);
             answers.poll(&mut cx);
         }
         for action in actions(&mut cx) {

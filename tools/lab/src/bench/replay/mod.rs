@@ -32,7 +32,7 @@ use crate::output::say_report;
 use crate::testbed::Testbed;
 use crate::testbed::usage::Usage;
 use cpus::{Cpus, confine};
-use recording::Notary;
+use recording::Signers;
 use report::Report;
 use script::{Script, Totals};
 use template::{Room, Template};
@@ -133,8 +133,8 @@ async fn feed(
     ));
     let deadline = Instant::now() + preparation;
     let recording = recording::record(&members, &batch, cpus.all.len(), deadline).await?;
-    let notary = Notary::new(&members, batch.clone());
-    let script = Script::new(committee, pipeline, notary, recording, batch.transactions);
+    let signers = Signers::new(&members, batch.clone());
+    let script = Script::new(committee, pipeline, signers, recording, batch.transactions);
     let script = Rc::new(RefCell::new(script));
 
     confine(&cpus.feeder)?;

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use alea_config::ReplicaConfig;
-use alea_wire::link::{Hello, Introduction, PROTOCOL, Pulse};
+use alea_wire::link::{Heartbeat, Hello, Introduction, PROTOCOL};
 use alea_wire::peer::{self, Channel, Message};
 use alea_wire::{Batch, Committee, ReplicaId, Round, Slot};
 use tokio::sync::{mpsc, watch};
@@ -104,7 +104,7 @@ async fn propose(
         while *horizon.borrow_and_update() <= round_of(committee, queue, slot) {
             match timeout(HEARTBEAT_INTERVAL, horizon.changed()).await {
                 Ok(changed) => changed.map_err(io::Error::other)?,
-                Err(_) => link.send(&Message::Heartbeat(Pulse::default())).await?,
+                Err(_) => link.send(&Message::Heartbeat(Heartbeat::default())).await?,
             }
         }
         let batch = template.stamp(queue, slot.0);
@@ -126,7 +126,7 @@ async fn answer(
         tokio::select! {
             1.. = heard.recv_many(&mut news, HEARD_MAX) => {}
             _ = heartbeat.tick() => for voice in &voices {
-                voice.send(&Message::Heartbeat(Pulse::default())).await?;
+                voice.send(&Message::Heartbeat(Heartbeat::default())).await?;
             }
         }
         let reach = {

@@ -6,7 +6,7 @@ use std::time::Instant;
 use alea_command::failure::{Context, Outcome};
 use alea_config::ReplicaConfig;
 use alea_crypto::{Domain, Signer};
-use alea_wire::peer::Proof;
+use alea_wire::peer::Certificate;
 use alea_wire::{Batch, BatchBuffer, Parameters, ReplicaId, Round, Signature, Slot, Subject};
 use tokio::task::JoinSet;
 
@@ -17,13 +17,13 @@ use super::template::Template;
 const ROUNDS_MAX: u64 = 1 << 18;
 
 /// Signs for a quorum: the real replica and the stand-ins after it.
-pub struct Notary {
+pub struct Signers {
     parameters: Parameters,
     signers: Vec<Signer>,
     template: Template,
 }
 
-impl Notary {
+impl Signers {
     pub fn new(members: &[ReplicaConfig], template: Template) -> Self {
         let parameters = members[0].cluster.parameters();
         let signers = members[..parameters.committee.quorum()]
@@ -51,7 +51,7 @@ impl Notary {
     }
 
     /// The proof of the batch that a stand-in proposes for `round`.
-    pub fn prove(&mut self, round: Round) -> Proof {
+    pub fn prove(&mut self, round: Round) -> Certificate {
         let committee = self.parameters.committee;
         let (queue, slot) = (committee.queue_of(round), round.0 / committee.rounds_in(1));
         let mut pieces = self.template.stamp(queue, slot);
@@ -60,7 +60,7 @@ impl Notary {
             buffer.extend_from_slice(piece);
         }
         let batch = Batch::validate(buffer, usize::MAX).expect("a nonce may be any bytes");
-        let mut proof = Proof {
+        let mut proof = Certificate {
             queue,
             slot: Slot(slot),
             digest: batch.digest(),
@@ -83,17 +83,17 @@ pub async fn record(
     template: &Template,
     threads: usize,
     deadline: Instant,
-) -> Outcome<BTreeMap<Round, Proof>> {
+) -> Outcome<BTreeMap<Round, Certificate>> {
     let committee = members[0].cluster.committee();
     let mut workers = JoinSet::new();
     for worker in 0..threads {
-        let mut notary = Notary::new(members, template.clone());
+        let mut signers = Signers::new(members, template.clone());
         workers.spawn_blocking(move || {
             let rounds = (0..ROUNDS_MAX).map(Round);
             let theirs = rounds.filter(|&round| committee.queue_of(round) != REAL);
             (theirs.skip(worker).step_by(threads))
                 .take_while(|_| Instant::now() < deadline)
-                .map(|round| (round, notary.prove(round)))
+                .map(|round| (round, signers.prove(round)))
                 .collect::<Vec<_>>()
         });
     }

@@ -7,11 +7,11 @@
 use std::collections::BTreeMap;
 
 use alea_wire::limits::SLOT_WINDOW;
-use alea_wire::peer::{Message, Progress, Proof, Vote};
+use alea_wire::peer::{Certificate, Message, Progress, Vote};
 use alea_wire::{Batch, Committee, ReplicaId, ReplicaSet, Round, Slot, Subject};
 
 use super::REAL;
-use super::recording::Notary;
+use super::recording::Signers;
 
 /// The stand-in that listens for all, since the replica sends each the same.
 pub const LISTENER: ReplicaId = ReplicaId(1);
@@ -43,8 +43,8 @@ pub struct Totals {
 pub struct Script {
     committee: Committee,
     pipeline: u64,
-    notary: Notary,
-    recording: BTreeMap<Round, Proof>,
+    signers: Signers,
+    recording: BTreeMap<Round, Certificate>,
     /// In each batch of a stand-in.
     batch_transactions: usize,
     greeted: ReplicaSet,
@@ -71,14 +71,14 @@ impl Script {
     pub fn new(
         committee: Committee,
         pipeline: usize,
-        notary: Notary,
-        recording: BTreeMap<Round, Proof>,
+        signers: Signers,
+        recording: BTreeMap<Round, Certificate>,
         batch_transactions: usize,
     ) -> Self {
         Self {
             committee,
             pipeline: pipeline as u64,
-            notary,
+            signers,
             recording,
             batch_transactions,
             greeted: ReplicaSet::default(),
@@ -110,7 +110,7 @@ impl Script {
             slot,
             digest,
         };
-        for (from, share) in self.notary.shares(subject) {
+        for (from, share) in self.signers.shares(subject) {
             let echo = Message::Echo {
                 queue,
                 slot,
@@ -144,7 +144,7 @@ impl Script {
             }
             Message::AskCheckpoint(statement) => {
                 let round = statement.ledger.round;
-                for (from, share) in self.notary.shares(statement.subject()) {
+                for (from, share) in self.signers.shares(statement.subject()) {
                     lines.push((from, Message::CheckpointShare { round, share }));
                 }
             }
@@ -186,7 +186,7 @@ impl Script {
         (state.proven, state.transactions) = (true, transactions);
         let proof = self.recording.remove(&round).unwrap_or_else(|| {
             self.totals.late_proofs += 1;
-            self.notary.prove(round)
+            self.signers.prove(round)
         });
         lines.push((queue, Message::Final(proof)));
     }

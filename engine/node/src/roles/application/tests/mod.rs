@@ -1,13 +1,13 @@
 //! The parts of a snapshot's way, with no replica around them.
 
-mod giving;
+mod fetch;
 mod manifest;
-mod taking;
+mod serve;
 
 use super::SnapshotWriter;
 use super::files::Directory;
-use super::giving::Stored;
 use super::manifest::CHUNK_BYTES;
+use super::serve::Stored;
 use tempfile::TempDir;
 
 const CHUNK: usize = CHUNK_BYTES as usize;

@@ -2,9 +2,9 @@
 
 use super::hello::{self, Complaints};
 use super::{Connection, Connector, HANDSHAKE_TIMEOUT, Party};
-use crate::admission::{Place, Roster};
-use crate::mail::Budget;
-use crate::mail::agreement::CONNECTIONS_PER_PEER;
+use crate::admission::{Place, Pool};
+use crate::channels::Budget;
+use crate::channels::agreement::CONNECTIONS_PER_PEER;
 use crate::notice::Notice;
 use crate::runtime::{self, Tasks, TcpStream, sockets, within};
 use alea_crypto::{LinkPublicKey, tls};
@@ -69,7 +69,7 @@ pub(super) async fn clients(connector: &Rc<Connector>, listener: TcpListener) {
 async fn accept(
     connector: &Rc<Connector>,
     listener: TcpListener,
-    strangers: &Arc<Roster>,
+    strangers: &Arc<Pool>,
     tls: Arc<ServerConfig>,
     limits: FrameLimits,
     greet: impl AsyncFnOnce(&Connector, Connection, LinkPublicKey, Arc<Place>, usize) -> io::Result<()>

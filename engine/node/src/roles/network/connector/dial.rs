@@ -2,8 +2,8 @@
 
 use super::hello::{self, Complaints};
 use super::{Connection, Connector, HANDSHAKE_TIMEOUT, Party};
-use crate::mail::agreement::Strand;
-use crate::mail::{Budget, Mailbox};
+use crate::channels::agreement::ConnectionId;
+use crate::channels::{Budget, Mailbox};
 use crate::runtime::{self, TcpStream, within};
 use alea_config::Cluster;
 use alea_crypto::tls;
@@ -28,7 +28,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 pub(super) async fn keep_connected(
     connector: &Connector,
     peer: ReplicaId,
-    strand: Strand,
+    connection_id: ConnectionId,
     answers: watch::Sender<bool>,
 ) {
     let replica = &connector.config.cluster.replicas[peer.index()];
@@ -42,7 +42,7 @@ pub(super) async fn keep_connected(
         .contains(connector.config.id);
     let (complaints, mut back_off) = (Complaints::default(), BACK_OFF_FIRST);
     loop {
-        if strand.stripe > 0 {
+        if connection_id.stripe > 0 {
             let _ = answers.subscribe().wait_for(|it| *it).await;
         }
         let (address, only_place) = (address_in(&clusters.borrow()), Budget::new(1));
@@ -51,7 +51,7 @@ pub(super) async fn keep_connected(
             let tls =
                 ClientConnection::new(tls.clone(), tls::server_name()).map_err(io::Error::other)?;
             let (connection, _) = Connection::secure(stream, tls.into(), hello::LIMITS).await?;
-            let link = hello::open(connector, &connection, peer, strand).await?;
+            let link = hello::open(connector, &connection, peer, connection_id).await?;
             answers.send_replace(true);
             let place = only_place.acquire(1).await;
             connector
@@ -60,12 +60,12 @@ pub(super) async fn keep_connected(
         };
         let mut outcome = within(HANDSHAKE_TIMEOUT, attempt).await;
         // All connections fail for the same reasons, so one of them speaks for the peer.
-        if strand == Strand::VOTES {
+        if connection_id == ConnectionId::VOTES {
             if outcome.is_err() {
                 answers.send_replace(false);
             }
             let located = |cause| io::Error::other(format!("{address}: {cause}"));
-            // A guest expects to be refused, until it is voted in or once it is no longer needed.
+            // A non-member expects to be refused, until it is voted in or once it is no longer needed.
             if is_member {
                 outcome = complaints.note(replica.member, outcome.map_err(located));
             }

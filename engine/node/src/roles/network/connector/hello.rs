@@ -4,9 +4,9 @@
 //! name both releases.
 
 use super::{Connection, Connector, Link};
+use crate::channels::agreement::{ConnectionId, STRIPES};
+use crate::channels::lock;
 use crate::error::Error;
-use crate::mail::agreement::{STRIPES, Strand};
-use crate::mail::lock;
 use crate::notice::Notice;
 use alea_wire::frame::FrameLimits;
 use alea_wire::limits::HELLO_BYTES_MAX;
@@ -28,11 +28,14 @@ pub(super) async fn open(
     connector: &Connector,
     connection: &Connection,
     peer: ReplicaId,
-    strand: Strand,
+    connection_id: ConnectionId,
 ) -> io::Result<Link> {
-    send(connector, connection, peer, strand).await?;
+    send(connector, connection, peer, connection_id).await?;
     let link = judge(connector, peer, &receive(connection).await?)?;
-    Ok(Link { strand, ..link })
+    Ok(Link {
+        connection_id,
+        ..link
+    })
 }
 
 /// The listener's side. It answers even a hello that it refuses, so that both sides can say why.
@@ -44,8 +47,14 @@ pub(super) async fn answer(
     let hello = receive(connection).await;
     let channel = hello.as_ref().map_or(Channel::Votes, |hello| hello.channel);
     let link = hello.and_then(|hello| judge(connector, peer, &hello));
-    let stripe = link.as_ref().map_or(0, |link| link.strand.stripe);
-    send(connector, connection, peer, Strand { channel, stripe }).await?;
+    let stripe = link.as_ref().map_or(0, |link| link.connection_id.stripe);
+    send(
+        connector,
+        connection,
+        peer,
+        ConnectionId { channel, stripe },
+    )
+    .await?;
     link
 }
 
@@ -53,14 +62,14 @@ async fn send(
     connector: &Connector,
     connection: &Connection,
     peer: ReplicaId,
-    strand: Strand,
+    connection_id: ConnectionId,
 ) -> io::Result<()> {
-    let round = connector.ports.health.pulse().round;
+    let round = connector.ports.health.heartbeat().round;
     let suspicion = || lock(&connector.ports.acquaintances).suspicion(peer);
     let hello = Hello {
         settings: connector.config.cluster.link_settings(connector.protocol),
-        channel: strand.channel,
-        stripe: strand.stripe as u8,
+        channel: connection_id.channel,
+        stripe: connection_id.stripe as u8,
         sender: Introduction {
             run: connector.run,
             round: (!connector.is_forgetful).then_some(round),
@@ -76,15 +85,19 @@ fn judge(connector: &Connector, peer: ReplicaId, hello: &Hello) -> io::Result<Li
     compare(&ours, &hello.settings)?;
     let run = are_members(connector, peer).then(|| recognise(connector, peer, hello));
     let run = run.transpose()?;
-    let strand = match (hello.channel, usize::from(hello.stripe)) {
-        (Channel::Votes, 0) => Strand::VOTES,
-        (Channel::Bulk, stripe) if stripe < STRIPES => Strand::bulk(stripe),
+    let connection_id = match (hello.channel, usize::from(hello.stripe)) {
+        (Channel::Votes, 0) => ConnectionId::VOTES,
+        (Channel::Bulk, stripe) if stripe < STRIPES => ConnectionId::bulk(stripe),
         _ => return Err(io::Error::other("it names a stripe that does not exist")),
     };
-    Ok(Link { peer, strand, run })
+    Ok(Link {
+        peer,
+        connection_id,
+        run,
+    })
 }
 
-/// A guest's seat is not the same on both sides, and nothing is remembered of its runs.
+/// A non-member's seat is not the same on both sides, and nothing is remembered of its runs.
 fn are_members(connector: &Connector, peer: ReplicaId) -> bool {
     (connector.config.cluster.committee()).contains(peer.max(connector.config.id))
 }

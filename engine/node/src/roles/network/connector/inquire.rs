@@ -4,8 +4,8 @@
 //! missed a handover gets it, and how one that was removed learns that it may go.
 
 use super::{Connection, Connector, dial};
-use crate::mail::lock;
-use crate::mail::members::Errand;
+use crate::channels::lock;
+use crate::channels::members::DkgCommand;
 use crate::runtime::{Tasks, sleep, within};
 use alea_crypto::{LinkPublicKey, tls};
 use alea_wire::client::Reply;
@@ -49,19 +49,20 @@ pub(super) async fn run(connector: &Rc<Connector>) {
         Rc::<RefCell<Inquiries>>::default(),
     );
     let left = config.cluster.departure(&config.link_key.public());
-    // Members admit only the leavers of the last handover, so after another it is of no use.
-    let (is_leaver, is_spent) = (
+    // Members admit only the outgoing members of the last handover, so after another it is of no use.
+    let (is_outgoing, is_spent) = (
         left.is_some(),
         left.is_some_and(|(_, since)| since.0 < config.cluster.epoch()),
     );
     let mut last = started;
     loop {
         sleep(KEEN_INTERVAL).await;
-        let successors = (ports.members.bulletin.borrow().as_ref()).map(|it| it.successors.clone());
+        let successors =
+            (ports.members.membership_status.borrow().as_ref()).map(|it| it.successors.clone());
         let (successors, is_early) = (successors.unwrap_or_default(), started.elapsed() < EARLY);
         let is_released = inquiries.borrow().releasers.len() >= config.cluster.committee().quorum();
         if !is_early && (is_released || is_spent) {
-            ports.errands.offer(Errand::Released);
+            ports.dkg_commands.offer(DkgCommand::Released);
         }
         let absent = absentees(connector, successors.clone());
         inquiries.borrow_mut().has_met |=
@@ -74,7 +75,7 @@ pub(super) async fn run(connector: &Rc<Connector>) {
                 "no member that this replica knows of answers; if all have been replaced, restart it with the cluster.toml that `alea member cluster` writes at a present one"
             );
         }
-        if !is_early && !is_leaver && successors.is_empty() && last.elapsed() < CALM_INTERVAL {
+        if !is_early && !is_outgoing && successors.is_empty() && last.elapsed() < CALM_INTERVAL {
             continue;
         }
         last = Instant::now();
@@ -104,8 +105,11 @@ pub(super) async fn run(connector: &Rc<Connector>) {
                     .cluster
                     .replica_with_key(&LinkPublicKey(key));
                 if !run.is_empty() {
-                    connector.ports.errands.offer(Errand::Handovers(run));
-                } else if releases && is_leaver && member.is_some() {
+                    connector
+                        .ports
+                        .dkg_commands
+                        .offer(DkgCommand::Handovers(run));
+                } else if releases && is_outgoing && member.is_some() {
                     inquiries.borrow_mut().releasers.insert(key);
                 }
                 inquiries.borrow_mut().under_way.remove(&key);

@@ -8,14 +8,14 @@ mod probe;
 
 use super::connection::Connection;
 use super::{Established, Link, Party};
-use crate::admission::{Clients, Roster};
-use crate::boards::acquaintances::Acquaintances;
-use crate::boards::{Counter, Health, Members, Stop};
+use crate::admission::{Clients, Pool};
+use crate::channels::agreement::{ConnectionId, STRIPES};
+use crate::channels::members::DkgCommand;
+use crate::channels::{Receiver, Sender, Started};
 use crate::error::Error;
-use crate::mail::agreement::{STRIPES, Strand};
-use crate::mail::members::Errand;
-use crate::mail::{Receiver, Sender, Started};
 use crate::runtime::Tasks;
+use crate::shared::acquaintances::Acquaintances;
+use crate::shared::{Counter, Health, Members, Stop};
 use alea_config::ReplicaConfig;
 use alea_wire::ReplicaId;
 use alea_wire::peer::Channel;
@@ -53,11 +53,11 @@ pub(crate) struct Ports {
     pub(crate) started: Receiver<Started>,
     /// To each shard.
     pub(crate) connections: Vec<Sender<Established>>,
-    pub(crate) errands: Sender<Errand>,
+    pub(crate) dkg_commands: Sender<DkgCommand>,
 
     pub(crate) members: Arc<Members>,
-    pub(crate) peer_strangers: Arc<Roster>,
-    pub(crate) client_strangers: Arc<Roster>,
+    pub(crate) peer_strangers: Arc<Pool>,
+    pub(crate) client_strangers: Arc<Pool>,
     pub(crate) clients: Arc<Clients>,
     pub(crate) acquaintances: Arc<Mutex<Acquaintances>>,
     pub(crate) health: Arc<Health>,
@@ -90,13 +90,16 @@ pub(crate) async fn run(
         is_forgetful,
     });
     let mut tasks = Tasks::new(&connector, &connector.ports.cpu);
-    // Of each pair, the replica with the higher seat dials. So a guest dials all.
+    // Of each pair, the replica with the higher seat dials. So a non-member dials all.
     for peer in (0..connector.config.id.0).map(ReplicaId) {
         let (answers, _) = watch::channel(false);
-        for strand in (0..STRIPES).map(Strand::bulk).chain([Strand::VOTES]) {
+        for connection_id in (0..STRIPES)
+            .map(ConnectionId::bulk)
+            .chain([ConnectionId::VOTES])
+        {
             let answers = answers.clone();
             tasks.spawn(async move |connector| {
-                dial::keep_connected(connector, peer, strand, answers).await;
+                dial::keep_connected(connector, peer, connection_id, answers).await;
             });
         }
     }
@@ -112,10 +115,17 @@ impl Connector {
     async fn hand_over(&self, connection: Connection, party: Party, turn: usize) -> io::Result<()> {
         let shards = self.ports.connections.len();
         let shard = match party {
-            Party::Peer(Link { peer, strand, .. }, _) => {
+            Party::Peer(
+                Link {
+                    peer,
+                    connection_id,
+                    ..
+                },
+                _,
+            ) => {
                 connection.widen_window()?;
                 let rank = peer.index() - usize::from(peer > self.config.id);
-                shard_of(rank, strand, shards)
+                shard_of(rank, connection_id, shards)
             }
             Party::Client(..) => shards - 1 - turn % shards,
         };
@@ -129,11 +139,11 @@ impl Connector {
 
 /// The shard for a connection to the peer with this `rank` among all peers. One peer's stripes lie
 /// on different shards, and so do the first stripes of different peers.
-fn shard_of(rank: usize, strand: Strand, shards: usize) -> usize {
-    match strand.channel {
+fn shard_of(rank: usize, connection_id: ConnectionId, shards: usize) -> usize {
+    match connection_id.channel {
         Channel::Bulk => {
             let stride = (shards / STRIPES).max(1);
-            (rank + strand.stripe * stride) % shards
+            (rank + connection_id.stripe * stride) % shards
         }
         // Votes count from the other end, where there is least bulk to wait behind.
         Channel::Votes => shards - 1 - rank % shards,
@@ -151,7 +161,7 @@ mod tests {
                 let mut load = vec![0; shards];
                 for (rank, stripe) in peers.flat_map(|rank| (0..STRIPES).map(move |it| (rank, it)))
                 {
-                    load[shard_of(rank, Strand::bulk(stripe), shards)] += 1;
+                    load[shard_of(rank, ConnectionId::bulk(stripe), shards)] += 1;
                 }
                 load.into_iter().max().unwrap()
             };

@@ -11,7 +11,7 @@
 
 use super::inquire::{CLIENT_PORT, PEER_PORT, next_answer, open, put};
 use super::{Connector, HANDSHAKE_TIMEOUT};
-use crate::mail::lock;
+use crate::channels::lock;
 use crate::runtime::{Tasks, sleep, within};
 use alea_crypto::LinkKey;
 use alea_wire::membership::inquiry::{Answer, Question};
@@ -30,10 +30,10 @@ pub(super) async fn run(connector: &Rc<Connector>) {
         &connector.ports.members,
         connector.config.link_key.public().0,
     );
-    let mut bulletins = members.bulletin.subscribe();
+    let mut membership_statuses = members.membership_status.subscribe();
     let (mut probed, mut tasks) = (None, None);
     loop {
-        let wanted = (bulletins.borrow_and_update().as_ref())
+        let wanted = (membership_statuses.borrow_and_update().as_ref())
             .map(|it| (it.pending.attempts, it.untried.clone()));
         if wanted != probed {
             probed = wanted;
@@ -46,7 +46,7 @@ pub(super) async fn run(connector: &Rc<Connector>) {
             }
         }
         // It fails only once the sender is gone, and that is in `members`.
-        let _ = bulletins.changed().await;
+        let _ = membership_statuses.changed().await;
     }
 }
 

@@ -2,9 +2,9 @@
 
 use super::follower::Follower;
 use super::{Connection, Ports, Shard, inquiry};
-use crate::admission::{Allowance, Place, Tenancy};
-use crate::mail::agreement::{self, Submission};
-use crate::mail::session::{Replies, Session};
+use crate::admission::{Allowance, Permit, Place};
+use crate::channels::agreement::{self, Submission};
+use crate::channels::session::{Replies, Session};
 use crate::reading::Cursor;
 use crate::runtime::sleep;
 use alea_crypto::LinkPublicKey;
@@ -40,7 +40,7 @@ struct Client<'a> {
     replies: Replies,
     share: Allowance,
     /// It counts as a stranger until its first command shows whether it writes or reads.
-    place: Tenancy,
+    place: Permit,
     /// The number of the frame that is partly in, with memory set aside for the rest.
     mid_frame: Cell<Option<u64>>,
     /// Whether the writer is between replies with none queued.
@@ -73,7 +73,7 @@ pub(super) async fn serve(
         session,
         replies,
         share,
-        place: Tenancy::new(place),
+        place: Permit::new(place),
         mid_frame,
         writer_is_idle,
     };
@@ -133,7 +133,7 @@ impl Client<'_> {
 
     /// Takes a place among the readers, and streams the log.
     async fn follow(&self, position: u64, payload: bool) -> io::Result<()> {
-        let readers = &self.ports.door.readers;
+        let readers = &self.ports.limiter.readers;
         if let Err(reason) = self.place.move_to(readers, self.key) {
             return self.send(&Reply::Refused { reason }).await;
         }
@@ -194,7 +194,7 @@ impl Client<'_> {
                 self.mid_frame.set(Some(frames));
                 permits
             };
-            let (frame, (share, permit)) = self.connection.read(admit).await?;
+            let (frame, (share, reservation)) = self.connection.read(admit).await?;
             drop(share);
             self.place.touch();
             self.mid_frame.set(None);
@@ -205,7 +205,7 @@ impl Client<'_> {
             let session = self.session.clone();
             let command = frame.message().map_err(io::Error::other)?;
             if frames == 1 && !matches!(command, Command::Read { .. }) {
-                let clients = &ports.door.clients;
+                let clients = &ports.limiter.clients;
                 self.place
                     .move_to(clients, self.key)
                     .map_err(io::Error::other)?;
@@ -222,7 +222,7 @@ impl Client<'_> {
                             session,
                             first_ticket,
                             batch,
-                            permit,
+                            reservation,
                         ))
                         .await;
                 }
@@ -243,7 +243,7 @@ impl Client<'_> {
                             first_ticket,
                             anchor,
                             ids,
-                            _permit: permit,
+                            _reservation: reservation,
                         })
                         .await;
                 }

@@ -1,7 +1,7 @@
 //! Streaming the log to a client.
 
 use super::Connection;
-use crate::mail::{Block, ReadError};
+use crate::channels::{Block, ReadError};
 use crate::reading::{Cursor, Interruption};
 use crate::runtime::yield_now;
 use alea_wire::client::Reply;

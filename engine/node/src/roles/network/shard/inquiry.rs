@@ -1,9 +1,9 @@
 //! Answering questions about members and for proofs, on a connection that carries nothing else.
 
 use super::{Connection, Ports};
-use crate::boards::Members;
-use crate::mail::agreement::Command;
+use crate::channels::agreement::Command;
 use crate::runtime::{within, yield_now};
+use crate::shared::Members;
 use alea_crypto::LinkPublicKey;
 use alea_wire::client;
 use alea_wire::membership::inquiry::{Answer, QUESTION_LIMITS, Question};

@@ -7,19 +7,19 @@ mod peer;
 
 use super::connection::Connection;
 use super::{Established, Link, Party};
-use crate::admission::{Allowance, Clients, Door};
-use crate::boards::acquaintances::Acquaintances;
-use crate::boards::{Counter, Health, LinkMeters, Members};
-use crate::mail::agreement::{Check, Command, Input, Submission};
-use crate::mail::application::Inbox;
-use crate::mail::{Receiver, Sender};
+use crate::admission::{Allowance, Clients, Limiter};
+use crate::channels::agreement::{Check, Command, Input, Submission};
+use crate::channels::application::Inbox;
+use crate::channels::{Receiver, Sender};
 use crate::reading::LogReader;
 use crate::runtime::Tasks;
+use crate::shared::acquaintances::Acquaintances;
+use crate::shared::{Counter, Health, LinkMeters, Members};
 use alea_config::ReplicaConfig;
 use alea_crypto::LinkPublicKey;
 use alea_wire::Parameters;
 use alea_wire::frame::FrameLimits;
-use alea_wire::membership::Annex;
+use alea_wire::membership::ReconfigState;
 use std::rc::Rc;
 use std::sync::{Arc, Mutex};
 
@@ -36,7 +36,7 @@ pub(crate) struct Ports {
     pub(crate) own_key: LinkPublicKey,
     pub(crate) check: Check,
     pub(crate) allowance: Allowance,
-    pub(crate) door: Door,
+    pub(crate) limiter: Limiter,
     pub(crate) clients: Arc<Clients>,
     pub(crate) acquaintances: Arc<Mutex<Acquaintances>>,
     pub(crate) health: Arc<Health>,
@@ -67,8 +67,8 @@ pub(crate) async fn run(
         ..parameters
     };
     let mut peer_limits = alea_wire::peer::frame_limits(&ever);
-    let annex_bytes_max = Annex::bytes_max(parameters.committee);
-    peer_limits.control = (peer_limits.control.max(control_bytes_max)).max(annex_bytes_max);
+    let reconfig_bytes_max = ReconfigState::bytes_max(parameters.committee);
+    peer_limits.control = (peer_limits.control.max(control_bytes_max)).max(reconfig_bytes_max);
     let shard = Rc::new(Shard {
         index,
         ports,

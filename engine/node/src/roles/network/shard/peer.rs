@@ -1,8 +1,8 @@
 //! Serving one connection to a peer.
 
 use super::{Connection, Link, Shard};
-use crate::mail::agreement::Input;
-use crate::mail::{Budget, Outbound, lock};
+use crate::channels::agreement::Input;
+use crate::channels::{Budget, Outbound, lock};
 use crate::runtime::{Timer, sleep};
 use alea_protocol::Fault;
 use alea_wire::Batch;
@@ -16,8 +16,8 @@ use std::time::Duration;
 /// A heartbeat is sent this often. TCP alone would not notice a hung process or a broken proxy.
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(2);
 
-/// A pulse that has changed is sent this many times as often.
-const PULSES_PER_HEARTBEAT: u32 = 8;
+/// A heartbeat that has changed is sent this many times as often.
+const CHECKS_PER_HEARTBEAT: u32 = 8;
 
 /// A connection is given up after this many intervals without a byte.
 const SILENT_INTERVALS_MAX: u32 = 4;
@@ -30,9 +30,13 @@ const UNHANDLED_BYTES: usize = 256 << 10;
 const VOTE_BYTES_PER_REPLICA: usize = 512 << 10;
 
 pub(super) async fn serve(shard: &Shard, connection: Connection, link: Link) {
-    let Link { peer, strand, .. } = link;
+    let Link {
+        peer,
+        connection_id,
+        ..
+    } = link;
     let limits = shard.peer_limits;
-    let (limits, queue_bytes) = match strand.channel {
+    let (limits, queue_bytes) = match connection_id.channel {
         Channel::Votes => (
             FrameLimits {
                 payload: 0,
@@ -53,7 +57,7 @@ pub(super) async fn serve(shard: &Shard, connection: Connection, link: Link) {
         .inputs
         .send(Input::LinkUp {
             peer,
-            strand,
+            connection_id,
             outbound: outbound.clone(),
         })
         .await;
@@ -63,7 +67,7 @@ pub(super) async fn serve(shard: &Shard, connection: Connection, link: Link) {
     };
     let work = write(shard, &connection, link, &outbound).or(read(shard, &connection, link));
     if let Err(cause) = closed.or(work).or(watch_for_silence(&connection)).await {
-        tracing::debug!(peer = peer.0, ?strand, %cause, "a connection ended");
+        tracing::debug!(peer = peer.0, ?connection_id, %cause, "a connection ended");
     }
     outbound.abandon();
     drop(connection);
@@ -75,7 +79,7 @@ async fn read(shard: &Shard, connection: &Connection, link: Link) -> io::Result<
     let unhandled = Budget::new(UNHANDLED_BYTES);
     loop {
         // Counting each frame as at least 4 KiB leaves room in the mailbox for other peers.
-        let (frame, permit) = connection
+        let (frame, reservation) = connection
             .read(async |size: FrameLimits| unhandled.acquire(size.total().max(4096)).await)
             .await?;
         let meters = &shard.ports.links[from.index()];
@@ -83,10 +87,13 @@ async fn read(shard: &Shard, connection: &Connection, link: Link) -> io::Result<
         shard.ports.received.add(frame.payload.len() as u64);
         let input = match validate(shard, frame) {
             Ok(packet) => match packet.message {
-                Message::Heartbeat(pulse) => {
+                Message::Heartbeat(heartbeat) => {
                     // Those of one connection come in order.
-                    if let Some(run) = link.run.filter(|_| link.strand.channel == Channel::Votes) {
-                        lock(&shard.ports.acquaintances).hear(from, run, pulse);
+                    if let Some(run) = link
+                        .run
+                        .filter(|_| link.connection_id.channel == Channel::Votes)
+                    {
+                        lock(&shard.ports.acquaintances).hear(from, run, heartbeat);
                     }
                     continue;
                 }
@@ -97,7 +104,7 @@ async fn read(shard: &Shard, connection: &Connection, link: Link) -> io::Result<
                 _ => Input::Packet {
                     from,
                     packet,
-                    _permit: permit,
+                    _reservation: reservation,
                 },
             },
             Err(fault) => Input::Fault { peer: from, fault },
@@ -115,7 +122,7 @@ fn validate(shard: &Shard, frame: Frame) -> Result<Packet, Fault> {
         });
     }
     let parameters = match message {
-        Message::Stretch(_) => shard.ever,
+        Message::BlockRange(_) => shard.ever,
         _ => shard.parameters,
     };
     let fits = frame.payload.len() <= parameters.batch_bytes_max;
@@ -138,8 +145,8 @@ async fn write(
     outbound: &Outbound<Packet>,
 ) -> io::Result<()> {
     let meters = &shard.ports.links[link.peer.index()];
-    let is_votes = link.strand.channel == Channel::Votes;
-    let steps = if is_votes { PULSES_PER_HEARTBEAT } else { 1 };
+    let is_votes = link.connection_id.channel == Channel::Votes;
+    let steps = if is_votes { CHECKS_PER_HEARTBEAT } else { 1 };
     let (mut timer, mut step, mut told) = (Timer::new(Duration::ZERO), 0, None);
     loop {
         let beat = async {
@@ -155,7 +162,7 @@ async fn write(
             if is_votes && let Some(round_trip) = connection.round_trip() {
                 meters.round_trip.set(round_trip.as_nanos() as u64);
             }
-            let now = shard.ports.health.pulse();
+            let now = shard.ports.health.heartbeat();
             if told.replace(now) != Some(now) || step == 0 {
                 connection.write(&Message::Heartbeat(now), &[]).await?;
             }
