@@ -12,6 +12,10 @@
 //! state. Each is a member or an outgoing member in the next epoch, and gives the handover to whoever
 //! asks. A new member that lacks that state signs nothing until it has jumped to it. The planted bug
 //! `deliver-past-end` lets the old epoch go on, and `vote-when-stale` lets such a member vote.
+//!
+//! **Why no history is lost.** Outgoing members are admitted for one epoch only, so the old blocks must
+//! not rest with them. Everyone is ready only once it has those, except newcomers if they are at most
+//! f. So f+1 correct members of each epoch begin it with the history, however fast changes follow.
 
 mod enrolment;
 mod membership_status;
@@ -32,7 +36,7 @@ use crate::{Action, Flaw, Time};
 use alea_wire::membership::{Handover, LinkKey, MemberId, ReconfigState};
 use alea_wire::membership::{POSTS_PER_BATCH_MAX, Participant, SignedPost, Step, Voting};
 use alea_wire::peer::Message;
-use alea_wire::{Batch, Checkpoint, Digest, ReplicaId, ReplicaSet, Round};
+use alea_wire::{Batch, Checkpoint, Committee, Digest, ReplicaId, ReplicaSet, Round};
 use non_members::NonMembers;
 use posting::Topic;
 use reconfigs::ReconfigStates;
@@ -217,6 +221,14 @@ impl Members {
     fn participants(&self) -> impl Iterator<Item = &Participant> {
         let attempt = self.voting().and_then(|voting| voting.attempt.as_ref());
         attempt.into_iter().flat_map(|it| &it.participants)
+    }
+
+    /// Whether this replica may be ready for the next epoch before it has fetched the old blocks.
+    pub fn may_join_with_gap(&self) -> bool {
+        let is_new = |it: &&Participant| it.id >= self.rules.membership.next_id();
+        let newcomers = self.participants().filter(is_new).count();
+        let next = Committee::new(self.participants().count());
+        self.status == Status::Newcomer && next.is_some_and(|it| newcomers <= it.faulty())
     }
 
     /// Admits the non-members that the log names, and tells newcomers that it has reached `round`.

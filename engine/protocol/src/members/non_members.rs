@@ -1,6 +1,6 @@
 //! Non-members: replicas that have links to the members, but no seat.
 //!
-//! A *newcomer* is named in the attempt that is under way, and follows the log. A *outgoing member* was
+//! A *newcomer* is named in the attempt that is under way, and follows the log. An *outgoing member* was
 //! a member of the epoch before. It may be the only one left with the last blocks of that, so a member
 //! lets it in until it needs nothing of it. No non-member votes, proposes or holds anybody back.
 

@@ -247,3 +247,38 @@ fn a_change_leads_to_version_3_only_once_a_quorum_has_voted_knowing_it() {
         );
     }
 }
+
+#[test]
+fn at_most_f_members_begin_an_epoch_without_the_old_blocks() {
+    use super::{Enrolment, Members, Status};
+    use alea_wire::{Round, frame::Control};
+    for (added, removed, status, may) in [
+        (1, 1, Status::Newcomer, true),
+        (1, 1, Status::Voter, false),
+        (1, 1, Status::Observer, false),
+        (2, 2, Status::Newcomer, false),
+        (3, 0, Status::Newcomer, false),
+        (4, 4, Status::Newcomer, false),
+    ] {
+        let contact = |id| Contact {
+            link_key: [id; 32],
+            addresses: [1, 2, 3].map(|port| format!("host:{port}")),
+        };
+        let vote = Body::Vote(Ballot::For(Change {
+            add: (4..4 + added).map(contact).collect(),
+            remove: (0..removed).map(MemberId).collect(),
+            ..Change::default()
+        }));
+        let mut board = Board::new();
+        assert!((0..3).all(|id| board.post(signed(id, 1, vote.clone()))));
+        let enrolment = Enrolment {
+            membership: board.0.membership,
+            link_key: [if status == Status::Newcomer { 4 } else { 3 }; 32],
+            status,
+            reconfigs: vec![(Round(0), board.1.to_archive().to_vec())],
+            dkg_verifier: Box::new(Lenient),
+        };
+        let members = Members::new(&context(4), enrolment, Round(0), None);
+        assert_eq!(members.may_join_with_gap(), may, "{added} {status:?}");
+    }
+}

@@ -92,6 +92,12 @@ impl Backfill {
         self.end.is_none() || self.lacking.contains(peer)
     }
 
+    /// Whether the log has no gap, or as many lack its end as can be waited for.
+    pub fn is_settled(&self, cx: &Context) -> bool {
+        let is_spent = |&member: &_| member == cx.me || self.is_spent(member);
+        cx.committee.replicas().filter(is_spent).count() >= cx.committee.all_correct()
+    }
+
     /// The timer runs on: if the block range is false, the gap stays, and the next peer is asked.
     pub fn on_block_range(&mut self, from: ReplicaId, block_range: BlockRange) {
         if self.end == Some(block_range.outline.end) && self.awaited.remove(from) {

@@ -280,7 +280,8 @@ impl Replica {
         let has_state = has_landed && self.application.has_reached_handover();
         members.release(|outgoing| has_state && self.backfill.is_spent(outgoing));
         members.host(cx, (!is_stale).then_some(log.round));
-        let caught_up = has_landed.then_some(log.position);
+        let has_history = self.backfill.is_settled(cx) || members.may_join_with_gap();
+        let caught_up = (has_landed && has_history).then_some(log.position);
         let proposes = takes_part && !self.rejoin.is_under_way();
         for post in members.take_part(cx, caught_up, proposes) {
             self.proposer.post(post, cx.now());
