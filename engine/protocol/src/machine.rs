@@ -115,7 +115,7 @@ pub enum Action {
     /// Check old blocks from a peer against the end of the log's gap, and keep them if they fit.
     Fill(Box<BlockRange>),
     /// Whether the log may prune as if a checkpoint covered all that it was given so far. It may not
-    /// until it is told so. This comes before the records that it is about.
+    /// until this machine has told it so. This comes before the records that it is about.
     Covered(bool),
     /// Do some work for a change of members.
     ReconfigTask(Box<ReconfigTask>),

@@ -54,13 +54,15 @@ impl Backfill {
         let Some(end) = self.end.filter(|_| !cx.settings.has(Flaw::NoBackfill)) else {
             return;
         };
+        // The wait runs on while the log checks an answer, which may be false.
+        let is_due = self.fetch.is_due(cx);
         if self.can_fill
             && let Some((_, block_range)) = self.found.pop_first()
         {
             self.can_fill = false;
             return cx.outbox.now(Action::Fill(Box::new(block_range)));
         }
-        if !self.found.is_empty() || !self.fetch.is_due(cx) {
+        if !self.found.is_empty() || !is_due {
             return;
         }
         let is_linked = |&peer: &_| cx.outgoing.contains(peer) || peers.round_of(peer).is_some();

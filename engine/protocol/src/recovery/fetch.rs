@@ -4,8 +4,9 @@
 //! prefers. It turns to the next when the one that was asked says that it lacks the thing, or gives no
 //! good answer in time. The caller drops the fetch once it has what it wanted.
 //!
-//! **Why no peer can hold it up.** Nothing that a source says makes a wait longer or gives it a second
-//! turn in a pass. So a faulty source costs one wait in each pass, and every correct one gets its turn.
+//! **Why no peer can hold it up.** No answer makes a wait longer or earns a second turn in a pass. So a
+//! faulty source costs one wait in each pass, and every correct one gets its turn. Only
+//! [`Fetch::hurry`] gives a second turn, and its caller must still take the sources in rotation.
 
 use crate::Time;
 use crate::context::Context;

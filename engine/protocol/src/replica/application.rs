@@ -12,8 +12,8 @@
 //! others must wait there to agree with them:
 //!
 //! - A member casts no vote until its application has reached the handover, or a round is decided
-//!   without it. That takes a quorum of such votes, and an outgoing member is let go only by a quorum of such
-//!   members. Either holds f+1 correct ones, by the new f.
+//!   without it. Deciding takes the votes of a quorum of members that have reached it, and letting an
+//!   outgoing member go takes such a quorum too. Either holds f+1 correct ones, by the new f.
 //! - An application goes past the handover only once a quorum has decided a round. Then f+1 correct
 //!   members can give that round's history to all, so all vote again, and all applications go on.
 

@@ -149,3 +149,29 @@ fn peers_that_flood_get_block_ranges_in_turn_for_a_ninth_of_the_time_and_so_many
     (0..100).for_each(|_| answers.window(&mut cx, &ledger, D, (WindowKind::Keyed, 0)));
     assert_eq!(actions(&mut cx).len(), 16);
 }
+
+#[test]
+fn a_false_block_range_leaves_the_timer_set_for_the_next_peer() {
+    let (mut cx, mut backfill) = (context(4), Backfill::default());
+    let peers = peers_at(&cx, 9);
+    backfill.set_gap(Some(7), true);
+    backfill.poll(&mut cx, &peers);
+    let deadline = cx.clock.deadline();
+    let outline = Outline {
+        tree: None,
+        end: 7,
+        previous: Default::default(),
+        blocks: vec![1],
+    };
+    backfill.on_block_range(
+        B,
+        BlockRange {
+            outline,
+            batch: batch(1),
+        },
+    );
+    cx.clock.clear_deadline();
+    backfill.poll(&mut cx, &peers);
+    assert!(matches!(actions(&mut cx).last(), Some(Action::Fill(_))));
+    assert!(deadline.is_some() && cx.clock.deadline() == deadline);
+}
