@@ -46,6 +46,11 @@ impl Context {
         Round(self.committee.rounds_in(self.epoch) + index as u64)
     }
 
+    /// All replicas but this one.
+    pub fn peers(&self) -> impl Iterator<Item = ReplicaId> {
+        self.committee.replicas().filter(|&peer| peer != self.me)
+    }
+
     pub fn send(&mut self, to: ReplicaId, note: Note<'_>) {
         self.multicast([to].into_iter().collect(), note);
     }

@@ -38,6 +38,7 @@ struct Peer {
 /// A letter's epoch, and its place there.
 type Key = (u64, usize);
 
+#[derive(Default)]
 pub struct Post {
     me: ReplicaId,
     peers: Vec<Peer>,
@@ -56,12 +57,7 @@ impl Post {
         Self {
             me,
             peers: vec![Peer::default(); committee.size()],
-            letters: BTreeMap::new(),
-            fresh: Vec::new(),
-            changed: false,
-            epoch: 0,
-            bytes: 0,
-            first: 0,
+            ..Self::default()
         }
     }
 

@@ -159,12 +159,9 @@ impl Baseline {
         if let Some(bytes) = batch.as_ref().map(Batch::bytes) {
             let wakes =
                 self.rested && epoch.proposers.is_empty() && bytes.len() <= WAKING_BYTES_MAX;
-            let peers = context
-                .committee
-                .replicas()
-                .filter(|&peer| peer != context.me);
-            let helpers = peers.filter(|&peer| wakes || self.barren || Some(peer) == self.helper);
-            context.multicast(helpers.collect(), Note::Handover(bytes));
+            let helps = |&peer: &_| wakes || self.barren || Some(peer) == self.helper;
+            let helpers = context.peers().filter(helps).collect();
+            context.multicast(helpers, Note::Handover(bytes));
         }
         self.proposed = true;
         epoch.propose(batch.as_ref(), context);
@@ -186,17 +183,14 @@ impl Baseline {
         for (queue, batch) in batches {
             let (slot, digest) = (self.heads[queue.index()], batch.digest());
             self.heads[queue.index()] = slot + 1;
-            let proof = Certificate {
+            let cert = Certificate {
                 queue,
                 slot,
                 digest,
                 signature: Signature::default(),
             };
-            let block = Arc::new(self.ledger.append(
-                self.context.round(queue.index()),
-                proof,
-                &batch,
-            ));
+            let round = self.context.round(queue.index());
+            let block = Arc::new(self.ledger.append(round, cert, &batch));
             let outbox = &mut self.context.outbox;
             outbox.persist(Record::Batch {
                 queue,
@@ -218,11 +212,7 @@ impl Baseline {
         if votes.is_empty() {
             return;
         }
-        let peers: ReplicaSet = context
-            .committee
-            .replicas()
-            .filter(|&peer| peer != context.me)
-            .collect();
+        let peers: ReplicaSet = context.peers().collect();
         for &(round, vote) in &votes {
             let note = Note::Vote {
                 agreement: context.committee.queue_of(round).0,

@@ -84,11 +84,9 @@ fn distort(frame: &[u8], lie: &mut Lie<'_>) -> Vec<u8> {
         let spoil = |bytes: &[u8], lie: &mut Lie<'_>| {
             let mut bytes = bytes.to_vec();
             let at = lie.random.random_range(0..bytes.len().max(1));
-            bytes
-                .iter_mut()
-                .skip(at)
-                .take(1)
-                .for_each(|byte| *byte ^= 0x20);
+            if let Some(byte) = bytes.get_mut(at) {
+                *byte ^= 0x20;
+            }
             bytes
         };
         match &mut note {

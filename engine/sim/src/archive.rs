@@ -63,18 +63,14 @@ impl Archive {
                 .into()
             }
             Query::BlockRange { end } => Message::NoBlockRange { end }.into(),
-            Query::Batch(id @ BatchId::Earlier(_)) => Message::Missing(id).into(),
-            Query::Batch(BatchId::Slot(queue, slot)) => {
-                match self
-                    .blocks
-                    .iter()
-                    .find(|(_, p, _)| (p.queue, p.slot) == (queue, slot))
-                {
+            Query::Batch(id) => {
+                let mut blocks = self.blocks.iter();
+                match blocks.find(|(_, cert, _)| id == BatchId::Slot(cert.queue, cert.slot)) {
                     Some((.., batch)) => Packet {
-                        message: Message::Filler(BatchId::Slot(queue, slot)),
+                        message: Message::Filler(id),
                         batch: Some(batch.clone()),
                     },
-                    None => Message::Missing(BatchId::Slot(queue, slot)).into(),
+                    None => Message::Missing(id).into(),
                 }
             }
         }

@@ -189,6 +189,12 @@ impl Liar {
         let (digest, signature) = (Digest(random.random()), Signature(random.random()));
         let head = state.heads[queue.index()];
         let progress = Progress::default();
+        let forged = |queue, slot| Certificate {
+            queue,
+            slot,
+            digest,
+            signature,
+        };
         if self.does(Behaviour::EmptyRounds) {
             let value = random.random();
             let votes = [
@@ -204,12 +210,7 @@ impl Liar {
         }
         if self.does(Behaviour::BadProofs) {
             let slot = head + random.random_range(0..3);
-            messages.push(Message::Final(Certificate {
-                queue,
-                slot,
-                digest,
-                signature,
-            }));
+            messages.push(Message::Final(forged(queue, slot)));
         }
         if self.does(Behaviour::FalseAnswers) {
             let mut statement = state.clone();
@@ -228,12 +229,7 @@ impl Liar {
                 Message::Send { slot: head },
                 Message::FillGap { queue, slot: head },
                 Message::Missing(BatchId::Slot(queue, head)),
-                Message::Final(Certificate {
-                    queue,
-                    slot: head,
-                    digest,
-                    signature,
-                }),
+                Message::Final(forged(queue, head)),
                 Message::Checkpoint(Box::new(Checkpoint {
                     statement,
                     signature,
@@ -242,16 +238,8 @@ impl Liar {
         }
         let mut packets: Vec<Packet> = messages.into_iter().map(Packet::from).collect();
         if self.does(Behaviour::Flood) {
-            packets.extend(flood(
-                round,
-                Certificate {
-                    queue,
-                    slot: Slot(huge(random)),
-                    digest,
-                    signature,
-                },
-                random,
-            ));
+            let cert = forged(queue, Slot(huge(random)));
+            packets.extend(flood(round, cert, random));
         }
         packets
     }
@@ -272,14 +260,10 @@ fn flood(round: Round, cert: Certificate, random: &mut Random) -> Vec<Packet> {
             Round(huge(random))
         };
         let (step, value) = random.random();
-        (
-            round,
-            if random.random() {
-                Vote::Relay { step, value }
-            } else {
-                Vote::Coin { step, share }
-            },
-        )
+        match random.random() {
+            true => (round, Vote::Relay { step, value }),
+            false => (round, Vote::Coin { step, share }),
+        }
     };
     let votes = (0..32).map(|_| vote(random)).collect();
     let (from, group) = (Round(huge(random)), huge(random));
@@ -385,9 +369,7 @@ impl Simulation {
     /// A scheming replica may put the last request of a correct peer's batch into its own queue.
     pub(crate) fn copy_from(&mut self, node: usize, batch: &Batch) {
         let state = &self.nodes[node];
-        if state.liar.as_ref().is_some_and(|liar| liar.scheme.copies)
-            && state.machine.as_ref().is_some_and(|it| it.has_room())
-        {
+        if state.liar.as_ref().is_some_and(|liar| liar.scheme.copies) && state.has_room() {
             let copy = Batch::new(batch.requests().last());
             self.perform(node, Task::Handle(Event::Submit(copy)));
         }

@@ -372,17 +372,10 @@ impl Checker {
         witness.ordered.clear();
     }
 
-    fn on_cert(
-        &mut self,
-        Certificate {
-            queue,
-            slot,
-            digest,
-            ..
-        }: Certificate,
-    ) {
-        if *self.proven.entry((queue, slot)).or_insert(digest) != digest {
-            let detail = format!("two batches have a proof for queue {queue} slot {slot}");
+    fn on_cert(&mut self, cert: Certificate) {
+        let (queue, slot) = (cert.queue, cert.slot);
+        if *self.proven.entry((queue, slot)).or_insert(cert.digest) != cert.digest {
+            let detail = format!("two batches are certified for queue {queue} slot {slot}");
             self.violate(Promise::Agreement, detail);
         }
     }
@@ -441,14 +434,9 @@ impl Checker {
             || report.batch_bytes > batch_bytes_max
             || report.waiting_bytes > 2 * self.parameters.batch_bytes_max
         {
-            let Report {
-                items,
-                batch_bytes,
-                waiting_bytes,
-                ..
-            } = report;
             let detail = format!(
-                "replica {id} holds {items} items, {batch_bytes} bytes of batches and {waiting_bytes} of requests"
+                "replica {id} holds {} items, {} bytes of batches and {} of requests",
+                report.items, report.batch_bytes, report.waiting_bytes
             );
             self.violate(Promise::Bounds, detail);
         }

@@ -211,11 +211,7 @@ impl Simulation {
         }
         let node = self.entrance(ticket);
         self.clients.waiting[node].push_back(ticket);
-        if self.nodes[node]
-            .machine
-            .as_ref()
-            .is_some_and(|machine| machine.has_room())
-        {
+        if self.nodes[node].has_room() {
             self.poll_soon(node);
         }
     }
@@ -254,24 +250,12 @@ impl Simulation {
         let liar = self.nodes[node].liar.as_ref();
         let spoils = self.loaded && liar.is_some_and(|liar| liar.does(Behaviour::InvalidLoad));
         let bundle = self.bundle();
-        while spoils
-            && let Some(machine) = self.nodes[node]
-                .machine
-                .as_mut()
-                .filter(|machine| machine.has_room())
-        {
+        while spoils && self.nodes[node].has_room() {
             let transaction = vec![INVALID; self.config.transaction_bytes.max(1)];
-            machine.handle(
-                self.now,
-                Event::Submit(request(&mut self.random, None, &transaction, bundle)),
-            );
+            let batch = request(&mut self.random, None, &transaction, bundle);
+            self.nodes[node].tell(self.now, Event::Submit(batch));
         }
-        while self.has_requests_for(node)
-            && self.nodes[node]
-                .machine
-                .as_ref()
-                .is_some_and(|machine| machine.has_room())
-        {
+        while self.has_requests_for(node) && self.nodes[node].has_room() {
             let waiting = self.clients.waiting[node].pop_front();
             let ticket = waiting.unwrap_or_else(|| self.new_ticket());
             self.charge_request(node, self.clients.tickets[ticket].summary.bytes as usize);
@@ -281,8 +265,8 @@ impl Simulation {
                 ticket.accepted =
                     Some((state.id, ticket.accepted.map_or(self.now, |first| first.1)));
             }
-            if let (Some(machine), Some(batch)) = (&mut state.machine, &ticket.batch) {
-                machine.handle(self.now + state.skew, Event::Submit(batch.clone()));
+            if let Some(batch) = &ticket.batch {
+                state.tell(self.now, Event::Submit(batch.clone()));
             }
             if !self.plan.logged {
                 ticket.batch = None;
@@ -310,15 +294,13 @@ impl Simulation {
             let Some(&ticket) = self.clients.by_id.get(&entry.id) else {
                 continue;
             };
-            let first = self.clients.tickets[ticket].confirmed.is_none();
-            self.clients.tickets[ticket]
-                .confirmed
-                .get_or_insert(self.now);
-            if first {
-                self.clients.confirmed +=
-                    u64::from(self.clients.tickets[ticket].summary.transactions);
+            let ticket = &mut self.clients.tickets[ticket];
+            if ticket.confirmed.is_some() {
+                continue;
             }
-            if first && self.plan.workload == Workload::Lone {
+            ticket.confirmed = Some(self.now);
+            self.clients.confirmed += u64::from(ticket.summary.transactions);
+            if self.plan.workload == Workload::Lone {
                 self.agenda.add(self.now + REST, Happening::Request);
             }
         }
@@ -326,10 +308,8 @@ impl Simulation {
 
     /// The first of `count` requests that was accepted, and is neither ordered nor expired.
     pub(crate) fn first_debt(&mut self, count: usize) -> Option<(RequestId, ReplicaId)> {
-        let (ordered, lifetime) = (
-            self.checker.ledger().requests,
-            self.plan.parameters.anchor_lifetime(),
-        );
+        let ordered = self.checker.ledger().requests;
+        let lifetime = self.plan.parameters.anchor_lifetime();
         while let Some(ticket) = self.clients.tickets[..count].get(self.clients.first_open) {
             let expired = ticket
                 .summary

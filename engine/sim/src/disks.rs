@@ -15,7 +15,7 @@ const SPARE_WINDOWS: u64 = 6;
 
 impl Simulation {
     /// The bytes on a node's disk, and those of its largest file.
-    fn disk_use(&self, node: usize) -> (u64, u64) {
+    pub(crate) fn disk_use(&self, node: usize) -> (u64, u64) {
         let sizes = self.nodes[node].storage.disk.sizes();
         let sizes = || sizes.iter().map(|file| file.1);
         (sizes().sum(), sizes().max().unwrap_or(0))

@@ -153,10 +153,11 @@ impl Simulation {
                 .disk
                 .fail_after(Some(self.random.random_range(0..30))),
             Trouble::FullDisk => {
-                let used: u64 = node.storage.disk.sizes().iter().map(|file| file.1).sum();
-                node.storage
+                let capacity = self.disk_use(id.index()).0 + self.random.random_range(0..65_536);
+                self.nodes[id.index()]
+                    .storage
                     .disk
-                    .set_capacity(Some(used + self.random.random_range(0..65_536)));
+                    .set_capacity(Some(capacity));
             }
             // Only f+1 correct replicas need have a batch, so damage keeps to one of them.
             Trouble::Damage => {

@@ -44,7 +44,7 @@ pub use costs::CpuCosts;
 pub use foreign::{Foreign, Host, Lie};
 pub use incidents::Incident;
 pub use outcome::{Coverage, Outcome, Promise, Summary, Violation};
-pub use planted::{PLANTED_BUGS, PlantedBug};
+pub use planted::PlantedBug;
 pub use reading::Reading;
 pub use simulation::{Simulation, run};
 

@@ -257,20 +257,12 @@ impl Simulation {
             return;
         }
         // As in the server, the application's check comes before the protocol sees a proposal.
-        let refused = sender.liar.is_some()
-            && receiver.liar.is_none()
-            && matches!(packet.message, Message::Send { .. })
-            && packet
-                .batch
-                .as_ref()
-                .is_some_and(crate::clients::is_invalid);
-        if refused {
-            return self.coverage.add("invalid_batches", 1);
-        }
-        if let (Message::Send { .. }, Some(batch), None) =
-            (&packet.message, &packet.batch, &sender.liar)
-        {
-            self.copy_from(node, batch);
+        if let (Message::Send { .. }, Some(batch)) = (&packet.message, &packet.batch) {
+            if sender.liar.is_none() {
+                self.copy_from(node, batch);
+            } else if receiver.liar.is_none() && crate::clients::is_invalid(batch) {
+                return self.coverage.add("invalid_batches", 1);
+            }
         }
         if let Message::Votes { votes, .. } = &packet.message {
             self.work += votes.len() as u64 / 4;

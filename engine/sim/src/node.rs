@@ -67,6 +67,11 @@ impl Node {
         }
     }
 
+    /// Whether it runs, and wants more requests.
+    pub fn has_room(&self) -> bool {
+        self.machine.as_ref().is_some_and(|it| it.has_room())
+    }
+
     /// Tells its machine, if it runs, of something that calls for no poll by itself.
     pub fn tell(&mut self, now: Time, event: Event) {
         if let Some(machine) = &mut self.machine {
@@ -85,6 +90,12 @@ impl Simulation {
     pub(crate) fn schedule(&mut self, node: usize, at: Time, task: Task) {
         let life = self.nodes[node].life;
         self.agenda.add(at, Happening::Local { node, life, task });
+    }
+
+    /// Does something with a node's log, once its disk has had the time.
+    fn schedule_on_disk(&mut self, node: usize, task: Task) {
+        let at = self.now + self.disk_time();
+        self.schedule(node, at, task);
     }
 
     pub(crate) fn perform(&mut self, node: usize, task: Task) {
@@ -181,18 +192,9 @@ impl Simulation {
                 }
                 self.nodes[node].storage.pending.push(record);
             }
-            Action::Load { to, query } => {
-                let at = self.now + self.disk_time();
-                self.schedule(node, at, Task::Load(to, query));
-            }
-            Action::Repair(id, batch) => {
-                let at = self.now + self.disk_time();
-                self.schedule(node, at, Task::Repair(id, batch));
-            }
-            Action::Fill(block_range) => {
-                let at = self.now + self.disk_time();
-                self.schedule(node, at, Task::Fill(*block_range));
-            }
+            Action::Load { to, query } => self.schedule_on_disk(node, Task::Load(to, query)),
+            Action::Repair(id, batch) => self.schedule_on_disk(node, Task::Repair(id, batch)),
+            Action::Fill(range) => self.schedule_on_disk(node, Task::Fill(*range)),
             Action::Covered(is) => {
                 (self.nodes[node].storage.log.iter_mut()).for_each(|log| log.set_covered(is));
             }

@@ -131,10 +131,14 @@ impl Summary {
         for (name, count) in &outcome.coverage.0 {
             self.coverage.add(name, *count);
         }
-        for (latency, transactions) in &outcome.latencies {
+        self.add_latencies(outcome.latencies.iter().copied());
+    }
+
+    pub(crate) fn add_latencies(&mut self, latencies: impl Iterator<Item = (Duration, u32)>) {
+        for (latency, transactions) in latencies {
             let micros = latency.as_micros() as u64;
             let unit = 10u64.pow(micros.max(1).ilog10().saturating_sub(3));
-            *self.latencies.entry(micros / unit * unit).or_default() += u64::from(*transactions);
+            *self.latencies.entry(micros / unit * unit).or_default() += u64::from(transactions);
         }
     }
 

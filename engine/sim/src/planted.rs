@@ -29,8 +29,9 @@ const fn bug(name: &'static str, flaw: Flaw, breaks: &'static [Promise]) -> Plan
     }
 }
 
-/// The planted bugs in broadcast and agreement. [`PlantedBug::all`] has the others too.
-pub const PLANTED_BUGS: [PlantedBug; 7] = [
+/// The planted bugs that show among fixed members.
+const FIXED_MEMBER_BUGS: [PlantedBug; 14] = [
+    // In broadcast and agreement.
     bug("small-quorum", Flaw::SmallQuorum, &[Promise::Agreement]),
     bug(
         "second-digest",
@@ -54,10 +55,7 @@ pub const PLANTED_BUGS: [PlantedBug; 7] = [
         preset: Preset::Paper,
         ..bug("no-conf", Flaw::NoConf, &[Promise::Progress])
     },
-];
-
-/// Those in overlapped rounds, in recovery and in what a client is promised.
-const FURTHER_BUGS: [PlantedBug; 7] = [
+    // In overlapped rounds, in recovery and in what a client is promised.
     bug("count-on-zeros", Flaw::CountOnZeros, &[Promise::Progress]),
     bug(
         "prune-uncovered",
@@ -98,10 +96,7 @@ const HANDOVER_BUGS: [PlantedBug; 4] = [
 impl PlantedBug {
     /// Every planted bug.
     pub fn all() -> impl Iterator<Item = Self> {
-        PLANTED_BUGS
-            .into_iter()
-            .chain(FURTHER_BUGS)
-            .chain(HANDOVER_BUGS)
+        FIXED_MEMBER_BUGS.into_iter().chain(HANDOVER_BUGS)
     }
 
     /// How many seeds the simulator gets to catch a bug.

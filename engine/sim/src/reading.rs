@@ -1,8 +1,7 @@
 //! Totals in the middle of a run, for measurements that choose their own start and end.
 
-use crate::{Outcome, Promise, Simulation, Summary};
+use crate::{Promise, Simulation, Summary};
 use alea_protocol::Time;
-use std::time::Duration;
 
 /// Totals since the start of a run. Those of replicas are means over the correct ones.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -56,12 +55,8 @@ impl Simulation {
 
     /// The median latency, in milliseconds, of the transactions confirmed after `from`.
     pub fn median_latency_ms(&self, from: Time) -> f64 {
-        let latencies: Vec<(Duration, u32)> = self.clients.latencies_after(from).collect();
         let mut summary = Summary::default();
-        summary.add(&Outcome {
-            latencies,
-            ..Outcome::default()
-        });
+        summary.add_latencies(self.clients.latencies_after(from));
         summary.latency_ms(0.5)
     }
 }

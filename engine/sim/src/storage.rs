@@ -40,10 +40,8 @@ pub(crate) fn log_state(log: &Log<MemoryDisk>) -> Event {
 
 impl Simulation {
     pub(crate) fn new_storage(&mut self, replica: ReplicaId, fence: Fence) -> Storage {
-        let (disk, identity) = (
-            MemoryDisk::new(self.random.random()),
-            self.identity(replica),
-        );
+        let disk = MemoryDisk::new(self.random.random());
+        let identity = self.identity(replica);
         let created = Log::create(self.plan.version, disk.clone(), identity, fence);
         block_on(created).expect("a new disk works");
         Storage {

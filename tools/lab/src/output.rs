@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::path::Path;
 
 use alea_command::failure::{Context, Failure, Outcome};
-use alea_command::terminal::{note, quoted, say};
+use alea_command::terminal::{grouped, note, quoted, say};
 use alea_plot::Chart;
 use serde::Serialize;
 
@@ -14,6 +14,12 @@ pub fn say_report(report: &(impl Serialize + Display), json: bool) -> Outcome {
         true => serde_json::to_string(report).context("cannot write JSON")?,
         false => format!("\n{report}"),
     })
+}
+
+/// Such as `20,000 tx/s (5.0 MB/s)`.
+pub fn throughput(tx_per_s: f64, tx_size: usize) -> String {
+    let (count, bytes) = (tx_per_s.round() as u64, tx_per_s * tx_size as f64);
+    format!("{} tx/s ({:.1} MB/s)", grouped(count), bytes / 1e6)
 }
 
 /// Passes on the outcome of a check. With `json`, one that broke off still prints an object.

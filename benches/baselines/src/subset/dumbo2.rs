@@ -59,12 +59,12 @@ fn subject(stage: Stage, owner: ReplicaId, set: ReplicaSet, context: &Context) -
 }
 
 pub fn vouch_for(proposer: ReplicaId, context: &mut Context) {
-    context.job(Job::Sign(subject(
-        Stage::Delivered,
-        proposer,
-        ReplicaSet::default(),
-        context,
-    )));
+    context.job(Job::Sign(will_deliver(proposer, context)));
+}
+
+/// That the broadcast of `proposer` will deliver.
+fn will_deliver(proposer: ReplicaId, context: &Context) -> Subject {
+    subject(Stage::Delivered, proposer, ReplicaSet::default(), context)
 }
 
 impl Dumbo2 {
@@ -179,21 +179,17 @@ impl Dumbo2 {
             .and_then(|bytes| set_from_bytes(*bytes, context.committee));
         let set = set.expect("this replica made the subject");
         match done {
-            Done::Signed { share, .. } if stage == Stage::Delivered => {
-                context.broadcast(Note::Share {
+            Done::Signed { share, .. } => {
+                let note = Note::Share {
                     stage,
                     owner,
                     share,
-                })
+                };
+                match stage {
+                    Stage::Delivered => context.broadcast(note),
+                    Stage::Proposal | Stage::Commit => context.send(owner, note),
+                }
             }
-            Done::Signed { share, .. } => context.send(
-                owner,
-                Note::Share {
-                    stage,
-                    owner,
-                    share,
-                },
-            ),
             Done::Combined { signature, .. }
             | Done::Verified {
                 signature,
@@ -257,11 +253,7 @@ impl Dumbo2 {
         for (owner, mut proofs) in std::mem::take(&mut self.unsigned) {
             proofs.retain(|(proposer, _)| !certain.contains(*proposer));
             for &(proposer, proof) in &proofs {
-                self.verify(
-                    subject(Stage::Delivered, proposer, ReplicaSet::default(), context),
-                    proof,
-                    context,
-                );
+                self.verify(will_deliver(proposer, context), proof, context);
             }
             match self.claim(Stage::Proposal, owner).offer {
                 Some(set) if proofs.is_empty() => {

@@ -12,6 +12,7 @@ use std::time::Duration;
 const CENSORED_MAX: Duration = Duration::from_secs(30);
 
 /// One user's transactions, by their numbers.
+#[derive(Default)]
 pub(super) struct Account {
     transactions: Vec<Transaction>,
     /// Those in each request that was sent.
@@ -42,13 +43,8 @@ struct Transaction {
 impl Account {
     pub(super) fn new(blocks: usize) -> Self {
         Self {
-            transactions: Vec::new(),
-            requests: Table::default(),
-            answered: 0,
-            reached: 0,
             audited: blocks,
-            entrance: None,
-            blocks_read: 0,
+            ..Self::default()
         }
     }
 

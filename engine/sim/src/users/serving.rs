@@ -121,7 +121,7 @@ impl Simulation {
 
     /// Gives a node its users' requests for as long as it has room.
     pub(crate) fn take_submissions(&mut self, node: usize) {
-        while (self.nodes[node].machine.as_ref()).is_some_and(|machine| machine.has_room())
+        while self.nodes[node].has_room()
             && let Some((call, first, batch)) = self.nodes[node].desk.submissions.pop_front()
         {
             let (mut valid, mut watches, mut receipts) = (Vec::new(), Vec::new(), Vec::new());
@@ -163,10 +163,7 @@ impl Simulation {
                     }
                 }
             }
-            let state = &mut self.nodes[node];
-            if let Some(machine) = &mut state.machine {
-                machine.handle(self.now + state.skew, Event::Submit(Batch::new(valid)));
-            }
+            self.nodes[node].tell(self.now, Event::Submit(Batch::new(valid)));
         }
     }
 
@@ -218,10 +215,8 @@ impl Simulation {
         ordered: &[Entry],
         is_due: impl Fn(usize, RequestId) -> bool,
     ) {
-        let (state, lifetime) = (
-            &mut self.nodes[node],
-            self.plan.parameters.anchor_lifetime(),
-        );
+        let state = &mut self.nodes[node];
+        let lifetime = self.plan.parameters.anchor_lifetime();
         let Some(machine) = &state.machine else {
             return;
         };

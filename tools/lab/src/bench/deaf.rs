@@ -75,33 +75,21 @@ fn submit(stream: &mut Stream) -> io::Result<()> {
 }
 
 fn watch(stream: &mut Stream) -> io::Result<()> {
-    (0..)
-        .step_by(SUBMISSION_REQUESTS_MAX)
-        .try_for_each(|first_ticket| {
-            let ids = (0..SUBMISSION_REQUESTS_MAX)
-                .map(|_| RequestId(rand::random()))
-                .collect();
-            send(
-                stream,
-                &Command::Watch {
-                    first_ticket,
-                    anchor: None,
-                    ids,
-                },
-                &[],
-            )
-        })
+    for first_ticket in (0..).step_by(SUBMISSION_REQUESTS_MAX) {
+        let ids = (0..SUBMISSION_REQUESTS_MAX).map(|_| RequestId(rand::random()));
+        let watch = Command::Watch {
+            first_ticket,
+            anchor: None,
+            ids: ids.collect(),
+        };
+        send(stream, &watch, &[])?;
+    }
+    Ok(())
 }
 
 fn read(stream: &mut Stream) -> io::Result<()> {
-    send(
-        stream,
-        &Command::Read {
-            from: 0,
-            payload: true,
-        },
-        &[],
-    )?;
+    let (from, payload) = (0, true);
+    send(stream, &Command::Read { from, payload }, &[])?;
     loop {
         std::thread::sleep(std::time::Duration::from_secs(1));
         if let Some(error) = stream.sock.take_error()? {

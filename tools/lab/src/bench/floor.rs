@@ -18,12 +18,13 @@ use std::thread::Scope;
 use std::time::{Duration, Instant};
 
 use alea_command::failure::{Context, Failure, Outcome};
-use alea_command::terminal::{grouped, note, say};
+use alea_command::terminal::{note, say};
 use alea_wire::frame;
 use rand::RngCore;
 use serde_json::json;
 
 use super::Arguments;
+use crate::output::throughput;
 use crate::testbed::loopback::{self, End, unless_blocked};
 use crate::testbed::scratch::Scratch;
 use crate::testbed::usage::Usage;
@@ -94,14 +95,11 @@ pub fn execute(arguments: &Arguments) -> Outcome {
         wait(arguments.duration);
         let after = sample();
         progress.stop.store(true, Relaxed);
-        let ended: Vec<_> = workers
-            .into_iter()
-            .map(|worker| worker.join().expect("it does not panic"))
-            .collect();
-        ended
-            .into_iter()
-            .collect::<io::Result<()>>()
-            .map(|()| (before, after))
+        // The scope waits for the others if one has failed.
+        for worker in workers {
+            worker.join().expect("it does not panic")?;
+        }
+        io::Result::Ok((before, after))
     })
     .context("cannot measure the floor")?;
 
@@ -123,11 +121,8 @@ pub fn execute(arguments: &Arguments) -> Outcome {
         let busy = cpu.map_or(String::new(), |cpu| {
             format!(", with {:.1} of {threads} CPUs busy", cpu / seconds)
         });
-        say(format!(
-            "floor  {} tx/s ({:.1} MB/s){busy}",
-            grouped(rate as u64),
-            rate * arguments.tx_size as f64 / 1e6
-        ))
+        let figure = throughput(rate, arguments.tx_size);
+        say(format!("floor  {figure}{busy}"))
     }
 }
 
@@ -149,12 +144,8 @@ fn work<'scope>(
     let mut routes = (thread % replicas..replicas)
         .step_by(threads)
         .map(|origin| {
-            Ok((
-                origin,
-                (0..replicas)
-                    .map(|_| Link::open())
-                    .collect::<io::Result<Vec<_>>>()?,
-            ))
+            let links: io::Result<Vec<_>> = (0..replicas).map(|_| Link::open()).collect();
+            Ok((origin, links?))
         })
         .collect::<io::Result<Vec<_>>>()?;
     let mut load = vec![0; PIECE_BYTES];

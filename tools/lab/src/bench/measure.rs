@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
-use std::io::IsTerminal;
+use std::io::{IsTerminal, Write};
 use std::time::{Duration, Instant};
 
 use alea_client::{ClientConfig, Status};
@@ -59,9 +59,9 @@ impl Run<'_> {
         if let Some(after) = arguments.kill_after {
             self.wait(start.at + after, "measuring").await?;
             killed = Some(self.mark());
-            self.testbed
-                .iter_mut()
-                .for_each(|testbed| testbed.kill_one());
+            if let Some(testbed) = &mut self.testbed {
+                testbed.set_one_aside().kill();
+            }
         }
         let mut catch_up = None;
         if let Some((at, length)) = arguments.pause() {
@@ -238,17 +238,12 @@ impl Run<'_> {
                 continue;
             }
             let median = self.record.borrow().latencies.value_at_quantile(0.5) as f64 / 1e3;
-            let (seconds, rate) = (
-                (now.at - self.started).as_secs_f64(),
-                grouped(now.rate_since(before) as u64),
-            );
+            let seconds = (now.at - self.started).as_secs_f64();
+            let rate = grouped(now.rate_since(before) as u64);
             let line =
                 format!("{seconds:4.0} s  {phase:10}  {rate:>10} tx/s   median {median:.1} ms");
             if std::io::stderr().is_terminal() {
-                let _ = std::io::Write::write_all(
-                    &mut std::io::stderr(),
-                    format!("\r{line}\x1b[K").as_bytes(),
-                );
+                let _ = write!(std::io::stderr(), "\r{line}\x1b[K");
             } else {
                 note(line);
             }

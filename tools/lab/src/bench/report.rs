@@ -7,6 +7,8 @@ use alea_command::failure::{Failure, Outcome};
 use alea_command::terminal::{counted, grouped, printable};
 use serde::Serialize;
 
+use crate::output::throughput;
+
 /// Scripts rely on these names. A figure that could not be measured is null.
 #[derive(Serialize)]
 pub struct Report {
@@ -108,23 +110,10 @@ impl fmt::Display for Report {
             }
         };
 
-        row(
-            "throughput",
-            format!(
-                "{} ({:.1} MB/s)",
-                rate(self.tx_per_s),
-                self.tx_per_s * self.tx_size as f64 / 1e6
-            ),
-        )?;
+        row("throughput", throughput(self.tx_per_s, self.tx_size))?;
         if let Some(kill) = &self.kill {
-            row(
-                "",
-                format!(
-                    "{} before the kill, {} after",
-                    rate(kill.tx_per_s_before_kill),
-                    rate(kill.tx_per_s_after_kill)
-                ),
-            )?;
+            let [before, after] = [kill.tx_per_s_before_kill, kill.tx_per_s_after_kill].map(rate);
+            row("", format!("{before} before the kill, {after} after"))?;
         }
         if let Some(catch_up) = &self.catch_up {
             let time = catch_up
@@ -188,12 +177,12 @@ impl fmt::Display for Report {
             ))
         });
         row("mean by stage", stages.collect::<Vec<_>>().join(", "))?;
-        row(
-            "memory",
-            self.peak_rss_mib
-                .map(|peak| format!("{peak:.0} MiB at the peak, in the largest replica"))
-                .unwrap_or_default(),
-        )?;
+        if let Some(peak) = self.peak_rss_mib {
+            row(
+                "memory",
+                format!("{peak:.0} MiB at the peak, in the largest replica"),
+            )?;
+        }
         row(
             "sigma",
             format!("{} agreements per batch", figure(self.sigma, 2)),

@@ -195,10 +195,8 @@ impl<'a> Rehearsal<'a> {
 
     /// A quorum votes for new keys.
     fn vote(&self, side: usize) -> Outcome {
-        let configs = (1..=QUORUM as u16).map(|id| self.testbed.layout().replica(ReplicaId(id)));
-        configs
-            .into_iter()
-            .try_for_each(|config| self.sides[side].vote(&config))
+        let config = |id| self.testbed.layout().replica(ReplicaId(id));
+        (1..=QUORUM as u16).try_for_each(|id| self.sides[side].vote(&config(id)))
     }
 
     /// Returns the status once the cluster is in `epoch`.
@@ -240,13 +238,10 @@ impl<'a> Rehearsal<'a> {
     /// Waits out one step, in which every writer must have something new confirmed, and a fresh
     /// client of each side that has a quorum must get in at each replica of that.
     async fn carry_load(&mut self, replicas: String) -> Outcome {
-        [OLD, NEW]
-            .into_iter()
-            .try_for_each(|side| self.match_clients(side))?;
-        let (sent, began) = (
-            Vec::from_iter(self.writers().map(Writer::sent)),
-            Instant::now(),
-        );
+        self.match_clients(OLD)?;
+        self.match_clients(NEW)?;
+        let sent = Vec::from_iter(self.writers().map(Writer::sent));
+        let began = Instant::now();
         self.until(&format!("ordering stopped with {replicas}"), |this| {
             let mut writers = this.writers().zip(&sent);
             began.elapsed() >= this.arguments.step && writers.all(|(w, &sent)| w.confirmed() > sent)

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use alea_engine::Builder;
 use alea_protocol::{Action, Event, Ledger, Machine, Replica, Report, Time};
-use alea_wire::peer::Message;
+use alea_wire::peer::{Message, Vote};
 use alea_wire::{Batch, RequestBuilder, Signature};
 use clap::ValueEnum;
 
@@ -14,7 +14,7 @@ const VALID: &[u8] = b"a faulty replica's transaction";
 const INVALID: &[u8] = b"a faulty replica's invalid transaction";
 /// The least time between its own batches.
 const PROPOSAL_INTERVAL: Duration = Duration::from_millis(5);
-/// The longest that a proof is withheld while waiting for the others to give up on it.
+/// The longest that a certificate is withheld while waiting for the others to give up on it.
 const WITHHOLDING_MAX: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
@@ -41,7 +41,7 @@ pub fn refuse_invalid(builder: Builder) -> Builder {
     builder.check(|transaction| transaction != INVALID)
 }
 
-/// Gives a replica this fault. `delay` is how long [`Kind::SlowProofs`] withholds each proof.
+/// Gives a replica this fault. `delay` is how long [`Kind::SlowProofs`] withholds each certificate.
 pub fn misbehave(builder: Builder, kind: Kind, delay: Option<Duration>) -> Builder {
     tracing::warn!(
         fault = kind.name(),
@@ -68,7 +68,7 @@ struct Faulty {
     next_proposal: Time,
     /// Its first share: a good point, and so as dear as can be to find false.
     stale_share: Option<Signature>,
-    /// Its proofs and its shares of them, with when each is due. The pipeline bounds them.
+    /// Its certificates and its shares of them, with when each is due. The pipeline bounds them.
     withheld: VecDeque<(Time, Action)>,
 }
 
@@ -90,10 +90,9 @@ impl Faulty {
             .handle(now, Event::Submit(Batch::new(request.request())));
     }
 
-    /// Whether a peer has just stopped waiting for this replica's proof. Releasing it then has
-    /// used up the whole grace, and may still split the inputs of the others.
+    /// Whether a peer has just stopped waiting for this replica's certificate. Releasing it then
+    /// has used up the whole grace, and may still split the inputs of the others.
     fn gave_up(&self, message: &Message) -> bool {
-        use alea_wire::peer::Vote;
         let Message::Votes { votes, .. } = message else {
             return false;
         };
@@ -121,7 +120,7 @@ impl Machine for Faulty {
             && self.delay.is_none()
             && self.gave_up(&packet.message)
         {
-            // A slot's share and its proof.
+            // A slot's share and its certificate.
             self.withheld
                 .iter_mut()
                 .take(2)
@@ -143,15 +142,15 @@ impl Machine for Faulty {
         }
         if self.kind == Kind::SlowProofs {
             let me = self.settings.me;
-            let is_own_proof = |action: &mut Action| match message_of(action) {
-                Some(Message::Final(proof)) => proof.queue == me,
+            let is_own_cert = |action: &mut Action| match message_of(action) {
+                Some(Message::Final(cert)) => cert.queue == me,
                 Some(Message::Echo { queue, .. }) => *queue == me,
                 _ => false,
             };
             let due = now + self.delay.unwrap_or(WITHHOLDING_MAX);
             self.withheld.extend(
                 actions
-                    .extract_if(first.., is_own_proof)
+                    .extract_if(first.., is_own_cert)
                     .map(|action| (due, action)),
             );
             while let Some((_, action)) = self.withheld.pop_front_if(|(due, _)| *due <= now) {

@@ -134,12 +134,7 @@ impl Testbed {
         Layout::new(&self.scratch.path)
     }
 
-    /// Kills replica 0, which always has a client.
-    pub fn kill_one(&mut self) {
-        self.set_one_aside().kill();
-    }
-
-    /// Stops watching replica 0, which may then end.
+    /// Stops watching replica 0, which always has a client. It may then end.
     pub fn set_one_aside(&mut self) -> &mut Replica {
         let victim = self.replicas.remove(0);
         let usage = Usage::of(victim.pid()).unwrap_or_default();

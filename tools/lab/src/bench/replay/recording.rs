@@ -1,4 +1,4 @@
-//! The stand-ins' signatures. The proofs of their batches are made before the clock starts.
+//! The stand-ins' signatures. The certificates of their batches are made before the clock starts.
 
 use std::collections::BTreeMap;
 use std::time::Instant;
@@ -13,7 +13,7 @@ use tokio::task::JoinSet;
 use super::REAL;
 use super::template::Template;
 
-/// The most rounds that are prepared. Their proofs take under 64 MiB.
+/// The most rounds that are prepared. Their certificates take under 64 MiB.
 const ROUNDS_MAX: u64 = 1 << 18;
 
 /// Signs for a quorum: the real replica and the stand-ins after it.
@@ -50,7 +50,7 @@ impl Signers {
             .collect()
     }
 
-    /// The proof of the batch that a stand-in proposes for `round`.
+    /// The certificate of the batch that a stand-in proposes for `round`.
     pub fn prove(&mut self, round: Round) -> Certificate {
         let committee = self.parameters.committee;
         let (queue, slot) = (committee.queue_of(round), round.0 / committee.rounds_in(1));
@@ -60,20 +60,20 @@ impl Signers {
             buffer.extend_from_slice(piece);
         }
         let batch = Batch::validate(buffer, usize::MAX).expect("a nonce may be any bytes");
-        let mut proof = Certificate {
+        let mut cert = Certificate {
             queue,
             slot: Slot(slot),
             digest: batch.digest(),
             signature: Signature::default(),
         };
-        let message = proof.subject().message(self.parameters.cluster);
+        let message = cert.subject().message(self.parameters.cluster);
         let signers = self.signers.iter_mut();
         let shares: Vec<_> = signers
             .map(|signer| (signer.index(), signer.sign(Domain::Proof, &message)))
             .collect();
         let combined = self.signers[0].combine_unchecked(&shares);
-        proof.signature = Signature(combined.expect("a quorum signed"));
-        proof
+        cert.signature = Signature(combined.expect("a quorum signed"));
+        cert
     }
 }
 
@@ -97,9 +97,9 @@ pub async fn record(
                 .collect::<Vec<_>>()
         });
     }
-    let mut proofs = BTreeMap::new();
+    let mut certs = BTreeMap::new();
     while let Some(part) = workers.join_next().await {
-        proofs.extend(part.context("cannot prepare the traffic")?);
+        certs.extend(part.context("cannot prepare the traffic")?);
     }
-    Ok(proofs)
+    Ok(certs)
 }

@@ -7,6 +7,8 @@ use alea_command::failure::{Failure, Outcome};
 use alea_command::terminal::{counted, grouped};
 use serde::Serialize;
 
+use crate::output::throughput;
+
 /// Scripts rely on these names. A figure that could not be measured is null.
 #[derive(Serialize)]
 pub struct Report {
@@ -25,7 +27,7 @@ pub struct Report {
     pub feeder_cpu_s_per_mtx: Option<f64>,
     pub peak_rss_mib: Option<f64>,
     pub feeder_peak_rss_mib: Option<f64>,
-    /// Proofs that the feeder made while measuring, because the prepared ones had run out.
+    /// Certificates that the feeder made while measuring, because the prepared ones had run out.
     pub late_proofs: u64,
     /// In the whole run: the transactions in the rounds that the stand-ins decided.
     pub fed: u64,
@@ -71,14 +73,11 @@ impl fmt::Display for Report {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let figure = |value: Option<f64>| value.map_or("-".into(), |value| format!("{value:.0}"));
         let mut row = |name: &str, value: String| writeln!(formatter, "{name:15}{value}");
+        let rate = throughput(self.tx_per_s, self.tx_size);
+        let own = figure(self.proposed_share.map(|share| 100.0 * share));
         row(
             "throughput",
-            format!(
-                "{} tx/s ({:.1} MB/s), {}% proposed by the replica",
-                grouped(self.tx_per_s.round() as u64),
-                self.tx_per_s * self.tx_size as f64 / 1e6,
-                figure(self.proposed_share.map(|share| 100.0 * share)),
-            ),
+            format!("{rate}, {own}% proposed by the replica"),
         )?;
         row("core map", self.cores.clone())?;
         row(

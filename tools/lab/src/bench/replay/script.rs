@@ -1,8 +1,8 @@
 //! What the stand-ins say, in answer to what the replica says. There is no I/O here.
 //!
 //! They act out a healthy cluster at full load, in which every round decides 1, so that round r
-//! delivers slot r / N of queue r mod N. They never get ahead of the replica's own work: a proof
-//! leaves only after the replica's share of it came, and votes only after the replica's vote.
+//! delivers slot r / N of queue r mod N. They never get ahead of the replica's own work: a
+//! certificate leaves only after the replica's share of it came, and votes only after its vote.
 
 use std::collections::BTreeMap;
 
@@ -36,7 +36,7 @@ pub type Lines = Vec<(ReplicaId, Message)>;
 pub struct Totals {
     /// In the rounds that the stand-ins have delivered.
     pub transactions: u64,
-    /// Proofs that were not in the recording.
+    /// Certificates that were not in the recording.
     pub late_proofs: u64,
 }
 
@@ -129,8 +129,8 @@ impl Script {
             }
             Message::Echo { queue, slot, .. } if queue == to => self.on_echo(to, slot, lines),
             _ if to != LISTENER => {}
-            Message::Final(proof) if proof.queue == REAL => {
-                if let Some(state) = self.state(round_of(self.committee, REAL, proof.slot)) {
+            Message::Final(cert) if cert.queue == REAL => {
+                if let Some(state) = self.state(round_of(self.committee, REAL, cert.slot)) {
                     state.proven = true;
                 }
             }
@@ -176,19 +176,17 @@ impl Script {
     }
 
     fn on_echo(&mut self, queue: ReplicaId, slot: Slot, lines: &mut Lines) {
-        let (round, transactions) = (
-            round_of(self.committee, queue, slot),
-            self.batch_transactions,
-        );
+        let round = round_of(self.committee, queue, slot);
+        let transactions = self.batch_transactions;
         let Some(state) = self.state(round).filter(|state| !state.proven) else {
             return;
         };
         (state.proven, state.transactions) = (true, transactions);
-        let proof = self.recording.remove(&round).unwrap_or_else(|| {
+        let cert = self.recording.remove(&round).unwrap_or_else(|| {
             self.totals.late_proofs += 1;
             self.signers.prove(round)
         });
-        lines.push((queue, Message::Final(proof)));
+        lines.push((queue, Message::Final(cert)));
     }
 
     fn votes(&self, votes: Vec<(Round, Vote)>) -> Message {
