@@ -15,9 +15,10 @@ use crate::health::Trouble;
 use crate::limits::{CONTROL_BYTES_MAX, SUBMISSION_BYTES_MAX};
 use crate::membership::Epoch;
 use crate::membership::inquiry::{Answer, Question};
-use crate::{Batch, Entry, RequestSummary};
-use crate::{Checkpoint, ClusterId, Digest, LedgerState, Parameters, ReplicaId, RequestId};
+use crate::{Checkpoint, ClusterId, LedgerState, Parameters, ReplicaId, RequestId};
 use rkyv::{Archive, Deserialize, Serialize};
+
+pub use crate::stored::block::BlockHeader;
 
 /// The limits on frames from a client.
 pub const COMMAND_LIMITS: FrameLimits = FrameLimits {
@@ -134,51 +135,6 @@ pub enum Outcome {
     /// The application refused one of its transactions. Only a replica it was submitted to
     /// can say so.
     Rejected,
-}
-
-/// One delivered batch, as a reader sees it.
-#[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
-pub struct BlockHeader {
-    /// The position of its first ordered transaction.
-    pub position: u64,
-    /// The log hash before it.
-    pub previous: Digest,
-    /// The log after it. The hash is [`chain`](crate::chain) of `previous` and the entries of
-    /// the requests not skipped.
-    pub ledger: LedgerState,
-    /// The indexes, ascending, of the batch's requests that were duplicates or had expired.
-    pub skipped: Vec<u32>,
-}
-
-impl BlockHeader {
-    /// The entries that `batch`, the block's, added to the log.
-    pub fn entries(&self, batch: &Batch) -> Vec<Entry> {
-        let mut next = self.position;
-        let entry = |(_, request): (_, &RequestSummary)| {
-            let (id, position) = (request.id, next);
-            next = next.saturating_add(request.transactions.into());
-            Entry { id, position }
-        };
-        batch.requests_except(&self.skipped).map(entry).collect()
-    }
-
-    /// The transactions that `batch` added, each with its position, from position `first` on.
-    /// Earlier requests are passed over without being read.
-    pub fn transactions_from<'a>(
-        &'a self,
-        batch: &'a Batch,
-        first: u64,
-    ) -> impl Iterator<Item = (u64, &'a [u8])> {
-        let requests = batch.requests_except(&self.skipped);
-        let placed = requests.scan(self.position, |end, (request, summary)| {
-            let start = std::mem::replace(end, *end + u64::from(summary.transactions));
-            Some((start..*end, request))
-        });
-        placed
-            .skip_while(move |(positions, _)| positions.end <= first)
-            .flat_map(|(positions, request)| positions.zip(request.transactions()))
-            .skip_while(move |(position, _)| *position < first)
-    }
 }
 
 /// One replica's account of itself.

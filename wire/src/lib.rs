@@ -5,9 +5,6 @@
 //! and never deserialised.
 
 pub mod address;
-mod batch;
-pub mod block_range;
-mod checkpoint;
 pub mod client;
 mod committee;
 mod error;
@@ -21,22 +18,19 @@ pub mod link;
 pub mod membership;
 pub mod peer;
 mod release;
-mod request;
 pub mod store;
-mod subject;
-pub mod supplement;
+mod stored;
 pub mod transfer;
-pub mod tree;
 mod version;
-mod window;
 
-pub use batch::{Batch, BatchBuffer, RequestSummary};
-pub use checkpoint::{Checkpoint, Entry, LedgerState, Statement, chain};
 pub use committee::{Committee, Parameters, Preset, ReplicaSet};
 pub use error::WireError;
 pub use ids::{ClusterId, Digest, IdPrefix, ReplicaId, RequestId, Round, Signature, Slot};
 pub use release::Release;
-pub use request::{Request, RequestBuilder};
-pub use subject::Subject;
+pub use stored::batch::{Batch, BatchBuffer, RequestSummary};
+pub use stored::checkpoint::{Checkpoint, Entry, LedgerState, Statement, chain};
+pub use stored::request::{Request, RequestBuilder};
+pub use stored::subject::Subject;
+pub use stored::window::{WindowEnd, WindowGroup, WindowKind, WindowShape, Windows};
+pub use stored::{block_range, supplement, tree};
 pub use version::Version;
-pub use window::{WindowEnd, WindowGroup, WindowKind, WindowShape, Windows};

@@ -6,7 +6,7 @@
 // rkyv derives resolver types whose fields it leaves undocumented.
 #![allow(missing_docs)]
 
-use crate::block_range::Outline;
+use crate::block_range::{BlockRange, Outline};
 use crate::frame::FrameLimits;
 use crate::limits::CONTROL_BYTES_MAX;
 use crate::link::Heartbeat;
@@ -17,6 +17,8 @@ use crate::{
     WindowGroup, WindowKind,
 };
 use rkyv::{Archive, Deserialize, Serialize};
+
+pub use crate::stored::voting::{Certificate, Values, Vote};
 
 /// The limits on frames between replicas.
 pub fn frame_limits(parameters: &Parameters) -> FrameLimits {
@@ -64,6 +66,15 @@ impl From<Message> for Packet {
         Self {
             message,
             batch: None,
+        }
+    }
+}
+
+impl From<BlockRange> for Packet {
+    fn from(BlockRange { outline, batch }: BlockRange) -> Self {
+        Self {
+            message: Message::BlockRange(Box::new(outline)),
+            batch: Some(batch),
         }
     }
 }
@@ -251,30 +262,6 @@ pub struct Offer {
     pub digest: Digest,
 }
 
-/// The claim that a quorum stored a batch.
-#[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Certificate {
-    /// The proposer.
-    pub queue: ReplicaId,
-    /// The slot in its queue.
-    pub slot: Slot,
-    /// The batch.
-    pub digest: Digest,
-    /// The threshold signature on [`Certificate::subject`].
-    pub signature: Signature,
-}
-
-impl Certificate {
-    /// What the signature must be on.
-    pub fn subject(&self) -> crate::Subject {
-        crate::Subject::Batch {
-            queue: self.queue,
-            slot: self.slot,
-            digest: self.digest,
-        }
-    }
-}
-
 /// How far a replica has durably delivered, as told to one peer.
 #[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Progress {
@@ -293,72 +280,4 @@ pub struct History {
     pub until: Round,
     /// The rounds among them that decided 1, ascending. All others decided 0.
     pub delivered: Vec<(Round, Certificate)>,
-}
-
-/// A message of the binary agreement.
-#[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Vote {
-    /// A BVAL that carries the sender's own estimate. In step 0 that is its input.
-    Estimate {
-        /// The step.
-        step: u8,
-        /// The estimate.
-        value: bool,
-    },
-    /// A BVAL that repeats a value f+1 replicas sent.
-    Relay {
-        /// The step.
-        step: u8,
-        /// The value.
-        value: bool,
-    },
-    /// The first value the sender accepted in a step.
-    Aux {
-        /// The step.
-        step: u8,
-        /// The value.
-        value: bool,
-    },
-    /// The values in the AUX votes the sender waited for.
-    Conf {
-        /// The step.
-        step: u8,
-        /// The values.
-        values: Values,
-    },
-    /// The sender's share of a step's coin.
-    Coin {
-        /// The step.
-        step: u8,
-        /// The share.
-        share: Signature,
-    },
-    /// The agreement can only end in this value.
-    Finish {
-        /// The value.
-        value: bool,
-    },
-}
-
-impl Vote {
-    /// The step it belongs to. A FINISH belongs to none.
-    pub fn step(self) -> Option<u8> {
-        match self {
-            Self::Estimate { step, .. }
-            | Self::Relay { step, .. }
-            | Self::Aux { step, .. }
-            | Self::Conf { step, .. }
-            | Self::Coin { step, .. } => Some(step),
-            Self::Finish { .. } => None,
-        }
-    }
-}
-
-/// A set of binary values that is not empty.
-#[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Values {
-    /// Just this value.
-    Only(bool),
-    /// 0 and 1.
-    Both,
 }

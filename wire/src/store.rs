@@ -1,15 +1,13 @@
 //! What the protocol asks its log to keep, to look up, and to give back after a restart.
 
-// rkyv derives resolver types whose fields it leaves undocumented.
-#![allow(missing_docs)]
-
 use crate::client::BlockHeader;
 use crate::membership::ReconfigState;
 use crate::peer::{BatchId, Certificate, Vote};
 use crate::{Batch, Checkpoint, Committee, Digest, Entry, LedgerState, ReplicaId, Round, Slot};
 use crate::{Statement, WindowKind, Windows};
-use rkyv::{Archive, Deserialize, Serialize};
 use std::sync::Arc;
+
+pub use crate::stored::voting::Fence;
 
 /// Something to make durable. Records become durable in order, and each whole or not at all.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -66,25 +64,6 @@ pub struct Block {
     pub window_hash: Digest,
     /// Those of the entries that entered the window of keyed requests too.
     pub keyed: Vec<Entry>,
-}
-
-/// What a replica must not sign, because it may have before it lost its disk.
-#[derive(Archive, Serialize, Deserialize, Clone, Debug, Default, PartialEq, Eq)]
-pub enum Fence {
-    /// It remembers all it signed.
-    #[default]
-    None,
-    /// Anything: it does not know yet how far it had come.
-    Unknown,
-    /// Votes in rounds before this one, and any batch.
-    Rounds(Round),
-    /// Votes in rounds before `round`, and batches in slots before those listed.
-    Slots {
-        /// The first round it may vote in.
-        round: Round,
-        /// Per queue, the first slot it may sign.
-        slots: Vec<Slot>,
-    },
 }
 
 /// A peer's question that only the log can answer.

@@ -1,27 +1,20 @@
 //! Epochs: what a change of members or keys is made of.
 //! `docs/internals/reconfiguration.md` describes the change.
 //!
-//! | Module | Holds |
-//! |---|---|
-//! | `epoch_config` | An epoch's members and keys, and the handover that makes them known |
-//! | `post` | The signed votes and ceremony steps that travel through the log |
-//! | `reconfig` | What the log's posts add up to, which checkpoints sign too |
-//! | `inquiry` | Questions about all that, on the client port |
+//! Handovers, posts and the reconfiguration state are stored and signed, so `stored/` defines them.
 
 // rkyv derives resolver types whose fields it leaves undocumented.
 #![allow(missing_docs)]
 
-mod epoch_config;
 pub mod inquiry;
-mod post;
-mod reconfig;
 
-pub use epoch_config::{Contact, EpochConfig, Handover, LaterVersion, Member};
-pub use post::{Ballot, Body, Change, Greeting, Post, SignedPost};
-pub use reconfig::{Attempt, Failure, Misstep, Participant, ReconfigState, Step, Voting};
+pub use crate::stored::epoch_config::{Contact, EpochConfig, Handover, LaterVersion, Member};
+pub use crate::stored::post::{Ballot, Body, Change, Greeting, Post, SignedPost};
+pub use crate::stored::reconfig::{
+    Attempt, Failure, Misstep, Participant, ReconfigState, Step, Voting,
+};
 
-use crate::frame::Control;
-use crate::{BatchBuffer, ClusterId, ReplicaId, Round, WireError};
+use crate::{ClusterId, ReplicaId, Round};
 use rkyv::{Archive, Deserialize, Serialize};
 use std::fmt;
 
@@ -118,16 +111,9 @@ impl fmt::Display for MemberId {
     }
 }
 
-/// Towards clients and operators a replica goes by its member id, in the released type.
+/// Towards clients and operators a replica goes by its member id, as a [`ReplicaId`].
 impl From<MemberId> for ReplicaId {
     fn from(member: MemberId) -> Self {
         Self(member.0)
     }
-}
-
-/// Reads an archive from bytes that may lie anywhere.
-fn unaligned<T: Control>(bytes: &[u8]) -> Result<T, WireError> {
-    let mut aligned = BatchBuffer::with_capacity(bytes.len());
-    aligned.extend_from_slice(bytes);
-    T::from_archive(&aligned)
 }

@@ -64,7 +64,7 @@ impl RequestSummary {
     pub fn stamp(&self) -> Option<u64> {
         let anchor = self
             .anchor
-            .filter(|it| it >> 56 == u64::from(crate::request::STAMP))?;
+            .filter(|it| it >> 56 == u64::from(super::request::STAMP))?;
         Some(anchor << 8 >> 8)
     }
 

@@ -7,8 +7,7 @@
 // rkyv derives resolver types whose fields it leaves undocumented.
 #![allow(missing_docs)]
 
-use crate::client::BlockHeader;
-use crate::peer::{Message, Packet};
+use super::block::BlockHeader;
 use crate::tree::Frontier;
 use crate::{Batch, Digest, Entry, LedgerState, Round, chain};
 use rkyv::{Archive, Deserialize, Serialize};
@@ -91,14 +90,5 @@ impl BlockRange {
         let first = counts.take(index).sum();
         let requests = first..first + self.outline.blocks[index] as usize;
         Batch::from_hashed(requests.map(|at| (self.batch.request(at), self.batch.summaries()[at])))
-    }
-}
-
-impl From<BlockRange> for Packet {
-    fn from(BlockRange { outline, batch }: BlockRange) -> Self {
-        Self {
-            message: Message::BlockRange(Box::new(outline)),
-            batch: Some(batch),
-        }
     }
 }

@@ -3,8 +3,9 @@
 //! A post travels as a request whose anchor lies in the far future. Every version skips such a
 //! request, so it takes no position and changes no hash of the log.
 
-use super::{Contact, Epoch, LinkKey, MemberId, Step, unaligned};
+use super::unaligned;
 use crate::frame::Control;
+use crate::membership::{Contact, Epoch, LinkKey, MemberId, Step};
 use crate::{ClusterId, Request, RequestBuilder, RequestSummary, Version};
 use rkyv::{Archive, Deserialize, Serialize};
 

@@ -1,10 +1,10 @@
-//! An epoch's epoch config, and the handover by which the epoch before it vouches for that.
+//! An epoch's config, and the handover by which the epoch before it vouches for that.
 //!
 //! Files, exports and proofs hold handovers, so their bytes are laid out by hand.
 //! `docs/internals/formats.md` has the layout.
 
-use super::{Epoch, LinkKey, MemberId, PointKey};
 use crate::limits::{BATCH_BYTES_HIGHEST, BATCH_BYTES_LOWEST, REPLICAS_MAX};
+use crate::membership::{Epoch, LinkKey, MemberId, PointKey};
 use crate::{Checkpoint, Committee, Digest, LedgerState, Round, Signature, Slot, Statement};
 use crate::{Version, WireError, address};
 use rkyv::{Archive, Deserialize, Serialize};
@@ -58,7 +58,7 @@ pub struct EpochConfig {
     pub departed: Vec<(MemberId, LinkKey)>,
 }
 
-/// The last checkpoint of an epoch, which signs the next one's epoch config too.
+/// The last checkpoint of an epoch, which signs the next one's config too.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Handover {
     pub checkpoint: Checkpoint,

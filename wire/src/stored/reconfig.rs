@@ -1,11 +1,14 @@
-//! The reconfiguration state: the state that a log's posts add up to.
+//! The reconfiguration state: what a log's posts add up to.
 //!
 //! A replica that jumps needs it, so once there is one, checkpoints sign its hash, in their
 //! [supplement](crate::supplement).
 
-use super::{ADDED_MAX, DEALING_BYTES_MAX, unaligned};
-use super::{Ballot, Change, Contact, EpochConfig, Greeting, LinkKey, MemberId, PointKey};
+use super::unaligned;
 use crate::frame::Control;
+use crate::membership::{ADDED_MAX, DEALING_BYTES_MAX};
+use crate::membership::{
+    Ballot, Change, Contact, EpochConfig, Greeting, LinkKey, MemberId, PointKey,
+};
 use crate::{Committee, Digest};
 use rkyv::{Archive, Deserialize, Serialize};
 

@@ -11,7 +11,7 @@ use crate::{Checkpoint, Committee, Digest, Signature, Slot, Statement, WindowEnd
 const MARK: u64 = 1 << 63;
 const HAS_KEYED: u64 = 1 << 62;
 
-/// What a statement says from version 2 on, besides its released fields.
+/// What a statement says from version 2 on, besides the fields of version 1.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Supplement {
     /// Empty in version 1.
