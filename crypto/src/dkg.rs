@@ -102,11 +102,6 @@ impl Ceremony {
         points + SCALAR_BYTES + self.participants.len() * SEALED_BYTES + SIGNATURE_BYTES
     }
 
-    /// Whether `contribution` is one that participant `me` made for this ceremony.
-    pub fn is_own(&self, me: u16, key: &ExchangeKey, contribution: &[u8]) -> bool {
-        self.has_good_share(me, contribution, me, key)
-    }
-
     /// Checks one contribution from each participant, in order, and adds them up.
     ///
     /// # Panics

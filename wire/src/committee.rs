@@ -93,9 +93,7 @@ impl Committee {
 }
 
 /// A set of replicas.
-#[derive(
-    rkyv::Archive, rkyv::Serialize, rkyv::Deserialize, Clone, Copy, Debug, Default, PartialEq, Eq,
-)]
+#[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ReplicaSet(u128);
 
 impl ReplicaSet {

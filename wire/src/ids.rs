@@ -18,6 +18,8 @@ macro_rules! number {
     };
 }
 
+pub(crate) use number;
+
 macro_rules! counter {
     ($(#[$doc:meta])* $name:ident) => {
         number!($(#[$doc])* $name(u64));

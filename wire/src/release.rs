@@ -1,11 +1,10 @@
 //! Which release a process is. Every frame says so, in a place that no wire version moves.
 
+use rkyv::{Archive, Deserialize, Serialize};
 use std::fmt;
 
 /// A release's major, minor and patch numbers.
-#[derive(
-    rkyv::Archive, rkyv::Serialize, rkyv::Deserialize, Clone, Copy, Debug, Default, PartialEq, Eq,
-)]
+#[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Release(pub [u8; 3]);
 
 impl Release {

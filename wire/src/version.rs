@@ -1,21 +1,11 @@
 //! The versions of a cluster's rules.
 
+use rkyv::{Archive, Deserialize, Serialize};
 use std::fmt;
 
 /// Which rules turn a cluster's batches into its log. A cluster keeps the version that it was made
 /// with until its next change of epoch. Every difference between the versions is a method here.
-#[derive(
-    rkyv::Archive,
-    rkyv::Serialize,
-    rkyv::Deserialize,
-    Clone,
-    Copy,
-    Debug,
-    PartialEq,
-    Eq,
-    PartialOrd,
-    Ord,
-)]
+#[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum Version {
     /// The first rules.

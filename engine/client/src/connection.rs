@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use alea_config::ReplicaInfo;
+use alea_config::{ClientConfig, ReplicaInfo};
 use alea_crypto::tls;
 use alea_wire::client::{Command, Reply, reply_limits};
 use alea_wire::frame::{self, Decoder, FrameLimits};
@@ -63,14 +63,14 @@ pub struct Incoming {
 }
 
 impl Endpoint {
-    pub fn new(directory: &Directory, epoch: Epoch, replica: &ReplicaInfo) -> Self {
+    pub fn new(directory: &Directory, config: &ClientConfig, replica: &ReplicaInfo) -> Self {
         Self {
             id: replica.member,
             seat: replica.id,
-            epoch,
+            epoch: Epoch(config.cluster.epoch()),
             directory: directory.clone(),
             address: replica.client_address.clone(),
-            tls: tls::client_config(&directory.config().link_key, replica.link_key),
+            tls: tls::client_config(&config.link_key, replica.link_key),
         }
     }
 
@@ -204,8 +204,7 @@ impl Connection {
     /// Asks a question. The connection is of no other use after that.
     pub async fn ask(&mut self, question: &Question) -> Result<Answer, LinkError> {
         self.incoming.decoder.set_limits(ANSWER_LIMITS);
-        self.outgoing.write_all(&question.to_frame()).await?;
-        self.outgoing.flush().await?;
+        self.send(&Command::Ask(question.clone())).await?;
         self.answer().await
     }
 

@@ -199,11 +199,7 @@ impl Directory {
     /// The present epoch, and its members by seat.
     pub fn members(&self) -> (Arc<ClientConfig>, Vec<Endpoint>) {
         let config = self.config();
-        let endpoints = config
-            .cluster
-            .replicas
-            .iter()
-            .map(|it| Endpoint::new(self, Epoch(config.cluster.epoch()), it));
+        let endpoints = (config.cluster.replicas.iter()).map(|it| Endpoint::new(self, &config, it));
         (config.clone(), endpoints.collect())
     }
 
@@ -213,7 +209,7 @@ impl Directory {
             .cluster
             .member(id)
             .ok_or_else(|| no_such_member(&config, id))?;
-        Ok(Endpoint::new(self, Epoch(config.cluster.epoch()), member))
+        Ok(Endpoint::new(self, &config, member))
     }
 }
 

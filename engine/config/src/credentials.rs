@@ -34,17 +34,10 @@ pub fn admit(path: &Path, name: &str, key: LinkPublicKey) -> Result<(), ConfigEr
 /// Stops admitting the client called `name`.
 pub fn revoke(path: &Path, name: &str) -> Result<(), ConfigError> {
     let (mut cluster, _lock) = load(path)?;
-    let index = cluster
-        .clients
-        .iter()
-        .position(|client| client.name == name);
-    let unknown = || {
-        ConfigError::in_file(
-            path,
-            format!("it lists no client {name:?}\n`alea client list` shows them."),
-        )
+    let Some(index) = cluster.clients.iter().position(|it| it.name == name) else {
+        let problem = format!("it lists no client {name:?}\n`alea client list` shows them.");
+        return Err(ConfigError::in_file(path, problem));
     };
-    let index = index.ok_or_else(unknown)?;
     cluster.clients.remove(index);
     rewrite(path, &cluster, "clients", |clients| {
         drop(clients.remove(index))

@@ -4,6 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use alea_crypto::{LinkKey, LinkPublicKey};
+use alea_wire::membership::Contact;
 use alea_wire::{ClusterId, Committee, Preset, ReplicaId, Version, limits};
 use rand::Rng;
 
@@ -90,35 +91,18 @@ impl Deal {
         let highest = 65_536 - u64::from(PORTS_PER_REPLICA) * count as u64;
         within("the base port", self.base_port.into(), 1..=highest, plain)?;
         within("the window", self.window, WINDOW, plain)?;
-        within(
-            "the largest batch",
-            self.batch_bytes_max,
-            BATCH_BYTES,
-            format_size,
-        )?;
-        within(
-            "the retention",
-            self.retention_bytes,
-            RETENTION_BYTES,
-            format_size,
-        )?;
-        within(
-            "the segment size",
-            self.segment(),
-            segment_range(self.retention_bytes),
-            format_size,
-        )?;
+        let size = |name, bytes, range| within(name, bytes, range, format_size);
+        let retention = self.retention_bytes;
+        size("the largest batch", self.batch_bytes_max, BATCH_BYTES)?;
+        size("the retention", retention, RETENTION_BYTES)?;
+        let segment = self.segment_bytes.unwrap_or(segment_default(retention));
+        size("the segment size", segment, segment_range(retention))?;
         match self.hosts.len() {
             hosts if hosts == 1 || hosts == count => Ok(committee),
             hosts => Err(format!(
                 "{hosts} hosts were given for {count} replicas: give one each, or one for all"
             )),
         }
-    }
-
-    fn segment(&self) -> u64 {
-        self.segment_bytes
-            .unwrap_or(segment_default(self.retention_bytes))
     }
 
     fn deal(
@@ -132,14 +116,7 @@ impl Deal {
         for (id, share) in committee.replicas().zip(shares) {
             let key = LinkKey::generate(rng);
             replicas.push(self.replica(id, key.public())?);
-            let secrets = [
-                ("link_secret", key.to_bytes()),
-                ("share_secret", share.to_bytes()),
-            ];
-            files.push(NewFile::keys(
-                layout.replica(id).with_extension("key"),
-                &secrets,
-            ));
+            files.push(NewFile::replica_key(layout, &key, &share));
             files.push(NewFile::public(
                 layout.replica(id),
                 self.replica_toml(id, false),
@@ -190,14 +167,11 @@ impl Deal {
             ))
         };
         address::check_dialable(&address(0)?)?;
-        Ok(ReplicaInfo {
-            id,
-            member: id,
-            peer_address: address(0)?,
-            client_address: address(1)?,
-            http_address: address(2)?,
-            link_key,
-        })
+        let contact = Contact {
+            link_key: link_key.0,
+            addresses: [address(0)?, address(1)?, address(2)?],
+        };
+        Ok(ReplicaInfo::new(id, id, contact))
     }
 
     pub(crate) fn replica_toml(&self, id: ReplicaId, has_token: bool) -> String {

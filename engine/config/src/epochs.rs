@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use alea_crypto::{Domain, LinkPublicKey, PublicKeys};
-use alea_wire::membership::{Contact, Epoch, EpochConfig, Handover, Member, MemberId};
+use alea_wire::membership::{Contact, Epoch, EpochConfig, Handover, MemberId};
 use alea_wire::{ClusterId, ReplicaId, Signature, Subject};
 
 use crate::chain::{self, Check};
@@ -11,6 +11,15 @@ use crate::{Cluster, ReplicaInfo};
 
 /// `alea dkg` names each server's own client so, followed by the server's member id.
 pub(crate) const OPERATOR: &str = "operator-";
+
+/// The domain in which `subject` is signed.
+pub fn signing_domain(subject: &Subject) -> Domain {
+    match subject {
+        Subject::Batch { .. } => Domain::Proof,
+        Subject::Coin { .. } => Domain::Coin,
+        Subject::Checkpoint { .. } => Domain::Checkpoint,
+    }
+}
 
 impl Cluster {
     /// How many changes of members or keys lie behind it.
@@ -75,11 +84,7 @@ impl Cluster {
         {
             return false;
         }
-        let domain = match subject {
-            Subject::Batch { .. } => Domain::Proof,
-            Subject::Coin { .. } => Domain::Coin,
-            Subject::Checkpoint { .. } => Domain::Checkpoint,
-        };
+        let domain = signing_domain(subject);
         let message = subject.message(epoch.signing_id(self.id));
         if epoch.0 == self.epoch() {
             return self.keys.verify(domain, &message, &signature.0);
@@ -108,7 +113,7 @@ impl Cluster {
     }
 
     pub(crate) fn extend(&mut self, run: &[Arc<Handover>], check: Check) -> Result<(), String> {
-        let Some(epoch_config) = run.last().map(|it| &it.epoch_config) else {
+        let Some(config) = run.last().map(|it| &it.epoch_config) else {
             return Ok(());
         };
         chain::check(
@@ -117,14 +122,14 @@ impl Cluster {
             run,
             check,
         )?;
-        let keys = keys_of(epoch_config)
-            .map_err(|cause| format!("in epoch {}, {cause}", epoch_config.epoch))?;
+        let share_keys = Vec::from_iter(config.members.iter().map(|it| it.share_key));
+        let quorum = config.committee().quorum();
+        let keys = PublicKeys::from_bytes(quorum, &config.group_key, &share_keys)
+            .map_err(|cause| format!("in epoch {}, {cause}", config.epoch))?;
         let listed = self.listed();
         self.keys = Arc::new(keys);
-        (self.version, self.batch_bytes_max) = (
-            epoch_config.version.into(),
-            epoch_config.batch_bytes_max as usize,
-        );
+        (self.version, self.batch_bytes_max) =
+            (config.version.into(), config.batch_bytes_max as usize);
         self.handovers.extend_from_slice(run);
         self.settle(&listed);
         Ok(())
@@ -217,13 +222,4 @@ impl ReplicaInfo {
             addresses: addresses.map(String::clone),
         }
     }
-}
-
-fn keys_of(epoch_config: &EpochConfig) -> Result<PublicKeys, alea_crypto::KeyError> {
-    let share_keys = Vec::from_iter(epoch_config.members.iter().map(|it: &Member| it.share_key));
-    PublicKeys::from_bytes(
-        epoch_config.committee().quorum(),
-        &epoch_config.group_key,
-        &share_keys,
-    )
 }

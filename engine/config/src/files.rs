@@ -4,7 +4,8 @@ use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use alea_crypto::LinkKey;
+use alea_crypto::{LinkKey, SecretShare};
+use alea_wire::ReplicaId;
 use zeroize::Zeroizing;
 
 use crate::document::VERSION;
@@ -27,6 +28,16 @@ impl NewFile {
 
     pub(crate) fn keys(path: PathBuf, secrets: &[(&str, Zeroizing<[u8; 32]>)]) -> Self {
         Self::secrets(path, &[("version", VERSION)], secrets)
+    }
+
+    /// The `replica.key` of a member of the first epoch.
+    pub(crate) fn replica_key(layout: &Layout, key: &LinkKey, share: &SecretShare) -> Self {
+        let secrets = [
+            ("link_secret", key.to_bytes()),
+            ("share_secret", share.to_bytes()),
+        ];
+        let path = layout.replica(ReplicaId(share.index()));
+        Self::keys(path.with_extension("key"), &secrets)
     }
 
     /// The keys of a change of members, after the `numbers` that say what they are for.
@@ -182,7 +193,19 @@ fn parent(path: &Path) -> &Path {
     directory.unwrap_or(Path::new("."))
 }
 
-pub(crate) fn sync_parent(path: &Path) -> io::Result<()> {
+/// Deletes a file durably, if it is there.
+pub(crate) fn erase(path: &Path) -> Result<(), ConfigError> {
+    let erased = fs::remove_file(path).and_then(|()| sync_parent(path));
+    match erased {
+        Err(cause) if cause.kind() != io::ErrorKind::NotFound => Err(ConfigError::in_file(
+            path,
+            format!("cannot delete it: {cause}"),
+        )),
+        _ => Ok(()),
+    }
+}
+
+fn sync_parent(path: &Path) -> io::Result<()> {
     if cfg!(unix) {
         File::open(parent(path))?.sync_all()?;
     }

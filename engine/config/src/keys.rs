@@ -46,6 +46,12 @@ impl Keys {
         })
     }
 
+    /// The share in the file at `path` and its epoch, if there is such a file and it has one.
+    pub fn share_at(path: &Path) -> Result<Option<(u32, Secret)>, ConfigError> {
+        let keys = path.exists().then(|| Self::load(path)).transpose()?;
+        Ok(keys.and_then(|keys| keys.share))
+    }
+
     /// The file at `path` for `link_key`, with a share of some epoch or without one.
     pub fn file(path: PathBuf, link_key: &LinkKey, share: Option<(u32, &SecretShare)>) -> NewFile {
         let mut secrets = vec![("link_secret", link_key.to_bytes())];

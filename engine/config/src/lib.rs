@@ -38,6 +38,7 @@ pub use defaults::{
     BATCH_SIZE_DEFAULT, PIPELINE_DEFAULT, RETENTION_BYTES_DEFAULT, SEGMENT_BYTES_DEFAULT,
 };
 pub use encoding::Decoder;
+pub use epochs::signing_domain;
 pub use error::ConfigError;
 pub use layout::Layout;
 pub use replica::ReplicaConfig;

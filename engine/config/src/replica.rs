@@ -188,10 +188,7 @@ impl ReplicaConfig {
 
     /// Its share of the present key, if the file at `path` holds that.
     pub(crate) fn share_in(&self, path: &Path) -> Result<Option<SecretShare>, ConfigError> {
-        let held = path.exists().then(|| Keys::load(path)).transpose()?;
-        let held = held
-            .and_then(|keys| keys.share)
-            .filter(|it| it.0 == self.cluster.epoch());
+        let held = Keys::share_at(path)?.filter(|it| it.0 == self.cluster.epoch());
         let share = held.and_then(|(_, bytes)| SecretShare::from_bytes(self.id.0, &bytes).ok());
         Ok(share.filter(|share| share.matches(&self.cluster.keys)))
     }

@@ -1,6 +1,5 @@
 //! Renewing, protecting and erasing a replica's secrets.
 
-use std::io::ErrorKind;
 use std::path::Path;
 
 use alea_crypto::SecretShare;
@@ -8,7 +7,7 @@ use rand::Rng;
 use zeroize::Zeroizing;
 
 use crate::document::Document;
-use crate::files::NewFile;
+use crate::files::{NewFile, erase};
 use crate::keys::{CEREMONY, Keys, NEXT, SHARE, Secret};
 use crate::{ConfigError, ReplicaConfig, permissions};
 
@@ -86,13 +85,7 @@ impl ReplicaConfig {
     /// `replica.key` stays as it was, which the replica can live with.
     pub fn settle_secrets(&self) -> Result<Result<(), ConfigError>, ConfigError> {
         let (epoch, data) = (self.cluster.epoch(), &self.data);
-        let is_old = |path: &Path| {
-            let held = path.exists().then(|| Keys::load(path)).transpose()?;
-            Ok::<_, ConfigError>(
-                held.and_then(|keys| keys.share)
-                    .is_some_and(|it| it.0 < epoch),
-            )
-        };
+        let is_old = |path: &Path| Keys::share_at(path).map(|it| it.is_some_and(|it| it.0 < epoch));
         let share = Some((epoch, &self.secret_share)).filter(|_| self.has_share);
         let is_new = self.has_share && self.share_in(&self.secret_key)?.is_none();
         let mut rewritten = Ok(());
@@ -109,16 +102,5 @@ impl ReplicaConfig {
             erase(&data.join(NEXT))?;
         }
         Ok(rewritten)
-    }
-}
-
-fn erase(path: &Path) -> Result<(), ConfigError> {
-    let erased = std::fs::remove_file(path).and_then(|()| crate::files::sync_parent(path));
-    match erased {
-        Err(cause) if cause.kind() != ErrorKind::NotFound => Err(ConfigError::in_file(
-            path,
-            format!("cannot delete it: {cause}"),
-        )),
-        _ => Ok(()),
     }
 }

@@ -10,7 +10,7 @@ use zeroize::Zeroizing;
 use crate::{ConfigError, format_size};
 
 /// The most of a file without a handover in it. Their number has no limit of its own.
-const BLOCK_RANGE_BYTES: usize = 4 << 20;
+const SPAN_BYTES: usize = 4 << 20;
 const HANDOVER: &[u8] = b"[[handovers]]";
 
 /// Reads a text file of up to 4 MiB, besides any handovers, in UTF-8, or in UTF-16 with a byte-order mark.
@@ -30,8 +30,8 @@ pub(crate) fn read(
     // Room for any key file, so that growing leaves no copy of a secret behind.
     let mut bytes = Zeroizing::new(Vec::with_capacity(16 << 10));
     let read = source.and_then(|mut source| {
-        for checked in (0..).step_by(BLOCK_RANGE_BYTES) {
-            let wanted = checked + BLOCK_RANGE_BYTES + 1 - bytes.len();
+        for checked in (0..).step_by(SPAN_BYTES) {
+            let wanted = checked + SPAN_BYTES + 1 - bytes.len();
             let got = source
                 .by_ref()
                 .take(wanted as u64)
@@ -65,21 +65,16 @@ pub(crate) fn read(
 
 /// Whether a file with these bytes is read to its end.
 pub(crate) fn check_size(bytes: &[u8]) -> Result<(), String> {
-    let has_handover = |block_range: &[u8]| {
+    let has_handover = |span: &[u8]| {
         // Without its zeros, UTF-16 spells it as UTF-8 does.
-        let text = Vec::from_iter(block_range.iter().copied().filter(|&byte| byte != 0));
+        let text = Vec::from_iter(span.iter().copied().filter(|&byte| byte != 0));
         text.windows(HANDOVER.len()).any(|it| it == HANDOVER)
     };
-    match bytes
-        .chunks(BLOCK_RANGE_BYTES)
-        .rev()
-        .skip(1)
-        .all(has_handover)
-    {
+    match bytes.chunks(SPAN_BYTES).rev().skip(1).all(has_handover) {
         true => Ok(()),
         false => Err(format!(
             "over {}, too large",
-            format_size(BLOCK_RANGE_BYTES as u64)
+            format_size(SPAN_BYTES as u64)
         )),
     }
 }

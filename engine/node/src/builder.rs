@@ -5,7 +5,7 @@ use crate::channels::agreement::Check;
 use crate::epoch_manager::Replica;
 use crate::error::Error;
 use crate::listening::Port;
-use crate::replica::{Program, Site};
+use crate::replica::{Program, Resources};
 use crate::roles::application::{self, Application, LargeApplication, Small};
 use crate::roles::network::connector::Listeners;
 use crate::roles::storage::{self, Rejoin};
@@ -118,8 +118,8 @@ impl Builder {
             peers: Port::Peer.listen(&config)?,
             clients: Port::Client.listen(&config)?,
         };
-        let site = Site::new(&config, cores.clone(), limits, listeners);
-        let replica = Replica::start(config.clone(), site, self.program, lock)?;
+        let resources = Resources::new(&config, cores.clone(), limits, listeners);
+        let replica = Replica::start(config.clone(), resources, self.program, lock)?;
         tracing::info!(
             // A newcomer has no id yet.
             replica = Some(config.advertised.member.0).filter(|&id| id < u16::MAX),

@@ -2,7 +2,7 @@
 
 use crate::error::Error;
 use crate::handle::Handle;
-use crate::replica::{Program, Site, Term};
+use crate::replica::{Program, Resources, Term};
 use crate::roles::members::Ending;
 use crate::runtime;
 use crate::shared::Stop;
@@ -24,11 +24,11 @@ impl Replica {
     /// Returns once the log is recovered and every role runs.
     pub(crate) fn start(
         config: ReplicaConfig,
-        mut site: Site,
+        mut resources: Resources,
         mut program: Program,
         lock: File,
     ) -> Result<Self, Error> {
-        let (handle, stop) = (site.handle(&program), site.stop.clone());
+        let (handle, stop) = (resources.handle(&program), resources.stop.clone());
         let mut replica = Self {
             handle,
             stop: stop.clone(),
@@ -38,9 +38,9 @@ impl Replica {
         let application = program
             .application
             .take()
-            .map(|run| (run, site.attach_application()));
-        let first = site.begin(Arc::new(config), &mut program)?;
-        let succeed = move || succeed(first, site, program);
+            .map(|run| (run, resources.attach_application()));
+        let first = resources.begin(Arc::new(config), &mut program)?;
+        let succeed = move || succeed(first, resources, program);
         (replica.threads).push(runtime::spawn_thread(
             "alea-members".into(),
             stop.clone(),
@@ -86,10 +86,10 @@ impl Drop for Replica {
 }
 
 /// Runs each epoch to its end, and starts the next.
-fn succeed(mut term: Term, mut site: Site, mut program: Program) -> Result<(), Error> {
+fn succeed(mut term: Term, mut resources: Resources, mut program: Program) -> Result<(), Error> {
     loop {
         let mut config = ReplicaConfig::clone(&term.config);
-        match term.finish(&site.stop)? {
+        match term.finish(&resources.stop)? {
             Ending::Stopped => return Ok(()),
             Ending::Removed => {
                 let (member, epoch) = (config.advertised.member.0, config.cluster.epoch());
@@ -106,14 +106,14 @@ fn succeed(mut term: Term, mut site: Site, mut program: Program) -> Result<(), E
             Ending::HandedOver => {}
         }
         (config.catch_up()).map_err(|cause| Error::failure(cause.to_string()))?;
-        site.turn_to(&mut config.cluster);
+        resources.turn_to(&mut config.cluster);
         let members = Vec::from_iter(config.cluster.replicas.iter().map(|it| it.member.0));
         tracing::info!(
             epoch = config.cluster.epoch(),
             ?members,
             "a new epoch begins"
         );
-        term = site.begin(Arc::new(config), &mut program)?;
+        term = resources.begin(Arc::new(config), &mut program)?;
     }
 }
 

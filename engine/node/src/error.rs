@@ -46,6 +46,10 @@ impl Error {
         Self::new(Kind::Failure, message)
     }
 
+    pub(crate) fn no_thread(cause: std::io::Error) -> Self {
+        Self::failure(format!("cannot start a thread: {cause}"))
+    }
+
     pub(crate) fn of_log(directory: &Path, cause: &alea_log::Error) -> Self {
         use alea_log::Error::{AlreadyInitialised, Mismatch, NotInitialised, Version};
         let kind = match cause {

@@ -6,7 +6,7 @@ use crate::channels::session::Session;
 use crate::channels::{Block, Budget, ReadError, Sender};
 use crate::error::Error;
 use crate::reading::{Cursor, LogReader};
-use crate::shared::{Health, Members};
+use crate::shared::Members;
 use alea_config::Cluster;
 use alea_wire::client::{Outcome, Reply, Status};
 use alea_wire::health::Trouble;
@@ -21,7 +21,6 @@ pub(crate) struct Ports {
     pub(crate) intake: Arc<Budget>,
     pub(crate) check: Check,
     pub(crate) log: Arc<LogReader>,
-    pub(crate) health: Arc<Health>,
     pub(crate) clients: Arc<Clients>,
     pub(crate) members: Arc<Members>,
     pub(crate) http_limiter: Limiter,
@@ -137,7 +136,7 @@ impl Handle {
     /// Waits until the replica has been unable to order for some seconds, and says why. Race
     /// [`submit`](Self::submit) or [`read`](Self::read) against it, so as not to wait in vain.
     pub async fn trouble(&self) -> Trouble {
-        self.ports.health.lasting_trouble().await
+        self.ports.log.health.lasting_trouble().await
     }
 
     /// Takes the clients and the peers' addresses from a new copy of its `cluster.toml`, of any

@@ -45,5 +45,5 @@ pub mod serving {
     pub use crate::admission::{Limiter, Permit, Place, Pool};
     pub use crate::listening::{Port, Site};
     pub use crate::notice::Notice;
-    pub use crate::reading::{Cursor, Interruption, Turn};
+    pub use crate::reading::{Cursor, Interruption, Lease};
 }

@@ -45,7 +45,7 @@ pub(crate) struct Program {
 
 /// What lasts from one epoch to the next: the threads, the ports, all that the handle uses, and the
 /// application.
-pub(crate) struct Site {
+pub(crate) struct Resources {
     pub(crate) stop: Arc<Stop>,
     cores: CoreMap,
     executors: Executors,
@@ -78,7 +78,7 @@ pub(crate) struct Term {
     _queues: Queues,
 }
 
-impl Site {
+impl Resources {
     pub(crate) fn new(
         config: &ReplicaConfig,
         cores: CoreMap,
@@ -121,7 +121,6 @@ impl Site {
             intake: self.allowance.intake.clone(),
             check: program.check.clone(),
             log: self.log.clone(),
-            health: self.log.health.clone(),
             clients: self.clients.clone(),
             members: self.members.clone(),
             http_limiter: self.admission.http.clone(),
@@ -318,7 +317,7 @@ impl Site {
                 log: self.log.clone(),
                 applied: self.applied.clone(),
                 replay: self.replay.clone(),
-                membership_status: self.members.membership_status.subscribe(),
+                membership_status: self.members.status.subscribe(),
                 stop,
             };
             // If it has failed, it has stopped the replica.
@@ -328,7 +327,7 @@ impl Site {
     }
 }
 
-impl Drop for Site {
+impl Drop for Resources {
     /// Before the queues close, so that the handle does not try again.
     fn drop(&mut self) {
         self.stop.raise();

@@ -2,11 +2,13 @@
 //!
 //! A question is a [`Command::Ask`], and an answer a [`Reply::Answer`], which can be larger than any
 //! other reply. After a question, a connection carries nothing else.
+//!
+//! [`Command::Ask`]: crate::client::Command::Ask
+//! [`Reply::Answer`]: crate::client::Reply::Answer
 
 use super::{Ballot, Change, Epoch, Failure, Handover, MemberId, SignedPost, Step};
 use crate::WireError;
-use crate::client::{Command, Reply};
-use crate::frame::{self, FrameLimits};
+use crate::frame::FrameLimits;
 use crate::inclusion::Evidence;
 use rkyv::{Archive, Deserialize, Serialize};
 use std::sync::Arc;
@@ -77,12 +79,6 @@ pub struct Pending {
     pub unreached: Vec<(MemberId, String)>,
 }
 
-impl Question {
-    pub fn to_frame(&self) -> Vec<u8> {
-        frame::encode(&Command::Ask(self.clone()), 0)
-    }
-}
-
 /// The handovers of an [`Answer::Handovers`], which must go on from `epoch`. Moves that past them.
 pub fn read_page(page: &[Vec<u8>], epoch: &mut Epoch) -> Result<Vec<Arc<Handover>>, WireError> {
     let malformed = WireError::Malformed("run of handovers");
@@ -112,9 +108,5 @@ impl Answer {
             page.push(bytes);
         }
         (!page.is_empty()).then_some(Self::Handovers(page))
-    }
-
-    pub fn into_frame(self) -> Vec<u8> {
-        frame::encode(&Reply::Answer(Box::new(self)), 0)
     }
 }

@@ -14,6 +14,7 @@ pub use crate::stored::reconfig::{
     Attempt, Failure, Misstep, Participant, ReconfigState, Step, Voting,
 };
 
+use crate::ids::number;
 use crate::{ClusterId, ReplicaId, Round};
 use rkyv::{Archive, Deserialize, Serialize};
 use std::fmt;
@@ -33,40 +34,15 @@ pub type LinkKey = [u8; 32];
 /// A compressed point of G2: a group key or a share key.
 pub type PointKey = [u8; 96];
 
-/// A period with one list of members, one group key and one set of parameters, counted from 0.
-#[derive(
-    Archive,
-    Serialize,
-    Deserialize,
-    Clone,
-    Copy,
-    Debug,
-    Default,
-    PartialEq,
-    Eq,
-    PartialOrd,
-    Ord,
-    Hash,
-)]
-pub struct Epoch(pub u32);
-
-/// A member, for life: no other ever gets its id. Within an epoch it has a *seat*, its place in
-/// that epoch's list, and that is its [`ReplicaId`]. In epoch 0 the two are the same.
-#[derive(
-    Archive,
-    Serialize,
-    Deserialize,
-    Clone,
-    Copy,
-    Debug,
-    Default,
-    PartialEq,
-    Eq,
-    PartialOrd,
-    Ord,
-    Hash,
-)]
-pub struct MemberId(pub u16);
+number! {
+    /// A period with one list of members, one group key and one set of parameters, counted from 0.
+    Epoch(u32)
+}
+number! {
+    /// A member, for life: no other ever gets its id. Within an epoch it has a *seat*, its place in
+    /// that epoch's list, and that is its [`ReplicaId`]. In epoch 0 the two are the same.
+    MemberId(u16)
+}
 
 impl Epoch {
     /// Each epoch has 2^44 rounds of its own, which last 55 years at 10,000 a second.
@@ -96,18 +72,6 @@ impl Epoch {
             0 => cluster,
             _ => ClusterId(blake3::derive_key("alea v2 epoch", &named)),
         }
-    }
-}
-
-impl fmt::Display for Epoch {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(formatter)
-    }
-}
-
-impl fmt::Display for MemberId {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(formatter)
     }
 }
 

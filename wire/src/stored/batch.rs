@@ -200,6 +200,12 @@ impl Batch {
             .filter_map(move |(index, item)| skipped.next_if_eq(&index).is_none().then_some(item))
     }
 
+    /// A copy that has only the [requests that are not `skipped`](Self::requests_except).
+    pub fn without(&self, skipped: &[u32]) -> Self {
+        let kept = self.requests_except(skipped);
+        Self::from_hashed(kept.map(|(request, summary)| (request, *summary)))
+    }
+
     fn body(&self) -> &ArchivedBody<'_> {
         // SAFETY: the buffer was serialised from a `Body` or validated as one when this batch
         // was made, and nothing can change it since.

@@ -152,7 +152,7 @@ impl Handover {
     /// The most bytes of one.
     pub const BYTES_MAX: usize = 128 << 10;
 
-    /// Whether it ends `epoch`, and its checkpoint names its epoch config. Its signature must be that
+    /// Whether it ends `epoch`, and its checkpoint names its config. Its signature must be that
     /// epoch's too, which the caller checks.
     pub fn ends(&self, epoch: Epoch) -> bool {
         let statement = &self.checkpoint.statement;

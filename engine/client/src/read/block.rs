@@ -71,11 +71,6 @@ impl Block {
         &self.header
     }
 
-    /// How many requests the log holds at the end of this block.
-    pub(crate) fn requests_after(&self) -> u64 {
-        self.header.ledger.requests
-    }
-
     pub(crate) fn entries(&self) -> Vec<Entry> {
         self.header.entries(&self.batch)
     }

@@ -6,7 +6,6 @@
 
 mod exchanged;
 
-use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -18,7 +17,7 @@ use zeroize::Zeroizing;
 
 use crate::document::Document;
 use crate::epochs::OPERATOR;
-use crate::files::NewFile;
+use crate::files::{NewFile, erase};
 use crate::{
     ClientInfo, Cluster, ConfigError, Deal, Layout, RETENTION_BYTES_DEFAULT, ReplicaConfig, replica,
 };
@@ -93,7 +92,7 @@ pub fn deal(directory: &Path, me: ReplicaId) -> Result<PathBuf, ConfigError> {
         NewFile::create_all(&[NewFile::public(path.clone(), text)])?;
     }
     // Dealing anew would give those who already have the file another cluster.
-    if !ceremony.is_own(me.0, &exchange, &read_deal(directory, me, &ceremony)?) {
+    if !ceremony.has_good_share(me.0, &read_deal(directory, me, &ceremony)?, me.0, &exchange) {
         let message = "was not made here from these hello files\nIf a hello file was replaced since, all participants delete their deal files and deal again.";
         return Err(ConfigError::in_file(&path, message));
     }
@@ -149,12 +148,8 @@ pub fn finish(directory: &Path, me: ReplicaId) -> Result<Cluster, ConfigError> {
         .check_distinct()
         .map_err(|problem| ConfigError::new(format!("among the hello files, {problem}")))?;
     let layout = Layout::new(directory);
-    let secrets = [
-        ("link_secret", link.to_bytes()),
-        ("share_secret", share.to_bytes()),
-    ];
     NewFile::create_all(&[
-        NewFile::keys(layout.replica(me).with_extension("key"), &secrets),
+        NewFile::replica_key(&layout, &link, &share),
         NewFile::public(layout.cluster(), cluster.to_toml()),
     ])?;
     spend_secrets(directory, me).map(|()| cluster)
@@ -204,14 +199,7 @@ fn check_same_start(directory: &Path, me: ReplicaId, choices: &Deal) -> Result<(
 
 fn spend_secrets(directory: &Path, me: ReplicaId) -> Result<(), ConfigError> {
     // With them, the public deal files would give away the share.
-    let spent = secrets_path(directory, me);
-    match std::fs::remove_file(&spent) {
-        Err(cause) if cause.kind() != ErrorKind::NotFound => Err(ConfigError::in_file(
-            &spent,
-            format!("cannot delete it: {cause}"),
-        )),
-        _ => Ok(()),
-    }
+    erase(&secrets_path(directory, me))
 }
 
 impl Participant {

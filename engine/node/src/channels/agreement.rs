@@ -9,7 +9,7 @@ use alea_wire::store::Recovered;
 use alea_wire::{Batch, ReplicaId, Request, RequestId, Round};
 use std::sync::Arc;
 
-/// How many connections carry batches to a peer that knows of more than one. With stock settings,
+/// How many connections carry batches to a peer. With stock settings,
 /// Linux lets each have 4 MiB on its way.
 pub(crate) const STRIPES: usize = 4;
 
@@ -110,14 +110,9 @@ impl Submission {
             .zip(batch.requests().zip(batch.summaries()))
             .filter(|(_, (request, summary))| summary.is_internal() || !check.passes(*request));
         let rejected: Vec<u32> = refused.map(|(index, _)| index).collect();
-        let accepted = if rejected.is_empty() {
-            batch.clone()
-        } else {
-            Batch::from_hashed(
-                batch
-                    .requests_except(&rejected)
-                    .map(|(request, summary)| (request, *summary)),
-            )
+        let accepted = match rejected.is_empty() {
+            true => batch.clone(),
+            false => batch.without(&rejected),
         };
         Self {
             session,

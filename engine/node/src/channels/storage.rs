@@ -3,12 +3,9 @@
 use super::{Block, Mailbox, ReadError, Sender};
 use alea_wire::inclusion::Evidence;
 use alea_wire::peer::BatchId;
-use alea_wire::store::{Query, Record};
+use alea_wire::store::Query;
 use alea_wire::{Batch, LedgerState, ReplicaId};
 use std::sync::Arc;
-
-/// Served before anything else, all that wait in one commit.
-pub(crate) type Write = Record;
 
 /// From the agreement role. Served one at a time, between commits.
 pub(crate) enum Lookup {

@@ -19,8 +19,8 @@ pub struct Cursor {
     _present: Presence,
 }
 
-/// Leave to work on a block for a moment. Others wait for it, so its holder waits for nothing.
-pub struct Turn {
+/// A block, lent for one turn. Others wait for it, so its holder waits for nothing.
+pub struct Lease {
     /// The block that was asked for.
     pub block: Arc<Block>,
     _place: OwnedSemaphorePermit,
@@ -58,7 +58,7 @@ impl Cursor {
     }
 
     /// Waits for the block that holds `position`, and for a turn.
-    pub async fn turn(&mut self, position: u64) -> Result<Turn, Interruption> {
+    pub async fn turn(&mut self, position: u64) -> Result<Lease, Interruption> {
         self.held.take_if(|(block, _)| !block.holds(position));
         let turn = self.wait(position).await?;
         // Those who come meanwhile queue behind the turn, and not all at once in the executor.
@@ -78,7 +78,7 @@ impl Cursor {
         }
     }
 
-    async fn wait(&self, position: u64) -> Result<Turn, Interruption> {
+    async fn wait(&self, position: u64) -> Result<Lease, Interruption> {
         let (reading, health) = (&self.log.reading, &self.log.health);
         let ordered = async {
             reading.until_ordered(position).await;
@@ -89,7 +89,7 @@ impl Cursor {
 
         let place = take(&self.turns).await?;
         if let Some(block) = self.at_hand(position) {
-            return Ok(Turn {
+            return Ok(Lease {
                 block,
                 _place: place,
             });
@@ -101,7 +101,7 @@ impl Cursor {
                 Some(block) => block,
                 None => storage::read(&self.log.readers, position, self.payload).await?,
             };
-            Ok(Turn {
+            Ok(Lease {
                 block,
                 _place: place,
             })

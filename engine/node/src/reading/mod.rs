@@ -9,7 +9,7 @@
 mod cache;
 mod cursor;
 
-pub use cursor::{Cursor, Interruption, Turn};
+pub use cursor::{Cursor, Interruption, Lease};
 
 use crate::channels::storage::{self, Reader};
 use crate::channels::{Block, Budget, ReadError, Sender, lock};

@@ -43,22 +43,12 @@ pub(crate) async fn run(config: &ReplicaConfig, ports: Ports) -> Result<Ending, 
     ending.map_err(|cause: ConfigError| Error::failure(cause.to_string()))
 }
 
-/// What a ready participant waits for before it says so.
-struct Readiness {
-    transcript: Transcript,
-    /// The application must reach this.
-    position: u64,
-}
-
 async fn serve(config: &ReplicaConfig, mut ports: Ports) -> Result<Ending, ConfigError> {
-    let mut readiness: Option<Readiness> = None;
+    // The attempt that it is ready for, once the application has reached this position.
+    let mut readiness: Option<(Transcript, u64)> = None;
     loop {
         let is_ready = async {
-            let Some(Readiness {
-                transcript,
-                position,
-            }) = &readiness
-            else {
+            let Some((transcript, position)) = &readiness else {
                 return future::pending().await;
             };
             drop(ports.applied.wait_for(|at| at >= position).await);
@@ -70,8 +60,8 @@ async fn serve(config: &ReplicaConfig, mut ports: Ports) -> Result<Ending, Confi
             .await;
             Err(transcript.attempt)
         };
-        let dkg_command = async { Ok(ports.dkg_commands.receive().await) };
-        let (attempt, body) = match is_ready.or(dkg_command).await {
+        let command = async { Ok(ports.dkg_commands.receive().await) };
+        let (attempt, body) = match is_ready.or(command).await {
             Err(attempt) => (attempt, Body::Ready),
             Ok(DkgCommand::Released) => return Ok(Ending::Removed),
             Ok(DkgCommand::Handovers(run)) => match store(config, &run)? {
@@ -95,10 +85,7 @@ async fn serve(config: &ReplicaConfig, mut ports: Ports) -> Result<Ending, Confi
             Ok(DkgCommand::ReconfigTask(ReconfigTask::Finish(transcript, place, position))) => {
                 match finish(config, &transcript, place)? {
                     Body::Ready => {
-                        readiness = Some(Readiness {
-                            transcript,
-                            position,
-                        });
+                        readiness = Some((transcript, position));
                         continue;
                     }
                     objection => (transcript.attempt, objection),
@@ -147,24 +134,20 @@ fn finish(
         );
         return Ok(Body::RESIGNATION);
     }
-    Ok(
-        match ceremony(config.cluster.id, transcript).finish(
-            place as u16,
-            &key,
-            &transcript.dealings,
-        ) {
-            Ok((_, share)) => {
-                config.store_next_share(&share)?;
-                Body::Ready
-            }
-            Err(Abort::Contribution { sender: dealer, .. }) => Body::Complaint {
-                dealer,
-                secret: *secret,
-            },
-            // Its own shares are good, and the owner of the zero key can never be ready.
-            Err(_) => Body::Ready,
+    let ceremony = ceremony(config.cluster.id, transcript);
+    let finished = ceremony.finish(place as u16, &key, &transcript.dealings);
+    Ok(match finished {
+        Ok((_, share)) => {
+            config.store_next_share(&share)?;
+            Body::Ready
+        }
+        Err(Abort::Contribution { sender: dealer, .. }) => Body::Complaint {
+            dealer,
+            secret: *secret,
         },
-    )
+        // Its own shares are good, and the owner of the zero key can never be ready.
+        Err(_) => Body::Ready,
+    })
 }
 
 /// Returns whether `run` truly ends this epoch.

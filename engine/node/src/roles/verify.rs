@@ -5,8 +5,8 @@
 use crate::channels::{Receiver, Sender};
 use crate::runtime::yield_now;
 use crate::shared::Counter;
-use alea_config::ReplicaConfig;
-use alea_crypto::{CombineError, Domain, Signer};
+use alea_config::{ReplicaConfig, signing_domain};
+use alea_crypto::{CombineError, Signer};
 use alea_protocol::{Done, Event, Job};
 use alea_wire::{ClusterId, ReplicaId, Signature, Subject};
 use std::sync::Arc;
@@ -68,7 +68,7 @@ fn begin(
 ) -> Option<Done> {
     let (subject, signature, shares) = match job {
         Job::Sign(subject) => {
-            let share = Signature(signer.sign(domain(&subject), &subject.message(cluster)));
+            let share = Signature(signer.sign(signing_domain(&subject), &subject.message(cluster)));
             return Some(Done::Signed { subject, share });
         }
         Job::Verify { subject, signature } => (subject, signature, None),
@@ -84,7 +84,11 @@ fn begin(
                     Some(signature) => combined(subject, Signature(signature)),
                     None => blame(
                         subject,
-                        signer.bad_shares(domain(&subject), &subject.message(cluster), &shares),
+                        signer.bad_shares(
+                            signing_domain(&subject),
+                            &subject.message(cluster),
+                            &shares,
+                        ),
                     ),
                 });
             }
@@ -110,7 +114,7 @@ fn check(signer: &mut Signer, claims: Vec<Claim>) -> Vec<Done> {
     }
     let signed = claims
         .iter()
-        .map(|c| (domain(&c.subject), &c.message[..], &c.signature.0));
+        .map(|c| (signing_domain(&c.subject), &c.message[..], &c.signature.0));
     let verdicts = signer.verify_all(&signed.collect::<Vec<_>>());
     let conclude = |(claim, valid): (Claim, bool)| {
         let Claim {
@@ -125,7 +129,7 @@ fn check(signer: &mut Signer, claims: Vec<Claim>) -> Vec<Done> {
             Some(_) if valid => combined(subject, signature),
             Some(shares) => blame(
                 subject,
-                signer.bad_shares(domain(&subject), &claim.message, &shares),
+                signer.bad_shares(signing_domain(&subject), &claim.message, &shares),
             ),
         }
     };
@@ -144,13 +148,5 @@ fn blame(subject: Subject, culprits: Vec<u16>) -> Done {
     Done::BadShares {
         subject,
         culprits: culprits.into_iter().map(ReplicaId).collect(),
-    }
-}
-
-fn domain(subject: &Subject) -> Domain {
-    match subject {
-        Subject::Batch { .. } => Domain::Proof,
-        Subject::Coin { .. } => Domain::Coin,
-        Subject::Checkpoint { .. } => Domain::Checkpoint,
     }
 }

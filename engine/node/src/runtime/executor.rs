@@ -147,7 +147,7 @@ pub(crate) fn spawn_thread(
 
 fn spawn(name: String, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, Error> {
     let thread = std::thread::Builder::new().name(name).spawn(work);
-    thread.map_err(|cause| Error::failure(format!("cannot start a thread: {cause}")))
+    thread.map_err(Error::no_thread)
 }
 
 struct StopAll(Arc<Stop>);

@@ -16,7 +16,7 @@ pub(crate) struct Members {
     /// The present epoch, with the operator's latest edits.
     pub(crate) cluster: watch::Sender<Arc<Cluster>>,
     /// What the agreement role has posted in this epoch.
-    pub(crate) membership_status: watch::Sender<Option<MembershipStatus>>,
+    pub(crate) status: watch::Sender<Option<MembershipStatus>>,
     /// The members that it has links to.
     pub(crate) connected: Mutex<ReplicaSet>,
     /// Who has reached this replica where it announced, and for which attempt it last did.
@@ -29,7 +29,7 @@ impl Members {
     pub(crate) fn new(cluster: &Cluster) -> Self {
         Self {
             cluster: watch::Sender::new(Arc::new(cluster.clone())),
-            membership_status: watch::Sender::new(None),
+            status: watch::Sender::new(None),
             connected: Mutex::default(),
             reached_by: watch::Sender::default(),
             unreached: Mutex::default(),
@@ -38,7 +38,7 @@ impl Members {
 
     /// Forgets the last epoch, but for the operator's edits.
     pub(crate) fn turn_to(&self, next: &mut Cluster) {
-        self.membership_status.send_replace(None);
+        self.status.send_replace(None);
         self.reached_by.send_replace(BTreeMap::new());
         (*lock(&self.connected), *lock(&self.unreached)) = Default::default();
         self.cluster.send_modify(|cluster| {
@@ -52,13 +52,8 @@ impl Members {
     }
 
     fn non_member(&self, is_sought: impl Fn(&NonMember) -> bool) -> Option<NonMember> {
-        let membership_status = self.membership_status.borrow();
-        membership_status
-            .as_ref()?
-            .non_members
-            .iter()
-            .copied()
-            .find(is_sought)
+        let status = self.status.borrow();
+        status.as_ref()?.non_members.iter().copied().find(is_sought)
     }
 
     /// The seat of the member or non-member that holds `key`.
@@ -78,11 +73,7 @@ impl Members {
     pub(crate) fn knows(&self, key: &LinkPublicKey) -> bool {
         let is_successor =
             |it: &MembershipStatus| it.successors.iter().any(|it| it.link_key == key.0);
-        let is_successor = self
-            .membership_status
-            .borrow()
-            .as_ref()
-            .is_some_and(is_successor);
+        let is_successor = self.status.borrow().as_ref().is_some_and(is_successor);
         is_successor || self.seat_of(key).is_some() || self.cluster().former_member(key).is_some()
     }
 
@@ -103,11 +94,7 @@ impl Members {
     /// Whether the holder of `key`, who is in `epoch`, was removed, and is needed no more here.
     pub(crate) fn has_released(&self, epoch: Epoch, key: &LinkPublicKey) -> bool {
         let is_present = |it: &MembershipStatus| it.pending.epoch == epoch;
-        let is_present = self
-            .membership_status
-            .borrow()
-            .as_ref()
-            .is_some_and(is_present);
+        let is_present = self.status.borrow().as_ref().is_some_and(is_present);
         is_present && self.cluster().former_member(key).is_some() && self.seat_of(key).is_none()
     }
 
@@ -140,9 +127,9 @@ impl Members {
                 && matches!(it.pending.attempt, Some((_, Step::Ready, _)))
         };
         let is_untried = |it: &MembershipStatus| it.untried.iter().any(|it| it.1.link_key == own);
-        let mut membership_statuses = self.membership_status.subscribe();
+        let mut statuses = self.status.subscribe();
         // Both waits fail only once their senders are gone, and those are in `self`.
-        let due = membership_statuses
+        let due = statuses
             .wait_for(|it| it.as_ref().is_some_and(is_due))
             .await;
         if due.is_ok_and(|it| it.as_ref().is_some_and(is_untried)) {
@@ -157,15 +144,13 @@ impl Members {
 
     /// Waits until the agreement role has posted in this epoch.
     pub(crate) async fn pending(&self) -> Answer {
-        let mut membership_statuses = self.membership_status.subscribe();
-        let membership_status = membership_statuses.wait_for(Option::is_some).await.ok();
+        let mut statuses = self.status.subscribe();
+        let status = statuses.wait_for(Option::is_some).await.ok();
         let MembershipStatus {
             mut pending,
             untried,
             ..
-        } = membership_status
-            .and_then(|it| it.clone())
-            .unwrap_or_default();
+        } = status.and_then(|it| it.clone()).unwrap_or_default();
         let unreached = lock(&self.unreached);
         let failures = untried
             .iter()

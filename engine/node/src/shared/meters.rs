@@ -84,8 +84,8 @@ pub(crate) struct Meters {
     pub(crate) verify: Vec<Arc<Counter>>,
     pub(crate) agreement: Counter,
     pub(crate) storage: Arc<StorageMeters>,
-    admission: Admission,
-    readers: Sender<Reader>,
+    pub(crate) admission: Admission,
+    pub(crate) readers: Sender<Reader>,
 }
 
 impl Meters {
@@ -109,14 +109,6 @@ impl Meters {
             admission,
             readers,
         }
-    }
-
-    pub(crate) fn readers_waiting(&self) -> usize {
-        self.readers.depth()
-    }
-
-    pub(crate) fn connections(&self) -> impl Iterator<Item = (String, u64)> {
-        self.admission.counters()
     }
 
     pub(crate) fn counters(&self) -> Vec<(String, u64)> {

@@ -15,7 +15,10 @@ impl Cluster {
         let tls = rustls::ClientConnection::new(tls, alea_crypto::tls::server_name()).unwrap();
         let socket = TcpStream::connect(&config.listen_client).unwrap();
         let mut stream = rustls::StreamOwned::new(tls, socket);
-        stream.write_all(&question.to_frame()).unwrap();
+        let command = alea_wire::client::Command::Ask(question.clone());
+        stream
+            .write_all(&alea_wire::frame::encode(&command, 0))
+            .unwrap();
         let mut decoder = Decoder::new(ANSWER_LIMITS);
         let mut frames = std::iter::from_fn(|| {
             let mut byte = [0];

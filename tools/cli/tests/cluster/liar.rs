@@ -115,7 +115,8 @@ fn evidence(position: u64, status: &Status) -> Vec<u8> {
         path: vec![],
         checkpoint: status.checkpoint.clone().unwrap(),
     };
-    Answer::Evidence(Evidence::Found(Box::new(inclusion))).into_frame()
+    let answer = Answer::Evidence(Evidence::Found(Box::new(inclusion)));
+    alea_wire::frame::encode(&Reply::Answer(Box::new(answer)), 0)
 }
 
 /// A block that is sound in itself.

@@ -12,6 +12,7 @@ use super::flight::{Chunk, Flight};
 /// So many watches may be for requests that are over.
 const STALE_WATCHES_MAX: usize = 4096;
 
+#[derive(Default)]
 pub struct Link {
     pub batch_size: usize,
     pub wants_status: bool,
@@ -30,10 +31,7 @@ impl Link {
         Self {
             batch_size,
             wants_status: true,
-            submitted: 0,
-            watched: 0,
-            awaited: 0,
-            saturated: false,
+            ..Self::default()
         }
     }
 

@@ -16,6 +16,7 @@ const PAYLOAD_REQUESTS: usize = 1024;
 const LARGE_BUILDERS: usize = 8;
 const SMALL_BUILDER_BYTES: usize = 4096;
 
+#[derive(Default)]
 pub struct Packer {
     bundle: Option<usize>,
     /// Counts up from a random start, so no two requests of any clients are the same.
@@ -37,11 +38,7 @@ impl Packer {
             bundle,
             nonce,
             is_chained: version.has_predecessors(),
-            last: None,
-            builders: Vec::new(),
-            summaries: Vec::new(),
-            used: 0,
-            bytes: 0,
+            ..Self::default()
         }
     }
 

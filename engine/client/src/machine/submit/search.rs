@@ -43,7 +43,7 @@ impl Search {
             let ticket = self.tickets.remove(&entry.id);
             (self.found).extend(ticket.map(|ticket| (ticket, Fate::Ordered(entry.position))));
         }
-        self.is_over = self.tickets.is_empty() || block.requests_after() > self.last_chance;
+        self.is_over = self.tickets.is_empty() || block.header().ledger.requests > self.last_chance;
         self.is_over
     }
 

@@ -17,16 +17,12 @@ impl Queues {
         self.closers.push(Box::new(move || mailbox.close()));
         ends
     }
-
-    /// Drops what waits for roles that have ended, which tells its senders.
-    fn close(&self) {
-        self.closers.iter().for_each(|close| close());
-    }
 }
 
 impl Drop for Queues {
+    /// Drops what waits for roles that have ended, which tells its senders.
     fn drop(&mut self) {
-        self.close();
+        self.closers.iter().for_each(|close| close());
     }
 }
 

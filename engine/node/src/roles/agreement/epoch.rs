@@ -37,16 +37,10 @@ pub(super) fn enrolment(config: &ReplicaConfig, reconfigs: Vec<(Round, Vec<u8>)>
 }
 
 impl Role<'_> {
-    pub(super) fn on_membership_status(&mut self, membership_status: MembershipStatus) {
-        self.links
-            .set_non_members(membership_status.non_members.clone());
-        let pending = membership_status.pending.clone();
-        if let Some(before) = self
-            .ports
-            .members
-            .membership_status
-            .send_replace(Some(membership_status))
-        {
+    pub(super) fn on_membership_status(&mut self, status: MembershipStatus) {
+        self.links.set_non_members(status.non_members.clone());
+        let pending = status.pending.clone();
+        if let Some(before) = self.ports.members.status.send_replace(Some(status)) {
             tell_operator(&before.pending, &pending);
         }
     }

@@ -87,12 +87,12 @@ pub(super) struct HealthCheck {
 }
 
 impl HealthCheck {
-    pub(super) fn new(committee: Committee, me: ReplicaId) -> Self {
+    pub(super) fn new(committee: Committee, me: ReplicaId, names: Vec<ReplicaId>) -> Self {
         let [disk, work, application, checkpoint, position, troubled] = Default::default();
         Self {
             committee,
             me,
-            names: committee.replicas().collect(),
+            names,
             disk,
             work,
             application,
@@ -101,10 +101,6 @@ impl HealthCheck {
             troubled,
             logged: None,
         }
-    }
-
-    pub(super) fn naming(self, names: Vec<ReplicaId>) -> Self {
-        Self { names, ..self }
     }
 
     pub(super) fn tick(&mut self, signs: &Signs) -> Verdict {
@@ -231,7 +227,8 @@ mod tests {
 
     /// The troubles of replica 0 of four, and its verdict, after a minute of these signs.
     fn after_a_minute(change: impl Fn(&mut Signs, u64)) -> (Vec<&'static str>, Verdict) {
-        let mut health_check = HealthCheck::new(Committee::new(4).unwrap(), ReplicaId(0));
+        let names = (0..4).map(ReplicaId).collect();
+        let mut health_check = HealthCheck::new(Committee::new(4).unwrap(), ReplicaId(0), names);
         let (mut signs, mut verdict) = (Signs::default(), Verdict::default());
         signs.connected = set(&[1, 2, 3]);
         for tick in 0..60 * TICKS_PER_SECOND {

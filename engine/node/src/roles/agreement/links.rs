@@ -1,6 +1,6 @@
 //! The agreement role's ends of the connections to peers.
 
-use super::connection_ids::Connections;
+use super::connections::Connections;
 use crate::channels::agreement::ConnectionId;
 use crate::channels::{Outbound, lock};
 use crate::notice::Notice;
@@ -31,7 +31,7 @@ pub(super) struct Links {
     members: Arc<Members>,
     non_members: Vec<NonMember>,
     /// Per seat, of a member or a non-member.
-    connection_ids: Vec<Connections>,
+    connections: Vec<Connections>,
     /// The members with a connection of each channel.
     pub(super) connected: ReplicaSet,
     /// Those that have refused a batch of this replica's since it last sent them all again.
@@ -51,7 +51,7 @@ impl Links {
             committee,
             members,
             non_members: Vec::new(),
-            connection_ids: (0..REPLICAS_MAX).map(|_| Connections::default()).collect(),
+            connections: (0..REPLICAS_MAX).map(|_| Connections::default()).collect(),
             connected: ReplicaSet::default(),
             refusers: ReplicaSet::default(),
             stories: committee.replicas().map(story).collect(),
@@ -66,7 +66,7 @@ impl Links {
             .iter()
             .filter(|non_member| !non_members.contains(non_member))
         {
-            self.connection_ids[gone.seat.index()].close();
+            self.connections[gone.seat.index()].close();
         }
         self.non_members = non_members;
     }
@@ -87,22 +87,22 @@ impl Links {
             outbound.abandon();
             return false;
         }
-        self.connection_ids[peer.index()].replace(connection_id, outbound);
+        self.connections[peer.index()].replace(connection_id, outbound);
         self.review(peer)
     }
 
     /// Notes any change between a working link and none. Returns whether the protocol must now send
     /// again what `peer` may have missed.
     pub(super) fn review(&mut self, peer: ReplicaId) -> bool {
-        let connection_ids = &mut self.connection_ids[peer.index()];
-        let must_resend = connection_ids.review();
+        let connections = &mut self.connections[peer.index()];
+        let must_resend = connections.review();
         if must_resend {
             self.refusers.remove(peer);
         }
         if !self.committee.contains(peer) {
             return must_resend;
         }
-        let has_changed = match connection_ids.is_up() {
+        let has_changed = match connections.is_up() {
             true => self.connected.insert(peer),
             false => self.connected.remove(peer),
         };
@@ -131,7 +131,7 @@ impl Links {
     pub(super) fn send(&mut self, to: ReplicaSet, packet: Packet) {
         let bytes = weight(&packet);
         for (peer, packet) in to.iter().zip(std::iter::repeat_n(packet, to.len())) {
-            self.connection_ids[peer.index()].send(packet, bytes);
+            self.connections[peer.index()].send(packet, bytes);
         }
     }
 

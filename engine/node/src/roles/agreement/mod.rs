@@ -3,7 +3,7 @@
 //! Every other role may wait for this one, so it waits for none. What another role has no room for
 //! stays in an [`Outlet`], and until that drains it takes results but no new work.
 
-mod connection_ids;
+mod connections;
 mod epoch;
 mod health_check;
 mod keyed;
@@ -17,7 +17,7 @@ use crate::channels::agreement::{Command, Input, Restored, Submission};
 use crate::channels::application::{BACKLOG_BYTES, Delivery};
 use crate::channels::members::DkgCommand;
 use crate::channels::session::Session;
-use crate::channels::storage::{Lookup, Write};
+use crate::channels::storage::Lookup;
 use crate::channels::{Block, Gauge, Outbound, Outlet, Receiver, Sender, Started};
 use crate::reading::Reading;
 use crate::runtime::{Timer, yield_now};
@@ -30,7 +30,7 @@ use alea_wire::block_range::BlockRange;
 use alea_wire::client::{Outcome, Reply};
 use alea_wire::membership::Epoch;
 use alea_wire::peer::Message;
-use alea_wire::store::{Fence, Recovered};
+use alea_wire::store::{Fence, Record, Recovered};
 use alea_wire::{Batch, ClusterId, ReplicaId, Subject};
 use futures_lite::FutureExt;
 use health_check::HealthCheck;
@@ -68,7 +68,7 @@ pub(crate) struct Ports {
 
     /// To each verify shard.
     pub(crate) jobs: Vec<Sender<Job>>,
-    pub(crate) writes: Sender<Write>,
+    pub(crate) writes: Sender<Record>,
     pub(crate) lookups: Sender<Lookup>,
     /// The machine keeps the others until this is empty.
     pub(crate) block_ranges: Sender<BlockRange>,
@@ -116,7 +116,7 @@ struct Role<'a> {
     /// None before version 3.
     keyed: Option<KeyedLimiter>,
     jobs: Vec<Outlet<'a, Job>>,
-    writes: Outlet<'a, Write>,
+    writes: Outlet<'a, Record>,
     lookups: Outlet<'a, Lookup>,
     dkg_commands: Outlet<'a, DkgCommand>,
     /// What waits for the application.
@@ -124,7 +124,7 @@ struct Role<'a> {
     /// Whether it takes no new work because another role has no room.
     is_backed_up: bool,
     /// For how long each limit has held, sampled at the ticks.
-    limited: [Duration; Limit::ALL.len()],
+    limited: [Duration; Limit::NAMES.len()],
 }
 
 impl<'a> Role<'a> {
@@ -147,6 +147,7 @@ impl<'a> Role<'a> {
         );
         settings.version = config.cluster.version;
         reach(ports, recovered.statement.ledger);
+        let names = config.cluster.replicas.iter().map(|it| it.member).collect();
         let mut role = Self {
             ports,
             cluster: parameters.cluster,
@@ -167,8 +168,7 @@ impl<'a> Role<'a> {
             },
             started: Instant::now(),
             timer: None,
-            health_check: HealthCheck::new(parameters.committee, config.id)
-                .naming(config.cluster.replicas.iter().map(|it| it.member).collect()),
+            health_check: HealthCheck::new(parameters.committee, config.id, names),
             tick: Timer::new(health_check::TICK),
             links: Links::new(parameters.committee, ports.members.clone()),
             dkg_commands: ports.dkg_commands.outlet(),
@@ -421,11 +421,7 @@ impl<'a> Role<'a> {
         }
         left_out.extend(&submission.rejected);
         left_out.sort_unstable();
-        Batch::from_hashed(
-            batch
-                .requests_except(&left_out)
-                .map(|(it, summary)| (it, *summary)),
-        )
+        batch.without(&left_out)
     }
 
     fn perform(&mut self, action: Action) {
@@ -441,9 +437,7 @@ impl<'a> Role<'a> {
             Action::Fill(block_range) => self.ports.block_ranges.offer(*block_range),
             Action::Covered(is) => self.ports.pruning.is_covered.store(is, Ordering::Release),
             Action::ReconfigTask(task) => self.dkg_commands.send(DkgCommand::ReconfigTask(*task)),
-            Action::MembershipStatus(membership_status) => {
-                self.on_membership_status(*membership_status)
-            }
+            Action::MembershipStatus(status) => self.on_membership_status(*status),
             Action::EpochSettled => self.ports.deliveries.send(Delivery::EpochSettled, 0),
             Action::Audit(signed) => self.lookups.send(Lookup::Audit(signed)),
             Action::Deliver { block, batch } => {

@@ -26,24 +26,14 @@ pub(super) enum Limit {
 }
 
 impl Limit {
-    fn name(self) -> &'static str {
-        match self {
-            Self::Load => "load",
-            Self::Pipeline => "pipeline",
-            Self::Backlog => "backlog",
-            Self::Application => "application",
-            Self::Checkpoint => "checkpoint",
-            Self::Rejoin => "rejoin",
-        }
-    }
-
-    pub(super) const ALL: [Self; 6] = [
-        Self::Load,
-        Self::Pipeline,
-        Self::Backlog,
-        Self::Application,
-        Self::Checkpoint,
-        Self::Rejoin,
+    /// In the order of the variants.
+    pub(super) const NAMES: [&str; 6] = [
+        "load",
+        "pipeline",
+        "backlog",
+        "application",
+        "checkpoint",
+        "rejoin",
     ];
 }
 
@@ -131,7 +121,7 @@ impl Role<'_> {
             ("queue.verify", jobs as u64),
             (
                 "queue.storage",
-                (ports.writes.depth() + ports.lookups.depth() + ports.meters.readers_waiting())
+                (ports.writes.depth() + ports.lookups.depth() + ports.meters.readers.depth())
                     as u64,
             ),
         ];
@@ -144,8 +134,7 @@ impl Role<'_> {
             counters.push((format!("stage_ns.{stage}"), time.as_nanos() as u64));
             counters.push((format!("stage_count.{stage}"), report.proposed));
         }
-        for limit in Limit::ALL {
-            let (name, time) = (limit.name(), self.limited[limit as usize]);
+        for (name, time) in Limit::NAMES.into_iter().zip(self.limited) {
             counters.push((format!("limited_ns.{name}"), time.as_nanos() as u64));
         }
         let cluster = ports.members.cluster();
@@ -165,7 +154,7 @@ impl Role<'_> {
         for ((peer, fault), count) in &self.links.faults {
             counters.push((format!("faults.{peer}.{}", fault.name()), *count));
         }
-        counters.extend(ports.meters.connections());
+        counters.extend(ports.meters.admission.counters());
         let signs = self.signs(&report);
         let troubles = self.health_check.troubles(&signs);
         counters.extend(troubles.iter().flat_map(|trouble| trouble.counters()));

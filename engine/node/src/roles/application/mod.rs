@@ -103,26 +103,24 @@ impl<A: LargeApplication> Role<A> {
         let (requests, hashes, store) = (Requests::default(), &self.hashes, &mut self.store);
         store.forget_seats();
         lock(hashes).forget_seats();
-        let runner = Runner::new(
-            &mut self.state,
-            &transport,
-            &self.directory,
-            &requests,
+        let runner = Runner {
+            state: &mut self.state,
+            transport: &transport,
+            requests: &requests,
             hashes,
-        );
+            fetcher: fetch::Fetcher::new(&transport, &self.directory),
+        };
         std::thread::scope(|scope| {
             let server = || transport.run(|| server::run(&transport, store, &requests, hashes));
             let thread = std::thread::Builder::new().name("alea-snapshots".into());
-            thread.spawn_scoped(scope, server).map_err(no_thread)?;
+            thread
+                .spawn_scoped(scope, server)
+                .map_err(Error::no_thread)?;
             transport.run(|| runner.run());
             Ok(())
         })?;
         transport.outcome()
     }
-}
-
-fn no_thread(cause: std::io::Error) -> Error {
-    Error::failure(format!("cannot start a thread: {cause}"))
 }
 
 /// Why a thread of this role ends.

@@ -1,7 +1,6 @@
 //! The application's own thread: it applies the log, from memory or from the disk.
 
-use super::fetch::Taker;
-use super::files::Directory;
+use super::fetch::Fetcher;
 use super::hashes::Hashes;
 use super::saved::Saved;
 use super::serve::Requests;
@@ -48,30 +47,14 @@ impl<A: LargeApplication> State<A> {
 }
 
 pub(super) struct Runner<'a, A> {
-    state: &'a mut State<A>,
-    transport: &'a Transport<'a>,
-    requests: &'a Requests,
-    hashes: &'a Mutex<Hashes>,
-    taker: Taker<'a>,
+    pub(super) state: &'a mut State<A>,
+    pub(super) transport: &'a Transport<'a>,
+    pub(super) requests: &'a Requests,
+    pub(super) hashes: &'a Mutex<Hashes>,
+    pub(super) fetcher: Fetcher<'a>,
 }
 
 impl<'a, A: LargeApplication> Runner<'a, A> {
-    pub(super) fn new(
-        state: &'a mut State<A>,
-        transport: &'a Transport<'a>,
-        directory: &'a Directory,
-        requests: &'a Requests,
-        hashes: &'a Mutex<Hashes>,
-    ) -> Self {
-        Self {
-            state,
-            transport,
-            requests,
-            hashes,
-            taker: Taker::new(transport, directory),
-        }
-    }
-
     pub(super) fn run(mut self) -> Result<(), Halt> {
         self.reach(self.state.reached.clone())?;
         let (transport, requests) = (self.transport, self.requests);
@@ -132,7 +115,7 @@ impl<'a, A: LargeApplication> Runner<'a, A> {
         }
         let transactions = block.transactions_from(applied);
         self.state.application.apply_block(transactions)?;
-        self.taker.rest(block.end());
+        self.fetcher.rest(block.end());
         self.reach(applied + 1..=block.end())
     }
 
@@ -142,7 +125,7 @@ impl<'a, A: LargeApplication> Runner<'a, A> {
         let (applied, file) = match self.state.saved.open(self.applied()) {
             Some(saved) => saved,
             None => {
-                let Some((offer, file)) = self.taker.attempt(self.applied(), oldest)? else {
+                let Some((offer, file)) = self.fetcher.attempt(self.applied(), oldest)? else {
                     return Ok(());
                 };
                 self.state.saved.adopt(&file, offer)?;
@@ -155,7 +138,7 @@ impl<'a, A: LargeApplication> Runner<'a, A> {
             restored => restored?,
         }
         tracing::info!(applied, "restored the application from a snapshot");
-        self.taker.rest(applied);
+        self.fetcher.rest(applied);
         self.reach(applied..=applied)
     }
 

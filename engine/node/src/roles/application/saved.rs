@@ -6,7 +6,7 @@
 
 use super::files::Directory;
 use super::serve::Stored;
-use super::{ApplicationError, Halt, SnapshotWriter, no_thread};
+use super::{ApplicationError, Halt, SnapshotWriter};
 use crate::error::Error;
 use crate::shared::Replay;
 use alea_wire::Digest;
@@ -87,7 +87,7 @@ impl Saved {
             Ok(saved.map(|()| _ = replay.needed_from.fetch_max(applied, Ordering::AcqRel)))
         };
         let thread = std::thread::Builder::new().name("alea-snapshot".into());
-        self.writer = Some(thread.spawn(write).map_err(no_thread)?);
+        self.writer = Some(thread.spawn(write).map_err(Error::no_thread)?);
         self.position = Some(applied);
         Ok(())
     }

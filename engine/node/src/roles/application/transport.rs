@@ -91,8 +91,8 @@ impl<'a> Transport<'a> {
 
     /// The seats of the members of the epoch before that have not been let go.
     pub(super) fn outgoing(&self) -> ReplicaSet {
-        let membership_status = self.ports.membership_status.borrow();
-        let non_members = membership_status.iter().flat_map(|it| &it.non_members);
+        let status = self.ports.membership_status.borrow();
+        let non_members = status.iter().flat_map(|it| &it.non_members);
         non_members
             .filter(|it| it.is_outgoing)
             .map(|it| it.seat)

@@ -237,12 +237,24 @@ impl Connection {
         self.write_bytes(payload).await
     }
 
+    /// Sends a message that has no payload.
+    pub(super) async fn send(&self, message: &impl Control) -> io::Result<()> {
+        self.write(message, &[]).await?;
+        self.flush().await
+    }
+
+    /// The next message, where the connection's limits are all the bound that it needs.
+    pub(super) async fn receive<T: Control>(&self) -> io::Result<T> {
+        let (frame, ()) = self.read(async |_| ()).await?;
+        frame.message().map_err(io::Error::other)
+    }
+
     /// Queues as much of `bytes` as there is room for, and returns how much that was.
     pub(super) fn offer(&self, bytes: &[u8]) -> io::Result<usize> {
         self.state.borrow_mut().tls.writer().write(bytes)
     }
 
-    pub(super) async fn write_bytes(&self, mut bytes: &[u8]) -> io::Result<()> {
+    async fn write_bytes(&self, mut bytes: &[u8]) -> io::Result<()> {
         while !bytes.is_empty() {
             let offered = frame::next_write(bytes);
             let taken = self.offer(offered)?;

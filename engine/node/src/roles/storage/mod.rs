@@ -10,7 +10,7 @@ pub use directory::{Stored, create_data_directory, inspect_data_directory};
 pub use disk::is_in_memory;
 
 use crate::channels::agreement::Restored;
-use crate::channels::storage::{Answer, Lookup, Reader, Reply, Write};
+use crate::channels::storage::{Answer, Lookup, Reader, Reply};
 use crate::channels::{Block, ReadError, Receiver, Sender};
 use crate::error::Error;
 use crate::reading::Reading;
@@ -50,7 +50,8 @@ const SCRUB_PERIOD: Duration = Duration::from_secs(24 * 60 * 60);
 type LogResult = Result<(), alea_log::Error>;
 
 pub(crate) struct Ports {
-    pub(crate) writes: Receiver<Write>,
+    /// Served before anything else, all that wait in one commit.
+    pub(crate) writes: Receiver<Record>,
     pub(crate) lookups: Receiver<Lookup>,
     pub(crate) block_ranges: Receiver<BlockRange>,
     pub(crate) readers: Receiver<Reader>,

@@ -25,7 +25,7 @@ const WAIT_MAX: Duration = Duration::from_secs(120);
 /// How long to wait for the snapshot of which a part is here. The links may still be coming up.
 const RESUME_WAIT: Duration = Duration::from_secs(5);
 
-pub(super) struct Taker<'a> {
+pub(super) struct Fetcher<'a> {
     transport: &'a Transport<'a>,
     directory: &'a Directory,
     /// The position of the snapshot of which a part is on the disk.
@@ -40,7 +40,7 @@ struct Attempt {
     lead: u64,
 }
 
-impl<'a> Taker<'a> {
+impl<'a> Fetcher<'a> {
     pub(super) fn new(transport: &'a Transport<'a>, directory: &'a Directory) -> Self {
         Self {
             transport,

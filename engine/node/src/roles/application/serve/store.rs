@@ -1,7 +1,7 @@
 //! The snapshots that peers want, from when the application sets one aside until nobody does.
 
 use super::super::files::Directory;
-use super::super::{ApplicationError, Halt, SnapshotWriter, no_thread};
+use super::super::{ApplicationError, Halt, SnapshotWriter};
 use super::Frozen;
 use super::stored::Stored;
 use crate::error::Error;
@@ -195,7 +195,7 @@ impl Store {
                     payer: Some(payer),
                     began: now,
                     cancelled: cancelled.clone(),
-                    thread: thread.spawn(write).map_err(no_thread)?,
+                    thread: thread.spawn(write).map_err(Error::no_thread)?,
                 });
                 Stage::Writing {
                     _cancel: Cancel(cancelled),

@@ -1,6 +1,6 @@
 //! Replica 0 of seven fetches a snapshot from scripted peers.
 
-use super::super::fetch::Taker;
+use super::super::fetch::Fetcher;
 use super::super::files::Directory;
 use super::super::serve::Stored;
 use super::super::transport::Transport;
@@ -101,7 +101,7 @@ fn attempt(
                 }
             }
         });
-        let taken = Taker::new(&transport, directory).attempt(0, 1);
+        let taken = Fetcher::new(&transport, directory).attempt(0, 1);
         ports.stop.raise();
         taken
     });

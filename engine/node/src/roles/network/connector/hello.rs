@@ -31,7 +31,7 @@ pub(super) async fn open(
     connection_id: ConnectionId,
 ) -> io::Result<Link> {
     send(connector, connection, peer, connection_id).await?;
-    let link = judge(connector, peer, &receive(connection).await?)?;
+    let link = judge(connector, peer, &connection.receive::<Hello>().await?)?;
     Ok(Link {
         connection_id,
         ..link
@@ -44,7 +44,7 @@ pub(super) async fn answer(
     connection: &Connection,
     peer: ReplicaId,
 ) -> io::Result<Link> {
-    let hello = receive(connection).await;
+    let hello = connection.receive::<Hello>().await;
     let channel = hello.as_ref().map_or(Channel::Votes, |hello| hello.channel);
     let link = hello.and_then(|hello| judge(connector, peer, &hello));
     let stripe = link.as_ref().map_or(0, |link| link.connection_id.stripe);
@@ -76,8 +76,7 @@ async fn send(
         },
         suspicion: are_members(connector, peer).then(suspicion).flatten(),
     };
-    connection.write(&hello, &[]).await?;
-    connection.flush().await
+    connection.send(&hello).await
 }
 
 fn judge(connector: &Connector, peer: ReplicaId, hello: &Hello) -> io::Result<Link> {
@@ -158,11 +157,6 @@ fn warn_of_twins(connector: &Connector, replica: ReplicaId, witness: ReplicaId) 
             "duplicate key: two processes run as this replica and displace each other; stop both, and rejoin one"
         );
     }
-}
-
-async fn receive(connection: &Connection) -> io::Result<Hello> {
-    let (frame, ()) = connection.read(async |_| ()).await?;
-    frame.message().map_err(io::Error::other)
 }
 
 /// Fails with the first setting that differs, and both its values.

@@ -8,7 +8,7 @@ use crate::channels::lock;
 use crate::channels::members::DkgCommand;
 use crate::runtime::{Tasks, sleep, within};
 use alea_crypto::{LinkPublicKey, tls};
-use alea_wire::client::Reply;
+use alea_wire::client::{Command, Reply};
 use alea_wire::membership::inquiry::{ANSWER_LIMITS, Answer, Question, read_page};
 use alea_wire::membership::{Contact, Epoch, Handover, LinkKey};
 use rustls::ClientConnection;
@@ -57,8 +57,7 @@ pub(super) async fn run(connector: &Rc<Connector>) {
     let mut last = started;
     loop {
         sleep(KEEN_INTERVAL).await;
-        let successors =
-            (ports.members.membership_status.borrow().as_ref()).map(|it| it.successors.clone());
+        let successors = (ports.members.status.borrow().as_ref()).map(|it| it.successors.clone());
         let (successors, is_early) = (successors.unwrap_or_default(), started.elapsed() < EARLY);
         let is_released = inquiries.borrow().releasers.len() >= config.cluster.committee().quorum();
         if !is_early && (is_released || is_spent) {
@@ -153,7 +152,8 @@ async fn ask(
     mut epoch: Epoch,
     run: &mut Vec<Arc<Handover>>,
 ) -> io::Result<bool> {
-    put(connection, Question::Handovers(epoch)).await?;
+    let question = Question::Handovers(epoch);
+    connection.send(&Command::Ask(question)).await?;
     let mut bytes = 0;
     while bytes < HANDOVER_BYTES_MAX {
         match next_answer(connection).await? {
@@ -185,14 +185,8 @@ pub(super) async fn open(
         .0)
 }
 
-pub(super) async fn put(connection: &Connection, question: Question) -> io::Result<()> {
-    connection.write_bytes(&question.to_frame()).await?;
-    connection.flush().await
-}
-
 pub(super) async fn next_answer(connection: &Connection) -> io::Result<Answer> {
-    let (frame, ()) = connection.read(async |_| ()).await?;
-    match frame.message().map_err(io::Error::other)? {
+    match connection.receive().await? {
         Reply::Answer(answer) => Ok(*answer),
         _ => Err(io::ErrorKind::InvalidData.into()),
     }

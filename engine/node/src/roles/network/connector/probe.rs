@@ -9,11 +9,12 @@
 //! so each pair can link up in the next epoch. A faulty participant can withhold its word, but could as well withhold its own post.
 //! The log's rules do not change, so this holds under every version.
 
-use super::inquire::{CLIENT_PORT, PEER_PORT, next_answer, open, put};
+use super::inquire::{CLIENT_PORT, PEER_PORT, next_answer, open};
 use super::{Connector, HANDSHAKE_TIMEOUT};
 use crate::channels::lock;
 use crate::runtime::{Tasks, sleep, within};
 use alea_crypto::LinkKey;
+use alea_wire::client::Command;
 use alea_wire::membership::inquiry::{Answer, Question};
 use alea_wire::membership::{Contact, Epoch};
 use std::io;
@@ -30,10 +31,10 @@ pub(super) async fn run(connector: &Rc<Connector>) {
         &connector.ports.members,
         connector.config.link_key.public().0,
     );
-    let mut membership_statuses = members.membership_status.subscribe();
+    let mut statuses = members.status.subscribe();
     let (mut probed, mut tasks) = (None, None);
     loop {
-        let wanted = (membership_statuses.borrow_and_update().as_ref())
+        let wanted = (statuses.borrow_and_update().as_ref())
             .map(|it| (it.pending.attempts, it.untried.clone()));
         if wanted != probed {
             probed = wanted;
@@ -46,7 +47,7 @@ pub(super) async fn run(connector: &Rc<Connector>) {
             }
         }
         // It fails only once the sender is gone, and that is in `members`.
-        let _ = membership_statuses.changed().await;
+        let _ = statuses.changed().await;
     }
 }
 
@@ -83,11 +84,8 @@ async fn probe(connector: &Connector, contact: &Contact, attempt: u64) -> Result
     let tell = async {
         let config = &connector.config;
         let connection = open(&config.link_key, contact, CLIENT_PORT).await?;
-        put(
-            &connection,
-            Question::Reached(Epoch(config.cluster.epoch()), attempt),
-        )
-        .await?;
+        let question = Question::Reached(Epoch(config.cluster.epoch()), attempt);
+        connection.send(&Command::Ask(question)).await?;
         match next_answer(&connection).await? {
             Answer::Noted => Ok(()),
             _ => Err(io::Error::other(

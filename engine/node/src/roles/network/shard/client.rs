@@ -106,7 +106,7 @@ impl Client<'_> {
             .next()
             .await
             .ok_or(io::ErrorKind::ConnectionAborted)?;
-        self.send(&welcome).await?;
+        self.connection.send(&welcome).await?;
         let commands = async {
             let asked = self.take_commands().await;
             if let Err(cause) = &asked
@@ -135,7 +135,7 @@ impl Client<'_> {
     async fn follow(&self, position: u64, payload: bool) -> io::Result<()> {
         let readers = &self.ports.limiter.readers;
         if let Err(reason) = self.place.move_to(readers, self.key) {
-            return self.send(&Reply::Refused { reason }).await;
+            return self.connection.send(&Reply::Refused { reason }).await;
         }
         self.place.keep_busy();
         // Any further frame, or the end of the connection or the session, ends the stream.
@@ -153,11 +153,6 @@ impl Client<'_> {
             sent: 0,
         };
         dismissed.or(follower.run()).or(hung_up).await
-    }
-
-    async fn send(&self, reply: &Reply) -> io::Result<()> {
-        self.connection.write(reply, &[]).await?;
-        self.connection.flush().await
     }
 
     /// Ends only with the session or the connection.
@@ -210,21 +205,20 @@ impl Client<'_> {
                     .move_to(clients, self.key)
                     .map_err(io::Error::other)?;
             }
-            match command {
+            let command = match command {
                 Command::Ask(question) => return Ok(Purpose::Inquire(question)),
                 Command::Submit { first_ticket } => {
                     let batch = Batch::validate(frame.payload, SUBMISSION_REQUESTS_MAX)
                         .map_err(io::Error::other)?;
-                    ports
-                        .submissions
-                        .send(Submission::checked(
-                            &ports.check,
-                            session,
-                            first_ticket,
-                            batch,
-                            reservation,
-                        ))
-                        .await;
+                    let submission = Submission::checked(
+                        &ports.check,
+                        session,
+                        first_ticket,
+                        batch,
+                        reservation,
+                    );
+                    ports.submissions.send(submission).await;
+                    continue;
                 }
                 Command::Watch { ids, .. } if ids.len() > SUBMISSION_REQUESTS_MAX => {
                     return Err(io::Error::other(format!(
@@ -235,26 +229,17 @@ impl Client<'_> {
                     first_ticket,
                     anchor,
                     ids,
-                } => {
-                    ports
-                        .commands
-                        .send(agreement::Command::Watch {
-                            session,
-                            first_ticket,
-                            anchor,
-                            ids,
-                            _reservation: reservation,
-                        })
-                        .await;
-                }
-                Command::Status => {
-                    ports
-                        .commands
-                        .send(agreement::Command::Status(session))
-                        .await
-                }
+                } => agreement::Command::Watch {
+                    session,
+                    first_ticket,
+                    anchor,
+                    ids,
+                    _reservation: reservation,
+                },
+                Command::Status => agreement::Command::Status(session),
                 Command::Read { from, payload } => return Ok(Purpose::Read { from, payload }),
-            }
+            };
+            ports.commands.send(command).await;
         }
     }
 

@@ -55,8 +55,7 @@ impl Follower<'_> {
             drop(turn);
             self.connection.flush().await?;
         };
-        self.connection.write(&last_word, &[]).await?;
-        self.connection.flush().await
+        self.connection.send(&last_word).await
     }
 
     /// Queues the next piece, from `first` or other blocks in memory. False if they ran out.

@@ -23,8 +23,8 @@ pub(super) async fn serve<T>(
     connection.set_limits(QUESTION_LIMITS);
     let members = &ports.members;
     let send = async |answer: Answer| {
-        connection.write_bytes(&answer.into_frame()).await?;
-        connection.flush().await?;
+        let reply = client::Reply::Answer(Box::new(answer));
+        connection.send(&reply).await?;
         yield_now().await;
         Ok(())
     };
@@ -71,8 +71,7 @@ pub(super) async fn serve<T>(
 }
 
 async fn read(connection: &Connection) -> io::Result<Question> {
-    let (frame, ()) = connection.read(async |_| ()).await?;
-    match frame.message().map_err(io::Error::other)? {
+    match connection.receive().await? {
         client::Command::Ask(question) => Ok(question),
         _ => Err(io::ErrorKind::PermissionDenied.into()),
     }

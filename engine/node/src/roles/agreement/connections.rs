@@ -95,21 +95,21 @@ mod tests {
 
     /// A link with so many stripes, and the queue of each.
     fn link(stripes: usize) -> (Connections, Vec<Arc<Outbound<Packet>>>) {
-        let mut connection_ids = Connections::default();
+        let mut connections = Connections::default();
         let ends = Vec::from_iter((0..stripes).map(|_| Outbound::new(usize::MAX)));
         for (stripe, end) in ends.iter().enumerate() {
-            connection_ids.replace(ConnectionId::bulk(stripe), end.clone());
-            assert_eq!(connection_ids.review(), stripe == 0);
+            connections.replace(ConnectionId::bulk(stripe), end.clone());
+            assert_eq!(connections.review(), stripe == 0);
         }
-        (connection_ids, ends)
+        (connections, ends)
     }
 
-    fn send(connection_ids: &mut Connections, count: usize, bytes: usize) {
+    fn send(connections: &mut Connections, count: usize, bytes: usize) {
         let packet = Packet {
             message: Message::Send { slot: Slot(0) },
             batch: Some(Batch::new([])),
         };
-        (0..count).for_each(|_| connection_ids.send(packet.clone(), bytes));
+        (0..count).for_each(|_| connections.send(packet.clone(), bytes));
     }
 
     fn drain(ends: &[Arc<Outbound<Packet>>]) -> Vec<usize> {
@@ -119,26 +119,26 @@ mod tests {
 
     #[test]
     fn large_batches_take_the_stripes_in_turn_and_pile_up_only_on_the_first() {
-        let (mut connection_ids, ends) = link(STRIPES);
+        let (mut connections, ends) = link(STRIPES);
         for stripe in [1, 2, 3, 0, 1] {
-            send(&mut connection_ids, 1, STRIPED_BYTES);
+            send(&mut connections, 1, STRIPED_BYTES);
             assert_eq!(drain(&ends)[stripe], 1);
         }
-        send(&mut connection_ids, 9, STRIPED_BYTES);
+        send(&mut connections, 9, STRIPED_BYTES);
         assert_eq!(drain(&ends), [6, 1, 1, 1]);
-        send(&mut connection_ids, 9, STRIPED_BYTES - 1);
+        send(&mut connections, 9, STRIPED_BYTES - 1);
         assert_eq!(drain(&ends), [9, 0, 0, 0]);
-        let (mut connection_ids, ends) = link(1);
-        send(&mut connection_ids, 9, STRIPED_BYTES);
+        let (mut connections, ends) = link(1);
+        send(&mut connections, 9, STRIPED_BYTES);
         assert_eq!(drain(&ends), [9]);
     }
 
     #[test]
     fn the_chunks_of_a_snapshot_keep_their_order() {
-        let (mut connection_ids, ends) = link(STRIPES);
+        let (mut connections, ends) = link(STRIPES);
         for offset in 0..8 {
             let bytes = Vec::new();
-            connection_ids.send(
+            connections.send(
                 Message::Snapshot(Snapshot::Chunk { offset, bytes }).into(),
                 STRIPED_BYTES,
             );
@@ -148,14 +148,14 @@ mod tests {
 
     #[test]
     fn a_stripe_that_ends_or_is_replaced_has_its_packets_sent_again_if_it_had_any() {
-        let (mut connection_ids, ends) = link(STRIPES);
-        send(&mut connection_ids, 1, STRIPED_BYTES);
+        let (mut connections, ends) = link(STRIPES);
+        send(&mut connections, 1, STRIPED_BYTES);
         ends[3].close();
-        assert!(!connection_ids.review());
+        assert!(!connections.review());
         ends[1].close();
-        assert!(connection_ids.review() && !connection_ids.review());
-        send(&mut connection_ids, 1, STRIPED_BYTES);
-        connection_ids.replace(ConnectionId::bulk(2), Outbound::new(1));
-        assert!(ends[2].is_closed() && connection_ids.review());
+        assert!(connections.review() && !connections.review());
+        send(&mut connections, 1, STRIPED_BYTES);
+        connections.replace(ConnectionId::bulk(2), Outbound::new(1));
+        assert!(ends[2].is_closed() && connections.review());
     }
 }
