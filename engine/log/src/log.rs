@@ -77,7 +77,7 @@ impl<D: Disk> Log<D> {
         self.cut_torn_tail
     }
 
-    /// What [`ReconfigState::record`](alea_wire::membership::ReconfigState::record) has stored in this
+    /// What [`Record::ReconfigState`](alea_wire::store::Record::ReconfigState) has stored in this
     /// epoch, as far as it may still be needed.
     pub fn reconfigs(&self) -> Vec<(Round, Vec<u8>)> {
         self.fold.reconfigs.0.clone()
