@@ -217,8 +217,8 @@ fn it_needs_a_token_and_off_loopback_a_certificate() {
     let token = format!("--token-file={}", cluster.path("http.token"));
     let taken = format!("--listen={}", cluster.ports.base);
     let file = cluster.path("cluster.toml");
-    let named = std::fs::read_to_string(cluster.path("http.token")).unwrap();
-    let revoked = format!("--token-file={}", cluster.file("revoked.token", &named));
+    std::fs::copy(cluster.path("http.token"), cluster.path("revoked.token")).unwrap();
+    let revoked = format!("--token-file={}", cluster.path("revoked.token"));
     cluster.file("http.token", "a-token-of-the-gateway");
     alea(&["token", "revoke", "--cluster", &file, "--name", "default"]).succeed();
     for (flags, code, words) in [

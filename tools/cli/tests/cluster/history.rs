@@ -132,8 +132,9 @@ fn status_fails_on_logs_that_differ_whatever_their_lengths() {
 fn a_newcomer_and_a_rejoining_replica_skip_a_long_history_and_fetch_it_afterwards() {
     let mut cluster = Cluster::init(4, &[]);
     (0..4).for_each(|id| cluster.spawn(id, &["--batch-size", "1"]));
-    let log = submit_singly(&cluster, &lines("old", 400));
-    cluster.until("all is signed", |status| status["checkpoint"] == 400);
+    // So many that going through them takes much longer than asking again for a checkpoint's window.
+    let log = submit_singly(&cluster, &lines("old", 4000));
+    cluster.until("all is signed", |status| status["checkpoint"] == 4000);
 
     cluster.kill(3);
     fs::remove_dir_all(cluster.path("replica-3/data")).unwrap();

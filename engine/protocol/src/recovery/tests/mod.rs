@@ -155,6 +155,7 @@ fn a_false_block_range_leaves_the_timer_set_for_the_next_peer() {
     let (mut cx, mut backfill) = (context(4), Backfill::default());
     let peers = peers_at(&cx, 9);
     backfill.set_gap(Some(7), true);
+    cx.clock.clear_deadline();
     backfill.poll(&mut cx, &peers);
     let deadline = cx.clock.deadline();
     let outline = Outline {
