@@ -21,7 +21,7 @@ fn segments(cluster: &Cluster) -> Vec<PathBuf> {
 }
 
 /// Orders each line in a round of its own, since the last rounds are never pruned.
-fn submit_singly(cluster: &Cluster, input: String) -> Process {
+pub fn submit_singly(cluster: &Cluster, input: String) -> Process {
     let flags = ["--bundle", "1", "--timeout", "100"];
     cluster.client("submit", &flags).feed(input)
 }

@@ -8,10 +8,9 @@ use crate::harness::{Cluster, can_as_root, eventually, lines, long_lines};
 use crate::machine::{Disk, run};
 use crate::web::{get, metric, until_health};
 
-/// Orders each line in a round of its own.
+/// Orders each line in a round of its own, and waits until all are.
 fn submit_singly(cluster: &Cluster, input: &str) -> String {
-    let flags = ["--bundle", "1", "--timeout", "100"];
-    cluster.client("submit", &flags).feed(input).succeed();
+    crate::disks::submit_singly(cluster, input.into()).succeed();
     input.into()
 }
 
