@@ -89,6 +89,8 @@ fn on_a_full_disk_the_doctor_says_so_and_a_lower_retention_prunes_at_the_start()
     let disk = Disk::ext4(&cluster, 0, 96);
     cluster.spawn(0, &["--batch-size", "1"]);
     submit_singly(&cluster, long_lines("old", 600, 10_000)).succeed();
+    // Only what a checkpoint covers may be pruned.
+    cluster.until("all is signed", |status| status["checkpoint"] == 600);
     assert_eq!(cluster.status()[0]["oldest"], 0);
     cluster.stop(0);
     disk.fill("other", 0);
