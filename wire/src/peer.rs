@@ -10,7 +10,7 @@ use crate::block_range::{BlockRange, Outline};
 use crate::frame::FrameLimits;
 use crate::limits::CONTROL_BYTES_MAX;
 use crate::link::Heartbeat;
-use crate::membership::{ReconfigState, SignedPost};
+use crate::membership::{ReconfigState, SignedReconfigMessage};
 use crate::transfer::Page;
 use crate::{
     Batch, Checkpoint, Digest, Parameters, ReplicaId, Round, Signature, Slot, Statement,
@@ -182,8 +182,9 @@ pub enum Message {
         /// The undelivered batches of the receiver's queue that the sender stores.
         batches: Vec<(Slot, Digest)>,
     },
-    /// Asks the receiver to propose a post of the sender, who has no queue to do so in.
-    Post(Box<SignedPost>),
+    /// Asks the receiver to propose a reconfiguration message of the sender, who has no queue to do
+    /// so in.
+    Reconfig(Box<SignedReconfigMessage>),
     /// Asks for the reconfiguration state that a checkpoint names.
     AskReconfigState(Digest),
     /// Answers [`Message::AskReconfigState`].

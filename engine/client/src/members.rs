@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use alea_config::ClientConfig;
 use alea_wire::ReplicaId;
-use alea_wire::membership::SignedPost;
+use alea_wire::membership::SignedReconfigMessage;
 use alea_wire::membership::inquiry::{Answer, Pending, Question};
 use tokio::task::JoinSet;
 
@@ -28,7 +28,7 @@ pub async fn pending(config: &ClientConfig, timeout: Duration) -> Vec<Result<Pen
 pub async fn tell_own(
     config: &ClientConfig,
     replica: ReplicaId,
-    vote: Option<SignedPost>,
+    vote: Option<SignedReconfigMessage>,
     timeout: Duration,
 ) -> Result<Pending, Error> {
     let answer = ask(&Directory::new(config).member(replica)?, vote, timeout).await;
@@ -37,7 +37,7 @@ pub async fn tell_own(
 
 async fn ask(
     endpoint: &Endpoint,
-    vote: Option<SignedPost>,
+    vote: Option<SignedReconfigMessage>,
     timeout: Duration,
 ) -> Result<Pending, LinkError> {
     let question = vote.map_or(Question::Pending, |vote| Question::Vote(Box::new(vote)));

@@ -19,7 +19,7 @@ mod error;
 mod files;
 mod keys;
 mod layout;
-pub mod newcomer;
+pub mod learner;
 pub mod permissions;
 mod replica;
 mod secrets;

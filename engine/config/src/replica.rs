@@ -10,7 +10,7 @@ use crate::defaults::*;
 use crate::document::Document;
 use crate::error::printable;
 use crate::keys::{Keys, NEXT, SHARE, removed};
-use crate::{ClientConfig, Cluster, ConfigError, ReplicaInfo, newcomer};
+use crate::{ClientConfig, Cluster, ConfigError, ReplicaInfo, learner};
 
 /// What a replica goes by until it is given an id.
 const NO_MEMBER: ReplicaId = ReplicaId(u16::MAX);
@@ -227,7 +227,7 @@ fn identify(file: &Document, keys: &Keys, cluster: &Cluster) -> Result<ReplicaIn
     let key = keys.link_key.public();
     let listed = cluster.replica_with_key(&key);
     if let Some(path) = file.path("member")? {
-        let contact = newcomer::load(&path, cluster)?;
+        let contact = learner::load(&path, cluster)?;
         if contact.link_key != key.0 {
             return Err(keys.file.error(
                 "these are not the keys of its member.toml\nBoth files must come from the same `alea member new`.",

@@ -20,7 +20,7 @@ use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 
 /// Load balancers keep an idle connection for up to 10 minutes, and fail a request that meets its
-/// closing. A newcomer displaces an idle connection anyway, if there is no room.
+/// closing. A new connection displaces an idle connection anyway, if there is no room.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(620);
 
 /// On a stop, how long requests get to finish, and then how long their answers get to leave.

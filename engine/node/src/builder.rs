@@ -121,7 +121,7 @@ impl Builder {
         let resources = Resources::new(&config, cores.clone(), limits, listeners);
         let replica = Replica::start(config.clone(), resources, self.program, lock)?;
         tracing::info!(
-            // A newcomer has no id yet.
+            // A learner has no id yet.
             replica = Some(config.advertised.member.0).filter(|&id| id < u16::MAX),
             epoch = config.cluster.epoch(),
             peers = config.listen_peer,

@@ -3,7 +3,7 @@
 use crate::Ledger;
 use crate::members::{MembershipStatus, ReconfigTask};
 use alea_wire::block_range::BlockRange;
-use alea_wire::membership::SignedPost;
+use alea_wire::membership::SignedReconfigMessage;
 use alea_wire::peer::{BatchId, Packet};
 use alea_wire::store::{Block, Damage, Query, Record};
 use alea_wire::{Batch, Checkpoint, LedgerState, ReplicaId, ReplicaSet, Signature, Subject};
@@ -72,8 +72,8 @@ pub enum Event {
     Log(LogState),
     /// How long a round trip takes to each peer that is in reach. It guides only waits.
     RoundTrips(Vec<Duration>),
-    /// A signed post of this replica's own, which the log must get.
-    Post(Box<SignedPost>),
+    /// A signed reconfiguration message of this replica's own, which the log must get.
+    Reconfig(Box<SignedReconfigMessage>),
 }
 
 /// What a machine must know of its log.

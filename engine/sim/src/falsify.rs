@@ -85,7 +85,7 @@ pub(crate) fn falsify(mut packet: Packet, random: &mut Random) -> Packet {
             let at = random.random_range(0..bytes.len());
             bytes[at] ^= 1;
         }
-        Message::Post(signed) => shift(&mut signed.post.number, random),
+        Message::Reconfig(signed) => shift(&mut signed.message.number, random),
         Message::AskReconfigState(digest) => digest.0[0] ^= 1,
         Message::ReconfigState(reconfig) => match &mut **reconfig {
             ReconfigState::Open(voting) => shift(&mut voting.attempts, random),

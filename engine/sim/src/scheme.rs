@@ -92,7 +92,7 @@ impl Kind {
             | Message::BlockRange(_)
             | Message::NoBlockRange { .. } => Self::BlockRange,
             Message::Foreign { .. }
-            | Message::Post(_)
+            | Message::Reconfig(_)
             | Message::AskReconfigState(_)
             | Message::ReconfigState(_)
             | Message::EpochDone

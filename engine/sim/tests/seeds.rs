@@ -164,9 +164,9 @@ fn throughput_stays_within_what_bandwidth_and_the_core_allow() {
     assert!((100.0..=550.0).contains(&limited), "{limited}");
 }
 
-/// Faults keep the log moving, which tells a newcomer whatever it has missed.
+/// Faults keep the log moving, which tells a learner whatever it has missed.
 #[test]
-fn a_newcomer_joins_an_idle_cluster_however_its_connections_come_up() {
+fn a_learner_joins_an_idle_cluster_however_its_connections_come_up() {
     let mut config = Config::new(4, Faults::None);
     config.changes = true;
     for seed in 0..20 {

@@ -7,7 +7,7 @@ use std::fmt::Debug;
 use alea_wire::client::{COMMAND_LIMITS, Command, Reply};
 use alea_wire::frame::{Control, Decoder, Frame};
 use alea_wire::limits::SUBMISSION_REQUESTS_MAX;
-use alea_wire::membership::{self, ReconfigState, Handover, SignedPost};
+use alea_wire::membership::{self, ReconfigState, Handover, SignedReconfigMessage};
 use alea_wire::link::Hello;
 use alea_wire::peer::Message;
 use alea_wire::{Batch, Request};
@@ -25,7 +25,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     ReconfigState::from_bytes(input).map(|reconfig| reconfig.digest());
     Request::parse(input)
         .ok()
-        .and_then(SignedPost::from_request);
+        .and_then(SignedReconfigMessage::from_request);
 
     let Some((&piece_bytes, stream)) = input.split_first() else {
         return;

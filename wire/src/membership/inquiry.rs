@@ -6,7 +6,7 @@
 //! [`Command::Ask`]: crate::client::Command::Ask
 //! [`Reply::Answer`]: crate::client::Reply::Answer
 
-use super::{Ballot, Change, Epoch, Failure, Handover, MemberId, SignedPost, Step};
+use super::{Ballot, Change, Epoch, Failure, Handover, MemberId, SignedReconfigMessage, Step};
 use crate::WireError;
 use crate::frame::FrameLimits;
 use crate::inclusion::Evidence;
@@ -38,7 +38,7 @@ pub enum Question {
     /// Asks for [`Answer::Pending`].
     Pending,
     /// Asks the replica to propose its own operator's vote, and for [`Answer::Pending`].
-    Vote(Box<SignedPost>),
+    Vote(Box<SignedReconfigMessage>),
     /// Asks for [`Answer::Evidence`] of what lies at this position.
     Evidence(u64),
     /// The asker has reached both ports that the replica announced for this attempt at a change.
@@ -58,7 +58,7 @@ pub enum Answer {
     Pending(Box<Pending>),
     Evidence(Evidence),
     Noted,
-    /// The newcomer has not reached the asker in turn.
+    /// The learner has not reached the asker in turn.
     Unlinked,
 }
 

@@ -1,7 +1,7 @@
 //! Epochs: what a change of members or keys is made of.
 //! `docs/internals/reconfiguration.md` describes the change.
 //!
-//! Handovers, posts and the reconfiguration state are stored and signed, so `stored/` defines them.
+//! Handovers, reconfiguration messages and states are stored and signed, so `stored/` defines them.
 
 // rkyv derives resolver types whose fields it leaves undocumented.
 #![allow(missing_docs)]
@@ -9,9 +9,11 @@
 pub mod inquiry;
 
 pub use crate::stored::epoch_config::{Contact, EpochConfig, Handover, LaterVersion, Member};
-pub use crate::stored::post::{Ballot, Body, Change, Greeting, Post, SignedPost};
 pub use crate::stored::reconfig::{
     Attempt, Failure, Misstep, Participant, ReconfigState, Step, Voting,
+};
+pub use crate::stored::reconfig_message::{
+    Ballot, Body, Change, Greeting, ReconfigMessage, SignedReconfigMessage,
 };
 
 use crate::ids::number;
@@ -25,10 +27,10 @@ pub const ADDED_MAX: usize = 16;
 /// The largest dealing of a key ceremony. One among 128 members has 18,688 bytes.
 pub const DEALING_BYTES_MAX: usize = 20 << 10;
 
-/// Only so many posts of a batch count, since each costs the check of a signature.
-pub const POSTS_PER_BATCH_MAX: usize = 32;
+/// Only so many reconfiguration messages of a batch count, since each costs the check of a signature.
+pub const RECONFIGS_PER_BATCH_MAX: usize = 32;
 
-/// An Ed25519 public key, by which a member is known on links and signs its posts.
+/// An Ed25519 public key, by which a member is known on links and signs its reconfiguration messages.
 pub type LinkKey = [u8; 32];
 
 /// A compressed point of G2: a group key or a share key.

@@ -68,10 +68,10 @@ impl RequestSummary {
         Some(anchor << 8 >> 8)
     }
 
-    /// Whether it is a post or a stamp: the protocol's own, which no client may submit and no
-    /// application sees.
+    /// Whether it is a reconfiguration message or a stamp: the protocol's own, which no client may
+    /// submit and no application sees.
     pub fn is_internal(&self) -> bool {
-        self.stamp().is_some() || crate::membership::SignedPost::is_carried_by(self)
+        self.stamp().is_some() || crate::membership::SignedReconfigMessage::is_carried_by(self)
     }
 
     fn new(request: Request<'_>, id: RequestId, transactions: u32) -> Self {

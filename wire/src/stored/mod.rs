@@ -15,9 +15,9 @@ pub mod checkpoint;
 #[allow(missing_docs)]
 pub mod epoch_config;
 #[allow(missing_docs)]
-pub mod post;
-#[allow(missing_docs)]
 pub mod reconfig;
+#[allow(missing_docs)]
+pub mod reconfig_message;
 pub mod request;
 pub mod subject;
 pub mod supplement;

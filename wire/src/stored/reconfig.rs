@@ -1,4 +1,4 @@
-//! The reconfiguration state: what a log's posts add up to.
+//! The reconfiguration state: what a log's reconfiguration messages add up to.
 //!
 //! A replica that jumps needs it, so once there is one, checkpoints sign its hash, in their
 //! [supplement](crate::supplement).
@@ -53,7 +53,7 @@ pub struct Participant {
     pub is_ready: bool,
 }
 
-/// What each participant posts in turn. A step begins when all have taken the one before.
+/// What each participant sends in turn. A step begins when all have taken the one before.
 #[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Step {
     Greeting,
@@ -98,7 +98,7 @@ impl Participant {
 }
 
 impl Attempt {
-    /// How the next epoch config lists `participant`, once that has greeted. A newcomer has the
+    /// How the next epoch config lists `participant`, once that has greeted. A learner has the
     /// addresses that were voted for, whatever it says.
     pub fn contact_of(&self, participant: &Participant) -> Option<Contact> {
         let (link_key, greeting) = (participant.link_key, participant.greeting.as_ref()?);

@@ -18,7 +18,7 @@ pub struct Supplement {
     pub tree: Frontier,
     /// Empty before version 3.
     pub keyed: WindowEnd,
-    /// The hash of the reconfiguration state, from the first post of an epoch on.
+    /// The hash of the reconfiguration state, from the first reconfiguration message of an epoch on.
     pub reconfig: Option<Digest>,
 }
 

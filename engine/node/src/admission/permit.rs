@@ -37,7 +37,7 @@ impl Permit {
         self.0.borrow().keep_busy();
     }
 
-    /// Waits until a newcomer has taken the place that it has then.
+    /// Waits until a new connection has taken the place that it has then.
     pub async fn displaced(&self) {
         let mut moves = self.0.subscribe();
         loop {

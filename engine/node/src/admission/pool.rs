@@ -1,4 +1,4 @@
-//! A bounded set of connections, in which a newcomer displaces whoever needs its place least.
+//! A bounded set of connections, in which a new one displaces whoever needs its place least.
 //!
 //! Each connection has an owner: its key, or else its address. When the pool is full, the owner
 //! with the most connections loses the one that has been idle longest. So a flood displaces mostly
@@ -117,8 +117,8 @@ impl Pool {
 }
 
 impl State {
-    fn victim_for(&self, newcomer: u64) -> Option<usize> {
-        let own = self.counts.get(&newcomer).copied().unwrap_or(0);
+    fn victim_for(&self, owner: u64) -> Option<usize> {
+        let own = self.counts.get(&owner).copied().unwrap_or(0);
         let ranked = self.seats.iter().filter_map(|(key, seat)| {
             let (count, active) = (self.counts[&seat.owner], seat.active.load(Relaxed));
             let least = if active == BUSY { own + 2 } else { own };
@@ -149,7 +149,7 @@ impl Place {
         self.seat.active.store(BUSY, Relaxed);
     }
 
-    /// Waits until a newcomer has taken this place. The connection must then close.
+    /// Waits until a new connection has taken this place. The connection must then close.
     pub async fn displaced(&self) {
         self.seat.displaced.wait().await;
     }

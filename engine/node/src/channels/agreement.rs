@@ -3,7 +3,7 @@
 use super::session::Session;
 use super::{Outbound, Reservation};
 use alea_protocol::Fault;
-use alea_wire::membership::SignedPost;
+use alea_wire::membership::SignedReconfigMessage;
 use alea_wire::peer::{Channel, Packet};
 use alea_wire::store::Recovered;
 use alea_wire::{Batch, ReplicaId, Request, RequestId, Round};
@@ -74,8 +74,8 @@ pub(crate) enum Command {
     },
     Status(Session),
     ClientsChanged,
-    /// A post of this replica's own, for the log.
-    Post(Box<SignedPost>),
+    /// A reconfiguration message of this replica's own, for the log.
+    Reconfig(Box<SignedReconfigMessage>),
     /// The application has caught up with the log's start or its last jump, and is at this position.
     Applied(u64),
     /// The application has something for its counterpart at a peer.

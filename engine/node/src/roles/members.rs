@@ -11,7 +11,9 @@ use crate::shared::{Members, Stop};
 use alea_config::{ConfigError, ReplicaConfig};
 use alea_crypto::dkg::{Abort, ExchangeKey};
 use alea_protocol::members::{ReconfigTask, Transcript};
-use alea_wire::membership::{Body, Epoch, Greeting, Handover, Post, SignedPost};
+use alea_wire::membership::{
+    Body, Epoch, Greeting, Handover, ReconfigMessage, SignedReconfigMessage,
+};
 use futures_lite::{FutureExt, future};
 use std::sync::Arc;
 use tokio::sync::watch;
@@ -93,20 +95,22 @@ async fn serve(config: &ReplicaConfig, mut ports: Ports) -> Result<Ending, Confi
             }
         };
         readiness = None;
-        let post = Box::new(sign(config, attempt, body));
-        ports.commands.send(Command::Post(post)).await;
+        let message = Box::new(sign(config, attempt, body));
+        ports.commands.send(Command::Reconfig(message)).await;
     }
 }
 
-fn sign(config: &ReplicaConfig, attempt: u64, body: Body) -> SignedPost {
-    let post = Post {
+fn sign(config: &ReplicaConfig, attempt: u64, body: Body) -> SignedReconfigMessage {
+    let message = ReconfigMessage {
         epoch: Epoch(config.cluster.epoch()),
         sender: config.link_key.public().0,
         number: attempt,
         body,
     };
-    let signature = config.link_key.sign(&post.message(config.cluster.id));
-    SignedPost { post, signature }
+    let signature = config
+        .link_key
+        .sign(&message.signed_bytes(config.cluster.id));
+    SignedReconfigMessage { message, signature }
 }
 
 fn greet(config: &ReplicaConfig, attempt: u64) -> Result<Body, ConfigError> {

@@ -15,7 +15,7 @@ use tokio::sync::watch;
 pub(crate) struct Members {
     /// The present epoch, with the operator's latest edits.
     pub(crate) cluster: watch::Sender<Arc<Cluster>>,
-    /// What the agreement role has posted in this epoch.
+    /// What the agreement role has published in this epoch.
     pub(crate) status: watch::Sender<Option<MembershipStatus>>,
     /// The members that it has links to.
     pub(crate) connected: Mutex<ReplicaSet>,
@@ -98,7 +98,7 @@ impl Members {
         is_present && self.cluster().former_member(key).is_some() && self.seat_of(key).is_none()
     }
 
-    /// Notes that the holder of `key` has reached this replica where it announced. For a newcomer,
+    /// Notes that the holder of `key` has reached this replica where it announced. For a learner,
     /// whose key is `own`, a member's word counts only while they have a link.
     pub(crate) fn note_reached(
         &self,
@@ -142,7 +142,7 @@ impl Members {
         }
     }
 
-    /// Waits until the agreement role has posted in this epoch.
+    /// Waits until the agreement role has published in this epoch.
     pub(crate) async fn pending(&self) -> Answer {
         let mut statuses = self.status.subscribe();
         let status = statuses.wait_for(Option::is_some).await.ok();

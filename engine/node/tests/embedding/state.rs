@@ -1,7 +1,7 @@
 //! An application's state outlasts restarts, pruning and changes of members.
 
 use super::{Cluster, Hasher, all_reach, eventually, submit};
-use alea_config::{Deal, ReplicaConfig, newcomer};
+use alea_config::{Deal, ReplicaConfig, learner};
 use alea_engine::{Builder, Replica};
 use alea_wire::client::Outcome;
 use alea_wire::membership::{Change, Contact, MemberId};
@@ -25,18 +25,18 @@ fn prune_past(position: u64, replicas: &[Replica]) -> u64 {
 }
 
 /// Makes the files of the replica that is to get `id`.
-fn newcomer(cluster: &Cluster, id: u16) -> (ReplicaConfig, Contact) {
+fn learner(cluster: &Cluster, id: u16) -> (ReplicaConfig, Contact) {
     let (home, first) = (
         cluster.directory.path().join(format!("new-{id}")),
         cluster.config(0).cluster,
     );
     let mut choices = Deal::default();
     choices.base_port = cluster.base_port + 3 * id;
-    let config = ReplicaConfig::load(newcomer::write(&home, &first, &choices).unwrap()).unwrap();
+    let config = ReplicaConfig::load(learner::write(&home, &first, &choices).unwrap()).unwrap();
     alea_engine::create_data_directory(&config).unwrap();
     (
         config,
-        newcomer::load(&home.join("member.toml"), &first).unwrap(),
+        learner::load(&home.join("member.toml"), &first).unwrap(),
     )
 }
 
@@ -97,9 +97,9 @@ fn a_saved_snapshot_that_is_damaged_is_replaced_by_the_peers() {
 fn members_that_missed_the_end_of_an_epoch_get_the_state_with_the_help_of_the_outgoing_member() {
     let cluster = Cluster::new(4, |deal| deal.retention_bytes = 256 << 10);
     let (mut applications, mut replicas) = cluster.start_all();
-    let ((config, contact), d) = (newcomer(&cluster, 4), Hasher::default());
+    let ((config, contact), d) = (learner(&cluster, 4), Hasher::default());
     let start_d = || start(&config, &d);
-    let newcomer = start_d();
+    let learner = start_d();
 
     let z = applications.pop().unwrap();
     let dawdling = z.gate.lock().unwrap();
@@ -111,7 +111,7 @@ fn members_that_missed_the_end_of_an_epoch_get_the_state_with_the_help_of_the_ou
     };
     (0..3).for_each(|id| cluster.vote(id, &change));
     eventually("only Z is awaited", || cluster.awaited() == [MemberId(3)]);
-    drop((newcomer, replicas.remove(2)));
+    drop((learner, replicas.remove(2)));
     let end = prune_past(20, &replicas[..2]);
 
     drop(dawdling);
@@ -133,7 +133,7 @@ fn members_that_missed_the_end_of_an_epoch_get_the_state_with_the_help_of_the_ou
 fn members_that_missed_the_end_of_an_epoch_get_the_state_when_the_cluster_has_grown() {
     let cluster = Cluster::new(1, |deal| deal.retention_bytes = 256 << 10);
     let (mut applications, founder) = cluster.start_all();
-    let (configs, add): (Vec<_>, _) = (1..4).map(|id| newcomer(&cluster, id)).unzip();
+    let (configs, add): (Vec<_>, _) = (1..4).map(|id| learner(&cluster, id)).unzip();
     applications.resize_with(4, Hasher::default);
     let z = applications.pop().unwrap();
     let start_two = || [0, 1].map(|at| start(&configs[at], &applications[at + 1]));

@@ -4,7 +4,9 @@ use super::Cluster;
 use alea_wire::client::Reply;
 use alea_wire::frame::Decoder;
 use alea_wire::membership::inquiry::{ANSWER_LIMITS, Answer, Question};
-use alea_wire::membership::{Ballot, Body, Change, Epoch, MemberId, Post, SignedPost, Step};
+use alea_wire::membership::{
+    Ballot, Body, Change, Epoch, MemberId, ReconfigMessage, SignedReconfigMessage, Step,
+};
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
@@ -34,16 +36,18 @@ impl Cluster {
 
     pub fn vote(&self, id: u16, change: &Change) {
         let config = self.config(id);
-        let post = Post {
+        let message = ReconfigMessage {
             epoch: Epoch(0),
             sender: config.link_key.public().0,
             number: 1,
             body: Body::Vote(Ballot::For(change.clone())),
         };
-        let signature = config.link_key.sign(&post.message(config.cluster.id));
+        let signature = config
+            .link_key
+            .sign(&message.signed_bytes(config.cluster.id));
         self.ask(
             id,
-            &Question::Vote(Box::new(SignedPost { post, signature })),
+            &Question::Vote(Box::new(SignedReconfigMessage { message, signature })),
         );
     }
 

@@ -1,9 +1,10 @@
-//! Requests that wait for a batch, first come first served, and the posts that go before them.
+//! Requests that wait for a batch, first come first served, and the reconfiguration messages that go
+//! before them.
 
 use crate::members::Parcel;
 use crate::timing::Draft;
 use crate::{Settings, Time};
-use alea_wire::membership::POSTS_PER_BATCH_MAX;
+use alea_wire::membership::RECONFIGS_PER_BATCH_MAX;
 use alea_wire::{Batch, Request, RequestBuilder, RequestSummary};
 use std::collections::VecDeque;
 
@@ -16,7 +17,7 @@ pub(crate) struct Mempool {
     taken: usize,
     waiting: Load,
     /// At most one of each kind from each sender, so those that are sent again do not pile up.
-    posts: VecDeque<(Parcel, Time)>,
+    reconfigs: VecDeque<(Parcel, Time)>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -53,7 +54,7 @@ impl Mempool {
             submissions: VecDeque::new(),
             taken: 0,
             waiting: Load::default(),
-            posts: VecDeque::new(),
+            reconfigs: VecDeque::new(),
         }
     }
 
@@ -68,14 +69,14 @@ impl Mempool {
         }
     }
 
-    pub(crate) fn post(&mut self, parcel: Parcel, now: Time) {
+    pub(crate) fn submit_reconfig(&mut self, parcel: Parcel, now: Time) {
         match self
-            .posts
+            .reconfigs
             .iter_mut()
             .find(|(old, _)| old.kind == parcel.kind)
         {
             Some((old, _)) => *old = parcel,
-            None => self.posts.push_back((parcel, now)),
+            None => self.reconfigs.push_back((parcel, now)),
         }
     }
 
@@ -93,7 +94,7 @@ impl Mempool {
         let bytes = (Batch::encoded_size(requests, bytes) as f64 * share) as usize;
         let oldest = self.submissions.front().map(|it| it.1);
         Some(Draft {
-            oldest: oldest.or(self.posts.front().map(|it| it.1))?,
+            oldest: oldest.or(self.reconfigs.front().map(|it| it.1))?,
             bytes: bytes.min(settings.parameters.batch_bytes_max),
             is_full: self.fills_a_batch(),
         })
@@ -109,17 +110,17 @@ impl Mempool {
 
     /// Takes the oldest requests that fit in a batch, and at least one if any waits.
     pub(crate) fn take_batch(&mut self) -> Batch {
-        let posts = self
-            .posts
-            .drain(..self.posts.len().min(POSTS_PER_BATCH_MAX));
-        let mut posts = Vec::from_iter(posts.map(|(parcel, _)| parcel.request));
+        let reconfigs = self
+            .reconfigs
+            .drain(..self.reconfigs.len().min(RECONFIGS_PER_BATCH_MAX));
+        let mut reconfigs = Vec::from_iter(reconfigs.map(|(parcel, _)| parcel.request));
         let stamp = self.submissions.iter().find_map(|it| it.2);
-        posts.extend(stamp.map(|keyed| Batch::new(RequestBuilder::stamp(keyed).request())));
+        reconfigs.extend(stamp.map(|keyed| Batch::new(RequestBuilder::stamp(keyed).request())));
         // They count for no transaction, and leave room for the largest request.
         let mut load = Load::default();
         let mut whole = Load {
-            requests: posts.len(),
-            bytes: posts.iter().map(|it| it.bytes().len()).sum(),
+            requests: reconfigs.len(),
+            bytes: reconfigs.iter().map(|it| it.bytes().len()).sum(),
             ..load
         };
         let waiting = self
@@ -133,7 +134,7 @@ impl Mempool {
             }
             fits
         });
-        let batch = Batch::from_hashed(posts.iter().flat_map(hashed).chain(taken));
+        let batch = Batch::from_hashed(reconfigs.iter().flat_map(hashed).chain(taken));
         self.waiting.requests -= load.requests;
         self.waiting.transactions -= load.transactions;
         self.waiting.bytes -= load.bytes;

@@ -238,7 +238,7 @@ impl Broadcast {
             }
             let size = held.batch.as_ref().map_or(0, |batch| batch.bytes().len());
             let window = cx.settings.parameters.slot_window(size);
-            let newcomers = |told: &mut ReplicaSet| -> ReplicaSet {
+            let untold = |told: &mut ReplicaSet| -> ReplicaSet {
                 let open = (others.clone()).filter(|&peer| peers.accepts_slot(peer, slot, window));
                 open.filter(|&peer| told.insert(peer)).collect()
             };
@@ -247,10 +247,10 @@ impl Broadcast {
                     message: Message::Send { slot },
                     batch: Some(batch),
                 };
-                (cx.outbox).multicast(newcomers(&mut instance.sent_to), packet);
+                (cx.outbox).multicast(untold(&mut instance.sent_to), packet);
             }
             if let Some(cert) = held.cert {
-                (cx.outbox).multicast(newcomers(&mut instance.proven_to), Message::Final(cert));
+                (cx.outbox).multicast(untold(&mut instance.proven_to), Message::Final(cert));
             }
         }
     }

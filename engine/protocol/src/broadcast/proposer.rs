@@ -56,8 +56,8 @@ impl Proposer {
         !self.mempool.fills_a_batch()
     }
 
-    pub fn post(&mut self, parcel: Parcel, now: Time) {
-        self.mempool.post(parcel, now);
+    pub fn submit_reconfig(&mut self, parcel: Parcel, now: Time) {
+        self.mempool.submit_reconfig(parcel, now);
     }
 
     /// Owes one batch, even an empty one, if it does not already and `is_allowed`.

@@ -23,7 +23,7 @@ pub enum Status {
     /// A member whose share is lost. It follows the log, and takes part in the next ceremony.
     Observer,
     /// No member yet. It follows the log once a change that adds it is under way.
-    Newcomer,
+    Learner,
     /// A member of the epoch before, which only answers those who lack the end of that.
     Outgoing,
 }
@@ -75,17 +75,18 @@ pub trait DkgVerifier: fmt::Debug {
     ) -> bool;
 }
 
-/// Work with this replica's secrets or files. Each but the last ends in a signed post, which the
-/// driver hands in as [`Event::Post`](crate::Event::Post). After a restart it may be asked again.
+/// Work with this replica's secrets or files. Each but the last ends in a signed reconfiguration
+/// message, which the driver hands in as [`Event::Reconfig`](crate::Event::Reconfig). After a restart
+/// it may be asked again.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum ReconfigTask {
-    /// Make an exchange key for this attempt, durably, unless there is one. Post a greeting.
+    /// Make an exchange key for this attempt, durably, unless there is one. Send a greeting.
     Greet(u64),
-    /// Post the dealing of the participant in this place.
+    /// Send the dealing of the participant in this place.
     Deal(Transcript, usize),
-    /// Open the shares of the participant in this place. Post a complaint, or a resignation if the
+    /// Open the shares of the participant in this place. Send a complaint, or a resignation if the
     /// exchange secret is lost. Or else store their sum durably,
-    /// wait until the application has reached this position, and post that it is ready.
+    /// wait until the application has reached this position, and say that it is ready.
     Finish(Transcript, usize, u64),
     /// Store this, and start again in the epoch that it begins.
     HandOver(Box<Handover>),

@@ -14,35 +14,37 @@
 //! `deliver-past-end` lets the old epoch go on, and `vote-when-stale` lets such a member vote.
 //!
 //! **Why no history is lost.** Outgoing members are admitted for one epoch only, so the old blocks must
-//! not rest with them. Everyone is ready only once it has those, except newcomers if they are at most
+//! not rest with them. Everyone is ready only once it has those, except learners if they are at most
 //! f. So f+1 correct members of each epoch begin it with the history, however fast changes follow.
 
 mod enrolment;
 mod membership_status;
 mod non_members;
-mod posting;
 mod reconfigs;
 mod rules;
+mod submission;
 #[cfg(test)]
 mod tests;
 
 pub use enrolment::{DkgVerifier, Enrolment, Membership, ReconfigTask, Status, Transcript};
 pub use membership_status::MembershipStatus;
 pub use non_members::NonMember;
-pub(crate) use posting::Parcel;
+pub(crate) use submission::Parcel;
 
 use crate::context::Context;
 use crate::{Action, Flaw, Time};
 use alea_wire::membership::{Handover, LinkKey, MemberId, ReconfigState};
-use alea_wire::membership::{POSTS_PER_BATCH_MAX, Participant, SignedPost, Step, Voting};
+use alea_wire::membership::{
+    Participant, RECONFIGS_PER_BATCH_MAX, SignedReconfigMessage, Step, Voting,
+};
 use alea_wire::peer::Message;
 use alea_wire::{Batch, Checkpoint, Committee, Digest, ReplicaId, ReplicaSet, Round};
 use non_members::NonMembers;
-use posting::Topic;
 use reconfigs::ReconfigStates;
 use rules::Rules;
 use std::collections::BTreeMap;
 use std::time::Duration;
+use submission::Topic;
 
 /// With the handover in hand, it stays so that others can reach the end without a jump: at least
 /// the first of these, and until all of the next epoch are done, but at most the second.
@@ -63,9 +65,9 @@ pub(crate) struct Members {
     /// The attempt and step that the log is at, and the outbox's mark that their task waits for
     /// until it is given.
     step: Option<((u64, Step), Option<u64>)>,
-    /// Its own posts that do not count yet, each with the time to send it again, and whether it
+    /// Its own messages that do not count yet, each with the time to send it again, and whether it
     /// was sent before.
-    own: Vec<(SignedPost, Time, bool)>,
+    own: Vec<(SignedReconfigMessage, Time, bool)>,
     /// When each peer's next message of each kind is attended to.
     rests: BTreeMap<(ReplicaId, Topic), Time>,
     /// Since when it has had the handover, until it passes that on.
@@ -133,22 +135,24 @@ impl Members {
         self.non_members.get(seat)
     }
 
-    /// Takes in the posts of the batch that `round` decided on, before that enters the log.
+    /// Takes in the reconfiguration messages of the batch that `round` decided on, before that enters
+    /// the log.
     pub fn on_batch(&mut self, cx: &mut Context, round: Round, batch: &Batch) {
         let requests = batch.summaries().iter().enumerate();
-        let posts = requests.filter(|(_, request)| SignedPost::is_carried_by(request));
+        let messages =
+            requests.filter(|(_, request)| SignedReconfigMessage::is_carried_by(request));
         let mut changed = None;
-        for (index, _) in posts.take(POSTS_PER_BATCH_MAX) {
+        for (index, _) in messages.take(RECONFIGS_PER_BATCH_MAX) {
             let voting = match &changed {
                 None => self.voting(),
                 Some(ReconfigState::Open(voting)) => Some(voting),
                 Some(ReconfigState::Ended(_)) => None,
             };
             if let Some((voting, signed)) =
-                voting.zip(SignedPost::from_request(batch.request(index)))
+                voting.zip(SignedReconfigMessage::from_request(batch.request(index)))
                 && let Some(place) = self.rules.admit(voting, &signed)
             {
-                changed = Some(self.rules.apply(voting.clone(), place, signed.post));
+                changed = Some(self.rules.apply(voting.clone(), place, signed.message));
             }
         }
         if let Some(reconfig) = changed {
@@ -188,7 +192,7 @@ impl Members {
             .for_each(|(_, due, _)| *due = Time::ZERO);
     }
 
-    /// A newcomer has forgotten how far the log is. An idle log would never tell it again.
+    /// A learner has forgotten how far the log is. An idle log would never tell it again.
     pub fn on_non_member_greeting(&mut self) {
         self.non_members.tell_again();
     }
@@ -226,19 +230,19 @@ impl Members {
     /// Whether this replica may be ready for the next epoch before it has fetched the old blocks.
     pub fn may_join_with_gap(&self) -> bool {
         let is_new = |it: &&Participant| it.id >= self.rules.membership.next_id();
-        let newcomers = self.participants().filter(is_new).count();
+        let learners = self.participants().filter(is_new).count();
         let next = Committee::new(self.participants().count());
-        self.status == Status::Newcomer && next.is_some_and(|it| newcomers <= it.faulty())
+        self.status == Status::Learner && next.is_some_and(|it| learners <= it.faulty())
     }
 
-    /// Admits the non-members that the log names, and tells newcomers that it has reached `round`.
+    /// Admits the non-members that the log names, and tells learners that it has reached `round`.
     pub fn host(&mut self, cx: &mut Context, round: Option<Round>) {
         if !cx.committee.contains(cx.me) {
             return;
         }
         if self.has_news || self.non_members.admitted.iter().any(|it| it.is_outgoing) {
             let (membership, successors) = (&self.rules.membership, self.successors());
-            let newcomers = successors
+            let learners = successors
                 .into_iter()
                 .filter(|it| it.0 >= membership.next_id());
             let departed = membership
@@ -248,14 +252,14 @@ impl Members {
             let outgoing = departed
                 .zip(&self.released)
                 .map(|(who, gone)| (!gone).then_some(*who));
-            self.has_news |= self.non_members.admit(cx, newcomers, outgoing);
+            self.has_news |= self.non_members.admit(cx, learners, outgoing);
         }
         if let Some(round) = round {
             self.non_members.tell(cx, round);
         }
     }
 
-    /// Gives newcomers each `latest` durable checkpoint, since they make none themselves.
+    /// Gives learners each `latest` durable checkpoint, since they make none themselves.
     pub fn pass_on(&mut self, cx: &mut Context, latest: Option<&Checkpoint>) {
         if let Some(checkpoint) = latest {
             self.non_members.pass_on(cx, checkpoint);

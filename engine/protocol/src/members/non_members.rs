@@ -1,6 +1,6 @@
 //! Non-members: replicas that have links to the members, but no seat.
 //!
-//! A *newcomer* is named in the attempt that is under way, and follows the log. An *outgoing member* was
+//! A *learner* is named in the attempt that is under way, and follows the log. An *outgoing member* was
 //! a member of the epoch before. It may be the only one left with the last blocks of that, so a member
 //! lets it in until it needs nothing of it. No non-member votes, proposes or holds anybody back.
 
@@ -12,7 +12,7 @@ use alea_wire::peer::{Message, Progress};
 use alea_wire::{Checkpoint, ReplicaId, ReplicaSet, Round, Slot};
 use std::time::Duration;
 
-/// Newcomers hear how far the log is at most this often, and then ask for what they lack.
+/// Learners hear how far the log is at most this often, and then ask for what they lack.
 const TELL_INTERVAL: Duration = Duration::from_millis(10);
 
 /// One that a member admits.
@@ -40,12 +40,12 @@ pub(super) struct NonMembers {
 }
 
 impl NonMembers {
-    /// Newcomers take the seats from N up and outgoing members those from the last down, so that none
-    /// moves while it is admitted. Where they meet, the newcomer has the seat.
+    /// Learners take the seats from N up and outgoing members those from the last down, so that none
+    /// moves while it is admitted. Where they meet, the learner has the seat.
     pub fn admit(
         &mut self,
         cx: &mut Context,
-        newcomers: impl Iterator<Item = (MemberId, LinkKey)>,
+        learners: impl Iterator<Item = (MemberId, LinkKey)>,
         outgoing: impl Iterator<Item = Option<(MemberId, LinkKey)>>,
     ) -> bool {
         let non_member = |(id, link_key), seat: usize, is_outgoing| NonMember {
@@ -56,7 +56,7 @@ impl NonMembers {
         };
         let seats = cx.committee.size()..REPLICAS_MAX;
         let mut admitted = Vec::from_iter(
-            newcomers
+            learners
                 .zip(seats.clone())
                 .map(|(who, at)| non_member(who, at, false)),
         );
@@ -92,7 +92,7 @@ impl NonMembers {
         self.told = None;
     }
 
-    /// The newcomers that have a link.
+    /// The learners that have a link.
     pub fn followers(&self) -> ReplicaSet {
         self.linked
     }
@@ -107,7 +107,7 @@ impl NonMembers {
         }
     }
 
-    /// Tells the newcomers that the log has reached `round`, once that is durable.
+    /// Tells the learners that the log has reached `round`, once that is durable.
     pub fn tell(&mut self, cx: &mut Context, round: Round) {
         let is_news = !self.linked.is_empty() && self.told != Some(round);
         if is_news && cx.clock.has_come(self.next_telling) {

@@ -18,7 +18,7 @@ type Named = (Digest, Arc<ReconfigState>);
 
 #[derive(Debug, Default)]
 pub(super) struct ReconfigStates {
-    /// The last is that of the log's end. Empty until the epoch's first post.
+    /// The last is that of the log's end. Empty until the epoch's first reconfiguration message.
     recent: VecDeque<Named>,
     /// That of the latest checkpoint.
     signed: Option<Named>,

@@ -1,11 +1,12 @@
-//! What each post does to the voting state. Every replica applies these rules to the same posts in the
-//! same order, so all get the same voting state, and end the epoch at the same block.
+//! What each reconfiguration message does to the voting state. Every replica applies these rules to
+//! the same messages in the same order, so all get the same voting state, and end the epoch at the
+//! same block.
 //!
 //! **Why f cannot force a change.** An attempt begins only when a quorum of members' latest votes
 //! are equal, and a quorum holds f+1 correct members. Votes are signed and numbered, so a faulty
 //! proposer can neither make one up nor bring an old one back. The planted bug `few-votes` breaks this.
 //!
-//! **Why every new member has a share.** The epoch ends only when each participant has posted that
+//! **Why every new member has a share.** The epoch ends only when each participant has said that
 //! it is ready, which a correct one does once its share is durable. The planted bug
 //! `switch-unready` breaks this.
 //!
@@ -17,9 +18,9 @@
 //! have complained. It may do so after it was ready too, so that it does not begin the epoch without
 //! a share. Before version 3 it may not, and a resignation is recorded as a false complaint.
 //!
-//! **Why reconfiguration states last.** Each post that counts makes a new one. A faulty member has few
-//! steps to take and [`VOTES_MAX`] votes, so in the end it cannot take away the reconfiguration state
-//! that a jump needs.
+//! **Why reconfiguration states last.** Each message that counts makes a new one. A faulty member has
+//! few steps to take and [`VOTES_MAX`] votes, so in the end it cannot take away the reconfiguration
+//! state that a jump needs.
 //!
 //! **Why the key stays secret.** Only a participant's first dealing counts, whatever it deals after
 //! a restart. A complaint reveals one exchange key, and ends the only attempt that uses it.
@@ -30,7 +31,8 @@ use alea_wire::membership::{
     Attempt, Ballot, Body, EpochConfig, Failure, LaterVersion, Member, MemberId, ReconfigState,
 };
 use alea_wire::membership::{
-    DEALING_BYTES_MAX, Misstep, Participant, PointKey, Post, SignedPost, Step, Voting,
+    DEALING_BYTES_MAX, Misstep, Participant, PointKey, ReconfigMessage, SignedReconfigMessage,
+    Step, Voting,
 };
 use alea_wire::{Version, address};
 
@@ -52,7 +54,7 @@ pub(super) struct Rules {
 }
 
 impl Rules {
-    /// The voting state before the first post.
+    /// The voting state before the first message.
     pub fn empty(&self) -> Voting {
         Voting {
             votes: vec![(0, None); self.membership.members.len()],
@@ -61,19 +63,20 @@ impl Rules {
         }
     }
 
-    /// The sender's seat if it is a vote, or else its place in the attempt, if the post would count.
-    pub fn place_of(&self, voting: &Voting, post: &Post) -> Option<usize> {
-        if post.epoch != self.membership.epoch() {
+    /// The sender's seat if it is a vote, or else its place in the attempt, if the message would count.
+    pub fn place_of(&self, voting: &Voting, message: &ReconfigMessage) -> Option<usize> {
+        if message.epoch != self.membership.epoch() {
             return None;
         }
-        let is_valid = match &post.body {
+        let is_valid = match &message.body {
             Body::Vote(ballot) => {
-                let seat = (self.membership.members.iter()).position(|it| it.1 == post.sender)?;
+                let seat =
+                    (self.membership.members.iter()).position(|it| it.1 == message.sender)?;
                 let is_possible = match ballot {
                     Ballot::For(change) => self.membership.after(change).is_ok(),
                     Ballot::Withdraw => true,
                 };
-                let is_new = post.number > voting.votes.get(seat)?.0;
+                let is_new = message.number > voting.votes.get(seat)?.0;
                 let is_allowed = *voting.spent.get(seat)? < VOTES_MAX;
                 return (is_new && is_allowed && is_possible).then_some(seat);
             }
@@ -81,13 +84,13 @@ impl Rules {
             Body::Dealing(dealing) => dealing.len() <= DEALING_BYTES_MAX,
             Body::Ready | Body::Complaint { .. } => true,
         };
-        let step = post.body.step()?;
+        let step = message.body.step()?;
         let attempt = voting.attempt.as_ref()?;
-        let may_repeat = post.body == Body::RESIGNATION && self.lets_the_ready_resign();
+        let may_repeat = message.body == Body::RESIGNATION && self.lets_the_ready_resign();
         let is_due = |it: &Participant| {
-            it.link_key == post.sender && (it.next_step() == Some(step) || may_repeat)
+            it.link_key == message.sender && (it.next_step() == Some(step) || may_repeat)
         };
-        let is_timely = post.number == voting.attempts && attempt.step() == Some(step);
+        let is_timely = message.number == voting.attempts && attempt.step() == Some(step);
         (attempt.participants.iter().position(is_due)).filter(|_| is_timely && is_valid)
     }
 
@@ -97,22 +100,30 @@ impl Rules {
     }
 
     /// Like [`Rules::place_of`], if its sender signed it.
-    pub fn admit(&self, voting: &Voting, signed: &SignedPost) -> Option<usize> {
-        let (post, cluster) = (&signed.post, self.settings.parameters.cluster);
-        let place = self.place_of(voting, post)?;
-        let is_signed =
-            (self.dkg_verifier).is_signed(&post.sender, &post.message(cluster), &signed.signature);
+    pub fn admit(&self, voting: &Voting, signed: &SignedReconfigMessage) -> Option<usize> {
+        let (message, cluster) = (&signed.message, self.settings.parameters.cluster);
+        let place = self.place_of(voting, message)?;
+        let is_signed = (self.dkg_verifier).is_signed(
+            &message.sender,
+            &message.signed_bytes(cluster),
+            &signed.signature,
+        );
         is_signed.then_some(place)
     }
 
-    /// The reconfiguration state after a post that [`Rules::admit`] has given `place`.
-    pub fn apply(&self, mut voting: Voting, place: usize, post: Post) -> ReconfigState {
-        if let Body::Vote(ballot) = post.body {
-            self.count_vote(&mut voting, place, post.number, ballot);
+    /// The reconfiguration state after a message that [`Rules::admit`] has given `place`.
+    pub fn apply(
+        &self,
+        mut voting: Voting,
+        place: usize,
+        message: ReconfigMessage,
+    ) -> ReconfigState {
+        if let Body::Vote(ballot) = message.body {
+            self.count_vote(&mut voting, place, message.number, ballot);
             return ReconfigState::Open(voting);
         }
-        let mut attempt = voting.attempt.take().expect("the post was admitted");
-        let misstep = self.take_step(&mut attempt, voting.attempts, place, post.body);
+        let mut attempt = voting.attempt.take().expect("the message was admitted");
+        let misstep = self.take_step(&mut attempt, voting.attempts, place, message.body);
         let ready = attempt.participants.iter().filter(|it| it.is_ready).count();
         let is_rash =
             self.settings.has(Flaw::SwitchUnready) && ready + 1 == attempt.participants.len();
@@ -222,7 +233,7 @@ impl Rules {
     /// began must end alike at replicas that saw its end before and after their upgrade. Once a
     /// quorum has voted with a release that knows version 3, the others can order nothing alone.
     fn next_version(&self, voting: &Voting) -> LaterVersion {
-        let knows = |vote: &&(u64, _)| vote.0 >= Post::lowest_vote(Version::Three);
+        let knows = |vote: &&(u64, _)| vote.0 >= ReconfigMessage::lowest_vote(Version::Three);
         let is_known = voting.votes.iter().filter(knows).count()
             >= self.settings.parameters.committee.quorum();
         match is_known || self.settings.version >= Version::Three {

@@ -1,4 +1,4 @@
-//! The rules for posts, among four members whose keys are their numbers.
+//! The rules for reconfiguration messages, among four members whose keys are their numbers.
 
 use super::rules::{Rules, VOTES_MAX, ZERO_KEY};
 use super::{DkgVerifier, Membership, Transcript};
@@ -28,15 +28,15 @@ impl DkgVerifier for Lenient {
 
 struct Board(Rules, ReconfigState);
 
-fn signed(sender: u8, number: u64, body: Body) -> SignedPost {
-    let post = Post {
+fn signed(sender: u8, number: u64, body: Body) -> SignedReconfigMessage {
+    let message = ReconfigMessage {
         epoch: Epoch(0),
         sender: [sender; 32],
         number,
         body,
     };
     let signature = [sender; 64];
-    SignedPost { post, signature }
+    SignedReconfigMessage { message, signature }
 }
 
 fn removal(id: u16) -> Body {
@@ -76,9 +76,10 @@ impl Board {
     }
 
     /// Returns whether it counted.
-    fn post(&mut self, post: SignedPost) -> bool {
-        let place = self.0.admit(self.voting(), &post);
-        let reconfig = place.map(|place| self.0.apply(self.voting().clone(), place, post.post));
+    fn submit(&mut self, message: SignedReconfigMessage) -> bool {
+        let place = self.0.admit(self.voting(), &message);
+        let reconfig =
+            place.map(|place| self.0.apply(self.voting().clone(), place, message.message));
         reconfig.map(|reconfig| self.1 = reconfig).is_some()
     }
 
@@ -86,10 +87,10 @@ impl Board {
     fn dealt(second: u8) -> Self {
         let mut board = Self::new();
         for body in [removal(3), greeting()] {
-            assert!((0..3).all(|id| board.post(signed(id, 1, body.clone()))));
+            assert!((0..3).all(|id| board.submit(signed(id, 1, body.clone()))));
         }
         let mut dealings = (0..3).zip([1, second, 1]);
-        assert!(dealings.all(|(id, it)| board.post(signed(id, 1, Body::Dealing(vec![it])))));
+        assert!(dealings.all(|(id, it)| board.submit(signed(id, 1, Body::Dealing(vec![it])))));
         board
     }
 }
@@ -105,20 +106,20 @@ fn only_a_quorum_of_equal_standing_votes_begins_an_attempt() {
         (0, 2, Body::Vote(Ballot::Withdraw)),
         (2, 1, removal(3)),
     ] {
-        assert!(board.post(signed(id, number, body)));
+        assert!(board.submit(signed(id, number, body)));
         assert_eq!(board.voting().attempt, None);
     }
-    assert!(board.post(signed(0, 3, removal(3))));
+    assert!(board.submit(signed(0, 3, removal(3))));
     assert_eq!(board.voting().attempts, 1);
 }
 
 #[test]
 fn a_vote_that_is_replayed_forged_foreign_or_impossible_does_not_count() {
     let mut board = Board::new();
-    assert!(board.post(signed(0, 5, removal(3))));
+    assert!(board.submit(signed(0, 5, removal(3))));
     let (mut forged, mut later) = (signed(1, 1, removal(3)), signed(1, 1, removal(3)));
-    (forged.signature, later.post.epoch) = ([3; 64], Epoch(1));
-    for post in [
+    (forged.signature, later.message.epoch) = ([3; 64], Epoch(1));
+    for message in [
         signed(0, 5, removal(2)),
         signed(0, 4, removal(2)),
         signed(9, 1, removal(3)),
@@ -127,18 +128,18 @@ fn a_vote_that_is_replayed_forged_foreign_or_impossible_does_not_count() {
         forged,
         later,
     ] {
-        assert!(!board.post(post.clone()), "{post:?}");
+        assert!(!board.submit(message.clone()), "{message:?}");
     }
 }
 
 #[test]
 fn the_epoch_ends_when_the_last_participant_is_ready_and_no_sooner() {
     let mut board = Board::dealt(1);
-    assert!(!board.post(signed(0, 1, Body::Dealing(vec![2]))));
-    assert!(!board.post(signed(3, 1, Body::Ready)) && !board.post(signed(0, 2, Body::Ready)));
-    assert!((0..2).all(|id| board.post(signed(id, 1, Body::Ready))));
-    assert!(!board.post(signed(1, 1, Body::Ready)) && board.voting().attempt.is_some());
-    assert!(board.post(signed(2, 1, Body::Ready)));
+    assert!(!board.submit(signed(0, 1, Body::Dealing(vec![2]))));
+    assert!(!board.submit(signed(3, 1, Body::Ready)) && !board.submit(signed(0, 2, Body::Ready)));
+    assert!((0..2).all(|id| board.submit(signed(id, 1, Body::Ready))));
+    assert!(!board.submit(signed(1, 1, Body::Ready)) && board.voting().attempt.is_some());
+    assert!(board.submit(signed(2, 1, Body::Ready)));
     let ReconfigState::Ended(epoch_config) = board.1 else {
         panic!("the epoch goes on");
     };
@@ -158,7 +159,7 @@ fn a_complaint_ends_the_attempt_and_names_the_dealer_only_if_it_is_just() {
         (0, 3, 2, Misstep::FalseComplaint),
     ] {
         let (mut board, secret) = (Board::dealt(dealing), [0; 32]);
-        assert!(board.post(signed(2, 1, Body::Complaint { dealer, secret })));
+        assert!(board.submit(signed(2, 1, Body::Complaint { dealer, secret })));
         let (voting, culprit) = (board.voting(), MemberId(culprit));
         assert_eq!(voting.failure, Some(Failure { culprit, misstep }));
         assert_eq!(voting.attempt, None);
@@ -171,7 +172,7 @@ fn a_resignation_ends_the_attempt_under_every_version() {
     for (version, misstep) in [(Two, Misstep::FalseComplaint), (Three, Misstep::LostSecret)] {
         let (mut board, culprit) = (Board::dealt(1), MemberId(2));
         board.0.settings.version = version;
-        assert!(board.post(signed(2, 1, Body::RESIGNATION)));
+        assert!(board.submit(signed(2, 1, Body::RESIGNATION)));
         assert_eq!(board.voting().failure, Some(Failure { culprit, misstep }));
         assert_eq!(board.voting().attempt, None);
     }
@@ -183,10 +184,10 @@ fn from_version_3_on_one_that_was_ready_can_resign_but_not_complain() {
     for (version, counts) in [(Two, false), (Three, true)] {
         let (mut board, secret) = (Board::dealt(1), [0; 32]);
         board.0.settings.version = version;
-        assert!(board.post(signed(2, 1, Body::Ready)));
-        assert!(!board.post(signed(2, 1, Body::Complaint { dealer: 0, secret })));
-        assert!(!board.post(signed(3, 1, Body::RESIGNATION)));
-        assert_eq!(board.post(signed(2, 1, Body::RESIGNATION)), counts);
+        assert!(board.submit(signed(2, 1, Body::Ready)));
+        assert!(!board.submit(signed(2, 1, Body::Complaint { dealer: 0, secret })));
+        assert!(!board.submit(signed(3, 1, Body::RESIGNATION)));
+        assert_eq!(board.submit(signed(2, 1, Body::RESIGNATION)), counts);
         assert_eq!(board.voting().attempt.is_none(), counts);
     }
 }
@@ -194,7 +195,7 @@ fn from_version_3_on_one_that_was_ready_can_resign_but_not_complain() {
 #[test]
 fn a_zero_key_is_held_against_its_owner_if_that_does_not_complain() {
     let mut board = Board::dealt(2);
-    assert!([0, 2, 1].map(|id| board.post(signed(id, 1, Body::Ready))) == [true; 3]);
+    assert!([0, 2, 1].map(|id| board.submit(signed(id, 1, Body::Ready))) == [true; 3]);
     let (culprit, misstep) = (MemberId(1), Misstep::BadDealing);
     assert_eq!(board.voting().failure, Some(Failure { culprit, misstep }));
 }
@@ -202,14 +203,14 @@ fn a_zero_key_is_held_against_its_owner_if_that_does_not_complain() {
 #[test]
 fn a_member_that_keeps_voting_is_not_heard_until_the_others_agree() {
     let (mut board, most) = (Board::new(), u64::from(VOTES_MAX));
-    assert!((1..=most).all(|number| board.post(signed(3, number, removal(0)))));
-    assert!(!board.post(signed(3, most + 1, removal(1))));
-    assert!((0..3).all(|id| board.post(signed(id, 1, removal(3)))));
-    assert!(board.post(signed(3, most + 1, removal(1))));
+    assert!((1..=most).all(|number| board.submit(signed(3, number, removal(0)))));
+    assert!(!board.submit(signed(3, most + 1, removal(1))));
+    assert!((0..3).all(|id| board.submit(signed(id, 1, removal(3)))));
+    assert!(board.submit(signed(3, most + 1, removal(1))));
 }
 
 #[test]
-fn a_newcomer_gets_the_addresses_that_were_voted_for() {
+fn a_learner_gets_the_addresses_that_were_voted_for() {
     let contact = Contact {
         link_key: [4; 32],
         addresses: [1, 2, 3].map(|port| format!("voted:{port}")),
@@ -219,9 +220,9 @@ fn a_newcomer_gets_the_addresses_that_were_voted_for() {
         ..Change::default()
     }));
     let mut board = Board::new();
-    assert!((0..3).all(|id| board.post(signed(id, 1, vote.clone()))));
+    assert!((0..3).all(|id| board.submit(signed(id, 1, vote.clone()))));
     for body in [greeting(), Body::Dealing(vec![1]), Body::Ready] {
-        assert!((0..5).all(|id| board.post(signed(id, 1, body.clone()))));
+        assert!((0..5).all(|id| board.submit(signed(id, 1, body.clone()))));
     }
     assert!(
         matches!(board.1, ReconfigState::Ended(epoch_config) if epoch_config.members[4].contact == contact)
@@ -230,7 +231,7 @@ fn a_newcomer_gets_the_addresses_that_were_voted_for() {
 
 #[test]
 fn a_change_leads_to_version_3_only_once_a_quorum_has_voted_knowing_it() {
-    let knowing = Post::lowest_vote(alea_wire::Version::Three);
+    let knowing = ReconfigMessage::lowest_vote(alea_wire::Version::Three);
     for (numbers, version) in [
         ([1, 1, 1], LaterVersion::Two),
         ([knowing, knowing, 1], LaterVersion::Two),
@@ -238,9 +239,9 @@ fn a_change_leads_to_version_3_only_once_a_quorum_has_voted_knowing_it() {
     ] {
         let mut board = Board::new();
         board.0.settings.version = alea_wire::Version::Two;
-        assert!(((0..).zip(numbers)).all(|(id, it)| board.post(signed(id, it, removal(3)))));
+        assert!(((0..).zip(numbers)).all(|(id, it)| board.submit(signed(id, it, removal(3)))));
         for body in [greeting(), Body::Dealing(vec![1]), Body::Ready] {
-            assert!((0..3).all(|id| board.post(signed(id, 1, body.clone()))));
+            assert!((0..3).all(|id| board.submit(signed(id, 1, body.clone()))));
         }
         assert!(
             matches!(board.1, ReconfigState::Ended(epoch_config) if epoch_config.version == version)
@@ -253,12 +254,12 @@ fn at_most_f_members_begin_an_epoch_without_the_old_blocks() {
     use super::{Enrolment, Members, Status};
     use alea_wire::{Round, frame::Control};
     for (added, removed, status, may) in [
-        (1, 1, Status::Newcomer, true),
+        (1, 1, Status::Learner, true),
         (1, 1, Status::Voter, false),
         (1, 1, Status::Observer, false),
-        (2, 2, Status::Newcomer, false),
-        (3, 0, Status::Newcomer, false),
-        (4, 4, Status::Newcomer, false),
+        (2, 2, Status::Learner, false),
+        (3, 0, Status::Learner, false),
+        (4, 4, Status::Learner, false),
     ] {
         let contact = |id| Contact {
             link_key: [id; 32],
@@ -270,10 +271,10 @@ fn at_most_f_members_begin_an_epoch_without_the_old_blocks() {
             ..Change::default()
         }));
         let mut board = Board::new();
-        assert!((0..3).all(|id| board.post(signed(id, 1, vote.clone()))));
+        assert!((0..3).all(|id| board.submit(signed(id, 1, vote.clone()))));
         let enrolment = Enrolment {
             membership: board.0.membership,
-            link_key: [if status == Status::Newcomer { 4 } else { 3 }; 32],
+            link_key: [if status == Status::Learner { 4 } else { 3 }; 32],
             status,
             reconfigs: vec![(Round(0), board.1.to_archive().to_vec())],
             dkg_verifier: Box::new(Lenient),

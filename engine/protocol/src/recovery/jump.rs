@@ -54,7 +54,7 @@ pub(crate) struct Standpoint<'a> {
     pub delivered: Round,
     /// Whether it lacks the end of the epoch before.
     pub is_stale: bool,
-    /// Whether the replica is a newcomer or has lost its disk, and so does not vote yet.
+    /// Whether the replica is a learner or has lost its disk, and so does not vote yet.
     pub is_new: bool,
 }
 

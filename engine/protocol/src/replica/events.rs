@@ -22,7 +22,7 @@ impl Replica {
         if !self.cx.committee.contains(from) {
             let non_member = self.members.as_ref().and_then(|it| it.non_member(from));
             return non_member.is_some_and(|non_member| match message {
-                Post(_) | AskReconfigState(_) | ReconfigState(_) | EpochDone => true,
+                Reconfig(_) | AskReconfigState(_) | ReconfigState(_) | EpochDone => true,
                 Window { .. } | BlockRange(_) | NoBlockRange { .. } => non_member.is_outgoing,
                 AskHistory { .. }
                 | Fetch { .. }
@@ -36,7 +36,7 @@ impl Replica {
         match message {
             _ if self.takes_part() => true,
             AskWindow { .. } | Window { .. } | Greeting => true,
-            Post(_) | AskReconfigState(_) | ReconfigState(_) | EpochDone => true,
+            Reconfig(_) | AskReconfigState(_) | ReconfigState(_) | EpochDone => true,
             AskBlockRange { .. } | BlockRange(_) | NoBlockRange { .. } => true,
             _ if self.status() == Status::Outgoing => false,
             Votes { .. } | Checkpoint(_) => true,
@@ -129,10 +129,12 @@ impl Replica {
             Message::AskBlockRange { end } => answers.block_range(from, end),
             Message::NoBlockRange { end } => self.backfill.on_lacking(from, end),
             Message::Nudge => (self.proposer).nudge(|| self.rejoin.allows_nudge(cx.now(), from)),
-            Message::Post(signed) => {
+            Message::Reconfig(signed) => {
                 let members = self.members.as_mut().filter(|_| proposes);
-                if let Some(post) = members.and_then(|it| it.on_post(cx.now(), from, &signed)) {
-                    self.proposer.post(post, cx.now());
+                if let Some(parcel) =
+                    members.and_then(|it| it.on_submitted(cx.now(), from, &signed))
+                {
+                    self.proposer.submit_reconfig(parcel, cx.now());
                 }
             }
             Message::AskReconfigState(digest) => {

@@ -283,8 +283,8 @@ impl Replica {
         let has_history = self.backfill.is_settled(cx) || members.may_join_with_gap();
         let caught_up = (has_landed && has_history).then_some(log.position);
         let proposes = takes_part && !self.rejoin.is_under_way();
-        for post in members.take_part(cx, caught_up, proposes) {
-            self.proposer.post(post, cx.now());
+        for parcel in members.take_part(cx, caught_up, proposes) {
+            self.proposer.submit_reconfig(parcel, cx.now());
         }
         if members.has_ended() {
             self.checkpoints.on_last_block();
@@ -322,9 +322,9 @@ impl Machine for Replica {
                 self.at_rest &= !self.backfill.set_gap(log.gap_end, log.can_fill);
             }
             Event::RoundTrips(known) => self.cx.broadcast_times.set_round_trips(known),
-            Event::Post(post) => {
+            Event::Reconfig(message) => {
                 if let Some(members) = &mut self.members {
-                    members.post(*post);
+                    members.submit(*message);
                 }
             }
         }

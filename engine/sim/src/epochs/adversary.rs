@@ -6,13 +6,13 @@ use crate::falsify::{falsify, falsify_vote};
 use crate::{Faults, Random};
 use alea_protocol::Event;
 use alea_wire::Batch;
-use alea_wire::membership::{Ballot, Body, Change, Post, SignedPost};
+use alea_wire::membership::{Ballot, Body, Change, ReconfigMessage, SignedReconfigMessage};
 use alea_wire::peer::{Message, Packet};
 use rand::Rng;
 use rand::seq::IndexedRandom;
 use std::time::Duration;
 
-/// How many packets, and how many posts, a liar keeps for later.
+/// How many packets, and how many reconfiguration messages, a liar keeps for later.
 const STASH_MAX: usize = 24;
 
 /// Each seed turns on only some of the faults, so that the loud ones do not hide the quiet ones.
@@ -66,9 +66,9 @@ impl Weather {
 pub(super) struct Liar {
     withholds: f64,
     falsifies: f64,
-    /// Packets of this and earlier epochs, and posts of anyone, to send again.
+    /// Packets of this and earlier epochs, and reconfiguration messages of anyone, to send again.
     packets: Vec<Packet>,
-    posts: Vec<Batch>,
+    reconfigs: Vec<Batch>,
 }
 
 fn stash<T>(kept: &mut Vec<T>, item: T, random: &mut Random) {
@@ -85,7 +85,7 @@ impl Liar {
             withholds: pick(&[0.0, 0.0, 0.1, 0.5]),
             falsifies: pick(&[0.0, 0.0, 0.05, 0.4]),
             packets: Vec::new(),
-            posts: Vec::new(),
+            reconfigs: Vec::new(),
         }
     }
 
@@ -104,9 +104,12 @@ impl Liar {
 
     pub fn overhear(&mut self, packet: &Packet, random: &mut Random) {
         let batch = packet.batch.as_ref();
-        if let Some(batch) = batch.filter(|it| it.summaries().iter().any(SignedPost::is_carried_by))
-        {
-            stash(&mut self.posts, batch.clone(), random);
+        if let Some(batch) = batch.filter(|it| {
+            it.summaries()
+                .iter()
+                .any(SignedReconfigMessage::is_carried_by)
+        }) {
+            stash(&mut self.reconfigs, batch.clone(), random);
         } else if random.random_ratio(1, 16) {
             stash(&mut self.packets, packet.clone(), random);
         }
@@ -216,7 +219,7 @@ impl World {
         (0..hosts).for_each(|host| self.make_mischief(host));
     }
 
-    /// Sends old packets, proposes old and forged posts, and votes for changes that nobody wants.
+    /// Sends old packets, proposes old and forged messages, and votes for changes that nobody wants.
     /// A removed liar does so for as long as anyone listens.
     fn make_mischief(&mut self, host: usize) {
         let (Some(liar), Some(process)) = (&self.hosts[host].liar, &self.hosts[host].process)
@@ -225,9 +228,9 @@ impl World {
         };
         let (random, members) = (&mut self.random, &process.membership.members);
         let (victim, name) = *members.choose(random).expect("an epoch has members");
-        let (old_packet, old_posts) = (
+        let (old_packet, old_reconfigs) = (
             liar.packets.choose(random).cloned(),
-            liar.posts.choose(random).cloned(),
+            liar.reconfigs.choose(random).cloned(),
         );
         let ballot = match random.random_range(0..3) {
             0 => Ballot::Withdraw,
@@ -237,20 +240,24 @@ impl World {
                 ..Change::default()
             }),
         };
-        let post = Post {
+        let message = ReconfigMessage {
             epoch: process.membership.epoch(),
             sender: if random.random() { key(host) } else { name },
             number: self.now.as_millis() as u64,
             body: Body::Vote(ballot),
         };
-        let vote = stand_in::sign(self.plan.parameters.cluster, &key(host), post);
+        let vote = stand_in::sign(self.plan.parameters.cluster, &key(host), message);
         let batch = vote.to_request().map(|it| Batch::new(it.request()));
-        match (random.random_range(0..12), old_packet, old_posts, batch) {
+        match (random.random_range(0..12), old_packet, old_reconfigs, batch) {
             (0..3, Some(packet), ..) => self.transmit(host, host_of(&name), packet),
             (3, _, Some(batch), _) | (4, .., Some(batch)) => {
                 self.handle(host, Event::Submit(batch))
             }
-            (5, ..) => self.transmit(host, host_of(&name), Message::Post(Box::new(vote)).into()),
+            (5, ..) => self.transmit(
+                host,
+                host_of(&name),
+                Message::Reconfig(Box::new(vote)).into(),
+            ),
             (6, ..) => self.transmit(host, host_of(&name), Message::EpochDone.into()),
             _ => {}
         }

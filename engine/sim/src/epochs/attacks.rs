@@ -136,7 +136,7 @@ fn until(w: &mut World, s: &mut Script, what: &str, holds: impl Fn(&World, &Scri
 /// Z casts one vote, and A orders it.
 fn z_votes(w: &mut World, s: &mut Script) {
     s.votes += 1;
-    w.post(Z, s.votes, Body::Vote(Ballot::Withdraw));
+    w.submit_reconfig(Z, s.votes, Body::Vote(Ballot::Withdraw));
     until(w, s, "Z's vote counts", |w, s| {
         let pending = &w
             .process(A)
@@ -180,7 +180,7 @@ fn c_misses_the_last_block(w: &mut World, s: &mut Script) {
     for host in [A, B, C] {
         w.audit
             .on_vote(host, Epoch(0), &Ballot::For(Change::default()));
-        w.post(host, 1, Body::Vote(Ballot::For(Change::default())));
+        w.submit_reconfig(host, 1, Body::Vote(Ballot::For(Change::default())));
     }
     until(w, s, "only Z is awaited", |w, s| {
         let pending = &w

@@ -5,7 +5,7 @@ use super::stand_in::{self, BAD, GOOD};
 use super::{Task, World};
 use alea_protocol::members::{ReconfigTask, Transcript};
 use alea_protocol::{Event, Machine};
-use alea_wire::membership::{Body, Contact, Greeting, Handover, Post};
+use alea_wire::membership::{Body, Contact, Greeting, Handover, ReconfigMessage};
 use rand::Rng;
 
 pub(super) fn contact(host: usize) -> Contact {
@@ -46,25 +46,25 @@ impl World {
             false => body.and_then(|body| self.cheat(host, attempt, body)),
         };
         if let Some(body) = body {
-            self.post(host, attempt, body);
+            self.submit_reconfig(host, attempt, body);
         }
         self.strike_at_step();
     }
 
-    pub(super) fn post(&mut self, host: usize, number: u64, body: Body) {
+    pub(super) fn submit_reconfig(&mut self, host: usize, number: u64, body: Body) {
         let Some(process) = &mut self.hosts[host].process else {
             return;
         };
-        let post = Post {
+        let message = ReconfigMessage {
             epoch: process.membership.epoch(),
             sender: key(host),
             number,
             body,
         };
-        let signed = stand_in::sign(self.plan.parameters.cluster, &key(host), post);
+        let signed = stand_in::sign(self.plan.parameters.cluster, &key(host), message);
         process
             .machine
-            .handle(self.now, Event::Post(Box::new(signed)));
+            .handle(self.now, Event::Reconfig(Box::new(signed)));
         self.poll_soon(host);
     }
 
@@ -96,7 +96,7 @@ impl World {
         Some(Body::Ready)
     }
 
-    /// What a Byzantine host posts in place of `body`.
+    /// What a Byzantine host sends in place of `body`.
     fn cheat(&mut self, host: usize, attempt: u64, mut body: Body) -> Option<Body> {
         let secret = self.exchange_secret(host, attempt);
         let random = &mut self.random;

@@ -219,7 +219,7 @@ impl World {
             true if state.share == Some(group_key.unwrap_or([0; 96])) => Status::Voter,
             true => Status::Observer,
             false if membership.former().any(|it| it.1 == key(host)) => Status::Outgoing,
-            false => Status::Newcomer,
+            false => Status::Learner,
         };
         if state.is_honest() {
             let ledger = recovered.statement.ledger;

@@ -16,7 +16,7 @@ const STAY: Duration = Duration::from_secs(2);
 /// A non-member is refused until it is admitted, and dials again within this time.
 const REDIAL: Duration = Duration::from_secs(1);
 
-/// A newcomer makes all its connections at once, and may take this much longer over each.
+/// A learner makes all its connections at once, and may take this much longer over each.
 const HANDSHAKES: Duration = Duration::from_millis(100);
 
 /// As in the server, it is a connection for each channel, and each end takes up each of those at a
@@ -103,7 +103,7 @@ impl World {
             for channel in [Channel::Votes, Channel::Bulk] {
                 let is_busy = self
                     .process(host)
-                    .is_some_and(|it| it.status == Status::Newcomer);
+                    .is_some_and(|it| it.status == Status::Learner);
                 let delay = wait + self.delay() + self.up_to(HANDSHAKES * u32::from(is_busy));
                 self.schedule(host, delay, Task::Connect(other, number, channel));
             }

@@ -9,7 +9,7 @@ use alea_protocol::{Event, Machine, Time};
 use alea_wire::limits::BATCH_BYTES_LOWEST;
 use alea_wire::membership::{Ballot, Body, Change, Epoch};
 use alea_wire::{Batch, Committee};
-use alea_wire::{Version, membership::Post};
+use alea_wire::{Version, membership::ReconfigMessage};
 use rand::Rng;
 use rand::seq::IndexedRandom;
 use std::collections::BTreeSet;
@@ -153,10 +153,10 @@ impl World {
                 .iter()
                 .filter(|it| !self.is_sound(host_of(&it.1)));
             let remove = unsound.map(|it| it.0).collect();
-            let newcomer = (self.hosts.len() < HOSTS_MAX && self.random.random())
+            let learner = (self.hosts.len() < HOSTS_MAX && self.random.random())
                 .then(|| self.add_host(Nature::Correct, membership.handovers.clone()));
             let change = Change {
-                add: newcomer.map(contact).into_iter().collect(),
+                add: learner.map(contact).into_iter().collect(),
                 remove,
                 ..Change::default()
             };
@@ -266,9 +266,9 @@ impl World {
                 self.audit.on_vote(*host, wish.epoch, &wish.ballot);
                 // At first they vote as a release that knows only version 2 did.
                 let is_upgraded = self.now > self.plan.load_time / 2;
-                let lowest = u64::from(is_upgraded) * Post::lowest_vote(Version::LATEST);
+                let lowest = u64::from(is_upgraded) * ReconfigMessage::lowest_vote(Version::LATEST);
                 let number = *number.get_or_insert(lowest + self.now.as_millis() as u64);
-                self.post(*host, number, Body::Vote(wish.ballot.clone()));
+                self.submit_reconfig(*host, number, Body::Vote(wish.ballot.clone()));
             }
             true
         });
@@ -297,7 +297,7 @@ impl World {
                         .is_some_and(|it| is_later(it) && it.knows(host))
             };
             let is_lost = is_excused && process.contacts().filter(helps).count() == 0;
-            let is_wanted = process.status != Status::Newcomer || is_member;
+            let is_wanted = process.status != Status::Learner || is_member;
             let has_waited = self.now > process.started + REVOTE_AFTER;
             if is_lost
                 && is_wanted

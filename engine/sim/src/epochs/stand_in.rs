@@ -5,7 +5,7 @@
 
 use alea_protocol::members::{self, Transcript};
 use alea_wire::ClusterId;
-use alea_wire::membership::{LinkKey, PointKey, Post, SignedPost};
+use alea_wire::membership::{LinkKey, PointKey, ReconfigMessage, SignedReconfigMessage};
 
 /// A dealing is one of these marks for all to see, then one for each participant's share, and then
 /// anything.
@@ -18,9 +18,9 @@ fn signature(key: &LinkKey, message: &[u8]) -> [u8; 64] {
     signature
 }
 
-pub fn sign(cluster: ClusterId, key: &LinkKey, post: Post) -> SignedPost {
-    let signature = signature(key, &post.message(cluster));
-    SignedPost { post, signature }
+pub fn sign(cluster: ClusterId, key: &LinkKey, message: ReconfigMessage) -> SignedReconfigMessage {
+    let signature = signature(key, &message.signed_bytes(cluster));
+    SignedReconfigMessage { message, signature }
 }
 
 pub fn exchange_key(secret: &[u8; 32]) -> [u8; 32] {

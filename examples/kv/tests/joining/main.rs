@@ -11,9 +11,9 @@ mod store;
 #[path = "../../../../engine/node/tests/watchdog/mod.rs"]
 mod watchdog;
 
-use alea_config::{ClientConfig, Deal, Layout, ReplicaConfig, newcomer};
+use alea_config::{ClientConfig, Deal, Layout, ReplicaConfig, learner};
 use alea_wire::ReplicaId;
-use alea_wire::membership::{Ballot, Body, Change, Epoch, Post, SignedPost};
+use alea_wire::membership::{Ballot, Body, Change, Epoch, ReconfigMessage, SignedReconfigMessage};
 use process::Process;
 use std::net::TcpListener;
 use std::os::unix::fs::MetadataExt;
@@ -86,11 +86,11 @@ fn run() {
     let began = Instant::now();
     let home = directory.path().join(format!("replica-{MEMBERS}"));
     (deal.hosts, deal.base_port) = (vec!["127.0.0.1".into()], base_port + 3 * MEMBERS);
-    let config = newcomer::write(&home, &cluster, &deal).unwrap();
+    let config = learner::write(&home, &cluster, &deal).unwrap();
     replicas.iter().for_each(Process::forget_pauses);
     replicas.push(Process::create(&config));
     let change = Change {
-        add: vec![newcomer::load(&home.join("member.toml"), &cluster).unwrap()],
+        add: vec![learner::load(&home.join("member.toml"), &cluster).unwrap()],
         ..Change::default()
     };
     configs[..3].iter().for_each(|it| vote(it, &change));
@@ -176,14 +176,19 @@ fn until(what: &str, replicas: &mut [Process], condition: impl Fn(&[Process]) ->
 /// What `alea member vote` does.
 fn vote(config: &Path, change: &Change) {
     let config = ReplicaConfig::load(config).unwrap();
-    let post = Post {
+    let message = ReconfigMessage {
         epoch: Epoch(0),
         sender: config.link_key.public().0,
         number: 1,
         body: Body::Vote(Ballot::For(change.clone())),
     };
-    let signature = config.link_key.sign(&post.message(config.cluster.id));
-    let (vote, client) = (SignedPost { post, signature }, config.as_client());
+    let signature = config
+        .link_key
+        .sign(&message.signed_bytes(config.cluster.id));
+    let (vote, client) = (
+        SignedReconfigMessage { message, signature },
+        config.as_client(),
+    );
     let (me, patience) = (config.advertised.member_id(), Duration::from_secs(120));
     let began = Instant::now();
     load::block_on(async {

@@ -11,7 +11,7 @@ use alea_command::diagnosis::Diagnosis;
 use alea_command::failure::{Context, Failure, Outcome};
 use alea_command::terminal::{note, quoted, say, write};
 use alea_command::{block_on, values};
-use alea_config::{BASE_PORT_DEFAULT, Cluster, Deal, ReplicaConfig, credentials, newcomer};
+use alea_config::{BASE_PORT_DEFAULT, Cluster, Deal, ReplicaConfig, credentials, learner};
 
 use crate::conventions::is_standard;
 
@@ -79,7 +79,7 @@ pub fn execute(arguments: Arguments) -> Outcome {
         } => {
             let mut choices = Deal::default();
             (choices.hosts, choices.base_port) = (vec![host], port);
-            let path = newcomer::write(&dir, &Cluster::load(cluster)?, &choices)?;
+            let path = learner::write(&dir, &Cluster::load(cluster)?, &choices)?;
             alea_engine::create_data_directory(&ReplicaConfig::load(&path)?)?;
             let public = quoted(&dir.join("member.toml"));
             say(format!(

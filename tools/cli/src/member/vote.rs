@@ -7,11 +7,13 @@ use alea_client::members;
 use alea_command::failure::{Failure, Outcome};
 use alea_command::terminal::{counted, note, say};
 use alea_command::values;
-use alea_config::{Cluster, ReplicaConfig, newcomer};
+use alea_config::{Cluster, ReplicaConfig, learner};
 use alea_crypto::LinkPublicKey;
 use alea_wire::Committee;
 use alea_wire::membership::inquiry::Pending;
-use alea_wire::membership::{Ballot, Body, Change, Epoch, MemberId, Post, SignedPost};
+use alea_wire::membership::{
+    Ballot, Body, Change, Epoch, MemberId, ReconfigMessage, SignedReconfigMessage,
+};
 
 use super::list::describe;
 
@@ -55,7 +57,7 @@ pub async fn execute(arguments: Arguments) -> Outcome {
     let mut config = ReplicaConfig::load(&arguments.config)?;
     let ballot = arguments.ballot(&config.cluster)?;
     let (started, mut heard) = (Instant::now(), None);
-    let (mut cast, mut checked): (Option<SignedPost>, _) = (None, None);
+    let (mut cast, mut checked): (Option<SignedReconfigMessage>, _) = (None, None);
     loop {
         config.catch_up()?;
         let (epoch, me) = (Epoch(config.cluster.epoch()), config.advertised.member_id());
@@ -72,14 +74,14 @@ pub async fn execute(arguments: Arguments) -> Outcome {
                 heard = Some(Instant::now());
                 let last = (pending.votes.iter()).find_map(|vote| (vote.0 == me).then_some(vote.1));
                 match &cast {
-                    Some(cast) if last >= Some(cast.post.number) => {
+                    Some(cast) if last >= Some(cast.message.number) => {
                         return say(report(&config.cluster, &ballot, &pending));
                     }
                     Some(_) => {}
                     None => {
                         // A vote of an earlier command may still be on its way, under the next number.
                         let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
-                        let now = Post::lowest_vote(alea_wire::Version::LATEST) + now;
+                        let now = ReconfigMessage::lowest_vote(alea_wire::Version::LATEST) + now;
                         let number = now.max(last.unwrap_or(0).saturating_add(1));
                         cast = Some(sign(&config, number, &ballot));
                         continue;
@@ -103,7 +105,7 @@ pub async fn execute(arguments: Arguments) -> Outcome {
 
 impl Arguments {
     fn ballot(&self, cluster: &Cluster) -> Outcome<Ballot> {
-        let add = self.add.iter().map(|path| newcomer::load(path, cluster));
+        let add = self.add.iter().map(|path| learner::load(path, cluster));
         let mut remove = Vec::from_iter(self.remove.iter().copied().map(MemberId));
         remove.sort_unstable();
         remove.dedup();
@@ -213,15 +215,17 @@ fn check(config: &ReplicaConfig, ballot: &Ballot) -> Outcome {
     Ok(())
 }
 
-fn sign(config: &ReplicaConfig, number: u64, ballot: &Ballot) -> SignedPost {
-    let post = Post {
+fn sign(config: &ReplicaConfig, number: u64, ballot: &Ballot) -> SignedReconfigMessage {
+    let message = ReconfigMessage {
         epoch: Epoch(config.cluster.epoch()),
         sender: config.link_key.public().0,
         number,
         body: Body::Vote(ballot.clone()),
     };
-    let signature = config.link_key.sign(&post.message(config.cluster.id));
-    SignedPost { post, signature }
+    let signature = config
+        .link_key
+        .sign(&message.signed_bytes(config.cluster.id));
+    SignedReconfigMessage { message, signature }
 }
 
 fn report(cluster: &Cluster, ballot: &Ballot, pending: &Pending) -> String {

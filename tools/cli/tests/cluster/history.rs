@@ -128,7 +128,7 @@ fn status_fails_on_logs_that_differ_whatever_their_lengths() {
 
 /// Peers keep the whole log, and their history would lead there too, round by round.
 #[test]
-fn a_newcomer_and_a_rejoining_replica_skip_a_long_history_and_fetch_it_afterwards() {
+fn a_learner_and_a_rejoining_replica_skip_a_long_history_and_fetch_it_afterwards() {
     let mut cluster = Cluster::init(4, &[]);
     (0..4).for_each(|id| cluster.spawn(id, &["--batch-size", "1"]));
     // So many that going through them takes much longer than asking again for a checkpoint's window.
@@ -139,8 +139,8 @@ fn a_newcomer_and_a_rejoining_replica_skip_a_long_history_and_fetch_it_afterward
     fs::remove_dir_all(cluster.path("replica-3/data")).unwrap();
     cluster.spawn(3, &["--rejoin"]);
     cluster.until("it has rejoined", |status| status["rejoining"] == false);
-    let newcomer = cluster.start_member(4);
-    cluster.change(&[0, 1, 2], &["--add", &newcomer]);
+    let learner = cluster.start_member(4);
+    cluster.change(&[0, 1, 2], &["--add", &learner]);
     for id in [3, 4] {
         assert!(
             cluster

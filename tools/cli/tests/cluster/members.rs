@@ -35,9 +35,9 @@ fn a_dead_member_is_replaced_under_load_and_then_another_may_die() {
     let mut cluster = Cluster::start(4, &[]);
     let load = Load::start(&cluster, &["--replica", "1"]);
     cluster.kill(3);
-    let newcomer = cluster.start_member(4);
+    let learner = cluster.start_member(4);
     assert_eq!(
-        cluster.change(&[0, 1, 2], &["--add", &newcomer, "--remove", "3"]),
+        cluster.change(&[0, 1, 2], &["--add", &learner, "--remove", "3"]),
         [0, 1, 2, 4]
     );
     load.until_it_moves();
@@ -90,10 +90,10 @@ fn all_four_are_replaced_one_by_one_and_the_first_keys_still_verify_the_log() {
     fs::copy(cluster.path("cluster.toml"), cluster.path("first.toml")).unwrap();
     let load = Load::start(&cluster, &["--replica", "0"]);
     for old in 0..4 {
-        let (newcomer, id) = (cluster.start_member(old + 4), old.to_string());
+        let (learner, id) = (cluster.start_member(old + 4), old.to_string());
         let members = cluster.change(
             &[old, old + 1, old + 2],
-            &["--add", &newcomer, "--remove", &id],
+            &["--add", &learner, "--remove", &id],
         );
         assert_eq!(members, Vec::from_iter(old as u64 + 1..old as u64 + 5));
         // A command that starts later must know one of the present members.
@@ -274,8 +274,8 @@ fn the_shares_of_an_old_epoch_sign_nothing_that_the_new_one_accepts() {
 #[test]
 fn a_change_that_cannot_work_is_refused_with_its_reason() {
     let mut cluster = Cluster::init(4, &[]);
-    let newcomer = cluster.make_member(4);
-    let text = fs::read_to_string(&newcomer).unwrap();
+    let learner = cluster.make_member(4);
+    let text = fs::read_to_string(&learner).unwrap();
     let edited = |from: &str, to: &str| cluster.file("edited.toml", text.replace(from, to));
     let value = |text: &str, key: &str| {
         let line = text.lines().rfind(|line| line.starts_with(key)).unwrap();
@@ -294,7 +294,7 @@ fn a_change_that_cannot_work_is_refused_with_its_reason() {
         .vote(0, &["--batch-bytes-max", "1k"])
         .fail(2, &["2MiB to 512MiB"]);
     cluster
-        .vote(0, &["--add", &newcomer, "--add", &newcomer])
+        .vote(0, &["--add", &learner, "--add", &learner])
         .fail(2, &["key of member 4"]);
     for (key, source, reason) in [
         ("link_key", replicas, "key of member 3"),
@@ -317,8 +317,8 @@ fn a_change_that_cannot_work_is_refused_with_its_reason() {
 #[test]
 fn a_member_that_sleeps_through_two_epochs_learns_that_it_was_removed_and_stays_out() {
     let mut cluster = Cluster::start(4, &[]);
-    let newcomer = cluster.start_member(4);
-    cluster.change(&[0, 1, 2], &["--add", &newcomer]);
+    let learner = cluster.start_member(4);
+    cluster.change(&[0, 1, 2], &["--add", &learner]);
     cluster.until("all are in the new epoch", |status| {
         status["counters"]["epoch"] == 1
     });
@@ -332,7 +332,7 @@ fn a_member_that_sleeps_through_two_epochs_learns_that_it_was_removed_and_stays_
         status["counters"]["epoch"] == 3
     });
     cluster
-        .vote(0, &["--add", &newcomer])
+        .vote(0, &["--add", &learner])
         .fail(2, &["key of member 4"]);
     cluster.spawn(4, &[]);
     cluster.see_off(4);
@@ -368,7 +368,7 @@ fn a_lost_disk_rejoins_in_a_later_epoch_and_a_lost_share_is_renewed() {
 }
 
 #[test]
-fn blocks_from_before_a_smaller_batch_limit_still_reach_readers_and_newcomers() {
+fn blocks_from_before_a_smaller_batch_limit_still_reach_readers_and_learners() {
     let mut cluster = Cluster::start(4, &["--batch-bytes-max", "16MiB"]);
     let mut log = cluster.submit(0, &long_lines("large", 400, 60_000));
     cluster.change(&[0, 1, 2], &["--batch-bytes-max", "2MiB"]);
@@ -377,8 +377,8 @@ fn blocks_from_before_a_smaller_batch_limit_still_reach_readers_and_newcomers() 
         status["counters"]["epoch"] == 1
     });
     log += &cluster.submit(1, &long_lines("small", 100, 60_000));
-    let newcomer = cluster.start_member(4);
-    cluster.change(&[0, 1, 2], &["--add", &newcomer]);
+    let learner = cluster.start_member(4);
+    cluster.change(&[0, 1, 2], &["--add", &learner]);
     cluster.assert_logs(&log);
 }
 
@@ -388,9 +388,9 @@ fn a_released_cluster_changes_a_member_and_still_serves_and_verifies_its_old_log
     (0..4).for_each(|id| cluster.spawn(id, &[]));
     cluster.assert_logs(&log);
     assert_eq!(cluster.members()["version"], 1);
-    let newcomer = cluster.start_member(4);
+    let learner = cluster.start_member(4);
     assert_eq!(
-        cluster.change(&[0, 1, 2], &["--add", &newcomer, "--remove", "0"]),
+        cluster.change(&[0, 1, 2], &["--add", &learner, "--remove", "0"]),
         [1, 2, 3, 4]
     );
     assert_eq!(cluster.members()["version"], 3);

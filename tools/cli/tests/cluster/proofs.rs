@@ -143,8 +143,8 @@ fn a_released_cluster_proves_what_it_orders_after_its_first_change_and_across_la
     prove(&cluster, old - 1).fail(1, &["version 2", "alea export"]);
     assert_proves(&cluster, old, "epoch 1");
 
-    let newcomer = cluster.start_member(4);
-    cluster.change(&[0, 1, 2], &["--add", &newcomer, "--remove", "0"]);
+    let learner = cluster.start_member(4);
+    cluster.change(&[0, 1, 2], &["--add", &learner, "--remove", "0"]);
     // The new epoch has signed nothing yet.
     assert_proves(&cluster, old, "epoch 1");
     cluster.submit(4, "epoch 2\n");
@@ -176,8 +176,8 @@ fn a_replica_and_a_gateway_prove_what_they_just_ordered_and_follow_a_change() {
         }
     };
     order_and_prove(&cluster, 0);
-    let newcomer = cluster.start_member(4);
-    cluster.change(&[0, 1, 2], &["--add", &newcomer, "--remove", "0"]);
+    let learner = cluster.start_member(4);
+    cluster.change(&[0, 1, 2], &["--add", &learner, "--remove", "0"]);
     cluster.kill(2);
     order_and_prove(&cluster, 1);
     for query in [

@@ -63,7 +63,7 @@ fn the_docs_put_a_new_member_where_the_shipped_unit_looks_for_it() {
 }
 
 #[test]
-fn a_newcomer_that_cannot_be_dialled_is_named_and_the_cluster_goes_on_without_it() {
+fn a_learner_that_cannot_be_dialled_is_named_and_the_cluster_goes_on_without_it() {
     let mut cluster = Cluster::start(1, &[]);
     let [a, b, c] = [1, 2, 3].map(|id| cluster.make_member(id));
     cluster.announce_closed_ports(1, &[0]);
@@ -81,14 +81,14 @@ fn a_newcomer_that_cannot_be_dialled_is_named_and_the_cluster_goes_on_without_it
 }
 
 #[test]
-fn a_newcomer_that_cannot_dial_a_member_is_not_ready_until_it_can() {
+fn a_learner_that_cannot_dial_a_member_is_not_ready_until_it_can() {
     let mut cluster = Cluster::start(2, &[]);
-    let newcomer = cluster.make_member(2);
+    let learner = cluster.make_member(2);
     let right = fs::read_to_string(cluster.path("cluster.toml")).unwrap();
     let [port, closed] = [3, 33].map(|offset| format!(":{}\"", cluster.ports.base + offset));
     cluster.file("replica-2/cluster.toml", right.replace(&port, &closed));
     cluster.spawn(2, &[]);
-    (0..2).for_each(|id| drop(cluster.vote(id, &["--add", &newcomer]).succeed()));
+    (0..2).for_each(|id| drop(cluster.vote(id, &["--add", &learner]).succeed()));
     cluster.until_listed("Member 1 cannot reach 2");
     cluster.until_listed("It waits for 2 to store");
     cluster.file("replica-2/cluster.toml", right);
@@ -115,9 +115,9 @@ fn a_gateway_takes_new_addresses_and_new_members_from_its_file_on_sighup() {
     serves_after_sighup();
 
     gateway.signal(Signal::STOP);
-    let newcomer = cluster.start_member(1);
+    let learner = cluster.start_member(1);
     cluster
-        .vote(0, &["--add", &newcomer, "--remove", "0"])
+        .vote(0, &["--add", &learner, "--remove", "0"])
         .succeed();
     cluster.see_off(0);
     gateway.signal(Signal::CONT);
@@ -133,8 +133,8 @@ fn a_gateway_takes_new_addresses_and_new_members_from_its_file_on_sighup() {
 #[test]
 fn alea_local_starts_the_present_members() {
     let mut cluster = Cluster::start(2, &[]);
-    let newcomer = cluster.start_member(2);
-    cluster.change(&[0, 1], &["--add", &newcomer, "--remove", "0"]);
+    let learner = cluster.start_member(2);
+    cluster.change(&[0, 1], &["--add", &learner, "--remove", "0"]);
     cluster.see_off(0);
     (1..3).for_each(|id| cluster.stop(id));
     let mut local = alea(&["local", "--dir", &cluster.path("")]);
@@ -142,7 +142,7 @@ fn alea_local_starts_the_present_members() {
         assert!(local.is_running());
         local.stdout().contains("Running 2 replicas").then_some(())
     });
-    cluster.submit(2, "to the newcomer\n");
+    cluster.submit(2, "to the learner\n");
 }
 
 #[test]
@@ -175,9 +175,9 @@ fn an_address_that_stands_for_no_one_machine_is_refused() {
 #[test]
 fn once_all_members_are_gone_any_replicas_files_give_the_new_cluster_file() {
     let mut cluster = Cluster::start(1, &[]);
-    let newcomer = cluster.start_member(1);
+    let learner = cluster.start_member(1);
     cluster
-        .vote(0, &["--add", &newcomer, "--remove", "0"])
+        .vote(0, &["--add", &learner, "--remove", "0"])
         .succeed();
     cluster.see_off(0);
     cluster
@@ -198,16 +198,16 @@ fn once_all_members_are_gone_any_replicas_files_give_the_new_cluster_file() {
 #[test]
 fn a_member_that_joined_later_and_moves_is_found_by_whoever_has_the_first_file() {
     let mut cluster = Cluster::start(1, &[]);
-    let newcomer = cluster.start_member(1);
-    cluster.change(&[0], &["--add", &newcomer]);
+    let learner = cluster.start_member(1);
+    cluster.change(&[0], &["--add", &learner]);
     cluster.until_in_epoch(1, 1);
     cluster.stop(1);
-    let mut text = fs::read_to_string(&newcomer).unwrap();
+    let mut text = fs::read_to_string(&learner).unwrap();
     let base = cluster.ports.base;
     for port in base + 3..base + 6 {
         text = text.replace(&format!(":{port}\""), &format!(":{}\"", port + 30));
     }
-    fs::write(&newcomer, text).unwrap();
+    fs::write(&learner, text).unwrap();
     cluster.spawn(1, &[]);
     cluster.until_logged(1, "serving HTTP");
     cluster.change(&[0, 1], &[]);
@@ -248,8 +248,8 @@ fn a_founder_whose_first_file_names_nobody_else_asks_for_a_newer_one_and_rejoins
 fn a_disk_that_is_lost_during_the_ceremony_ends_the_attempt_and_the_next_one_works() {
     let mut cluster = Cluster::start(4, &[]);
     // The ceremony waits for this one, so the disk is surely lost in the middle of it.
-    let newcomer = cluster.make_member(4);
-    let flags = ["--add", &newcomer];
+    let learner = cluster.make_member(4);
+    let flags = ["--add", &learner];
     (0..3).for_each(|id| drop(cluster.vote(id, &flags).succeed()));
     cluster.until_listed("It waits for 4 to answer");
     cluster.kill(3);
@@ -265,10 +265,10 @@ fn a_disk_that_is_lost_during_the_ceremony_ends_the_attempt_and_the_next_one_wor
 #[test]
 fn a_member_that_loses_its_disk_after_it_was_ready_ends_the_attempt_too() {
     let mut cluster = Cluster::start(4, &[]);
-    let newcomer = cluster.make_member(4);
+    let learner = cluster.make_member(4);
     cluster.announce_closed_ports(4, &[0]);
     cluster.spawn(4, &[]);
-    (0..3).for_each(|id| drop(cluster.vote(id, &["--add", &newcomer]).succeed()));
+    (0..3).for_each(|id| drop(cluster.vote(id, &["--add", &learner]).succeed()));
     cluster.until_listed("It waits for 4 to store");
     cluster.kill(3);
     fs::remove_dir_all(cluster.path("replica-3/data")).unwrap();

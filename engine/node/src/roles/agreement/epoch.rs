@@ -14,14 +14,14 @@ pub(super) fn standing(config: &ReplicaConfig) -> Status {
         Some(_) if config.has_share => Status::Voter,
         Some(_) => Status::Observer,
         None if cluster.former_member(&key).is_some() => Status::Outgoing,
-        None => Status::Newcomer,
+        None => Status::Learner,
     }
 }
 
 pub(super) fn enrolment(config: &ReplicaConfig, reconfigs: Vec<(Round, Vec<u8>)>) -> Enrolment {
     let (cluster, status) = (&config.cluster, standing(config));
     match status {
-        Status::Newcomer => tracing::info!("waiting until the members vote this replica in"),
+        Status::Learner => tracing::info!("waiting until the members vote this replica in"),
         Status::Outgoing => {
             tracing::info!("no longer a member; serving the others until they have the handover")
         }

@@ -160,7 +160,7 @@ fn weight(packet: &Packet) -> usize {
         }
         Message::Checkpoint(checkpoint) => size_of_val(&checkpoint.statement.heads[..]),
         Message::AskCheckpoint(statement) => size_of_val(&statement.heads[..]),
-        Message::Post(signed) => signed.to_archive().len(),
+        Message::Reconfig(signed) => signed.to_archive().len(),
         Message::ReconfigState(reconfig) => reconfig.to_archive().len(),
         Message::Foreign { bytes, .. } | Message::Snapshot(Snapshot::Chunk { bytes, .. }) => {
             bytes.len()

@@ -342,9 +342,9 @@ impl<'a> Role<'a> {
                 }
             }
             Command::Status(session) => session.reply(Reply::Status(Box::new(self.status()))),
-            Command::Post(post) => self
+            Command::Reconfig(message) => self
                 .machine
-                .handle(self.started.elapsed(), Event::Post(post)),
+                .handle(self.started.elapsed(), Event::Reconfig(message)),
             Command::Applied(position) => {
                 (self.machine).handle(self.started.elapsed(), Event::Applied(position));
             }

@@ -71,7 +71,7 @@ impl Role<'_> {
             unseated: match self.standing {
                 Standing::Voter => None,
                 Standing::Observer => Some(Trouble::NoShare),
-                Standing::Newcomer | Standing::Outgoing => Some(Trouble::NotAMember),
+                Standing::Learner | Standing::Outgoing => Some(Trouble::NotAMember),
             },
             fenced: report.fenced,
             connected: self.links.connected,

@@ -117,7 +117,7 @@ pub(super) async fn run(connector: &Rc<Connector>) {
     }
 }
 
-/// The members that it has no link to. If there are any, the next epoch's newcomers too, since they
+/// The members that it has no link to. If there are any, the next epoch's learners too, since they
 /// may be all that is left.
 fn absentees(connector: &Connector, successors: Vec<Contact>) -> Vec<Contact> {
     let (members, own) = (

@@ -1,13 +1,14 @@
 //! Dialling the participants of a change that are new or have moved, where they announced.
 //!
-//! A newcomer follows the log over connections that it makes itself, so it could become ready at an
+//! A learner follows the log over connections that it makes itself, so it could become ready at an
 //! address that nobody can dial. The next epoch might then have no quorum, and no vote could mend it.
 //!
 //! **Why each can be dialled.** A correct one is ready only once every other participant has told
 //! it so, and a correct one says that over its client address, after a handshake at its peer
-//! address. A newcomer counts a member's word only while its own connections to that one are up,
-//! so each pair can link up in the next epoch. A faulty participant can withhold its word, but could as well withhold its own post.
-//! The log's rules do not change, so this holds under every version.
+//! address. A learner counts a member's word only while its own connections to that one are up,
+//! so each pair can link up in the next epoch. A faulty participant can withhold its word, but could
+//! as well withhold its own messages. The log's rules do not change, so this holds under every
+//! version.
 
 use super::inquire::{CLIENT_PORT, PEER_PORT, next_answer, open};
 use super::{Connector, HANDSHAKE_TIMEOUT};

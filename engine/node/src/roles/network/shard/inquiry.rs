@@ -50,7 +50,7 @@ pub(super) async fn serve<T>(
                 }
                 // Only the holder of a replica's key can vote for it.
                 Question::Vote(vote) if key == ports.own_key => {
-                    ports.commands.send(Command::Post(vote)).await;
+                    ports.commands.send(Command::Reconfig(vote)).await;
                     send(members.pending().await).await
                 }
                 Question::Pending if is_client || is_replica || key == ports.own_key => {

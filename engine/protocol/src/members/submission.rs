@@ -1,29 +1,30 @@
-//! Getting posts into the log: this replica's own, and those of peers who cannot propose.
+//! Getting reconfiguration messages into the log: this replica's own, and those of peers who cannot
+//! propose.
 //!
 //! **Why a stuck queue blocks no change.** A replica's own queue stands still for good if its peers
-//! refuse the batch at its head. So a post that is not ordered by its first retry also goes to all
-//! peers, and a correct one proposes it. A post is signed and counts once, whoever proposes it.
+//! refuse the batch at its head. So one that is not ordered by its first retry also goes to all
+//! peers, and a correct one proposes it. Each is signed and counts once, whoever proposes it.
 
 use super::{Members, ReconfigTask};
 use crate::context::Context;
 use crate::{Action, Time};
-use alea_wire::membership::{LinkKey, Participant, ReconfigState, SignedPost, Step};
+use alea_wire::membership::{LinkKey, Participant, ReconfigState, SignedReconfigMessage, Step};
 use alea_wire::peer::Message;
 use alea_wire::{Batch, Digest, ReplicaId};
 use std::time::Duration;
 
-/// A peer's posts of one kind, and its questions for a reconfiguration state, are attended to at most
-/// this often.
+/// A peer's messages of one kind, and its questions for a reconfiguration state, are attended to at
+/// most this often.
 const PEER_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Topic {
-    /// A vote, or else the post of a step.
-    Post(Option<Step>),
+    /// A vote, or else the message of a step.
+    Reconfig(Option<Step>),
     ReconfigState,
 }
 
-/// A post on its way into one of this replica's batches.
+/// A reconfiguration message on its way into one of this replica's batches.
 #[derive(Debug)]
 pub(crate) struct Parcel {
     /// Its sender, and its step unless it is a vote.
@@ -32,19 +33,19 @@ pub(crate) struct Parcel {
 }
 
 impl Parcel {
-    fn of(signed: &SignedPost) -> Option<Self> {
+    fn of(signed: &SignedReconfigMessage) -> Option<Self> {
         Some(Self {
-            kind: (signed.post.sender, signed.post.body.step()),
+            kind: (signed.message.sender, signed.message.body.step()),
             request: Batch::new(signed.to_request()?.request()),
         })
     }
 }
 
 impl Members {
-    /// Takes a post of this replica's own. It replaces an earlier one of its kind.
-    pub fn post(&mut self, signed: SignedPost) {
-        let is_vote = |it: &SignedPost| it.post.body.step().is_none();
-        let is_own = signed.post.sender == self.link_key;
+    /// Takes a message of this replica's own. It replaces an earlier one of its kind.
+    pub fn submit(&mut self, signed: SignedReconfigMessage) {
+        let is_vote = |it: &SignedReconfigMessage| it.message.body.step().is_none();
+        let is_own = signed.message.sender == self.link_key;
         if is_own && (self.voting()).is_some_and(|it| self.rules.admit(it, &signed).is_some()) {
             self.own
                 .retain(|(old, ..)| is_vote(old) != is_vote(&signed));
@@ -59,10 +60,15 @@ impl Members {
             .is_some()
     }
 
-    /// Returns the post, if it is one to propose for the peer.
-    pub fn on_post(&mut self, now: Time, from: ReplicaId, signed: &SignedPost) -> Option<Parcel> {
-        let is_heard = self.has_rested(now, from, Topic::Post(signed.post.body.step()))
-            && self.seat_of(&signed.post.sender) == Some(from);
+    /// Returns the message, if it is one to propose for the peer.
+    pub fn on_submitted(
+        &mut self,
+        now: Time,
+        from: ReplicaId,
+        signed: &SignedReconfigMessage,
+    ) -> Option<Parcel> {
+        let is_heard = self.has_rested(now, from, Topic::Reconfig(signed.message.body.step()))
+            && self.seat_of(&signed.message.sender) == Some(from);
         (self.rules).admit(self.voting().filter(|_| is_heard)?, signed)?;
         Parcel::of(signed)
     }
@@ -86,7 +92,8 @@ impl Members {
     }
 
     /// Takes this replica's next step in the ceremony. `caught_up` is the position of its log, once
-    /// that has all that peers can give. Returns its posts that are due, if it `proposes` them itself.
+    /// that has all that peers can give. Returns its messages that are due, if it `proposes` them
+    /// itself.
     pub fn take_part(
         &mut self,
         cx: &mut Context,
@@ -95,7 +102,8 @@ impl Members {
     ) -> Vec<Parcel> {
         self.give_task(cx, caught_up);
         let mut own = std::mem::take(&mut self.own);
-        let counts = |signed: &SignedPost| self.rules.place_of(self.voting()?, &signed.post);
+        let counts =
+            |signed: &SignedReconfigMessage| self.rules.place_of(self.voting()?, &signed.message);
         own.retain(|(signed, ..)| counts(signed).is_some());
         let mut parcels = Vec::new();
         for (signed, due, was_tried) in &mut own {
@@ -106,7 +114,7 @@ impl Members {
             if std::mem::replace(was_tried, true) || !proposes {
                 (cx.outbox).multicast(
                     cx.peers().collect(),
-                    Message::Post(Box::new(signed.clone())),
+                    Message::Reconfig(Box::new(signed.clone())),
                 );
             }
         }

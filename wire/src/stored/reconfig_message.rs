@@ -1,6 +1,6 @@
-//! Posts: what members and newcomers say through the log.
+//! Reconfiguration messages: what members and learners say through the log.
 //!
-//! A post travels as a request whose anchor lies in the far future. Every version skips such a
+//! Each travels as a request whose anchor lies in the far future. Every version skips such a
 //! request, so it takes no position and changes no hash of the log.
 
 use super::unaligned;
@@ -11,7 +11,7 @@ use rkyv::{Archive, Deserialize, Serialize};
 
 const ANCHOR: u64 = 0x81 << 56;
 
-/// The largest signed post: a dealing, or a change with the longest addresses.
+/// The largest signed message: a dealing, or a change with the longest addresses.
 const BYTES_MAX: usize = 24 << 10;
 
 /// What the next epoch is to differ in. Its keys are new in any case.
@@ -56,18 +56,18 @@ pub enum Body {
 }
 
 #[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
-pub struct Post {
+pub struct ReconfigMessage {
     pub epoch: Epoch,
     pub sender: LinkKey,
-    /// A vote's is higher than that of the sender's last vote. Any other post's is its attempt's.
+    /// A vote's is higher than that of the sender's last vote. Any other message's is its attempt's.
     pub number: u64,
     pub body: Body,
 }
 
-/// A post with its sender's Ed25519 signature, not yet checked.
+/// A message with its sender's Ed25519 signature, not yet checked.
 #[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
-pub struct SignedPost {
-    pub post: Post,
+pub struct SignedReconfigMessage {
+    pub message: ReconfigMessage,
     pub signature: [u8; 64],
 }
 
@@ -90,7 +90,7 @@ impl Body {
     }
 }
 
-impl Post {
+impl ReconfigMessage {
     /// The lowest number for the vote of a member that knows `version`. The top byte of the number
     /// says that, because a vote must count alike at replicas that do not know it.
     pub fn lowest_vote(version: Version) -> u64 {
@@ -98,13 +98,13 @@ impl Post {
     }
 
     /// What is signed. No TLS handshake and no dealing signs anything that starts like this.
-    pub fn message(&self, cluster: ClusterId) -> Vec<u8> {
+    pub fn signed_bytes(&self, cluster: ClusterId) -> Vec<u8> {
         [&b"alea v2 post"[..], &cluster.0, &self.to_archive()].concat()
     }
 }
 
-impl SignedPost {
-    /// Whether a request has the form of a post. No client may submit one that has.
+impl SignedReconfigMessage {
+    /// Whether a request has the form of a reconfiguration message. No client may submit one that has.
     pub fn is_carried_by(request: &RequestSummary) -> bool {
         request.anchor == Some(ANCHOR)
     }
