@@ -148,7 +148,7 @@ impl FromIterator<ReplicaId> for ReplicaSet {
     }
 }
 
-/// Which variant of the protocol a cluster runs.
+/// Which variant of the protocol a cluster runs. Logs store it, so its variants keep their order.
 #[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Preset {
     /// Fixed coins in the first two steps, concurrent rounds and adaptive batches.

@@ -29,6 +29,7 @@ pub use ids::{ClusterId, Digest, IdPrefix, ReplicaId, RequestId, Round, Signatur
 pub use release::Release;
 pub use stored::batch::{Batch, BatchBuffer, RequestSummary};
 pub use stored::checkpoint::{Checkpoint, Entry, LedgerState, Statement, chain};
+pub use stored::codec::Stored;
 pub use stored::request::{Request, RequestBuilder};
 pub use stored::subject::Subject;
 pub use stored::window::{WindowEnd, WindowGroup, WindowKind, WindowShape, Windows};

@@ -8,7 +8,7 @@ use crate::subtree::Subtree;
 use crate::{Disk, Error};
 use alea_wire::block_range::{BlockRange, Outline};
 use alea_wire::client::BlockHeader;
-use alea_wire::{Batch, LedgerState};
+use alea_wire::{Batch, LedgerState, Stored};
 use rkyv::{Archive, Deserialize, Serialize};
 use std::ops::Range;
 
@@ -42,6 +42,8 @@ pub(crate) struct Filing {
     pub batch_bytes: u32,
     pub subtree: Subtree,
 }
+
+impl Stored for Filing {}
 
 pub(crate) fn label(end: u64) -> Label {
     Label::first(Kind::BlockRange, UNSALTED, end)

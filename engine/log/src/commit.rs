@@ -4,8 +4,7 @@ use crate::file::paged;
 use crate::roll::Start;
 use crate::state::{Block, Item};
 use crate::{Disk, Error, Log, PIECE_BYTES_MAX};
-use alea_wire::frame::Control;
-use alea_wire::membership::ReconfigState;
+use alea_wire::Stored;
 use alea_wire::store::Record;
 
 /// A commit up to this size is one whose time goes to the sync, not to its bytes.
@@ -100,7 +99,7 @@ impl<D: Disk> Log<D> {
 fn item_of(record: &Record) -> Item {
     match record {
         Record::ReconfigState(round, reconfig) => {
-            Item::ReconfigState(*round, ReconfigState::to_archive(reconfig).to_vec())
+            Item::ReconfigState(*round, reconfig.to_stored().to_vec())
         }
         Record::Batch {
             queue,

@@ -2,8 +2,7 @@
 
 use crate::file::{Directory, Handle, Name, PAGE, paged};
 use crate::{Disk, Error, File, PIECE_BYTES_MAX};
-use alea_wire::frame::Control;
-use alea_wire::{BatchBuffer, Version};
+use alea_wire::{BatchBuffer, Stored, Version};
 
 /// A log has the version of its cluster's rules, in the first frame of each segment. This is the
 /// version in every other frame, whose layout has not changed.
@@ -68,8 +67,8 @@ impl Label {
     }
 
     /// The header and body of a frame that `payload_bytes` of payload pages will follow.
-    pub fn frame(self, body: &impl Control, payload_bytes: u64) -> Vec<u8> {
-        let body = body.to_archive();
+    pub fn frame(self, body: &impl Stored, payload_bytes: u64) -> Vec<u8> {
+        let body = body.to_stored();
         let mut bytes = Vec::with_capacity(HEADER_BYTES + body.len());
         bytes.extend(MAGIC);
         bytes.extend(self.kind.fields().into_iter().flat_map(u16::to_le_bytes));
@@ -191,7 +190,7 @@ impl<F: File> Reader<F> {
     }
 
     /// The frame with this label, or none if it is absent or fails its checksums.
-    pub async fn frame<T: Control>(&mut self, label: Label) -> Result<Option<(Header, T)>, Error> {
+    pub async fn frame<T: Stored>(&mut self, label: Label) -> Result<Option<(Header, T)>, Error> {
         let name = self.handle.name;
         let header = self.header(label.offset).await?;
         let Some(header) = header.filter(|header| header.bears(label)) else {
@@ -202,14 +201,14 @@ impl<F: File> Reader<F> {
         let Some(body) = body.filter(|body| crc32fast::hash(body) == header.body_checksum) else {
             return Ok(None);
         };
-        match T::from_archive(body) {
-            Ok(body) if header.payload_bytes.is_multiple_of(PAGE) => Ok(Some((header, body))),
+        match T::from_stored(body) {
+            Some(body) if header.payload_bytes.is_multiple_of(PAGE) => Ok(Some((header, body))),
             _ => Err(name.damaged(label.offset, "a frame is malformed")),
         }
     }
 
     /// The body of a frame that must be there.
-    pub async fn expect<T: Control>(&mut self, label: Label) -> Result<T, Error> {
+    pub async fn expect<T: Stored>(&mut self, label: Label) -> Result<T, Error> {
         let name = self.handle.name;
         let frame = self.frame(label).await?;
         let body = frame.map(|(_, body)| body);
@@ -229,7 +228,7 @@ impl<F: File> Reader<F> {
 }
 
 /// The body of the one frame that is wanted from a file.
-pub(crate) async fn read<T: Control>(
+pub(crate) async fn read<T: Stored>(
     directory: &Directory<impl Disk>,
     name: Name,
     label: Label,

@@ -5,7 +5,7 @@ use crate::frame::{Header, Kind, Label, Reader, Salt};
 use crate::state::{Extent, Fold, Item};
 use crate::{Disk, Error, File};
 use alea_wire::membership::Epoch;
-use alea_wire::{Batch, ClusterId, Committee, Parameters, Preset, ReplicaId, Version};
+use alea_wire::{Batch, ClusterId, Committee, Parameters, Preset, ReplicaId, Stored, Version};
 use rkyv::{Archive, Deserialize, Serialize};
 
 /// Whose log it is. A log opens only under the identity it was created with.
@@ -27,6 +27,8 @@ pub(crate) struct Owner {
     window: u64,
     batch_bytes_max: u64,
 }
+
+impl Stored for Owner {}
 
 impl Owner {
     pub fn new(parameters: &Parameters, replica: ReplicaId) -> Self {

@@ -12,7 +12,7 @@ use alea_wire::store::{Fence, Recovered};
 use alea_wire::supplement::Supplement;
 use alea_wire::tree::{self, Frontier};
 use alea_wire::{Checkpoint, Digest, LedgerState, Parameters, ReplicaId, Round, Slot};
-use alea_wire::{Entry, Statement, Version, WindowGroup, WindowKind};
+use alea_wire::{Entry, Statement, Stored, Version, WindowGroup, WindowKind};
 use rkyv::{Archive, Deserialize, Serialize};
 
 /// A commit's body is a list of these. A variant's place is its tag on the disk.
@@ -145,6 +145,10 @@ pub(crate) struct Indexed {
     pub header: BlockHeader,
     pub payload: Extent,
 }
+
+impl Stored for Item {}
+impl Stored for Span {}
+impl Stored for Indexed {}
 
 impl Snapshot {
     pub fn empty(parameters: &Parameters, fence: Fence) -> Self {

@@ -1,7 +1,7 @@
 //! The pieces in which the log keeps its [tree](alea_wire::tree).
 
-use alea_wire::Digest;
 use alea_wire::tree::Frontier;
+use alea_wire::{Digest, Stored};
 use rkyv::{Archive, Deserialize, Serialize};
 
 /// The part of the tree that one segment or block range adds.
@@ -11,6 +11,8 @@ pub(crate) struct Subtree {
     /// The position after each block, and its root.
     pub leaves: Vec<(u64, Digest)>,
 }
+
+impl Stored for Subtree {}
 
 impl Subtree {
     /// The tree after the first `count` of its leaves.

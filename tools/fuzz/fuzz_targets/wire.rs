@@ -4,6 +4,7 @@
 
 use std::fmt::Debug;
 
+use alea_wire::Stored;
 use alea_wire::client::{COMMAND_LIMITS, Command, Reply};
 use alea_wire::frame::{Control, Decoder, Frame};
 use alea_wire::limits::SUBMISSION_REQUESTS_MAX;
@@ -22,7 +23,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         assert_eq!(handover.to_bytes(), input);
         handover.opening().statement.subject();
     }
-    ReconfigState::from_bytes(input).map(|reconfig| reconfig.digest());
+    ReconfigState::from_stored(input).map(|reconfig| reconfig.digest());
     Request::parse(input)
         .ok()
         .and_then(SignedReconfigMessage::from_request);

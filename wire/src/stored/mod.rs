@@ -3,7 +3,7 @@
 //! **These are frozen.** Data that any release wrote must keep opening, and its signatures must keep
 //! verifying. An rkyv archive follows the order and the types of fields and variants, so those may
 //! not change here, nor in the ids that they hold. Messages may carry these types, but nothing here
-//! holds a message, so the wire is free to change.
+//! holds a message, and their [`codec`] is their own, so the wire is free to change.
 //!
 //! Two sets of tests pin them against files that were written earlier:
 //! `engine/log/tests/log/golden.rs` and `tools/cli/tests/cluster/released.rs`.
@@ -12,6 +12,7 @@ pub mod batch;
 pub mod block;
 pub mod block_range;
 pub mod checkpoint;
+pub mod codec;
 #[allow(missing_docs)]
 pub mod epoch_config;
 #[allow(missing_docs)]
@@ -24,13 +25,3 @@ pub mod supplement;
 pub mod tree;
 pub mod voting;
 pub mod window;
-
-use crate::frame::Control;
-use crate::{BatchBuffer, WireError};
-
-/// Reads an archive from bytes that may lie anywhere.
-fn unaligned<T: Control>(bytes: &[u8]) -> Result<T, WireError> {
-    let mut aligned = BatchBuffer::with_capacity(bytes.len());
-    aligned.extend_from_slice(bytes);
-    T::from_archive(&aligned)
-}

@@ -3,13 +3,11 @@
 //! A replica that jumps needs it, so once there is one, checkpoints sign its hash, in their
 //! [supplement](crate::supplement).
 
-use super::unaligned;
-use crate::frame::Control;
 use crate::membership::{ADDED_MAX, DEALING_BYTES_MAX};
 use crate::membership::{
     Ballot, Change, Contact, EpochConfig, Greeting, LinkKey, MemberId, PointKey,
 };
-use crate::{Committee, Digest};
+use crate::{Committee, Digest, Stored};
 use rkyv::{Archive, Deserialize, Serialize};
 
 #[derive(Archive, Serialize, Deserialize, Clone, Debug, PartialEq, Eq)]
@@ -119,6 +117,9 @@ impl Attempt {
     }
 }
 
+impl Stored for Voting {}
+impl Stored for ReconfigState {}
+
 impl ReconfigState {
     /// The largest one in an epoch of `committee`: every vote, and every dealing.
     pub fn bytes_max(committee: Committee) -> usize {
@@ -128,14 +129,23 @@ impl ReconfigState {
 
     pub fn digest(&self) -> Digest {
         match self {
-            Self::Open(voting) => {
-                Digest(blake3::derive_key("alea v2 roster", &voting.to_archive()))
-            }
+            Self::Open(voting) => Digest(blake3::derive_key("alea v2 roster", &voting.to_stored())),
             Self::Ended(epoch_config) => epoch_config.digest(),
         }
     }
 
-    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
-        unaligned(bytes).ok()
+    /// Roughly its size, for budgets: its dealings, and a kibibyte for each replica that it lists.
+    pub fn weight(&self) -> usize {
+        let voting = match self {
+            Self::Open(voting) => voting,
+            Self::Ended(epoch_config) => return epoch_config.members.len() << 10,
+        };
+        let ballots = voting.votes.iter().map(|vote| match &vote.1 {
+            Some(Ballot::For(change)) => change.add.len() << 10,
+            _ => 0,
+        });
+        let participants = voting.attempt.iter().flat_map(|it| &it.participants);
+        let dealings = participants.map(|it| 1024 + it.dealing.as_ref().map_or(0, Vec::len));
+        ballots.chain(dealings).sum()
     }
 }

@@ -3,10 +3,8 @@
 //! Each travels as a request whose anchor lies in the far future. Every version skips such a
 //! request, so it takes no position and changes no hash of the log.
 
-use super::unaligned;
-use crate::frame::Control;
 use crate::membership::{Contact, Epoch, LinkKey, MemberId, Step};
-use crate::{ClusterId, Request, RequestBuilder, RequestSummary, Version};
+use crate::{ClusterId, Request, RequestBuilder, RequestSummary, Stored, Version};
 use rkyv::{Archive, Deserialize, Serialize};
 
 const ANCHOR: u64 = 0x81 << 56;
@@ -90,6 +88,9 @@ impl Body {
     }
 }
 
+impl Stored for ReconfigMessage {}
+impl Stored for SignedReconfigMessage {}
+
 impl ReconfigMessage {
     /// The lowest number for the vote of a member that knows `version`. The top byte of the number
     /// says that, because a vote must count alike at replicas that do not know it.
@@ -99,7 +100,7 @@ impl ReconfigMessage {
 
     /// What is signed. No TLS handshake and no dealing signs anything that starts like this.
     pub fn signed_bytes(&self, cluster: ClusterId) -> Vec<u8> {
-        [&b"alea v2 post"[..], &cluster.0, &self.to_archive()].concat()
+        [&b"alea v2 post"[..], &cluster.0, &self.to_stored()].concat()
     }
 }
 
@@ -111,15 +112,13 @@ impl SignedReconfigMessage {
 
     /// The request that carries it, unless it is too large to be one.
     pub fn to_request(&self) -> Option<RequestBuilder> {
-        let (bytes, mut request) = (
-            self.to_archive(),
-            RequestBuilder::new([0; 16], Some(ANCHOR)),
-        );
+        let bytes = self.to_stored();
+        let mut request = RequestBuilder::new([0; 16], Some(ANCHOR));
         (bytes.len() <= BYTES_MAX && request.push(&bytes).is_ok()).then_some(request)
     }
 
     pub fn from_request(request: Request<'_>) -> Option<Self> {
         let bytes = request.transactions().next()?;
-        unaligned(Some(bytes).filter(|bytes| bytes.len() <= BYTES_MAX)?).ok()
+        Self::from_stored(Some(bytes).filter(|bytes| bytes.len() <= BYTES_MAX)?)
     }
 }

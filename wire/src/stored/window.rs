@@ -1,7 +1,7 @@
 //! The deduplication windows: the ids and positions of the latest ordered requests.
 
 use crate::limits::WINDOW_GROUP_MAX;
-use crate::{Digest, Entry, chain};
+use crate::{Digest, Entry, Stored, chain};
 use rkyv::{Archive, Deserialize, Serialize};
 use std::ops::{Index, IndexMut, Range};
 use std::sync::Arc;
@@ -80,6 +80,8 @@ pub struct WindowGroup {
     /// The requests, in order.
     pub entries: Vec<Entry>,
 }
+
+impl Stored for WindowGroup {}
 
 impl WindowGroup {
     /// The hash of this group and all before it.

@@ -4,6 +4,7 @@
 //! checkpoint can get the reconfiguration state from its holder.
 
 use crate::Outbox;
+use alea_wire::Stored;
 use alea_wire::membership::ReconfigState;
 use alea_wire::store::Record;
 use alea_wire::{Digest, Round};
@@ -28,7 +29,7 @@ impl ReconfigStates {
     /// From what a log holds that has reached round `end`, and whose checkpoint names `signed`.
     pub fn new(stored: &[(Round, Vec<u8>)], end: Round, signed: Option<Digest>) -> Self {
         let reached = stored.iter().filter(|(from, _)| *from <= end);
-        let reconfigs = reached.filter_map(|(_, bytes)| ReconfigState::from_bytes(bytes));
+        let reconfigs = reached.filter_map(|(_, bytes)| ReconfigState::from_stored(bytes));
         let recent =
             VecDeque::from_iter(reconfigs.map(|reconfig| (reconfig.digest(), Arc::new(reconfig))));
         let signed = recent.iter().find(|it| Some(it.0) == signed).cloned();

@@ -252,7 +252,7 @@ fn a_change_leads_to_version_3_only_once_a_quorum_has_voted_knowing_it() {
 #[test]
 fn at_most_f_members_begin_an_epoch_without_the_old_blocks() {
     use super::{Enrolment, Members, Status};
-    use alea_wire::{Round, frame::Control};
+    use alea_wire::{Round, Stored};
     for (added, removed, status, may) in [
         (1, 1, Status::Learner, true),
         (1, 1, Status::Voter, false),
@@ -276,7 +276,7 @@ fn at_most_f_members_begin_an_epoch_without_the_old_blocks() {
             membership: board.0.membership,
             link_key: [if status == Status::Learner { 4 } else { 3 }; 32],
             status,
-            reconfigs: vec![(Round(0), board.1.to_archive().to_vec())],
+            reconfigs: vec![(Round(0), board.1.to_stored().to_vec())],
             dkg_verifier: Box::new(Lenient),
         };
         let members = Members::new(&context(4), enrolment, Round(0), None);

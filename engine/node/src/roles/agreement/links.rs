@@ -7,8 +7,8 @@ use crate::notice::Notice;
 use crate::shared::Members;
 use alea_protocol::Fault;
 use alea_protocol::members::NonMember;
-use alea_wire::frame::Control;
 use alea_wire::limits::REPLICAS_MAX;
+use alea_wire::membership::Body;
 use alea_wire::peer::{Message, Packet, Snapshot};
 use alea_wire::{Committee, Entry, ReplicaId, ReplicaSet};
 use std::collections::BTreeMap;
@@ -160,8 +160,8 @@ fn weight(packet: &Packet) -> usize {
         }
         Message::Checkpoint(checkpoint) => size_of_val(&checkpoint.statement.heads[..]),
         Message::AskCheckpoint(statement) => size_of_val(&statement.heads[..]),
-        Message::Reconfig(signed) => signed.to_archive().len(),
-        Message::ReconfigState(reconfig) => reconfig.to_archive().len(),
+        Message::Reconfig(signed) if let Body::Dealing(bytes) = &signed.message.body => bytes.len(),
+        Message::ReconfigState(reconfig) => reconfig.weight(),
         Message::Foreign { bytes, .. } | Message::Snapshot(Snapshot::Chunk { bytes, .. }) => {
             bytes.len()
         }

@@ -21,8 +21,6 @@ use alea_log::{Log, Options, Read, Scrub, Turn};
 use alea_protocol::Event;
 use alea_wire::Batch;
 use alea_wire::block_range::BlockRange;
-use alea_wire::frame::Control;
-use alea_wire::membership::ReconfigState;
 use alea_wire::store::{Damage, Fence, Record};
 use disk::DirectDisk;
 use futures_lite::FutureExt;
@@ -197,7 +195,7 @@ impl Role<'_> {
         {
             bytes += match &record {
                 Record::Batch { batch, .. } => batch.bytes().len(),
-                Record::ReconfigState(_, reconfig) => ReconfigState::to_archive(reconfig).len(),
+                Record::ReconfigState(_, reconfig) => reconfig.weight(),
                 _ => 0,
             };
             records.push(record);
