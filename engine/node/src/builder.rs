@@ -2,9 +2,9 @@
 
 use crate::admission::Limits;
 use crate::channels::agreement::Check;
-use crate::epoch_manager::Replica;
 use crate::error::Error;
 use crate::listening::Port;
+use crate::reconfig::epoch_manager::Replica;
 use crate::replica::{Program, Resources};
 use crate::roles::application::{self, Application, LargeApplication, Small};
 use crate::roles::network::connector::Listeners;

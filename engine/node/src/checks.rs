@@ -8,7 +8,7 @@ use alea_config::ReplicaConfig;
 pub use crate::roles::storage::{Stored, inspect_data_directory as data_directory, is_in_memory};
 pub use crate::runtime::host::check_system_calls as system_calls;
 
-pub use crate::dkg_verifier::membership;
+pub use crate::reconfig::enrolment::membership;
 
 /// How many clients and readers each port would serve.
 pub fn connections(config: &ReplicaConfig) -> Result<(usize, usize), Error> {

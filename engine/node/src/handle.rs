@@ -6,7 +6,7 @@ use crate::channels::session::Session;
 use crate::channels::{Block, Budget, ReadError, Sender};
 use crate::error::Error;
 use crate::reading::{Cursor, LogReader};
-use crate::shared::Members;
+use crate::reconfig::Members;
 use alea_config::Cluster;
 use alea_wire::client::{Outcome, Reply, Status};
 use alea_wire::health::Trouble;

@@ -4,22 +4,23 @@
 use std::fs;
 use std::path::Path;
 
-/// Each module may use only those before it.
-const LAYERS: [&str; 16] = [
+/// Each module may use only those before it. A module that is listed is not in its parent's layer.
+const LAYERS: [&str; 17] = [
     "watchdog",
     "error",
     "notice",
-    "dkg_verifier",
     "channels",
     "admission",
     "shared",
     "reading",
     "runtime",
+    "reconfig",
     "roles",
+    "reconfig::role",
     "listening",
     "handle",
     "replica",
-    "epoch_manager",
+    "reconfig::epoch_manager",
     "builder",
     "checks",
 ];
@@ -68,9 +69,13 @@ fn paths<'a>(module: &[&'a str], line: &'a str) -> Vec<Vec<&'a str>> {
 
 /// A name from the crate's root is in no layer, since it could come from any.
 fn may_use(module: &[&str], path: &[&str]) -> bool {
-    let layer = |path: &[&str]| LAYERS.iter().position(|name| path.first() == Some(name));
+    let layer = |path: &[&str]| {
+        let holds = |name: &&str| path.starts_with(&Vec::from_iter(name.split("::")));
+        LAYERS.iter().rposition(holds)
+    };
     match (module, path) {
         (["roles", own, ..], ["roles", other @ ..]) => other.first() == Some(own),
+        (["reconfig", "role", ..], ["roles", ..]) => false,
         _ => (layer(module).zip(layer(path))).is_some_and(|(user, used)| used <= user),
     }
 }

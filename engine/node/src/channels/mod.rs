@@ -4,7 +4,6 @@
 pub(crate) mod agreement;
 pub(crate) mod application;
 mod block;
-pub(crate) mod members;
 mod queue;
 pub(crate) mod session;
 pub(crate) mod storage;

@@ -3,12 +3,10 @@
 
 pub(crate) mod acquaintances;
 mod health;
-mod members;
 mod meters;
 mod stop;
 
 pub(crate) use health::{Health, Verdict};
-pub(crate) use members::Members;
 pub(crate) use meters::{Counter, LinkMeters, Meters, StorageMeters, thread_cpu_time};
 pub(crate) use stop::Stop;
 

@@ -4,7 +4,7 @@ use super::connections::Connections;
 use crate::channels::agreement::ConnectionId;
 use crate::channels::{Outbound, lock};
 use crate::notice::Notice;
-use crate::shared::Members;
+use crate::reconfig::Members;
 use alea_protocol::Fault;
 use alea_protocol::members::NonMember;
 use alea_wire::limits::REPLICAS_MAX;

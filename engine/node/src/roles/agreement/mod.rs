@@ -4,7 +4,6 @@
 //! stays in an [`Outlet`], and until that drains it takes results but no new work.
 
 mod connections;
-mod epoch;
 mod health_check;
 mod keyed;
 mod links;
@@ -15,14 +14,14 @@ mod watches;
 use crate::admission::Clients;
 use crate::channels::agreement::{Command, Input, Restored, Submission};
 use crate::channels::application::{BACKLOG_BYTES, Delivery};
-use crate::channels::members::DkgCommand;
 use crate::channels::session::Session;
 use crate::channels::storage::Lookup;
 use crate::channels::{Block, Gauge, Outbound, Outlet, Receiver, Sender, Started};
 use crate::reading::Reading;
+use crate::reconfig::{DkgCommand, Members, enrolment};
 use crate::runtime::{Timer, yield_now};
 use crate::shared::acquaintances::Acquaintances;
-use crate::shared::{Health, Members, Meters, Pruning};
+use crate::shared::{Health, Meters, Pruning};
 use alea_config::ReplicaConfig;
 use alea_protocol::members::Status as Standing;
 use alea_protocol::{Action, Event, Fault, Job, LogState, Machine, Settings, Time};
@@ -154,7 +153,7 @@ impl<'a> Role<'a> {
             epoch: Epoch(config.cluster.epoch()),
             id: config.id,
             member: config.advertised.member,
-            standing: epoch::standing(config),
+            standing: enrolment::standing(config),
             batch_size: config.batch_size,
             watches: Watches::new(recovered.statement.ledger, parameters.anchor_lifetime()),
             keyed: (settings.version.has_keyed_window())
@@ -163,7 +162,7 @@ impl<'a> Role<'a> {
                 Some(factory) => factory(settings, recovered),
                 None => Box::new(
                     alea_protocol::Replica::new(settings, recovered)
-                        .enrolled(epoch::enrolment(config, reconfigs)),
+                        .enrolled(enrolment::enrolment(config, reconfigs)),
                 ),
             },
             started: Instant::now(),
@@ -437,7 +436,10 @@ impl<'a> Role<'a> {
             Action::Fill(block_range) => self.ports.block_ranges.offer(*block_range),
             Action::Covered(is) => self.ports.pruning.is_covered.store(is, Ordering::Release),
             Action::ReconfigTask(task) => self.dkg_commands.send(DkgCommand::ReconfigTask(*task)),
-            Action::MembershipStatus(status) => self.on_membership_status(*status),
+            Action::MembershipStatus(status) => {
+                self.links.set_non_members(status.non_members.clone());
+                self.ports.members.publish(*status);
+            }
             Action::EpochSettled => self.ports.deliveries.send(Delivery::EpochSettled, 0),
             Action::Audit(signed) => self.lookups.send(Lookup::Audit(signed)),
             Action::Deliver { block, batch } => {

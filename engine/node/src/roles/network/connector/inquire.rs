@@ -5,7 +5,7 @@
 
 use super::{Connection, Connector, dial};
 use crate::channels::lock;
-use crate::channels::members::DkgCommand;
+use crate::reconfig::DkgCommand;
 use crate::runtime::{Tasks, sleep, within};
 use alea_crypto::{LinkPublicKey, tls};
 use alea_wire::client::{Command, Reply};

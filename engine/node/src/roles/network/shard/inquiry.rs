@@ -2,8 +2,8 @@
 
 use super::{Connection, Ports};
 use crate::channels::agreement::Command;
+use crate::reconfig::Members;
 use crate::runtime::{within, yield_now};
-use crate::shared::Members;
 use alea_crypto::LinkPublicKey;
 use alea_wire::client;
 use alea_wire::membership::inquiry::{Answer, QUESTION_LIMITS, Question};

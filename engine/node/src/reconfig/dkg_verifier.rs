@@ -1,9 +1,8 @@
 //! The cryptography behind the protocol's rules for a change of members.
 
-use alea_config::Cluster;
 use alea_crypto::LinkPublicKey;
 use alea_crypto::dkg::{Abort, Ceremony, ExchangeKey};
-use alea_protocol::members::{self, Membership, Transcript};
+use alea_protocol::members::{self, Transcript};
 use alea_wire::membership::{LinkKey, PointKey};
 use alea_wire::{ClusterId, Committee};
 
@@ -21,15 +20,6 @@ pub(crate) fn ceremony(cluster: ClusterId, transcript: &Transcript) -> Ceremony 
         context: context.finalize().into(),
         threshold: committee.quorum(),
         participants: participants.map(|it| (LinkPublicKey(it.0), it.1)).collect(),
-    }
-}
-
-/// What the rules for a change need to know of the cluster's present epoch.
-pub fn membership(cluster: &Cluster) -> Membership {
-    let members = cluster.replicas.iter();
-    Membership {
-        members: members.map(|it| (it.member_id(), it.link_key.0)).collect(),
-        handovers: cluster.handovers.clone(),
     }
 }
 

@@ -1,9 +1,9 @@
 //! A running replica: one epoch's roles after another, behind one handle and the same ports.
 
+use super::role::Ending;
 use crate::error::Error;
 use crate::handle::Handle;
 use crate::replica::{Program, Resources, Term};
-use crate::roles::members::Ending;
 use crate::runtime;
 use crate::shared::Stop;
 use alea_config::ReplicaConfig;

@@ -2,12 +2,12 @@
 //!
 //! It runs on a thread that is not pinned, since it waits for files and takes its time.
 
+use super::dkg_verifier::ceremony;
+use super::{DkgCommand, Members};
 use crate::channels::agreement::Command;
-use crate::channels::members::DkgCommand;
 use crate::channels::{Receiver, Sender};
-use crate::dkg_verifier::ceremony;
 use crate::error::Error;
-use crate::shared::{Members, Stop};
+use crate::shared::Stop;
 use alea_config::{ConfigError, ReplicaConfig};
 use alea_crypto::dkg::{Abort, ExchangeKey};
 use alea_protocol::members::{ReconfigTask, Transcript};

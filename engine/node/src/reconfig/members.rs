@@ -1,5 +1,6 @@
 //! Who the members are, and what the log says of the next change.
 
+use super::enrolment::tell_operator;
 use crate::channels::lock;
 use alea_config::Cluster;
 use alea_crypto::LinkPublicKey;
@@ -45,6 +46,14 @@ impl Members {
             next.take_edits(cluster);
             *cluster = Arc::new(next.clone());
         });
+    }
+
+    /// Takes the agreement role's news, and logs what an operator should know of it.
+    pub(crate) fn publish(&self, status: MembershipStatus) {
+        let pending = status.pending.clone();
+        if let Some(before) = self.status.send_replace(Some(status)) {
+            tell_operator(&before.pending, &pending);
+        }
     }
 
     pub(crate) fn cluster(&self) -> Arc<Cluster> {

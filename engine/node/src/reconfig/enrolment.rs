@@ -1,14 +1,22 @@
 //! What the machine is told of its epoch, and what becomes of its news of the members.
 
-use super::Role;
-use crate::dkg_verifier::{DkgVerifier, membership};
-use alea_config::ReplicaConfig;
-use alea_protocol::members::{Enrolment, MembershipStatus, Status};
+use super::dkg_verifier::DkgVerifier;
+use alea_config::{Cluster, ReplicaConfig};
+use alea_protocol::members::{Enrolment, Membership, Status};
 use alea_wire::Round;
 use alea_wire::membership::Misstep;
 use alea_wire::membership::inquiry::Pending;
 
-pub(super) fn standing(config: &ReplicaConfig) -> Status {
+/// What the rules for a change need to know of the cluster's present epoch.
+pub fn membership(cluster: &Cluster) -> Membership {
+    let members = cluster.replicas.iter();
+    Membership {
+        members: members.map(|it| (it.member_id(), it.link_key.0)).collect(),
+        handovers: cluster.handovers.clone(),
+    }
+}
+
+pub(crate) fn standing(config: &ReplicaConfig) -> Status {
     let (cluster, key) = (&config.cluster, config.link_key.public());
     match cluster.replica_with_key(&key) {
         Some(_) if config.has_share => Status::Voter,
@@ -18,7 +26,7 @@ pub(super) fn standing(config: &ReplicaConfig) -> Status {
     }
 }
 
-pub(super) fn enrolment(config: &ReplicaConfig, reconfigs: Vec<(Round, Vec<u8>)>) -> Enrolment {
+pub(crate) fn enrolment(config: &ReplicaConfig, reconfigs: Vec<(Round, Vec<u8>)>) -> Enrolment {
     let (cluster, status) = (&config.cluster, standing(config));
     match status {
         Status::Learner => tracing::info!("waiting until the members vote this replica in"),
@@ -36,17 +44,7 @@ pub(super) fn enrolment(config: &ReplicaConfig, reconfigs: Vec<(Round, Vec<u8>)>
     }
 }
 
-impl Role<'_> {
-    pub(super) fn on_membership_status(&mut self, status: MembershipStatus) {
-        self.links.set_non_members(status.non_members.clone());
-        let pending = status.pending.clone();
-        if let Some(before) = self.ports.members.status.send_replace(Some(status)) {
-            tell_operator(&before.pending, &pending);
-        }
-    }
-}
-
-fn tell_operator(before: &Pending, now: &Pending) {
+pub(super) fn tell_operator(before: &Pending, now: &Pending) {
     if let Some((change, ..)) = now
         .attempt
         .as_ref()
