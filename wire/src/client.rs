@@ -15,7 +15,7 @@ use crate::health::Trouble;
 use crate::limits::{CONTROL_BYTES_MAX, SUBMISSION_BYTES_MAX};
 use crate::membership::Epoch;
 use crate::membership::inquiry::{Answer, Question};
-use crate::{Checkpoint, ClusterId, LedgerState, Parameters, ReplicaId, RequestId};
+use crate::{Checkpoint, ClusterId, LedgerState, MemberId, Parameters, RequestId};
 use rkyv::{Archive, Deserialize, Serialize};
 
 pub use crate::stored::block::BlockHeader;
@@ -141,7 +141,7 @@ pub enum Outcome {
 #[derive(Archive, Serialize, Deserialize, Clone, Debug, Default, PartialEq, Eq)]
 pub struct Status {
     /// The replica.
-    pub id: ReplicaId,
+    pub id: MemberId,
     /// The release that it runs.
     pub release: crate::Release,
     /// Its durable log.
@@ -151,7 +151,7 @@ pub struct Status {
     /// Its latest checkpoint.
     pub checkpoint: Option<Checkpoint>,
     /// The peers it has working links to.
-    pub connected: Vec<ReplicaId>,
+    pub connected: Vec<MemberId>,
     /// Whether it is still holding back its signatures after losing its disk.
     pub rejoining: bool,
     /// Why it cannot order now. [`Status::troubles()`] gives them in order.

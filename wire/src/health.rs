@@ -3,7 +3,7 @@
 // rkyv derives resolver types whose fields it leaves undocumented.
 #![allow(missing_docs)]
 
-use crate::ReplicaSet;
+use crate::MemberId;
 use crate::client::Status;
 use rkyv::{Archive, Deserialize, Serialize};
 use std::fmt;
@@ -27,11 +27,11 @@ pub enum Trouble {
         /// How many it takes.
         needed: u64,
         /// The peers that it has no link to.
-        unreachable: ReplicaSet,
+        unreachable: MemberSet,
         /// The replicas that hold back their votes after losing their disks.
-        rejoining: ReplicaSet,
+        rejoining: MemberSet,
         /// The replicas whose disks are stuck or full.
-        stuck: ReplicaSet,
+        stuck: MemberSet,
     },
     /// It lost its disk, and does not yet sign everything again.
     Rejoining {
@@ -66,7 +66,24 @@ pub enum Trouble {
     Refused,
 }
 
-const ABSENCES: [&str; 3] = ["unreachable", "rejoining", "stuck"];
+/// Members that a trouble names. It has no room for ids from 128 on, so those go unnamed.
+#[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct MemberSet(u128);
+
+impl MemberSet {
+    /// The members, by rising id.
+    pub fn iter(self) -> impl Iterator<Item = MemberId> {
+        let ids = 0..u128::BITS as u16;
+        ids.filter(move |id| self.0 >> id & 1 == 1).map(MemberId)
+    }
+}
+
+impl FromIterator<MemberId> for MemberSet {
+    fn from_iter<I: IntoIterator<Item = MemberId>>(members: I) -> Self {
+        let bit = |id: MemberId| 1u128.checked_shl(id.0.into()).unwrap_or(0);
+        Self(members.into_iter().fold(0, |set, id| set | bit(id)))
+    }
+}
 
 impl Trouble {
     /// Every [`Trouble::name`], causes before their effects.
@@ -86,41 +103,19 @@ impl Trouble {
 
     /// The name in logs, metrics and JSON.
     pub fn name(self) -> &'static str {
-        self.name_and_value().0
-    }
-
-    fn name_and_value(self) -> (&'static str, u64) {
         match self {
-            Self::StuckDisk { seconds } => ("stuck_disk", seconds),
-            Self::DiskFull { free } => ("disk_full", free),
-            Self::NoQuorum { needed, .. } => ("no_quorum", needed),
-            Self::Rejoining { votes } => ("rejoining", votes.into()),
-            Self::Behind { rounds } => ("behind", rounds),
-            Self::SlowApplication { seconds } => ("slow_application", seconds),
-            Self::NoCheckpoint { seconds } => ("no_checkpoint", seconds),
-            Self::Stalled { seconds } => ("stalled", seconds),
-            Self::NotAMember => ("not_a_member", 1),
-            Self::NoShare => ("no_share", 1),
-            Self::Refused => ("refused", 1),
+            Self::StuckDisk { .. } => "stuck_disk",
+            Self::DiskFull { .. } => "disk_full",
+            Self::NoQuorum { .. } => "no_quorum",
+            Self::Rejoining { .. } => "rejoining",
+            Self::Behind { .. } => "behind",
+            Self::SlowApplication { .. } => "slow_application",
+            Self::NoCheckpoint { .. } => "no_checkpoint",
+            Self::Stalled { .. } => "stalled",
+            Self::NotAMember => "not_a_member",
+            Self::NoShare => "no_share",
+            Self::Refused => "refused",
         }
-    }
-
-    /// How it shows among the [counters](Status::counters) of a status.
-    pub fn counters(self) -> Vec<(String, u64)> {
-        let (name, value) = self.name_and_value();
-        let mut counters = vec![(format!("trouble.{name}"), value)];
-        if let Self::NoQuorum {
-            unreachable,
-            rejoining,
-            stuck,
-            ..
-        } = self
-        {
-            for (why, replicas) in ABSENCES.iter().zip([unreachable, rejoining, stuck]) {
-                counters.extend(replicas.iter().map(|id| (format!("absent.{why}.{id}"), 1)));
-            }
-        }
-        counters
     }
 }
 
@@ -188,9 +183,9 @@ impl fmt::Display for Trouble {
     }
 }
 
-fn describe(replicas: ReplicaSet, one: &str, many: &str) -> Option<String> {
+fn describe(replicas: MemberSet, one: &str, many: &str) -> Option<String> {
     let ids = Vec::from_iter(replicas.iter().map(|id| id.to_string())).join(", ");
-    match replicas.len() {
+    match replicas.iter().count() {
         0 => None,
         1 => Some(format!("replica {ids} {one}")),
         _ => Some(format!("replicas {ids} {many}")),
@@ -200,11 +195,10 @@ fn describe(replicas: ReplicaSet, one: &str, many: &str) -> Option<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::ReplicaId;
     use crate::frame::Control;
 
-    fn set(ids: &[u16]) -> ReplicaSet {
-        ids.iter().copied().map(ReplicaId).collect()
+    fn set(ids: &[u16]) -> MemberSet {
+        ids.iter().copied().map(MemberId).collect()
     }
 
     #[test]
@@ -216,7 +210,7 @@ mod tests {
             Trouble::NoShare,
             Trouble::NoQuorum {
                 needed: 5,
-                unreachable: set(&[0, 127]),
+                unreachable: set(&[0, 127, 128, u16::MAX]),
                 rejoining: set(&[3]),
                 stuck: set(&[]),
             },

@@ -63,8 +63,14 @@ macro_rules! bytes {
 }
 
 number! {
-    /// A replica, counted from 0. It also names the queue that the replica proposes to.
+    /// A *seat*: a replica's place among the members of one epoch, counted from 0. It also names the
+    /// queue that the replica proposes to.
     ReplicaId(u16)
+}
+number! {
+    /// A member, for life: no other ever gets its id. Clients and operators know replicas by it.
+    /// In epoch 0 it has the number of its seat.
+    MemberId(u16)
 }
 counter! {
     /// A place in one proposer's queue, counted from 0.

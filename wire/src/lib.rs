@@ -25,7 +25,9 @@ mod version;
 
 pub use committee::{Committee, Parameters, Preset, ReplicaSet};
 pub use error::WireError;
-pub use ids::{ClusterId, Digest, IdPrefix, ReplicaId, RequestId, Round, Signature, Slot};
+pub use ids::{
+    ClusterId, Digest, IdPrefix, MemberId, ReplicaId, RequestId, Round, Signature, Slot,
+};
 pub use release::Release;
 pub use stored::batch::{Batch, BatchBuffer, RequestSummary};
 pub use stored::checkpoint::{Checkpoint, Entry, LedgerState, Statement, chain};

@@ -9,7 +9,7 @@ use alea_wire::client::{Command, Reply, reply_limits};
 use alea_wire::frame::{self, Decoder, FrameLimits};
 use alea_wire::membership::Epoch;
 use alea_wire::membership::inquiry::{ANSWER_LIMITS, Answer, Question, read_page};
-use alea_wire::{BatchBuffer, LedgerState, Parameters, ReplicaId};
+use alea_wire::{BatchBuffer, LedgerState, MemberId, Parameters, ReplicaId};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, BufWriter, ReadHalf, WriteHalf};
 use tokio::net::TcpStream;
@@ -33,8 +33,7 @@ type Stream = TlsStream<BufReader<TcpStream>>;
 /// All that is needed to dial one replica.
 #[derive(Clone)]
 pub struct Endpoint {
-    /// Its member id.
-    pub id: ReplicaId,
+    pub id: MemberId,
     /// Its seat in the epoch that this was made in.
     pub seat: ReplicaId,
     /// That epoch.

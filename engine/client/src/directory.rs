@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use alea_config::{ClientConfig, Cluster};
 use alea_wire::membership::{Epoch, Handover};
-use alea_wire::{ReplicaId, ReplicaSet};
+use alea_wire::{MemberId, ReplicaId, ReplicaSet};
 use tokio::sync::watch;
 
 use crate::connection::Endpoint;
@@ -119,10 +119,10 @@ impl Directory {
     }
 
     /// Notes that `member` was dialled, and which epoch it called current if it answered.
-    pub fn note(&self, member: ReplicaId, current: Option<Epoch>) -> Option<Call> {
+    pub fn note(&self, member: MemberId, current: Option<Epoch>) -> Option<Call> {
         let mut call = None;
-        self.0.send_modify(
-            |state| match state.config.cluster.member(member).map(|it| it.id) {
+        self.0
+            .send_modify(|state| match state.config.cluster.seat_of(member) {
                 Some(seat) if current == Some(state.epoch()) => {
                     state.absent.remove(seat);
                     state.calls[seat.index()] += 1;
@@ -130,8 +130,7 @@ impl Directory {
                 }
                 Some(seat) => _ = state.absent.insert(seat),
                 None => {}
-            },
-        );
+            });
         call
     }
 
@@ -203,7 +202,7 @@ impl Directory {
         (config.clone(), endpoints.collect())
     }
 
-    pub fn member(&self, id: ReplicaId) -> Result<Endpoint, Error> {
+    pub fn member(&self, id: MemberId) -> Result<Endpoint, Error> {
         let config = self.config();
         let member = config
             .cluster
@@ -214,7 +213,7 @@ impl Directory {
 }
 
 /// The error for an id that no member of the cluster has.
-pub fn no_such_member(config: &ClientConfig, replica: ReplicaId) -> Error {
+pub fn no_such_member(config: &ClientConfig, replica: MemberId) -> Error {
     match (config.cluster.epoch(), config.cluster.replicas.len()) {
         (0, replicas) => Error::NoSuchReplica { replica, replicas },
         (epoch, _) => Error::NotAMember { replica, epoch },

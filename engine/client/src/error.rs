@@ -3,7 +3,7 @@
 use std::io;
 
 use alea_wire::limits::TRANSACTION_BYTES_MAX;
-use alea_wire::{ReplicaId, WireError};
+use alea_wire::{MemberId, WireError};
 
 /// Why a transaction was not confirmed, or the log could not be read.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -50,7 +50,7 @@ pub enum Error {
     #[error("replica {replica}: {cause}")]
     Replica {
         /// The replica.
-        replica: ReplicaId,
+        replica: MemberId,
         /// What happened.
         cause: LinkError,
     },
@@ -58,7 +58,7 @@ pub enum Error {
     #[error("there is no replica {replica}: this cluster's ids go from 0 to {}", replicas - 1)]
     NoSuchReplica {
         /// The id asked for.
-        replica: ReplicaId,
+        replica: MemberId,
         /// N.
         replicas: usize,
     },
@@ -66,7 +66,7 @@ pub enum Error {
     #[error("there is no member {replica} in epoch {epoch}")]
     NotAMember {
         /// The id asked for.
-        replica: ReplicaId,
+        replica: MemberId,
         /// The epoch that the client knows of.
         epoch: u32,
     },

@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use alea_wire::ReplicaId;
+use alea_wire::MemberId;
 use alea_wire::health::Trouble;
 
 use crate::{ClientConfig, LinkError};
@@ -20,28 +20,16 @@ const REFUSAL_HOLD: Duration = Duration::from_secs(2);
 /// It displays as one line, such as
 /// `2 of 4 replicas are reachable (replicas 2, 3: connection refused)`.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Health(Vec<(ReplicaId, Result<Vec<Trouble>, LinkError>)>);
+pub struct Health(Vec<(MemberId, Result<Vec<Trouble>, LinkError>)>);
 
 impl Health {
     /// The health that the answers of [`status`](crate::status) show. It holds no troubles:
     /// those are in the answers themselves.
-    pub fn of<T>(answers: &[Result<T, LinkError>]) -> Self {
+    pub fn of<T>(config: &ClientConfig, answers: &[Result<T, LinkError>]) -> Self {
         let health =
             |answer: &Result<T, _>| answer.as_ref().map(|_| Vec::new()).map_err(Clone::clone);
-        Self(
-            (0..)
-                .map(ReplicaId)
-                .zip(answers.iter().map(health))
-                .collect(),
-        )
-    }
-
-    /// Names each replica by its member id in `config`, in place of its seat.
-    pub fn named(mut self, config: &ClientConfig) -> Self {
-        for ((id, _), replica) in self.0.iter_mut().zip(&config.cluster.replicas) {
-            *id = replica.member;
-        }
-        self
+        let members = config.cluster.members();
+        Self(members.zip(answers.iter().map(health)).collect())
     }
 
     /// How many replicas there are, reachable or not.
@@ -55,13 +43,13 @@ impl Health {
     }
 
     /// The others, each with its latest failure.
-    pub fn unreachable(&self) -> impl Iterator<Item = (ReplicaId, &LinkError)> {
+    pub fn unreachable(&self) -> impl Iterator<Item = (MemberId, &LinkError)> {
         (self.0.iter()).filter_map(|(id, cause)| Some((*id, cause.as_ref().err()?)))
     }
 
     /// Why reachable replicas say that they cannot order, with each one's causes first. Each is
     /// that replica's own word. Only a [`Client`](crate::Client) asks for them.
-    pub fn troubles(&self) -> impl Iterator<Item = (ReplicaId, Trouble)> {
+    pub fn troubles(&self) -> impl Iterator<Item = (MemberId, Trouble)> {
         self.0.iter().flat_map(|(id, troubles)| {
             (troubles.iter().flatten()).map(move |&trouble| (*id, trouble))
         })
@@ -110,7 +98,7 @@ pub fn by_cause<T: PartialEq>(
 
 /// The current [`Health`], written by the tasks that hold the connections.
 #[derive(Clone, Debug)]
-pub struct Monitor(Arc<Mutex<BTreeMap<ReplicaId, Reports>>>);
+pub struct Monitor(Arc<Mutex<BTreeMap<MemberId, Reports>>>);
 
 #[derive(Clone, Debug)]
 struct Reports {
@@ -132,31 +120,30 @@ impl Monitor {
             link: Err(LinkError::silent()),
             refusal: None,
         };
-        let members = config.cluster.replicas.iter();
-        *self.0.lock().expect("no holder panics") =
-            members.map(|it| (it.member, silent.clone())).collect();
+        let members = config.cluster.members().map(|id| (id, silent.clone()));
+        *self.0.lock().expect("no holder panics") = members.collect();
     }
 
-    fn update(&self, replica: ReplicaId, change: impl FnOnce(&mut Reports)) {
+    fn update(&self, replica: MemberId, change: impl FnOnce(&mut Reports)) {
         if let Some(reports) = self.0.lock().expect("no holder panics").get_mut(&replica) {
             change(reports);
         }
     }
 
     /// Notes the state of the connection that is kept to `replica`.
-    pub fn report(&self, replica: ReplicaId, failure: Option<LinkError>) {
+    pub fn report(&self, replica: MemberId, failure: Option<LinkError>) {
         self.report_refusal(replica, failure.clone());
         let link = failure.map_or(Ok(Vec::new()), Err);
         self.update(replica, |it| it.link = link);
     }
 
     /// Notes what `replica` has just said on that connection.
-    pub fn report_troubles(&self, replica: ReplicaId, troubles: Vec<Trouble>) {
+    pub fn report_troubles(&self, replica: MemberId, troubles: Vec<Trouble>) {
         self.update(replica, |it| it.link = Ok(troubles));
     }
 
     /// Notes the failure of a further connection, which matters only if it is a refusal.
-    pub fn report_refusal(&self, replica: ReplicaId, failure: Option<LinkError>) {
+    pub fn report_refusal(&self, replica: MemberId, failure: Option<LinkError>) {
         if let Some(refusal) = failure.filter(LinkError::is_refusal) {
             self.update(replica, |it| it.refusal = Some((refusal, Instant::now())));
         }

@@ -17,8 +17,8 @@
 //! Everything here needs a tokio runtime with I/O and timers. Submitting and vouched reading wait
 //! for as long as the cluster is down: add a timeout, and [`Health`] says what was wrong.
 //!
-//! Clients, readers and observers follow a change of the members by themselves. A [`ReplicaId`] here
-//! is a member's id for life, and not its place in the list.
+//! Clients, readers and observers follow a change of the members by themselves. They name a replica
+//! by its [`MemberId`], which it has for life.
 
 mod connection;
 mod directory;
@@ -33,7 +33,7 @@ mod status;
 mod submit;
 
 pub use alea_config::ClientConfig;
-pub use alea_wire::ReplicaId;
+pub use alea_wire::MemberId;
 pub use alea_wire::client::Status;
 pub use alea_wire::health::Trouble;
 pub use error::{Error, LinkError};

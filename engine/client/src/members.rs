@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use alea_config::ClientConfig;
-use alea_wire::ReplicaId;
+use alea_wire::MemberId;
 use alea_wire::membership::SignedReconfigMessage;
 use alea_wire::membership::inquiry::{Answer, Pending, Question};
 use tokio::task::JoinSet;
@@ -27,7 +27,7 @@ pub async fn pending(config: &ClientConfig, timeout: Duration) -> Vec<Result<Pen
 /// Asks the member whose key `config` has, and has it propose `vote` if there is one.
 pub async fn tell_own(
     config: &ClientConfig,
-    replica: ReplicaId,
+    replica: MemberId,
     vote: Option<SignedReconfigMessage>,
     timeout: Duration,
 ) -> Result<Pending, Error> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use alea_config::ClientConfig;
-use alea_wire::ReplicaId;
+use alea_wire::MemberId;
 use alea_wire::client::{Command, Reply, Status};
 use tokio::task::JoinSet;
 
@@ -22,7 +22,7 @@ pub async fn status(config: &ClientConfig, timeout: Duration) -> Vec<Result<Stat
 /// Asks one replica, and waits up to `timeout`.
 pub async fn replica_status(
     config: &ClientConfig,
-    replica: ReplicaId,
+    replica: MemberId,
     timeout: Duration,
 ) -> Result<Status, Error> {
     let answer = ask(&Directory::new(config).member(replica)?, &mut None, timeout).await;
@@ -34,7 +34,7 @@ pub async fn replica_status(
 #[non_exhaustive]
 pub struct Fork {
     /// The two.
-    pub replicas: [ReplicaId; 2],
+    pub replicas: [MemberId; 2],
     /// They differ somewhere before this position.
     pub position: u64,
 }

@@ -8,7 +8,7 @@ use alea_wire::membership::Handover;
 
 use crate::document::Document;
 use crate::error::printable;
-use crate::{Cluster, ConfigError, permissions};
+use crate::{Cluster, ConfigError, is_replica_file, permissions};
 
 /// Everything a client needs to connect.
 #[derive(Clone, Debug)]
@@ -27,11 +27,12 @@ pub struct ClientConfig {
 impl ClientConfig {
     /// Reads a `client.toml` and the files it names, and checks that the cluster lists its key.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        let file = Document::load(
-            path.as_ref(),
-            "a client.toml",
-            &["version", "cluster", "secret_key"],
-        )?;
+        let path = path.as_ref();
+        if is_replica_file(path) {
+            let message = "is a replica.toml, and a client.toml is needed here\nGive the one that `alea init` wrote beside cluster.toml, or make one with `alea client issue`.";
+            return Err(ConfigError::in_file(path, message));
+        }
+        let file = Document::load(path, "a client.toml", &["version", "cluster", "secret_key"])?;
         let path_of = |key| file.required(key, file.path(key)?);
         let cluster_path = path_of("cluster")?;
         let cluster = Cluster::load(&cluster_path)?;

@@ -4,6 +4,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use alea_crypto::{LinkPublicKey, PublicKeys};
+use alea_wire::MemberId;
 use alea_wire::link::Settings;
 use alea_wire::membership::{Epoch, Handover, PointKey};
 use alea_wire::{ClusterId, Committee, Digest, Parameters, Preset, ReplicaId, Version, limits};
@@ -31,7 +32,7 @@ pub struct Cluster {
     pub batch_bytes_max: usize,
     /// The group key and each replica's share key. The threshold is the quorum.
     pub keys: Arc<PublicKeys>,
-    /// The replicas, in order of id from 0.
+    /// The replicas, by seat.
     pub replicas: Vec<ReplicaInfo>,
     /// The clients that may connect.
     pub clients: Vec<ClientInfo>,
@@ -52,7 +53,7 @@ pub struct ReplicaInfo {
     pub id: ReplicaId,
     /// The id that it has for life, by which clients and operators know it. In the first epoch
     /// that is its seat.
-    pub member: ReplicaId,
+    pub member: MemberId,
     /// Where other replicas dial it.
     pub peer_address: String,
     /// Where clients dial it.
@@ -77,6 +78,11 @@ impl Cluster {
     /// The replicas, and the thresholds that follow from their number.
     pub fn committee(&self) -> Committee {
         Committee::new(self.replicas.len()).expect("a loaded cluster has 1 to 128 replicas")
+    }
+
+    /// The members' ids, by seat.
+    pub fn members(&self) -> impl Iterator<Item = MemberId> {
+        self.replicas.iter().map(|replica| replica.member)
     }
 
     /// What all replicas must have in common.

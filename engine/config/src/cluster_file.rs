@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use alea_crypto::{LinkPublicKey, PublicKeys};
 use alea_wire::membership::{Contact, Handover};
-use alea_wire::{ClusterId, Committee, Preset, ReplicaId, limits};
+use alea_wire::{ClusterId, Committee, MemberId, Preset, ReplicaId, limits};
 
 use crate::chain::{self, Check};
 use crate::cluster::{BATCH_BYTES, WINDOW};
@@ -50,22 +50,16 @@ impl Cluster {
         })?;
         let past = chain::read(&file)?;
         let is_first_epoch = past.0.is_empty();
-        let replicas = tables
-            .iter()
-            .zip(committee.replicas())
-            .map(|(table, seat)| {
-                let id = table.required("id", table.number("id", 0..=u16::MAX.into())?)?;
-                let member = if is_first_epoch {
-                    seat
-                } else {
-                    ReplicaId(id as u16)
-                };
-                Ok(ReplicaInfo {
-                    id: seat,
-                    ..ReplicaInfo::read(table, member)?
-                })
-            });
-        let replicas = replicas.collect::<Result<_, ConfigError>>()?;
+        let read = |(table, seat): (&Document, ReplicaId)| {
+            if is_first_epoch {
+                return ReplicaInfo::read_founder(table, MemberId(seat.0));
+            }
+            let id = table.required("id", table.number("id", 0..=u16::MAX.into())?)?;
+            let contact = ReplicaInfo::read_contact(table)?;
+            Ok(ReplicaInfo::new(seat, MemberId(id as u16), contact))
+        };
+        let replicas = tables.iter().zip(committee.replicas()).map(read);
+        let replicas = replicas.collect::<Result<_, _>>()?;
         let share_keys = tables
             .iter()
             .map(|table| table.hex("share_key").map(|key| *key));
@@ -199,13 +193,13 @@ impl ReplicaInfo {
         )
     }
 
-    pub(crate) fn read(table: &Document, id: ReplicaId) -> Result<Self, ConfigError> {
+    pub(crate) fn read_founder(table: &Document, id: MemberId) -> Result<Self, ConfigError> {
         if table.required("id", table.number("id", 0..=u64::MAX)?)? != u64::from(id.0) {
             return Err(table.error(format!(
                 "`id` must be {id}: replicas are listed in order, from 0"
             )));
         }
-        Ok(Self::new(id, id, Self::read_contact(table)?))
+        Ok(Self::founder(id, Self::read_contact(table)?))
     }
 
     pub(crate) fn read_contact(table: &Document) -> Result<Contact, ConfigError> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use alea_crypto::{LinkKey, LinkPublicKey};
 use alea_wire::membership::Contact;
-use alea_wire::{ClusterId, Committee, Preset, ReplicaId, Version, limits};
+use alea_wire::{ClusterId, Committee, MemberId, Preset, Version, limits};
 use rand::Rng;
 
 use crate::cluster::{BATCH_BYTES, WINDOW};
@@ -75,10 +75,7 @@ impl Deal {
             .and_then(|committee| self.deal(committee, &layout))
             .map_err(ConfigError::new)?;
         // A log left by another cluster would not open under the new keys.
-        let logs = cluster
-            .replicas
-            .iter()
-            .map(|replica| layout.replica(replica.id).with_file_name("data"));
+        let logs = cluster.members().map(|id| layout.data(id));
         NewFile::refuse_existing(files.iter().rev().map(|file| file.path.clone()).chain(logs))?;
         NewFile::create_all(&files)?;
         Ok(cluster)
@@ -113,7 +110,7 @@ impl Deal {
         let rng = &mut rand::rng();
         let (keys, shares) = alea_crypto::deal(committee.size(), committee.quorum(), rng);
         let (mut files, mut replicas) = (Vec::new(), Vec::new());
-        for (id, share) in committee.replicas().zip(shares) {
+        for (id, share) in (0..).map(MemberId).zip(shares) {
             let key = LinkKey::generate(rng);
             replicas.push(self.replica(id, key.public())?);
             files.push(NewFile::replica_key(layout, &key, &share));
@@ -153,10 +150,10 @@ impl Deal {
     /// Replica `id` with its addresses. Call it only after [`Deal::check`].
     pub(crate) fn replica(
         &self,
-        id: ReplicaId,
+        id: MemberId,
         link_key: LinkPublicKey,
     ) -> Result<ReplicaInfo, String> {
-        let host = &self.hosts[id.index() % self.hosts.len()];
+        let host = &self.hosts[usize::from(id.0) % self.hosts.len()];
         let address = |offset| {
             address::join(
                 host.trim(),
@@ -171,10 +168,10 @@ impl Deal {
             link_key: link_key.0,
             addresses: [address(0)?, address(1)?, address(2)?],
         };
-        Ok(ReplicaInfo::new(id, id, contact))
+        Ok(ReplicaInfo::founder(id, contact))
     }
 
-    pub(crate) fn replica_toml(&self, id: ReplicaId, has_token: bool) -> String {
+    pub(crate) fn replica_toml(&self, id: MemberId, has_token: bool) -> String {
         let port = self.base_port + PORTS_PER_REPLICA * id.0;
         replica_toml(
             self,

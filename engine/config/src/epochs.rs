@@ -33,24 +33,29 @@ impl Cluster {
     }
 
     /// The replica whose member id this is.
-    pub fn member(&self, id: ReplicaId) -> Option<&ReplicaInfo> {
+    pub fn member(&self, id: MemberId) -> Option<&ReplicaInfo> {
         self.replicas.iter().find(|replica| replica.member == id)
     }
 
+    /// The seat of the member with this id.
+    pub fn seat_of(&self, id: MemberId) -> Option<ReplicaId> {
+        self.member(id).map(|replica| replica.id)
+    }
+
     /// The id that the holder of `key` had, if it was removed.
-    pub fn former_member(&self, key: &LinkPublicKey) -> Option<ReplicaId> {
+    pub fn former_member(&self, key: &LinkPublicKey) -> Option<MemberId> {
         self.departure(key).map(|(id, _)| id)
     }
 
     /// The same, with the first epoch that it was not a member of.
-    pub fn departure(&self, key: &LinkPublicKey) -> Option<(ReplicaId, Epoch)> {
+    pub fn departure(&self, key: &LinkPublicKey) -> Option<(MemberId, Epoch)> {
         self.handovers.iter().find_map(|handover| {
             let (id, _) = handover
                 .epoch_config
                 .departed
                 .iter()
                 .find(|it| it.1 == key.0)?;
-            Some(((*id).into(), handover.epoch_config.epoch))
+            Some((*id, handover.epoch_config.epoch))
         })
     }
 
@@ -59,7 +64,7 @@ impl Cluster {
     pub fn has_dismissed(&self, name: &str) -> bool {
         let id = name.strip_prefix(OPERATOR).and_then(|id| id.parse().ok());
         (id.zip(self.epoch_config()))
-            .is_some_and(|(id, it)| id < it.next_id.0 && self.member(ReplicaId(id)).is_none())
+            .is_some_and(|(id, it)| id < it.next_id.0 && self.member(MemberId(id)).is_none())
     }
 
     pub(crate) fn epoch_config(&self) -> Option<&EpochConfig> {
@@ -151,11 +156,7 @@ impl Cluster {
     fn settle(&mut self, listed: &[Contact]) {
         let announced = match self.epoch_config() {
             Some(it) => Vec::from_iter(it.members.iter().map(|it| (it.id, it.contact.clone()))),
-            None => Vec::from_iter(
-                self.replicas
-                    .iter()
-                    .map(|it| (it.member_id(), it.contact())),
-            ),
+            None => Vec::from_iter(self.replicas.iter().map(|it| (it.member, it.contact()))),
         };
         (self.replicas, self.unlisted) = Default::default();
         for ((id, announced), seat) in announced.into_iter().zip(0..) {
@@ -164,7 +165,7 @@ impl Cluster {
                 self.unlisted.push(LinkPublicKey(announced.link_key));
             }
             let contact = chosen.cloned().unwrap_or(announced);
-            (self.replicas).push(ReplicaInfo::new(ReplicaId(seat), id.into(), contact));
+            (self.replicas).push(ReplicaInfo::new(ReplicaId(seat), id, contact));
         }
         let mut clients = std::mem::take(&mut self.clients);
         clients.retain(|client| !self.has_dismissed(&client.name));
@@ -197,7 +198,7 @@ impl Cluster {
 
 impl ReplicaInfo {
     /// The member with this `contact`, in `seat`.
-    pub fn new(seat: ReplicaId, member: ReplicaId, contact: Contact) -> Self {
+    pub fn new(seat: ReplicaId, member: MemberId, contact: Contact) -> Self {
         let [peer_address, client_address, http_address] = contact.addresses;
         Self {
             id: seat,
@@ -209,9 +210,9 @@ impl ReplicaInfo {
         }
     }
 
-    /// Its id for life, as handovers give it.
-    pub fn member_id(&self) -> MemberId {
-        MemberId(self.member.0)
+    /// A member of the first epoch, whose seat has the number of its id.
+    pub(crate) fn founder(member: MemberId, contact: Contact) -> Self {
+        Self::new(ReplicaId(member.0), member, contact)
     }
 
     /// Its addresses and key, as handovers give them.

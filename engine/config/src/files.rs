@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use alea_crypto::{LinkKey, SecretShare};
-use alea_wire::ReplicaId;
+use alea_wire::MemberId;
 use zeroize::Zeroizing;
 
 use crate::document::VERSION;
@@ -36,7 +36,7 @@ impl NewFile {
             ("link_secret", key.to_bytes()),
             ("share_secret", share.to_bytes()),
         ];
-        let path = layout.replica(ReplicaId(share.index()));
+        let path = layout.replica(MemberId(share.index()));
         Self::keys(path.with_extension("key"), &secrets)
     }
 

@@ -40,7 +40,7 @@ pub use defaults::{
 pub use encoding::Decoder;
 pub use epochs::signing_domain;
 pub use error::ConfigError;
-pub use layout::Layout;
+pub use layout::{Layout, is_replica_file};
 pub use replica::ReplicaConfig;
 pub use text::read_text;
 pub use typed::{expand_home, format_size, parse_count, parse_size, parse_switch, parse_time};

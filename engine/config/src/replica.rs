@@ -3,7 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use alea_crypto::{LinkKey, SecretShare};
-use alea_wire::{ReplicaId, limits};
+use alea_wire::membership::{Body, Epoch, ReconfigMessage, SignedReconfigMessage};
+use alea_wire::{MemberId, ReplicaId, limits};
 
 use crate::chain::Check;
 use crate::defaults::*;
@@ -13,7 +14,7 @@ use crate::keys::{Keys, NEXT, SHARE, removed};
 use crate::{ClientConfig, Cluster, ConfigError, ReplicaInfo, learner};
 
 /// What a replica goes by until it is given an id.
-const NO_MEMBER: ReplicaId = ReplicaId(u16::MAX);
+const NO_MEMBER: MemberId = MemberId(u16::MAX);
 
 const CONNECTIONS_MAX: usize = 1_000_000;
 
@@ -149,12 +150,6 @@ impl ReplicaConfig {
         Some(self.retention_bytes).filter(|&bytes| bytes < RETENTION_BYTES_DEFAULT)
     }
 
-    /// Whether `path` is a `replica.toml`, for a command that also takes a `client.toml`.
-    pub fn is_at(path: &Path) -> bool {
-        let is_data = |line: &str| line.split('=').next().map(str::trim) == Some("data");
-        path.is_file() && crate::read_text(path).is_ok_and(|text| text.lines().any(is_data))
-    }
-
     /// The cluster of a `replica.toml`, in the latest epoch that its data directory knows of. It
     /// needs no keys, so a replica that was removed can still tell who took over.
     pub fn load_cluster(path: &Path) -> Result<Cluster, ConfigError> {
@@ -205,6 +200,18 @@ impl ReplicaConfig {
         shares.next().transpose()
     }
 
+    /// A reconfiguration message of this replica's, in its present epoch.
+    pub fn sign(&self, number: u64, body: Body) -> SignedReconfigMessage {
+        let message = ReconfigMessage {
+            epoch: Epoch(self.cluster.epoch()),
+            sender: self.link_key.public().0,
+            number,
+            body,
+        };
+        let signature = self.link_key.sign(&message.signed_bytes(self.cluster.id));
+        SignedReconfigMessage { message, signature }
+    }
+
     /// How to reach this replica from its own machine, with its own key.
     pub fn as_client(&self) -> ClientConfig {
         let mut cluster = self.cluster.clone();
@@ -233,13 +240,12 @@ fn identify(file: &Document, keys: &Keys, cluster: &Cluster) -> Result<ReplicaIn
                 "these are not the keys of its member.toml\nBoth files must come from the same `alea member new`.",
             ));
         }
-        return Ok(listed
-            .cloned()
-            .unwrap_or(ReplicaInfo::new(NO_MEMBER, NO_MEMBER, contact)));
+        let unseated = ReplicaInfo::new(ReplicaId(u16::MAX), NO_MEMBER, contact);
+        return Ok(listed.cloned().unwrap_or(unseated));
     }
     let last =
         (cluster.epoch_config()).map_or(cluster.replicas.len() as u16, |it| it.next_id.0) - 1;
-    let id = ReplicaId(file.required("id", file.number("id", 0..=last.into())?)? as u16);
+    let id = MemberId(file.required("id", file.number("id", 0..=last.into())?)? as u16);
     match listed {
         Some(owner) if owner.member == id => Ok(owner.clone()),
         Some(ReplicaInfo { member, .. }) => Err(keys.file.error(format!(
@@ -250,7 +256,7 @@ fn identify(file: &Document, keys: &Keys, cluster: &Cluster) -> Result<ReplicaIn
     }
 }
 
-fn mismatch(file: &Document, keys: &Keys, id: ReplicaId) -> ConfigError {
+fn mismatch(file: &Document, keys: &Keys, id: MemberId) -> ConfigError {
     let cluster_path = file.path("cluster").ok().flatten().unwrap_or_default();
     keys.file.error(format!(
         "these keys do not match replica {id} in {}\nBoth files must come from the same `alea init`.",

@@ -3,10 +3,10 @@
 use std::fs;
 
 use alea_config::{Cluster, Deal, ceremony};
-use alea_wire::{ReplicaId, Version};
+use alea_wire::{MemberId, Version};
 use tempfile::TempDir;
 
-const ME: ReplicaId = ReplicaId(0);
+const ME: MemberId = MemberId(0);
 
 fn choices() -> Deal {
     let mut choices = Deal::default();
@@ -20,9 +20,9 @@ fn before_dealing() -> TempDir {
     let [ours, theirs] = rooms.each_ref().map(TempDir::path);
     let hello = ceremony::start(ours, ME, &choices()).unwrap();
     fs::copy(hello, theirs.join("hello-0.toml")).unwrap();
-    let hello = ceremony::start(theirs, ReplicaId(1), &choices()).unwrap();
+    let hello = ceremony::start(theirs, MemberId(1), &choices()).unwrap();
     fs::copy(hello, ours.join("hello-1.toml")).unwrap();
-    let deal = ceremony::deal(theirs, ReplicaId(1)).unwrap();
+    let deal = ceremony::deal(theirs, MemberId(1)).unwrap();
     fs::copy(deal, ours.join("deal-1.toml")).unwrap();
     let [ours, _] = rooms;
     ours

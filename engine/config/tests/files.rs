@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use alea_config::{ClientConfig, Cluster, Deal, Layout, ReplicaConfig};
-use alea_wire::{Preset, ReplicaId};
+use alea_wire::{MemberId, Preset};
 use tempfile::TempDir;
 
 const REPLICA: &str = "replica-1/replica.toml";
@@ -46,7 +46,7 @@ fn what_is_dealt_loads_back() {
         ClientConfig::load(layout.client()).unwrap().cluster,
         cluster
     );
-    let replica = ReplicaConfig::load(layout.replica(ReplicaId(1))).unwrap();
+    let replica = ReplicaConfig::load(layout.replica(MemberId(1))).unwrap();
     assert_eq!(
         (&*replica.listen_peer, &*replica.listen_client),
         ("[::1]:7403", "[::1]:7404")
@@ -56,6 +56,13 @@ fn what_is_dealt_loads_back() {
         (replica.batch_size, replica.segment_bytes),
         (16_384, 2 << 20)
     );
+}
+
+#[test]
+fn a_replicas_file_in_place_of_a_clients_is_named_as_that() {
+    let error = ClientConfig::load(dealt().path().join(REPLICA)).unwrap_err();
+    let error = error.to_string();
+    assert!(error.contains("a client.toml is needed"), "{error}");
 }
 
 #[test]

@@ -34,10 +34,22 @@ pub struct Handle {
     ports: Arc<Ports>,
 }
 
-/// The replica has stopped, or is too busy to keep a request's place.
+/// The replica has stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the replica has stopped")]
 pub struct Stopped;
+
+/// Why a request has no outcome. It may still be ordered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum SubmitError {
+    /// The request is [keyed](Request::is_keyed) and new, and the cluster gets more of those than it
+    /// can remember. Submit the same request again later.
+    #[error("the cluster takes no more new idempotency keys for now")]
+    Busy,
+    /// The replica has stopped.
+    #[error("the replica has stopped")]
+    Stopped,
+}
 
 impl Handle {
     pub(crate) fn new(ports: Ports) -> Self {
@@ -48,12 +60,7 @@ impl Handle {
 
     /// Has a request ordered, and waits until the outcome is durable here. Waits, too, while the
     /// replica is full.
-    pub async fn submit(&self, request: Request<'_>) -> Result<Outcome, Stopped> {
-        self.order(request).await?.ok_or(Stopped)
-    }
-
-    /// None if it is busy.
-    async fn order(&self, request: Request<'_>) -> Result<Option<Outcome>, Stopped> {
+    pub async fn submit(&self, request: Request<'_>) -> Result<Outcome, SubmitError> {
         let batch = Batch::new([request]);
         let submit = |session| async {
             let reservation = self.ports.intake.acquire(request.bytes().len()).await;
@@ -62,24 +69,22 @@ impl Handle {
             self.ports.submissions.send(submission).await;
         };
         match self.ask(submit).await {
-            Some(Reply::Receipts { receipts, .. }) => {
-                receipts.first().map(|r| Some(r.outcome)).ok_or(Stopped)
+            Some(Reply::Receipts { receipts, .. }) if !receipts.is_empty() => {
+                Ok(receipts[0].outcome)
             }
-            Some(Reply::Busy { .. }) => Ok(None),
-            _ => Err(Stopped),
+            Some(Reply::Busy { .. }) => Err(SubmitError::Busy),
+            _ => Err(SubmitError::Stopped),
         }
     }
 
-    /// As [`submit`](Self::submit), but None for a new [keyed](Request::is_keyed) request while the
-    /// cluster gets more of those than it can remember.
-    ///
-    /// An anchored request must never have been sent before. It can then only lie after the log's
-    /// present end, so reading from there settles one that is too old to look up.
-    pub async fn offer(&self, request: Request<'_>) -> Result<Option<Outcome>, Stopped> {
+    /// As [`submit`](Self::submit), for a request that has no anchor or was never sent before. It can
+    /// then only lie after the log's present end, so reading from there settles one that is too old
+    /// to look up.
+    pub async fn offer(&self, request: Request<'_>) -> Result<Outcome, SubmitError> {
         let reading = &self.ports.log.reading;
         let mut position = reading.end();
-        let outcome = self.order(request).await?;
-        if outcome != Some(Outcome::TooOld) {
+        let outcome = self.submit(request).await?;
+        if outcome != Outcome::TooOld {
             return Ok(outcome);
         }
         let (id, end) = (request.id(), reading.end());
@@ -90,11 +95,11 @@ impl Handle {
             let (header, batch) = block.parts();
             if let Some(entry) = header.entries(batch).iter().find(|it| it.id == id) {
                 let position = entry.position;
-                return Ok(Some(Outcome::Ordered { position }));
+                return Ok(Outcome::Ordered { position });
             }
             position = block.end();
         }
-        Ok(Some(Outcome::Expired))
+        Ok(Outcome::Expired)
     }
 
     /// How many requests its durable log has, which is the anchor for a new one.

@@ -31,7 +31,7 @@ pub use builder::Builder;
 pub use channels::Mailbox;
 pub use channels::{Block, ReadError};
 pub use error::Error;
-pub use handle::{Handle, Stopped};
+pub use handle::{Handle, Stopped, SubmitError};
 pub use listening::listen;
 pub use reconfig::epoch_manager::{Replica, Stopper};
 pub use roles::application::{Application, ApplicationError, LargeApplication, SnapshotWriter};

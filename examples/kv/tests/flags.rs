@@ -4,7 +4,7 @@
 mod watchdog;
 
 use alea_config::{Deal, Layout};
-use alea_wire::ReplicaId;
+use alea_wire::MemberId;
 use std::io::{BufRead, BufReader};
 use std::net::TcpListener;
 use std::process::{Command, Stdio};
@@ -19,7 +19,7 @@ fn it_takes_the_flag_that_it_asks_for_after_a_lost_disk() {
     for form in [&["--config", "FILE"][..], &["FILE", "0"]] {
         let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
         deal.write(&directory).unwrap();
-        let path = Layout::new(directory.path()).replica(ReplicaId(0));
+        let path = Layout::new(directory.path()).replica(MemberId(0));
         let mut command = Command::new(env!("CARGO_BIN_EXE_alea-kv"));
         command.args(
             form.iter()

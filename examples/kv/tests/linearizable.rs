@@ -4,7 +4,7 @@
 mod watchdog;
 
 use alea_config::{Deal, Layout, ReplicaConfig};
-use alea_wire::ReplicaId;
+use alea_wire::MemberId;
 use porcupine_rs::{Model, Operation, check_operations};
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use std::io::{self, BufRead, BufReader, Write};
@@ -133,7 +133,7 @@ fn the_history_is_linearizable_while_replicas_are_killed() {
     let mut deal = Deal::default();
     deal.base_port = base;
     deal.write(&directory).unwrap();
-    let config = |id| Layout::new(directory.path()).replica(ReplicaId(id));
+    let config = |id| Layout::new(directory.path()).replica(MemberId(id));
     let spawn = |id: u16| {
         let mut command = Command::new(env!("CARGO_BIN_EXE_alea-kv"));
         Some(Server(

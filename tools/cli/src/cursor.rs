@@ -7,7 +7,7 @@ use alea_client::{Block, ClientConfig, Error, Observer, Reader};
 use alea_command::diagnosis::{Answer, Diagnosis, NOTICE_AFTER, STATUS_TIMEOUT};
 use alea_command::failure::Outcome;
 use alea_command::terminal::note;
-use alea_wire::{Committee, ReplicaId};
+use alea_wire::{Committee, MemberId};
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(200);
 /// The longest pause before dialling the one replica again.
@@ -29,7 +29,7 @@ pub enum Silence {
 pub struct Cursor<'a> {
     config: &'a ClientConfig,
     /// The one replica to trust.
-    replica: Option<ReplicaId>,
+    replica: Option<MemberId>,
     reader: Reader,
     start: u64,
     /// Whether the start may still move past pruned positions. It is fixed by the first block.
@@ -46,7 +46,7 @@ struct Spell {
 
 impl<'a> Cursor<'a> {
     /// Starts at `start`, which must be kept.
-    pub fn at(config: &'a ClientConfig, replica: Option<ReplicaId>, start: u64) -> Outcome<Self> {
+    pub fn at(config: &'a ClientConfig, replica: Option<MemberId>, start: u64) -> Outcome<Self> {
         let reader = match replica {
             Some(id) => Reader::replica(config, id, start)?,
             None => Reader::vouched(config, start),
@@ -63,7 +63,7 @@ impl<'a> Cursor<'a> {
     /// Starts at `start`, or at the oldest position kept if that is later.
     pub fn at_least(
         config: &'a ClientConfig,
-        replica: Option<ReplicaId>,
+        replica: Option<MemberId>,
         start: u64,
     ) -> Outcome<Self> {
         let cursor = Self::at(config, replica, start)?;
@@ -153,7 +153,7 @@ impl<'a> Cursor<'a> {
 }
 
 /// Reads a `client.toml`. If its `cluster.toml` does not list `replica`, that may have joined since.
-pub async fn config_with(path: &Path, replica: Option<ReplicaId>) -> Outcome<ClientConfig> {
+pub async fn config_with(path: &Path, replica: Option<MemberId>) -> Outcome<ClientConfig> {
     let mut observer = Observer::new(&ClientConfig::load(path)?);
     if replica.is_some_and(|id| observer.config().cluster.member(id).is_none()) {
         observer.status(STATUS_TIMEOUT).await;
@@ -168,7 +168,7 @@ pub fn vouched_end(config: &ClientConfig, answers: &[Answer]) -> Option<u64> {
 }
 
 /// What to do when the replicas to read from are down.
-pub fn advice(config: &ClientConfig, replica: Option<ReplicaId>) -> String {
+pub fn advice(config: &ClientConfig, replica: Option<MemberId>) -> String {
     match replica {
         Some(_) => "Start it, or leave out --replica.".into(),
         None => format!(

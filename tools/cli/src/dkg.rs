@@ -6,7 +6,7 @@ use alea_command::failure::Outcome;
 use alea_command::terminal::{note, quoted, say};
 use alea_command::{dealing, values};
 use alea_config::{BASE_PORT_DEFAULT, Deal, Layout, ReplicaConfig, ceremony};
-use alea_wire::ReplicaId;
+use alea_wire::MemberId;
 
 /// Make a cluster's keys together, so that no machine ever holds another's secret
 #[derive(clap::Args)]
@@ -29,8 +29,8 @@ struct Place {
     #[arg(long, value_name = "D")]
     dir: PathBuf,
     /// The number of this participant's replica, from 0
-    #[arg(long, value_name = "I", value_parser = values::whole::<u16>)]
-    id: u16,
+    #[arg(long, value_name = "I", value_parser = values::member)]
+    id: MemberId,
 }
 
 #[derive(clap::Subcommand)]
@@ -71,16 +71,12 @@ pub fn execute(arguments: Arguments) -> Outcome {
                 (vec![host], replicas, base_port);
             parameters.apply(&mut choices);
             (
-                ceremony::start(&place.dir, ReplicaId(place.id), &choices)?,
+                ceremony::start(&place.dir, place.id, &choices)?,
                 place,
                 "deal",
             )
         }
-        Step::Deal(place) => (
-            ceremony::deal(&place.dir, ReplicaId(place.id))?,
-            place,
-            "finish",
-        ),
+        Step::Deal(place) => (ceremony::deal(&place.dir, place.id)?, place, "finish"),
         Step::Finish(place) => return finish(&place),
     };
     say(format!(
@@ -94,8 +90,8 @@ pub fn execute(arguments: Arguments) -> Outcome {
 fn finish(place: &Place) -> Outcome {
     let layout = Layout::new(&place.dir);
     let is_repeat = layout.cluster().exists();
-    let cluster = ceremony::finish(&place.dir, ReplicaId(place.id))?;
-    let config = layout.replica(ReplicaId(place.id));
+    let cluster = ceremony::finish(&place.dir, place.id)?;
+    let config = layout.replica(place.id);
     let replica = ReplicaConfig::load(&config)?;
     if !is_repeat {
         alea_engine::create_data_directory(&replica)?;

@@ -3,7 +3,7 @@
 use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
 use std::path::PathBuf;
 
-use alea_client::{ClientConfig, ReplicaId};
+use alea_client::{ClientConfig, MemberId};
 use alea_command::failure::{Context, Failure, Outcome};
 use alea_command::terminal::{interruption, say};
 use alea_command::values;
@@ -31,8 +31,8 @@ pub struct Arguments {
     #[arg(long, value_name = "PATH")]
     token_file: Option<PathBuf>,
     /// The replica to submit to first [default: one at random]
-    #[arg(long, value_name = "I", value_parser = values::whole::<u16>)]
-    replica: Option<u16>,
+    #[arg(long, value_name = "I", value_parser = values::member)]
+    replica: Option<MemberId>,
     /// A PEM certificate chain, for HTTPS. It is required off loopback
     #[arg(long, value_name = "PATH", requires = "key")]
     certificate: Option<PathBuf>,
@@ -53,8 +53,7 @@ fn address(text: &str) -> Result<SocketAddr, String> {
 pub async fn execute(arguments: Arguments) -> Outcome {
     let mut hang_up = signal(SignalKind::hangup()).context("cannot catch signals")?;
     let interrupted = interruption()?;
-    let first = arguments.replica.map(ReplicaId);
-    let config = crate::cursor::config_with(&arguments.config, first).await?;
+    let config = crate::cursor::config_with(&arguments.config, arguments.replica).await?;
     let files = Files {
         token: arguments.token_file,
         tls: arguments.certificate.zip(arguments.key),
@@ -83,7 +82,7 @@ pub async fn execute(arguments: Arguments) -> Outcome {
         "{scheme}://{}",
         listener.local_addr().context("cannot listen")?
     );
-    let gateway = Gateway::new(listener, config.clone(), first, credentials)?;
+    let gateway = Gateway::new(listener, config.clone(), arguments.replica, credentials)?;
     say(url)?;
     let apply = gateway.reloader();
     let reloads = async {

@@ -7,7 +7,7 @@ use alea_command::failure::Outcome;
 use alea_command::terminal::{counted, quoted, say};
 use alea_command::values;
 use alea_config::{BASE_PORT_DEFAULT, Deal, Layout};
-use alea_wire::ReplicaId;
+use alea_wire::MemberId;
 
 /// Deal keys and write the files of a new cluster
 #[derive(clap::Args)]
@@ -53,6 +53,6 @@ pub fn execute(mut arguments: Arguments) -> Outcome {
         "Wrote a cluster of {}, which tolerates {} faulty. Start each like this:\n  alea run --config {}",
         counted(committee.size() as u64, "replica"),
         committee.faulty(),
-        quoted(&Layout::new(&arguments.dir).replica(ReplicaId(0))),
+        quoted(&Layout::new(&arguments.dir).replica(MemberId(0))),
     ))
 }

@@ -41,7 +41,7 @@ pub async fn execute(arguments: Arguments) -> Outcome {
         create(&arguments)?;
     }
     let config = present_config(&arguments.dir)?;
-    let members = config.cluster.replicas.iter().map(|it| it.member);
+    let members = config.cluster.members();
     // The others were made elsewhere, and are run from there.
     let ids = Vec::from_iter(members.filter(|&id| layout.replica(id).exists()));
     let first = ReplicaConfig::load(layout.replica(ids.first().copied().unwrap_or_default()))?;

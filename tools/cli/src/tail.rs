@@ -3,12 +3,12 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use alea_client::{ClientConfig, Error, Health};
+use alea_client::{ClientConfig, Error};
 use alea_command::diagnosis::{Diagnosis, joined};
 use alea_command::failure::Outcome;
 use alea_command::terminal::note;
 use alea_command::values;
-use alea_wire::ReplicaId;
+use alea_wire::MemberId;
 
 use crate::cursor::{Cursor, Silence, advice, config_with, vouched_end};
 use crate::printer::{Format, Printer};
@@ -29,8 +29,8 @@ pub struct Arguments {
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
     /// Read this replica's own log, instead of what f+1 replicas vouch for
-    #[arg(long, value_name = "I", value_parser = values::whole::<u16>)]
-    replica: Option<u16>,
+    #[arg(long, value_name = "I", value_parser = values::member)]
+    replica: Option<MemberId>,
     /// The first position to print, counting transactions from 0, or oldest or end
     #[arg(long, value_name = "POS", default_value = "oldest", value_parser = start)]
     from: Start,
@@ -76,7 +76,7 @@ fn last(text: &str) -> Result<u64, String> {
 }
 
 pub async fn execute(arguments: Arguments) -> Outcome {
-    let replica = arguments.replica.map(ReplicaId);
+    let replica = arguments.replica;
     let mut config = config_with(&arguments.config, replica).await?;
     let start = arguments.last.map_or(arguments.from, Start::BeforeEnd);
     let silence = match arguments.count {
@@ -115,7 +115,7 @@ pub async fn execute(arguments: Arguments) -> Outcome {
 /// If the end is not `needed`, a replica that is down is left to the reader.
 async fn end_of_replica(
     config: &ClientConfig,
-    id: ReplicaId,
+    id: MemberId,
     needed: bool,
     timeout: Duration,
 ) -> Outcome<u64> {
@@ -148,7 +148,7 @@ async fn end_of_replica(
 async fn end_of_cluster(config: &mut ClientConfig, timeout: Duration) -> Outcome<u64> {
     let mut observer = alea_client::Observer::new(config);
     let mut answers = observer.status(STATUS_TIMEOUT.min(timeout)).await;
-    if Health::of(&answers).reachable() < observer.config().cluster.committee().mostly_correct() {
+    if answers.iter().flatten().count() < observer.config().cluster.committee().mostly_correct() {
         answers = observer.status(timeout).await;
     }
     *config = observer.config().clone();

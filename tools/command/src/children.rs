@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use alea_client::{ClientConfig, Observer};
 use alea_config::Layout;
-use alea_wire::ReplicaId;
+use alea_wire::MemberId;
 use rustix::process::{
     Pid, Signal, getpid, getppid, kill_process, set_parent_process_death_signal,
 };
@@ -29,7 +29,7 @@ const LAST_WORDS_BYTES: u64 = 64 << 10;
 /// A running replica. Dropping it kills it.
 pub struct Replica {
     /// Its id in the cluster.
-    pub id: ReplicaId,
+    pub id: MemberId,
     process: Child,
     log: PathBuf,
 }
@@ -60,7 +60,7 @@ pub fn dependent(program: &Path) -> Command {
 
 impl Replica {
     /// Starts replica `id`. `command` is a [`dependent`] with all its arguments but `--config`.
-    pub fn spawn(command: &mut Command, layout: &Layout, id: ReplicaId) -> Outcome<Self> {
+    pub fn spawn(command: &mut Command, layout: &Layout, id: MemberId) -> Outcome<Self> {
         let log = layout.replica(id).with_extension("log");
         // Appending, so that it writes from the start again once the file is emptied.
         let stderr = File::create(&log).and_then(|_| File::options().append(true).open(&log));
@@ -175,8 +175,8 @@ pub async fn until_ready(replicas: &mut [Replica], config: &ClientConfig) -> Out
         tokio::time::sleep(POLL_INTERVAL).await;
         let answers = observer.status(Duration::from_secs(2)).await;
         replicas.iter_mut().try_for_each(Replica::check)?;
-        let linked = |id: ReplicaId| {
-            let sees_all = |connected: &[ReplicaId]| {
+        let linked = |id: MemberId| {
+            let sees_all = |connected: &[MemberId]| {
                 replicas
                     .iter()
                     .all(|peer| peer.id == id || connected.contains(&peer.id))

@@ -56,7 +56,7 @@ impl Parameters {
 /// Writes the cluster's files and each replica's empty data directory.
 pub fn create(deal: &Deal, directory: &Path) -> Outcome<Cluster> {
     let cluster = deal.write(directory)?;
-    for id in cluster.committee().replicas() {
+    for id in cluster.members() {
         let config = ReplicaConfig::load(Layout::new(directory).replica(id))?;
         alea_engine::create_data_directory(&config)?;
     }

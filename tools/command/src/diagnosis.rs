@@ -5,7 +5,7 @@ use std::fmt;
 use std::time::Duration;
 
 use alea_client::{ClientConfig, Health, LinkError, Status, Trouble, by_cause};
-use alea_wire::ReplicaId;
+use alea_wire::MemberId;
 
 use crate::failure::{Failure, Outcome};
 use crate::terminal::note;
@@ -26,7 +26,7 @@ pub struct Diagnosis<'a> {
     /// Each replica's troubles, or why it is out of reach.
     replicas: Vec<Result<Vec<Trouble>, LinkError>>,
     /// The one replica that matters, if not all do.
-    only: Option<ReplicaId>,
+    only: Option<MemberId>,
 }
 
 impl<'a> Diagnosis<'a> {
@@ -51,10 +51,10 @@ impl<'a> Diagnosis<'a> {
             ..Self::of(config, &answers)
         };
         for (id, cause) in own.unreachable() {
-            let Some(member) = diagnosis.config.cluster.member(id) else {
+            let Some(seat) = diagnosis.config.cluster.seat_of(id) else {
                 continue;
             };
-            let replica = &mut diagnosis.replicas[member.id.index()];
+            let replica = &mut diagnosis.replicas[seat.index()];
             if replica.as_ref().is_ok_and(Vec::is_empty) {
                 *replica = Err(cause.clone());
             }
@@ -63,7 +63,7 @@ impl<'a> Diagnosis<'a> {
     }
 
     /// Narrows it to one replica of the cluster.
-    pub fn only(self, only: Option<ReplicaId>) -> Self {
+    pub fn only(self, only: Option<MemberId>) -> Self {
         Self { only, ..self }
     }
 
@@ -148,9 +148,8 @@ impl<'a> Diagnosis<'a> {
     }
 
     fn concerned(&self) -> impl Iterator<Item = &Result<Vec<Trouble>, LinkError>> {
-        let members = self.config.cluster.replicas.iter().zip(&self.replicas);
-        let matters = |member| self.only.is_none_or(|id| id == member);
-        members.filter_map(move |(it, state)| matters(it.member).then_some(state))
+        let members = self.config.cluster.members().zip(&self.replicas);
+        members.filter_map(|(id, state)| self.only.is_none_or(|only| only == id).then_some(state))
     }
 
     fn failures(&self) -> impl Iterator<Item = &LinkError> {
@@ -170,10 +169,10 @@ impl fmt::Display for Diagnosis<'_> {
                 Some(Ok(troubles)) => write!(out, "replica {id}: {}", joined(troubles, "; ")),
             };
         }
-        write!(out, "{}", Health::of(&self.replicas).named(&self.config))?;
+        write!(out, "{}", Health::of(&self.config, &self.replicas))?;
         // A replica's first trouble is the cause of its others.
-        let firsts = (self.config.cluster.replicas.iter().zip(&self.replicas))
-            .filter_map(|(it, troubles)| Some((it.member, *troubles.as_ref().ok()?.first()?)));
+        let firsts = (self.config.cluster.members().zip(&self.replicas))
+            .filter_map(|(id, troubles)| Some((id, *troubles.as_ref().ok()?.first()?)));
         let mut groups = by_cause(firsts);
         groups.sort_by_key(|(_, trouble)| Trouble::NAMES.iter().position(|n| *n == trouble.name()));
         for (who, trouble) in groups.iter().take(TROUBLES_SHOWN_MAX) {

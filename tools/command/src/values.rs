@@ -4,6 +4,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use alea_config::{parse_count, parse_size, parse_time};
+use alea_wire::MemberId;
 use alea_wire::limits::{BATCH_SIZE_MAX, PIPELINE_MAX, REPLICAS_MAX, TRANSACTION_BYTES_MAX};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 
@@ -103,6 +104,11 @@ impl TypedValueParser for OneOf {
     fn possible_values(&self) -> Option<Box<dyn Iterator<Item = PossibleValue> + '_>> {
         self.0.possible_values()
     }
+}
+
+/// A member's id.
+pub fn member(text: &str) -> Result<MemberId, String> {
+    whole(text).map(MemberId)
 }
 
 /// A cluster's size.

@@ -8,6 +8,7 @@
 
 pub mod inquiry;
 
+pub use crate::MemberId;
 pub use crate::stored::epoch_config::{Contact, EpochConfig, Handover, LaterVersion, Member};
 pub use crate::stored::reconfig::{
     Attempt, Failure, Misstep, Participant, ReconfigState, Step, Voting,
@@ -17,7 +18,7 @@ pub use crate::stored::reconfig_message::{
 };
 
 use crate::ids::number;
-use crate::{ClusterId, ReplicaId, Round};
+use crate::{ClusterId, Round};
 use rkyv::{Archive, Deserialize, Serialize};
 use std::fmt;
 
@@ -39,11 +40,6 @@ pub type PointKey = [u8; 96];
 number! {
     /// A period with one list of members, one group key and one set of parameters, counted from 0.
     Epoch(u32)
-}
-number! {
-    /// A member, for life: no other ever gets its id. Within an epoch it has a *seat*, its place in
-    /// that epoch's list, and that is its [`ReplicaId`]. In epoch 0 the two are the same.
-    MemberId(u16)
 }
 
 impl Epoch {
@@ -74,12 +70,5 @@ impl Epoch {
             0 => cluster,
             _ => ClusterId(blake3::derive_key("alea v2 epoch", &named)),
         }
-    }
-}
-
-/// Towards clients and operators a replica goes by its member id, as a [`ReplicaId`].
-impl From<MemberId> for ReplicaId {
-    fn from(member: MemberId) -> Self {
-        Self(member.0)
     }
 }

@@ -7,7 +7,7 @@ mod witnesses;
 use std::fmt;
 
 use alea_config::ClientConfig;
-use alea_wire::ReplicaId;
+use alea_wire::MemberId;
 use tokio::time::{Instant, timeout_at};
 
 use crate::connection::Endpoint;
@@ -58,7 +58,7 @@ impl Reader {
     }
 
     /// Reads one replica's log, and takes its word for it.
-    pub fn replica(config: &ClientConfig, replica: ReplicaId, from: u64) -> Result<Self, Error> {
+    pub fn replica(config: &ClientConfig, replica: MemberId, from: u64) -> Result<Self, Error> {
         let trust = Trust::One(Directory::new(config).member(replica)?);
         Ok(Self {
             position: from,

@@ -1,6 +1,6 @@
 //! A stream of blocks from one replica, fetched and hashed a little ahead of the reader.
 
-use alea_wire::{Batch, ReplicaId};
+use alea_wire::{Batch, MemberId};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
@@ -20,7 +20,7 @@ impl Source {
     pub fn open(
         endpoint: Endpoint,
         from: u64,
-        report: impl Fn(ReplicaId, Option<LinkError>) + Send + Sync + 'static,
+        report: impl Fn(MemberId, Option<LinkError>) + Send + Sync + 'static,
     ) -> Self {
         let (sender, blocks) = mpsc::channel(1);
         let replica = endpoint.id;

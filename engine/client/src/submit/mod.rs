@@ -14,7 +14,7 @@ use std::task::{Context, Poll};
 
 use alea_config::ClientConfig;
 use alea_wire::client::Outcome;
-use alea_wire::{Batch, ReplicaId, Request};
+use alea_wire::{Batch, MemberId, Request};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::task::JoinSet;
 
@@ -35,7 +35,7 @@ pub(crate) const IN_FLIGHT_BYTES_DEFAULT: usize = 32 << 20;
 #[non_exhaustive]
 pub struct Options {
     /// The replica to submit to while it works. By default, one at random.
-    pub replica: Option<ReplicaId>,
+    pub replica: Option<MemberId>,
     /// The most transactions in a request. By default, as many as fit in 64 KiB. Nothing ever
     /// waits for a request to fill.
     pub bundle: Option<usize>,
@@ -84,18 +84,12 @@ impl Client {
     pub fn start(config: &ClientConfig, options: Options) -> Result<Self, Error> {
         let directory = Directory::new(config);
         let preferred = options.replica.map(|id| directory.member(id)).transpose()?;
-        let options = Options {
-            replica: preferred.map(|it| it.seat),
-            ..options
-        };
+        let first = preferred.map(|it| it.seat);
         let (submissions, queue) = mpsc::unbounded_channel();
         let monitor = Monitor::new(config);
         let progress = Arc::<Progress>::default();
-        let task = Task::new(directory.config(), &options, progress.clone()).run(
-            directory,
-            queue,
-            monitor.clone(),
-        );
+        let task = Task::new(directory.config(), &options, first, progress.clone());
+        let task = task.run(directory, queue, monitor.clone());
         let room = Arc::new(Semaphore::new(QUEUE_BYTES));
         Ok(Self(Arc::new(Shared {
             submissions,
@@ -162,7 +156,7 @@ pub struct Forwarder(Arc<Shared>);
 
 impl Forwarder {
     /// Starts connecting to every replica. It submits to `replica`, or else to any, while that works.
-    pub fn start(config: &ClientConfig, replica: Option<ReplicaId>) -> Result<Self, Error> {
+    pub fn start(config: &ClientConfig, replica: Option<MemberId>) -> Result<Self, Error> {
         let options = Options {
             replica,
             ..Options::default()

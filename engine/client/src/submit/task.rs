@@ -71,13 +71,19 @@ pub struct Task {
 }
 
 impl Task {
-    pub fn new(config: Arc<ClientConfig>, options: &Options, progress: Arc<Progress>) -> Self {
+    pub fn new(
+        config: Arc<ClientConfig>,
+        options: &Options,
+        first: Option<ReplicaId>,
+        progress: Arc<Progress>,
+    ) -> Self {
         let cluster = &config.cluster;
         Self {
             submitter: Submitter::new(
                 cluster.parameters(),
                 cluster.version,
                 options,
+                first,
                 rand::random(),
             ),
             started: Instant::now(),
@@ -114,7 +120,7 @@ impl Task {
 
     fn regroup(&mut self, config: Arc<ClientConfig>) {
         let (old, new) = (&self.config.cluster, &config.cluster);
-        let seat_of = |seat: ReplicaId| Some(new.member(old.replicas[seat.index()].member)?.id);
+        let seat_of = |seat: ReplicaId| new.seat_of(old.replicas[seat.index()].member);
         (self.submitter).regroup(
             self.started.elapsed(),
             new.parameters(),

@@ -1,6 +1,6 @@
 //! The forwarder, which has whole requests ordered for the gateway.
 
-use alea_client::{Error, Forwarder, ReplicaId};
+use alea_client::{Error, Forwarder, MemberId};
 use alea_wire::RequestBuilder;
 use alea_wire::client::Outcome;
 
@@ -32,7 +32,7 @@ async fn a_request_is_ordered_once_whatever_its_first_replica_does() {
         .chain(lies.map(Claims))
     {
         let cluster = Cluster::start(&[conduct, Honest, Honest, Honest], WINDOW).await;
-        let forwarder = Forwarder::start(&cluster.config, Some(ReplicaId(0))).unwrap();
+        let forwarder = Forwarder::start(&cluster.config, Some(MemberId(0))).unwrap();
         for _ in 0..2 {
             assert_eq!(order(&forwarder, &[b"0", b"1"]).await, at(0), "{conduct:?}");
         }
@@ -45,7 +45,7 @@ async fn a_request_is_ordered_once_whatever_its_first_replica_does() {
 #[tokio::test]
 async fn one_refused_transaction_fails_its_request_and_no_other() {
     let cluster = Cluster::start(&[Honest, Mute, Down, Honest], WINDOW).await;
-    let forwarder = Forwarder::start(&cluster.config, Some(ReplicaId(0))).unwrap();
+    let forwarder = Forwarder::start(&cluster.config, Some(MemberId(0))).unwrap();
     let answers = tokio::join!(
         order(&forwarder, &[b"valid", INVALID]),
         order(&forwarder, &[b"0"])
@@ -57,7 +57,7 @@ async fn one_refused_transaction_fails_its_request_and_no_other() {
 #[tokio::test]
 async fn the_cluster_is_busy_once_a_correct_replica_says_so() {
     let cluster = Cluster::start(&[Busy, Down, Busy, Busy], WINDOW).await;
-    let forwarder = Forwarder::start(&cluster.config, Some(ReplicaId(0))).unwrap();
+    let forwarder = Forwarder::start(&cluster.config, Some(MemberId(0))).unwrap();
     let mut builder = RequestBuilder::keyed([0; 32]);
     builder.push(b"0").unwrap();
     let answer = soon(forwarder.order(builder.request().unwrap())).await;
@@ -68,7 +68,7 @@ async fn the_cluster_is_busy_once_a_correct_replica_says_so() {
 #[tokio::test]
 async fn watches_that_will_never_be_answered_do_not_pile_up() {
     let cluster = Cluster::start(&[Honest; 4], WINDOW).await;
-    let forwarder = Forwarder::start(&cluster.config, Some(ReplicaId(0))).unwrap();
+    let forwarder = Forwarder::start(&cluster.config, Some(MemberId(0))).unwrap();
     for _ in 0..4500 {
         assert_eq!(order(&forwarder, &[INVALID]).await, Outcome::Rejected);
     }

@@ -3,13 +3,14 @@
 use std::io;
 use std::sync::Arc;
 
-use alea_client::{ClientConfig, ReplicaId, Status};
+use alea_client::{ClientConfig, Status};
 use alea_config::{Deal, Layout, ReplicaConfig};
 use alea_crypto::tls;
 use alea_wire::client::{BlockHeader, COMMAND_LIMITS, Command, Outcome, Receipt, Reply};
 use alea_wire::frame::{self, Decoder, Frame};
 use alea_wire::limits::{SUBMISSION_REQUESTS_MAX, WATCHES_PER_CONNECTION_MAX};
 use alea_wire::{Batch, Entry, LedgerState, RequestBuilder, RequestId, chain};
+use alea_wire::{MemberId, ReplicaId};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
@@ -79,7 +80,7 @@ impl Cluster {
         for replica in &mut config.cluster.replicas {
             let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
             replica.client_address = listener.local_addr().unwrap().to_string();
-            let own = ReplicaConfig::load(layout.replica(replica.id)).unwrap();
+            let own = ReplicaConfig::load(layout.replica(replica.member)).unwrap();
             tokio::spawn(listen(listener, own, world.clone()));
         }
         Self {
@@ -240,7 +241,7 @@ impl Session {
                 let ledger = self.world.borrow().ledger;
                 let status = self.world.borrow().statuses[self.id.index()].clone();
                 self.say(&Reply::Status(Box::new(Status {
-                    id: self.id,
+                    id: MemberId(self.id.0),
                     ledger,
                     ..status
                 })));

@@ -15,7 +15,7 @@ mod world;
 use std::ops::Range;
 use std::time::Duration;
 
-use alea_client::{Client, Options, Pending, ReplicaId, Transactions};
+use alea_client::{Client, MemberId, Options, Pending, Transactions};
 use cluster::Cluster;
 
 const WINDOW: u64 = 1 << 22;
@@ -30,7 +30,7 @@ async fn soon<T>(future: impl Future<Output = T>) -> T {
 /// A client that starts with replica 0.
 fn client(cluster: &Cluster, bundle: Option<usize>) -> Client {
     let mut options = Options::default();
-    (options.replica, options.bundle) = (Some(ReplicaId(0)), bundle);
+    (options.replica, options.bundle) = (Some(MemberId(0)), bundle);
     Client::start(&cluster.config, options).unwrap()
 }
 

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use alea_client::{Error, Observer, Reader, ReplicaId};
+use alea_client::{Error, MemberId, Observer, Reader};
 use tokio::time::timeout;
 
 use crate::cluster::Cluster;
@@ -36,7 +36,7 @@ async fn reading_starts_inside_a_block_and_follows_the_log() {
     let cluster = filled().await;
     let mut readers = [
         Reader::vouched(&cluster.config, 37),
-        Reader::replica(&cluster.config, ReplicaId(2), 37).unwrap(),
+        Reader::replica(&cluster.config, MemberId(2), 37).unwrap(),
     ];
     for reader in &mut readers {
         assert_reads_until(reader, 100).await;
@@ -109,13 +109,13 @@ async fn one_replica_alone_is_not_believed() {
 #[tokio::test]
 async fn a_single_replicas_failure_is_reported_and_the_read_resumes() {
     let cluster = filled().await;
-    let mut reader = Reader::replica(&cluster.config, ReplicaId(1), 0).unwrap();
+    let mut reader = Reader::replica(&cluster.config, MemberId(1), 0).unwrap();
     for fault in [Down, ForgesPayload] {
         cluster.set(1, fault);
         assert!(matches!(
             soon(reader.next()).await,
             Err(Error::Replica {
-                replica: ReplicaId(1),
+                replica: MemberId(1),
                 ..
             })
         ));
@@ -130,7 +130,7 @@ async fn a_pruned_position_names_the_oldest_one_kept() {
     cluster.world.send_modify(|world| world.oldest = 50);
     for mut reader in [
         Reader::vouched(&cluster.config, 7),
-        Reader::replica(&cluster.config, ReplicaId(0), 7).unwrap(),
+        Reader::replica(&cluster.config, MemberId(0), 7).unwrap(),
     ] {
         assert_eq!(
             soon(reader.next()).await.unwrap_err(),

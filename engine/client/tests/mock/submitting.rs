@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use alea_client::{Client, Error, Options, ReplicaId, Transactions, status};
+use alea_client::{Client, Error, MemberId, Options, Transactions, status};
 use alea_crypto::LinkKey;
 use alea_wire::client::Outcome;
 use tokio::time::timeout;
@@ -322,9 +322,9 @@ async fn status_says_why_each_replica_is_missing() {
     let mut cluster = Cluster::start(&[Honest, Down, Honest, Honest], WINDOW).await;
     cluster.config.cluster.replicas[2].link_key = LinkKey::from_bytes(&[1; 32]).public();
     let answers = status(&cluster.config, Duration::from_secs(30)).await;
-    assert_eq!(answers[3].as_ref().unwrap().id, ReplicaId(3));
+    assert_eq!(answers[3].as_ref().unwrap().id, MemberId(3));
     assert_eq!(
-        alea_client::Health::of(&answers).to_string(),
+        alea_client::Health::of(&cluster.config, &answers).to_string(),
         "2 of 4 replicas are reachable (replica 1: connection closed; replica 2: its key is not the one in cluster.toml)"
     );
 }

@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use alea_client::machine::{Action, Event, Submitter, Time};
-use alea_client::{Options, ReplicaId, Status, Trouble};
+use alea_client::{Options, Status, Trouble};
+use alea_wire::ReplicaId;
 use alea_wire::client::{Command, Outcome, Receipt};
 use alea_wire::{Batch, ClusterId, Committee, Parameters, Preset, RequestBuilder, Version, limits};
 
@@ -34,10 +35,9 @@ fn parameters() -> Parameters {
 
 impl Scene {
     fn new() -> Self {
-        let mut options = Options::default();
-        options.replica = Some(ReplicaId(0));
+        let (options, first) = (Options::default(), Some(ReplicaId(0)));
         let mut scene = Self {
-            submitter: Submitter::new(parameters(), Version::LATEST, &options, 0),
+            submitter: Submitter::new(parameters(), Version::LATEST, &options, first, 0),
             now: Time::ZERO,
             statuses: Default::default(),
             given: Default::default(),

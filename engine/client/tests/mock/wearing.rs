@@ -4,7 +4,7 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 use std::time::Duration;
 
-use alea_client::{Observer, Reader, ReplicaId};
+use alea_client::{MemberId, Observer, Reader};
 use tokio::runtime::Handle;
 use tokio::time::{sleep, timeout};
 
@@ -85,7 +85,7 @@ async fn an_endless_stream_wears_out_neither_a_client_nor_a_reader() {
 async fn closed_connections_leave_nothing_behind() {
     let cluster = Cluster::start(&[Honest], WINDOW).await;
     let mut observer = Observer::new(&cluster.config);
-    let mut reader = Reader::replica(&cluster.config, ReplicaId(0), 0).unwrap();
+    let mut reader = Reader::replica(&cluster.config, MemberId(0), 0).unwrap();
     assert_no_wear(&cluster, 300, async || {
         let client = client(&cluster, None);
         let position = client.submit(b"one").await.unwrap();

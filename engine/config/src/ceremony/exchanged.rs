@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use alea_crypto::LinkPublicKey;
 use alea_crypto::dkg::Ceremony;
-use alea_wire::{Preset, ReplicaId, Version, limits};
+use alea_wire::{MemberId, Preset, Version, limits};
 
 use crate::cluster::{BATCH_BYTES, WINDOW};
 use crate::document::{Document, VERSION};
@@ -39,11 +39,11 @@ pub struct Hello {
     pub batch_bytes_max: u64,
 }
 
-pub fn hello_path(directory: &Path, id: ReplicaId) -> PathBuf {
+pub fn hello_path(directory: &Path, id: MemberId) -> PathBuf {
     directory.join(format!("hello-{id}.toml"))
 }
 
-pub fn deal_path(directory: &Path, id: ReplicaId) -> PathBuf {
+pub fn deal_path(directory: &Path, id: MemberId) -> PathBuf {
     directory.join(format!("deal-{id}.toml"))
 }
 
@@ -57,7 +57,7 @@ pub fn deal_text(contribution: &[u8]) -> String {
 /// The contribution in the deal file of `sender`.
 pub fn read_deal(
     directory: &Path,
-    sender: ReplicaId,
+    sender: MemberId,
     ceremony: &Ceremony,
 ) -> Result<Vec<u8>, ConfigError> {
     let path = deal_path(directory, sender);
@@ -73,7 +73,7 @@ pub fn read_deal(
 }
 
 /// Checks that the file is here up to its last line, which gives the last of `keys`, in quotes.
-fn check_copy(path: &Path, sender: ReplicaId, keys: &[&str]) -> Result<(), ConfigError> {
+fn check_copy(path: &Path, sender: MemberId, keys: &[&str]) -> Result<(), ConfigError> {
     if !path.exists() {
         let message = format!("is missing\nCopy it here from participant {sender}.");
         return Err(ConfigError::in_file(path, message));
@@ -90,7 +90,7 @@ fn check_copy(path: &Path, sender: ReplicaId, keys: &[&str]) -> Result<(), Confi
     Ok(())
 }
 
-fn copy_again(path: &Path, sender: ReplicaId, problem: &str) -> ConfigError {
+fn copy_again(path: &Path, sender: MemberId, problem: &str) -> ConfigError {
     let message =
         format!("{problem}\nCopy the file again from participant {sender}, and repeat this step.");
     ConfigError::in_file(path, message)
@@ -115,13 +115,13 @@ impl Hello {
         }
     }
 
-    pub fn load(directory: &Path, id: ReplicaId) -> Result<Self, ConfigError> {
+    pub fn load(directory: &Path, id: MemberId) -> Result<Self, ConfigError> {
         let path = hello_path(directory, id);
         check_copy(&path, id, HELLO_KEYS)?;
         let (file, version) = Document::load_rules(&path, "a hello file", HELLO_KEYS)?;
         let number = |key, range| file.required(key, file.number(key, range)?);
         Ok(Self {
-            replica: ReplicaInfo::read(&file, id)?,
+            replica: ReplicaInfo::read_founder(&file, id)?,
             exchange_key: *file.hex("exchange_key")?,
             client_key: LinkPublicKey(*file.hex("client_key")?),
             version,

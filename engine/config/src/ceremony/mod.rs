@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use alea_crypto::LinkKey;
 use alea_crypto::dkg::{Abort, Ceremony, ExchangeKey};
-use alea_wire::{ClusterId, Committee, ReplicaId};
+use alea_wire::{ClusterId, Committee, MemberId};
 use rand::Rng;
 use zeroize::Zeroizing;
 
@@ -33,7 +33,7 @@ struct Participant {
     ceremony: Ceremony,
 }
 
-fn secrets_path(directory: &Path, id: ReplicaId) -> PathBuf {
+fn secrets_path(directory: &Path, id: MemberId) -> PathBuf {
     Layout::new(directory)
         .replica(id)
         .with_file_name("ceremony.key")
@@ -41,10 +41,10 @@ fn secrets_path(directory: &Path, id: ReplicaId) -> PathBuf {
 
 /// Step 1: makes replica `me`'s link key, its operator's client key and its HTTP token. Returns the
 /// file to send to the others. Only this replica's entry of `choices.hosts` is used.
-pub fn start(directory: &Path, me: ReplicaId, choices: &Deal) -> Result<PathBuf, ConfigError> {
+pub fn start(directory: &Path, me: MemberId, choices: &Deal) -> Result<PathBuf, ConfigError> {
     let (layout, rng) = (Layout::new(directory), &mut rand::rng());
     let committee = choices.check().map_err(ConfigError::new)?;
-    if !committee.contains(me) {
+    if usize::from(me.0) >= committee.size() {
         let last = committee.size() - 1;
         return Err(ConfigError::new(format!(
             "the replicas are numbered 0 to {last}, so there is no replica {me}"
@@ -76,7 +76,7 @@ pub fn start(directory: &Path, me: ReplicaId, choices: &Deal) -> Result<PathBuf,
 }
 
 /// Step 2, with every hello file in the directory. Returns the file to send to the others.
-pub fn deal(directory: &Path, me: ReplicaId) -> Result<PathBuf, ConfigError> {
+pub fn deal(directory: &Path, me: MemberId) -> Result<PathBuf, ConfigError> {
     let path = deal_path(directory, me);
     if is_finished(directory, me) {
         return Ok(path);
@@ -102,7 +102,7 @@ pub fn deal(directory: &Path, me: ReplicaId) -> Result<PathBuf, ConfigError> {
 /// Step 3, with every deal file in the directory too. Writes `cluster.toml` and the replica's key.
 ///
 /// The cluster's id is a hash of all the files, so participants who get the same id saw the same.
-pub fn finish(directory: &Path, me: ReplicaId) -> Result<Cluster, ConfigError> {
+pub fn finish(directory: &Path, me: MemberId) -> Result<Cluster, ConfigError> {
     if is_finished(directory, me) {
         let replica = ReplicaConfig::load(Layout::new(directory).replica(me))?;
         return spend_secrets(directory, me).map(|()| replica.cluster);
@@ -113,21 +113,21 @@ pub fn finish(directory: &Path, me: ReplicaId) -> Result<Cluster, ConfigError> {
         hellos,
         ceremony,
     } = Participant::load(directory, me)?;
-    let read = |hello: &Hello| read_deal(directory, hello.replica.id, &ceremony);
+    let read = |hello: &Hello| read_deal(directory, hello.replica.member, &ceremony);
     let contributions = hellos.iter().map(read).collect::<Result<Vec<_>, _>>()?;
     let (keys, share) = ceremony.finish(me.0, &exchange, &contributions).map_err(|abort| {
         let again = "the ceremony is aborted: tell the others, and start again in new directories.";
         match abort {
             Abort::Contribution { sender, .. } => ConfigError::in_file(
-                &deal_path(directory, ReplicaId(sender)),
+                &deal_path(directory, MemberId(sender)),
                 format!("{abort}\nCopy the file again from its sender. If that changes nothing, {again}"),
             ),
             _ => ConfigError::new(format!("{abort}\nSo {again}")),
         }
     })?;
-    let own = &hellos[me.index()];
+    let own = &hellos[usize::from(me.0)];
     let operator = |hello: &Hello| ClientInfo {
-        name: format!("{OPERATOR}{}", hello.replica.id),
+        name: format!("{OPERATOR}{}", hello.replica.member),
         link_key: hello.client_key,
     };
     let cluster = Cluster {
@@ -156,7 +156,7 @@ pub fn finish(directory: &Path, me: ReplicaId) -> Result<Cluster, ConfigError> {
 }
 
 /// Whether the ceremony has ended here: its secrets are spent, and its results are written.
-fn is_finished(directory: &Path, me: ReplicaId) -> bool {
+fn is_finished(directory: &Path, me: MemberId) -> bool {
     let layout = Layout::new(directory);
     let results = [
         deal_path(directory, me),
@@ -167,7 +167,7 @@ fn is_finished(directory: &Path, me: ReplicaId) -> bool {
 }
 
 /// Fails if the ceremony that was started here had other `choices`.
-fn check_same_start(directory: &Path, me: ReplicaId, choices: &Deal) -> Result<(), ConfigError> {
+fn check_same_start(directory: &Path, me: MemberId, choices: &Deal) -> Result<(), ConfigError> {
     let found = Hello::load(directory, me)?;
     let replica = choices
         .replica(me, found.replica.link_key)
@@ -197,13 +197,13 @@ fn check_same_start(directory: &Path, me: ReplicaId, choices: &Deal) -> Result<(
         .ok_or_else(|| ConfigError::in_file(directory, message))
 }
 
-fn spend_secrets(directory: &Path, me: ReplicaId) -> Result<(), ConfigError> {
+fn spend_secrets(directory: &Path, me: MemberId) -> Result<(), ConfigError> {
     // With them, the public deal files would give away the share.
     erase(&secrets_path(directory, me))
 }
 
 impl Participant {
-    fn load(directory: &Path, me: ReplicaId) -> Result<Self, ConfigError> {
+    fn load(directory: &Path, me: MemberId) -> Result<Self, ConfigError> {
         let path = secrets_path(directory, me);
         if !path.exists() {
             let message = format!(
@@ -216,7 +216,7 @@ impl Participant {
         let exchange = ExchangeKey::from_bytes(&*secrets.hex("exchange_secret")?);
         let own = Hello::load(directory, me)?;
         let committee =
-            Committee::new(own.replicas as usize).filter(|committee| committee.contains(me));
+            Committee::new(own.replicas as usize).filter(|it| it.contains(own.replica.id));
         let intact = (own.replica.link_key, own.exchange_key) == (link.public(), exchange.public());
         let committee = committee.filter(|_| intact).ok_or_else(|| {
             ConfigError::in_file(
@@ -226,7 +226,7 @@ impl Participant {
         })?;
         let hellos = committee
             .replicas()
-            .map(|id| Hello::load(directory, id))
+            .map(|seat| Hello::load(directory, MemberId(seat.0)))
             .collect::<Result<Vec<_>, _>>()?;
         for hello in &hellos {
             let mut pairs = hello.settings().into_iter().zip(own.settings());
@@ -235,7 +235,7 @@ impl Participant {
                     "{name} is {theirs} there and {ours} here\nAll participants must start with the same choices."
                 );
                 return Err(ConfigError::in_file(
-                    &hello_path(directory, hello.replica.id),
+                    &hello_path(directory, hello.replica.member),
                     message,
                 ));
             }

@@ -5,7 +5,7 @@ use super::survey::Surveyor;
 use crate::answer::{self, Answer, Refusal};
 use crate::backend::{Backend, Start, Undecided};
 use crate::proof;
-use alea_client::{ClientConfig, Error, Forwarder, Proof, ReplicaId};
+use alea_client::{ClientConfig, Error, Forwarder, MemberId, Proof};
 use alea_wire::client::Outcome;
 use alea_wire::{Checkpoint, ClusterId, Request};
 use serde_json::json;
@@ -35,7 +35,7 @@ pub(super) struct Vouched {
 }
 
 impl Vouched {
-    pub(super) fn start(config: ClientConfig, first: Option<ReplicaId>) -> Result<Self, Error> {
+    pub(super) fn start(config: ClientConfig, first: Option<MemberId>) -> Result<Self, Error> {
         Ok(Self {
             forwarder: Forwarder::start(&config, first)?,
             surveyor: Surveyor::start(Arc::new(config)),

@@ -10,7 +10,7 @@ mod survey;
 
 use crate::routes::Service;
 use crate::{Credentials, Error, certificate, connections};
-use alea_client::{ClientConfig, ReplicaId};
+use alea_client::{ClientConfig, MemberId};
 use alea_config::permissions::tighten_if_public;
 use alea_engine::serving::Limiter;
 use backend::Vouched;
@@ -62,7 +62,7 @@ impl Gateway {
     pub fn new(
         listener: TcpListener,
         config: ClientConfig,
-        first: Option<ReplicaId>,
+        first: Option<MemberId>,
         credentials: Credentials,
     ) -> Result<Self, alea_client::Error> {
         Ok(Self {

@@ -175,10 +175,7 @@ impl Survey {
 
     /// A 503 that says which replicas are missing, and what troubles the others.
     pub(super) fn refusal(&self, effect: &str) -> Refusal {
-        let effect = format!(
-            "{effect}; {}",
-            Health::of(&self.answers).named(&self.config)
-        );
+        let effect = format!("{effect}; {}", Health::of(&self.config, &self.answers));
         match &self.troubles()[..] {
             [] => Refusal::unavailable(effect),
             troubles => Refusal::troubled(&effect, troubles),

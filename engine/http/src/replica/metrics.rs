@@ -120,12 +120,7 @@ fn counters(status: &Status, cluster: &Cluster) -> Vec<(String, u64)> {
             troubles.contains(name).into(),
         ));
     }
-    for peer in cluster
-        .replicas
-        .iter()
-        .map(|it| it.member)
-        .filter(|peer| *peer != status.id)
-    {
+    for peer in cluster.members().filter(|peer| *peer != status.id) {
         // A series that appeared only with the first fault would show no increase for it.
         let prefix = format!("faults.{peer}.");
         let faults = status

@@ -13,7 +13,7 @@ use alea_client::Error::{Unordered, Unprovable};
 use alea_client::Proof;
 use alea_config::ReplicaConfig;
 use alea_engine::serving::{self, Port};
-use alea_engine::{Handle, ReadError};
+use alea_engine::{Handle, ReadError, SubmitError};
 use alea_wire::client::Outcome;
 use alea_wire::inclusion::Evidence;
 use alea_wire::{Checkpoint, ClusterId, Request};
@@ -95,9 +95,10 @@ impl Backend for Replica {
         tokio::select! {
             biased;
             trouble = self.replica.trouble() => Err(Undecided::Trouble(trouble)),
-            outcome = self.replica.offer(request) => {
-                outcome.map_err(|_| Undecided::Stopped)?.ok_or(Undecided::Busy)
-            }
+            outcome = self.replica.offer(request) => outcome.map_err(|cause| match cause {
+                SubmitError::Busy => Undecided::Busy,
+                SubmitError::Stopped => Undecided::Stopped,
+            }),
         }
     }
 

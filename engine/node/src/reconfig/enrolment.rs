@@ -11,7 +11,7 @@ use alea_wire::membership::inquiry::Pending;
 pub fn membership(cluster: &Cluster) -> Membership {
     let members = cluster.replicas.iter();
     Membership {
-        members: members.map(|it| (it.member_id(), it.link_key.0)).collect(),
+        members: members.map(|it| (it.member, it.link_key.0)).collect(),
         handovers: cluster.handovers.clone(),
     }
 }

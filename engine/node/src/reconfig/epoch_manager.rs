@@ -107,7 +107,7 @@ fn succeed(mut term: Term, mut resources: Resources, mut program: Program) -> Re
         }
         (config.catch_up()).map_err(|cause| Error::failure(cause.to_string()))?;
         resources.turn_to(&mut config.cluster);
-        let members = Vec::from_iter(config.cluster.replicas.iter().map(|it| it.member.0));
+        let members = Vec::from_iter(config.cluster.members().map(|id| id.0));
         tracing::info!(
             epoch = config.cluster.epoch(),
             ?members,

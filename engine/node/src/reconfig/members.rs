@@ -7,7 +7,7 @@ use alea_crypto::LinkPublicKey;
 use alea_protocol::members::{MembershipStatus, NonMember};
 use alea_wire::membership::inquiry::Answer;
 use alea_wire::membership::{Epoch, LinkKey, Step};
-use alea_wire::{ReplicaId, ReplicaSet};
+use alea_wire::{MemberId, ReplicaId, ReplicaSet};
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
@@ -71,11 +71,11 @@ impl Members {
         member.or_else(|| Some(self.non_member(|it| it.link_key == key.0)?.seat))
     }
 
-    /// The id by which operators know whoever has `seat`.
-    pub(crate) fn name(&self, seat: ReplicaId) -> ReplicaId {
+    /// The id by which operators know whoever has `seat`. A seat that was just left gives its own number.
+    pub(crate) fn name(&self, seat: ReplicaId) -> MemberId {
         let member = (self.cluster.borrow().replicas.get(seat.index())).map(|it| it.member);
-        let non_member = || Some(self.non_member(|it| it.seat == seat)?.id.into());
-        member.or_else(non_member).unwrap_or(seat)
+        let non_member = || Some(self.non_member(|it| it.seat == seat)?.id);
+        member.or_else(non_member).unwrap_or(MemberId(seat.0))
     }
 
     /// Whether the holder of `key` is, was or is to be a member, and so may ask for handovers.

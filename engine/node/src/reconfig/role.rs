@@ -11,9 +11,7 @@ use crate::shared::Stop;
 use alea_config::{ConfigError, ReplicaConfig};
 use alea_crypto::dkg::{Abort, ExchangeKey};
 use alea_protocol::members::{ReconfigTask, Transcript};
-use alea_wire::membership::{
-    Body, Epoch, Greeting, Handover, ReconfigMessage, SignedReconfigMessage,
-};
+use alea_wire::membership::{Body, Greeting, Handover};
 use futures_lite::{FutureExt, future};
 use std::sync::Arc;
 use tokio::sync::watch;
@@ -95,22 +93,9 @@ async fn serve(config: &ReplicaConfig, mut ports: Ports) -> Result<Ending, Confi
             }
         };
         readiness = None;
-        let message = Box::new(sign(config, attempt, body));
+        let message = Box::new(config.sign(attempt, body));
         ports.commands.send(Command::Reconfig(message)).await;
     }
-}
-
-fn sign(config: &ReplicaConfig, attempt: u64, body: Body) -> SignedReconfigMessage {
-    let message = ReconfigMessage {
-        epoch: Epoch(config.cluster.epoch()),
-        sender: config.link_key.public().0,
-        number: attempt,
-        body,
-    };
-    let signature = config
-        .link_key
-        .sign(&message.signed_bytes(config.cluster.id));
-    SignedReconfigMessage { message, signature }
 }
 
 fn greet(config: &ReplicaConfig, attempt: u64) -> Result<Body, ConfigError> {

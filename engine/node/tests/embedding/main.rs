@@ -8,10 +8,12 @@ mod voting;
 mod watchdog;
 
 use alea_config::{Deal, Layout, ReplicaConfig};
-use alea_engine::{Application, ApplicationError, Builder, Handle, ReadError, Replica};
+use alea_engine::{
+    Application, ApplicationError, Builder, Handle, ReadError, Replica, SubmitError,
+};
 use alea_wire::client::Outcome;
-use alea_wire::{ReplicaId, RequestBuilder};
-use futures_lite::future::block_on;
+use alea_wire::{MemberId, RequestBuilder};
+use futures_lite::future::{block_on, poll_once};
 use std::net::TcpListener;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -106,7 +108,7 @@ impl Cluster {
     }
 
     fn config(&self, id: u16) -> ReplicaConfig {
-        ReplicaConfig::load(Layout::new(self.directory.path()).replica(ReplicaId(id))).unwrap()
+        ReplicaConfig::load(Layout::new(self.directory.path()).replica(MemberId(id))).unwrap()
     }
 
     fn start(&self, id: u16, application: &Hasher) -> Replica {
@@ -386,4 +388,24 @@ fn a_client_that_never_finishes_its_frames_holds_up_nobody_else() {
         submitter.join().unwrap()[9],
         Outcome::Ordered { position: 9 }
     );
+}
+
+#[test]
+fn a_replica_that_takes_no_more_keys_says_that_it_is_busy() {
+    let cluster = Cluster::new(4, |_| {});
+    // Alone it orders nothing, so every key that it takes stays pending.
+    let alone = Builder::new(cluster.config(0)).start().unwrap();
+    let handle = alone.handle();
+    let submit_keyed = || async {
+        let mut request = RequestBuilder::keyed(rand::random());
+        request.push(b"once").unwrap();
+        handle.submit(request.request().unwrap()).await
+    };
+    let mut waiting = Vec::new();
+    eventually("one is answered with Busy", || {
+        waiting.extend((0..500).map(|_| Box::pin(submit_keyed())));
+        let answer = waiting.iter_mut().find_map(|it| block_on(poll_once(it)));
+        assert!(matches!(answer, None | Some(Err(SubmitError::Busy))));
+        answer.is_some()
+    });
 }

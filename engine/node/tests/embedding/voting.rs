@@ -4,9 +4,7 @@ use super::Cluster;
 use alea_wire::client::Reply;
 use alea_wire::frame::Decoder;
 use alea_wire::membership::inquiry::{ANSWER_LIMITS, Answer, Question};
-use alea_wire::membership::{
-    Ballot, Body, Change, Epoch, MemberId, ReconfigMessage, SignedReconfigMessage, Step,
-};
+use alea_wire::membership::{Ballot, Body, Change, MemberId, Step};
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
@@ -35,20 +33,10 @@ impl Cluster {
     }
 
     pub fn vote(&self, id: u16, change: &Change) {
-        let config = self.config(id);
-        let message = ReconfigMessage {
-            epoch: Epoch(0),
-            sender: config.link_key.public().0,
-            number: 1,
-            body: Body::Vote(Ballot::For(change.clone())),
-        };
-        let signature = config
-            .link_key
-            .sign(&message.signed_bytes(config.cluster.id));
-        self.ask(
-            id,
-            &Question::Vote(Box::new(SignedReconfigMessage { message, signature })),
-        );
+        let vote = self
+            .config(id)
+            .sign(1, Body::Vote(Ballot::For(change.clone())));
+        self.ask(id, &Question::Vote(Box::new(vote)));
     }
 
     /// Those who have taken every step of a change but the last.

@@ -95,9 +95,15 @@ impl Simulation {
     pub(crate) fn add_user(&mut self, habits: Habits) {
         let (user, committee) = (self.users.len(), self.plan.parameters.committee);
         let mut options = Options::default();
-        (options.replica, options.bundle) = (Some(habits.replica), Some(habits.bundle));
+        options.bundle = Some(habits.bundle);
         let (parameters, seed) = (self.plan.parameters, self.random.random());
-        let mut submitter = Submitter::new(parameters, self.plan.version, &options, seed);
+        let mut submitter = Submitter::new(
+            parameters,
+            self.plan.version,
+            &options,
+            Some(habits.replica),
+            seed,
+        );
         if self.config.flaw == Some(Flaw::TrustTrickle) {
             submitter.trust_trickles();
         }

@@ -7,6 +7,7 @@ use alea_client::machine::{Claim, Need, Search, Voucher, block_in};
 use alea_client::{Block, Error};
 use alea_log::{Read, block_on};
 use alea_protocol::{Event, Time};
+use alea_wire::MemberId;
 use alea_wire::client::Reply;
 use alea_wire::{Batch, ReplicaId};
 use rand::Rng;
@@ -169,7 +170,12 @@ impl Simulation {
         }
         if question.payload {
             let block = answer.map_or(Err(Error::Stopped), |(reply, batch)| {
-                block_in(reply, || Ok(batch.unwrap_or(Batch::new([]))), replica, from)
+                block_in(
+                    reply,
+                    || Ok(batch.unwrap_or(Batch::new([]))),
+                    MemberId(replica.0),
+                    from,
+                )
             });
             self.take_block(question.user, question.reader, Some(block));
         } else if let Some(claim) = answer.and_then(|(reply, _)| Claim::in_reply(&reply, from)) {

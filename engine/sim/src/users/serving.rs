@@ -8,7 +8,7 @@ use crate::clients::is_valid;
 use alea_protocol::{Event, Standing, Time};
 use alea_wire::client::{Command, Outcome, Receipt, Reply, Status};
 use alea_wire::store::Block;
-use alea_wire::{Batch, Entry, LedgerState, ReplicaId, RequestId};
+use alea_wire::{Batch, Entry, LedgerState, MemberId, ReplicaId, RequestId};
 use std::collections::VecDeque;
 use std::time::Duration;
 
@@ -107,7 +107,7 @@ impl Simulation {
             }
             Command::Status => {
                 let status = Status {
-                    id,
+                    id: MemberId(id.0),
                     ledger: self.nodes[node].desk.durable,
                     ..Status::default()
                 };

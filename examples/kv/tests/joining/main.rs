@@ -12,8 +12,8 @@ mod store;
 mod watchdog;
 
 use alea_config::{ClientConfig, Deal, Layout, ReplicaConfig, learner};
-use alea_wire::ReplicaId;
-use alea_wire::membership::{Ballot, Body, Change, Epoch, ReconfigMessage, SignedReconfigMessage};
+use alea_wire::MemberId;
+use alea_wire::membership::{Ballot, Body, Change};
 use process::Process;
 use std::net::TcpListener;
 use std::os::unix::fs::MetadataExt;
@@ -61,7 +61,7 @@ fn run() {
     let mut deal = Deal::default();
     (deal.base_port, deal.retention_bytes) = (base_port, (mib / 4).max(8) << 20);
     let cluster = deal.write(&directory).unwrap();
-    let configs = Vec::from_iter((0..MEMBERS).map(|id| layout.replica(ReplicaId(id))));
+    let configs = Vec::from_iter((0..MEMBERS).map(|id| layout.replica(MemberId(id))));
     let mut replicas = Vec::from_iter(configs.iter().map(|config| Process::create(config)));
     let client = ClientConfig::load(layout.client()).unwrap();
 
@@ -176,25 +176,13 @@ fn until(what: &str, replicas: &mut [Process], condition: impl Fn(&[Process]) ->
 /// What `alea member vote` does.
 fn vote(config: &Path, change: &Change) {
     let config = ReplicaConfig::load(config).unwrap();
-    let message = ReconfigMessage {
-        epoch: Epoch(0),
-        sender: config.link_key.public().0,
-        number: 1,
-        body: Body::Vote(Ballot::For(change.clone())),
-    };
-    let signature = config
-        .link_key
-        .sign(&message.signed_bytes(config.cluster.id));
-    let (vote, client) = (
-        SignedReconfigMessage { message, signature },
-        config.as_client(),
-    );
-    let (me, patience) = (config.advertised.member_id(), Duration::from_secs(120));
+    let vote = config.sign(1, Body::Vote(Ballot::For(change.clone())));
+    let client = config.as_client();
+    let (me, patience) = (config.advertised.member, Duration::from_secs(120));
     let began = Instant::now();
     load::block_on(async {
         loop {
-            let told =
-                alea_client::members::tell_own(&client, me.into(), Some(vote.clone()), patience);
+            let told = alea_client::members::tell_own(&client, me, Some(vote.clone()), patience);
             let pending = told.await.unwrap();
             if pending.attempt.is_some() || pending.votes.iter().any(|vote| vote.0 == me) {
                 return;

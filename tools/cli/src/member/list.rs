@@ -35,7 +35,7 @@ pub struct Arguments {
 
 pub async fn execute(arguments: Arguments) -> Outcome {
     let (path, started) = (&arguments.config, Instant::now());
-    let is_replica = ReplicaConfig::is_at(path);
+    let is_replica = alea_config::is_replica_file(path);
     let load_replica = || ReplicaConfig::load(path).map(|it| it.as_client());
     let mut config = if is_replica {
         load_replica()?
@@ -114,7 +114,7 @@ fn unreached<E>(
         for awaited in pending.attempt.iter().flat_map(|it| &it.2) {
             let cause = answer.unreached.iter().find(|it| it.0 == *awaited);
             let cause = cause.map(|it| printable(&String::from_iter(it.1.chars().take(400))));
-            found.extend(cause.map(|cause| (member.member_id(), *awaited, cause)));
+            found.extend(cause.map(|cause| (member.member, *awaited, cause)));
         }
     }
     found
@@ -161,10 +161,7 @@ fn to_text(cluster: &Cluster, pending: &Pending, unreached: &[Unreached]) -> Str
         committee.quorum()
     )];
     for member in &cluster.replicas {
-        let vote = pending
-            .votes
-            .iter()
-            .find(|vote| vote.0 == member.member_id());
+        let vote = pending.votes.iter().find(|vote| vote.0 == member.member);
         let vote = vote.and_then(|vote| vote.2.as_ref());
         let vote = vote.map_or(String::new(), |it| {
             format!("  votes for: {}", describe(cluster, it))

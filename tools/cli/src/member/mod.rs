@@ -94,7 +94,7 @@ pub fn execute(arguments: Arguments) -> Outcome {
             output,
             timeout,
         } => block_on(async {
-            let mut cluster = match ReplicaConfig::is_at(&config) {
+            let mut cluster = match alea_config::is_replica_file(&config) {
                 true => ReplicaConfig::load_cluster(&config)?,
                 false => {
                     present(&ClientConfig::load(config)?, timeout)

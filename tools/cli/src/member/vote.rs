@@ -40,8 +40,8 @@ pub struct Arguments {
     #[arg(long, value_name = "FILE")]
     add: Vec<PathBuf>,
     /// The id of a member to remove
-    #[arg(long, value_name = "ID", value_delimiter = ',', value_parser = values::whole::<u16>)]
-    remove: Vec<u16>,
+    #[arg(long, value_name = "ID", value_delimiter = ',', value_parser = values::member)]
+    remove: Vec<MemberId>,
     /// The largest batch from then on
     #[arg(long, value_name = "SIZE", value_parser = alea_config::parse_size)]
     batch_bytes_max: Option<u64>,
@@ -60,7 +60,7 @@ pub async fn execute(arguments: Arguments) -> Outcome {
     let (mut cast, mut checked): (Option<SignedReconfigMessage>, _) = (None, None);
     loop {
         config.catch_up()?;
-        let (epoch, me) = (Epoch(config.cluster.epoch()), config.advertised.member_id());
+        let (epoch, me) = (Epoch(config.cluster.epoch()), config.advertised.member);
         if checked.replace(epoch) != Some(epoch) {
             // New keys are all that a vote with nothing named asks for, and every epoch has them.
             if is_made(&config.cluster, &ballot, cast.take().is_some()) {
@@ -69,7 +69,7 @@ pub async fn execute(arguments: Arguments) -> Outcome {
             check(&config, &ballot)?;
         }
         let client = config.as_client();
-        match members::tell_own(&client, me.into(), cast.clone(), ANSWER_TIMEOUT).await {
+        match members::tell_own(&client, me, cast.clone(), ANSWER_TIMEOUT).await {
             Ok(pending) if pending.epoch == epoch && !pending.has_ended => {
                 heard = Some(Instant::now());
                 let last = (pending.votes.iter()).find_map(|vote| (vote.0 == me).then_some(vote.1));
@@ -83,7 +83,7 @@ pub async fn execute(arguments: Arguments) -> Outcome {
                         let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
                         let now = ReconfigMessage::lowest_vote(alea_wire::Version::LATEST) + now;
                         let number = now.max(last.unwrap_or(0).saturating_add(1));
-                        cast = Some(sign(&config, number, &ballot));
+                        cast = Some(config.sign(number, Body::Vote(ballot.clone())));
                         continue;
                     }
                 }
@@ -106,7 +106,7 @@ pub async fn execute(arguments: Arguments) -> Outcome {
 impl Arguments {
     fn ballot(&self, cluster: &Cluster) -> Outcome<Ballot> {
         let add = self.add.iter().map(|path| learner::load(path, cluster));
-        let mut remove = Vec::from_iter(self.remove.iter().copied().map(MemberId));
+        let mut remove = self.remove.clone();
         remove.sort_unstable();
         remove.dedup();
         let change = Change {
@@ -169,7 +169,7 @@ fn check(config: &ReplicaConfig, ballot: &Ballot) -> Outcome {
         .after(change)
         .map_err(refusal)?;
     let mut taken = Vec::from_iter(cluster.replicas.iter().flat_map(|it| {
-        let is_leaving = change.remove.contains(&it.member_id());
+        let is_leaving = change.remove.contains(&it.member);
         (it.contact().addresses)
             .map(|address| (address, format!("member {}", it.member), is_leaving))
     }));
@@ -213,19 +213,6 @@ fn check(config: &ReplicaConfig, ballot: &Ballot) -> Outcome {
         ));
     }
     Ok(())
-}
-
-fn sign(config: &ReplicaConfig, number: u64, ballot: &Ballot) -> SignedReconfigMessage {
-    let message = ReconfigMessage {
-        epoch: Epoch(config.cluster.epoch()),
-        sender: config.link_key.public().0,
-        number,
-        body: Body::Vote(ballot.clone()),
-    };
-    let signature = config
-        .link_key
-        .sign(&message.signed_bytes(config.cluster.id));
-    SignedReconfigMessage { message, signature }
 }
 
 fn report(cluster: &Cluster, ballot: &Ballot, pending: &Pending) -> String {

@@ -12,7 +12,7 @@ use alea_command::diagnosis::{Answer, Diagnosis};
 use alea_command::failure::{Failure, Outcome};
 use alea_command::terminal::{say, write};
 use alea_command::values;
-use alea_wire::{ReplicaId, Version};
+use alea_wire::{MemberId, Version};
 use serde_json::{Map, Value, json};
 
 use table::Room;
@@ -42,8 +42,8 @@ pub struct Arguments {
     #[arg(long, conflicts_with_all = ["json", "replica", "all"])]
     watch: bool,
     /// Exit 0 only if this replica is healthy
-    #[arg(long, value_name = "I", value_parser = values::whole::<u16>)]
-    replica: Option<u16>,
+    #[arg(long, value_name = "I", value_parser = values::member)]
+    replica: Option<MemberId>,
     /// Exit 0 only if every replica is healthy
     #[arg(long, conflicts_with = "replica")]
     all: bool,
@@ -60,7 +60,7 @@ pub async fn execute(arguments: Arguments) -> Outcome {
             outcome = keyboard::until_quit() => outcome,
         };
     }
-    let (only, mut observer) = (arguments.replica.map(ReplicaId), Observer::new(&config));
+    let (only, mut observer) = (arguments.replica, Observer::new(&config));
     let answers = observer.status(arguments.timeout).await;
     let config = observer.config().clone();
     if let Some(replica) = only.filter(|&id| config.cluster.member(id).is_none()) {
@@ -205,7 +205,7 @@ mod tests {
         let diagnose = |other| Diagnosis::of(&config, &[other, None, stuck, None].map(answer));
         let voting = diagnose(Some(Trouble::Rejoining { votes: true }));
         assert!(voting.can_order() && !voting.is_healthy());
-        assert!(voting.only(Some(ReplicaId(1))).is_healthy());
+        assert!(voting.only(Some(MemberId(1))).is_healthy());
         let silent = diagnose(Some(Trouble::Rejoining { votes: false }));
         assert!(!silent.can_order() && !silent.remedy("Start").contains("Start"));
         assert_eq!(

@@ -121,9 +121,7 @@ fn state(answer: &Answer) -> String {
 fn causes(config: &ClientConfig, answers: &[Answer]) -> Vec<String> {
     let each = config
         .cluster
-        .replicas
-        .iter()
-        .map(|it| it.member)
+        .members()
         .zip(answers)
         .flat_map(|(id, answer)| {
             let causes = match answer {

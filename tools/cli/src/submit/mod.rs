@@ -12,7 +12,7 @@ use alea_command::diagnosis::{Diagnosis, NOTICE_AFTER};
 use alea_command::failure::{Context, Failure, Outcome};
 use alea_command::terminal::{counted, note, quoted, say};
 use alea_command::values;
-use alea_wire::ReplicaId;
+use alea_wire::MemberId;
 use tokio::sync::mpsc;
 use tokio::time::timeout;
 
@@ -37,8 +37,8 @@ pub struct Arguments {
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
     /// The replica to try first [default: any]
-    #[arg(long, value_name = "I", value_parser = values::whole::<u16>)]
-    replica: Option<u16>,
+    #[arg(long, value_name = "I", value_parser = values::member)]
+    replica: Option<MemberId>,
     /// What a line holds
     #[arg(long, value_enum, default_value_t = Format::Lines)]
     format: Format,
@@ -70,10 +70,9 @@ struct Progress {
 
 pub async fn execute(arguments: Arguments) -> Outcome {
     conventions::one_reader_of_input(&arguments.config, &arguments.file)?;
-    let config =
-        crate::cursor::config_with(&arguments.config, arguments.replica.map(ReplicaId)).await?;
+    let config = crate::cursor::config_with(&arguments.config, arguments.replica).await?;
     let mut options = Options::default();
-    options.replica = arguments.replica.map(ReplicaId);
+    options.replica = arguments.replica;
     options.bundle = arguments.bundle;
     let client = Client::start(&config, options)?;
     let (name, source) = open(&arguments.file, arguments.format)?;

@@ -28,7 +28,7 @@ impl Cluster {
         );
         let members = cluster.replicas.iter().zip(cluster.keys.share_keys());
         let members = Vec::from_iter(members.map(|(it, share_key)| Member {
-            id: it.member_id(),
+            id: it.member,
             contact: it.contact(),
             share_key,
         }));

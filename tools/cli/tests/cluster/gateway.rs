@@ -4,7 +4,7 @@ use std::sync::RwLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use alea_client::{ClientConfig, ReplicaId};
+use alea_client::{ClientConfig, MemberId};
 use alea_config::ReplicaConfig;
 use rustix::process::Signal;
 use serde_json::json;
@@ -99,7 +99,7 @@ fn its_answers_stay_right_while_its_replica_lies() {
         .build()
         .unwrap();
     let checkpoint = eventually("there is a checkpoint", || {
-        let status = alea_client::replica_status(&client, ReplicaId(1), Duration::from_secs(5));
+        let status = alea_client::replica_status(&client, MemberId(1), Duration::from_secs(5));
         runtime.block_on(status).ok()?.checkpoint
     });
     cluster.kill(0);

@@ -35,7 +35,7 @@ pub fn start(config: ReplicaConfig, mut checkpoint: Checkpoint) -> Arc<Lies> {
     });
     let tls = alea_crypto::tls::server_config(&config.link_key, Arc::new(|_| true));
     let status = Status {
-        id: config.id,
+        id: config.advertised.member,
         ledger: checkpoint.statement.ledger,
         oldest: FAR,
         checkpoint: Some(checkpoint),

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use alea_client::{ClientConfig, Observer};
 use alea_command::children::{dependent, this_program};
 use alea_command::failure::{Context, Failure, Outcome};
-use alea_wire::ReplicaId;
+use alea_wire::MemberId;
 
 use super::{Arguments, cluster};
 use crate::testbed::Testbed;
@@ -21,7 +21,7 @@ pub async fn replace_one(
     arguments: &Arguments,
     config: &ClientConfig,
 ) -> Outcome<(Duration, ClientConfig)> {
-    let (layout, id) = (testbed.layout(), ReplicaId(arguments.replicas as u16));
+    let (layout, id) = (testbed.layout(), MemberId(arguments.replicas as u16));
     let (file, port) = (layout.replica(id), testbed.base_port + 3 * id.0);
     let mut new = member("new")?;
     new.arg("--cluster").arg(layout.cluster());
@@ -31,7 +31,7 @@ pub async fn replace_one(
     testbed.set_one_aside();
 
     let (started, committee) = (Instant::now(), config.cluster.committee());
-    for voter in committee.replicas().take(committee.quorum()) {
+    for voter in config.cluster.members().take(committee.quorum()) {
         let mut vote = member("vote")?;
         vote.arg("--config").arg(layout.replica(voter));
         vote.arg("--add").arg(file.with_file_name("member.toml"));

@@ -5,7 +5,7 @@ use std::process::Command;
 use alea_client::ClientConfig;
 use alea_command::children::{dependent, this_program};
 use alea_command::failure::Outcome;
-use alea_wire::{ReplicaId, Version};
+use alea_wire::{MemberId, Version};
 
 use super::Arguments;
 use crate::replica::{Part, faulty};
@@ -26,17 +26,17 @@ pub fn start(arguments: &Arguments) -> Outcome<(Testbed, ClientConfig)> {
         &arguments.parameters,
         parent,
     )?;
-    for id in config.cluster.committee().replicas().take(live) {
+    for id in config.cluster.members().take(live) {
         testbed.spawn(&mut command(arguments, id)?, id)?;
     }
     Ok((testbed, config))
 }
 
 /// What runs replica `id`.
-pub fn command(arguments: &Arguments, id: ReplicaId) -> Outcome<Command> {
+pub fn command(arguments: &Arguments, id: MemberId) -> Outcome<Command> {
     let live = arguments.replicas - arguments.crash;
     let map = arguments.cores.clone();
-    let map = map.unwrap_or_else(|| arguments.shape.map(id.index() % live, live));
+    let map = map.unwrap_or_else(|| arguments.shape.map(usize::from(id.0) % live, live));
     let mut command = dependent(&this_program()?);
     command.args(part(arguments, id).words());
     command.arg(format!("--cores={map}"));
@@ -46,11 +46,11 @@ pub fn command(arguments: &Arguments, id: ReplicaId) -> Outcome<Command> {
 }
 
 /// With `--faulty`, that is the last live replica.
-pub fn is_faulty(arguments: &Arguments, id: ReplicaId) -> bool {
-    arguments.faulty.is_some() && id.index() + 1 == arguments.replicas - arguments.crash
+pub fn is_faulty(arguments: &Arguments, id: MemberId) -> bool {
+    arguments.faulty.is_some() && usize::from(id.0) + 1 == arguments.replicas - arguments.crash
 }
 
-fn part(arguments: &Arguments, id: ReplicaId) -> Part {
+fn part(arguments: &Arguments, id: MemberId) -> Part {
     let is_faulty = is_faulty(arguments, id);
     Part {
         baseline: arguments.baseline().map(String::from),

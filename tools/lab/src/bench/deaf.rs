@@ -9,7 +9,7 @@ use alea_crypto::tls;
 use alea_wire::client::Command;
 use alea_wire::frame::encode;
 use alea_wire::limits::SUBMISSION_REQUESTS_MAX;
-use alea_wire::{Batch, ReplicaId, RequestBuilder, RequestId};
+use alea_wire::{Batch, MemberId, RequestBuilder, RequestId};
 use rustls::{ClientConnection, StreamOwned};
 
 type Stream = StreamOwned<ClientConnection, TcpStream>;
@@ -19,10 +19,14 @@ const SUBMISSION_REQUESTS: usize = 64;
 
 /// Opens three connections to `replica`: one submits, one watches and one reads the log. Each
 /// lives on its own thread, and comes back whenever the replica closes it, until the replica ends.
-pub fn start(config: &ClientConfig, replica: ReplicaId) -> Outcome {
+pub fn start(config: &ClientConfig, replica: MemberId) -> Outcome {
     let habits: [fn(&mut Stream) -> io::Result<()>; 3] = [submit, watch, read];
     for habit in habits {
-        let info = config.cluster.replicas[replica.index()].clone();
+        let info = config
+            .cluster
+            .member(replica)
+            .expect("it has answered")
+            .clone();
         let tls = tls::client_config(&config.link_key, info.link_key);
         let connect = move || -> io::Result<Stream> {
             let mut socket = TcpStream::connect(&info.client_address)?;

@@ -261,9 +261,8 @@ impl Run<'_> {
             } else if now.confirmed > progress.confirmed {
                 progress = now;
             } else if now.at - progress.at > SETTLE_TIMEOUT {
-                let health = alea_client::Health::of(
-                    &alea_client::status(&self.config, STATUS_TIMEOUT).await,
-                );
+                let answers = alea_client::status(&self.config, STATUS_TIMEOUT).await;
+                let health = alea_client::Health::of(&self.config, &answers);
                 let missing = grouped(sent - now.confirmed);
                 return Err(Failure::failed(format!(
                     "the cluster stalled with {missing} transactions unconfirmed: {health}"

@@ -20,7 +20,7 @@ use alea_command::failure::{Context, Failure, Outcome};
 use alea_command::terminal::{counted, grouped, note};
 use alea_command::{children, dealing, raise_file_limit, values};
 use alea_config::parse_size;
-use alea_wire::{Committee, ReplicaId};
+use alea_wire::{Committee, MemberId};
 use clap::builder::ArgPredicate;
 use tokio::task::JoinSet;
 
@@ -290,7 +290,7 @@ pub async fn bench(arguments: &Arguments) -> Outcome<Report> {
     }
 }
 
-async fn live_replicas(config: &ClientConfig) -> Outcome<Vec<ReplicaId>> {
+async fn live_replicas(config: &ClientConfig) -> Outcome<Vec<MemberId>> {
     let answers = alea_client::status(config, Duration::from_secs(5)).await;
     // Answers are enough, whatever they say: replicas that have just started have troubles.
     let diagnosis = Diagnosis::of(config, &answers);

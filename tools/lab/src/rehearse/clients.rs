@@ -10,7 +10,7 @@ use std::time::Instant;
 
 use alea_command::failure::{Context, Failure, Outcome};
 use alea_command::terminal::quoted;
-use alea_wire::ReplicaId;
+use alea_wire::MemberId;
 
 use super::audit::{Confirmed, compare};
 use super::{PATIENCE, POLL_INTERVAL};
@@ -37,13 +37,13 @@ impl Side<'_> {
         self.build.output(&mut self.command(action, flags))
     }
 
-    fn submit_command(&self, first: ReplicaId) -> Command {
+    fn submit_command(&self, first: MemberId) -> Command {
         let first = format!("--replica={first}");
         self.command("submit", &[&first, "--positions", &timeout()])
     }
 
     /// Has one transaction confirmed, and returns its position.
-    pub fn submit(&self, first: ReplicaId, line: &str) -> Outcome<usize> {
+    pub fn submit(&self, first: MemberId, line: &str) -> Outcome<usize> {
         let input = self.config.with_file_name("line");
         fs::write(&input, line).context("cannot write a transaction")?;
         let printed = self.build.output(self.submit_command(first).arg(input))?;
@@ -51,7 +51,7 @@ impl Side<'_> {
     }
 
     /// Checks that the own log of `replica` comes to hold `expected` at position `from`.
-    pub fn check_read(&self, replica: ReplicaId, from: usize, expected: &[String]) -> Outcome {
+    pub fn check_read(&self, replica: MemberId, from: usize, expected: &[String]) -> Outcome {
         let range = [format!("--replica={replica}"), format!("--from={from}")];
         let count = format!("--count={}", expected.len());
         let tail = self.command("tail", &[&range[0], &range[1], &count, &timeout()]);
@@ -203,7 +203,7 @@ impl Drop for Client {
 /// One `alea submit` that lasts as long as a quorum serves it, fed at a steady rate.
 pub struct Writer {
     client: Client,
-    first: ReplicaId,
+    first: MemberId,
     feed: Arc<Feed>,
 }
 
@@ -213,12 +213,12 @@ struct Feed {
     closed: AtomicBool,
 }
 
-fn transaction(writer: ReplicaId, number: usize) -> String {
+fn transaction(writer: MemberId, number: usize) -> String {
     format!("{:.<TRANSACTION_BYTES$}", format!("{writer} {number} "))
 }
 
 impl Feed {
-    fn run(&self, writer: ReplicaId, rate: f64, mut input: ChildStdin) -> io::Result<()> {
+    fn run(&self, writer: MemberId, rate: f64, mut input: ChildStdin) -> io::Result<()> {
         let started = Instant::now();
         while !self.closed.load(Relaxed) {
             if self.sent.load(Relaxed) as f64 > started.elapsed().as_secs_f64() * rate {
@@ -233,7 +233,7 @@ impl Feed {
 }
 
 impl Writer {
-    pub fn start(side: &Side, first: ReplicaId, rate: f64) -> Outcome<Self> {
+    pub fn start(side: &Side, first: MemberId, rate: f64) -> Outcome<Self> {
         let mut submit = side.submit_command(first);
         submit.stdin(Stdio::piped());
         let mut client = Client::start(side, format!("{} writer {first}", side.name), submit)?;
@@ -287,7 +287,7 @@ impl Writer {
     }
 }
 
-fn note_positions(writer: ReplicaId, positions: &str, confirmed: &mut Confirmed) -> Outcome {
+fn note_positions(writer: MemberId, positions: &str, confirmed: &mut Confirmed) -> Outcome {
     for (number, position) in positions.lines().enumerate() {
         let position = position.parse().context("submit gave no position")?;
         confirmed.add(position, transaction(writer, number))?;

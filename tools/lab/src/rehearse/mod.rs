@@ -14,7 +14,7 @@ use alea_client::ClientConfig;
 use alea_command::failure::{Failure, Outcome};
 use alea_command::terminal::{grouped, note, say};
 use alea_command::values;
-use alea_wire::ReplicaId;
+use alea_wire::MemberId;
 use serde::Serialize;
 use serde_json::Value;
 use tokio::time::sleep;
@@ -126,7 +126,7 @@ async fn run(arguments: &Arguments) -> Outcome<Report> {
     rehearsal.carry_load("all old".into()).await?;
     let keepsakes = rehearsal.sides[OLD].keepsakes()?;
     let mid_change = old.has_command("member");
-    for id in (0..REPLICAS as u16).map(ReplicaId) {
+    for id in (0..REPLICAS as u16).map(MemberId) {
         // The replaced ones go to the back.
         drop(rehearsal.testbed.replicas.remove(0));
         if mid_change && id.0 == 0 {
@@ -158,7 +158,7 @@ async fn run(arguments: &Arguments) -> Outcome<Report> {
 impl<'a> Rehearsal<'a> {
     async fn start(arguments: &'a Arguments, old: &'a Build, new: &'a Build) -> Outcome<Self> {
         let mut testbed = Testbed::made_by(old, REPLICAS, &[SEGMENTS], arguments.dir.as_deref())?.0;
-        for id in (0..REPLICAS as u16).map(ReplicaId) {
+        for id in (0..REPLICAS as u16).map(MemberId) {
             testbed.launch(old, id, REPLICAS)?;
         }
         let sides = [("old", old), ("new", new)].map(|(name, build)| Side {
@@ -183,8 +183,8 @@ impl<'a> Rehearsal<'a> {
     }
 
     /// The running replicas that the clients of `side` can reach.
-    fn serving(&self, side: usize) -> Vec<ReplicaId> {
-        let serves = |id: &ReplicaId| self.can_link || (id.0 < self.replaced) == (side == NEW);
+    fn serving(&self, side: usize) -> Vec<MemberId> {
+        let serves = |id: &MemberId| self.can_link || (id.0 < self.replaced) == (side == NEW);
         self.testbed
             .replicas
             .iter()
@@ -195,7 +195,7 @@ impl<'a> Rehearsal<'a> {
 
     /// A quorum votes for new keys.
     fn vote(&self, side: usize) -> Outcome {
-        let config = |id| self.testbed.layout().replica(ReplicaId(id));
+        let config = |id| self.testbed.layout().replica(MemberId(id));
         (1..=QUORUM as u16).try_for_each(|id| self.sides[side].vote(&config(id)))
     }
 
@@ -223,7 +223,7 @@ impl<'a> Rehearsal<'a> {
             (writers.into_iter()).try_for_each(|it| it.abandon(&mut self.confirmed))?;
         } else if has_quorum && self.clients[side].is_none() {
             let share = self.arguments.rate / REPLICAS as f64;
-            let writer = |id| Writer::start(&self.sides[side], ReplicaId(id), share);
+            let writer = |id| Writer::start(&self.sides[side], MemberId(id), share);
             let writers = (side as u16..REPLICAS as u16).step_by(2).map(writer);
             let follower = self.sides[side].follow()?;
             self.clients[side] = Some((writers.collect::<Outcome<_>>()?, follower));
@@ -311,7 +311,11 @@ impl<'a> Rehearsal<'a> {
         }
         for mut replica in std::mem::take(&mut self.testbed.replicas) {
             replica.stop_cleanly(PATIENCE).await?;
-            self.sides[NEW].verify(&("--data", self.testbed.data(replica.id), log.len()))?;
+            self.sides[NEW].verify(&(
+                "--data",
+                self.testbed.layout().data(replica.id),
+                log.len(),
+            ))?;
         }
         Ok(log.len())
     }

@@ -86,7 +86,7 @@ impl<'a> Soak<'a> {
             let listener = TcpListener::bind(&info.peer_address).await;
             let listener = listener.context("cannot listen for peers")?;
             relays.spawn_local(relay::run(listener, target.clone()));
-            testbed.launch(&build, info.id, REPLICAS)?;
+            testbed.launch(&build, info.member, REPLICAS)?;
             targets.push(target);
         }
         until_ready(&mut testbed.replicas, &config).await?;
@@ -94,7 +94,7 @@ impl<'a> Soak<'a> {
         for (target, replica) in targets.into_iter().zip(&testbed.replicas) {
             // HTTP is the last to start. Once it answers, SIGHUP is caught and all is open.
             (target.http("GET /metrics", "").await).context("cannot reach the HTTP port")?;
-            let data = testbed.data(replica.id);
+            let data = testbed.layout().data(replica.id);
             watched.push(Watched {
                 target,
                 samples: Vec::new(),
@@ -260,7 +260,7 @@ impl<'a> Soak<'a> {
             let links = replica.times_logged("connected to a peer");
             let again = links.saturating_sub(REPLICAS - 1);
             tally.set(Event::PeerReconnections, again as u64);
-            if let Some((oldest, newest)) = segments(&self.testbed.data(replica.id)) {
+            if let Some((oldest, newest)) = segments(&self.testbed.layout().data(replica.id)) {
                 tally.set(Event::SegmentRolls, newest.saturating_sub(first));
                 tally.set(Event::SegmentsPruned, oldest.saturating_sub(first));
             }
@@ -291,7 +291,7 @@ impl<'a> Soak<'a> {
 
     fn idle_descriptors(&self, index: usize) -> usize {
         let replica = &self.testbed.replicas[index];
-        descriptors_besides_log(replica.pid(), &self.testbed.data(replica.id))
+        descriptors_besides_log(replica.pid(), &self.testbed.layout().data(replica.id))
     }
 
     /// Waits for the logs to be level and for the visitors' descriptors to be closed.
@@ -389,14 +389,14 @@ fn behind_relay(testbed: &Testbed, config: &ClientConfig, info: &ReplicaInfo) ->
     let advertised = info.peer_address.parse::<std::net::SocketAddr>();
     let mut real = advertised.context("cannot read a peer address")?;
     real.set_port(real.port() + 3 * REPLICAS as u16);
-    let path = testbed.layout().replica(info.id);
+    let path = testbed.layout().replica(info.member);
     fs::read_to_string(&path)
         .and_then(|text| fs::write(&path, format!("listen_peer = \"{real}\"\n{text}")))
         .context("cannot edit replica.toml")?;
     let token =
         fs::read_to_string(testbed.layout().token()).context("cannot read the HTTP token")?;
     Ok(Target {
-        id: info.id,
+        id: info.member,
         config: config.clone(),
         addresses: [
             real.to_string(),

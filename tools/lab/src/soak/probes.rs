@@ -30,7 +30,7 @@ const PAGES: [&str; 3] = ["GET /v1/status", "GET /metrics", "GET /openapi.json"]
 /// Probes the `port`th port of `target`, `rate` times a second, until the soak ends or the port
 /// has accepted `enough`.
 pub async fn run(target: Rc<Target>, port: usize, rate: f64, enough: u64) {
-    let key = target.config.cluster.replicas[target.id.index()].link_key;
+    let key = target.config.cluster.replicas[usize::from(target.id.0)].link_key;
     let stranger = tls::client_config(&LinkKey::generate(&mut rand::rng()), key);
     let (started, mut probes, mut turn) = (Instant::now(), JoinSet::new(), 0);
     while target.open.get() && target.tally.get(Event::PORTS[port]) < enough {

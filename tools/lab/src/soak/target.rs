@@ -5,7 +5,7 @@ use std::io;
 use std::time::Duration;
 
 use alea_client::ClientConfig;
-use alea_wire::ReplicaId;
+use alea_wire::MemberId;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
@@ -16,7 +16,7 @@ use super::events::Tally;
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Target {
-    pub id: ReplicaId,
+    pub id: MemberId,
     pub config: ClientConfig,
     /// Where it listens for peers, clients and HTTP.
     pub addresses: [String; 3],

@@ -9,7 +9,7 @@ pub mod shape;
 pub mod usage;
 
 use std::net::TcpListener;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 
 use alea_client::{ClientConfig, Status};
@@ -18,7 +18,7 @@ use alea_command::failure::{Failure, Outcome};
 use alea_command::terminal::interruption;
 use alea_command::{cores, dealing, raise_file_limit};
 use alea_config::{Deal, Layout, SEGMENT_BYTES_DEFAULT};
-use alea_wire::{ReplicaId, Version};
+use alea_wire::{MemberId, Version};
 use rand::seq::SliceRandom;
 use tokio::task::LocalSet;
 
@@ -106,13 +106,13 @@ impl Testbed {
     }
 
     /// Starts replica `id` of `replicas` from `build`, on its share of the CPUs.
-    pub fn launch(&mut self, build: &Build, id: ReplicaId, replicas: usize) -> Outcome {
-        let cores = format!("--cores={}", cores::share(id.index(), replicas));
+    pub fn launch(&mut self, build: &Build, id: MemberId, replicas: usize) -> Outcome {
+        let cores = format!("--cores={}", cores::share(id.0.into(), replicas));
         self.spawn(build.command().args(["run", &cores]), id)
     }
 
     /// Starts replica `id` by `command`, which lacks only `--config`, and adds it to `replicas`.
-    pub fn spawn(&mut self, command: &mut Command, id: ReplicaId) -> Outcome {
+    pub fn spawn(&mut self, command: &mut Command, id: MemberId) -> Outcome {
         let command = command.stdout(self.scratch.lease()?);
         (self.hosts.iter()).for_each(|hosts| hosts.place(command, id));
         let replica = Replica::spawn(command, &self.layout(), id)?;
@@ -123,11 +123,6 @@ impl Testbed {
     /// Fails if a replica has ended by itself.
     pub fn check(&mut self) -> Outcome {
         self.replicas.iter_mut().try_for_each(Replica::check)
-    }
-
-    /// The data directory of replica `id`.
-    pub fn data(&self, id: ReplicaId) -> PathBuf {
-        self.layout().replica(id).with_file_name("data")
     }
 
     pub fn layout(&self) -> Layout {

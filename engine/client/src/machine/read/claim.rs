@@ -1,7 +1,7 @@
 //! What one replica says of the log, checked against nothing but itself.
 
 use alea_wire::client::{BlockHeader, Reply};
-use alea_wire::{Batch, Digest, ReplicaId};
+use alea_wire::{Batch, Digest, MemberId};
 
 use crate::{Block, Error, LinkError};
 
@@ -63,7 +63,7 @@ impl Claim {
 pub fn block_in(
     reply: Reply,
     payload: impl FnOnce() -> Result<Batch, LinkError>,
-    replica: ReplicaId,
+    replica: MemberId,
     from: u64,
 ) -> Result<Block, Error> {
     let block = match reply {

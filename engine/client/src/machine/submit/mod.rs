@@ -121,7 +121,14 @@ pub struct Submitter {
 
 impl Submitter {
     /// A pipeline at time zero. No two may have one `seed`, or their requests would be the same.
-    pub fn new(parameters: Parameters, version: Version, options: &Options, seed: u128) -> Self {
+    /// `first` is the seat of [`Options::replica`].
+    pub fn new(
+        parameters: Parameters,
+        version: Version,
+        options: &Options,
+        first: Option<ReplicaId>,
+        seed: u128,
+    ) -> Self {
         let committee = parameters.committee;
         // After a failover one connection may both watch and submit a request. And an anchor
         // must outlive its own age at sending plus all that is in flight.
@@ -141,7 +148,7 @@ impl Submitter {
             flight: Flight::new(committee, version),
             independent: None,
             anchors: Anchors::new(committee),
-            route: Route::new(options.replica.unwrap_or(any_replica), committee),
+            route: Route::new(first.unwrap_or(any_replica), committee),
             fitness: Fitness::new(committee.size()),
             tempo: Tempo::new(committee),
             next_inquiry: Time::ZERO,

@@ -5,9 +5,8 @@
 
 use crate::shared::Verdict;
 use alea_wire::health::Trouble;
-use alea_wire::limits::REPLICAS_MAX;
 use alea_wire::link::Ability;
-use alea_wire::{Committee, ReplicaId, ReplicaSet};
+use alea_wire::{Committee, MemberId, ReplicaId, ReplicaSet};
 use std::time::Duration;
 
 const TICKS_PER_SECOND: u64 = 4;
@@ -75,7 +74,7 @@ pub(super) struct HealthCheck {
     committee: Committee,
     me: ReplicaId,
     /// The member id of each seat.
-    names: Vec<ReplicaId>,
+    names: Vec<MemberId>,
     disk: Spell,
     work: Spell,
     application: Spell,
@@ -87,7 +86,7 @@ pub(super) struct HealthCheck {
 }
 
 impl HealthCheck {
-    pub(super) fn new(committee: Committee, me: ReplicaId, names: Vec<ReplicaId>) -> Self {
+    pub(super) fn new(committee: Committee, me: ReplicaId, names: Vec<MemberId>) -> Self {
         let [disk, work, application, checkpoint, position, troubled] = Default::default();
         Self {
             committee,
@@ -196,11 +195,8 @@ impl HealthCheck {
             };
         }
         let absent = unreachable.union(rejoining).union(stuck);
-        // A set has no room for higher ids, so those go unnamed.
-        let [unreachable, rejoining, stuck] = [unreachable, rejoining, stuck].map(|seats| {
-            let names = seats.iter().map(|seat| self.names[seat.index()]);
-            names.filter(|name| name.index() < REPLICAS_MAX).collect()
-        });
+        let name = |seats: ReplicaSet| seats.iter().map(|seat| self.names[seat.index()]).collect();
+        let [unreachable, rejoining, stuck] = [unreachable, rejoining, stuck].map(name);
         (absent.len() > self.committee.faulty()).then_some(Trouble::NoQuorum {
             needed: self.committee.all_correct() as u64,
             unreachable,
@@ -227,7 +223,7 @@ mod tests {
 
     /// The troubles of replica 0 of four, and its verdict, after a minute of these signs.
     fn after_a_minute(change: impl Fn(&mut Signs, u64)) -> (Vec<&'static str>, Verdict) {
-        let names = (0..4).map(ReplicaId).collect();
+        let names = (0..4).map(MemberId).collect();
         let mut health_check = HealthCheck::new(Committee::new(4).unwrap(), ReplicaId(0), names);
         let (mut signs, mut verdict) = (Signs::default(), Verdict::default());
         signs.connected = set(&[1, 2, 3]);

@@ -10,7 +10,7 @@ use alea_protocol::members::NonMember;
 use alea_wire::limits::REPLICAS_MAX;
 use alea_wire::membership::Body;
 use alea_wire::peer::{Message, Packet, Snapshot};
-use alea_wire::{Committee, Entry, ReplicaId, ReplicaSet};
+use alea_wire::{Committee, Entry, MemberId, ReplicaId, ReplicaSet};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -37,8 +37,7 @@ pub(super) struct Links {
     /// Those that have refused a batch of this replica's since it last sent them all again.
     pub(super) refusers: ReplicaSet,
     stories: Vec<Story>,
-    /// By member id.
-    pub(super) faults: BTreeMap<(ReplicaId, Fault), u64>,
+    pub(super) faults: BTreeMap<(MemberId, Fault), u64>,
 }
 
 impl Links {

@@ -30,7 +30,7 @@ use alea_wire::client::{Outcome, Reply};
 use alea_wire::membership::Epoch;
 use alea_wire::peer::Message;
 use alea_wire::store::{Fence, Record, Recovered};
-use alea_wire::{Batch, ClusterId, ReplicaId, Subject};
+use alea_wire::{Batch, ClusterId, MemberId, ReplicaId, Subject};
 use futures_lite::FutureExt;
 use health_check::HealthCheck;
 use keyed::KeyedLimiter;
@@ -100,7 +100,7 @@ struct Role<'a> {
     /// Its seat.
     id: ReplicaId,
     /// The id that clients know it by.
-    member: ReplicaId,
+    member: MemberId,
     standing: Standing,
     batch_size: usize,
     machine: Box<dyn Machine>,
@@ -146,7 +146,7 @@ impl<'a> Role<'a> {
         );
         settings.version = config.cluster.version;
         reach(ports, recovered.statement.ledger);
-        let names = config.cluster.replicas.iter().map(|it| it.member).collect();
+        let names = config.cluster.members().collect();
         let mut role = Self {
             ports,
             cluster: parameters.cluster,

@@ -157,7 +157,6 @@ impl Role<'_> {
         counters.extend(ports.meters.admission.counters());
         let signs = self.signs(&report);
         let troubles = self.health_check.troubles(&signs);
-        counters.extend(troubles.iter().flat_map(|trouble| trouble.counters()));
         let links = cluster.replicas.iter().zip(ports.meters.links.iter());
         let round_trips =
             (links.filter(|(peer, _)| peer.id != self.id)).map(|(_, link)| link.round_trip.get());

@@ -103,8 +103,9 @@ async fn feed(
 ) -> Outcome<Rc<RefCell<Script>>> {
     let parameters = config.cluster.parameters();
     let (committee, layout) = (parameters.committee, testbed.layout());
-    let members = committee
-        .replicas()
+    let members = config
+        .cluster
+        .members()
         .map(|id| ReplicaConfig::load(layout.replica(id)));
     let members = members.collect::<Result<Vec<_>, _>>()?;
     let real = &members[REAL.index()];
@@ -226,7 +227,8 @@ impl Run<'_> {
     }
 
     async fn mark(&self) -> Outcome<Mark> {
-        let status = alea_client::replica_status(self.config, REAL, PATIENCE).await?;
+        let real = self.testbed.replicas[0].id;
+        let status = alea_client::replica_status(self.config, real, PATIENCE).await?;
         Ok(Mark {
             status,
             at: Instant::now(),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use alea_command::failure::{Context, Outcome};
-use alea_config::ReplicaConfig;
+use alea_config::{ReplicaConfig, signing_domain};
 use alea_crypto::{Domain, Signer};
 use alea_wire::peer::Certificate;
 use alea_wire::{Batch, BatchBuffer, Parameters, ReplicaId, Round, Signature, Slot, Subject};
@@ -38,11 +38,7 @@ impl Signers {
 
     /// The shares that make a quorum with the real replica's own.
     pub fn shares(&mut self, subject: Subject) -> Vec<(ReplicaId, Signature)> {
-        let domain = match subject {
-            Subject::Batch { .. } => Domain::Proof,
-            Subject::Coin { .. } => Domain::Coin,
-            Subject::Checkpoint { .. } => Domain::Checkpoint,
-        };
+        let domain = signing_domain(&subject);
         let message = subject.message(self.parameters.cluster);
         let stand_ins = self.signers.iter_mut().filter(|s| s.index() != REAL.0);
         stand_ins

@@ -14,7 +14,7 @@ use std::time::Duration;
 use alea_command::failure::{Failure, Outcome};
 use alea_command::values;
 use alea_sim::Network;
-use alea_wire::ReplicaId;
+use alea_wire::{MemberId, ReplicaId};
 
 use host::Host;
 use switch::Switch;
@@ -112,7 +112,7 @@ impl Hosts {
     }
 
     /// Makes `command` run on the host of replica `id`.
-    pub fn place(&self, command: &mut Command, id: ReplicaId) {
-        self.hosts[id.index()].adopt(command);
+    pub fn place(&self, command: &mut Command, id: MemberId) {
+        self.hosts[usize::from(id.0)].adopt(command);
     }
 }

@@ -12,7 +12,7 @@ use alea_wire::frame::FrameLimits;
 use alea_wire::limits::HELLO_BYTES_MAX;
 use alea_wire::link::{Hello, Introduction, Settings, Suspicion};
 use alea_wire::peer::Channel;
-use alea_wire::{Digest, ReplicaId};
+use alea_wire::{Digest, MemberId, ReplicaId};
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::io;
@@ -195,10 +195,10 @@ const COMPLAINTS_PER_MINUTE: u32 = 10;
 
 /// Logs why a peer cannot be connected to, once each time the reason changes.
 #[derive(Default)]
-pub(super) struct Complaints(RefCell<BTreeMap<ReplicaId, (Option<String>, Notice)>>);
+pub(super) struct Complaints(RefCell<BTreeMap<MemberId, (Option<String>, Notice)>>);
 
 impl Complaints {
-    pub(super) fn note<T>(&self, peer: ReplicaId, outcome: io::Result<T>) -> io::Result<T> {
+    pub(super) fn note<T>(&self, peer: MemberId, outcome: io::Result<T>) -> io::Result<T> {
         let mut peers = self.0.borrow_mut();
         let fresh = Notice::at_most(COMPLAINTS_PER_MINUTE, Duration::from_secs(60));
         let (logged, notice) = peers.entry(peer).or_insert((None, fresh));
@@ -224,7 +224,7 @@ mod tests {
         let complaints = Complaints::default();
         let fail = |peer, reason: u32| {
             let refusal = io::Error::other(reason.to_string());
-            drop(complaints.note::<()>(ReplicaId(peer), Err(refusal)));
+            drop(complaints.note::<()>(MemberId(peer), Err(refusal)));
         };
         let flood = logged_by(|| (0..1000).for_each(|reason| fail(1, reason)));
         assert_eq!(flood.len(), COMPLAINTS_PER_MINUTE as usize);
