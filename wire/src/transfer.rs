@@ -4,17 +4,13 @@
 #![allow(missing_docs)]
 
 use crate::Digest;
-use crate::limits::SNAPSHOT_CHUNK_BYTES;
 use rkyv::{Archive, Deserialize, Serialize};
 
 /// How many chunks one page of a manifest lists. It must be a power of two.
 pub const PAGE_CHUNKS: u64 = 1024;
 
-/// The most pages in a manifest.
+/// The most pages in a manifest, which makes a snapshot at most 2 TiB.
 pub const PAGES_MAX: u64 = 8192;
-
-/// The largest snapshot: 2 TiB.
-pub const SNAPSHOT_BYTES_MAX: u64 = PAGES_MAX * PAGE_CHUNKS * SNAPSHOT_CHUNK_BYTES as u64;
 
 /// The most state hashes in one message.
 pub const HASHES_MAX: usize = 512;

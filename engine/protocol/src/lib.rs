@@ -10,6 +10,7 @@
 //! | `recovery` | Gets back what this replica missed or lost |
 //! | `members` | Counts votes for a change of members, and ends the epoch |
 //! | `timing` | Guesses when to wait. No promise rests on it |
+//! | [`snapshots`] | A machine of its own, which feeds an application and passes its state on |
 //!
 //! The pieces that other protocols can be built from are public too: the binary [`Agreement`], the
 //! [`Ledger`], the [`Outbox`] and the collector of [`Shares`].
@@ -28,6 +29,7 @@ mod recovery;
 mod replica;
 mod settings;
 mod shares;
+pub mod snapshots;
 #[cfg(test)]
 mod testing;
 mod timing;

@@ -65,8 +65,8 @@ pub enum Event {
     },
     /// The log found its copy of a delivered batch damaged.
     Damaged(Damage),
-    /// The application has applied this many transactions. A driver that has one says so before
-    /// the first poll, and again as it goes on.
+    /// The application has applied this many transactions. A driver that has one says 0 before any
+    /// other event, and then each [`Step::Report`](crate::snapshots::Step::Report).
     Applied(u64),
     /// How the log stands. A driver says so before the first poll, and whenever it may have changed.
     Log(LogState),

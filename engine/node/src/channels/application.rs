@@ -4,7 +4,7 @@ use super::{Block, Mailbox};
 use alea_wire::ReplicaId;
 use alea_wire::limits::{REPLICAS_MAX, SNAPSHOT_CHUNK_BYTES};
 use alea_wire::peer::Snapshot;
-use alea_wire::transfer::{HASHES_MAX, SNAPSHOT_BYTES_MAX};
+use alea_wire::transfer::HASHES_MAX;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::Poll;
 
@@ -23,16 +23,6 @@ pub(crate) enum Delivery {
     EpochSettled,
 }
 
-impl Delivery {
-    pub(crate) fn end(&self) -> u64 {
-        match self {
-            Self::Block(block) => block.end(),
-            Self::Reached(end) => *end,
-            Self::EpochSettled => 0,
-        }
-    }
-}
-
 /// The messages of the peers' applications, sorted for the two threads that read them.
 #[derive(Default)]
 pub(crate) struct Inbox {
@@ -47,7 +37,6 @@ impl Inbox {
         use Snapshot::*;
         match &message {
             Hashes(hashes) if hashes.len() > HASHES_MAX => {}
-            Offer(offer) if offer.bytes > SNAPSHOT_BYTES_MAX => {}
             Chunk { bytes, .. } if bytes.len() > SNAPSHOT_CHUNK_BYTES => {}
             Ask { .. } | AskPage { .. } | Fetch { .. } | Hashes(_) => {
                 self.calls.offer(from, message)
@@ -107,7 +96,6 @@ impl PerPeer {
 mod tests {
     use super::*;
     use alea_wire::Digest;
-    use alea_wire::peer::Offer;
 
     #[test]
     fn a_flood_from_one_peer_costs_another_no_message_and_one_turn() {
@@ -122,20 +110,14 @@ mod tests {
     }
 
     #[test]
-    fn an_oversized_offer_chunk_or_list_of_hashes_is_dropped() {
+    fn an_oversized_chunk_or_list_of_hashes_is_dropped() {
         let inbox = Inbox::default();
         for excess in [1, 0] {
-            let offer = Offer {
-                applied: 1,
-                bytes: SNAPSHOT_BYTES_MAX + excess as u64,
-                digest: Digest([0; 32]),
-            };
-            inbox.offer(ReplicaId(0), Snapshot::Offer(offer));
             let bytes = vec![0; SNAPSHOT_CHUNK_BYTES + excess];
             inbox.offer(ReplicaId(0), Snapshot::Chunk { offset: 0, bytes });
             let kept = std::iter::from_fn(|| inbox.answers.try_receive()).count();
-            assert_eq!(kept, 2 - 2 * excess);
-            let hashes = vec![(7, offer.digest); HASHES_MAX + excess];
+            assert_eq!(kept, 1 - excess);
+            let hashes = vec![(7, Digest([0; 32])); HASHES_MAX + excess];
             inbox.offer(ReplicaId(0), Snapshot::Hashes(hashes));
             assert_eq!(inbox.calls.try_receive().is_some(), excess == 0);
         }

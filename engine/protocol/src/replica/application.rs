@@ -24,7 +24,8 @@ use alea_wire::membership::Handover;
 
 #[derive(Debug)]
 pub(super) struct Application {
-    /// How far it has come. With no application, nothing waits for it.
+    /// How far it has come. With no application, nothing waits for it. With one, the first event says
+    /// so, before any that could make the replica sign or vote.
     applied: u64,
     /// The log has no gap from this position on.
     unbroken_from: u64,

@@ -1,20 +1,11 @@
 //! Running a user's state machine on the ordered log.
 //!
-//! The application's own thread applies blocks, and fetches a snapshot when the log does not reach
-//! back to it (`fetch`). All that peers may ask at any time is answered by a second thread, the
-//! `server`, so that no peer can hold up applying: it serves snapshots (`serve`) and compares
-//! state `hashes`. Before the log is pruned, a third writes a snapshot to start from (`saved`).
+//! The rules are in [`alea_protocol::snapshots`], and two threads share them. The application's own
+//! thread, the `runner`, takes their steps. All that peers may ask at any time is answered by the
+//! server of `snapshots`, so that no peer can hold up applying.
 
-mod fetch;
-mod files;
-mod hashes;
-mod manifest;
 mod runner;
-mod saved;
-mod serve;
-mod server;
-#[cfg(test)]
-mod tests;
+mod snapshots;
 mod traits;
 mod transport;
 
@@ -29,14 +20,12 @@ use crate::reading::LogReader;
 use crate::shared::{Replay, Stop};
 use alea_config::ReplicaConfig;
 use alea_protocol::members::MembershipStatus;
-use files::Directory;
-use hashes::Hashes;
-use runner::{Runner, State};
-use saved::Saved;
-use serve::{Requests, Store};
-use std::sync::{Arc, Mutex, mpsc};
+use alea_protocol::snapshots::{Diverged, Limits, Seats, Snapshots};
+use runner::Runner;
+use snapshots::{Directory, Server};
+use std::sync::{Arc, mpsc};
 use tokio::sync::watch;
-use transport::{Predecessors, Transport};
+use transport::{Shared, Transport};
 
 pub(crate) struct Ports {
     pub(crate) deliveries: Arc<Outbound<Delivery>>,
@@ -60,67 +49,46 @@ pub(crate) type Epochs = mpsc::Receiver<(Arc<ReplicaConfig>, Ports)>;
 pub(crate) type Run = Box<dyn FnOnce(Epochs) -> Result<(), Error> + Send>;
 
 /// Blocks until the replica stops, or the application fails.
-pub(crate) fn run(application: impl LargeApplication, epochs: Epochs) -> Result<(), Error> {
-    let Ok(first) = epochs.recv() else {
+pub(crate) fn run(mut application: impl LargeApplication, epochs: Epochs) -> Result<(), Error> {
+    let Ok((config, ports)) = epochs.recv() else {
         return Ok(());
     };
-    let mut role = Role::new(&first.0, &first.1, application);
-    (std::iter::once(first).chain(epochs))
-        .try_for_each(|(config, ports)| role.run_epoch(&config, &ports))
-}
-
-/// What outlasts an epoch.
-struct Role<A> {
-    /// First, so that its writers end before the application is dropped.
-    store: Store,
-    state: State<A>,
-    directory: Directory,
-    hashes: Mutex<Hashes>,
-}
-
-impl<A: LargeApplication> Role<A> {
-    fn new(config: &ReplicaConfig, ports: &Ports, application: A) -> Self {
-        let directory = Directory::new(&config.data, config.segment_bytes);
-        directory.remove_offered();
-        Self {
-            state: State::new(
-                application,
-                Saved::new(directory.clone(), ports.replay.clone()),
-            ),
-            store: Store::new(directory.clone()),
-            directory,
-            hashes: Mutex::default(),
-        }
-    }
-
-    fn run_epoch(&mut self, config: &ReplicaConfig, ports: &Ports) -> Result<(), Error> {
-        let mut transport = Transport::new(ports, config.cluster.committee(), config.id);
-        transport.predecessors = config
-            .cluster
-            .handovers
-            .last()
-            .and_then(|it| Predecessors::of(it));
-        let (requests, hashes, store) = (Requests::default(), &self.hashes, &mut self.store);
-        store.forget_seats();
-        lock(hashes).forget_seats();
+    let directory = Directory::new(&config.data, config.segment_bytes);
+    directory.remove_offered();
+    let start = runner::progress(&application, application.applied());
+    let (saved, partial) = (directory.saved().map(|it| it.0).max(), directory.partial());
+    let rules = Snapshots::new(Limits::default(), seats(&config), start, saved, partial);
+    // Both hold parts of the application, and so are dropped before it.
+    let (shared, mut server) = (Shared::new(rules), Server::new(directory.clone()));
+    ports.applied.send_replace(start.applied);
+    for (config, ports) in std::iter::once((config, ports)).chain(epochs) {
+        lock(&shared.rules).begin_epoch(seats(&config));
+        let transport = Transport {
+            ports: &ports,
+            shared: &shared,
+            ended: Stop::default(),
+        };
         let runner = Runner {
-            state: &mut self.state,
+            application: &mut application,
             transport: &transport,
-            requests: &requests,
-            hashes,
-            fetcher: fetch::Fetcher::new(&transport, &self.directory),
+            directory: &directory,
+            partial: None,
         };
         std::thread::scope(|scope| {
-            let server = || transport.run(|| server::run(&transport, store, &requests, hashes));
             let thread = std::thread::Builder::new().name("alea-snapshots".into());
-            thread
-                .spawn_scoped(scope, server)
-                .map_err(Error::no_thread)?;
+            let serve = || transport.run(|| server.run(&transport));
+            (thread.spawn_scoped(scope, serve)).map_err(Error::no_thread)?;
             transport.run(|| runner.run());
-            Ok(())
+            Ok::<_, Error>(())
         })?;
-        transport.outcome()
+        transport.ended.outcome()?;
     }
+    Ok(())
+}
+
+fn seats(config: &ReplicaConfig) -> Seats {
+    let handover = config.cluster.handovers.last().map(|it| &**it);
+    Seats::new(config.cluster.committee(), config.id, handover)
 }
 
 /// Why a thread of this role ends.
@@ -139,5 +107,14 @@ impl From<Error> for Halt {
 impl From<ApplicationError> for Halt {
     fn from(cause: ApplicationError) -> Self {
         Error::failure(format!("the application failed: {cause}")).into()
+    }
+}
+
+impl From<Diverged> for Halt {
+    fn from(diverged: Diverged) -> Self {
+        let (position, count) = (diverged.position, diverged.differing.len());
+        Self::Failed(Error::failure(format!(
+            "the application has diverged: its state at position {position} differs from that of {count} other replicas\nIt is not deterministic, or its state is damaged. Mend it, delete its state and any snapshot-*.saved but not the log, and start again."
+        )))
     }
 }

@@ -1,174 +1,197 @@
-//! The application's own thread: it applies the log, from memory or from the disk.
+//! The application's own thread: it applies the log, from memory or from the disk, and fetches and
+//! restores snapshots.
 
-use super::fetch::Fetcher;
-use super::hashes::Hashes;
-use super::saved::Saved;
-use super::serve::Requests;
+use super::snapshots::{Directory, read_range, write_chunk};
 use super::transport::Transport;
 use super::{Halt, LargeApplication};
+use crate::channels::agreement::Command;
 use crate::channels::application::Delivery;
 use crate::channels::{Block, ReadError, lock};
+use crate::error::Error;
+use alea_protocol::snapshots::{Event, Note, Progress, Snapshots, Step};
 use alea_wire::Digest;
 use futures_lite::FutureExt;
-use std::io::{self, BufReader, Read};
-use std::ops::RangeInclusive;
-use std::sync::Mutex;
-use std::time::Duration;
-
-/// How long to give the replica to repair a damaged batch before reading it again.
-const REPAIR_WAIT: Duration = Duration::from_millis(200);
-
-/// After this many such waits the batch is taken for lost, and a snapshot replaces it.
-const REPAIR_WAITS_MAX: u32 = 100;
+use std::fs::File;
+use std::io::{self, BufReader, Read, Seek};
 
 /// How much of a snapshot is read from the disk at a time.
 const READ_BYTES: usize = 256 << 10;
 
-/// The application, and how far it is.
-pub(super) struct State<A> {
-    /// First, so that its writer ends before the application is dropped.
-    saved: Saved,
-    application: A,
-    /// It has applied up to the last of these positions. That is the first end of a block from any
-    /// of them on.
-    reached: RangeInclusive<u64>,
-}
-
-impl<A: LargeApplication> State<A> {
-    pub(super) fn new(application: A, mut saved: Saved) -> Self {
-        let applied = application.applied();
-        saved.on_durable(applied);
-        Self {
-            saved,
-            application,
-            reached: applied..=applied,
-        }
+pub(super) fn progress(application: &impl LargeApplication, applied: u64) -> Progress {
+    Progress {
+        applied,
+        durable: application.durable(),
+        hash: application.state_hash().map(Digest),
     }
 }
 
 pub(super) struct Runner<'a, A> {
-    pub(super) state: &'a mut State<A>,
+    pub(super) application: &'a mut A,
     pub(super) transport: &'a Transport<'a>,
-    pub(super) requests: &'a Requests,
-    pub(super) hashes: &'a Mutex<Hashes>,
-    pub(super) fetcher: Fetcher<'a>,
+    pub(super) directory: &'a Directory,
+    /// The file that a snapshot is fetched into.
+    pub(super) partial: Option<File>,
 }
 
-impl<'a, A: LargeApplication> Runner<'a, A> {
+impl<A: LargeApplication> Runner<'_, A> {
+    /// It takes a delivery only when it has no step, which holds the replica back while it is behind.
     pub(super) fn run(mut self) -> Result<(), Halt> {
-        self.reach(self.state.reached.clone())?;
-        let (transport, requests) = (self.transport, self.requests);
+        let (transport, ports) = (self.transport, self.transport.ports);
         loop {
-            let delivery = async { Some(transport.ports.deliveries.receive().await) };
-            let request = async {
-                requests.next().await;
-                None
+            let delivery = async {
+                let (delivery, _) = ports.deliveries.receive().await.ok_or(Halt::Stopped)?;
+                on_delivery(transport, delivery)
             };
-            // Requests are granted after each block too, so deliveries cannot keep them waiting.
-            match transport.wait(delivery.or(request))? {
-                Some(delivery) => {
-                    let (delivery, _) = delivery.ok_or(Halt::Stopped)?;
-                    self.on_delivery(delivery)?
+            let answer = async {
+                let answer = ports.snapshots.answers.receive().await;
+                transport.hear(Some(answer)).map(|()| None)
+            };
+            let bell = async {
+                transport.shared.bell.receive().await;
+                Ok(None)
+            };
+            let mut delivered = transport.wait(delivery.or(answer).or(bell))??;
+            while let Some(step) = transport.rules(Snapshots::next_step) {
+                if let Some(answer) = self.take(step, &mut delivered)? {
+                    transport.tell(answer)?;
                 }
-                None => self.grant_requests()?,
             }
         }
     }
 
-    fn applied(&self) -> u64 {
-        *self.state.reached.end()
-    }
-
-    fn on_delivery(&mut self, delivery: Delivery) -> Result<(), Halt> {
-        let transport = self.transport;
-        transport.note(&delivery);
-        if let Delivery::Block(block) = &delivery {
-            self.apply(block)?;
-        }
-        transport.report(self.applied())?;
-        let mut waits = 0;
-        while self.applied() < transport.end() && !transport.holds_at(self.applied()) {
-            let read = transport.wait(transport.ports.log.read(self.applied()))?;
-            waits = if read.is_ok() { 0 } else { waits + 1 };
-            match read {
-                Ok(block) => self.apply(&block)?,
-                Err(ReadError::Pruned { oldest }) => self.restore(oldest)?,
-                Err(ReadError::Damaged) if waits > REPAIR_WAITS_MAX => {
-                    self.restore(self.applied() + 1)?
-                }
-                Err(ReadError::Damaged) => {
-                    // The good copy comes from a peer, and a replica that is held back hears none.
-                    transport.skip_deliveries();
-                    transport.pause(REPAIR_WAIT)?;
-                }
-                Err(ReadError::Stopped) => return Err(Halt::Stopped),
-            }
-        }
-        Ok(())
-    }
-
-    /// Applies what is new in `block`, if that comes next.
-    fn apply(&mut self, block: &Block) -> Result<(), Halt> {
-        let applied = self.applied();
-        if !block.holds(applied) || self.transport.holds_at(applied) {
-            return Ok(());
-        }
-        let transactions = block.transactions_from(applied);
-        self.state.application.apply_block(transactions)?;
-        self.fetcher.rest(block.end());
-        self.reach(applied + 1..=block.end())
-    }
-
-    /// Makes one attempt at a snapshot from `oldest` on. The caller tries its log in between,
-    /// because peers may have filled it since.
-    fn restore(&mut self, oldest: u64) -> Result<(), Halt> {
-        let (applied, file) = match self.state.saved.open(self.applied()) {
-            Some(saved) => saved,
-            None => {
-                let Some((offer, file)) = self.fetcher.attempt(self.applied(), oldest)? else {
-                    return Ok(());
-                };
-                self.state.saved.adopt(&file, offer)?;
-                (offer.applied, file)
-            }
+    fn take(&mut self, step: Step, delivered: &mut Option<Block>) -> Result<Option<Event>, Halt> {
+        let (transport, directory) = (self.transport, self.directory);
+        let cannot_store = |cause| {
+            Error::failure(format!(
+                "cannot store a snapshot in {}: {cause}\nCheck the disk, make room for it beside the log, and start again.",
+                directory.path().display()
+            ))
         };
+        let partial = || self.partial.as_ref().expect("the rules open it first");
+        match step {
+            Step::Apply(from) => return self.apply(from, delivered).map(Some),
+            Step::Report(at) => {
+                transport.wait(transport.ports.commands.send(Command::Applied(at)))?
+            }
+            Step::SetAside(id) => {
+                let state = self.application.snapshot()?;
+                lock(&transport.shared.states).insert(id, state);
+                return Ok(Some(Event::SetAside));
+            }
+            Step::Restore(position) => match self.open_saved(position) {
+                Ok(file) => return self.restore(position, &file).map(Some),
+                Err(_) if transport.ports.log.stop.is_raised() => return Err(Halt::Stopped),
+                Err(cause) => {
+                    tracing::error!(position, %cause, "cannot use the saved snapshot");
+                    return Ok(Some(Event::Unusable));
+                }
+            },
+            Step::RemoveSaved(last) => directory.remove_saved(last),
+            Step::Send(to, question) => transport.send(to, question),
+            Step::OpenPartial(offer) => {
+                tracing::info!(
+                    applied = offer.applied,
+                    bytes = offer.bytes,
+                    "fetching a snapshot"
+                );
+                self.partial = Some(directory.open_partial(offer).map_err(cannot_store)?);
+            }
+            Step::ReadPartial(at) => {
+                return Ok(Some(Event::ReadBack(read_range(partial(), at).ok())));
+            }
+            Step::WritePartial(at, bytes) => {
+                write_chunk(partial(), at, &bytes).map_err(cannot_store)?
+            }
+            Step::Adopt(offer) => {
+                let file = self.partial.take().expect("the rules open it first");
+                directory.save_partial(&file, offer).map_err(cannot_store)?;
+                return self.restore(offer.applied, &file).map(Some);
+            }
+            Step::RemovePartial => {
+                self.partial = None;
+                directory.remove_partial();
+            }
+            Step::Note(note) => log(note),
+        }
+        Ok(None)
+    }
+
+    fn apply(&mut self, from: u64, delivered: &mut Option<Block>) -> Result<Event, Halt> {
+        let read = match delivered.take_if(|block| block.holds(from)) {
+            Some(block) => Ok(block),
+            None => (self.transport).wait(self.transport.ports.log.read(from))?,
+        };
+        match read {
+            Ok(block) => {
+                (self.application).apply_block(block.transactions_from(from))?;
+                Ok(Event::Applied(self.reach(block.end())))
+            }
+            Err(ReadError::Pruned { oldest }) => Ok(Event::Pruned(oldest)),
+            Err(ReadError::Damaged) => Ok(Event::Damaged),
+            Err(ReadError::Stopped) => Err(Halt::Stopped),
+        }
+    }
+
+    /// The saved snapshot at `position`, if it is as it was written.
+    fn open_saved(&self, position: u64) -> io::Result<File> {
+        let saved = self.directory.saved().find(|it| it.0 == position);
+        let (_, digest) = saved.ok_or(io::ErrorKind::NotFound)?;
+        let mut file = File::open(self.directory.path_of_saved(position, digest))?;
+        let reader = Restoring(&file, self.transport);
+        if blake3::Hasher::new().update_reader(reader)?.finalize() != digest.0 {
+            return Err(io::Error::other("it does not match its hash"));
+        }
+        file.rewind().map(|()| file)
+    }
+
+    fn restore(&mut self, applied: u64, file: &File) -> Result<Event, Halt> {
         let snapshot = BufReader::with_capacity(READ_BYTES, Restoring(file, self.transport));
-        match self.state.application.restore(applied, snapshot) {
+        match self.application.restore(applied, snapshot) {
             Err(_) if self.transport.ports.log.stop.is_raised() => return Err(Halt::Stopped),
             restored => restored?,
         }
         tracing::info!(applied, "restored the application from a snapshot");
-        self.fetcher.rest(applied);
-        self.reach(applied..=applied)
+        Ok(Event::Restored(self.reach(applied)))
     }
 
-    fn reach(&mut self, reached: RangeInclusive<u64>) -> Result<(), Halt> {
-        self.state.reached = reached;
-        self.transport.ports.applied.send_replace(self.applied());
-        if let Some(hash) = self.state.application.state_hash() {
-            lock(self.hashes).record(self.transport.committee, self.applied(), Digest(hash))?;
-        }
-        self.transport.report(self.applied())?;
-        let (
-            applied,
-            State {
-                saved, application, ..
-            },
-        ) = (self.applied(), &mut *self.state);
-        saved.on_durable(application.durable().min(applied));
-        saved.tend(applied, || application.snapshot())?;
-        self.grant_requests()
-    }
-
-    fn grant_requests(&self) -> Result<(), Halt> {
-        let set_aside = || self.state.application.snapshot();
-        Ok(self.requests.grant(&self.state.reached, set_aside)?)
+    fn reach(&self, applied: u64) -> Progress {
+        self.transport.ports.applied.send_replace(applied);
+        progress(self.application, applied)
     }
 }
 
-/// A snapshot that the application reads. That may take minutes, in which the replica must keep up
+/// Returns the block, which spares a read of the log if it is the next to apply.
+fn on_delivery(transport: &Transport, delivery: Delivery) -> Result<Option<Block>, Halt> {
+    let (event, block) = match delivery {
+        Delivery::Block(block) => (Event::Delivered(block.end()), Some(block)),
+        Delivery::Reached(end) => (Event::Reached(end), None),
+        Delivery::EpochSettled => (Event::EpochSettled, None),
+    };
+    transport.tell(event).map(|()| block)
+}
+
+fn log(note: Note) {
+    match note {
+        Note::Needed(oldest) => tracing::warn!(
+            oldest,
+            "the log no longer reaches back to the application; asking peers for a snapshot"
+        ),
+        Note::False(peer, what) => tracing::warn!(
+            peer = peer.0,
+            "a peer sent a false {what}; fetching from the others"
+        ),
+        Note::Outrun => tracing::warn!(
+            "the log was pruned past the snapshot while that was fetched; raise retention_bytes"
+        ),
+        Note::Whole { fetched, kept } => {
+            tracing::info!(fetched, kept, "has all the chunks of a snapshot");
+        }
+    }
+}
+
+/// A snapshot that is read from end to end. That may take minutes, in which the replica must keep up
 /// with its peers and be able to stop.
-struct Restoring<'a>(std::fs::File, &'a Transport<'a>);
+struct Restoring<'a>(&'a File, &'a Transport<'a>);
 
 impl Read for Restoring<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
@@ -176,7 +199,10 @@ impl Read for Restoring<'_> {
         if transport.ports.log.stop.is_raised() {
             return Err(io::Error::other("the replica has stopped"));
         }
-        transport.skip_deliveries();
+        while let Some((delivery, _)) = transport.ports.deliveries.try_receive() {
+            // The block can be read back from the log later, and news of the log cannot fail.
+            let _ = on_delivery(transport, delivery);
+        }
         file.read(buffer)
     }
 }
