@@ -101,7 +101,6 @@ impl Neg for Scalar {
 
 /// A point of the curve that signatures are on.
 #[derive(Clone, Copy)]
-#[repr(transparent)]
 pub struct G1(blst_p1_affine);
 
 impl G1 {
@@ -165,17 +164,9 @@ impl G1 {
 
     /// The sum of each point times its weight: `bits` bits, padded to little-endian bytes.
     pub fn weighted_sum(points: &[Self], weights: &[u8], bits: usize) -> Self {
-        let count = points.len();
-        assert!(count > 0 && bits > 0 && weights.len() == count * bits.div_ceil(8));
-        // SAFETY: the function only does arithmetic on its argument.
-        let mut scratch = limbs(unsafe { blst_p1s_mult_pippenger_scratch_sizeof(count) });
-        // To blst, a pointer followed by null is one contiguous array.
-        let points = [points.as_ptr().cast::<blst_p1_affine>(), null()];
-        let weights = [weights.as_ptr(), null()];
-        let (points, weights, scratch) = (points.as_ptr(), weights.as_ptr(), scratch.as_mut_ptr());
-        Self::affine(&compute!(blst_p1s_mult_pippenger(
-            points, count, weights, bits, scratch
-        )))
+        assert!(bits > 0 && weights.len() == points.len() * bits.div_ceil(8));
+        let points = Vec::from_iter(points.iter().map(|point| point.0));
+        Self::affine(&points.mult(weights, bits))
     }
 }
 
@@ -219,7 +210,6 @@ impl Sub for Projective {
 
 /// A point of the group that public keys are in.
 #[derive(Clone, Copy, PartialEq, Eq)]
-#[repr(transparent)]
 pub struct G2(blst_p2_affine);
 
 impl G2 {
@@ -258,16 +248,9 @@ impl G2 {
 
     /// As [`G1::weighted_sum`].
     pub fn weighted_sum(points: &[Self], weights: &[u8], bits: usize) -> Self {
-        let count = points.len();
-        assert!(count > 0 && bits > 0 && weights.len() == count * bits.div_ceil(8));
-        // SAFETY: the function only does arithmetic on its argument.
-        let mut scratch = limbs(unsafe { blst_p2s_mult_pippenger_scratch_sizeof(count) });
-        let points = [points.as_ptr().cast::<blst_p2_affine>(), null()];
-        let weights = [weights.as_ptr(), null()];
-        let (points, weights, scratch) = (points.as_ptr(), weights.as_ptr(), scratch.as_mut_ptr());
-        Self::affine(&compute!(blst_p2s_mult_pippenger(
-            points, count, weights, bits, scratch
-        )))
+        assert!(bits > 0 && weights.len() == points.len() * bits.div_ceil(8));
+        let points = Vec::from_iter(points.iter().map(|point| point.0));
+        Self::affine(&points.mult(weights, bits))
     }
 
     /// The sum of each point times a full-width scalar.
@@ -312,8 +295,4 @@ fn matches_signature(expected: &blst_fp12, signature: &G1) -> bool {
     static GENERATOR: LazyLock<Prepared> =
         LazyLock::new(|| Prepared::new(&G2::public_key(&Scalar::from_u64(1))));
     !signature.is_infinity() && blst_fp12::finalverify(expected, &GENERATOR.miller_loop(signature))
-}
-
-fn limbs(bytes: usize) -> Vec<limb_t> {
-    vec![0; bytes.div_ceil(size_of::<limb_t>())]
 }

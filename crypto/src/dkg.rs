@@ -243,15 +243,8 @@ impl Ceremony {
 
     fn challenge(&self, sender: u16, commitment: &[u8], announcement: &[u8]) -> Scalar {
         let mut hasher = blake3::Hasher::new_derive_key("alea v1 key ceremony challenge");
-        hasher.update(
-            &[
-                &self.context[..],
-                &sender.to_le_bytes(),
-                commitment,
-                announcement,
-            ]
-            .concat(),
-        );
+        hasher.update(&self.context).update(&sender.to_le_bytes());
+        hasher.update(commitment).update(announcement);
         let mut wide = [0; 64];
         hasher.finalize_xof().fill(&mut wide);
         Scalar::reduce(&wide)

@@ -17,8 +17,8 @@ use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::server::{AlwaysResolvesServerRawPublicKeys, NoServerSessionStorage};
 use rustls::sign::CertifiedKey;
 use rustls::{
-    CertificateError, ClientConfig, CommonState, DigitallySignedStruct, DistinguishedName, Error,
-    PeerIncompatible, ServerConfig, SignatureScheme, version::TLS13,
+    CertificateError, ClientConfig, ClientConnection, CommonState, DigitallySignedStruct,
+    DistinguishedName, Error, PeerIncompatible, ServerConfig, SignatureScheme, version::TLS13,
 };
 use zeroize::Zeroizing;
 
@@ -146,6 +146,12 @@ pub fn client_config(key: &LinkKey, expected: LinkPublicKey) -> Arc<ClientConfig
     config.resumption = Resumption::disabled();
     config.enable_sni = false;
     Arc::new(config)
+}
+
+/// The dialling end of one connection with those settings, for a caller that drives TLS itself.
+pub fn client(key: &LinkKey, expected: LinkPublicKey) -> ClientConnection {
+    let connection = ClientConnection::new(client_config(key, expected), server_name());
+    connection.expect("the settings are valid")
 }
 
 /// Settings for accepting those whose key is `allowed`, which is asked at each handshake.

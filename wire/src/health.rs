@@ -6,23 +6,25 @@
 use crate::MemberId;
 use crate::client::Status;
 use rkyv::{Archive, Deserialize, Serialize};
-use std::fmt;
 
 /// A reason why a replica cannot order a transaction now. It displays as one line.
-#[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Archive, Serialize, Deserialize, Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Trouble {
     /// A read, write or sync of the log does not end.
+    #[error("its disk has been stuck for {seconds} s")]
     StuckDisk {
         /// For how long it has not.
         seconds: u64,
     },
     /// Its disk is nearly full, so it writes nothing until there is room.
+    #[error("its disk is full, with {} MiB free, and it waits for room", free >> 20)]
     DiskFull {
         /// The bytes that are left.
         free: u64,
     },
     /// Too few replicas can take part, as far as this one can tell.
+    #[error("no quorum: ordering needs {needed} replicas, but {}", absent(*unreachable, *rejoining, *stuck))]
     NoQuorum {
         /// How many it takes.
         needed: u64,
@@ -34,35 +36,48 @@ pub enum Trouble {
         stuck: MemberSet,
     },
     /// It lost its disk, and does not yet sign everything again.
+    #[error("it is rejoining{}", match votes {
+        true => ", and needs every peer up to finish",
+        false => " after losing its disk, and does not sign yet",
+    })]
     Rejoining {
         /// Whether it does sign for all the peers that it reaches.
         votes: bool,
     },
     /// Its log is too far behind for its votes to be of use.
+    #[error("it is {rounds} rounds behind its peers")]
     Behind {
         /// How many rounds f+1 peers are ahead.
         rounds: u64,
     },
     /// Its application is so far behind that the replica waits for it.
+    #[error("it has waited {seconds} s for its application")]
     SlowApplication {
         /// For how long it has waited.
         seconds: u64,
     },
     /// Its log is full of blocks that no checkpoint covers, so it signs no batches.
+    #[error("its log is full, and has waited {seconds} s for a checkpoint")]
     NoCheckpoint {
         /// For how long it has waited for one.
         seconds: u64,
     },
     /// It has work, and none of that gets ordered.
+    #[error("its work has waited {seconds} s without progress")]
     Stalled {
         /// For how long.
         seconds: u64,
     },
     /// It is yet to be voted in, or it was removed.
+    #[error("it is not a member of the cluster")]
     NotAMember,
     /// It is a member, but has lost its share of the epoch's key.
+    #[error("it has no share of this epoch's key, and only follows until the keys are renewed")]
     NoShare,
     /// So many peers refuse a batch that it proposed that its queue stands still.
+    #[error(
+        "its peers refuse a batch of its own: run the same application as they do, and renew the keys"
+    )]
     Refused,
 }
 
@@ -129,57 +144,20 @@ impl Status {
     }
 }
 
-impl fmt::Display for Trouble {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match *self {
-            Self::StuckDisk { seconds } => write!(out, "its disk has been stuck for {seconds} s"),
-            Self::DiskFull { free } => write!(out, "its disk is full, with {} MiB free, and it waits for room", free >> 20),
-            Self::NoQuorum {
-                needed,
-                unreachable,
-                rejoining,
-                stuck,
-            } => {
-                let absent = [
-                    describe(unreachable, "is unreachable", "are unreachable"),
-                    describe(rejoining, "is rejoining", "are rejoining"),
-                    describe(stuck, "has a stuck or full disk", "have stuck or full disks"),
-                ];
-                let absent = Vec::from_iter(absent.into_iter().flatten()).join(" and ");
-                // A set has no room for high ids.
-                let absent = if absent.is_empty() { "too many are absent" } else { &absent };
-                write!(
-                    out,
-                    "no quorum: ordering needs {needed} replicas, but {absent}"
-                )
-            }
-            Self::Rejoining { votes: false } => {
-                out.write_str("it is rejoining after losing its disk, and does not sign yet")
-            }
-            Self::Rejoining { votes: true } => {
-                out.write_str("it is rejoining, and needs every peer up to finish")
-            }
-            Self::NotAMember => out.write_str("it is not a member of the cluster"),
-            Self::NoShare => out.write_str(
-                "it has no share of this epoch's key, and only follows until the keys are renewed",
-            ),
-            Self::Refused => out.write_str(
-                "its peers refuse a batch of its own: run the same application as they do, and renew the keys",
-            ),
-            Self::Behind { rounds } => write!(out, "it is {rounds} rounds behind its peers"),
-            Self::SlowApplication { seconds } => {
-                write!(out, "it has waited {seconds} s for its application")
-            }
-            Self::NoCheckpoint { seconds } => {
-                write!(
-                    out,
-                    "its log is full, and has waited {seconds} s for a checkpoint"
-                )
-            }
-            Self::Stalled { seconds } => {
-                write!(out, "its work has waited {seconds} s without progress")
-            }
-        }
+fn absent(unreachable: MemberSet, rejoining: MemberSet, stuck: MemberSet) -> String {
+    let absent = [
+        describe(unreachable, "is unreachable", "are unreachable"),
+        describe(rejoining, "is rejoining", "are rejoining"),
+        describe(
+            stuck,
+            "has a stuck or full disk",
+            "have stuck or full disks",
+        ),
+    ];
+    match Vec::from_iter(absent.into_iter().flatten()) {
+        // A set has no room for high ids.
+        absent if absent.is_empty() => "too many are absent".into(),
+        absent => absent.join(" and "),
     }
 }
 
