@@ -4,8 +4,8 @@
 #![allow(async_fn_in_trait)]
 
 use alea_wire::Batch;
+use rkyv::util::AlignedVec;
 use std::io;
-use std::ops::Deref;
 use std::task::{Context, Poll, Waker};
 
 /// Every offset and length that the log reads or writes is a multiple of this.
@@ -13,6 +13,16 @@ pub const PAGE_BYTES: usize = 4096;
 
 /// The most that the log reads or writes in one call, except in [`File::commit`].
 pub const PIECE_BYTES_MAX: usize = 1 << 20;
+
+/// Memory that starts on a page boundary, as direct I/O needs.
+pub type Pages = AlignedVec<PAGE_BYTES>;
+
+/// `length` bytes of [`Pages`] that all hold `byte`.
+pub fn pages_of(byte: u8, length: usize) -> Pages {
+    let mut pages = Pages::with_capacity(length);
+    pages.resize(length, byte);
+    pages
+}
 
 /// One directory. The log ignores files whose names are not its own.
 pub trait Disk {
@@ -49,20 +59,11 @@ pub trait Disk {
 
 /// A file of a [`Disk`].
 pub trait File {
-    /// Memory that can be written to the file without another copy.
-    type Buffer: AsMut<[u8]>;
-
-    /// What a read returns.
-    type Bytes: Deref<Target = [u8]>;
-
-    /// A buffer of exactly `length` bytes. The log overwrites all of them.
-    fn allocate(&self, length: usize) -> Self::Buffer;
-
     /// Writes the whole buffer. A short write is an error.
-    async fn write(&self, offset: u64, buffer: Self::Buffer) -> io::Result<()>;
+    async fn write(&self, offset: u64, buffer: Pages) -> io::Result<()>;
 
     /// Reads `length` bytes, or fewer if the file ends first.
-    async fn read(&self, offset: u64, length: usize) -> io::Result<Self::Bytes>;
+    async fn read(&self, offset: u64, length: usize) -> io::Result<Pages>;
 
     /// The size of the file.
     async fn size(&self) -> io::Result<u64>;

@@ -1,6 +1,6 @@
 //! The log's file names, and reading and writing in aligned pieces.
 
-use crate::{Disk, Error, File, PAGE_BYTES, PIECE_BYTES_MAX};
+use crate::{Disk, Error, File, PAGE_BYTES, PIECE_BYTES_MAX, Pages};
 use alea_wire::{Batch, BatchBuffer, WindowKind};
 use std::cell::RefCell;
 use std::collections::BTreeSet;
@@ -222,8 +222,7 @@ impl<F: File> Handle<F> {
             handle: self,
             offset,
             end: offset + length,
-            buffer: None,
-            filled: 0,
+            buffer: Pages::new(),
         }
     }
 
@@ -263,7 +262,7 @@ impl<F: File> Handle<F> {
     }
 
     pub async fn probe(&self) -> Result<(), Error> {
-        let written = self.file.write(0, self.file.allocate(0)).await;
+        let written = self.file.write(0, Pages::with_capacity(PAGE_BYTES)).await;
         written.map_err(self.name.failed("write"))?;
         self.read(0, PAGE).await.map(drop)
     }
@@ -273,14 +272,13 @@ impl<F: File> Handle<F> {
     }
 }
 
-/// Copies bytes into the disk's own buffers, and writes each buffer as it fills.
+/// Copies bytes into aligned buffers, and writes each buffer as it fills.
 pub(crate) struct Writer<'a, F: File> {
     handle: &'a mut Handle<F>,
     /// Where the current buffer goes.
     offset: u64,
     end: u64,
-    buffer: Option<F::Buffer>,
-    filled: usize,
+    buffer: Pages,
 }
 
 impl<F: File> Writer<'_, F> {
@@ -291,7 +289,7 @@ impl<F: File> Writer<'_, F> {
 
     /// Adds zeros up to the length that was announced.
     pub async fn finish(mut self) -> Result<(), Error> {
-        let rest = (self.end - self.offset) as usize - self.filled;
+        let rest = (self.end - self.offset) as usize - self.buffer.len();
         self.put(&[], rest).await
     }
 
@@ -300,23 +298,20 @@ impl<F: File> Writer<'_, F> {
         while length > 0 {
             let size = (self.end - self.offset).min(PIECE_BYTES_MAX as u64) as usize;
             assert!(size > 0, "more was written than announced");
-            let file = &self.handle.file;
-            let mut buffer = self.buffer.take().unwrap_or_else(|| file.allocate(size));
-            let step = length.min(size - self.filled);
+            let filled = self.buffer.len();
+            let step = length.min(size - filled);
             let (now, later) = bytes.split_at(step.min(bytes.len()));
-            let (copied, zeroed) = buffer.as_mut()[self.filled..][..step].split_at_mut(now.len());
-            copied.copy_from_slice(now);
-            zeroed.fill(0);
+            self.buffer.reserve_exact(size - filled);
+            self.buffer.extend_from_slice(now);
+            self.buffer.resize(filled + step, 0);
             (bytes, length) = (later, length - step);
-            self.filled += step;
-            if self.filled < size {
-                self.buffer = Some(buffer);
+            if self.buffer.len() < size {
                 continue;
             }
-            let written = file.write(self.offset, buffer).await;
+            let buffer = std::mem::take(&mut self.buffer);
+            let written = self.handle.file.write(self.offset, buffer).await;
             written.map_err(self.handle.name.failed("write"))?;
             self.offset += size as u64;
-            self.filled = 0;
             self.handle.size = self.handle.size.max(self.offset);
         }
         Ok(())

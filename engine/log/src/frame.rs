@@ -227,6 +227,18 @@ impl<F: File> Reader<F> {
     }
 }
 
+/// Writes a file of one frame that is derived from a segment. It is never synced: scanning that
+/// segment gives it back.
+pub(crate) async fn write_derived(
+    directory: &Directory<impl Disk>,
+    name: Name,
+    label: Label,
+    body: &impl Stored,
+) -> Result<(), Error> {
+    let mut handle = directory.create(name).await?;
+    handle.write(0, &label.frame(body, 0)).await
+}
+
 /// The body of the one frame that is wanted from a file.
 pub(crate) async fn read<T: Stored>(
     directory: &Directory<impl Disk>,

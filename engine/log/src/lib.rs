@@ -41,7 +41,7 @@ mod subtree;
 mod verify;
 mod window;
 
-pub use disk::{Disk, File, PAGE_BYTES, PIECE_BYTES_MAX, block_on};
+pub use disk::{Disk, File, PAGE_BYTES, PIECE_BYTES_MAX, Pages, block_on, pages_of};
 pub use error::Error;
 pub use log::{Log, Options};
 pub use lookup::{Answer, Read};

@@ -1,7 +1,7 @@
 //! An open log. The other modules add a job each to it.
 
 use crate::block_ranges::BlockRanges;
-use crate::caches::Caches;
+use crate::caches::{Caches, Recent};
 use crate::catalog::Catalog;
 use crate::file::{Directory, Handle};
 use crate::frame::Label;
@@ -34,7 +34,8 @@ pub struct Log<D: Disk> {
     pub(crate) catalog: Catalog,
     pub(crate) fold: Fold,
     pub(crate) tail: Tail<D::File>,
-    pub(crate) caches: Caches<D::File>,
+    pub(crate) caches: Caches,
+    pub(crate) sealed_files: Recent<Handle<D::File>>,
     pub(crate) block_ranges: BlockRanges,
     pub(crate) stopped: bool,
     pub(crate) cover: Cover,

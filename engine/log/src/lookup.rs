@@ -103,41 +103,34 @@ impl<D: Disk> Log<D> {
     /// Answers a peer from what is durable. History from the first undelivered round on is empty.
     pub async fn answer(&mut self, query: Query) -> Result<Answer, Error> {
         self.check_running()?;
-        let (message, batch, damaged) = match query {
-            Query::Window { kind, group } => {
-                let groups = self.window_groups(kind, group).await?;
-                (
-                    Message::Window {
-                        kind,
-                        group,
-                        groups,
-                    },
-                    None,
-                    None,
-                )
-            }
-            Query::BlockRange { end } => match self.block_range_until(end).await?.map(Packet::from)
-            {
-                Some(found) => (found.message, found.batch, None),
-                None => (Message::NoBlockRange { end }, None, None),
+        let mut damaged = None;
+        let packet = match query {
+            Query::Window { kind, group } => Packet::from(Message::Window {
+                kind,
+                group,
+                groups: self.window_groups(kind, group).await?,
+            }),
+            Query::BlockRange { end } => match self.block_range_until(end).await? {
+                Some(found) => found.into(),
+                None => Message::NoBlockRange { end }.into(),
             },
             Query::History { from } => match absent_if_damaged(self.history(from).await)? {
-                Some(history) => (Message::History(history), None, None),
-                None => (Message::Pruned { from }, None, None),
+                Some(history) => Message::History(history).into(),
+                None => Message::Pruned { from }.into(),
             },
             Query::Batch(id) => {
-                let found = absent_if_damaged(self.locate(id).await)?;
-                let batch = match found {
-                    Some((extent, _)) => self.ordered_payload(extent).await?,
-                    None => None,
-                };
-                match batch {
-                    Some(_) => (Message::Filler(id), batch, None),
-                    None => (Message::Missing(id), None, found.and_then(|it| it.1)),
+                let mut batch = None;
+                if let Some((extent, damage)) = absent_if_damaged(self.locate(id).await)? {
+                    batch = self.ordered_payload(extent).await?;
+                    damaged = damage.filter(|_| batch.is_none());
                 }
+                let message = match batch {
+                    Some(_) => Message::Filler(id),
+                    None => Message::Missing(id),
+                };
+                Packet { message, batch }
             }
         };
-        let packet = Packet { message, batch };
         Ok(Answer { packet, damaged })
     }
 
@@ -279,7 +272,7 @@ impl<D: Disk> Log<D> {
         }
         let blocks = self.scan(span).await?.blocks;
         // The index only saves time, so a failure to write it again is no failure to read.
-        drop(self.write_index(span, &blocks).await);
+        drop(frame::write_derived(&self.directory, name, label, &blocks).await);
         Ok(blocks)
     }
 
@@ -302,27 +295,15 @@ impl<D: Disk> Log<D> {
         scanned
     }
 
-    /// An index is never synced: scanning its segment gives it back.
-    pub(crate) async fn write_index(
-        &self,
-        span: &Span,
-        blocks: &Vec<Indexed>,
-    ) -> Result<(), Error> {
-        let mut handle = self.directory.create(Name::Index(span.segment)).await?;
-        handle
-            .write(0, &span.label(Kind::Index).frame(blocks, 0))
-            .await
-    }
-
     pub(crate) async fn segment(&mut self, segment: u64) -> Result<&mut Handle<D::File>, Error> {
         if segment == self.fold.span.segment {
             return Ok(&mut self.tail.handle);
         }
-        let handle = match take(&mut self.caches.files, segment) {
+        let handle = match take(&mut self.sealed_files, segment) {
             Some(handle) => handle,
             None => self.directory.open(Name::Segment(segment)).await?,
         };
-        Ok(keep(&mut self.caches.files, segment, handle))
+        Ok(keep(&mut self.sealed_files, segment, handle))
     }
 
     pub(crate) async fn payload(&mut self, extent: Extent) -> Result<Option<Batch>, Error> {

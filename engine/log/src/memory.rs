@@ -1,7 +1,7 @@
 //! A disk in memory that fails in the ways real ones do, for tests and the simulator.
 
 use crate::file::Name;
-use crate::{Disk, Error, File, Log, PAGE_BYTES, PIECE_BYTES_MAX};
+use crate::{Disk, Error, File, Log, PAGE_BYTES, PIECE_BYTES_MAX, Pages, pages_of};
 use alea_wire::peer::BatchId;
 use alea_wire::{ReplicaId, Slot};
 use rand::{Rng, SeedableRng};
@@ -101,7 +101,7 @@ impl MemoryDisk {
     /// The bytes of a file. Empty if there is none.
     pub fn contents(&self, name: &str) -> Vec<u8> {
         let inode = self.0.borrow().names.get(name).cloned().unwrap_or_default();
-        inode.borrow().read(0, usize::MAX)
+        inode.borrow().read(0, usize::MAX).to_vec()
     }
 
     /// Durably sets the bytes of a file, padded to whole pages, even under a log that has it open.
@@ -177,9 +177,9 @@ fn whole(page: &[u8]) -> Vec<u8> {
 }
 
 impl Contents {
-    fn read(&self, first: usize, pages: usize) -> Vec<u8> {
+    fn read(&self, first: usize, pages: usize) -> Pages {
         let pages = self.pages.iter().skip(first).take(pages);
-        let mut bytes = vec![0; pages.len() * PAGE_BYTES];
+        let mut bytes = pages_of(0, pages.len() * PAGE_BYTES);
         for (page, target) in pages.zip(bytes.chunks_mut(PAGE_BYTES)) {
             target[..page.len()].copy_from_slice(page);
         }
@@ -257,15 +257,7 @@ fn first_page(offset: u64, length: usize) -> usize {
 }
 
 impl File for MemoryFile {
-    type Buffer = Vec<u8>;
-    type Bytes = Vec<u8>;
-
-    fn allocate(&self, length: usize) -> Vec<u8> {
-        // A server's buffers are not zeroed either.
-        vec![0xAA; length]
-    }
-
-    async fn write(&self, offset: u64, buffer: Vec<u8>) -> io::Result<()> {
+    async fn write(&self, offset: u64, buffer: Pages) -> io::Result<()> {
         let first = first_page(offset, buffer.len());
         self.disk.operation()?;
         let capacity = self.disk.0.borrow().capacity;
@@ -288,7 +280,7 @@ impl File for MemoryFile {
         Ok(())
     }
 
-    async fn read(&self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+    async fn read(&self, offset: u64, length: usize) -> io::Result<Pages> {
         let first = first_page(offset, length);
         Ok(self.inode.borrow().read(first, length / PAGE_BYTES))
     }

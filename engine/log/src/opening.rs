@@ -115,6 +115,7 @@ impl<D: Disk> Log<D> {
                 unsealed: replay.unsealed || replay.torn,
             },
             caches: Caches::default(),
+            sealed_files: Vec::new(),
             block_ranges: BlockRanges::default(),
             stopped: false,
             cover: Cover::default(),

@@ -40,10 +40,8 @@ impl<D: Disk> Log<D> {
         if at.1.leaves.is_empty() {
             return Ok(Some(Evidence::Treeless));
         }
-        let (before, whole) = (
-            at.1.before(position),
-            checkpoint.statement.supplement().tree,
-        );
+        let before = at.1.before(position);
+        let whole = checkpoint.statement.supplement().tree;
         if before.leaves >= whole.leaves {
             return Ok(None);
         }
@@ -153,15 +151,7 @@ impl<D: Disk> Log<D> {
         }
         let subtree = self.scan(span).await?.subtree;
         // Like the index, it only saves time.
-        drop(self.write_subtree(span, &subtree).await);
+        drop(frame::write_derived(&self.directory, name, label, &subtree).await);
         Ok(subtree)
-    }
-
-    /// It is never synced: scanning its segment gives it back.
-    pub(crate) async fn write_subtree(&self, span: &Span, subtree: &Subtree) -> Result<(), Error> {
-        let mut handle = self.directory.create(Name::Tree(span.segment)).await?;
-        handle
-            .write(0, &span.label(Kind::Tree).frame(subtree, 0))
-            .await
     }
 }

@@ -154,6 +154,7 @@ impl<D: Disk> Log<D> {
     pub(crate) async fn remove_unused(&mut self, spare: Spare) -> Result<(), Error> {
         let first = self.span(0).segment;
         self.caches.forget_before(first);
+        self.sealed_files.retain(|open| open.0 >= first);
         let (directory, covered) = (&self.directory, self.covered(&self.snapshot()));
         let mut unused = directory.names(Name::Draft..=Name::Draft);
         for name in [Name::Segment, Name::Index, Name::Tree] {

@@ -5,7 +5,7 @@
 
 use crate::caches::keep;
 use crate::file::{Directory, Name, PAGE, paged};
-use crate::frame::{Kind, Label, Salt, UNSALTED};
+use crate::frame::{Kind, Label, Salt, UNSALTED, write_derived};
 use crate::log::Tail;
 use crate::reconfigs::ReconfigStates;
 use crate::retention::Spare;
@@ -152,9 +152,11 @@ impl<D: Disk> Log<D> {
         } = std::mem::replace(&mut self.fold, fold);
         self.remove_unused(Spare::Keep).await?;
         if span.salt != UNSALTED {
-            self.write_index(&span, &blocks).await?;
+            let (name, label) = (Name::Index(span.segment), span.label(Kind::Index));
+            write_derived(&self.directory, name, label, &blocks).await?;
             if self.version.has_tree() {
-                self.write_subtree(&span, &subtree).await?;
+                let (name, label) = (Name::Tree(span.segment), span.label(Kind::Tree));
+                write_derived(&self.directory, name, label, &subtree).await?;
             }
             keep(&mut self.caches.indexes, span.segment, blocks);
         }

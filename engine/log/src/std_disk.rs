@@ -1,6 +1,6 @@
 //! A directory reached through blocking, buffered calls: for tools, not for a running replica.
 
-use crate::{Disk, File};
+use crate::{Disk, File, Pages};
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::{fs, path::PathBuf};
 
@@ -61,22 +61,15 @@ impl Disk for StdDisk {
 }
 
 impl File for StdFile {
-    type Buffer = Vec<u8>;
-    type Bytes = Vec<u8>;
-
-    fn allocate(&self, length: usize) -> Vec<u8> {
-        vec![0; length]
-    }
-
-    async fn write(&self, offset: u64, buffer: Vec<u8>) -> io::Result<()> {
+    async fn write(&self, offset: u64, buffer: Pages) -> io::Result<()> {
         (&self.0).seek(SeekFrom::Start(offset))?;
         (&self.0).write_all(&buffer)
     }
 
-    async fn read(&self, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        let mut bytes = Vec::with_capacity(length);
+    async fn read(&self, offset: u64, length: usize) -> io::Result<Pages> {
+        let mut bytes = Pages::with_capacity(length);
         (&self.0).seek(SeekFrom::Start(offset))?;
-        (&self.0).take(length as u64).read_to_end(&mut bytes)?;
+        bytes.extend_from_reader(&mut (&self.0).take(length as u64))?;
         Ok(bytes)
     }
 

@@ -30,9 +30,7 @@ pub(crate) struct Ports {
 ///
 /// Its futures run on any async runtime, and may be dropped at any time.
 #[derive(Clone)]
-pub struct Handle {
-    ports: Arc<Ports>,
-}
+pub struct Handle(pub(crate) Arc<Ports>);
 
 /// The replica has stopped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -52,21 +50,15 @@ pub enum SubmitError {
 }
 
 impl Handle {
-    pub(crate) fn new(ports: Ports) -> Self {
-        Self {
-            ports: Arc::new(ports),
-        }
-    }
-
     /// Has a request ordered, and waits until the outcome is durable here. Waits, too, while the
     /// replica is full.
     pub async fn submit(&self, request: Request<'_>) -> Result<Outcome, SubmitError> {
         let batch = Batch::new([request]);
         let submit = |session| async {
-            let reservation = self.ports.intake.acquire(request.bytes().len()).await;
+            let reservation = self.0.intake.acquire(request.bytes().len()).await;
             let submission =
-                Submission::checked(&self.ports.check, session, 0, batch.clone(), reservation);
-            self.ports.submissions.send(submission).await;
+                Submission::checked(&self.0.check, session, 0, batch.clone(), reservation);
+            self.0.submissions.send(submission).await;
         };
         match self.ask(submit).await {
             Some(Reply::Receipts { receipts, .. }) if !receipts.is_empty() => {
@@ -81,7 +73,7 @@ impl Handle {
     /// then only lie after the log's present end, so reading from there settles one that is too old
     /// to look up.
     pub async fn offer(&self, request: Request<'_>) -> Result<Outcome, SubmitError> {
-        let reading = &self.ports.log.reading;
+        let reading = &self.0.log.reading;
         let mut position = reading.end();
         let outcome = self.submit(request).await?;
         if outcome != Outcome::TooOld {
@@ -104,12 +96,12 @@ impl Handle {
 
     /// How many requests its durable log has, which is the anchor for a new one.
     pub fn anchor(&self) -> u64 {
-        self.ports.log.reading.requests.load(Relaxed)
+        self.0.log.reading.requests.load(Relaxed)
     }
 
     /// The reply to what `send` sends. The end of an epoch drops that, and it is sent again.
     async fn ask<F: Future<Output = ()>>(&self, send: impl Fn(Session) -> F) -> Option<Reply> {
-        while !self.ports.log.stop.is_raised() {
+        while !self.0.log.stop.is_raised() {
             let (session, replies) = Session::open(None);
             send(session).await;
             if let Some(reply) = replies.next().await {
@@ -121,17 +113,17 @@ impl Handle {
 
     /// Its cluster, in the epoch that it is in now.
     pub fn cluster(&self) -> Arc<Cluster> {
-        self.ports.members.cluster()
+        self.0.members.cluster()
     }
 
     /// The block that holds `position`, once that is ordered.
     pub async fn read(&self, position: u64) -> Result<Block, ReadError> {
-        self.ports.log.read(position).await
+        self.0.log.read(position).await
     }
 
     /// The replica's account of itself.
     pub async fn status(&self) -> Result<Status, Stopped> {
-        let send = |session| self.ports.commands.send(Command::Status(session));
+        let send = |session| self.0.commands.send(Command::Status(session));
         match self.ask(send).await {
             Some(Reply::Status(status)) => Ok(*status),
             _ => Err(Stopped),
@@ -141,7 +133,7 @@ impl Handle {
     /// Waits until the replica has been unable to order for some seconds, and says why. Race
     /// [`submit`](Self::submit) or [`read`](Self::read) against it, so as not to wait in vain.
     pub async fn trouble(&self) -> Trouble {
-        self.ports.log.health.lasting_trouble().await
+        self.0.log.health.lasting_trouble().await
     }
 
     /// Takes the clients and the peers' addresses from a new copy of its `cluster.toml`, of any
@@ -153,24 +145,24 @@ impl Handle {
                 "cluster.toml has another id, other keys or other parameters than the replica runs with\nOnly its clients, tokens and addresses may change.",
             ));
         }
-        (self.ports.members.cluster).send_modify(|own| Arc::make_mut(own).take_edits(cluster));
-        self.ports.clients.set(cluster, &self.cluster());
-        self.ports.commands.send(Command::ClientsChanged).await;
+        (self.0.members.cluster).send_modify(|own| Arc::make_mut(own).take_edits(cluster));
+        self.0.clients.set(cluster, &self.cluster());
+        self.0.commands.send(Command::ClientsChanged).await;
         Ok(())
     }
 
     /// What the log has to prove `position` with. Keep the second part until that has been sent.
     pub async fn evidence(&self, position: u64) -> (Evidence, impl Send + use<>) {
-        self.ports.log.evidence(position).await
+        self.0.log.evidence(position).await
     }
 
     /// The pools of the HTTP port.
     pub fn http_limiter(&self) -> Limiter {
-        self.ports.http_limiter.clone()
+        self.0.http_limiter.clone()
     }
 
     /// A reader for the thread that serves HTTP.
     pub fn http_cursor(&self) -> Cursor {
-        Cursor::new(self.ports.log.clone(), None, true)
+        Cursor::new(self.0.log.clone(), None, true)
     }
 }

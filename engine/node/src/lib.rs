@@ -32,7 +32,6 @@ pub use channels::Mailbox;
 pub use channels::{Block, ReadError};
 pub use error::Error;
 pub use handle::{Handle, Stopped, SubmitError};
-pub use listening::listen;
 pub use reconfig::epoch_manager::{Replica, Stopper};
 pub use roles::application::{Application, ApplicationError, LargeApplication, SnapshotWriter};
 pub use roles::storage::create_data_directory;

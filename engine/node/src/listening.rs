@@ -121,12 +121,6 @@ fn choose<'a>(
     Ok(Site { address, remark })
 }
 
-/// Binds the first address that `address` resolves to.
-pub fn listen(address: &str, whom: &str) -> Result<TcpListener, Error> {
-    let site = choose(address, [].iter(), resolve).map_err(|cause| unresolved(address, &cause))?;
-    bind(site.address).map_err(|cause| refusal(address, whom, &cause))
-}
-
 fn unresolved(setting: &str, cause: &io::Error) -> Error {
     Error::unresolved(format!(
         "cannot listen on {setting}, which does not resolve: {cause}\nMend DNS or /etc/hosts, or set the listen_ keys in replica.toml."

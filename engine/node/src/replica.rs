@@ -5,7 +5,7 @@ use crate::admission::{Admission, Allowance, Clients, Limits};
 use crate::channels::agreement::{Check, Command, Submission};
 use crate::channels::application::{Delivery, Inbox};
 use crate::channels::storage::Reader;
-use crate::channels::{Outbound, Queues, Receiver, Sender};
+use crate::channels::{Outbound, Queues, Receiver, Sender, after};
 use crate::error::Error;
 use crate::handle::{self, Handle};
 use crate::reading::{LogReader, Reading};
@@ -116,7 +116,7 @@ impl Resources {
     }
 
     pub(crate) fn handle(&self, program: &Program) -> Handle {
-        Handle::new(handle::Ports {
+        Handle(Arc::new(handle::Ports {
             submissions: self.submissions.0.clone(),
             commands: self.commands.0.clone(),
             intake: self.allowance.intake.clone(),
@@ -125,7 +125,7 @@ impl Resources {
             clients: self.clients.clone(),
             members: self.members.clone(),
             http_limiter: self.admission.http.clone(),
-        })
+        }))
     }
 
     pub(crate) fn attach_application(&mut self) -> application::Epochs {
@@ -214,7 +214,6 @@ impl Resources {
                 limiter: admission.client.clone(),
                 clients: clients.clone(),
                 acquaintances: acquaintances.clone(),
-                health: health.clone(),
                 links: meters.links.clone(),
                 received: meters.received[index].clone(),
                 cpu: meters.network[index].clone(),
@@ -305,7 +304,6 @@ impl Resources {
                 commands: self.commands.0.clone(),
                 applied: self.applied.subscribe(),
                 members: self.members.clone(),
-                stop: stop.clone(),
             }),
             _queues: queues,
         };
@@ -349,12 +347,11 @@ impl Term {
     /// Runs the members role until the epoch ends, or the `whole` replica is to stop.
     pub(crate) fn finish(mut self, whole: &Stop) -> Result<members::Ending, Error> {
         let ports = self.members.take().expect("a term is finished once");
-        let stopped = async {
-            whole.wait().await;
-            Ok(members::Ending::Stopped)
-        };
+        let stopped = whole.wait().or(self.stop.wait());
+        let stopped = after(stopped, Ok(members::Ending::Stopped));
         let ending = future::block_on(stopped.or(members::run(&self.config, ports)));
-        self.join().and(ending)
+        self.join()?;
+        ending.map_err(|cause| Error::failure(cause.to_string()))
     }
 
     fn join(&mut self) -> Result<(), Error> {

@@ -1,6 +1,7 @@
 //! A connection's place, as it moves from one pool to another.
 
 use super::{Place, Pool};
+use crate::channels::after;
 use futures_lite::FutureExt;
 use std::hash::Hash;
 use std::sync::Arc;
@@ -43,11 +44,7 @@ impl Permit {
         loop {
             let place = moves.borrow_and_update().clone();
             let has_moved = async { moves.changed().await.is_ok() };
-            let is_displaced = async {
-                place.displaced().await;
-                false
-            };
-            if !has_moved.or(is_displaced).await {
+            if !has_moved.or(after(place.displaced(), false)).await {
                 return;
             }
         }

@@ -11,7 +11,7 @@ pub(crate) mod storage;
 pub use block::{Block, ReadError};
 pub use queue::Mailbox;
 pub(crate) use queue::{Budget, Flag, Gauge, Outbound, Outlet, Reservation};
-pub(crate) use queue::{Queues, Receiver, Sender, lock};
+pub(crate) use queue::{Queues, Receiver, Sender, after, lock};
 
 /// From the agreement role to the network role, once, when there is a log to tell peers of.
 pub(crate) struct Started {

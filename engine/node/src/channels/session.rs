@@ -27,10 +27,8 @@ impl Session {
     /// `key` is the client's, unless it is inside this process.
     pub(crate) fn open(key: Option<LinkPublicKey>) -> (Self, Replies) {
         static NEXT: AtomicU64 = AtomicU64::new(0);
-        let (id, replies) = (
-            NEXT.fetch_add(1, Ordering::Relaxed),
-            Outbound::new(REPLY_BYTES_MAX),
-        );
+        let id = NEXT.fetch_add(1, Ordering::Relaxed);
+        let replies = Outbound::new(REPLY_BYTES_MAX);
         (
             Self(Arc::new(Addressee {
                 id,

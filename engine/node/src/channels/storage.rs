@@ -1,11 +1,12 @@
 //! What the storage role is asked to do.
 
-use super::{Block, Mailbox, ReadError, Sender};
+use super::{Block, ReadError, Sender};
 use alea_wire::inclusion::Evidence;
 use alea_wire::peer::BatchId;
 use alea_wire::store::Query;
 use alea_wire::{Batch, LedgerState, ReplicaId};
 use std::sync::Arc;
+use tokio::sync::oneshot;
 
 /// From the agreement role. Served one at a time, between commits.
 pub(crate) enum Lookup {
@@ -30,29 +31,12 @@ pub(crate) enum Reader {
 }
 
 /// Someone who waits for an answer. Dropped unanswered, it tells them so.
-pub(crate) struct Reply<T>(Arc<Mailbox<Option<T>>>);
-
-impl<T> Reply<T> {
-    pub(crate) fn send(self, answer: T) {
-        let _ = self.0.try_send(Some(answer));
-    }
-
-    pub(crate) fn is_awaited(&self) -> bool {
-        Arc::strong_count(&self.0) > 1
-    }
-}
-
-impl<T> Drop for Reply<T> {
-    fn drop(&mut self) {
-        // Fails, or goes unread, if there was an answer.
-        let _ = self.0.try_send(None);
-    }
-}
+pub(crate) type Reply<T> = oneshot::Sender<T>;
 
 async fn ask<T>(readers: &Sender<Reader>, reader: impl FnOnce(Reply<T>) -> Reader) -> Option<T> {
-    let answer = Arc::new(Mailbox::new(1));
-    readers.send(reader(Reply(answer.clone()))).await;
-    answer.receive().await
+    let (reply, answer) = oneshot::channel();
+    readers.send(reader(reply)).await;
+    answer.await.ok()
 }
 
 /// The block that holds `position`, which is durable. Without `payload` its batch may be empty.

@@ -1,7 +1,7 @@
 //! One outside reader's way through the log.
 
 use super::{LogReader, Presence};
-use crate::channels::{Block, ReadError, Reservation, storage};
+use crate::channels::{Block, ReadError, Reservation, after, storage};
 use alea_wire::health::Trouble;
 use futures_lite::FutureExt;
 use std::ops::Range;
@@ -80,10 +80,7 @@ impl Cursor {
 
     async fn wait(&self, position: u64) -> Result<Lease, Interruption> {
         let (reading, health) = (&self.log.reading, &self.log.health);
-        let ordered = async {
-            reading.until_ordered(position).await;
-            Ok(())
-        };
+        let ordered = after(reading.until_ordered(position), Ok(()));
         let standstill = async { Err(Interruption::Trouble(health.standstill().await)) };
         ordered.or(standstill).await?;
 

@@ -12,7 +12,7 @@ mod cursor;
 pub use cursor::{Cursor, Interruption, Lease};
 
 use crate::channels::storage::{self, Reader};
-use crate::channels::{Block, Budget, ReadError, Sender, lock};
+use crate::channels::{Block, Budget, ReadError, Sender, after, lock};
 use crate::shared::{Health, Stop};
 use alea_wire::LedgerState;
 use alea_wire::inclusion::Evidence;
@@ -151,10 +151,7 @@ impl LogReader {
             };
             Ok(Arc::unwrap_or_clone(block))
         };
-        let stopped = async {
-            self.stop.wait().await;
-            Err(ReadError::Stopped)
-        };
+        let stopped = after(self.stop.wait(), Err(ReadError::Stopped));
         stopped.or(read).await
     }
 }

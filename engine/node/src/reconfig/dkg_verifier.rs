@@ -46,10 +46,8 @@ impl members::DkgVerifier for DkgVerifier {
         dealer: usize,
         secret: &[u8; 32],
     ) -> bool {
-        let (key, dealing) = (
-            ExchangeKey::from_bytes(secret),
-            &transcript.dealings[dealer],
-        );
+        let key = ExchangeKey::from_bytes(secret);
+        let dealing = &transcript.dealings[dealer];
         key.public() == transcript.participants[accuser].1
             && !ceremony(self.0, transcript).has_good_share(
                 dealer as u16,

@@ -6,8 +6,6 @@ use super::dkg_verifier::ceremony;
 use super::{DkgCommand, Members};
 use crate::channels::agreement::Command;
 use crate::channels::{Receiver, Sender};
-use crate::error::Error;
-use crate::shared::Stop;
 use alea_config::{ConfigError, ReplicaConfig};
 use alea_crypto::dkg::{Abort, ExchangeKey};
 use alea_protocol::members::{ReconfigTask, Transcript};
@@ -22,7 +20,6 @@ pub(crate) struct Ports {
     /// How far the application has come.
     pub(crate) applied: watch::Receiver<u64>,
     pub(crate) members: Arc<Members>,
-    pub(crate) stop: Arc<Stop>,
 }
 
 /// Why an epoch's roles are to end.
@@ -33,17 +30,7 @@ pub(crate) enum Ending {
     Removed,
 }
 
-pub(crate) async fn run(config: &ReplicaConfig, ports: Ports) -> Result<Ending, Error> {
-    let stop = ports.stop.clone();
-    let stopped = async {
-        stop.wait().await;
-        Ok(Ending::Stopped)
-    };
-    let ending = stopped.or(serve(config, ports)).await;
-    ending.map_err(|cause: ConfigError| Error::failure(cause.to_string()))
-}
-
-async fn serve(config: &ReplicaConfig, mut ports: Ports) -> Result<Ending, ConfigError> {
+pub(crate) async fn run(config: &ReplicaConfig, mut ports: Ports) -> Result<Ending, ConfigError> {
     // The attempt that it is ready for, once the application has reached this position.
     let mut readiness: Option<(Transcript, u64)> = None;
     loop {

@@ -21,12 +21,14 @@ pub(crate) struct Ports {
     pub(crate) cpu: Arc<Counter>,
 }
 
+type Share = (u16, alea_crypto::Signature);
+
 /// A threshold signature to check, with the shares it came from if it was combined here.
 struct Claim {
     subject: Subject,
     message: Vec<u8>,
     signature: Signature,
-    shares: Option<Vec<(u16, [u8; 48])>>,
+    shares: Option<Vec<Share>>,
 }
 
 pub(crate) async fn run(config: &ReplicaConfig, ports: Ports) {
@@ -82,14 +84,7 @@ fn begin(
             if shares.len() == keys.signers() && shares.len() > keys.threshold() {
                 return Some(match signer.combine_unanimous(&shares) {
                     Some(signature) => combined(subject, Signature(signature)),
-                    None => blame(
-                        subject,
-                        signer.bad_shares(
-                            signing_domain(&subject),
-                            &subject.message(cluster),
-                            &shares,
-                        ),
-                    ),
+                    None => find_culprits(signer, subject, &subject.message(cluster), &shares),
                 });
             }
             match signer.combine_unchecked(&shares) {
@@ -127,10 +122,7 @@ fn check(signer: &mut Signer, claims: Vec<Claim>) -> Vec<Done> {
                 valid,
             },
             Some(_) if valid => combined(subject, signature),
-            Some(shares) => blame(
-                subject,
-                signer.bad_shares(signing_domain(&subject), &claim.message, &shares),
-            ),
+            Some(shares) => find_culprits(signer, subject, &claim.message, &shares),
         }
     };
     claims.into_iter().zip(verdicts).map(conclude).collect()
@@ -142,6 +134,11 @@ fn combined(subject: Subject, signature: Signature) -> Done {
         signature,
         coin: alea_crypto::coin(&signature.0),
     }
+}
+
+fn find_culprits(signer: &mut Signer, subject: Subject, message: &[u8], shares: &[Share]) -> Done {
+    let culprits = signer.bad_shares(signing_domain(&subject), message, shares);
+    blame(subject, culprits)
 }
 
 fn blame(subject: Subject, culprits: Vec<u16>) -> Done {

@@ -85,7 +85,7 @@ pub(crate) fn low_memlock() -> Error {
 }
 
 /// Lifts the soft limits on open files and locked memory to the hard ones.
-pub(crate) fn raise_limits() {
+pub fn raise_limits() {
     for resource in [Resource::Nofile, Resource::Memlock] {
         let maximum = getrlimit(resource).maximum;
         // The limits in force may well be enough, and say so themselves if not.

@@ -1,5 +1,6 @@
 //! The tasks of connections, and their time limits.
 
+use crate::channels::after;
 use crate::shared::Counter;
 use futures_lite::FutureExt;
 use glommio::Task;
@@ -47,9 +48,6 @@ pub(crate) async fn within<T>(
     limit: Duration,
     work: impl Future<Output = io::Result<T>>,
 ) -> io::Result<T> {
-    let timeout = async {
-        super::sleep(limit).await;
-        Err(io::ErrorKind::TimedOut.into())
-    };
+    let timeout = after(super::sleep(limit), Err(io::ErrorKind::TimedOut.into()));
     work.or(timeout).await
 }

@@ -17,6 +17,12 @@ use waiters::{Waiter, Waiters};
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+/// Waits for `event`, and then gives `outcome`: for racing an event against work that has one.
+pub(crate) async fn after<T>(event: impl Future, outcome: T) -> T {
+    event.await;
+    outcome
+}
+
 /// Locks even after a panic, which stops the whole replica anyway.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)

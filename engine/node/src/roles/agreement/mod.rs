@@ -189,10 +189,8 @@ impl<'a> Role<'a> {
         let ports = self.ports;
         let mut actions = Vec::new();
         loop {
-            let (now, gap_end) = (
-                self.started.elapsed(),
-                ports.pruning.gap_end.load(Ordering::Acquire),
-            );
+            let now = self.started.elapsed();
+            let gap_end = ports.pruning.gap_end.load(Ordering::Acquire);
             let log = LogState {
                 is_full: ports.pruning.awaits_checkpoint.load(Ordering::Acquire),
                 gap_end: Some(gap_end).filter(|&end| end > 0),

@@ -269,10 +269,8 @@ impl Connection {
 
     pub(super) async fn flush(&self) -> io::Result<()> {
         poll_fn(|context| {
-            let (tls, stream) = (
-                &mut self.state.borrow_mut().tls,
-                &mut *self.stream.borrow_mut(),
-            );
+            let tls = &mut self.state.borrow_mut().tls;
+            let stream = &mut *self.stream.borrow_mut();
             while tls.wants_write() {
                 match tls.write_tls(&mut Sink { stream, context }) {
                     Err(cause) if cause.kind() == ErrorKind::WouldBlock => return Poll::Pending,

@@ -7,11 +7,10 @@
 use super::gather;
 use crate::runtime;
 use crate::shared::{Stop, StorageMeters, thread_cpu_time};
-use alea_log::{Disk, File, PAGE_BYTES};
+use alea_log::{Disk, File, Pages, pages_of};
 use alea_wire::Batch;
 use rustix::io::retry_on_intr;
 use std::io::ErrorKind::{QuotaExceeded, StorageFull};
-use std::ops::Deref;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -183,13 +182,6 @@ impl DirectFile<'_> {
 }
 
 impl File for DirectFile<'_> {
-    type Buffer = Pages;
-    type Bytes = Pages;
-
-    fn allocate(&self, length: usize) -> Pages {
-        Pages::new(length)
-    }
-
     async fn write(&self, offset: u64, buffer: Pages) -> io::Result<()> {
         // One call even for no bytes, which is how the log probes the disk.
         let file = self.file.clone();
@@ -201,10 +193,10 @@ impl File for DirectFile<'_> {
     }
 
     async fn read(&self, offset: u64, length: usize) -> io::Result<Pages> {
-        let mut pages = Pages::new(length);
         self.call(move |file| {
-            let read = retry_on_intr(|| rustix::io::pread(file, pages.as_mut(), offset))?;
-            pages.memory.truncate(pages.start + read);
+            let mut pages = pages_of(0, length);
+            let read = retry_on_intr(|| rustix::io::pread(file, &mut pages[..], offset))?;
+            pages.resize(read, 0);
             Ok(pages)
         })
         .await
@@ -236,34 +228,5 @@ impl File for DirectFile<'_> {
             file.sync_data()
         });
         Some(committed.await)
-    }
-}
-
-/// Memory that starts on a page boundary, as direct I/O needs.
-pub(super) struct Pages {
-    memory: Vec<u8>,
-    start: usize,
-}
-
-impl Pages {
-    fn new(length: usize) -> Self {
-        let mut memory = vec![0; length + PAGE_BYTES];
-        let start = memory.as_ptr().addr().wrapping_neg() % PAGE_BYTES;
-        memory.truncate(start + length);
-        Self { memory, start }
-    }
-}
-
-impl Deref for Pages {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        &self.memory[self.start..]
-    }
-}
-
-impl AsMut<[u8]> for Pages {
-    fn as_mut(&mut self) -> &mut [u8] {
-        &mut self.memory[self.start..]
     }
 }

@@ -10,8 +10,8 @@ pub use directory::{Stored, create_data_directory, inspect_data_directory};
 pub use disk::is_in_memory;
 
 use crate::channels::agreement::Restored;
-use crate::channels::storage::{Answer, Lookup, Reader, Reply};
-use crate::channels::{Block, ReadError, Receiver, Sender};
+use crate::channels::storage::{Answer, Lookup, Reader};
+use crate::channels::{Block, ReadError, Receiver, Sender, after};
 use crate::error::Error;
 use crate::reading::Reading;
 use crate::runtime::{Timer, yield_now};
@@ -147,11 +147,7 @@ impl Role<'_> {
                     Poll::Pending
                 }
             });
-            let stopped = async {
-                ports.stop.wait().await;
-                false
-            };
-            if ticked.or(stopped).await {
+            if ticked.or(after(ports.stop.wait(), false)).await {
                 (tick, ticks) = (Timer::new(TICK), ticks + 1);
                 let is_idle = std::mem::replace(&mut records_at_tick, self.records) == self.records;
                 self.ask_cover();
@@ -296,11 +292,11 @@ impl Role<'_> {
                     position,
                     payload,
                     reply,
-                }) if reply.is_awaited() => {
-                    self.read(position, payload, reply).await?;
+                }) if !reply.is_closed() => {
+                    let _ = reply.send(self.read(position, payload).await?);
                 }
-                Some(Reader::Evidence { position, reply }) if reply.is_awaited() => {
-                    reply.send(self.log.prove(position).await?);
+                Some(Reader::Evidence { position, reply }) if !reply.is_closed() => {
+                    let _ = reply.send(self.log.prove(position).await?);
                 }
                 _ => {}
             }
@@ -329,34 +325,30 @@ impl Role<'_> {
         Ok(())
     }
 
-    async fn read(&mut self, position: u64, payload: bool, reply: Reply<Answer>) -> LogResult {
+    async fn read(&mut self, position: u64, payload: bool) -> Result<Answer, alea_log::Error> {
         let reading = &self.ports.reading;
         if let Some(block) = reading.cached(position) {
-            reply.send(Ok(block));
-            return Ok(());
+            return Ok(Ok(block));
         }
-        match self.log.read(position, payload).await {
-            Ok(Read::Block(header, None)) => {
-                reply.send(Ok(Arc::new(Block::new(header, Batch::new([])))));
-            }
+        Ok(match self.log.read(position, payload).await {
+            Ok(Read::Block(header, None)) => Ok(Arc::new(Block::new(header, Batch::new([])))),
             Ok(Read::Block(header, Some(batch))) => {
                 let block = Arc::new(Block::new(header, batch));
                 self.ports.meters.disk_reads.add(1);
                 reading.keep(block.clone());
-                reply.send(Ok(block));
+                Ok(block)
             }
             Ok(Read::End) => unreachable!("readers ask only for what is durable"),
-            Ok(Read::Pruned { oldest }) => reply.send(Err(ReadError::Pruned { oldest })),
+            Ok(Read::Pruned { oldest }) => Err(ReadError::Pruned { oldest }),
             Ok(Read::Damaged(damage)) => {
-                reply.send(Err(ReadError::Damaged));
                 self.report_damage(damage).await;
+                Err(ReadError::Damaged)
             }
             Err(cause) => {
-                reply.send(Err(ReadError::Damaged));
                 survive_old_damage(cause)?;
+                Err(ReadError::Damaged)
             }
-        }
-        Ok(())
+        })
     }
 
     /// Checks about one tick's worth of the log.

@@ -3,8 +3,8 @@
 use super::hello::{self, Complaints};
 use super::{Connection, Connector, HANDSHAKE_TIMEOUT, Party};
 use crate::admission::{Place, Pool};
-use crate::channels::Budget;
 use crate::channels::agreement::CONNECTIONS_PER_PEER;
+use crate::channels::{Budget, after};
 use crate::notice::Notice;
 use crate::runtime::{self, Tasks, TcpStream, sockets, within};
 use alea_crypto::{LinkPublicKey, tls};
@@ -47,10 +47,8 @@ pub(super) async fn peers(connector: &Rc<Connector>, listener: TcpListener) {
 }
 
 pub(super) async fn clients(connector: &Rc<Connector>, listener: TcpListener) {
-    let (clients, members) = (
-        connector.ports.clients.clone(),
-        connector.ports.members.clone(),
-    );
+    let clients = connector.ports.clients.clone();
+    let members = connector.ports.members.clone();
     let tls = tls::server_config(
         &connector.config.link_key,
         Arc::new(move |key| clients.admits(key) || members.knows(key)),
@@ -92,10 +90,8 @@ async fn accept(
                 let (connection, key) = Connection::secure(stream, tls.into(), limits).await?;
                 greet(connector, connection, key, place.clone(), turn).await
             };
-            let displaced = async {
-                place.displaced().await;
-                Err(io::Error::other("a newer connection took its place"))
-            };
+            let cause = io::Error::other("a newer connection took its place");
+            let displaced = after(place.displaced(), Err(cause));
             if let Err(cause) = within(HANDSHAKE_TIMEOUT, handshake.or(displaced)).await {
                 tracing::debug!(?from, %cause, "dropped a connection");
             }

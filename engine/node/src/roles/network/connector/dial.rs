@@ -3,13 +3,13 @@
 use super::hello::{self, Complaints};
 use super::{Connection, Connector, HANDSHAKE_TIMEOUT, Party};
 use crate::channels::agreement::ConnectionId;
-use crate::channels::{Budget, Mailbox};
+use crate::channels::{Budget, Mailbox, after};
 use crate::runtime::{self, TcpStream, within};
 use alea_config::Cluster;
-use alea_crypto::tls;
+use alea_crypto::{LinkKey, LinkPublicKey, tls};
 use alea_wire::ReplicaId;
+use alea_wire::frame::FrameLimits;
 use futures_lite::FutureExt;
-use rustls::ClientConnection;
 use std::io;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
@@ -32,7 +32,6 @@ pub(super) async fn keep_connected(
     answers: watch::Sender<bool>,
 ) {
     let replica = &connector.config.cluster.replicas[peer.index()];
-    let tls = tls::client_config(&connector.config.link_key, replica.link_key);
     let mut clusters = connector.ports.members.cluster.subscribe();
     let address_in = |cluster: &Cluster| cluster.replicas[peer.index()].peer_address.clone();
     let is_member = connector
@@ -47,10 +46,8 @@ pub(super) async fn keep_connected(
         }
         let (address, only_place) = (address_in(&clusters.borrow()), Budget::new(1));
         let attempt = async {
-            let stream = connect(&address).await?;
-            let tls =
-                ClientConnection::new(tls.clone(), tls::server_name()).map_err(io::Error::other)?;
-            let (connection, _) = Connection::secure(stream, tls.into(), hello::LIMITS).await?;
+            let own = &connector.config.link_key;
+            let connection = secure(own, replica.link_key, &address, hello::LIMITS).await?;
             let link = hello::open(connector, &connection, peer, connection_id).await?;
             answers.send_replace(true);
             let place = only_place.acquire(1).await;
@@ -72,9 +69,7 @@ pub(super) async fn keep_connected(
         }
         let connected = Instant::now();
         // A connection to the old address serves until one to the new address replaces it.
-        let moved = async {
-            let _ = clusters.wait_for(|now| address_in(now) != address).await;
-        };
+        let moved = after(clusters.wait_for(|now| address_in(now) != address), ());
         only_place.below(1).or(moved).await;
         if outcome.is_ok() && connected.elapsed() > BACK_OFF_MAX {
             back_off = BACK_OFF_FIRST;
@@ -84,7 +79,19 @@ pub(super) async fn keep_connected(
     }
 }
 
-pub(super) async fn connect(address: &str) -> io::Result<TcpStream> {
+/// A connection to `address`, where the other side has proved that it holds `key`.
+pub(super) async fn secure(
+    own: &LinkKey,
+    key: LinkPublicKey,
+    address: &str,
+    limits: FrameLimits,
+) -> io::Result<Connection> {
+    let stream = connect(address).await?;
+    let secured = Connection::secure(stream, tls::client(own, key).into(), limits);
+    Ok(secured.await?.0)
+}
+
+async fn connect(address: &str) -> io::Result<TcpStream> {
     let mut failure = io::Error::other("the name has no address");
     for address in resolve(address).await? {
         match within(CONNECT_TIMEOUT, runtime::connect(address)).await {

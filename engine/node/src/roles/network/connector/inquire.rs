@@ -7,11 +7,10 @@ use super::{Connection, Connector, dial};
 use crate::channels::lock;
 use crate::reconfig::DkgCommand;
 use crate::runtime::{Tasks, sleep, within};
-use alea_crypto::{LinkPublicKey, tls};
+use alea_crypto::LinkPublicKey;
 use alea_wire::client::{Command, Reply};
 use alea_wire::membership::inquiry::{ANSWER_LIMITS, Answer, Question, read_page};
 use alea_wire::membership::{Contact, Epoch, Handover, LinkKey};
-use rustls::ClientConnection;
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::io;
@@ -44,16 +43,12 @@ struct Inquiries {
 
 pub(super) async fn run(connector: &Rc<Connector>) {
     let (config, ports, started) = (&connector.config, &connector.ports, Instant::now());
-    let (mut tasks, inquiries) = (
-        Tasks::new(connector, &ports.cpu),
-        Rc::<RefCell<Inquiries>>::default(),
-    );
+    let mut tasks = Tasks::new(connector, &ports.cpu);
+    let inquiries = Rc::<RefCell<Inquiries>>::default();
     let left = config.cluster.departure(&config.link_key.public());
     // Members admit only the outgoing members of the last handover, so after another it is of no use.
-    let (is_outgoing, is_spent) = (
-        left.is_some(),
-        left.is_some_and(|(_, since)| since.0 < config.cluster.epoch()),
-    );
+    let is_outgoing = left.is_some();
+    let is_spent = left.is_some_and(|(_, since)| since.0 < config.cluster.epoch());
     let mut last = started;
     loop {
         sleep(KEEN_INTERVAL).await;
@@ -120,10 +115,8 @@ pub(super) async fn run(connector: &Rc<Connector>) {
 /// The members that it has no link to. If there are any, the next epoch's learners too, since they
 /// may be all that is left.
 fn absentees(connector: &Connector, successors: Vec<Contact>) -> Vec<Contact> {
-    let (members, own) = (
-        &connector.ports.members,
-        connector.config.link_key.public().0,
-    );
+    let members = &connector.ports.members;
+    let own = connector.config.link_key.public().0;
     let (cluster, connected) = (members.cluster(), *lock(&members.connected));
     let absent = cluster
         .replicas
@@ -177,12 +170,8 @@ pub(super) async fn open(
     contact: &Contact,
     port: usize,
 ) -> io::Result<Connection> {
-    let tls = tls::client_config(own, LinkPublicKey(contact.link_key));
-    let tls = ClientConnection::new(tls, tls::server_name()).map_err(io::Error::other)?;
-    let stream = dial::connect(&contact.addresses[port]).await?;
-    Ok(Connection::secure(stream, tls.into(), ANSWER_LIMITS)
-        .await?
-        .0)
+    let (key, address) = (LinkPublicKey(contact.link_key), &contact.addresses[port]);
+    dial::secure(own, key, address, ANSWER_LIMITS).await
 }
 
 pub(super) async fn next_answer(connection: &Connection) -> io::Result<Answer> {

@@ -28,10 +28,8 @@ const PAUSE_FIRST: Duration = Duration::from_millis(50);
 const PAUSE_MAX: Duration = Duration::from_secs(2);
 
 pub(super) async fn run(connector: &Rc<Connector>) {
-    let (members, own) = (
-        &connector.ports.members,
-        connector.config.link_key.public().0,
-    );
+    let members = &connector.ports.members;
+    let own = connector.config.link_key.public().0;
     let mut statuses = members.status.subscribe();
     let (mut probed, mut tasks) = (None, None);
     loop {

@@ -3,6 +3,7 @@
 use super::follower::Follower;
 use super::{Connection, Ports, Shard, inquiry};
 use crate::admission::{Allowance, Permit, Place};
+use crate::channels::after;
 use crate::channels::agreement::{self, Submission};
 use crate::channels::session::{Replies, Session};
 use crate::reading::Cursor;
@@ -56,11 +57,7 @@ pub(super) async fn serve(
     // It is a replica, or a client that was revoked since its handshake.
     let Some(share) = shard.ports.clients.share_of(&key) else {
         let questions = inquiry::serve(&shard.ports, &connection, key, None);
-        let displaced = async {
-            place.displaced().await;
-            Ok(())
-        };
-        let _ = questions.or(displaced).await;
+        let _ = questions.or(after(place.displaced(), Ok(()))).await;
         return;
     };
     let (session, replies) = Session::open(Some(key));
@@ -85,10 +82,8 @@ pub(super) async fn serve(
             }
         }
     };
-    let displaced = async {
-        client.place.displaced().await;
-        Err(io::Error::other("a newer connection took its place"))
-    };
+    let cause = io::Error::other("a newer connection took its place");
+    let displaced = after(client.place.displaced(), Err(cause));
     if let Err(cause) = serve.or(displaced).await {
         tracing::debug!(%cause, "a client's connection ended");
     }
@@ -141,10 +136,7 @@ impl Client<'_> {
         // Any further frame, or the end of the connection or the session, ends the stream.
         self.connection.set_limits(FrameLimits::default());
         let hung_up = async { self.connection.read(async |_| ()).await.map(drop) };
-        let dismissed = async {
-            self.replies.0.closed().await;
-            Ok(())
-        };
+        let dismissed = after(self.replies.0.closed(), Ok(()));
         let follower = Follower {
             connection: &self.connection,
             cursor: Cursor::new(self.ports.log.clone(), Some(self.shard), payload),

@@ -15,7 +15,7 @@ use crate::reading::LogReader;
 use crate::reconfig::Members;
 use crate::runtime::Tasks;
 use crate::shared::acquaintances::Acquaintances;
-use crate::shared::{Counter, Health, LinkMeters};
+use crate::shared::{Counter, LinkMeters};
 use alea_config::ReplicaConfig;
 use alea_crypto::LinkPublicKey;
 use alea_wire::Parameters;
@@ -40,7 +40,6 @@ pub(crate) struct Ports {
     pub(crate) limiter: Limiter,
     pub(crate) clients: Arc<Clients>,
     pub(crate) acquaintances: Arc<Mutex<Acquaintances>>,
-    pub(crate) health: Arc<Health>,
     pub(crate) links: Arc<[LinkMeters]>,
     pub(crate) received: Arc<Counter>,
     pub(crate) cpu: Arc<Counter>,

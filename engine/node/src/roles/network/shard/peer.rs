@@ -2,7 +2,7 @@
 
 use super::{Connection, Link, Shard};
 use crate::channels::agreement::Input;
-use crate::channels::{Budget, Outbound, lock};
+use crate::channels::{Budget, Outbound, after, lock};
 use crate::runtime::{Timer, sleep};
 use alea_protocol::Fault;
 use alea_wire::Batch;
@@ -61,10 +61,8 @@ pub(super) async fn serve(shard: &Shard, connection: Connection, link: Link) {
             outbound: outbound.clone(),
         })
         .await;
-    let closed = async {
-        outbound.closed().await;
-        Err(io::Error::other("replaced, or too far behind"))
-    };
+    let cause = io::Error::other("replaced, or too far behind");
+    let closed = after(outbound.closed(), Err(cause));
     let work = write(shard, &connection, link, &outbound).or(read(shard, &connection, link));
     if let Err(cause) = closed.or(work).or(watch_for_silence(&connection)).await {
         tracing::debug!(peer = peer.0, ?connection_id, %cause, "a connection ended");
@@ -149,11 +147,7 @@ async fn write(
     let steps = if is_votes { CHECKS_PER_HEARTBEAT } else { 1 };
     let (mut timer, mut step, mut told) = (Timer::new(Duration::ZERO), 0, None);
     loop {
-        let beat = async {
-            (&mut timer).await;
-            None
-        };
-        let mut next = beat.or(outbound.receive()).await;
+        let mut next = after(&mut timer, None).or(outbound.receive()).await;
         if next.is_none() {
             if outbound.is_closed() {
                 return Ok(());
@@ -162,7 +156,7 @@ async fn write(
             if is_votes && let Some(round_trip) = connection.round_trip() {
                 meters.round_trip.set(round_trip.as_nanos() as u64);
             }
-            let now = shard.ports.health.heartbeat();
+            let now = shard.ports.log.health.heartbeat();
             if told.replace(now) != Some(now) || step == 0 {
                 connection.write(&Message::Heartbeat(now), &[]).await?;
             }
