@@ -99,10 +99,8 @@ pub(crate) fn hash_line(run: &[Arc<Handover>]) -> String {
 
 pub(crate) fn tables(run: &[Arc<Handover>]) -> String {
     let table = |handover: &Arc<Handover>| {
-        let (epoch, bytes) = (
-            handover.epoch_config.epoch,
-            hex::encode(handover.to_bytes()),
-        );
+        let epoch = handover.epoch_config.epoch;
+        let bytes = hex::encode(handover.to_bytes());
         format!("\n# To epoch {epoch}.\n[[handovers]]\nbytes = \"{bytes}\"\n")
     };
     run.iter().map(table).collect()

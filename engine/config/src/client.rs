@@ -83,10 +83,8 @@ impl ClientConfig {
     /// Checks those of `run` that no clone has, and returns its cluster in the latest epoch that
     /// any has reached. It blocks while it or another checks.
     pub fn learn(&self, run: &[Arc<Handover>]) -> Result<Cluster, String> {
-        let (own, mut latest) = (
-            &self.cluster,
-            self.latest.lock().unwrap_or_else(PoisonError::into_inner),
-        );
+        let own = &self.cluster;
+        let mut latest = self.latest.lock().unwrap_or_else(PoisonError::into_inner);
         latest.take_if(|it| it.id != own.id || it.epoch() < own.epoch());
         let latest = latest.get_or_insert_with(|| own.clone());
         latest.follow_all(run)?;

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use alea_crypto::{LinkKey, LinkPublicKey};
+use alea_crypto::{LinkKey, LinkPublicKey, PublicKeys};
 use alea_wire::membership::Contact;
 use alea_wire::{ClusterId, Committee, MemberId, Preset, Version, limits};
 use rand::Rng;
@@ -119,12 +119,29 @@ impl Deal {
                 self.replica_toml(id, false),
             ));
         }
-        let (client, (token, named)) = (
-            LinkKey::generate(rng),
-            TokenInfo::generate("default", false),
-        );
-        let cluster = Cluster {
-            id: ClusterId(rng.random()),
+        let client = LinkKey::generate(rng);
+        let (token, named) = TokenInfo::generate("default", false);
+        let mut cluster = self.cluster(ClusterId(rng.random()), keys, replicas);
+        cluster
+            .clients
+            .push(ClientInfo::new("default", client.public())?);
+        cluster.tokens.push(named);
+        files.push(NewFile::token(layout, &token));
+        files.extend(NewFile::client(layout, &client));
+        // Last, so that a tree with this file is whole.
+        files.push(NewFile::public(layout.cluster(), cluster.to_toml()));
+        Ok((cluster, files))
+    }
+
+    /// The cluster of these choices in its first epoch, which admits nobody yet.
+    pub(crate) fn cluster(
+        &self,
+        id: ClusterId,
+        keys: PublicKeys,
+        replicas: Vec<ReplicaInfo>,
+    ) -> Cluster {
+        Cluster {
+            id,
             version: self.version,
             preset: self.preset,
             window: self.window,
@@ -132,19 +149,11 @@ impl Deal {
             first_group_key: keys.group_key(),
             keys: Arc::new(keys),
             replicas,
-            clients: vec![ClientInfo {
-                name: "default".into(),
-                link_key: client.public(),
-            }],
-            tokens: vec![named],
+            clients: Vec::new(),
+            tokens: Vec::new(),
             handovers: Vec::new(),
             unlisted: Vec::new(),
-        };
-        files.push(NewFile::token(layout, &token));
-        files.extend(NewFile::client(layout, &client));
-        // Last, so that a tree with this file is whole.
-        files.push(NewFile::public(layout.cluster(), cluster.to_toml()));
-        Ok((cluster, files))
+        }
     }
 
     /// Replica `id` with its addresses. Call it only after [`Deal::check`].

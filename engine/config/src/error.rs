@@ -6,7 +6,8 @@ use std::ops::RangeInclusive;
 use std::path::Path;
 
 /// A cause and its remedy, in one or two lines. It never quotes a secret.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
 pub struct ConfigError(String);
 
 impl ConfigError {
@@ -19,24 +20,16 @@ impl ConfigError {
     }
 }
 
-impl fmt::Display for ConfigError {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str(&self.0)
-    }
-}
-
-impl std::error::Error for ConfigError {}
-
-/// Escapes control characters, so that a user's text cannot add lines to a message.
-pub(crate) fn printable(text: &str) -> String {
-    let escape = |c: char| {
-        if c.is_control() {
-            c.escape_default().to_string()
-        } else {
-            c.to_string()
+/// Escapes control characters, so that text can neither add lines nor steer a terminal.
+pub fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for character in text.chars() {
+        match character.is_control() && character != '\t' {
+            true => shown.extend(character.escape_default()),
+            false => shown.push(character),
         }
-    };
-    text.chars().map(escape).collect()
+    }
+    shown
 }
 
 /// `value`, or a sentence about `name` if it is out of range.

@@ -39,7 +39,7 @@ pub use defaults::{
 };
 pub use encoding::Decoder;
 pub use epochs::signing_domain;
-pub use error::ConfigError;
+pub use error::{ConfigError, printable};
 pub use layout::{Layout, is_replica_file};
 pub use replica::ReplicaConfig;
 pub use text::read_text;

@@ -64,11 +64,9 @@ impl Cluster {
     pub fn store_handovers(&self, data: &Path, epoch: u32) -> Result<(), ConfigError> {
         let pages = self.handovers.chunks(PAGE).enumerate();
         for (page, run) in pages.skip(epoch as usize / PAGE).rev() {
-            let (path, hash, tables) = (
-                page_path(data, page),
-                chain::hash_line(run),
-                chain::tables(run),
-            );
+            let path = page_path(data, page);
+            let hash = chain::hash_line(run);
+            let tables = chain::tables(run);
             let text =
                 format!("# Public. Only the replica writes this.\nversion = 2\n{hash}{tables}");
             if !read_text(&path).is_ok_and(|old| *old == text) {

@@ -1,6 +1,7 @@
-//! Cutting the body of `POST /v1/batch` into transactions.
+//! Cutting the body of a `POST` into transactions.
 
 use crate::answer::{BINARY, Refusal};
+use crate::body::too_large;
 use alea_config::Decoder;
 use alea_wire::RequestBuilder;
 use alea_wire::limits::REQUEST_BYTES_MAX;
@@ -9,6 +10,8 @@ use hyper::{HeaderMap, StatusCode};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Form {
+    /// The body is one transaction.
+    Whole,
     /// One transaction per line, read as `alea submit` reads them.
     Lines,
     /// Each transaction follows its length, in 4 little-endian bytes.
@@ -16,7 +19,7 @@ pub(crate) enum Form {
 }
 
 impl Form {
-    /// It never guesses: `curl -d` names neither type, and drops the line ends of a file.
+    /// That of a batch. It never guesses: `curl -d` names neither type, and drops a file's line ends.
     pub(crate) fn of(headers: &HeaderMap) -> Result<Self, Refusal> {
         let value = headers.get(CONTENT_TYPE).and_then(|it| it.to_str().ok());
         let name = value.and_then(|value| value.split(';').next());
@@ -31,8 +34,17 @@ impl Form {
         }
     }
 
+    /// What errors call the body.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Whole => "a transaction",
+            Self::Lines | Self::Frames => "a batch",
+        }
+    }
+
     pub(crate) fn split(self, body: &[u8], request: &mut RequestBuilder) -> Result<(), Refusal> {
         match self {
+            Self::Whole => request.push(body).map_err(|_| too_large(self.name())),
             Self::Lines => lines(body, request),
             Self::Frames => frames(body, request),
         }

@@ -110,10 +110,8 @@ async fn connect(
     service: &Service<impl Backend>,
     visitor: &Visitor,
 ) -> std::io::Result<()> {
-    let (tls, progress) = (
-        service.credentials.borrow().tls.clone(),
-        Progress::default(),
-    );
+    let tls = service.credentials.borrow().tls.clone();
+    let progress = Progress::default();
     let socket = Socket::new(stream, tls.is_some(), &progress)?;
     let Some(tls) = tls else {
         return Box::pin(converse(socket, &progress, service, visitor)).await;

@@ -2,6 +2,7 @@
 
 use crate::answer::{self, Answer, Refusal, Response};
 use crate::backend::Backend;
+use crate::batch::Form;
 use crate::credentials::Grant;
 use crate::visitor::Visitor;
 use crate::{Credentials, checkpoint, idempotency, log, proof, submit};
@@ -86,8 +87,12 @@ impl<B: Backend> Service<B> {
         }
         let ok = |()| answer::text("text/plain; charset=utf-8", "ok\n");
         match (path.as_str(), grant) {
-            ("/v1/transactions", Some(grant)) => submit::one(self, visitor, grant, request).await,
-            ("/v1/batch", Some(grant)) => submit::batch(self, visitor, grant, request).await,
+            ("/v1/transactions", Some(grant)) => {
+                submit::post(self, visitor, grant, Form::Whole, request).await
+            }
+            ("/v1/batch", Some(grant)) => {
+                submit::post(self, visitor, grant, Form::of(request.headers())?, request).await
+            }
             ("/v1/log", Some(grant)) => {
                 log::get(self, visitor, grant, request.into_parts().0).await
             }

@@ -22,34 +22,6 @@ use tokio::time::timeout;
 /// How long a request may take to be ordered.
 const ORDER_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub(crate) async fn one(
-    service: &Service<impl Backend>,
-    visitor: &Visitor,
-    grant: Grant,
-    request: Request<Incoming>,
-) -> Answer {
-    const WHAT: &str = "a transaction";
-    let push = |body: &[u8], builder: &mut RequestBuilder| {
-        builder.push(body).map_err(|_| body::too_large(WHAT))
-    };
-    let (position, _) = order(service, visitor, grant, request, WHAT, push).await?;
-    Ok(answer::json(&json!({ "position": position })))
-}
-
-pub(crate) async fn batch(
-    service: &Service<impl Backend>,
-    visitor: &Visitor,
-    grant: Grant,
-    request: Request<Incoming>,
-) -> Answer {
-    let form = Form::of(request.headers())?;
-    let split = |body: &[u8], builder: &mut RequestBuilder| form.split(body, builder);
-    let (position, count) = order(service, visitor, grant, request, "a batch", split).await?;
-    Ok(answer::json(
-        &json!({ "position": position, "count": count }),
-    ))
-}
-
 /// What to tell the sender of a POST whose fate is not known.
 pub(crate) fn undecided(headers: &HeaderMap) -> &'static str {
     match headers.contains_key(idempotency::HEADER) {
@@ -62,27 +34,24 @@ pub(crate) fn undecided(headers: &HeaderMap) -> &'static str {
     }
 }
 
-/// Orders the transactions that `fill` finds in the body. Returns the first position and their number.
-async fn order(
+/// Orders the transactions of the body, and answers with their first position.
+pub(crate) async fn post(
     service: &Service<impl Backend>,
     visitor: &Visitor,
     grant: Grant,
+    form: Form,
     request: Request<Incoming>,
-    what: &str,
-    fill: impl FnOnce(&[u8], &mut RequestBuilder) -> Result<(), Refusal>,
-) -> Result<(u64, usize), Refusal> {
-    let (key, undecided) = (
-        idempotency::key(request.headers(), grant)?,
-        undecided(request.headers()),
-    );
+) -> Answer {
+    let key = idempotency::key(request.headers(), grant)?;
+    let undecided = undecided(request.headers());
     let mut builder = match key {
         Some(key) => RequestBuilder::keyed(key),
         None => RequestBuilder::new(rand::random(), None),
     };
     let empty = builder.size();
     visitor.become_client()?;
-    let (body, mut permit) = body::read(request, what, &service.submitting).await?;
-    fill(&body, &mut builder)?;
+    let (body, mut permit) = body::read(request, form.name(), &service.submitting).await?;
+    form.split(&body, &mut builder)?;
     drop(body);
     let none = || Refusal::bad_request("the batch holds no transaction");
     let request = builder.request().ok_or_else(none)?;
@@ -103,7 +72,12 @@ async fn order(
         None => timeout(ORDER_TIMEOUT, order_anchored(backend, &mut builder)).await,
     };
     let refusal = match outcome {
-        Ok(Ok(Outcome::Ordered { position })) => return Ok((position, builder.transactions())),
+        Ok(Ok(Outcome::Ordered { position })) => {
+            return Ok(answer::json(&match form {
+                Form::Whole => json!({ "position": position }),
+                _ => json!({ "position": position, "count": builder.transactions() }),
+            }));
+        }
         Ok(Ok(Outcome::Rejected)) => Refusal::new(
             StatusCode::UNPROCESSABLE_ENTITY,
             "the application refused this transaction, or one of this batch; nothing was ordered",

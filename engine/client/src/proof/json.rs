@@ -5,9 +5,7 @@ use alea_wire::limits::REQUEST_BYTES_MAX;
 use alea_wire::membership::{Epoch, Handover};
 use alea_wire::tree::Sibling;
 use alea_wire::{Digest, Entry, Signature};
-use serde::de::{Error, SeqAccess, Visitor};
-use serde::{Deserialize, Deserializer, Serialize};
-use std::sync::Arc;
+use serde::{Deserialize, Serialize};
 
 /// A proof has the second if it leaves out handovers, and then names its epoch.
 const VERSIONS: [u32; 2] = [2, 3];
@@ -21,7 +19,7 @@ const CAUSE_CHARACTERS_MAX: usize = 80;
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Document<Handovers> {
+struct Document<T> {
     version: u32,
     position: u64,
     transaction: String,
@@ -35,33 +33,19 @@ struct Document<Handovers> {
     signature: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     epoch: Option<u32>,
-    handovers: Handovers,
+    handovers: Vec<T>,
 }
 
-/// Handovers, each parsed as it is read. A list of millions of anything else ends at its first item.
-struct Chain(Vec<Arc<Handover>>);
+/// A handover, parsed as it is read. So a list of millions of anything else ends at its first item.
+#[derive(Deserialize)]
+#[serde(try_from = "String")]
+struct Parsed(Handover);
 
-impl<'de> Deserialize<'de> for Chain {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_seq(Self(Vec::new()))
-    }
-}
+impl TryFrom<String> for Parsed {
+    type Error = FalseProof;
 
-impl<'de> Visitor<'de> for Chain {
-    type Value = Self;
-
-    fn expecting(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        formatter.write_str("a list of handovers")
-    }
-
-    fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<Self, A::Error> {
-        while let Some(text) = items.next_element()? {
-            let handover = read("handovers", text, |it| {
-                Handover::from_bytes(&it).ok().map(Into::into)
-            });
-            self.0.push(handover.map_err(A::Error::custom)?);
-        }
-        Ok(self)
+    fn try_from(text: String) -> Result<Self, FalseProof> {
+        read("handovers", &text, |it| Handover::from_bytes(&it).ok()).map(Self)
     }
 }
 
@@ -137,8 +121,8 @@ impl Proof {
         let Versioned { version } = serde_json::from_slice(json).map_err(unreadable)?;
         let unknown = format!("it has format version {version}, and this release reads 2 and 3");
         require(VERSIONS.contains(&version), &unknown)?;
-        let it: Document<Chain> = serde_json::from_slice(json).map_err(unreadable)?;
-        let given = it.handovers.0.len() as u32;
+        let it: Document<Parsed> = serde_json::from_slice(json).map_err(unreadable)?;
+        let given = it.handovers.len() as u32;
         let epoch = match it.epoch {
             None if version == VERSIONS[0] => given,
             Some(epoch) if version == VERSIONS[1] && epoch > given => epoch,
@@ -172,7 +156,7 @@ impl Proof {
                 bytes.try_into().ok()
             })?),
             epoch: Epoch(epoch),
-            handovers: it.handovers.0,
+            handovers: it.handovers.into_iter().map(|it| it.0.into()).collect(),
         })
     }
 }

@@ -86,10 +86,8 @@ impl Proof {
 
     /// Returns the transaction at that position, if `cluster` signed what the proof says.
     pub fn verify(&self, cluster: &Cluster) -> Result<&[u8], FalseProof> {
-        let (request, claimed) = (
-            self.request.concat(),
-            self.request.each_ref().map(Vec::as_slice),
-        );
+        let request = self.request.concat();
+        let claimed = self.request.each_ref().map(Vec::as_slice);
         require(
             split(&request, &self.entries, self.position) == Some(claimed),
             "its entries do not put that transaction at that position",

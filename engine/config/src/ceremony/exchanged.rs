@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use alea_crypto::LinkPublicKey;
 use alea_crypto::dkg::Ceremony;
-use alea_wire::{MemberId, Preset, Version, limits};
+use alea_wire::{MemberId, limits};
 
 use crate::cluster::{BATCH_BYTES, WINDOW};
 use crate::document::{Document, VERSION};
@@ -32,11 +32,8 @@ pub struct Hello {
     pub replica: ReplicaInfo,
     pub exchange_key: [u8; 32],
     pub client_key: LinkPublicKey,
-    pub version: Version,
-    pub replicas: u64,
-    pub preset: Preset,
-    pub window: u64,
-    pub batch_bytes_max: u64,
+    /// Of these, the file has only the [`settings`](Self::settings).
+    pub choices: Deal,
 }
 
 pub fn hello_path(directory: &Path, id: MemberId) -> PathBuf {
@@ -97,51 +94,34 @@ fn copy_again(path: &Path, sender: MemberId, problem: &str) -> ConfigError {
 }
 
 impl Hello {
-    pub fn new(
-        replica: ReplicaInfo,
-        exchange_key: [u8; 32],
-        client_key: LinkPublicKey,
-        choices: &Deal,
-    ) -> Self {
-        Self {
-            replica,
-            exchange_key,
-            client_key,
-            version: choices.version,
-            replicas: choices.replicas as u64,
-            preset: choices.preset,
-            window: choices.window,
-            batch_bytes_max: choices.batch_bytes_max,
-        }
-    }
-
     pub fn load(directory: &Path, id: MemberId) -> Result<Self, ConfigError> {
         let path = hello_path(directory, id);
         check_copy(&path, id, HELLO_KEYS)?;
         let (file, version) = Document::load_rules(&path, "a hello file", HELLO_KEYS)?;
         let number = |key, range| file.required(key, file.number(key, range)?);
+        let preset = file.required("preset", file.word("preset")?)?;
         Ok(Self {
             replica: ReplicaInfo::read_founder(&file, id)?,
             exchange_key: *file.hex("exchange_key")?,
             client_key: LinkPublicKey(*file.hex("client_key")?),
-            version,
-            replicas: number("replicas", 1..=limits::REPLICAS_MAX as u64)?,
-            preset: file
-                .required("preset", file.word("preset")?)?
-                .parse()
-                .map_err(|problem| file.error(problem))?,
-            window: number("window", WINDOW)?,
-            batch_bytes_max: number("batch_bytes_max", BATCH_BYTES)?,
+            choices: Deal {
+                version,
+                replicas: number("replicas", 1..=limits::REPLICAS_MAX as u64)? as usize,
+                preset: preset.parse().map_err(|problem| file.error(problem))?,
+                window: number("window", WINDOW)?,
+                batch_bytes_max: number("batch_bytes_max", BATCH_BYTES)?,
+                ..Deal::default()
+            },
         })
     }
 
     pub fn settings(&self) -> [(&'static str, String); 5] {
         [
-            ("version", self.version.to_string()),
-            ("replicas", self.replicas.to_string()),
-            ("preset", format!("\"{}\"", self.preset)),
-            ("window", self.window.to_string()),
-            ("batch_bytes_max", self.batch_bytes_max.to_string()),
+            ("version", self.choices.version.to_string()),
+            ("replicas", self.choices.replicas.to_string()),
+            ("preset", format!("\"{}\"", self.choices.preset)),
+            ("window", self.choices.window.to_string()),
+            ("batch_bytes_max", self.choices.batch_bytes_max.to_string()),
         ]
     }
 

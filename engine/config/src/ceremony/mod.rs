@@ -7,7 +7,6 @@
 mod exchanged;
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use alea_crypto::LinkKey;
 use alea_crypto::dkg::{Abort, Ceremony, ExchangeKey};
@@ -58,8 +57,12 @@ pub fn start(directory: &Path, me: MemberId, choices: &Deal) -> Result<PathBuf, 
     let replica = choices
         .replica(me, link.public())
         .map_err(ConfigError::new)?;
-    let exchange_key = ExchangeKey::from_bytes(&exchange).public();
-    let hello = Hello::new(replica, exchange_key, client.public(), choices);
+    let hello = Hello {
+        replica,
+        exchange_key: ExchangeKey::from_bytes(&exchange).public(),
+        client_key: client.public(),
+        choices: choices.clone(),
+    };
     let secrets = [
         ("link_secret", link.to_bytes()),
         ("exchange_secret", exchange),
@@ -130,20 +133,10 @@ pub fn finish(directory: &Path, me: MemberId) -> Result<Cluster, ConfigError> {
         name: format!("{OPERATOR}{}", hello.replica.member),
         link_key: hello.client_key,
     };
-    let cluster = Cluster {
-        id: ClusterId(blake3::keyed_hash(&ceremony.context, &contributions.concat()).into()),
-        version: own.version,
-        preset: own.preset,
-        window: own.window,
-        batch_bytes_max: own.batch_bytes_max as usize,
-        first_group_key: keys.group_key(),
-        keys: Arc::new(keys),
-        replicas: hellos.iter().map(|hello| hello.replica.clone()).collect(),
-        clients: hellos.iter().map(operator).collect(),
-        tokens: Vec::new(),
-        handovers: Vec::new(),
-        unlisted: Vec::new(),
-    };
+    let id = ClusterId(blake3::keyed_hash(&ceremony.context, &contributions.concat()).into());
+    let replicas = hellos.iter().map(|hello| hello.replica.clone()).collect();
+    let mut cluster = own.choices.cluster(id, keys, replicas);
+    cluster.clients.extend(hellos.iter().map(operator));
     cluster
         .check_distinct()
         .map_err(|problem| ConfigError::new(format!("among the hello files, {problem}")))?;
@@ -172,11 +165,13 @@ fn check_same_start(directory: &Path, me: MemberId, choices: &Deal) -> Result<()
     let replica = choices
         .replica(me, found.replica.link_key)
         .map_err(ConfigError::new)?;
-    // A ceremony that an earlier release began keeps that release's version.
-    let asked = Hello {
-        version: found.version,
-        ..Hello::new(replica, found.exchange_key, found.client_key, choices)
+    let mut asked = Hello {
+        replica,
+        choices: choices.clone(),
+        ..found
     };
+    // A ceremony that an earlier release began keeps that release's version.
+    asked.choices.version = found.choices.version;
     let file = Document::load(
         &Layout::new(directory).replica(me),
         "a replica.toml",
@@ -216,7 +211,7 @@ impl Participant {
         let exchange = ExchangeKey::from_bytes(&*secrets.hex("exchange_secret")?);
         let own = Hello::load(directory, me)?;
         let committee =
-            Committee::new(own.replicas as usize).filter(|it| it.contains(own.replica.id));
+            Committee::new(own.choices.replicas).filter(|it| it.contains(own.replica.id));
         let intact = (own.replica.link_key, own.exchange_key) == (link.public(), exchange.public());
         let committee = committee.filter(|_| intact).ok_or_else(|| {
             ConfigError::in_file(

@@ -68,10 +68,8 @@ async fn page(service: &Service<impl Backend>, visitor: &Visitor, query: &Query)
     let limit = query.limit.unwrap_or(LIMIT_DEFAULT).min(LIMIT_MAX);
     visitor.become_client()?;
     let (cursor, present) = service.backend.open(query.start, limit).await?;
-    let (from, end) = (
-        present.start,
-        present.end.min(present.start.saturating_add(limit)),
-    );
+    let from = present.start;
+    let end = present.end.min(present.start.saturating_add(limit));
     let mut response = page::make(cursor, from..end, query.format, &service.paging).await?;
     response.headers_mut().insert(POSITION, from.into());
     Ok(response)
@@ -91,10 +89,8 @@ async fn follow<B: Backend>(
     }
     visitor.become_reader()?;
     // An `EventSource` takes any answer for the start, and after a refusal would come for a later end.
-    let (may_wait, began) = (
-        query.is_event_source && query.start == Start::End,
-        Instant::now(),
-    );
+    let may_wait = query.is_event_source && query.start == Start::End;
+    let began = Instant::now();
     let (cursor, present) = loop {
         match service.backend.open(query.start, 1).await {
             Err(_) if may_wait && began.elapsed() < END_TIMEOUT => sleep(END_PAUSE).await,
