@@ -24,13 +24,20 @@ pub struct Arguments {
 }
 
 #[derive(clap::Args)]
-struct Entry {
+pub struct Entry {
     /// The cluster.toml to change
     #[arg(long, value_name = "FILE")]
-    cluster: PathBuf,
-    /// The client's name: up to 64 letters, digits and -_.@
+    pub cluster: PathBuf,
+    /// The name to list it under: up to 64 letters, digits and -_.@
     #[arg(long, value_name = "NAME")]
-    name: String,
+    pub name: String,
+}
+
+#[derive(clap::Args)]
+pub struct Listing {
+    /// The cluster.toml to read
+    #[arg(long, value_name = "FILE")]
+    pub cluster: PathBuf,
 }
 
 #[derive(clap::Subcommand)]
@@ -48,23 +55,18 @@ enum Action {
         #[command(flatten)]
         entry: Entry,
         /// The client's public key
-        #[arg(long, value_name = "HEX", value_parser = public_key)]
-        key: LinkPublicKey,
+        #[arg(long, value_name = "HEX", value_parser = hex_32)]
+        key: [u8; 32],
     },
     /// Stop admitting a client. Its connections close when the replica reloads
     Revoke(Entry),
     /// Print each client's name and public key
-    List {
-        /// The cluster.toml to read
-        #[arg(long, value_name = "FILE")]
-        cluster: PathBuf,
-    },
+    List(Listing),
 }
 
-fn public_key(text: &str) -> Result<LinkPublicKey, &'static str> {
-    hex::FromHex::from_hex(text.trim())
-        .map(LinkPublicKey)
-        .map_err(|_| "a public key is 64 hexadecimal digits")
+/// A public key or a hash.
+pub fn hex_32(text: &str) -> Result<[u8; 32], &'static str> {
+    hex::FromHex::from_hex(text.trim()).map_err(|_| "give 64 hexadecimal digits")
 }
 
 pub fn execute(arguments: Arguments) -> Outcome {
@@ -80,7 +82,7 @@ pub fn execute(arguments: Arguments) -> Outcome {
             ))
         }
         Action::Admit { entry, key } => {
-            credentials::admit(&entry.cluster, &entry.name, key)?;
+            credentials::admit(&entry.cluster, &entry.name, LinkPublicKey(key))?;
             say(format!("Admitted {}. {RELOAD}", entry.name))
         }
         Action::Revoke(entry) => {
@@ -90,7 +92,7 @@ pub fn execute(arguments: Arguments) -> Outcome {
                 entry.name
             ))
         }
-        Action::List { cluster } => {
+        Action::List(Listing { cluster }) => {
             let clients = Cluster::load(cluster)?.clients;
             clients
                 .iter()

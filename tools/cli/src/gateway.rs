@@ -72,7 +72,8 @@ pub async fn execute(arguments: Arguments) -> Outcome {
              or give --token-file a file with a random token of your own.",
         ));
     }
-    alea_command::raise_file_limit();
+    // Each follower holds a connection to every replica, which can pass the usual soft limit.
+    alea_engine::checks::raise_limits();
     let listener = TcpListener::bind(address).map_err(|cause| {
         Failure::failed(format!("cannot listen on {address}: {cause}"))
             .and("Give --listen a free port of this machine.")

@@ -84,10 +84,8 @@ pub async fn execute(arguments: Arguments) -> Outcome {
 async fn drain(replicas: &mut Vec<Replica>, config: &ClientConfig) {
     replicas.retain_mut(|replica| replica.check().is_ok());
     replicas.iter().for_each(|it| it.signal(Signal::USR1));
-    let (mut observer, none) = (
-        Observer::new(config),
-        ("connections.http.clients".into(), 0),
-    );
+    let mut observer = Observer::new(config);
+    let none = ("connections.http.clients".into(), 0);
     loop {
         tokio::time::sleep(Duration::from_millis(50)).await;
         let answers = observer.status(Duration::from_secs(1)).await;

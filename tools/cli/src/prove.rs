@@ -5,14 +5,12 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use alea_client::{ClientConfig, Error, Observer, Proof};
-use alea_command::diagnosis::{Diagnosis, NOTICE_AFTER};
+use alea_command::diagnosis::{Diagnosis, NOTICE_AFTER, STATUS_TIMEOUT};
 use alea_command::failure::{Context, Failure, Outcome};
 use alea_command::terminal::{counted, note, quoted, say};
 use alea_command::values;
 
 use crate::conventions::{self, is_standard};
-
-const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Prove what lies at a position, to anyone who has cluster.toml
 #[derive(clap::Args)]

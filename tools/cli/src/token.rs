@@ -1,11 +1,12 @@
 //! `alea token`: issuing and revoking named HTTP tokens.
 
 use std::os::fd::AsFd;
-use std::path::PathBuf;
 
 use alea_command::failure::Outcome;
 use alea_command::terminal::{note, say};
 use alea_config::{Cluster, permissions, tokens};
+
+use crate::client::{Entry, Listing, hex_32};
 
 const RELOAD: &str =
     "A running replica or gateway takes the change on SIGHUP (systemctl reload alea).";
@@ -22,16 +23,6 @@ Each replica and gateway admits the tokens in its own copy of cluster.toml, whic
 pub struct Arguments {
     #[command(subcommand)]
     action: Action,
-}
-
-#[derive(clap::Args)]
-struct Entry {
-    /// The cluster.toml to change
-    #[arg(long, value_name = "FILE")]
-    cluster: PathBuf,
-    /// The token's name: up to 64 letters, digits and -_.@
-    #[arg(long, value_name = "NAME")]
-    name: String,
 }
 
 #[derive(clap::Args)]
@@ -52,21 +43,13 @@ enum Action {
         #[command(flatten)]
         grant: Grant,
         /// The token's hash, as `issue` and `list` print it
-        #[arg(long, value_name = "HEX", value_parser = hash)]
+        #[arg(long, value_name = "HEX", value_parser = hex_32)]
         hash: [u8; 32],
     },
     /// Stop admitting a token. Its streams end when the server reloads
     Revoke(Entry),
     /// Print each token's hash, access and name
-    List {
-        /// The cluster.toml to read
-        #[arg(long, value_name = "FILE")]
-        cluster: PathBuf,
-    },
-}
-
-fn hash(text: &str) -> Result<[u8; 32], &'static str> {
-    hex::FromHex::from_hex(text.trim()).map_err(|_| "a hash is 64 hexadecimal digits")
+    List(Listing),
 }
 
 /// The shell makes the file of `> shop.token`, with a mode that lets all read it.
@@ -107,9 +90,11 @@ pub fn execute(arguments: Arguments) -> Outcome {
                 entry.name
             ))
         }
-        Action::List { cluster } => Cluster::load(cluster)?.tokens.iter().try_for_each(|token| {
-            let (hash, access) = (hex::encode(token.hash), token.access());
-            say(format!("{hash} {access} {}", token.name))
-        }),
+        Action::List(Listing { cluster }) => {
+            Cluster::load(cluster)?.tokens.iter().try_for_each(|token| {
+                let (hash, access) = (hex::encode(token.hash), token.access());
+                say(format!("{hash} {access} {}", token.name))
+            })
+        }
     }
 }

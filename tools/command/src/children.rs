@@ -40,7 +40,7 @@ pub fn this_program() -> Outcome<PathBuf> {
 }
 
 /// `program`, in a process group of its own so that Ctrl-C reaches only the parent. The kernel kills
-/// it when the thread that starts it ends, so start it on the main thread.
+/// it when the thread that starts it ends, so start a lasting one on the main thread.
 pub fn dependent(program: &Path) -> Command {
     let mut command = Command::new(program);
     let parent = getpid();
@@ -145,10 +145,6 @@ impl Replica {
         }
     }
 
-    fn is_running(&mut self) -> bool {
-        matches!(self.process.try_wait(), Ok(None))
-    }
-
     /// Call [`Replica::check`] first: the id of a process that was waited for may be another's.
     pub fn signal(&self, signal: Signal) {
         let _ = kill_process(Pid::from_child(&self.process), signal);
@@ -197,13 +193,13 @@ pub async fn until_ready(replicas: &mut [Replica], config: &ClientConfig) -> Out
 
 /// Asks the replicas to stop, and kills those that take too long.
 pub async fn stop(mut replicas: Vec<Replica>) {
-    replicas.retain_mut(Replica::is_running);
+    replicas.retain_mut(|replica| replica.check().is_ok());
     for replica in &replicas {
         replica.signal(Signal::TERM);
     }
     let deadline = Instant::now() + STOP_TIMEOUT;
     while !replicas.is_empty() && Instant::now() < deadline {
         tokio::time::sleep(POLL_INTERVAL).await;
-        replicas.retain_mut(Replica::is_running);
+        replicas.retain_mut(|replica| replica.check().is_ok());
     }
 }

@@ -17,7 +17,6 @@ pub mod terminal;
 pub mod values;
 
 use failure::{Context, Outcome};
-use rustix::process::{Resource, getrlimit, setrlimit};
 
 /// Runs a command on this thread alone, which leaves the other cores to the replicas.
 pub fn block_on(command: impl Future<Output = Outcome>) -> Outcome {
@@ -29,12 +28,4 @@ pub fn block_on(command: impl Future<Output = Outcome>) -> Outcome {
     // A name lookup that hangs must not delay the exit.
     runtime.shutdown_background();
     outcome
-}
-
-/// Each client or follower holds a connection to every replica, which can pass the usual soft limit.
-pub fn raise_file_limit() {
-    let mut limit = getrlimit(Resource::Nofile);
-    limit.current = limit.maximum;
-    // The limit in force may well be enough.
-    let _ = setrlimit(Resource::Nofile, limit);
 }

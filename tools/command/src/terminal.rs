@@ -8,6 +8,8 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use crate::failure::{Context, Failure, Outcome};
 
+pub use alea_config::printable;
+
 /// Writes a result to standard output.
 pub fn write(bytes: &[u8]) -> Outcome {
     let mut stdout = io::stdout().lock();
@@ -19,30 +21,15 @@ pub fn write(bytes: &[u8]) -> Outcome {
 
 /// Writes a last line to standard output. A reader that has gone does not change the exit status.
 pub fn say(line: impl Display) -> Outcome {
-    write(format!("{line}\n").as_bytes()).or_else(|failure| {
-        if failure.is_output_closed() {
-            Ok(())
-        } else {
-            Err(failure)
-        }
-    })
+    match write(format!("{line}\n").as_bytes()) {
+        Err(failure) if failure.is_output_closed() => Ok(()),
+        written => written,
+    }
 }
 
 /// Writes a line of progress to standard error.
 pub fn note(line: impl Display) {
     let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
-}
-
-/// Escapes control characters, so that text can neither add lines nor steer a terminal.
-pub fn printable(text: &str) -> String {
-    let mut shown = String::with_capacity(text.len());
-    for character in text.chars() {
-        match character.is_control() && character != '\t' {
-            true => shown.extend(character.escape_default()),
-            false => shown.push(character),
-        }
-    }
-    shown
 }
 
 /// A path as one word that can be pasted into a shell.
@@ -78,10 +65,8 @@ pub fn counted(count: u64, noun: &str) -> String {
 /// Catches SIGINT and SIGTERM from now on. The future is ready at the first.
 pub fn interruption() -> Outcome<impl Future<Output = ()>> {
     let catch = |kind| signal(kind).context("cannot catch signals");
-    let (mut interrupt, mut terminate) = (
-        catch(SignalKind::interrupt())?,
-        catch(SignalKind::terminate())?,
-    );
+    let mut interrupt = catch(SignalKind::interrupt())?;
+    let mut terminate = catch(SignalKind::terminate())?;
     Ok(async move {
         tokio::select! {
             _ = interrupt.recv() => {}

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use alea_command::failure::{Failure, Outcome};
 use alea_command::terminal::{grouped, note, say};
-use alea_command::{dealing, values};
+use alea_command::values;
 use alea_config::{BATCH_SIZE_DEFAULT, PIPELINE_DEFAULT};
 use alea_plot::{Axis, Chart};
 use clap::builder::ArgPredicate;
@@ -17,9 +17,8 @@ use serde_json::json;
 
 use crate::bench::{self, bench};
 use crate::output::{check_output, write_chart};
-use crate::testbed::interruptible;
-use crate::testbed::network::Links;
 use crate::testbed::shape::Shape;
+use crate::testbed::{Setup, interruptible};
 
 const BATCH_SIZES: [usize; 4] = [4096, 1024, 65_536, 256];
 /// A replica adapts within its pipeline, so these are ways of holding it back.
@@ -49,22 +48,8 @@ pub struct Arguments {
     /// How long to measure each run, after warming up for half as long [default: 3, or 10 with --network]
     #[arg(long, value_name = "SECS", default_value = "3", hide_default_value = true, default_value_if("network", ArgPredicate::IsPresent, "10"), value_parser = values::positive_seconds)]
     duration: Duration,
-    /// How many replicas
-    #[arg(long, value_name = "N", default_value_t = 4, value_parser = values::replicas)]
-    replicas: usize,
-    /// The size of a transaction
-    #[arg(long, value_name = "BYTES", default_value_t = 250, value_parser = values::transaction_size)]
-    tx_size: usize,
-    /// The most transactions in a request [default: as many as fit in 64 KiB]
-    #[arg(long, value_name = "K", value_parser = values::batch_size)]
-    bundle: Option<usize>,
     #[command(flatten)]
-    parameters: dealing::Parameters,
-    #[command(flatten)]
-    links: Links,
-    /// Where to put the temporary data [default: the first of $TMPDIR, /var/tmp and . on a disk]
-    #[arg(long, value_name = "D")]
-    dir: Option<PathBuf>,
+    setup: Setup,
     /// Write the plot to NAME.svg and its points to NAME.csv
     #[arg(long, value_name = "NAME", default_value = "alea-tune")]
     output: PathBuf,
@@ -143,7 +128,7 @@ pub async fn execute(arguments: Arguments) -> Outcome {
         .and("Raise --p99-ms or --budget."));
     };
     let (batch_size, pipeline) = (setting.batch_size, setting.pipeline);
-    let cores = setting.cores(arguments.replicas);
+    let cores = setting.cores(arguments.setup.replicas);
     if arguments.json {
         return say(json!({
             "batch_size": batch_size, "pipeline": pipeline, "cores": cores,
@@ -183,7 +168,7 @@ impl Search<'_> {
     async fn evaluate(&mut self, change: impl FnOnce(&mut Setting)) -> Outcome {
         let mut setting = self.best.map_or(Setting::DEFAULT, |(best, _)| best);
         change(&mut setting);
-        let cores = setting.cores(self.arguments.replicas);
+        let cores = setting.cores(self.arguments.setup.replicas);
         let is_same = |trial: &Trial| {
             (
                 trial.setting.batch_size,
@@ -244,18 +229,13 @@ impl Search<'_> {
     async fn measure(&self, setting: Setting, rate: Option<f64>) -> Outcome<Point> {
         let arguments = self.arguments;
         let report = bench(&bench::Arguments {
-            replicas: arguments.replicas,
+            setup: arguments.setup.clone(),
             duration: arguments.duration,
             warmup: arguments.duration / 2,
-            tx_size: arguments.tx_size,
-            bundle: arguments.bundle,
             rate,
             batch_size: Some(setting.batch_size),
             pipeline: Some(setting.pipeline),
             shape: setting.shape,
-            parameters: arguments.parameters.clone(),
-            links: arguments.links.clone(),
-            dir: arguments.dir.clone(),
             quiet: true,
             ..Default::default()
         })

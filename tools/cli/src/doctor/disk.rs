@@ -7,17 +7,20 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use alea_command::terminal::quoted;
+use alea_log::{PAGE_BYTES, pages_of};
 use rustix::fs::{OFlags, fcntl_setfl, statvfs};
 
 use super::{Finding, Verdict};
 
-const PAGE: usize = 4096;
 const LARGE: usize = 4 << 20;
 const LARGE_WRITES: u64 = 16;
 const SMALL_WRITES: usize = 51;
 
 /// A confirmation waits for four syncs, one after another.
 const SLOW_SYNC: Duration = Duration::from_millis(2);
+
+const MEND_PATH: &str =
+    "Check the path and its owner. If the disk was lost, start the replica with --rejoin.";
 
 pub fn check(directory: &Path, retention: Option<u64>) -> Vec<Finding> {
     let shown = quoted(directory);
@@ -40,6 +43,9 @@ pub fn check(directory: &Path, retention: Option<u64>) -> Vec<Finding> {
             format!("{found}\nMake room, or lower retention_bytes."),
         )
     };
+    let unwritable = |cause: io::Error, fix| {
+        Finding::failed("data", format!("cannot write in {shown}: {cause}\n{fix}"))
+    };
     if large_writes == 0 {
         return vec![full()];
     }
@@ -52,18 +58,8 @@ pub fn check(directory: &Path, retention: Option<u64>) -> Vec<Finding> {
                 "direct I/O",
                 format!("the file system of {shown} has none (O_DIRECT)\n{elsewhere}"),
             ),
-            ErrorKind::NotFound | ErrorKind::PermissionDenied => Finding::failed(
-                "data",
-                format!(
-                    "cannot write in {shown}: {cause}\nCheck the path and its owner. If the disk was lost, start the replica with --rejoin."
-                ),
-            ),
-            _ => Finding::failed(
-                "data",
-                format!(
-                    "cannot write in {shown}: {cause}\nCheck the disk, its mount and the kernel's log."
-                ),
-            ),
+            ErrorKind::NotFound | ErrorKind::PermissionDenied => unwritable(cause, MEND_PATH),
+            _ => unwritable(cause, "Check the disk, its mount and the kernel's log."),
         }],
         Ok((sync, rate)) => vec![
             Finding::ok(
@@ -94,8 +90,7 @@ pub fn check(directory: &Path, retention: Option<u64>) -> Vec<Finding> {
 /// The median time of a small synced write, and the bytes per second of large ones.
 fn time(file: &File, large_writes: usize) -> io::Result<(Duration, f64)> {
     fcntl_setfl(file, OFlags::DIRECT)?;
-    let memory = vec![0xa5; LARGE + PAGE];
-    let aligned = &memory[memory.as_ptr().align_offset(PAGE)..];
+    let aligned = pages_of(0xa5, LARGE);
     let write = |size: usize, index: usize| {
         let start = Instant::now();
         file.write_all_at(&aligned[..size], (index * size) as u64)?;
@@ -105,7 +100,7 @@ fn time(file: &File, large_writes: usize) -> io::Result<(Duration, f64)> {
         .map(|index| write(LARGE, index))
         .sum::<io::Result<_>>()?;
     let mut small = (0..SMALL_WRITES)
-        .map(|index| write(PAGE, index))
+        .map(|index| write(PAGE_BYTES, index))
         .collect::<io::Result<Vec<_>>>()?;
     small.sort_unstable();
     Ok((

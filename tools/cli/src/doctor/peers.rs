@@ -63,9 +63,7 @@ fn probe(peer: &ReplicaInfo) -> Finding {
 /// The peer proves its key before it looks at ours, so a throwaway key does, and disturbs no link.
 fn shake_hands(mut stream: TcpStream, peer: &ReplicaInfo) -> io::Result<()> {
     stream.set_read_timeout(Some(TIMEOUT))?;
-    let config = tls::client_config(&LinkKey::generate(&mut rand::rng()), peer.link_key);
-    let mut tls =
-        rustls::ClientConnection::new(config, tls::server_name()).map_err(io::Error::other)?;
+    let mut tls = tls::client(&LinkKey::generate(&mut rand::rng()), peer.link_key);
     while tls.is_handshaking() {
         tls.complete_io(&mut stream)?;
     }

@@ -181,10 +181,8 @@ async fn covering_checkpoint(
                 None => {}
             }
         }
-        let (diagnosis, if_down) = (
-            Diagnosis::of(config, &answers),
-            "Start the missing replicas.",
-        );
+        let diagnosis = Diagnosis::of(config, &answers);
+        let if_down = "Start the missing replicas.";
         if started.elapsed() > arguments.timeout || diagnosis.is_locked_out() {
             return Err(diagnosis.failure("no checkpoint covers the end of the log", if_down));
         }

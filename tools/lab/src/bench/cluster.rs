@@ -13,19 +13,10 @@ use crate::testbed::Testbed;
 
 /// Starts the replicas that `--crash` leaves, without waiting for them to link up.
 pub fn start(arguments: &Arguments) -> Outcome<(Testbed, ClientConfig)> {
-    let (replicas, live) = (arguments.replicas, arguments.replicas - arguments.crash);
-    let parent = arguments.dir.as_deref();
+    let live = arguments.live();
     // A baseline proposes requests in random order, so it could order no chain of them.
     let version = (arguments.baseline()).map_or(Version::LATEST, |_| Version::One);
-    let hosts = arguments.links.build(replicas)?;
-    let (mut testbed, config) = Testbed::dealt(
-        replicas,
-        live,
-        version,
-        hosts,
-        &arguments.parameters,
-        parent,
-    )?;
+    let (mut testbed, config) = Testbed::dealt(&arguments.setup, live, version)?;
     for id in config.cluster.members().take(live) {
         testbed.spawn(&mut command(arguments, id)?, id)?;
     }
@@ -34,7 +25,7 @@ pub fn start(arguments: &Arguments) -> Outcome<(Testbed, ClientConfig)> {
 
 /// What runs replica `id`.
 pub fn command(arguments: &Arguments, id: MemberId) -> Outcome<Command> {
-    let live = arguments.replicas - arguments.crash;
+    let live = arguments.live();
     let map = arguments.cores.clone();
     let map = map.unwrap_or_else(|| arguments.shape.map(usize::from(id.0) % live, live));
     let mut command = dependent(&this_program()?);
@@ -47,7 +38,7 @@ pub fn command(arguments: &Arguments, id: MemberId) -> Outcome<Command> {
 
 /// With `--faulty`, that is the last live replica.
 pub fn is_faulty(arguments: &Arguments, id: MemberId) -> bool {
-    arguments.faulty.is_some() && usize::from(id.0) + 1 == arguments.replicas - arguments.crash
+    arguments.faulty.is_some() && usize::from(id.0) + 1 == arguments.live()
 }
 
 fn part(arguments: &Arguments, id: MemberId) -> Part {

@@ -22,16 +22,11 @@ const SUBMISSION_REQUESTS: usize = 64;
 pub fn start(config: &ClientConfig, replica: MemberId) -> Outcome {
     let habits: [fn(&mut Stream) -> io::Result<()>; 3] = [submit, watch, read];
     for habit in habits {
-        let info = config
-            .cluster
-            .member(replica)
-            .expect("it has answered")
-            .clone();
-        let tls = tls::client_config(&config.link_key, info.link_key);
+        let info = config.cluster.member(replica).expect("it has answered");
+        let (info, key) = (info.clone(), config.link_key.clone());
         let connect = move || -> io::Result<Stream> {
             let mut socket = TcpStream::connect(&info.client_address)?;
-            let mut connection =
-                ClientConnection::new(tls.clone(), tls::server_name()).map_err(io::Error::other)?;
+            let mut connection = tls::client(&key, info.link_key);
             connection.complete_io(&mut socket)?;
             Ok(StreamOwned::new(connection, socket))
         };

@@ -8,9 +8,8 @@
 //! so nothing waits for a wake-up. A piece is hashed while it is in the cache, and the disk is
 //! written from other threads meanwhile.
 
-use std::fs::File;
-use std::io::{self, BufRead, ErrorKind, Read, Write};
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::io;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::mpsc;
@@ -19,21 +18,18 @@ use std::time::{Duration, Instant};
 
 use alea_command::failure::{Context, Failure, Outcome};
 use alea_command::terminal::{note, say};
-use alea_wire::frame;
+use alea_log::{Pages, pages_of};
 use rand::RngCore;
 use serde_json::json;
 
 use super::Arguments;
 use crate::output::throughput;
-use crate::testbed::loopback::{self, End, unless_blocked};
-use crate::testbed::scratch::Scratch;
+use crate::testbed::loopback::{Link, PIECE_BYTES};
+use crate::testbed::scratch::{Scratch, create_direct};
 use crate::testbed::usage::Usage;
 
 /// What one synced write holds.
 const UNIT_BYTES: usize = 4 << 20;
-/// What is sent, received and hashed at once.
-const PIECE_BYTES: usize = 256 << 10;
-const PAGE_BYTES: usize = 4096;
 /// How many units a replica's files hold together, before their space is reused.
 const RING_UNITS: usize = 16;
 /// Per replica and thread: one is filled while the other is written.
@@ -51,13 +47,13 @@ struct Progress {
 }
 
 pub fn execute(arguments: &Arguments) -> Outcome {
-    let replicas = arguments.replicas;
-    if replicas > REPLICAS_MAX || arguments.tx_size == 0 {
+    let replicas = arguments.setup.replicas;
+    if replicas > REPLICAS_MAX || arguments.setup.tx_size == 0 {
         return Err(Failure::usage(format!(
             "--floor takes at most {REPLICAS_MAX} replicas, and transactions of at least one byte"
         )));
     }
-    let scratch = Scratch::new(arguments.dir.as_deref())?;
+    let scratch = Scratch::new(arguments.setup.dir.as_deref())?;
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
     let progress = Progress {
         preparing: (threads as u64).into(),
@@ -104,14 +100,14 @@ pub fn execute(arguments: &Arguments) -> Outcome {
     .context("cannot measure the floor")?;
 
     let seconds = (after.0 - before.0).as_secs_f64();
-    let transactions = (after.1 - before.1) as f64 / (replicas * arguments.tx_size) as f64;
+    let transactions = (after.1 - before.1) as f64 / (replicas * arguments.setup.tx_size) as f64;
     let rate = transactions / seconds;
     let cpu = after.2.zip(before.2).map(|(after, before)| after - before);
     if arguments.json {
         say(json!({
             "floor": true,
             "replicas": replicas,
-            "tx_size": arguments.tx_size,
+            "tx_size": arguments.setup.tx_size,
             "duration_s": seconds,
             "tx_per_s": rate,
             "cpu_s_per_mtx": cpu.map(|cpu| cpu / transactions * 1e6),
@@ -121,7 +117,7 @@ pub fn execute(arguments: &Arguments) -> Outcome {
         let busy = cpu.map_or(String::new(), |cpu| {
             format!(", with {:.1} of {threads} CPUs busy", cpu / seconds)
         });
-        let figure = throughput(rate, arguments.tx_size);
+        let figure = throughput(rate, arguments.setup.tx_size);
         say(format!("floor  {figure}{busy}"))
     }
 }
@@ -167,73 +163,12 @@ fn work<'scope>(
     Ok(())
 }
 
-/// Both ends of one TLS connection.
-struct Link {
-    sender: End,
-    receiver: End,
-    /// rustls reads 4 KiB at a time, so the socket is read in bulk first.
-    ciphertext: Vec<u8>,
-}
-
-impl Link {
-    fn open() -> io::Result<Self> {
-        let [mut sender, receiver] = loopback::connect()?;
-        sender.0.set_buffer_limit(None);
-        Ok(Self {
-            sender,
-            receiver,
-            ciphertext: vec![0; PIECE_BYTES + PAGE_BYTES],
-        })
-    }
-
-    fn carry(&mut self, from: &[u8], mut to: &mut [u8]) -> io::Result<()> {
-        let ((sender, outgoing), (receiver, incoming)) = (&mut self.sender, &mut self.receiver);
-        let (first, rest) = from.split_at(frame::next_write(from).len());
-        sender.writer().write_all(first)?;
-        sender.writer().write_all(rest)?;
-        while !to.is_empty() {
-            if sender.wants_write() {
-                unless_blocked(sender.write_tls(outgoing))?;
-            }
-            let mut arrived = match unless_blocked(incoming.read(&mut self.ciphertext))? {
-                Some(0) => return Err(ErrorKind::UnexpectedEof.into()),
-                bytes => &self.ciphertext[..bytes.unwrap_or(0)],
-            };
-            while !arrived.is_empty() {
-                receiver.read_tls(&mut arrived)?;
-                receiver.process_new_packets().map_err(io::Error::other)?;
-                let mut reader = receiver.reader();
-                while let Some(plaintext @ [_, ..]) = unless_blocked(reader.fill_buf())? {
-                    to.write_all(plaintext)?;
-                    let bytes = plaintext.len();
-                    reader.consume(bytes);
-                }
-            }
-        }
-        Ok(())
-    }
-}
-
-/// A buffer with a page-aligned unit in it, as direct I/O needs.
-struct Unit(Vec<u8>);
-
-impl Unit {
-    fn new() -> Self {
-        Self(vec![0; UNIT_BYTES + PAGE_BYTES])
-    }
-
-    fn bytes(&mut self) -> &mut [u8] {
-        let start = self.0.as_ptr().align_offset(PAGE_BYTES);
-        &mut self.0[start..start + UNIT_BYTES]
-    }
-}
-
 /// A replica's hashing and its disk.
 struct Store {
-    unit: Unit,
+    unit: Pages,
     filled: usize,
-    full: mpsc::Sender<Unit>,
-    written: mpsc::Receiver<io::Result<Unit>>,
+    full: mpsc::Sender<Pages>,
+    written: mpsc::Receiver<io::Result<Pages>>,
 }
 
 impl Store {
@@ -243,26 +178,22 @@ impl Store {
         units: usize,
         progress: &'scope Progress,
     ) -> io::Result<Self> {
-        let file = File::options()
-            .write(true)
-            .create_new(true)
-            .custom_flags(libc::O_DIRECT)
-            .open(path)?;
+        let file = create_direct(path)?;
         let offsets = (0..units).map(|unit| (unit * UNIT_BYTES) as u64);
-        let mut unit = Unit::new();
+        let unit = pages_of(0, UNIT_BYTES);
         // Written once beforehand, so that no measured write allocates space.
         offsets
             .clone()
-            .try_for_each(|offset| file.write_all_at(unit.bytes(), offset))?;
+            .try_for_each(|offset| file.write_all_at(&unit, offset))?;
         file.sync_all()?;
-        let ((full, to_write), (done, written)) = (mpsc::channel::<Unit>(), mpsc::channel());
+        let ((full, to_write), (done, written)) = (mpsc::channel::<Pages>(), mpsc::channel());
         for _ in 1..BUFFERS {
-            let _ = done.send(Ok(Unit::new()));
+            let _ = done.send(Ok(pages_of(0, UNIT_BYTES)));
         }
         scope.spawn(move || {
-            for (mut unit, offset) in to_write.into_iter().zip(offsets.cycle()) {
+            for (unit, offset) in to_write.into_iter().zip(offsets.cycle()) {
                 let synced = file
-                    .write_all_at(unit.bytes(), offset)
+                    .write_all_at(&unit, offset)
                     .and_then(|()| file.sync_data());
                 progress.synced_bytes.fetch_add(UNIT_BYTES as u64, Relaxed);
                 let _ = done.send(synced.map(|()| unit));
@@ -278,7 +209,7 @@ impl Store {
 
     /// Where the next piece goes.
     fn piece(&mut self) -> &mut [u8] {
-        &mut self.unit.bytes()[self.filled..][..PIECE_BYTES]
+        &mut self.unit[self.filled..][..PIECE_BYTES]
     }
 
     /// Hashes that piece, and has the unit written once it is full.

@@ -124,7 +124,7 @@ impl Run<'_> {
             protocol: arguments.baseline().unwrap_or("alea"),
             preset: self.config.cluster.preset.to_string(),
             replicas: self.config.cluster.replicas.len(),
-            tx_size: arguments.tx_size,
+            tx_size: arguments.setup.tx_size,
             offered_tx_per_s: arguments.rate,
             duration_s: (end.at - start.at).as_secs_f64(),
             tx_per_s: end.rate_since(start),

@@ -18,7 +18,7 @@ use alea_client::{Client, ClientConfig, Options};
 use alea_command::diagnosis::Diagnosis;
 use alea_command::failure::{Context, Failure, Outcome};
 use alea_command::terminal::{counted, grouped, note};
-use alea_command::{children, dealing, raise_file_limit, values};
+use alea_command::{children, values};
 use alea_config::parse_size;
 use alea_wire::{Committee, MemberId};
 use clap::builder::ArgPredicate;
@@ -26,10 +26,9 @@ use tokio::task::JoinSet;
 
 use crate::output::say_report;
 use crate::replica::faulty;
-use crate::testbed::interruptible;
 use crate::testbed::load::{Generator, Record, rate};
-use crate::testbed::network::Links;
 use crate::testbed::shape::Shape;
+use crate::testbed::{Setup, interruptible};
 use measure::Run;
 use report::Report;
 
@@ -57,21 +56,14 @@ pub struct Arguments {
     /// Load this running cluster, instead of a fresh one. The load stays in its log
     #[arg(long, value_name = "FILE", conflicts_with_all = ["replicas", "batch_size", "pipeline", "cores", "crash", "kill_after", "faulty", "pause_at", "deaf_client", "floor", "dir", "parameters", "links"])]
     pub config: Option<PathBuf>,
-    /// How many replicas
-    #[arg(long, value_name = "N", default_value_t = 4, value_parser = values::replicas)]
-    pub replicas: usize,
+    #[command(flatten)]
+    pub setup: Setup,
     /// How long to measure
     #[arg(long, value_name = "SECS", default_value = "10", value_parser = values::positive_seconds)]
     pub duration: Duration,
     /// How long to run before measuring [default: 2, or 5 with --network]
     #[arg(long, value_name = "SECS", default_value = "2", hide_default_value = true, default_value_if("network", ArgPredicate::IsPresent, "5"), value_parser = values::seconds)]
     pub warmup: Duration,
-    /// The size of a transaction
-    #[arg(long, value_name = "BYTES", default_value_t = 250, value_parser = values::transaction_size)]
-    pub tx_size: usize,
-    /// The most transactions in a request [default: as many as fit in 64 KiB]
-    #[arg(long, value_name = "K", value_parser = values::batch_size)]
-    pub bundle: Option<usize>,
     /// Send at this rate, whatever is confirmed [default: saturate]
     #[arg(long, value_name = "TX_PER_S", value_parser = rate)]
     pub rate: Option<f64>,
@@ -134,13 +126,6 @@ pub struct Arguments {
     /// The protocol to run
     #[arg(long, value_name = "NAME", default_value = "alea", value_parser = values::one_of(["alea", "honeybadger", "dumbo1", "dumbo2"]), conflicts_with_all = ["config", "faulty", "floor"])]
     pub protocol: String,
-    #[command(flatten)]
-    pub parameters: dealing::Parameters,
-    #[command(flatten)]
-    pub links: Links,
-    /// Where to put the temporary data [default: the first of $TMPDIR, /var/tmp and . on a disk]
-    #[arg(long, value_name = "D")]
-    pub dir: Option<PathBuf>,
     /// Print one JSON object
     #[arg(long)]
     pub json: bool,
@@ -149,7 +134,7 @@ pub struct Arguments {
 pub async fn execute(arguments: Arguments) -> Outcome {
     check(&arguments)?;
     if arguments.floor {
-        raise_file_limit();
+        alea_engine::checks::raise_limits();
         return floor::execute(&arguments);
     }
     if arguments.replay {
@@ -165,14 +150,14 @@ pub async fn execute(arguments: Arguments) -> Outcome {
 }
 
 fn check(arguments: &Arguments) -> Outcome {
-    let faulty = Committee::new(arguments.replicas).map_or(0, Committee::faulty);
+    let faulty = Committee::new(arguments.setup.replicas).map_or(0, Committee::faulty);
     let down = arguments
         .crash
         .saturating_add(arguments.kill_after.iter().count() + arguments.unloaded());
     if down > faulty {
         let message = format!(
             "a cluster of {} tolerates {faulty} down, not {down}",
-            arguments.replicas
+            arguments.setup.replicas
         );
         return Err(Failure::usage(message)
             .and("Raise --replicas, or take fewer out with --crash, --kill-after, --pause-at and --faulty."));
@@ -205,6 +190,11 @@ impl Arguments {
         alea_baselines::Kind::named(&self.protocol).map(alea_baselines::Kind::name)
     }
 
+    /// How many replicas run at the start.
+    fn live(&self) -> usize {
+        self.setup.replicas - self.crash
+    }
+
     fn pause(&self) -> Option<(Duration, Duration)> {
         self.pause_at.zip(self.pause_for)
     }
@@ -233,9 +223,9 @@ pub async fn bench(arguments: &Arguments) -> Outcome<Report> {
         counted(config.cluster.replicas.len() as u64, "replica"),
         live.len(),
         config.cluster.preset,
-        arguments.links,
+        arguments.setup.links,
         counted(clients as u64, "client"),
-        arguments.tx_size,
+        arguments.setup.tx_size,
         arguments.rate.map_or("saturating".into(), |rate| format!(
             "{} tx/s offered",
             grouped(rate.ceil() as u64)
@@ -258,7 +248,7 @@ pub async fn bench(arguments: &Arguments) -> Outcome<Report> {
     let mut generators = JoinSet::new();
     for (index, &replica) in loaded.iter().cycle().take(clients).enumerate() {
         let mut options = Options::default();
-        (options.replica, options.bundle) = (Some(replica), arguments.bundle);
+        (options.replica, options.bundle) = (Some(replica), arguments.setup.bundle);
         options.in_flight_bytes = arguments
             .in_flight
             .map_or(options.in_flight_bytes, |bytes| bytes as usize);
@@ -272,7 +262,7 @@ pub async fn bench(arguments: &Arguments) -> Outcome<Report> {
         let generator = Generator {
             index,
             client: Client::start(&config, options)?,
-            transaction_bytes: arguments.tx_size,
+            transaction_bytes: arguments.setup.tx_size,
             schedule,
         };
         let record = record.clone();

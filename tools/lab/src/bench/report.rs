@@ -188,10 +188,8 @@ impl fmt::Display for Report {
             format!("{} agreements per batch", figure(self.sigma, 2)),
         )?;
 
-        let (replicas, length) = (
-            counted(self.replicas_compared as u64, "replica"),
-            counted(self.position, "transaction"),
-        );
+        let replicas = counted(self.replicas_compared as u64, "replica");
+        let length = counted(self.position, "transaction");
         match (self.logs_identical, self.exactly_once) {
             (false, _) => write!(formatter, "\nLogs NOT identical among {replicas}."),
             (true, Some(true)) => write!(

@@ -45,7 +45,7 @@ pub async fn execute(arguments: &Arguments, output: &Path) -> Outcome {
     };
     let title = format!(
         "{} replicas{}, {}-byte transactions",
-        points[0].replicas, arguments.links, arguments.tx_size
+        points[0].replicas, arguments.setup.links, arguments.setup.tx_size
     );
     let chart = Chart::new(
         title,

@@ -1,21 +1,19 @@
 //! What single operations cost on this machine. Nothing here runs a protocol.
 
-use std::fs::OpenOptions;
 use std::hint::black_box;
-use std::io::{self, Read, Write};
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::io;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use alea_baselines::{measure_costs, thread_time_of};
 use alea_command::failure::{Context, Outcome};
+use alea_log::{PAGE_BYTES, pages_of};
 use alea_sim::CpuCosts;
-use alea_wire::frame;
 
-use crate::testbed::loopback::{End, connect, unless_blocked};
-use crate::testbed::scratch::Scratch;
+use crate::testbed::loopback::{Link, PIECE_BYTES};
+use crate::testbed::scratch::{Scratch, create_direct};
 
-const PAGE_BYTES: usize = 4096;
 const WRITE_BYTES: usize = 4 << 20;
 /// Batches are too large to stay in a cache, so the bytes measured come from a buffer this large.
 const COLD_BYTES: usize = 64 << 20;
@@ -53,37 +51,8 @@ fn nanos_of(mut work: impl FnMut() -> io::Result<()>) -> io::Result<f64> {
     failure.map_or(Ok(time.as_nanos() as f64), Err)
 }
 
-/// Fills the socket, then empties it, as the two ends of a saturated link do.
-fn pass(
-    [sender, receiver]: &mut [End; 2],
-    ciphertext: &mut [u8],
-    mut from: &[u8],
-    mut to: &mut [u8],
-) -> io::Result<()> {
-    while !to.is_empty() {
-        while !from.is_empty() || sender.0.wants_write() {
-            from = &from[sender.0.writer().write(frame::next_write(from))?..];
-            if unless_blocked(sender.0.write_tls(&mut sender.1))?.unwrap_or(0) == 0 {
-                break;
-            }
-        }
-        while !to.is_empty()
-            && let Some(count @ 1..) = unless_blocked(receiver.1.read(ciphertext))?
-        {
-            let mut unread = &ciphertext[..count];
-            while !unread.is_empty() {
-                receiver.0.read_tls(&mut unread)?;
-                receiver.0.process_new_packets().map_err(io::Error::other)?;
-                let count = unless_blocked(receiver.0.reader().read(to))?.unwrap_or(0);
-                to = &mut to[count..];
-            }
-        }
-    }
-    Ok(())
-}
-
 fn measure_link(cpu: &mut CpuCosts) -> io::Result<()> {
-    let (ends, scratch) = (&mut connect()?, &mut vec![0; 64 << 10]);
+    let mut link = Link::open()?;
     let (from, mut to) = (vec![7; COLD_BYTES], vec![8; COLD_BYTES]);
     let mut places = (0..COLD_BYTES).step_by(WRITE_BYTES).cycle();
     let mut next = || {
@@ -91,9 +60,11 @@ fn measure_link(cpu: &mut CpuCosts) -> io::Result<()> {
             .next()
             .map_or(0..0, |start| start..start + WRITE_BYTES)
     };
-    let small =
-        nanos_of(|| (0..100).try_for_each(|_| pass(ends, scratch, &from[..128], &mut to[..128])))?;
-    let large = nanos_of(|| pass(ends, scratch, &from[next()], &mut to[next()]))?;
+    let small = nanos_of(|| (0..100).try_for_each(|_| link.carry(&from[..128], &mut to[..128])))?;
+    let large = nanos_of(|| {
+        let mut pieces = (from[next()].chunks(PIECE_BYTES)).zip(to[next()].chunks_mut(PIECE_BYTES));
+        pieces.try_for_each(|(from, to)| link.carry(from, to))
+    })?;
     let copy = thread_time_of(|| black_box(&mut to[next()]).copy_from_slice(&from[next()]));
     // A request is hashed once all its batch has come, and so from memory.
     let hash = thread_time_of(|| {
@@ -101,7 +72,7 @@ fn measure_link(cpu: &mut CpuCosts) -> io::Result<()> {
         requests.map(blake3::hash).collect::<Vec<_>>()
     });
     cpu.hash_nanos = hash.as_nanos() as f64 / WRITE_BYTES as f64;
-    // Each end does half of a pass.
+    // Each end does half of that.
     cpu.message = Duration::from_nanos((small / 200.0) as u64);
     cpu.byte_nanos = large / 2.0 / WRITE_BYTES as f64;
     cpu.copy_nanos = copy.as_nanos() as f64 / WRITE_BYTES as f64;
@@ -109,14 +80,8 @@ fn measure_link(cpu: &mut CpuCosts) -> io::Result<()> {
 }
 
 fn measure_disk(cpu: &mut CpuCosts, directory: &Path) -> io::Result<f64> {
-    let mut options = OpenOptions::new();
-    let file = options
-        .write(true)
-        .create_new(true)
-        .custom_flags(libc::O_DIRECT)
-        .open(directory.join("probe"))?;
-    let buffer = vec![7; WRITE_BYTES + PAGE_BYTES];
-    let aligned = &buffer[buffer.as_ptr().align_offset(PAGE_BYTES)..];
+    let file = create_direct(&directory.join("probe"))?;
+    let aligned = pages_of(7, WRITE_BYTES);
     let mut offset = 0;
     let mut append = |bytes: usize| {
         file.write_all_at(&aligned[..bytes], offset)?;

@@ -33,10 +33,8 @@ impl Confirmed {
     /// A position that was confirmed to nobody may hold what was `read` there, if that is doubtful
     /// and nowhere else. Anything else there was ordered twice, or never sent.
     pub fn into_log(mut self, read: &str) -> Outcome<Vec<String>> {
-        let (end, mut read) = (
-            self.placed.keys().last().map_or(0, |it| it + 1),
-            read.lines(),
-        );
+        let end = self.placed.keys().last().map_or(0, |it| it + 1);
+        let mut read = read.lines();
         let line = |position| {
             let doubtful = read.next().and_then(|line| self.doubtful.take(line));
             let unknown =

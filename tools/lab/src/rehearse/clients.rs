@@ -14,7 +14,7 @@ use alea_wire::MemberId;
 
 use super::audit::{Confirmed, compare};
 use super::{PATIENCE, POLL_INTERVAL};
-use crate::testbed::build::{Build, cause};
+use crate::testbed::build::{Build, cause, output};
 
 const TRANSACTION_BYTES: usize = 250;
 
@@ -34,7 +34,7 @@ impl Side<'_> {
     }
 
     pub fn output(&self, action: &str, flags: &[&str]) -> Outcome<String> {
-        self.build.output(&mut self.command(action, flags))
+        output(&mut self.command(action, flags))
     }
 
     fn submit_command(&self, first: MemberId) -> Command {
@@ -46,7 +46,7 @@ impl Side<'_> {
     pub fn submit(&self, first: MemberId, line: &str) -> Outcome<usize> {
         let input = self.config.with_file_name("line");
         fs::write(&input, line).context("cannot write a transaction")?;
-        let printed = self.build.output(self.submit_command(first).arg(input))?;
+        let printed = output(self.submit_command(first).arg(input))?;
         printed.trim().parse().context("submit gave no position")
     }
 
@@ -69,13 +69,13 @@ impl Side<'_> {
     pub fn vote(&self, replica_config: &Path) -> Outcome {
         let mut vote = self.build.command();
         vote.args(["member", "vote", &timeout(), "--config"]);
-        self.build.output(vote.arg(replica_config)).map(drop)
+        output(vote.arg(replica_config)).map(drop)
     }
 
     pub fn export(&self, name: &str) -> Outcome<PathBuf> {
         let file = (self.config).with_file_name(format!("{}-{name}.export", self.name));
         let mut export = self.command("export", &[&timeout(), "--output"]);
-        self.build.output(export.arg(&file))?;
+        output(export.arg(&file))?;
         Ok(file)
     }
 
@@ -98,7 +98,7 @@ impl Side<'_> {
         let mut verify = self.build.command();
         verify.args(["verify", "--json", flag]).arg(path);
         let cluster = self.config.with_file_name("cluster.toml");
-        let verdict = self.build.output(verify.arg("--cluster").arg(cluster))?;
+        let verdict = output(verify.arg("--cluster").arg(cluster))?;
         let verdict: serde_json::Value =
             serde_json::from_str(&verdict).context("verify gave no verdict")?;
         serde_json::from_value(verdict["position"].clone()).context("verify gave no position")

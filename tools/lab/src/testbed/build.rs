@@ -17,7 +17,7 @@ impl Build {
             Some(path) => std::path::absolute(path).unwrap_or(path.into()),
             None => this_program()?,
         });
-        let version = build.output(build.command().arg("--version"));
+        let version = output(build.command().arg("--version"));
         if !version.is_ok_and(|version| version.starts_with("alea ")) {
             let problem = format!("{} is not a build of alea", quoted(&build.0));
             return Err(Failure::usage(problem).and("Give the path of the program itself."));
@@ -34,20 +34,20 @@ impl Build {
 
     /// Whether it has this subcommand, which an early release may not.
     pub fn has_command(&self, name: &str) -> bool {
-        self.output(self.command().args([name, "--help"])).is_ok()
+        output(self.command().args([name, "--help"])).is_ok()
     }
+}
 
-    /// Runs a [`Build::command`] to its end, and returns what it printed unless it failed.
-    pub fn output(&self, command: &mut Command) -> Outcome<String> {
-        let name = quoted(&self.0);
-        let output = command.output().context(&format!("cannot run {name}"))?;
-        if output.status.success() {
-            return Ok(String::from_utf8_lossy(&output.stdout).into());
-        }
-        let action = command.get_args().next().unwrap_or_default().display();
-        let cause = cause(&output.stderr, output.status);
-        Err(Failure::failed(format!("{name} {action}: {cause}")))
+/// Runs a [`Build::command`] to its end, and returns what it printed unless it failed.
+pub fn output(command: &mut Command) -> Outcome<String> {
+    let name = quoted(command.get_program().as_ref());
+    let output = command.output().context(&format!("cannot run {name}"))?;
+    if output.status.success() {
+        return Ok(String::from_utf8_lossy(&output.stdout).into());
     }
+    let action = command.get_args().next().unwrap_or_default().display();
+    let cause = cause(&output.stderr, output.status);
+    Err(Failure::failed(format!("{name} {action}: {cause}")))
 }
 
 /// Why a command failed: the first line of its error, or else how it ended.

@@ -9,21 +9,21 @@ pub mod shape;
 pub mod usage;
 
 use std::net::TcpListener;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use alea_client::{ClientConfig, Status};
 use alea_command::children::Replica;
 use alea_command::failure::{Failure, Outcome};
 use alea_command::terminal::interruption;
-use alea_command::{cores, dealing, raise_file_limit};
+use alea_command::{cores, dealing, values};
 use alea_config::{Deal, Layout, SEGMENT_BYTES_DEFAULT};
 use alea_wire::{MemberId, Version};
 use rand::seq::SliceRandom;
 use tokio::task::LocalSet;
 
 use build::Build;
-use network::Hosts;
+use network::{Hosts, Links};
 use scratch::Scratch;
 use usage::Usage;
 
@@ -33,6 +33,27 @@ const PORT_BLOCK: u16 = 512;
 
 /// A throwaway cluster would fill any disk within minutes, so it keeps only this much by default.
 const RETENTION_BYTES: u64 = 1 << 30;
+
+/// The flags for a fresh cluster and its transactions, which `bench` and `tune` share.
+#[derive(clap::Args, Clone, Default)]
+pub struct Setup {
+    /// How many replicas
+    #[arg(long, value_name = "N", default_value_t = 4, value_parser = values::replicas)]
+    pub replicas: usize,
+    /// The size of a transaction
+    #[arg(long, value_name = "BYTES", default_value_t = 250, value_parser = values::transaction_size)]
+    pub tx_size: usize,
+    /// The most transactions in a request [default: as many as fit in 64 KiB]
+    #[arg(long, value_name = "K", value_parser = values::batch_size)]
+    pub bundle: Option<usize>,
+    #[command(flatten)]
+    pub parameters: dealing::Parameters,
+    #[command(flatten)]
+    pub links: Links,
+    /// Where to put the temporary data [default: the first of $TMPDIR, /var/tmp and . on a disk]
+    #[arg(long, value_name = "D")]
+    pub dir: Option<PathBuf>,
+}
 
 /// Fields drop in order: the replicas must end before their directory goes.
 pub struct Testbed {
@@ -64,16 +85,10 @@ impl Testbed {
         })
     }
 
-    /// Writes the files of a cluster of which `live` replicas will run, and starts nothing.
-    pub fn dealt(
-        replicas: usize,
-        live: usize,
-        version: Version,
-        hosts: Option<Hosts>,
-        parameters: &dealing::Parameters,
-        parent: Option<&Path>,
-    ) -> Outcome<(Self, ClientConfig)> {
-        let mut testbed = Self::empty(replicas, parent)?;
+    /// Writes the files of the cluster of `setup`, of which `live` replicas will run, and starts nothing.
+    pub fn dealt(setup: &Setup, live: usize, version: Version) -> Outcome<(Self, ClientConfig)> {
+        let (replicas, hosts) = (setup.replicas, setup.links.build(setup.replicas)?);
+        let mut testbed = Self::empty(replicas, setup.dir.as_deref())?;
         let mut deal = Deal::default();
         deal.hosts = hosts.as_ref().map_or(deal.hosts, Hosts::addresses);
         testbed.hosts = hosts;
@@ -81,7 +96,7 @@ impl Testbed {
         let affordable = testbed.scratch.free_bytes() / 2 / live as u64;
         deal.retention_bytes =
             RETENTION_BYTES.min((affordable >> 20 << 20).max(SEGMENT_BYTES_DEFAULT));
-        parameters.apply(&mut deal);
+        setup.parameters.apply(&mut deal);
         testbed.retention_bytes = deal.retention_bytes;
         dealing::create(&deal, &testbed.scratch.path)?;
         let config = ClientConfig::load(testbed.layout().client())?;
@@ -100,7 +115,7 @@ impl Testbed {
         let mut init = build.command();
         init.args(["init", "--dir"]).arg(&testbed.scratch.path);
         init.args(flags).arg(format!("--replicas={replicas}"));
-        build.output(init.arg(format!("--base-port={}", testbed.base_port)))?;
+        build::output(init.arg(format!("--base-port={}", testbed.base_port)))?;
         let config = ClientConfig::load(testbed.layout().client())?;
         Ok((testbed, config))
     }
@@ -159,7 +174,8 @@ pub fn are_level(statuses: &[Status]) -> bool {
 
 /// Runs benchmarks until they end or Ctrl-C does.
 pub async fn interruptible<T>(runs: impl Future<Output = Outcome<T>>) -> Outcome<T> {
-    raise_file_limit();
+    // Each client holds a connection to every replica, which can pass the usual soft limit.
+    alea_engine::checks::raise_limits();
     let interrupted = interruption()?;
     let generators = LocalSet::new();
     tokio::select! {

@@ -3,8 +3,10 @@
 //! A child process makes the directory and reads a pipe. The benchmark and each replica hold the
 //! other end, so the pipe closes when the last of them has ended, and the child removes what it made.
 
-use std::io::{self, PipeWriter, Read, Write};
+use std::fs::File;
+use std::io::{self, BufRead, PipeWriter, Write};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -90,18 +92,11 @@ impl Scratch {
             lease: Some(lease),
             keeper: keeper.context("cannot start a process")?,
         };
-        let announcement =
-            io::BufReader::new(scratch.keeper.stdout.take().expect("it is piped")).bytes();
-        let path: Vec<u8> = announcement
-            .map_while(Result::ok)
-            .take_while(|&byte| byte != 0)
-            .collect();
-        if path.is_empty() {
-            return Err(Failure::failed(format!(
-                "cannot make a directory under {}",
-                quoted(parent)
-            )));
-        }
+        let announcement = io::BufReader::new(scratch.keeper.stdout.take().expect("it is piped"));
+        let Some(Ok(path)) = announcement.split(0).next() else {
+            let problem = format!("cannot make a directory under {}", quoted(parent));
+            return Err(Failure::failed(problem));
+        };
         scratch.path = std::ffi::OsString::from_vec(path).into();
         Ok(scratch)
     }
@@ -131,4 +126,11 @@ impl Drop for Scratch {
 
 fn is_in_memory(path: &Path) -> bool {
     statfs(path).is_ok_and(|disk| MEMORY_FILE_SYSTEMS.contains(&(disk.f_type as u32)))
+}
+
+/// A new file that is written past the page cache, as a replica's log is.
+pub fn create_direct(path: &Path) -> io::Result<File> {
+    let mut options = File::options();
+    options.write(true).create_new(true);
+    options.custom_flags(libc::O_DIRECT).open(path)
 }

@@ -55,7 +55,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(50);
 type Tasks = JoinSet<io::Result<()>>;
 
 pub async fn execute(arguments: &Arguments) -> Outcome {
-    if arguments.replicas == 1 {
+    if arguments.setup.replicas == 1 {
         return Err(Failure::usage("--replay needs a replica with peers")
             .and("Raise --replicas, or measure a cluster of one without --replay."));
     }
@@ -64,7 +64,7 @@ pub async fn execute(arguments: &Arguments) -> Outcome {
     confine(&cpus.replica)?;
     let (mut testbed, config) = cluster::start(&Arguments {
         cores: Some(cpus.map.to_string()),
-        crash: arguments.replicas - 1,
+        crash: arguments.setup.replicas - 1,
         ..arguments.clone()
     })?;
     confine(&cpus.all)?;
@@ -116,7 +116,7 @@ async fn feed(
         requests: parameters.batch_requests_max(),
         bytes: parameters.batch_bytes_max,
     };
-    let fill = |room| Template::new(arguments.tx_size, arguments.bundle, room);
+    let fill = |room| Template::new(arguments.setup.tx_size, arguments.setup.bundle, room);
     let batch = fill(room);
     let submission = fill(Room {
         requests: SUBMISSION_REQUESTS,
@@ -129,7 +129,7 @@ async fn feed(
     note(format!(
         "1 replica of {}, {}-byte transactions; preparing its peers' traffic for {:.1} s",
         committee.size(),
-        arguments.tx_size,
+        arguments.setup.tx_size,
         preparation.as_secs_f64(),
     ));
     let deadline = Instant::now() + preparation;
@@ -190,8 +190,8 @@ impl Run<'_> {
         let proposed = counters.get("proposed_transactions");
         let names = last.status.counters.into_iter().map(|(name, _)| name);
         Ok(Report {
-            replicas: arguments.replicas,
-            tx_size: arguments.tx_size,
+            replicas: arguments.setup.replicas,
+            tx_size: arguments.setup.tx_size,
             cores: cpus.map.to_string(),
             replica_cpus: cpus.replica,
             feeder_cpus: cpus.feeder,
