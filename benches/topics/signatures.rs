@@ -34,10 +34,8 @@ fn main() {
                     keys.signer(signer.into()).sign(Domain::Proof, MESSAGE),
                 )
             };
-            let (signer, shares) = (
-                keys.signer(0),
-                Vec::from_iter((0..replicas as u16).map(share)),
-            );
+            let signer = keys.signer(0);
+            let shares = Vec::from_iter((0..replicas as u16).map(share));
             criterion.bench_function(&format!("combine-unanimous/N={replicas}"), |bencher| {
                 bencher.iter(|| signer.combine_unanimous(&shares).unwrap());
             });

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use alea_crypto::{LinkKey, tls};
 use criterion::Throughput;
-use rustls::{ClientConnection, Connection, ServerConnection};
+use rustls::{Connection, ServerConnection};
 
 fn transfer(from: &mut Connection, to: &mut Connection, wire: &mut Vec<u8>) {
     wire.clear();
@@ -23,8 +23,7 @@ fn transfer(from: &mut Connection, to: &mut Connection, wire: &mut Vec<u8>) {
 
 fn main() {
     let [client_key, server_key] = [(); 2].map(|()| LinkKey::generate(&mut rand::rng()));
-    let config = tls::client_config(&client_key, server_key.public());
-    let mut client = Connection::from(ClientConnection::new(config, tls::server_name()).unwrap());
+    let mut client = Connection::from(tls::client(&client_key, server_key.public()));
     let config = tls::server_config(
         &server_key,
         Arc::new(move |key| *key == client_key.public()),

@@ -63,10 +63,8 @@ impl BaekZheng {
         let dealt = "the dealer's keys are valid";
         let secret = |index: usize| SecretKey::from_bytes(&*shares[index].to_bytes()).expect(dealt);
         let in_g2 = |key: &[u8; 96]| min_sig::PublicKey::uncompress(key).expect(dealt).into();
-        let (group_in_g2, replicas_in_g2) = (
-            in_g2(&keys.group_key()),
-            keys.share_keys().iter().map(in_g2).collect(),
-        );
+        let group_in_g2 = in_g2(&keys.group_key());
+        let replicas_in_g2 = keys.share_keys().iter().map(in_g2).collect();
         let mut interpolator = Signer::new(Arc::new(keys), shares[0].clone());
         let in_g1 = (0..committee.one_correct())
             .map(|index| (index as u16, secret(index).sk_to_pk().compress()));
