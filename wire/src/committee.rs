@@ -10,14 +10,40 @@ use std::{fmt, str::FromStr};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Committee {
     size: u16,
+    turn_window: u16,
 }
 
 impl Committee {
     /// A committee of `size` replicas, if that is from 1 to [`REPLICAS_MAX`].
     pub fn new(size: usize) -> Option<Self> {
-        (1..=REPLICAS_MAX)
-            .contains(&size)
-            .then_some(Self { size: size as u16 })
+        (1..=REPLICAS_MAX).contains(&size).then_some(Self {
+            size: size as u16,
+            turn_window: limits::TURN_WINDOW as u16,
+        })
+    }
+
+    /// The same with a narrower turn window, of at least one turn. Only simulations have one.
+    pub fn with_turn_window(self, turns: u64) -> Self {
+        let turn_window = turns.clamp(1, limits::TURN_WINDOW) as u16;
+        Self {
+            turn_window,
+            ..self
+        }
+    }
+
+    /// One of another size, with the same windows.
+    pub fn resized(self, size: usize) -> Option<Self> {
+        Some(Self::new(size)?.with_turn_window(self.turn_window()))
+    }
+
+    /// Its [`limits::TURN_WINDOW`].
+    pub fn turn_window(self) -> u64 {
+        self.turn_window.into()
+    }
+
+    /// Its [`limits::SLOT_WINDOW`].
+    pub fn slot_window(self) -> u64 {
+        limits::SLOT_WINDOW.min(self.turn_window())
     }
 
     /// N.
@@ -88,7 +114,7 @@ impl Committee {
 
     /// How many rounds, from its first undelivered one, a replica takes part in.
     pub fn round_window(self) -> u64 {
-        self.rounds_in(limits::TURN_WINDOW)
+        self.rounds_in(self.turn_window())
     }
 }
 
@@ -207,9 +233,9 @@ impl Parameters {
     pub fn slot_window(&self, batch_bytes: usize) -> u64 {
         let small = batch_bytes <= self.batch_bytes_max / limits::TURN_WINDOW as usize;
         if small {
-            limits::TURN_WINDOW
+            self.committee.turn_window()
         } else {
-            limits::SLOT_WINDOW
+            self.committee.slot_window()
         }
     }
 

@@ -5,7 +5,7 @@ use crate::frame::{Header, Kind, Label, Reader, Salt};
 use crate::state::{Extent, Fold, Item};
 use crate::{Disk, Error, File};
 use alea_wire::membership::Epoch;
-use alea_wire::{Batch, ClusterId, Committee, Parameters, Preset, ReplicaId, Stored, Version};
+use alea_wire::{Batch, ClusterId, Parameters, Preset, ReplicaId, Stored, Version};
 use rkyv::{Archive, Deserialize, Serialize};
 
 /// Whose log it is. A log opens only under the identity it was created with.
@@ -45,7 +45,7 @@ impl Owner {
     /// The identity in the segment's own epoch, in the cluster of `parameters`.
     fn identity(&self, parameters: Parameters) -> Option<Identity> {
         let parameters = Parameters {
-            committee: Committee::new(self.replicas.into())?,
+            committee: parameters.committee.resized(self.replicas.into())?,
             batch_bytes_max: self.batch_bytes_max.try_into().ok()?,
             ..parameters
         };

@@ -1,8 +1,9 @@
 //! What every part of a replica is given: who it is, the time, and the way out.
 
-use crate::timing::{BroadcastTimes, Clock, JobTimes, RETRY};
+use crate::timing::{BroadcastTimes, Clock, JobTimes};
 use crate::{Action, Fault, Job, Outbox, Settings, Time};
 use alea_wire::{Committee, ReplicaId, ReplicaSet};
+use std::time::Duration;
 
 #[derive(Debug)]
 pub(crate) struct Context {
@@ -59,11 +60,16 @@ impl Context {
         later.or(self.sources().next()).unwrap_or(peer)
     }
 
+    /// How long an answer may take.
+    pub fn retry_interval(&self) -> Duration {
+        self.settings.limits.retry + self.broadcast_times.patience()
+    }
+
     /// Whether the retry timer `due` has run out. If so it starts again.
     pub fn retry_is_due(&mut self, due: &mut Time) -> bool {
         let expired = *due <= self.now();
         if expired {
-            *due = self.now() + RETRY + self.broadcast_times.patience();
+            *due = self.now() + self.retry_interval();
         }
         self.clock.has_come(*due);
         expired

@@ -20,6 +20,7 @@ mod broadcast;
 mod context;
 mod fence;
 mod ledger;
+mod limits;
 mod machine;
 pub mod members;
 mod outbox;
@@ -36,6 +37,7 @@ mod timing;
 
 pub use agreement::{Agreement, Effects};
 pub use ledger::{Index, Ledger, Standing};
+pub use limits::Limits;
 pub use machine::{Action, Done, Event, Fault, Job, LogState, Machine, Report, Time};
 pub use outbox::Outbox;
 pub use replica::Replica;

@@ -6,7 +6,6 @@
 //! for a dead peer, and no batch or vote that a correct peer sends is early.
 
 use crate::{Report, Time};
-use alea_wire::limits::TURN_WINDOW;
 use alea_wire::peer::Progress;
 use alea_wire::{Committee, ReplicaId, ReplicaSet, Round, Slot};
 use std::time::Duration;
@@ -75,7 +74,7 @@ impl Peers {
 
     /// Whether a peer is following, but is about to drop out of the windows around `delivered`.
     pub fn has_straggler(&self, now: Time, delivered: Round) -> bool {
-        let near_the_edge = self.committee.rounds_in(TURN_WINDOW * 5 / 8);
+        let near_the_edge = self.committee.round_window() * 5 / 8;
         self.peers.iter().any(|peer| {
             peer.moved.is_some_and(|moved| now < moved + STANDSTILL)
                 && (peer.progress).is_some_and(|at| at.round + near_the_edge <= delivered)

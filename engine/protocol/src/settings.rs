@@ -1,5 +1,6 @@
 //! What a replica is told once, when it starts.
 
+use crate::Limits;
 use alea_wire::{Parameters, Preset, ReplicaId, Version};
 
 /// In a larger cluster, N shares per batch cost more than a certificate's part of a fold.
@@ -18,10 +19,12 @@ pub struct Settings {
     /// B: the most transactions in a batch, unless one request alone has more.
     pub batch_size: usize,
     /// How many of its slots may be undelivered at once, up to
-    /// [`PIPELINE_MAX`](alea_wire::limits::PIPELINE_MAX).
+    /// [`PIPELINE_MAX`](alea_wire::limits::PIPELINE_MAX) and the turn window.
     pub pipeline: usize,
     /// A secret that keys hash tables, so that clients cannot aim ids at one bucket.
     pub seed: u64,
+    /// The sizes of its caches. [`Settings::new`] gives the defaults.
+    pub limits: Limits,
     /// A planted bug. Only the simulator sets one, to show that its checks can fail.
     pub flaw: Option<Flaw>,
 }
@@ -42,6 +45,7 @@ impl Settings {
             batch_size,
             pipeline,
             seed,
+            limits: Limits::default(),
             flaw: None,
         }
     }
@@ -106,4 +110,10 @@ pub enum Flaw {
     DeliverPastEnd,
     /// Takes part in an epoch although its log lacks the end of the one before.
     VoteWhenStale,
+    /// Jumps only to the latest checkpoint that it has heard of.
+    OneTarget,
+    /// Says that it lacks something, and not which checkpoint it has.
+    SilentLack,
+    /// Lets an outgoing member go before its application has reached the handover.
+    ReleaseEarly,
 }

@@ -2,9 +2,10 @@
 
 use crate::Incident;
 use crate::users::UserTask;
+use alea_protocol::members::ReconfigTask;
 use alea_protocol::{Event, Time};
 use alea_wire::block_range::BlockRange;
-use alea_wire::peer::{BatchId, Packet};
+use alea_wire::peer::{BatchId, Channel, Packet};
 use alea_wire::store::Query;
 use alea_wire::{Batch, ReplicaId};
 use std::collections::{BTreeMap, BinaryHeap};
@@ -12,14 +13,12 @@ use std::{cmp::Reverse, rc::Rc};
 
 #[derive(Debug)]
 pub(crate) enum Happening {
-    Arrival(Flight),
     /// Something inside a node. It is void if the node has restarted since `life`.
     Local {
         node: usize,
         life: u32,
         task: Task,
     },
-    Connect(ReplicaId, ReplicaId),
     Incident(Incident),
     /// A client sends a request.
     Request,
@@ -34,10 +33,11 @@ pub(crate) enum Happening {
 
 #[derive(Debug)]
 pub(crate) struct Flight {
-    pub from: ReplicaId,
+    /// Whose keys the sender has.
+    pub from: usize,
     pub node: usize,
-    /// Which of the link's connections it travels on.
-    pub connection: u32,
+    /// The number that their link had.
+    pub link: u32,
     pub sent: Time,
     /// Shared by all its receivers until it arrives.
     pub packet: Rc<Packet>,
@@ -48,6 +48,9 @@ pub(crate) struct Flight {
 #[derive(Debug)]
 pub(crate) enum Task {
     Handle(Event),
+    Arrive(Flight),
+    /// A connection to this node is made, if their link is still the one with this number.
+    Connect(usize, u32, Channel),
     Poll,
     /// The timer that was set for this time.
     Wake(Time),
@@ -55,9 +58,10 @@ pub(crate) enum Task {
     Commit(usize),
     Load(ReplicaId, Query),
     Repair(BatchId, Batch),
-    Fill(BlockRange),
+    Fill(Box<BlockRange>),
+    Reconfig(Box<ReconfigTask>),
     /// A Byzantine replica lets go of a packet that it kept back.
-    Send(ReplicaId, Packet),
+    Send(usize, Packet),
 }
 
 /// Nanoseconds, and a serial number.

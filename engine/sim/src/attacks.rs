@@ -1,11 +1,14 @@
 //! Schedules by which one faulty replica of four could attack recovery or a client. A, B and C are
 //! correct, and Z is faulty. Each is also run with the planted bug that it needs.
 
-use crate::scheme::{Kind, Scheme, Treatment};
+use crate::adversary::{Kind, Scheme, Treatment};
+use crate::epoch::Nodes;
+use crate::plan::Plan;
 use crate::users::{Habits, Intake};
 use crate::{Behaviour, Config, Faults, Incident, Promise, Simulation, Workload};
 use alea_protocol::Flaw;
-use alea_wire::{ReplicaId, ReplicaSet, Version};
+use alea_wire::{ReplicaId, Version};
+use rand::SeedableRng;
 use std::time::Duration;
 
 const A: ReplicaId = ReplicaId(0);
@@ -13,17 +16,11 @@ const B: ReplicaId = ReplicaId(1);
 const C: ReplicaId = ReplicaId(2);
 const Z: ReplicaId = ReplicaId(3);
 
-const CHECKPOINTS: [Kind; 3] = [Kind::AskCheckpoint, Kind::CheckpointShare, Kind::Checkpoint];
-
 /// B still gets what it needs to vote, so A decides, and B cannot.
 const DECISIONS: [Kind; 2] = [Kind::Aux, Kind::Finish];
 
-fn everyone() -> ReplicaSet {
-    (0..4).map(ReplicaId).collect()
-}
-
 fn starving() -> Scheme {
-    Scheme::default().and([B].into_iter().collect(), &DECISIONS, Treatment::Withhold)
+    Scheme::default().and(Nodes::of([B.index()]), &DECISIONS, Treatment::Withhold)
 }
 
 fn config(flaw: Option<Flaw>, workload: Workload) -> Config {
@@ -38,7 +35,7 @@ fn config(flaw: Option<Flaw>, workload: Workload) -> Config {
 
 /// Makes a change of plan take effect.
 fn restart_all(simulation: &mut Simulation) {
-    for id in everyone().iter() {
+    for id in [A, B, C, Z] {
         simulation.inject(Incident::Kill(id));
         simulation.inject(Incident::Restart(id));
     }
@@ -46,11 +43,16 @@ fn restart_all(simulation: &mut Simulation) {
 
 /// A cluster whose logs have small segments and this retention.
 fn start(config: &Config, retention_bytes: u64, seed: u64) -> Simulation {
-    let mut simulation = Simulation::new(config, seed);
-    simulation.plan.segment_bytes = 64 << 10;
-    simulation.plan.retention_bytes = retention_bytes;
-    restart_all(&mut simulation);
-    simulation
+    planned(config, seed, |plan| {
+        (plan.segment_bytes, plan.retention_bytes) = (64 << 10, retention_bytes);
+    })
+}
+
+fn planned(config: &Config, seed: u64, change: impl FnOnce(&mut Plan)) -> Simulation {
+    let mut random = crate::Random::seed_from_u64(seed);
+    let mut plan = Plan::new(config, &mut random);
+    change(&mut plan);
+    Simulation::of_plan(config, plan, random, seed)
 }
 
 fn with_c_away(flaw: Option<Flaw>, retention_bytes: u64, seed: u64) -> Simulation {
@@ -62,15 +64,9 @@ fn with_c_away(flaw: Option<Flaw>, retention_bytes: u64, seed: u64) -> Simulatio
 
 /// An idle cluster, and a user that gives `replica` many requests, some at a time.
 fn with_user(flaw: Option<Flaw>, replica: ReplicaId, burst: usize, version: Version) -> Simulation {
-    let mut simulation = Simulation::new(&config(flaw, Workload::Idle), 1);
-    (simulation.plan.version, simulation.plan.batch_size) = (version, 5);
-    simulation.checker = crate::checker::Checker::new(simulation.plan.parameters, version);
-    // A log is of one version, so each is made anew.
-    for id in everyone().iter() {
-        simulation.inject(Incident::Kill(id));
-        simulation.nodes[id.index()].storage = simulation.new_storage(id, Default::default());
-        simulation.inject(Incident::Restart(id));
-    }
+    let mut simulation = planned(&config(flaw, Workload::Idle), 1, |plan| {
+        (plan.version, plan.batch_size) = (version, 5);
+    });
     simulation.add_user(Habits {
         replica,
         bundle: 1,
@@ -78,20 +74,21 @@ fn with_user(flaw: Option<Flaw>, replica: ReplicaId, burst: usize, version: Vers
         total: 600,
         errs: false,
         follows: false,
+        forwards: false,
     });
     simulation
 }
 
 /// Returns how many transactions are ordered meanwhile.
 fn follow(simulation: &mut Simulation, scheme: Scheme, seconds: u64) -> u64 {
-    simulation.nodes[Z.index()].liar.as_mut().unwrap().scheme = scheme;
+    simulation.follow(scheme);
     let before = simulation.ordered();
     simulation.run_for(Duration::from_secs(seconds));
     simulation.ordered() - before
 }
 
 fn broken_after_z_falls_silent(mut simulation: Simulation) -> Option<Promise> {
-    simulation.nodes[Z.index()].liar.as_mut().unwrap().audience = ReplicaSet::default();
+    simulation.follow(Scheme::default().and(Nodes::ALL, Kind::ALL, Treatment::Withhold));
     broken_at_the_end(simulation)
 }
 
@@ -101,7 +98,7 @@ fn broken_at_the_end(mut simulation: Simulation) -> Option<Promise> {
 }
 
 fn uncovering() -> Scheme {
-    Scheme::default().and(everyone(), &CHECKPOINTS, Treatment::Withhold)
+    Scheme::default().and(Nodes::ALL, Kind::CHECKPOINTS, Treatment::Withhold)
 }
 
 #[test]
@@ -109,7 +106,7 @@ fn withheld_checkpoints_and_a_starved_replica_do_not_halt_the_cluster() {
     let attack = |flaw, seconds| {
         let mut simulation = with_c_away(flaw, 0, seconds);
         follow(&mut simulation, uncovering(), seconds);
-        let both = starving().and(everyone(), &CHECKPOINTS, Treatment::Withhold);
+        let both = starving().and(Nodes::ALL, Kind::CHECKPOINTS, Treatment::Withhold);
         follow(&mut simulation, both, 2);
         broken_after_z_falls_silent(simulation)
     };
@@ -125,7 +122,7 @@ fn without_checkpoints_the_logs_stop_growing_until_the_absent_replica_is_back() 
     let mut simulation = with_c_away(None, 1 << 20, 1);
     assert!(follow(&mut simulation, uncovering(), 60) > 20);
     assert_eq!(follow(&mut simulation, uncovering(), 30), 0);
-    assert!(simulation.nodes[0].machine.as_ref().unwrap().report().held);
+    assert!(simulation.process(0).unwrap().machine.report().held);
     simulation.inject(Incident::Restart(C));
     assert!(follow(&mut simulation, uncovering(), 30) > 600);
     assert_eq!(broken_after_z_falls_silent(simulation), None);
@@ -136,7 +133,7 @@ fn false_claims_of_pruning_leave_no_block_on_one_correct_replica() {
     let attack = |flaw, seed| {
         let mut simulation = with_c_away(flaw, 64 << 20, seed);
         follow(&mut simulation, Scheme::default(), 9);
-        let lying = || starving().and(everyone(), &[Kind::History], Treatment::Falsify);
+        let lying = || starving().and(Nodes::ALL, &[Kind::History], Treatment::Falsify);
         follow(&mut simulation, lying(), 4);
         simulation.inject(Incident::Restart(C));
         follow(&mut simulation, lying(), 10);
@@ -195,7 +192,7 @@ fn replacing_every_disk_in_turn_loses_no_history() {
         config.byzantine.clear();
         let mut simulation = start(&config, 4 << 20, 1);
         let oldest = |simulation: &Simulation| {
-            let logs = simulation.nodes.iter().flat_map(|node| &node.storage.log);
+            let logs = (0..4).filter_map(|node| simulation.process(node)?.log.as_ref());
             logs.map(|log| log.oldest()).max().unwrap()
         };
         // Once the logs are pruned, a new disk cannot catch up from the start.

@@ -2,12 +2,14 @@
 //! those owe them. The client library runs in `users`.
 
 use crate::agenda::Happening;
+use crate::plan::Nature;
 use crate::{Behaviour, Random, Simulation, Table, Workload};
 use alea_protocol::{Event, Time};
 use alea_wire::limits::REQUEST_BYTES_MAX;
 use alea_wire::store::Block;
-use alea_wire::{Batch, ReplicaId, RequestBuilder, RequestId, RequestSummary};
+use alea_wire::{Batch, RequestBuilder, RequestId, RequestSummary};
 use rand::Rng;
+use rand::seq::SliceRandom;
 use std::{collections::VecDeque, time::Duration};
 
 /// The simulated application refuses transactions that start with this byte.
@@ -53,7 +55,7 @@ struct Ticket {
     /// The request, while it may have to be sent again.
     batch: Option<Batch>,
     /// Who accepted it last, and when it was first accepted.
-    accepted: Option<(ReplicaId, Time)>,
+    accepted: Option<(usize, Time)>,
     /// Whether that replica has it on disk. From then on the client does not send it again.
     stored: bool,
     /// Whether it waits for a replica to have room.
@@ -67,18 +69,17 @@ pub(crate) struct Clients {
     by_id: Table<RequestId, usize>,
     /// All tickets before this one are settled.
     first_open: usize,
-    /// Per replica, the tickets that wait for it to have room.
+    /// The nodes that they use.
+    entrances: Vec<usize>,
+    /// Per node, the tickets that wait for it to have room.
     waiting: Vec<VecDeque<usize>>,
     /// The transactions that N-f replicas have delivered.
     pub confirmed: u64,
 }
 
 impl Clients {
-    pub fn new(replicas: usize) -> Self {
-        Self {
-            waiting: vec![VecDeque::new(); replicas],
-            ..Self::default()
-        }
+    pub fn add_node(&mut self) {
+        self.waiting.push(VecDeque::new());
     }
 
     /// How many requests there have been.
@@ -106,7 +107,7 @@ impl Clients {
         self.tickets.len() - 1
     }
 
-    pub fn on_stored(&mut self, replica: ReplicaId, batch: &Batch) {
+    pub fn on_stored(&mut self, replica: usize, batch: &Batch) {
         for summary in batch.summaries() {
             if let Some(&ticket) = self.by_id.get(&summary.id) {
                 let ticket = &mut self.tickets[ticket];
@@ -168,11 +169,36 @@ impl Clients {
 }
 
 impl Simulation {
+    /// Picks members of the latest epoch. An epoch's end voids the batches that it has not ordered,
+    /// so all that is open goes to those again.
+    pub(crate) fn choose_entrances(&mut self) {
+        let (epoch, mut members) = (self.last_epoch(), self.present().nodes.clone());
+        let is_refused = |node| epoch == 0 && self.plan.refused == Some(node);
+        members.retain(|&node| match self.nodes[node].nature {
+            Nature::Correct => !is_refused(node),
+            // Other faulty replicas can stall the queue of one that lost its disk.
+            Nature::Forgetful => !self.config.changes && self.can_rejoin(node),
+            _ => false,
+        });
+        members.shuffle(&mut self.random);
+        members.truncate(self.plan.entrances);
+        self.clients.entrances = members;
+        self.clients.waiting.iter_mut().for_each(VecDeque::clear);
+        for index in 0..self.clients.tickets.len() {
+            let ticket = &mut self.clients.tickets[index];
+            let is_open = std::mem::take(&mut ticket.queued) || ticket.accepted.is_some();
+            if is_open && !self.checker.is_ordered(&ticket.summary.id) {
+                ticket.stored = false;
+                self.enqueue(index);
+            }
+        }
+    }
+
     fn entrance(&mut self, ticket: usize) -> usize {
         if let Some(turn) = ticket.checked_rem(self.config.entrances.len()) {
             return self.config.entrances[turn].index();
         }
-        self.plan.entrances[self.random.random_range(0..self.plan.entrances.len())].index()
+        crate::pick(&mut self.random, &self.clients.entrances)
     }
 
     fn bundle(&self) -> usize {
@@ -216,6 +242,12 @@ impl Simulation {
         }
     }
 
+    pub(crate) fn offer_one(&mut self) -> usize {
+        let ticket = self.new_ticket();
+        self.enqueue(ticket);
+        ticket
+    }
+
     /// A client of the lone or steady workload acts.
     pub(crate) fn send_request(&mut self) {
         if !self.is_offering() || matches!(self.plan.workload, Workload::Idle | Workload::Saturate)
@@ -224,8 +256,7 @@ impl Simulation {
         }
         let waiting: usize = self.clients.waiting.iter().map(VecDeque::len).sum();
         if waiting * self.bundle() * (self.config.transaction_bytes + 256) < WAITING_BYTES_MAX {
-            let ticket = self.new_ticket();
-            self.enqueue(ticket);
+            let ticket = self.offer_one();
             if self.plan.unruly_clients && self.random.random_ratio(1, 6) {
                 let impatient = ticket.saturating_sub(self.random.random_range(0..10));
                 self.enqueue(impatient);
@@ -240,9 +271,9 @@ impl Simulation {
 
     pub(crate) fn has_requests_for(&self, node: usize) -> bool {
         let saturates = self.loaded && self.plan.workload == Workload::Saturate;
-        self.clients.waiting.get(node).is_some_and(|waiting| {
-            !waiting.is_empty() || (saturates && self.plan.entrances.contains(&self.nodes[node].id))
-        })
+        let has_some = !self.clients.waiting[node].is_empty()
+            || (saturates && self.clients.entrances.contains(&node));
+        has_some && self.nodes[node].data.epoch == self.last_epoch()
     }
 
     /// Gives a node requests for as long as it has room.
@@ -262,8 +293,7 @@ impl Simulation {
             let (ticket, state) = (&mut self.clients.tickets[ticket], &mut self.nodes[node]);
             ticket.queued = false;
             if !ticket.stored {
-                ticket.accepted =
-                    Some((state.id, ticket.accepted.map_or(self.now, |first| first.1)));
+                ticket.accepted = Some((node, ticket.accepted.map_or(self.now, |first| first.1)));
             }
             if let Some(batch) = &ticket.batch {
                 state.tell(self.now, Event::Submit(batch.clone()));
@@ -278,7 +308,7 @@ impl Simulation {
     pub(crate) fn resend_requests_of(&mut self, node: usize, lost_disk: bool) {
         for index in self.clients.first_open..self.clients.tickets.len() {
             let ticket = &mut self.clients.tickets[index];
-            if ticket.accepted.is_some_and(|(by, _)| by.index() == node)
+            if ticket.accepted.is_some_and(|(by, _)| by == node)
                 && (lost_disk || !ticket.stored)
                 && !self.checker.is_ordered(&ticket.summary.id)
             {
@@ -307,7 +337,7 @@ impl Simulation {
     }
 
     /// The first of `count` requests that was accepted, and is neither ordered nor expired.
-    pub(crate) fn first_debt(&mut self, count: usize) -> Option<(RequestId, ReplicaId)> {
+    pub(crate) fn first_debt(&mut self, count: usize) -> Option<(RequestId, usize)> {
         let ordered = self.checker.ledger().requests;
         let lifetime = self.plan.parameters.anchor_lifetime();
         while let Some(ticket) = self.clients.tickets[..count].get(self.clients.first_open) {

@@ -47,8 +47,7 @@ pub struct Config {
     pub keeps_logs: bool,
     /// Whether to sign with BLS rather than the stand-in.
     pub real_crypto: bool,
-    /// Whether operators change the members. Of the other fields, such a run heeds only `replicas`,
-    /// `preset`, `faults` and `flaw`.
+    /// Whether operators change the members. The protocol must be one that recovers.
     pub changes: bool,
     /// A planted bug.
     pub flaw: Option<Flaw>,
@@ -100,7 +99,9 @@ impl Protocol {
     /// Alea-BFT.
     pub const ALEA: Self = Self {
         name: "alea",
-        build: |settings, recovered, _| Box::new(Replica::new(settings, recovered)),
+        build: |settings, recovered, host| {
+            Box::new(Replica::new(settings, recovered).enrolled(host.enrolment))
+        },
         recovers: true,
         foreign: None,
     };

@@ -98,13 +98,13 @@ impl Simulation {
             Job::Combine { shares, .. } => shares.len() as u32,
         };
         // Shares from all replicas are checked against each other, for about one share's cost more.
-        let committee = self.plan.parameters.committee;
+        let committee = self.epoch_of(node).parameters.committee;
         if shares as usize == committee.size() && committee.size() > committee.quorum() {
             return self.charge(node, |cpu| cpu.combine_per_share * (shares + 1));
         }
-        let folded = self.nodes[node].fold_start >= Some(self.now);
+        let folded = self.nodes[node].hardware.fold_start >= Some(self.now);
         if !folded {
-            self.nodes[node].fold_start = Some(self.core_free(node));
+            self.nodes[node].hardware.fold_start = Some(self.core_free(node));
         }
         self.charge(node, |cpu| {
             cpu.combine_per_share * shares

@@ -1,7 +1,8 @@
 //! What the simulator and a protocol other than Alea need from each other.
 
-use crate::byzantine::{scramble, spoil};
+use crate::adversary::{scramble, spoil};
 use crate::{Behaviour, CpuCosts};
+use alea_protocol::members::Enrolment;
 use alea_wire::peer::Vote;
 use alea_wire::{Committee, ReplicaId};
 use std::cell::{Cell, RefCell};
@@ -30,6 +31,7 @@ pub struct Host {
     pub(crate) cpu: Option<CpuCosts>,
     pub(crate) spent: Rc<Cell<Duration>>,
     pub(crate) shared: Shared,
+    pub(crate) enrolment: Enrolment,
 }
 
 impl Host {

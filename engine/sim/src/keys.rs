@@ -4,7 +4,8 @@
 //! replicas never do, except for their own shares.
 
 use crate::Random;
-use alea_crypto::{CombineError, Domain, Signer};
+use alea_config::signing_domain as domain;
+use alea_crypto::{CombineError, Signer};
 use alea_protocol::{Done, Job};
 use alea_wire::{ClusterId, ReplicaId, ReplicaSet, Signature, Subject};
 use std::sync::Arc;
@@ -17,14 +18,6 @@ pub(crate) struct Keys {
     threshold: usize,
     /// Empty for the stand-in.
     signers: Vec<Signer>,
-}
-
-fn domain(subject: &Subject) -> Domain {
-    match subject {
-        Subject::Batch { .. } => Domain::Proof,
-        Subject::Coin { .. } => Domain::Coin,
-        Subject::Checkpoint { .. } => Domain::Checkpoint,
-    }
 }
 
 fn signed_by(mut signature: Signature, signer: u16) -> Signature {

@@ -8,37 +8,32 @@
 //! assert_eq!(outcome.violation, None);
 //! ```
 
+mod adversary;
 mod agenda;
 mod archive;
 #[cfg(test)]
 mod attacks;
-mod byzantine;
 mod checker;
 mod clients;
-mod coin_attack;
 mod config;
 mod costs;
-mod disks;
-mod epochs;
-mod falsify;
+mod epoch;
 mod foreign;
 mod incidents;
-mod keyed;
 mod keys;
 mod network;
 mod node;
+mod operators;
 mod outcome;
 mod phases;
 mod plan;
 mod planted;
 mod reading;
-mod scheme;
 mod simulation;
-mod storage;
 mod users;
 
-pub use byzantine::Behaviour;
-pub use coin_attack::{CoinAttack, coin_attack};
+pub use adversary::{Absence, Behaviour, CoinAttack, Exploration, Move, Slowdown};
+pub use adversary::{coin_attack, explore, slowest};
 pub use config::{Config, Faults, Network, Protocol, Workload};
 pub use costs::CpuCosts;
 pub use foreign::{Foreign, Host, Lie};
@@ -53,3 +48,7 @@ type Random = rand_chacha::ChaCha8Rng;
 /// A table with fixed hashing. Nothing may iterate over one: the order would still differ between
 /// platforms.
 type Table<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;
+
+fn pick<T: Clone>(random: &mut Random, choices: &[T]) -> T {
+    choices[rand::Rng::random_range(random, 0..choices.len())].clone()
+}

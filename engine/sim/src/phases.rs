@@ -2,15 +2,18 @@
 //! debt must be paid by the end of the next phase.
 
 use crate::agenda::Happening;
-use crate::{Promise, Simulation};
+use crate::{Incident, Promise, Simulation};
 use alea_protocol::Time;
+use alea_wire::Round;
 use alea_wire::limits::WINDOW_DEFAULT;
-use alea_wire::{ReplicaSet, Round};
 use std::time::Duration;
 
 pub(crate) const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
 
 const MEASURING_MIN: Duration = Duration::from_secs(2);
+
+/// After the load, the phases of schemes go on for this long.
+const AFTERMATH: Duration = Duration::from_secs(20);
 
 /// A run ends when nothing is owed and no correct replica has written for this long.
 const QUIET: Duration = Duration::from_secs(3);
@@ -18,9 +21,9 @@ const QUIET: Duration = Duration::from_secs(3);
 /// Once messages flow, this long without a step toward paying the debts is a stall.
 const STALL: Duration = Duration::from_secs(120);
 
-/// While the load goes on, the log must also have moved by this many round windows, or stand still.
-/// A rough cluster's rounds are slow, and a rejoining replica's own requests wait for four windows.
-const BACKLOG_WINDOWS: u64 = 6;
+/// This many turns must also have passed, unless the logs stand still. A rough cluster's rounds are slow,
+/// a faulty proposer can waste eight turns, and a rejoining replica's own requests wait for 64.
+const STALL_TURNS: u64 = 96;
 
 /// It is also a stall if a calm lasts this long, whatever is delivered in it.
 const CALM_MAX: Duration = Duration::from_secs(7200);
@@ -28,15 +31,15 @@ const CALM_MAX: Duration = Duration::from_secs(7200);
 /// How much there was when the faults ended. New load must not keep it from being dealt with.
 #[derive(Clone, Copy)]
 pub(crate) struct Backlog {
-    tickets: usize,
-    blocks: usize,
+    pub tickets: usize,
+    pub blocks: usize,
 }
 
 #[derive(Default)]
 pub(crate) struct Headway {
     /// It grows as debts are paid.
     count: usize,
-    /// When it last did, and where the log was then.
+    /// When it last did, and the last round then.
     time: Time,
     round: Round,
 }
@@ -52,6 +55,16 @@ impl Simulation {
         let slowest = self.correct().map(|id| self.checker.delivered_by(id)).min();
         self.archive.forget(slowest.unwrap_or(0));
         self.audit_users();
+        (0..self.nodes.len()).for_each(|node| self.tick_application(node));
+        if self.config.changes {
+            self.operate();
+        }
+        if self.last_epoch() > 0 {
+            (0..self.nodes.len()).for_each(|node| self.inquire(node));
+        }
+        if !self.loaded {
+            self.spent = (1.0 + (self.now - self.load_end).div_duration_f64(AFTERMATH)).min(1.99);
+        }
         match self.backlog {
             _ if self.loaded => self.review_load(),
             Some(backlog) => self.review_backlog(backlog),
@@ -63,7 +76,7 @@ impl Simulation {
         let spent = (self.now.div_duration_f64(self.plan.duration))
             .max(self.work as f64 / self.plan.work_max as f64);
         self.spent = spent.min(1.0);
-        self.cause_long_outages(spent);
+        self.cause_long_outages();
         // Less than this would measure nothing but the start.
         let too_short =
             self.plan.roughness.is_none() && self.now < self.plan.duration.min(MEASURING_MIN);
@@ -73,33 +86,33 @@ impl Simulation {
     }
 
     /// Ends all faults but the Byzantine ones.
-    fn heal(&mut self) {
+    pub(crate) fn heal(&mut self) {
         (self.loaded, self.load_end) = (false, self.now);
         self.headway.time = self.now;
+        self.plan.tidies |= self.config.changes && self.last_epoch() == 0;
         self.clients.stop();
         self.backlog = self.plan.load_lingers.then_some(Backlog {
             tickets: self.clients.count(),
             blocks: self.checker.blocks.len(),
         });
-        self.links.side = ReplicaSet::default();
         for node in 0..self.nodes.len() {
-            let disk = &self.nodes[node].storage.disk;
+            let disk = &self.nodes[node].data.disk;
             disk.fail_after(None);
             disk.set_capacity(None);
             self.start(node);
         }
-        self.refresh_links();
-        self.release_held_packets();
+        self.inject(Incident::Partition(Default::default()));
+        self.inject(Incident::Muffle(Default::default()));
     }
 
     fn has_stalled(&mut self, count: usize) -> bool {
-        let (time, round) = (self.now, self.checker.ledger().round);
+        let (time, round) = (self.now, self.checker.last_round);
         if count != self.headway.count {
             self.headway = Headway { count, time, round };
         }
-        let rounds = BACKLOG_WINDOWS * self.plan.parameters.committee.round_window();
+        let rounds = self.present().parameters.committee.rounds_in(STALL_TURNS);
         let has_had_turns = round > self.headway.round + rounds;
-        let is_moving = self.backlog.is_some() && time < self.last_record + QUIET;
+        let is_moving = time < self.last_record + QUIET;
         let is_overdue = time > self.headway.time + STALL && (has_had_turns || !is_moving);
         is_overdue || time > self.load_end + CALM_MAX
     }
@@ -128,7 +141,7 @@ impl Simulation {
     fn review_calm(&mut self) {
         let delivered: usize = self.correct().map(|id| self.checker.delivered_by(id)).sum();
         let (answers, reads) = self.users_progress();
-        let stalled = self.has_stalled(delivered + answers + reads);
+        let stalled = self.has_stalled(delivered + answers + reads + self.recovery_steps());
         let restless = self.now < self.last_record + QUIET;
         if stalled || !restless {
             match (self.debt()).or(restless.then(|| "the logs never stop growing".into())) {
@@ -139,44 +152,9 @@ impl Simulation {
         }
     }
 
-    /// A block of the `backlog` that a correct replica lacks, or a request of it that one accepted.
-    fn unpaid(&mut self, Backlog { tickets, blocks }: Backlog) -> Option<String> {
-        let request = self.first_debt(tickets).map(|(request, by)| {
-            format!("{request:?}, which replica {by} accepted, is never ordered")
-        });
-        let block = self.correct().find_map(|id| {
-            let at = self.checker.delivered_by(id);
-            (at < blocks).then(|| format!("replica {id} stays at block {at} of {blocks}"))
-        });
-        block.or(request)
-    }
-
-    /// Something that the cluster still has to do.
-    fn debt(&mut self) -> Option<String> {
-        let (tickets, blocks) = (self.clients.count(), self.checker.blocks.len());
-        (self.unpaid(Backlog { tickets, blocks }))
-            .or_else(|| self.unfinished_recovery())
-            .or_else(|| self.unanswered_user())
-            .or_else(|| self.lagging_reader())
-            .or_else(|| self.unfilled_gap())
-    }
-
-    fn unfinished_recovery(&self) -> Option<String> {
-        self.correct().find_map(|id| {
-            let report = self.nodes[id.index()].machine.as_ref()?.report();
-            let signed = report.checkpoint.map(|it| it.statement.ledger);
-            let never = if self.checker.is_observing(id) {
-                "votes again after losing its disk"
-            } else if report.rejoining && self.plan.only_disk_is_lost() {
-                "finishes rejoining"
-            } else if self.config.protocol.recovers
-                && signed.unwrap_or_default() != self.checker.ledger()
-            {
-                "gets a checkpoint of the log's end"
-            } else {
-                return None;
-            };
-            Some(format!("replica {id} never {never}"))
-        })
+    /// It grows as gaps are filled, members change and snapshots are fetched.
+    fn recovery_steps(&self) -> usize {
+        let steps = ["stretches", "epochs", "fetched_snapshots"].map(|it| self.coverage.count(it));
+        steps.iter().sum::<u64>() as usize
     }
 }

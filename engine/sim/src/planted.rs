@@ -1,7 +1,8 @@
 //! Bugs planted on purpose, to show that the checks can fail.
 
-use crate::{Config, Faults, Promise, Violation, run};
-use alea_protocol::Flaw;
+use crate::Promise::{self, *};
+use crate::{Config, Faults, Violation, run};
+use alea_protocol::Flaw::{self, *};
 use alea_wire::Preset;
 
 /// A bug that the simulator must catch.
@@ -11,105 +12,66 @@ pub struct PlantedBug {
     pub name: &'static str,
     /// The switch in the protocol.
     pub flaw: Flaw,
-    /// The faults that bring it out.
-    pub faults: Faults,
-    /// The preset that it is planted in.
-    pub preset: Preset,
     /// The promises that it breaks. Any other violation would be a bug of another kind.
     pub breaks: &'static [Promise],
 }
 
-const fn bug(name: &'static str, flaw: Flaw, breaks: &'static [Promise]) -> PlantedBug {
-    PlantedBug {
-        name,
-        flaw,
-        faults: Faults::All,
-        preset: Preset::Fast,
-        breaks,
-    }
-}
+type Row = (&'static str, Flaw, &'static [Promise]);
 
 /// The planted bugs that show among fixed members.
-const FIXED_MEMBER_BUGS: [PlantedBug; 14] = [
+const FIXED_MEMBER_BUGS: [Row; 16] = [
     // In broadcast and agreement.
-    bug("small-quorum", Flaw::SmallQuorum, &[Promise::Agreement]),
-    bug(
-        "second-digest",
-        Flaw::SecondDigest,
-        &[Promise::Consistency, Promise::Agreement],
-    ),
-    bug(
+    ("small-quorum", SmallQuorum, &[Agreement]),
+    ("second-digest", SecondDigest, &[Consistency, Agreement]),
+    (
         "send-before-sync",
-        Flaw::SendBeforeSync,
-        &[Promise::Consistency, Promise::Durability],
+        SendBeforeSync,
+        &[Consistency, Durability],
     ),
-    bug(
-        "no-deduplication",
-        Flaw::NoDeduplication,
-        &[Promise::Integrity],
-    ),
-    bug("no-fill-gap", Flaw::NoFillGap, &[Promise::Progress]),
-    bug("drop-early", Flaw::DropEarly, &[Promise::Progress]),
-    PlantedBug {
-        faults: Faults::Scheduler,
-        preset: Preset::Paper,
-        ..bug("no-conf", Flaw::NoConf, &[Promise::Progress])
-    },
+    ("no-deduplication", NoDeduplication, &[Integrity]),
+    ("no-fill-gap", NoFillGap, &[Progress]),
+    ("drop-early", DropEarly, &[Progress]),
+    ("no-conf", NoConf, &[Progress]),
     // In overlapped rounds, in recovery and in what a client is promised.
-    bug("count-on-zeros", Flaw::CountOnZeros, &[Promise::Progress]),
-    bug(
-        "prune-uncovered",
-        Flaw::PruneUncovered,
-        &[Promise::Progress],
-    ),
-    bug(
-        "sign-unseen",
-        Flaw::SignUnseen,
-        &[Promise::Agreement, Promise::Durability],
-    ),
-    bug("sign-when-full", Flaw::SignWhenFull, &[Promise::Bounds]),
-    bug("no-backfill", Flaw::NoBackfill, &[Promise::Progress]),
-    bug("no-predecessors", Flaw::NoPredecessors, &[Promise::Order]),
-    bug("trust-trickle", Flaw::TrustTrickle, &[Promise::Progress]),
+    ("count-on-zeros", CountOnZeros, &[Progress]),
+    ("prune-uncovered", PruneUncovered, &[Progress]),
+    ("sign-unseen", SignUnseen, &[Agreement, Durability]),
+    ("sign-when-full", SignWhenFull, &[Bounds]),
+    ("no-backfill", NoBackfill, &[Progress]),
+    ("one-target", OneTarget, &[Progress]),
+    ("silent-lack", SilentLack, &[Progress]),
+    ("no-predecessors", NoPredecessors, &[Order]),
+    ("trust-trickle", TrustTrickle, &[Progress]),
 ];
 
 /// Those in a change of members.
-const HANDOVER_BUGS: [PlantedBug; 4] = [
-    bug("few-votes", Flaw::FewVotes, &[Promise::Integrity]),
-    bug(
-        "switch-unready",
-        Flaw::SwitchUnready,
-        &[Promise::Durability],
-    ),
-    bug(
-        "deliver-past-end",
-        Flaw::DeliverPastEnd,
-        &[Promise::Agreement],
-    ),
-    bug(
-        "vote-when-stale",
-        Flaw::VoteWhenStale,
-        &[Promise::Agreement],
-    ),
+const HANDOVER_BUGS: [Row; 5] = [
+    ("few-votes", FewVotes, &[Integrity]),
+    ("switch-unready", SwitchUnready, &[Durability]),
+    ("deliver-past-end", DeliverPastEnd, &[Agreement]),
+    ("vote-when-stale", VoteWhenStale, &[Agreement]),
+    ("release-early", ReleaseEarly, &[Progress]),
 ];
 
 impl PlantedBug {
     /// Every planted bug.
     pub fn all() -> impl Iterator<Item = Self> {
-        FIXED_MEMBER_BUGS.into_iter().chain(HANDOVER_BUGS)
+        let rows = FIXED_MEMBER_BUGS.into_iter().chain(HANDOVER_BUGS);
+        rows.map(|(name, flaw, breaks)| Self { name, flaw, breaks })
     }
 
     /// How many seeds the simulator gets to catch a bug.
     pub const SEEDS: u64 = 2000;
 
-    /// Four replicas with this bug.
+    /// Four replicas with this bug, and the faults that bring it out.
     pub fn config(&self) -> Config {
-        Config {
-            preset: self.preset,
-            flaw: Some(self.flaw),
-            changes: HANDOVER_BUGS.iter().any(|bug| bug.flaw == self.flaw),
-            ..Config::new(4, self.faults)
+        let mut config = Config::new(4, Faults::All);
+        if self.flaw == NoConf {
+            (config.faults, config.preset) = (Faults::Scheduler, Preset::Paper);
         }
+        config.changes = HANDOVER_BUGS.iter().any(|row| row.1 == self.flaw);
+        config.flaw = Some(self.flaw);
+        config
     }
 
     /// The first of [`PlantedBug::SEEDS`] seeds that breaks one of its promises with the bug, and

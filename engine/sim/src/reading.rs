@@ -29,12 +29,9 @@ impl Simulation {
             ..Reading::default()
         };
         let share = 1.0 / self.correct().count() as f64;
-        for node in self.correct().map(|id| &self.nodes[id.index()]) {
-            let report = node
-                .machine
-                .as_ref()
-                .map(|machine| machine.report())
-                .unwrap_or_default();
+        for node in self.correct().map(|node| &self.nodes[node]) {
+            let report = node.process.as_ref().map(|it| it.machine.report());
+            let (report, node) = (report.unwrap_or_default(), &node.hardware);
             reading.batches += share * report.batches as f64;
             reading.agreements += share * report.rounds as f64;
             reading.frames += share * node.frames as f64;

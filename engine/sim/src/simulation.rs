@@ -1,19 +1,20 @@
 //! One run of a cluster, from its start to its outcome.
 
+use crate::adversary::{Liar, Scheme};
 use crate::agenda::{Agenda, Happening, Task};
 use crate::archive::Archive;
-use crate::byzantine::Liar;
 use crate::checker::Checker;
 use crate::clients::Clients;
+use crate::epoch::{EpochState, Nodes};
 use crate::foreign::Shared;
-use crate::keys::Keys;
 use crate::network::Links;
 use crate::node::Node;
+use crate::operators::Operators;
 use crate::phases::{Backlog, Headway, REVIEW_INTERVAL};
-use crate::plan::Plan;
+use crate::plan::{Nature, Plan};
 use crate::users::User;
 use crate::{
-    Behaviour, Config, Coverage, Incident, Outcome, Promise, Random, Violation, coin_attack,
+    Behaviour, CoinAttack, Config, Coverage, Incident, Outcome, Promise, Random, Violation,
 };
 use alea_protocol::{Action, Time};
 use alea_wire::store::Fence;
@@ -25,10 +26,7 @@ use std::time::Duration;
 /// Runs one seed. The same configuration and seed give the same outcome. Where panics unwind, one
 /// is reported as a violation.
 pub fn run(config: &Config, seed: u64) -> Outcome {
-    let finished = catch_unwind(AssertUnwindSafe(|| match config.changes {
-        true => crate::epochs::run(config, seed),
-        false => Simulation::new(config, seed).finish(),
-    }));
+    let finished = catch_unwind(AssertUnwindSafe(|| Simulation::new(config, seed).finish()));
     finished.unwrap_or_else(|panic| {
         let text = panic.downcast_ref::<&str>().map(|text| text.to_string());
         let detail = text.or_else(|| panic.downcast_ref::<String>().cloned());
@@ -50,13 +48,16 @@ pub struct Simulation {
     pub(crate) random: Random,
     pub(crate) now: Time,
     pub(crate) agenda: Agenda,
-    /// One per replica, in order, then the twins.
+    pub(crate) epochs: Vec<EpochState>,
+    /// The founders by seat, then twins and learners as they come.
     pub(crate) nodes: Vec<Node>,
     /// When each core is free, and the disk if all share one.
     pub(crate) cores: Vec<Time>,
     pub(crate) disk_free: Time,
     pub(crate) links: Links,
-    pub(crate) keys: Keys,
+    pub(crate) operators: Operators,
+    /// The scheme that colluding liars share.
+    pub(crate) plot: Option<Scheme>,
     pub(crate) clients: Clients,
     pub(crate) users: Vec<User>,
     pub(crate) checker: Checker,
@@ -65,7 +66,7 @@ pub struct Simulation {
     pub(crate) coverage: Coverage,
     /// Whether the load and the faults go on.
     pub(crate) loaded: bool,
-    /// The share of the load that is over.
+    /// The share of the load that is over. After that it goes on toward 2.
     pub(crate) spent: f64,
     /// About the number of events so far.
     pub(crate) work: u64,
@@ -90,9 +91,13 @@ impl Simulation {
     pub fn new(config: &Config, seed: u64) -> Self {
         let mut random = Random::seed_from_u64(seed);
         let plan = Plan::new(config, &mut random);
+        Self::of_plan(config, plan, random, seed)
+    }
+
+    pub(crate) fn of_plan(config: &Config, plan: Plan, mut random: Random, seed: u64) -> Self {
         let mut simulation = Self {
             config: config.clone(),
-            keys: plan.keys(config, &mut random),
+            epochs: vec![EpochState::new(&plan, config, Vec::new(), &mut random)],
             checker: Checker::new(plan.parameters, plan.version),
             plan,
             random,
@@ -101,8 +106,10 @@ impl Simulation {
             nodes: Vec::new(),
             cores: vec![Time::ZERO; config.shared_cores.unwrap_or(2 * config.replicas)],
             disk_free: Time::ZERO,
-            links: Links::new(config.network, config.replicas),
-            clients: Clients::new(config.replicas),
+            links: Links::default(),
+            operators: Operators::default(),
+            plot: None,
+            clients: Clients::default(),
             users: Vec::new(),
             archive: Archive::default(),
             shared: Shared::default(),
@@ -120,7 +127,11 @@ impl Simulation {
             trace: seed,
             over: false,
         };
-        simulation.add_nodes();
+        for nature in simulation.plan.founders.clone() {
+            simulation.add_node(nature, None, 0);
+        }
+        (0..config.replicas).for_each(|node| simulation.launch_node(node));
+        simulation.choose_entrances();
         simulation.open_agenda();
         for habits in simulation.plan.users.clone() {
             simulation.add_user(habits);
@@ -128,52 +139,70 @@ impl Simulation {
         let is_old = simulation.plan.version == Version::One;
         (simulation.coverage).add("runs_of_version_1", is_old.into());
         if simulation.plan.attacks_coin {
-            let attack = coin_attack(config, seed);
-            simulation
-                .coverage
-                .add("coins_learnt_early", attack.coins_learnt.into());
-            if attack.decisions.contains(&None) {
-                let detail = "a scheduler that learns the coin keeps an agreement from ending";
-                simulation.checker.violate(Promise::Progress, detail.into());
-            } else if attack.decisions != [attack.decisions[0]; 3] {
-                let detail = "an agreement under attack decided both ways";
-                simulation
-                    .checker
-                    .violate(Promise::Agreement, detail.into());
-            }
+            simulation.judge(crate::coin_attack(config, seed));
         }
         simulation
     }
 
-    fn add_nodes(&mut self) {
-        let committee = self.plan.parameters.committee;
-        let mut roles: Vec<_> = committee.replicas().map(|id| (id, None)).collect();
-        let mut plot = None;
-        for (id, behaviours) in &self.plan.byzantine {
-            let mut liar = Liar::new(behaviours, committee, &mut self.random);
-            if self.plan.collusion && liar.does(Behaviour::Scheming) {
-                liar.scheme = plot.get_or_insert(liar.scheme).clone();
-            }
-            if behaviours.contains(&Behaviour::Twins) {
-                let mut twin = liar.clone();
-                // Each peer hears one twin, the other, or both.
-                for peer in committee.replicas() {
-                    match self.random.random_range(0..3) {
-                        0 => liar.audience.remove(peer),
-                        1 => twin.audience.remove(peer),
-                        _ => false,
-                    };
-                }
-                roles.push((*id, Some(twin)));
-            }
-            roles[id.index()].1 = Some(liar);
+    fn judge(&mut self, attack: CoinAttack) {
+        (self.coverage).add("coins_learnt_early", attack.coins_learnt.into());
+        if attack.decisions.contains(&None) {
+            let detail = "a scheduler that learns the coin keeps an agreement from ending";
+            self.checker.violate(Promise::Progress, detail.into());
+        } else if attack.decisions != [attack.decisions[0]; 3] {
+            let detail = "an agreement under attack decided both ways";
+            self.checker.violate(Promise::Agreement, detail.into());
         }
-        for (id, liar) in roles {
-            let storage = self.new_storage(id, Fence::None);
-            self.nodes.push(Node::new(id, liar, storage));
+    }
+
+    /// Sets up a node with keys of its own or those of `sibling`, and a `cluster.toml` of `epoch`.
+    pub(crate) fn add_node(
+        &mut self,
+        nature: Nature,
+        sibling: Option<usize>,
+        epoch: usize,
+    ) -> usize {
+        let (node, id) = (self.nodes.len(), sibling.unwrap_or(self.nodes.len()));
+        let state = Node {
+            id,
+            twin: None,
+            liar: match &nature {
+                Nature::Byzantine(behaviours) => Some(Liar::new(behaviours, self)),
+                _ => None,
+            },
+            file: epoch,
+            share: (id < self.config.replicas).then_some([0; 96]),
+            data: self.new_data(id, epoch, Fence::None),
+            process: None,
+            application: None,
+            life: 0,
+            is_gone: nature == Nature::Absent,
+            wiped: None,
+            hardware: Default::default(),
+            nature,
+        };
+        self.nodes.push(state);
+        self.links.add_node();
+        self.clients.add_node();
+        self.checker.add_node();
+        node
+    }
+
+    /// Starts a new node, and its twin if it is to have one.
+    pub(crate) fn launch_node(&mut self, node: usize) {
+        let state = &self.nodes[node];
+        if (state.liar.as_ref()).is_some_and(|it| it.does(Behaviour::Twins)) {
+            let twin = self.add_node(state.nature.clone(), Some(node), state.file);
+            self.nodes[node].twin = Some(twin);
+            // Each peer hears one twin, the other, or both.
+            let (first, half, other): (u128, u128, u128) = self.random.random();
+            let both = half & other;
+            for (node, audience) in [(node, first), (twin, !first)] {
+                (self.nodes[node].liar.iter_mut()).for_each(|it| it.shun(Nodes(!audience & !both)));
+            }
+            self.start(twin);
         }
-        (0..self.nodes.len()).for_each(|node| self.start(node));
-        self.refresh_links();
+        self.start(node);
     }
 
     fn open_agenda(&mut self) {
@@ -182,13 +211,11 @@ impl Simulation {
         self.agenda.add(REVIEW_INTERVAL, Happening::Review);
         let at = self.up_to(2 * self.plan.trouble_interval);
         self.agenda.add(at, Happening::Chaos);
-        if !self.plan.byzantine.is_empty() {
-            self.agenda
-                .add(Duration::from_millis(100), Happening::Mischief);
-        }
-        if let Some(id) = self.plan.straggler {
+        self.agenda
+            .add(Duration::from_millis(100), Happening::Mischief);
+        if let Some(node) = self.plan.straggler {
             let delay = self.up_to(Duration::from_secs(3));
-            self.later(delay, Incident::PowerLoss(id));
+            self.later(delay, Incident::PowerLoss(ReplicaId(node as u16)));
         }
     }
 
@@ -204,13 +231,11 @@ impl Simulation {
             self.work += u64::from(!matches!(happening, Happening::User(_)));
             self.trace(&happening);
             match happening {
-                Happening::Arrival(flight) => self.arrive(flight),
                 Happening::Local { node, life, task } => {
                     if life == self.nodes[node].life {
                         self.perform(node, task);
                     }
                 }
-                Happening::Connect(a, b) => self.connect(a, b),
                 Happening::Incident(incident) if self.loaded => self.inject(incident),
                 Happening::Incident(incident @ Incident::Restart(_)) => self.inject(incident),
                 Happening::Incident(_) => {}
@@ -225,13 +250,11 @@ impl Simulation {
 
     fn trace(&mut self, happening: &Happening) {
         let (kind, node) = match happening {
-            Happening::Arrival(flight) => (8 + u64::from(flight.from.0), flight.node),
-            Happening::Local {
-                node,
-                task: Task::Handle(_),
-                ..
-            } => (1, *node),
-            Happening::Local { node, .. } => (2, *node),
+            Happening::Local { node, task, .. } => match task {
+                Task::Arrive(flight) => (8 + flight.from as u64, *node),
+                Task::Handle(_) => (1, *node),
+                _ => (2, *node),
+            },
             _ => (3, 0),
         };
         for word in [self.now.as_nanos() as u64, kind << 16 | node as u64] {
@@ -249,40 +272,36 @@ impl Simulation {
         self.checker.items_peak
     }
 
-    pub(crate) fn correct(&self) -> impl Iterator<Item = ReplicaId> {
-        let replicas = self.plan.parameters.committee.replicas();
-        replicas.filter(|id| !self.plan.is_faulty(*id))
-    }
-
     /// Adds what a correct node's machine has counted to the run's totals.
     pub(crate) fn add_up_totals(&mut self, node: usize) {
         let state = &self.nodes[node];
-        if let (Some(machine), None) = (&state.machine, &state.liar) {
-            let report = machine.report();
+        if let (Some(process), None) = (&state.process, &state.liar) {
+            let report = process.machine.report();
             self.agreements.0 += report.rounds;
             self.agreements.1 += report.batches;
             self.coverage.add("real_coins", report.coins);
             self.coverage.add("fetched_batches", report.fetched);
-            self.checker.inspect(state.id, &report);
+            self.checker.inspect(node, process.epoch, &report);
         }
     }
 
     /// Runs to the end of the load, heals everything, and waits for all that is owed.
     pub fn finish(mut self) -> Outcome {
         self.run_for(Duration::MAX);
-        let correct: Vec<_> = self.correct().map(ReplicaId::index).collect();
+        let correct = Vec::from_iter(self.correct());
         correct.iter().for_each(|&node| self.add_up_totals(node));
         if self.config.protocol.recovers {
             self.checker.count_copies();
         }
         if self.checker.broken.is_none() && !correct.is_empty() {
-            let node = correct[self.random.random_range(0..correct.len())];
+            let node = crate::pick(&mut self.random, &correct);
             self.verify_disk(node);
         }
         let ledger = self.checker.ledger();
         let warm_up = self.load_end / 5;
         let (confirmed, latencies) = self.clients.measure(warm_up, self.load_end);
-        let messages: u64 = correct.iter().map(|&node| self.nodes[node].frames).sum();
+        let frames = |&node: &usize| self.nodes[node].hardware.frames;
+        let messages: u64 = correct.iter().map(frames).sum();
         let at = self.now;
         Outcome {
             violation: (self.checker.broken).map(|(promise, detail)| Violation {

@@ -43,7 +43,8 @@ fn three_hundred_seeds_break_no_promise_and_reach_every_rare_path() {
         equivocation expiries fetched_batches fill_gaps histories invalid_batches jumps lost_disks \
         malformed pruned_logs real_coins rejoins repairs torn_tails backlogs_paid_under_load \
         client_searches confirmations dropped_sources early_requests faulty_replicas_left \
-        rejections runs_of_version_1 stretches vouched_blocks";
+        rejections runs_of_version_1 stretches vouched_blocks forwarded_requests busy_replies \
+        fetched_snapshots restored_snapshots secrets_revealed proofs torn_starts";
     for path in paths.split_whitespace() {
         assert!(summary.coverage.count(path) > 0, "no seed reached {path}");
     }
@@ -183,7 +184,8 @@ fn changes_of_members_break_no_promise_and_reach_every_rare_path() {
         summary.add(&sound(&config, seed));
     }
     let paths = "all_replaced_at_once bad_dealing blackouts departures epochs false_complaint jumps \
-        lost_disks slept_through_two_epochs stale_starts stretches torn_starts";
+        lost_disks slept_through_two_epochs stale_starts stretches torn_starts users_regrouped \
+        fetched_snapshots forged_handovers refused_batches resignations";
     for path in paths.split_whitespace() {
         assert!(summary.coverage.count(path) > 0, "no seed reached {path}");
     }

@@ -22,9 +22,6 @@ use crate::queues::Queues;
 use alea_wire::store::Fence;
 use alea_wire::{ReplicaId, Round, Slot};
 
-/// A correct proposer's zeros are about as many turns ahead as it has batches in flight.
-const DECLINES_MAX: u64 = 8;
-
 /// A round of a lane, and which slot it is about while earlier ones are undecided.
 #[derive(Clone, Copy)]
 pub(crate) struct Prospect<'a> {
@@ -111,7 +108,7 @@ impl Lanes {
             true => it.likely,
             false => it.furthest,
         };
-        let is_heeded = self.passes[lane.index()] < DECLINES_MAX;
+        let is_heeded = self.passes[lane.index()] < cx.settings.limits.declines;
         if is_declined && is_heeded && self.grace.is_in_the_way(it.round) {
             Some(false)
         } else if needed < proven_end {

@@ -5,7 +5,6 @@ use crate::context::Context;
 use crate::queues::Queues;
 use crate::{Fault, Job};
 use alea_wire::ReplicaId;
-use alea_wire::limits::TURN_WINDOW;
 use alea_wire::peer::Certificate;
 
 impl Broadcast {
@@ -23,7 +22,8 @@ impl Broadcast {
             return cx.fault(from, Fault::Malformed);
         }
         let held = queues.get(queue, slot);
-        let is_wanted = queues.is_within(queue, slot, TURN_WINDOW) && held.cert.is_none();
+        let is_wanted =
+            queues.is_within(queue, slot, cx.committee.turn_window()) && held.cert.is_none();
         if !is_wanted || cx.distrusted().contains(from) {
             return;
         }

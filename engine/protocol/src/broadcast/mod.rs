@@ -22,7 +22,6 @@ use crate::peers::Peers;
 use crate::queues::Queues;
 use crate::timing::Waits;
 use crate::{Done, Fault, Flaw, Job, Report, Shares, Time};
-use alea_wire::limits::TURN_WINDOW;
 use alea_wire::peer::{Certificate, Message, Packet};
 use alea_wire::store::Fence;
 use alea_wire::{Batch, Committee, Digest, ReplicaId, ReplicaSet, Signature, Slot, Subject};
@@ -197,12 +196,12 @@ impl Broadcast {
         if cx.distrusted().contains(from) {
             return;
         }
-        if queue == from && queues.is_within(queue, slot, TURN_WINDOW) {
+        if queue == from && queues.is_within(queue, slot, cx.committee.turn_window()) {
             queues.note_arrival(queue, slot, cx.now());
         }
         if cx.settings.has_open_shares() {
             if cx.committee.contains(queue) {
-                self.on_open_share(queues, (queue, slot), (from, digest, share));
+                self.on_open_share(cx, queues, (queue, slot), (from, digest, share));
             }
         } else if queue == cx.me && queues.get(cx.me, slot).signed == Some(digest) {
             self.instance(cx.me, slot).echoes.add(from, share);

@@ -17,7 +17,6 @@ use crate::peers::Peers;
 use crate::queues::{Held, Queues};
 use crate::timing::Waits;
 use crate::{Job, Time};
-use alea_wire::limits::TURN_WINDOW;
 use alea_wire::peer::Message;
 use alea_wire::{Digest, ReplicaId, Round, Signature, Slot, Subject};
 
@@ -55,11 +54,12 @@ impl Broadcast {
     /// Keeps a peer's share of a batch of any queue. It may come before the batch.
     pub(super) fn on_open_share(
         &mut self,
+        cx: &Context,
         queues: &Queues,
         (queue, slot): (ReplicaId, Slot),
         (from, digest, share): Share,
     ) {
-        if !queues.is_within(queue, slot, TURN_WINDOW) {
+        if !queues.is_within(queue, slot, cx.committee.turn_window()) {
             return;
         }
         let signed = queues.get(queue, slot).signed;
@@ -77,7 +77,7 @@ impl Broadcast {
         let (me, parameters) = (cx.me, cx.settings.parameters);
         for (slot, held) in queues.slots(me).filter(|(_, held)| held.cert.is_none()) {
             let bytes = held.batch.as_ref().map_or(0, |batch| batch.bytes().len());
-            if parameters.slot_window(bytes) < TURN_WINDOW {
+            if parameters.slot_window(bytes) < cx.committee.turn_window() {
                 (self.instance(me, slot)).publish(cx, (me, slot), held, peers, delivered);
             }
         }

@@ -10,8 +10,7 @@ use alea_wire::tree::{self, Frontier};
 use alea_wire::{Batch, Checkpoint, Digest, Round, Slot, Statement, Windows};
 use std::sync::Arc;
 
-/// How many turns' blocks may wait for the log, and the bytes of how many of the largest batches.
-const UNSYNCED_TURNS: usize = 4;
+/// The blocks that wait for the log may weigh as much as this many of the largest batches.
 const UNSYNCED_LARGEST: usize = 4;
 
 #[derive(Debug)]
@@ -43,7 +42,7 @@ impl Delivery {
         self.unsynced
             .retain(|&(mark, _)| !cx.outbox.is_durable(mark));
         let bytes: usize = self.unsynced.iter().map(|&(_, bytes)| bytes).sum();
-        self.unsynced.len() < cx.committee.size() * UNSYNCED_TURNS
+        self.unsynced.len() < cx.committee.size() * cx.settings.limits.unsynced_turns
             && bytes < UNSYNCED_LARGEST * cx.settings.parameters.batch_bytes_max
     }
 

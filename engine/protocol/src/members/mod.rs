@@ -162,7 +162,7 @@ impl Members {
 
     /// The log is about to reach `round`, by a block or a jump, with this reconfiguration state.
     pub fn adopt(&mut self, cx: &mut Context, round: Round, reconfig: ReconfigState) {
-        self.reconfigs.push(&mut cx.outbox, round, reconfig);
+        self.reconfigs.push(cx, round, reconfig);
         self.has_news = true;
     }
 

@@ -4,16 +4,13 @@
 //! checkpoint can get the reconfiguration state from its holder.
 
 use crate::Outbox;
+use crate::context::Context;
 use alea_wire::Stored;
 use alea_wire::membership::ReconfigState;
 use alea_wire::store::Record;
 use alea_wire::{Digest, Round};
 use std::collections::VecDeque;
 use std::sync::Arc;
-
-/// Until its votes are spent, a faulty member can make a new reconfiguration state with each of its
-/// batches. A checkpoint that takes longer than so many is lost.
-const RECENT: usize = 32;
 
 type Named = (Digest, Arc<ReconfigState>);
 
@@ -50,12 +47,13 @@ impl ReconfigStates {
     }
 
     /// The log is about to reach `round`, with this reconfiguration state.
-    pub fn push(&mut self, outbox: &mut Outbox, round: Round, reconfig: ReconfigState) {
-        if self.recent.len() == RECENT {
+    pub fn push(&mut self, cx: &mut Context, round: Round, reconfig: ReconfigState) {
+        if self.recent.len() >= cx.settings.limits.reconfig_states {
             self.recent.pop_front();
         }
         let reconfig = Arc::new(reconfig);
-        outbox.persist(Record::ReconfigState(round, reconfig.clone()));
+        cx.outbox
+            .persist(Record::ReconfigState(round, reconfig.clone()));
         self.recent.push_back((reconfig.digest(), reconfig));
     }
 

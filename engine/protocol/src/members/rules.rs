@@ -19,7 +19,7 @@
 //! a share. Before version 3 it may not, and a resignation is recorded as a false complaint.
 //!
 //! **Why reconfiguration states last.** Each message that counts makes a new one. A faulty member has
-//! few steps to take and [`VOTES_MAX`] votes, so in the end it cannot take away the reconfiguration
+//! few steps to take and a bounded number of votes, so in the end it cannot take away the reconfiguration
 //! state that a jump needs.
 //!
 //! **Why the key stays secret.** Only a participant's first dealing counts, whatever it deals after
@@ -35,9 +35,6 @@ use alea_wire::membership::{
     Step, Voting,
 };
 use alea_wire::{Version, address};
-
-/// How many votes of one member count, until a quorum agrees on something.
-pub(super) const VOTES_MAX: u16 = 1000;
 
 /// The point at infinity, compressed.
 pub(super) const ZERO_KEY: PointKey = {
@@ -77,7 +74,7 @@ impl Rules {
                     Ballot::Withdraw => true,
                 };
                 let is_new = message.number > voting.votes.get(seat)?.0;
-                let is_allowed = *voting.spent.get(seat)? < VOTES_MAX;
+                let is_allowed = *voting.spent.get(seat)? < self.settings.limits.member_votes;
                 return (is_new && is_allowed && is_possible).then_some(seat);
             }
             Body::Greeting(greeting) => greeting.addresses.iter().all(|it| address::is_valid(it)),

@@ -1,6 +1,6 @@
 //! The rules for reconfiguration messages, among four members whose keys are their numbers.
 
-use super::rules::{Rules, VOTES_MAX, ZERO_KEY};
+use super::rules::{Rules, ZERO_KEY};
 use super::{DkgVerifier, Membership, Transcript};
 use crate::testing::context;
 use alea_wire::membership::*;
@@ -202,7 +202,10 @@ fn a_zero_key_is_held_against_its_owner_if_that_does_not_complain() {
 
 #[test]
 fn a_member_that_keeps_voting_is_not_heard_until_the_others_agree() {
-    let (mut board, most) = (Board::new(), u64::from(VOTES_MAX));
+    let (mut board, most) = (
+        Board::new(),
+        u64::from(crate::Limits::default().member_votes),
+    );
     assert!((1..=most).all(|number| board.submit(signed(3, number, removal(0)))));
     assert!(!board.submit(signed(3, most + 1, removal(1))));
     assert!((0..3).all(|id| board.submit(signed(id, 1, removal(3)))));

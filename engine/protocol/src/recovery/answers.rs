@@ -10,9 +10,6 @@ use alea_wire::{Digest, ReplicaId, Round, Slot, WindowKind};
 use std::collections::VecDeque;
 use std::time::Duration;
 
-/// How many of one peer's questions wait for the log. More are dropped; the peer asks again.
-const LOADS_PER_PEER: usize = 16;
-
 /// A block range of old blocks takes many reads, and commits wait meanwhile. So the log serves one at a
 /// time, and then rests for this many times as long as that took, within these bounds.
 const BLOCK_RANGE_RESTS: u32 = 8;
@@ -133,7 +130,7 @@ impl Answers {
     /// Passes a peer's question to the log, once the log holds all that was delivered.
     fn load(&mut self, cx: &mut Context, to: ReplicaId, query: Query) {
         let loads = &mut self.loads[to.index()];
-        if *loads < LOADS_PER_PEER {
+        if *loads < cx.settings.limits.loads_per_peer {
             *loads += 1;
             cx.outbox.after_sync(Action::Load { to, query });
         }

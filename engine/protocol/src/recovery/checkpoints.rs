@@ -23,20 +23,16 @@
 //! history other than the one that its cluster signed.
 
 use crate::context::Context;
-use crate::{Action, Done, Fault, Flaw, Job, Shares, Time};
+use crate::{Action, Done, Fault, Flaw, Job, Limits, Shares, Time};
+use alea_wire::membership::Epoch;
 use alea_wire::peer::Message;
 use alea_wire::store::Record;
 use alea_wire::{Checkpoint, Digest, ReplicaId, ReplicaSet, Round, Signature, Statement, Subject};
-use std::{cmp::Reverse, collections::VecDeque, time::Duration};
-
-/// How long the log goes uncovered before the first replica acts. The last waits twice as long.
-const INTERVAL: Duration = Duration::from_millis(400);
-
-/// How many past states a replica can still sign.
-const STATES_KEPT: usize = 1024;
+use std::{cmp::Reverse, collections::VecDeque};
 
 #[derive(Debug)]
 pub(crate) struct Checkpoints {
+    limits: Limits,
     /// The latest that this replica's log has reached.
     latest: Option<Checkpoint>,
     /// The outbox's mark of its record.
@@ -87,9 +83,10 @@ pub(super) fn round_of(checkpoint: &Checkpoint) -> Round {
 }
 
 impl Checkpoints {
-    pub fn new(state: &Statement, latest: Option<Checkpoint>) -> Self {
+    pub fn new(limits: Limits, state: &Statement, latest: Option<Checkpoint>) -> Self {
         let replicas = state.bare().heads.len();
         Self {
+            limits,
             latest,
             stored: 0,
             untold: false,
@@ -129,7 +126,7 @@ impl Checkpoints {
     }
 
     pub fn on_state(&mut self, state: Statement, mark: u64) {
-        if self.states.len() == STATES_KEPT {
+        if self.states.len() == self.limits.states {
             self.states.pop_front();
         }
         self.states.push_back((state, mark));
@@ -177,6 +174,9 @@ impl Checkpoints {
             ahead.take_if(|it| round_of(it) <= round_of(&target));
         }
         self.collecting = None;
+        // A log that lacked the end of the epoch before was in no state of this one.
+        let epoch = Epoch::of(round_of(&target));
+        (self.states).retain(|(state, _)| Epoch::of(state.ledger.round) == epoch);
         self.on_state(target.statement.clone(), mark);
         (self.latest, self.stored) = (Some(target).filter(|it| !it.is_opening()), mark);
     }
@@ -253,7 +253,8 @@ impl Checkpoints {
     fn ask_if_due(&mut self, cx: &mut Context) {
         let (size, covered) = (cx.committee.size() as u64, self.covered());
         let rank = (u64::from(cx.me.0) + covered.0) % size;
-        let wait = INTERVAL + INTERVAL * rank as u32 / size as u32;
+        let interval = self.limits.checkpoint_interval;
+        let wait = interval + interval * rank as u32 / size as u32;
         if self.due.is_none() {
             self.awaited = self.reached();
         }
@@ -272,7 +273,7 @@ impl Checkpoints {
         let Some((state, _)) = durable.filter(|(s, _)| s.ledger.round >= least).cloned() else {
             return;
         };
-        let again = cx.now() + 2 * INTERVAL;
+        let again = cx.now() + 2 * interval;
         self.due = Some(again);
         cx.clock.has_come(again);
         self.note_ask(cx.now(), cx.me, &state);
@@ -289,7 +290,7 @@ impl Checkpoints {
         if let Some(due) = &mut self.due
             && !std::mem::replace(&mut self.yielded, true)
         {
-            *due += INTERVAL;
+            *due += self.limits.checkpoint_interval;
         }
     }
 
@@ -362,7 +363,7 @@ impl Checkpoints {
             return;
         }
         if is_old {
-            self.next_audit[from.index()] = cx.now() + INTERVAL;
+            self.next_audit[from.index()] = cx.now() + self.limits.checkpoint_interval;
         }
         if self.ahead().any(|(_, known)| *known == checkpoint) {
             return self.accept(cx.now(), from, checkpoint);

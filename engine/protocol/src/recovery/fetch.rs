@@ -10,7 +10,6 @@
 
 use crate::Time;
 use crate::context::Context;
-use crate::timing::RETRY;
 use alea_wire::peer::Message;
 use alea_wire::{ReplicaId, ReplicaSet};
 use std::time::Duration;
@@ -74,7 +73,8 @@ impl Fetch {
             Backoff::Steady => self.wait(cx),
             Backoff::LongerWaits => return sources.next(),
             Backoff::LongerRests => {
-                let rest = RETRY.saturating_mul(2u32.saturating_pow(self.passes - 1));
+                let doubled = 2u32.saturating_pow(self.passes - 1);
+                let rest = cx.settings.limits.retry.saturating_mul(doubled);
                 self.set_due(cx, rest.min(REST_MOST));
             }
         }
@@ -99,10 +99,7 @@ impl Fetch {
             Backoff::LongerWaits => self.passes.min(WAIT_DOUBLINGS_MAX),
             Backoff::Steady | Backoff::LongerRests => 0,
         };
-        self.set_due(
-            cx,
-            (RETRY + cx.broadcast_times.patience()) * (1 << doublings),
-        );
+        self.set_due(cx, cx.retry_interval() * (1 << doublings));
     }
 
     fn set_due(&mut self, cx: &mut Context, after: Duration) {

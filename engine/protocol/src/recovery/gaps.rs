@@ -8,23 +8,14 @@ use super::fetch::Fetch;
 use crate::context::Context;
 use crate::peers::Peers;
 use crate::queues::Queues;
-use crate::timing::RETRY;
 use crate::{Action, Flaw, Report, Time};
-use alea_wire::limits::SLOT_WINDOW;
 use alea_wire::peer::{BatchId, Message};
 use alea_wire::store::Damage;
 use alea_wire::{Batch, Digest, ReplicaId, ReplicaSet, Slot};
 use std::collections::BTreeMap;
 
-/// How many batches are asked of one peer at once, going by the size of the last that came.
-const LARGE_FETCHES_PER_PEER: usize = 3;
-const SMALL_FETCHES_PER_PEER: usize = 12;
-
-/// Large batches are fetched only this many ahead of delivery, since each waits in memory for that.
-const LARGE_AHEAD: usize = 10;
-
-/// How many damaged batches are repaired at once. The others are found again when next read.
-const REPAIRS_MAX: usize = 8;
+/// This many small batches are asked of a peer in place of one large one.
+const SMALL_PER_LARGE: usize = 4;
 
 #[derive(Debug)]
 pub(crate) struct Gaps {
@@ -33,8 +24,8 @@ pub(crate) struct Gaps {
     damaged: BTreeMap<BatchId, (Digest, Option<Time>)>,
     /// Peers that let a question time out. They are asked last.
     unhelpful: ReplicaSet,
-    /// The slot window for the last batch that came.
-    window: u64,
+    /// Whether the last batch that came was small.
+    are_small: bool,
     fetched: u64,
 }
 
@@ -52,7 +43,7 @@ impl Gaps {
             open: BTreeMap::new(),
             damaged: BTreeMap::new(),
             unhelpful: ReplicaSet::default(),
-            window: SLOT_WINDOW,
+            are_small: false,
             fetched: 0,
         }
     }
@@ -70,8 +61,8 @@ impl Gaps {
             .for_each(|gap| gap.batch.give_up_on(peer));
     }
 
-    pub fn on_damaged(&mut self, Damage(id, digest): Damage) {
-        if self.damaged.len() < REPAIRS_MAX {
+    pub fn on_damaged(&mut self, cx: &Context, Damage(id, digest): Damage) {
+        if self.damaged.len() < cx.settings.limits.repairs {
             self.damaged.entry(id).or_insert((digest, None));
         }
     }
@@ -91,14 +82,13 @@ impl Gaps {
             return;
         }
         let mut wanted = Vec::new();
-        let ahead = if self.are_small() {
-            usize::MAX
-        } else {
-            LARGE_AHEAD
+        let (ahead, window) = match self.are_small {
+            true => (usize::MAX, cx.committee.turn_window()),
+            false => (cx.settings.limits.fetches_ahead, cx.committee.slot_window()),
         };
         for ((queue, slot), on_its_way) in decided.take(ahead) {
             let held = queues.get(queue, slot);
-            if held.proven().is_none() && queues.is_within(queue, slot, self.window) {
+            if held.proven().is_none() && queues.is_within(queue, slot, window) {
                 wanted.push((
                     BatchId::Slot(queue, slot),
                     held.cert.map(|cert| cert.digest),
@@ -110,7 +100,10 @@ impl Gaps {
             forgotten.map(|(slot, digest)| (BatchId::Slot(cx.me, slot), Some(digest), false)),
         );
         // If no peer keeps a damaged batch any longer, asking would never end.
-        let (now, limit) = (cx.now(), RETRY * 8 * cx.committee.size() as u32);
+        let (now, limit) = (
+            cx.now(),
+            cx.settings.limits.retry * 8 * cx.committee.size() as u32,
+        );
         (self.damaged).retain(|_, (_, since)| now < *since.get_or_insert(now) + limit);
         let damaged = self.damaged.iter();
         wanted.extend(damaged.map(|(&id, &(digest, _))| (id, Some(digest), false)));
@@ -154,22 +147,15 @@ impl Gaps {
         linked.sort_by_key(|&peer| (shunned.contains(peer), self.fetches_from(peer)));
         // If that peer is busy, an answer or a timeout will free a place.
         if let Some(peer) = fetch.next(cx, linked.into_iter())
-            && !self.is_busy(peer)
+            && !self.is_busy(cx, peer)
         {
             fetch.ask(cx, peer, question);
         }
     }
 
-    fn are_small(&self) -> bool {
-        self.window > SLOT_WINDOW
-    }
-
-    fn is_busy(&self, peer: ReplicaId) -> bool {
-        let most = match self.are_small() {
-            true => SMALL_FETCHES_PER_PEER,
-            false => LARGE_FETCHES_PER_PEER,
-        };
-        self.fetches_from(peer) >= most
+    fn is_busy(&self, cx: &Context, peer: ReplicaId) -> bool {
+        let factor = if self.are_small { SMALL_PER_LARGE } else { 1 };
+        self.fetches_from(peer) >= factor * cx.settings.limits.fetches_per_peer
     }
 
     fn fetches_from(&self, peer: ReplicaId) -> usize {
@@ -201,7 +187,7 @@ impl Gaps {
         match id {
             BatchId::Slot(queue, slot) if is_lacking(queue, slot) => {
                 self.fetched += 1;
-                self.window = window;
+                self.are_small = window > cx.committee.slot_window();
                 queues.store(&mut cx.outbox, queue, slot, batch, false);
             }
             BatchId::Slot(queue, slot) if queue == cx.me && forgotten == Some((slot, digest)) => {

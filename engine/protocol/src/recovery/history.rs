@@ -9,7 +9,6 @@ use super::fetch::Fetch;
 use crate::context::Context;
 use crate::peers::Peers;
 use crate::{Fault, Time};
-use alea_wire::limits::SLOT_WINDOW;
 use alea_wire::peer::{Certificate, History, Message};
 use alea_wire::{Committee, ReplicaId, Round};
 use std::ops::Range;
@@ -81,7 +80,7 @@ impl CatchUp {
         }
         // A peer that is a little ahead is usual: the votes that it saw are on their way here.
         let since = *self.stalled_since.get_or_insert(cx.now());
-        let far = delivered + self.committee.rounds_in(SLOT_WINDOW);
+        let far = delivered + self.committee.rounds_in(self.committee.slot_window());
         let far_behind = peers.past(far).len() >= self.committee.one_correct();
         if self.gets_votes
             && !far_behind

@@ -25,19 +25,12 @@ use super::checkpoints::round_of;
 use super::fetch::{Backoff, Fetch};
 use super::{CatchUp, Checkpoints};
 use crate::context::Context;
-use crate::{Ledger, Time};
+use crate::{Flaw, Ledger, Time};
 use alea_wire::membership::ReconfigState;
 use alea_wire::peer::Message;
 use alea_wire::{Checkpoint, Digest, Parameters, ReplicaId, ReplicaSet, Round};
 use alea_wire::{WindowGroup, WindowKind, Windows};
-use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
-
-/// How long to hope for history when a peer has pruned it, but fewer than f+1 say so. The peers
-/// that still have it may be too few to decide a round.
-const STALL_LIMIT: Duration = Duration::from_secs(3);
-
-/// A new replica goes through this many round windows of history. It jumps over more.
-const SHORT_HISTORY_WINDOWS: u64 = 4;
+use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
 #[derive(Debug, Default)]
 pub(crate) struct Jump {
@@ -120,6 +113,9 @@ impl Transfer {
         self.asked = None;
         let mut held = Vec::from_iter(candidates(checkpoints, at));
         held.sort_by_key(|(_, it)| round_of(it));
+        if cx.settings.has(Flaw::OneTarget) {
+            held.retain(|(_, it)| round_of(it) >= round_of(&self.target));
+        }
         let next = self.fetch.next(cx, held.iter().rev().map(|it| it.0));
         let Some(&(holder, target)) = held.iter().rfind(|it| Some(it.0) == next) else {
             return;
@@ -173,7 +169,8 @@ impl Jump {
         let parameters = cx.settings.parameters;
         if self.transfer.is_none() {
             let (holder, target) = candidates(checkpoints, at).max_by_key(|it| round_of(it.1))?;
-            let near = at.delivered + SHORT_HISTORY_WINDOWS * cx.committee.round_window();
+            let near =
+                at.delivered + cx.settings.limits.history_windows * cx.committee.round_window();
             let is_leap = at.is_new && !self.has_leapt && round_of(target) > near;
             let since = checkpoints.ahead_since();
             if !is_leap && !at.is_stale && !is_hopeless(cx, catch_up, since, at.delivered) {
@@ -278,7 +275,8 @@ fn candidates<'a>(
 
 fn is_hopeless(cx: &mut Context, catch_up: &CatchUp, ahead_since: Time, delivered: Round) -> bool {
     let pruned = catch_up.pruned_by(delivered);
-    let has_waited = |since: Time| cx.clock.has_come(since.max(ahead_since) + STALL_LIMIT);
+    let stall = cx.settings.limits.stall;
+    let has_waited = |since: Time| cx.clock.has_come(since.max(ahead_since) + stall);
     pruned >= cx.committee.one_correct()
         || (pruned > 0 && catch_up.stalled_since().is_some_and(has_waited))
 }

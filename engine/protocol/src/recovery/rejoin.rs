@@ -19,16 +19,12 @@ use crate::context::Context;
 use crate::fence::Fencing;
 use crate::queues::Queues;
 use crate::{Fault, Time};
-use alea_wire::limits::TURN_WINDOW;
 use alea_wire::peer::Message;
 use alea_wire::store::{Fence, Record};
 use alea_wire::{Committee, Digest, ReplicaId, Round, Slot};
 use std::time::Duration;
 
-/// How many empty batches one peer can ask for at once: enough for a few rejoins.
-const NUDGE_BURST: u32 = 256;
-
-/// How often it can ask for one after that.
+/// How often a peer can ask for an empty batch, once it has had its burst of them.
 const NUDGE_INTERVAL: Duration = Duration::from_secs(10);
 
 #[derive(Debug)]
@@ -112,7 +108,7 @@ impl Rejoin {
             Fence::Unknown => (self.first_safe_round(committee, delivered)).map(Fence::Rounds),
             &Fence::Rounds(round) if delivered >= round => Some(Fence::Slots {
                 round,
-                slots: heads.map(|head| head + TURN_WINDOW).collect(),
+                slots: heads.map(|head| head + committee.turn_window()).collect(),
             }),
             // A liar among the first N-f to answer may have put the fence out of reach.
             &Fence::Rounds(round) => {
@@ -149,16 +145,18 @@ impl Rejoin {
     }
 
     pub fn on_holding(&mut self, cx: &mut Context, from: ReplicaId, batches: Vec<(Slot, Digest)>) {
-        if batches.len() as u64 > TURN_WINDOW || !batches.is_sorted_by(|a, b| a.0 < b.0) {
+        if batches.len() as u64 > cx.committee.turn_window()
+            || !batches.is_sorted_by(|a, b| a.0 < b.0)
+        {
             return cx.fault(from, Fault::Malformed);
         }
         self.peers[from.index()].holding = Some(batches);
     }
 
     /// Whether a peer may have another empty batch. If so, it is charged for it.
-    pub fn allows_nudge(&mut self, now: Time, from: ReplicaId) -> bool {
-        let debt = &mut self.peers[from.index()].in_debt_until;
-        let is_allowed = *debt < now + NUDGE_INTERVAL * NUDGE_BURST;
+    pub fn allows_nudge(&mut self, cx: &Context, from: ReplicaId) -> bool {
+        let (now, debt) = (cx.now(), &mut self.peers[from.index()].in_debt_until);
+        let is_allowed = *debt < now + NUDGE_INTERVAL * cx.settings.limits.nudge_burst;
         if is_allowed {
             *debt = now.max(*debt) + NUDGE_INTERVAL;
         }

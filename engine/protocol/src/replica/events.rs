@@ -4,7 +4,7 @@ use super::{Replica, restraint};
 use crate::context::Context;
 use crate::members::{Members, Status};
 use crate::recovery::Answers;
-use crate::{Done, Fault};
+use crate::{Done, Fault, Flaw};
 use alea_wire::block_range::BlockRange;
 use alea_wire::peer::{BatchId, History, Message, Packet, Vote};
 use alea_wire::{ReplicaId, Subject};
@@ -128,7 +128,7 @@ impl Replica {
             }
             Message::AskBlockRange { end } => answers.block_range(from, end),
             Message::NoBlockRange { end } => self.backfill.on_lacking(from, end),
-            Message::Nudge => (self.proposer).nudge(|| self.rejoin.allows_nudge(cx.now(), from)),
+            Message::Nudge => (self.proposer).nudge(|| self.rejoin.allows_nudge(cx, from)),
             Message::Reconfig(signed) => {
                 let members = self.members.as_mut().filter(|_| proposes);
                 if let Some(parcel) =
@@ -139,7 +139,7 @@ impl Replica {
             }
             Message::AskReconfigState(digest) => {
                 if (self.members.as_mut()).is_some_and(|it| !it.send_reconfig(cx, from, digest)) {
-                    self.send_checkpoint(from);
+                    self.tell_what_it_has(from);
                 }
             }
             Message::ReconfigState(reconfig) => self.jump.on_reconfig(*reconfig),
@@ -206,9 +206,15 @@ impl Replica {
         match &packet.message {
             Message::Filler { .. } | Message::BlockRange(_) => {}
             Message::Window { groups, .. } if !groups.is_empty() => {}
-            _ => self.send_checkpoint(to),
+            _ => self.tell_what_it_has(to),
         }
         self.cx.outbox.send(to, packet);
+    }
+
+    fn tell_what_it_has(&mut self, to: ReplicaId) {
+        if !self.cx.settings.has(Flaw::SilentLack) {
+            self.send_checkpoint(to);
+        }
     }
 
     fn send_checkpoint(&mut self, to: ReplicaId) {

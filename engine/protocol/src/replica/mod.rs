@@ -68,7 +68,8 @@ impl Replica {
         let (committee, statement) = (settings.parameters.committee, recovered.statement);
         // A non-member goes by the first number past the committee.
         assert!(settings.me.index() <= committee.size() && settings.batch_size > 0);
-        assert!((1..=PIPELINE_MAX).contains(&settings.pipeline));
+        let pipeline_max = PIPELINE_MAX.min(committee.turn_window() as usize);
+        assert!((1..=pipeline_max).contains(&settings.pipeline));
         assert!(statement.fits(committee));
         let mut cx = Context::new(settings);
         let epoch = Epoch::of(recovered.delivered);
@@ -87,7 +88,7 @@ impl Replica {
             ),
             gaps: Gaps::new(),
             catch_up: CatchUp::new(committee),
-            checkpoints: Checkpoints::new(&statement, checkpoint),
+            checkpoints: Checkpoints::new(settings.limits, &statement, checkpoint),
             jump: Jump::default(),
             backfill: Backfill::default(),
             rejoin: Rejoin::new(committee, recovered.fence),
@@ -277,7 +278,8 @@ impl Replica {
         };
         // The log names the gap of a jump only once that is durable.
         let has_landed = !is_stale && cx.outbox.is_durable(self.jumped);
-        let has_state = has_landed && self.application.has_reached_handover();
+        let has_state = has_landed
+            && (self.application.has_reached_handover() || cx.settings.has(Flaw::ReleaseEarly));
         members.release(|outgoing| has_state && self.backfill.is_spent(outgoing));
         members.host(cx, (!is_stale).then_some(log.round));
         let has_history = self.backfill.is_settled(cx) || members.may_join_with_gap();
@@ -314,7 +316,7 @@ impl Machine for Replica {
             Event::Done(done) => self.on_done(done),
             Event::Durable(records) => self.cx.outbox.on_durable(records),
             Event::Loaded { to, packet } => self.on_loaded(to, packet),
-            Event::Damaged(damage) => self.gaps.on_damaged(damage),
+            Event::Damaged(damage) => self.gaps.on_damaged(&self.cx, damage),
             Event::Applied(position) => self.application.on_applied(position),
             Event::Log(log) => {
                 let is_full = log.is_full && !self.cx.settings.has(Flaw::SignWhenFull);

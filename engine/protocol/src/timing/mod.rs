@@ -15,9 +15,6 @@ use crate::{Job, Settings, Time};
 use alea_wire::{Committee, ReplicaId, Subject};
 use std::time::Duration;
 
-/// How long to wait for an answer before asking again, or elsewhere.
-pub(crate) const RETRY: Duration = Duration::from_millis(500);
-
 /// A broadcast counts for at most this much more than its proposer's mean, so that one outage does
 /// not linger in the estimates, and for at most the second figure.
 const BROADCAST_EXCESS_MAX: Duration = Duration::from_secs(1);

@@ -3,7 +3,6 @@
 use super::blend;
 use crate::Time;
 use crate::context::Context;
-use alea_wire::limits::TURN_WINDOW;
 use std::time::Duration;
 
 /// Without adaptive batches, how long a batch that is not full waits for more.
@@ -104,7 +103,12 @@ impl Spacing {
         let wanted = match draft.is_full {
             true => window.min(self.depth_for_links(cx, traffic.ahead)),
             // Peers tell late that their windows have moved, and silent lanes are closed ahead.
-            false => self.depth_for_latency(cx, (window * 2 / 3).min(TURN_WINDOW as usize / 2)),
+            false => self.depth_for_latency(
+                cx,
+                (window * 2 / 3)
+                    .min(cx.committee.turn_window() as usize / 2)
+                    .max(1),
+            ),
         };
         let bytes = LARGEST_IN_FLIGHT * parameters.batch_bytes_max;
         let affordable = bytes / (traffic.busy_queues * draft.bytes).max(1);

@@ -4,7 +4,8 @@ use super::Intake;
 use crate::{Promise, Simulation, Table};
 use alea_client::{Block, Error};
 use alea_protocol::Time;
-use alea_wire::{Batch, ReplicaId, RequestId};
+use alea_wire::client::Outcome;
+use alea_wire::{Batch, RequestId};
 use std::ops::Range;
 use std::time::Duration;
 
@@ -17,25 +18,29 @@ pub(super) struct Account {
     transactions: Vec<Transaction>,
     /// Those in each request that was sent.
     requests: Table<RequestId, Range<usize>>,
-    /// How many have their answer.
+    /// How many of the first have their answer, and how many in all.
     answered: usize,
+    answers: usize,
     /// The number after the highest that is ordered.
     reached: usize,
     /// How many blocks of the one log were searched for them.
     audited: usize,
     /// The replica that the user last submitted to, and since when it has.
-    entrance: Option<(ReplicaId, Time)>,
+    entrance: Option<(usize, Time)>,
     /// How many blocks it has read.
     blocks_read: usize,
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 struct Transaction {
     is_invalid: bool,
+    /// A keyed one may be ordered again once its key has left the window.
+    is_keyed: bool,
+    is_answered: bool,
     /// Whether it was sent in one request with an invalid one.
     is_tainted: bool,
     first_sent: Option<Time>,
-    position: Option<u64>,
+    positions: Vec<u64>,
     /// Whether the user was told that it will never be ordered from then on.
     is_given_up: bool,
 }
@@ -53,9 +58,10 @@ impl Account {
     }
 
     /// Returns the new transaction's number.
-    pub(super) fn add(&mut self, is_invalid: bool) -> usize {
+    pub(super) fn add(&mut self, is_invalid: bool, is_keyed: bool) -> usize {
         self.transactions.push(Transaction {
             is_invalid,
+            is_keyed,
             ..Transaction::default()
         });
         self.transactions.len() - 1
@@ -63,10 +69,10 @@ impl Account {
 }
 
 impl Simulation {
-    pub(super) fn audit_sending(&mut self, user: usize, to: ReplicaId, batch: &Batch) {
+    pub(super) fn audit_sending(&mut self, user: usize, to: usize, batch: &Batch) {
         let account = &mut self.users[user].account;
         if let Some((before, _)) = account.entrance.take_if(|(replica, _)| *replica != to) {
-            let name = match self.plan.is_faulty(before) {
+            let name = match self.nodes[before].liar.is_some() {
                 true => "faulty_replicas_left",
                 false => "correct_replicas_left",
             };
@@ -89,7 +95,9 @@ impl Simulation {
 
     /// Each transaction is ordered at most once, in its user's order, and not once it is given up.
     fn audit_log(&mut self, user: usize) {
-        let keeps_order = self.plan.version.has_predecessors() || self.plan.byzantine.is_empty();
+        let is_single = self.users[user].habits.forwards;
+        let has_liars = self.nodes.iter().any(|it| it.liar.is_some());
+        let keeps_order = !is_single && (self.plan.version.has_predecessors() || !has_liars);
         let (account, mut broken) = (&mut self.users[user].account, None);
         let blocks = &self.checker.blocks[account.audited..];
         account.audited += blocks.len();
@@ -97,12 +105,15 @@ impl Simulation {
             let numbers = account.requests.get(&entry.id).cloned().unwrap_or_default();
             for (number, position) in numbers.zip(entry.position..) {
                 let transaction = &mut account.transactions[number];
-                if transaction.position.replace(position).is_some() || transaction.is_given_up {
+                transaction.positions.push(position);
+                let is_repeated = transaction.positions.len() > 1 && !transaction.is_keyed;
+                if is_repeated || transaction.is_given_up {
                     broken = Some((Promise::Integrity, number, "again, or after its refusal"));
                 } else if number < account.reached && keeps_order {
                     broken = Some((Promise::Order, number, "after a later one"));
                 }
-                (self.coverage).add("inversions_in_version_1", (number < account.reached).into());
+                let is_inverted = number < account.reached && !is_single;
+                (self.coverage).add("inversions_in_version_1", is_inverted.into());
                 account.reached = account.reached.max(number + 1);
             }
         }
@@ -120,10 +131,7 @@ impl Simulation {
             let transaction = &mut account.transactions[number];
             transaction.is_given_up = first.is_err();
             let (name, is_true) = match first {
-                Ok(first) => (
-                    "confirmations",
-                    transaction.position == Some(first + offset),
-                ),
+                Ok(first) => ("confirmations", transaction.positions == [first + offset]),
                 Err(Error::Rejected) => (
                     "rejections",
                     transaction.is_invalid || (transaction.is_tainted && !is_chained),
@@ -136,7 +144,30 @@ impl Simulation {
                 self.checker.violate(Promise::Integrity, detail);
             }
         }
-        account.answered += count;
+        (account.answered, account.answers) = (account.answered + count, account.answers + count);
+    }
+
+    /// A ready-made request has its outcome. Its ticket is its number.
+    pub(super) fn audit_outcome(&mut self, user: usize, ticket: u64, told: Result<Outcome, Error>) {
+        self.audit_log(user);
+        let account = &mut self.users[user].account;
+        let transaction = &mut account.transactions[ticket as usize];
+        let is_true = match told {
+            Ok(Outcome::Ordered { position }) => transaction.positions.contains(&position),
+            Ok(Outcome::Rejected) => transaction.is_invalid,
+            Ok(Outcome::Expired) => transaction.positions.is_empty(),
+            Ok(Outcome::TooOld) => !transaction.is_keyed,
+            Err(_) => self.coverage.count("busy_replies") > 0,
+        };
+        transaction.is_given_up = matches!(told, Ok(Outcome::Expired | Outcome::TooOld));
+        if !is_true || std::mem::replace(&mut transaction.is_answered, true) {
+            let detail = format!("user {user} was told {told:?} of its request {ticket}");
+            self.checker.violate(Promise::Integrity, detail);
+        }
+        let rest = account.transactions[account.answered..].iter();
+        account.answered += rest.take_while(|it| it.is_answered).count();
+        account.answers += 1;
+        self.coverage.add("forwarded_requests", 1);
     }
 
     /// A reader at `position` was given `block`.
@@ -177,8 +208,7 @@ impl Simulation {
             let Some((sent, (replica, since))) = waiting else {
                 continue;
             };
-            let liar = self.nodes[replica.index()].liar.as_ref();
-            let censors = liar.is_some_and(|liar| liar.scheme.intake != Intake::Propose);
+            let censors = self.intake_of(replica) != Intake::Propose;
             // In a slow cluster, no other replica need be four times as fast.
             let is_due = self.plan.is_brisk() && !self.loaded;
             if censors && is_due && self.now > sent.max(since).max(self.load_end) + CENSORED_MAX {
@@ -191,7 +221,7 @@ impl Simulation {
     /// How many answers users have had, and how many blocks they have read.
     pub(crate) fn users_progress(&self) -> (usize, usize) {
         let accounts = || self.users.iter().map(|user| &user.account);
-        let answers = accounts().map(|account| account.answered).sum();
+        let answers = accounts().map(|account| account.answers).sum();
         (answers, accounts().map(|it| it.blocks_read).sum())
     }
 

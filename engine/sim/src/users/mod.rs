@@ -7,6 +7,7 @@ mod serving;
 
 pub(crate) use serving::{Desk, Intake};
 
+use crate::adversary::{Kind, Treatment};
 use crate::agenda::Happening;
 use crate::clients::INVALID;
 use crate::{Random, Simulation};
@@ -14,10 +15,11 @@ use alea_client::machine::{Action, Event, Submitter};
 use alea_client::{Options, Transactions};
 use alea_protocol::{Flaw, Time};
 use alea_wire::client::{Command, Reply};
-use alea_wire::{Batch, ReplicaId};
+use alea_wire::{Batch, ReplicaId, RequestBuilder};
 use audit::Account;
 use rand::Rng;
 use reading::{Question, Reader};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 const REDIAL: Duration = Duration::from_millis(700);
@@ -34,6 +36,8 @@ pub(crate) struct Habits {
     pub errs: bool,
     /// Whether it also reads the whole log.
     pub follows: bool,
+    /// Whether it sends each transaction as a ready-made request, as the gateway does.
+    pub forwards: bool,
 }
 
 impl Habits {
@@ -45,6 +49,7 @@ impl Habits {
             total: (10 * batch_size).min(48),
             errs: random.random_ratio(1, 4),
             follows: random.random(),
+            forwards: random.random_ratio(1, 3),
         }
     }
 }
@@ -52,8 +57,10 @@ impl Habits {
 pub(crate) struct User {
     habits: Habits,
     submitter: Submitter,
-    /// Per replica.
-    lines: Vec<Line>,
+    /// The latest epoch that it knows of.
+    epoch: usize,
+    /// By node.
+    lines: BTreeMap<usize, Line>,
     wake: Option<Time>,
     account: Account,
     /// The one that follows the log, and the one that searches it.
@@ -73,7 +80,7 @@ struct Line {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Call {
     user: usize,
-    replica: ReplicaId,
+    node: usize,
     number: u32,
 }
 
@@ -82,7 +89,7 @@ pub(crate) enum UserTask {
     /// A user submits some more.
     Submit(usize),
     Wake(usize, Time),
-    Dial(usize, ReplicaId),
+    Dial(usize, usize),
     Command(Call, Command, Option<Batch>),
     Reply(Call, Reply),
     /// A faulty replica lets go of one of the requests that it hoards.
@@ -93,8 +100,7 @@ pub(crate) enum UserTask {
 
 impl Simulation {
     pub(crate) fn add_user(&mut self, habits: Habits) {
-        let (user, committee) = (self.users.len(), self.plan.parameters.committee);
-        let mut options = Options::default();
+        let (user, mut options) = (self.users.len(), Options::default());
         options.bundle = Some(habits.bundle);
         let (parameters, seed) = (self.plan.parameters, self.random.random());
         let mut submitter = Submitter::new(
@@ -107,18 +113,17 @@ impl Simulation {
         if self.config.flaw == Some(Flaw::TrustTrickle) {
             submitter.trust_trickles();
         }
-        let follower = (habits.follows).then(|| self.new_reader(0, None));
+        let follower = (habits.follows).then(|| self.new_reader(0, 0, None));
         self.users.push(User {
             habits,
             submitter,
-            lines: vec![Line::default(); committee.size()],
+            epoch: 0,
+            lines: BTreeMap::new(),
             wake: None,
             account: Account::new(self.checker.blocks.len()),
             readers: [follower, None],
         });
-        for replica in committee.replicas() {
-            self.later_task(Duration::ZERO, UserTask::Dial(user, replica));
-        }
+        self.dial_all(user);
         let delay = self.up_to(Duration::from_millis(600));
         self.later_task(delay, UserTask::Submit(user));
         self.poll_user(user);
@@ -135,7 +140,7 @@ impl Simulation {
                 self.users[user].wake = None;
                 self.poll_user(user);
             }
-            UserTask::Dial(user, replica) => self.dial(user, replica),
+            UserTask::Dial(user, node) => self.dial(user, node),
             UserTask::Command(call, command, batch) if self.is_open(call) => {
                 self.serve(call, command, batch);
             }
@@ -156,11 +161,23 @@ impl Simulation {
         for _ in 0..self.random.random_range(most.div_ceil(2)..=most) {
             let is_invalid = user.habits.errs && self.random.random_ratio(1, 10);
             let first = if is_invalid { INVALID } else { 0 };
-            let number = user.account.add(is_invalid) as u32;
+            let is_keyed = user.habits.forwards && self.random.random();
+            let number = user.account.add(is_invalid, is_keyed) as u32;
             let transaction = [&[first][..], &number.to_le_bytes()].concat();
-            group.push(&transaction).expect("it is small");
+            if !user.habits.forwards {
+                group.push(&transaction).expect("it is small");
+                continue;
+            }
+            let mut request = match is_keyed {
+                true => RequestBuilder::keyed(self.random.random()),
+                false => RequestBuilder::new(self.random.random(), Some(user.submitter.anchor())),
+            };
+            request.push(&transaction).expect("it is small");
+            (user.submitter).forward(self.now, Batch::new(request.request()));
         }
-        user.submitter.submit(self.now, group);
+        if !user.habits.forwards {
+            user.submitter.submit(self.now, group);
+        }
         if user.account.submitted() < user.habits.total {
             let delay = self.up_to(Duration::from_secs(2));
             self.later_task(delay, UserTask::Submit(index));
@@ -171,25 +188,27 @@ impl Simulation {
     fn poll_user(&mut self, user: usize) {
         let mut actions = Vec::new();
         self.users[user].submitter.poll(self.now, &mut actions);
+        let epoch = self.users[user].epoch;
         for action in actions {
             match action {
                 Action::Answer(count, first) => self.audit_answer(user, count, first),
-                Action::Settle(..) => unreachable!("users forward no ready-made requests"),
-                Action::Close(replica) => self.hang_up(user, replica),
+                Action::Settle(ticket, outcome) => self.audit_outcome(user, ticket, outcome),
+                Action::Close(seat) => self.hang_up(user, self.epochs[epoch].nodes[seat.index()]),
                 Action::Search(search) => {
                     self.coverage.add("client_searches", 1);
                     self.users[user].readers[1] =
-                        Some(self.new_reader(search.start(), Some(search)));
+                        Some(self.new_reader(epoch, search.start(), Some(search)));
                 }
                 Action::StopSearch => self.users[user].readers[1] = None,
             }
         }
-        for replica in self.plan.parameters.committee.replicas() {
-            while let Some((command, batch)) = self.users[user].submitter.next_frame(replica) {
+        for seat in self.epochs[epoch].parameters.committee.replicas() {
+            while let Some((command, batch)) = self.users[user].submitter.next_frame(seat) {
+                let node = self.epochs[epoch].nodes[seat.index()];
                 if let Some(batch) = &batch {
-                    self.audit_sending(user, replica, batch);
+                    self.audit_sending(user, node, batch);
                 }
-                let call = self.call(user, replica);
+                let call = self.call(user, node);
                 self.carry(
                     call,
                     0,
@@ -210,64 +229,107 @@ impl Simulation {
         }
     }
 
-    fn call(&self, user: usize, replica: ReplicaId) -> Call {
-        let number = self.users[user].lines[replica.index()].number;
-        Call {
-            user,
-            replica,
-            number,
-        }
+    fn call(&self, user: usize, node: usize) -> Call {
+        let number = self.users[user].lines.get(&node).map_or(0, |it| it.number);
+        Call { user, node, number }
     }
 
     fn is_open(&self, call: Call) -> bool {
-        call == self.call(call.user, call.replica) && call.number % 2 == 1
+        call == self.call(call.user, call.node) && call.number % 2 == 1
     }
 
     /// How long something takes between a user and a replica.
     fn trip(&mut self) -> Duration {
-        let strays = self.plan.roughness.filter(|_| self.loaded);
-        match strays.is_some_and(|roughness| self.random.random_bool(roughness.stray)) {
-            true => self.up_to(Duration::from_secs(2)),
-            false => self.up_to(Duration::from_millis(10)),
-        }
+        self.up_to(Duration::from_millis(10)) + self.straying()
     }
 
     /// Sends along a connection, after all that was sent in that `direction` before.
     fn carry(&mut self, call: Call, direction: usize, delay: Duration, task: UserTask) {
         let at = self.now + delay + self.trip();
-        let clear = &mut self.users[call.user].lines[call.replica.index()].clear[direction];
+        let line = self.users[call.user].lines.entry(call.node).or_default();
+        let clear = &mut line.clear[direction];
         *clear = at.max(*clear);
         let delay = *clear - self.now;
         self.later_task(delay, task);
     }
 
-    fn dial(&mut self, user: usize, replica: ReplicaId) {
-        if self.nodes[replica.index()].machine.is_none() {
-            return self.hang_up(user, replica);
+    fn dial_all(&mut self, user: usize) {
+        for node in self.epochs[self.users[user].epoch].nodes.clone() {
+            self.later_task(Duration::ZERO, UserTask::Dial(user, node));
         }
-        let line = &mut self.users[user].lines[replica.index()];
-        (line.number, line.clear) = (line.number + 1, Default::default());
-        self.welcome(self.call(user, replica));
     }
 
-    fn hang_up(&mut self, user: usize, replica: ReplicaId) {
+    /// A node that is in a later epoch gives the handovers in place of a welcome.
+    fn dial(&mut self, user: usize, node: usize) {
+        let known = self.users[user].epoch;
+        if self.epochs[known].seat_of(node).is_none() || self.is_open(self.call(user, node)) {
+            return;
+        }
+        let tells = self.treatment(node, self.target(user), Kind::Handover) == Treatment::Send;
+        match self.process(node).map(|it| it.epoch) {
+            Some(epoch) if epoch > known && tells => self.regroup(user, epoch),
+            Some(epoch) if epoch == known => {
+                let line = self.users[user].lines.entry(node).or_default();
+                (line.number, line.clear) = (line.number + 1, Default::default());
+                self.welcome(self.call(user, node));
+            }
+            _ => self.hang_up(user, node),
+        }
+    }
+
+    /// A scheme treats a user like the founder of the same number.
+    fn target(&self, user: usize) -> usize {
+        user % self.config.replicas
+    }
+
+    fn regroup(&mut self, user: usize, epoch: usize) {
         let state = &mut self.users[user];
-        let line = &mut state.lines[replica.index()];
+        let (old, new) = (&self.epochs[state.epoch], &self.epochs[epoch]);
+        let seat_of = |seat: ReplicaId| new.seat_of(old.nodes[seat.index()]);
+        let seed = self.random.random();
+        (state.submitter).regroup(self.now, new.parameters, new.version, seat_of, seed);
+        (state.lines.values_mut()).for_each(|line| line.number += line.number % 2);
+        state.epoch = epoch;
+        self.coverage.add("users_regrouped", 1);
+        self.regroup_readers(user);
+        self.dial_all(user);
+    }
+
+    /// Gives the present `cluster.toml` to users whose members have all been replaced.
+    pub(crate) fn help_lost_users(&mut self) {
+        for user in 0..self.users.len() {
+            let known = self.users[user].epoch;
+            let can_tell =
+                |&node: &usize| self.is_sound(node) && self.nodes[node].data.epoch > known;
+            if known < self.last_epoch() && !self.epochs[known].nodes.iter().any(can_tell) {
+                self.regroup(user, self.last_epoch());
+            }
+        }
+    }
+
+    fn tell_user(&mut self, user: usize, node: usize, event: Event) {
+        let state = &mut self.users[user];
+        let seat = self.epochs[state.epoch].seat_of(node);
+        (state.submitter).handle(self.now, seat.expect("it calls only members"), event);
+    }
+
+    fn hang_up(&mut self, user: usize, node: usize) {
+        let line = self.users[user].lines.entry(node).or_default();
         line.number += line.number % 2;
-        state.submitter.handle(self.now, replica, Event::Down);
-        if !self.plan.absent.contains(replica) {
+        self.tell_user(user, node, Event::Down);
+        if !self.nodes[node].is_gone {
             let delay = self.up_to(REDIAL);
-            self.later_task(delay, UserTask::Dial(user, replica));
+            self.later_task(delay, UserTask::Dial(user, node));
         }
         self.users[user].wake = Some(self.now);
         self.later_task(Duration::ZERO, UserTask::Wake(user, self.now));
     }
 
-    /// Breaks every user's connection to a replica.
-    pub(crate) fn drop_users_of(&mut self, replica: ReplicaId) {
+    /// Breaks every user's connection to a node.
+    pub(crate) fn drop_users_of(&mut self, node: usize) {
         for user in 0..self.users.len() {
-            if self.is_open(self.call(user, replica)) {
-                self.hang_up(user, replica);
+            if self.is_open(self.call(user, node)) {
+                self.hang_up(user, node);
             }
         }
     }
@@ -282,15 +344,12 @@ impl Simulation {
             }
             Reply::Receipts { requests, receipts } => Event::Receipts { requests, receipts },
             Reply::Status(status) => Event::Status(status),
-            Reply::Answer(_)
-            | Reply::Block(_)
-            | Reply::Pruned { .. }
-            | Reply::Refused { .. }
-            | Reply::Busy { .. } => {
-                return self.hang_up(call.user, call.replica);
+            Reply::Busy { ticket } => Event::Busy(ticket),
+            Reply::Answer(_) | Reply::Block(_) | Reply::Pruned { .. } | Reply::Refused { .. } => {
+                return self.hang_up(call.user, call.node);
             }
         };
-        (self.users[call.user].submitter).handle(self.now, call.replica, event);
+        self.tell_user(call.user, call.node, event);
         self.poll_user(call.user);
     }
 }

@@ -2,10 +2,9 @@
 
 use super::{REDIAL, UserTask};
 use crate::Simulation;
-use crate::agenda::Task;
 use alea_client::machine::{Claim, Need, Search, Voucher, block_in};
 use alea_client::{Block, Error};
-use alea_log::{Read, block_on};
+use alea_log::Read;
 use alea_protocol::{Event, Time};
 use alea_wire::MemberId;
 use alea_wire::client::Reply;
@@ -35,14 +34,16 @@ pub(crate) struct Question {
     serial: u64,
     user: usize,
     reader: usize,
+    /// The user's epoch, and a seat there.
+    epoch: usize,
     replica: ReplicaId,
     from: u64,
     payload: bool,
 }
 
 impl Simulation {
-    pub(super) fn new_reader(&mut self, from: u64, search: Option<Search>) -> Reader {
-        let committee = self.plan.parameters.committee;
+    pub(super) fn new_reader(&mut self, epoch: usize, from: u64, search: Option<Search>) -> Reader {
+        let committee = self.epochs[epoch].parameters.committee;
         Reader {
             voucher: Voucher::new(committee, from, self.random.random()),
             search,
@@ -52,8 +53,19 @@ impl Simulation {
         }
     }
 
+    /// Its readers go on from where they are, with the members of its new epoch.
+    pub(super) fn regroup_readers(&mut self, user: usize) {
+        for index in 0..2 {
+            if let Some(old) = self.users[user].readers[index].take() {
+                let new = self.new_reader(self.users[user].epoch, old.position(), old.search);
+                self.users[user].readers[index] = Some(new);
+            }
+        }
+    }
+
     /// Lets a reader do all that it can. Returns when to poll it again.
     pub(super) fn poll_reader(&mut self, user: usize, index: usize) -> Option<Time> {
+        let epoch = self.users[user].epoch;
         let reader = self.users[user].readers[index].as_mut()?;
         let (need, position) = (reader.voucher.poll(self.now), reader.position());
         let mut questions = Vec::new();
@@ -63,13 +75,14 @@ impl Simulation {
                 serial,
                 user,
                 reader: index,
+                epoch,
                 replica,
                 from,
                 payload,
             });
             Some(serial)
         };
-        let replicas = self.plan.parameters.committee.replicas();
+        let replicas = self.epochs[epoch].parameters.committee.replicas();
         for (replica, (from, asked)) in replicas.zip(&mut reader.witnesses) {
             if asked.is_none() && reader.voucher.wants_claim(replica) {
                 *from = position.max(*from);
@@ -97,10 +110,11 @@ impl Simulation {
 
     /// Hands a search back. A follower goes on from `oldest`.
     fn end_reading(&mut self, user: usize, index: usize, oldest: u64) {
+        let epoch = self.users[user].epoch;
         let reader = self.users[user].readers[index].take();
         match reader.and_then(|reader| reader.search) {
             Some(search) => self.users[user].submitter.on_search(search),
-            None => self.users[user].readers[index] = Some(self.new_reader(oldest, None)),
+            None => self.users[user].readers[index] = Some(self.new_reader(epoch, oldest, None)),
         }
     }
 
@@ -121,7 +135,8 @@ impl Simulation {
     }
 
     fn reader_of(&mut self, question: Question) -> Option<&mut Reader> {
-        let reader = self.users[question.user].readers[question.reader].as_mut()?;
+        let user = Some(&mut self.users[question.user]).filter(|it| it.epoch == question.epoch)?;
+        let reader = user.readers[question.reader].as_mut()?;
         let asked = [
             reader.fetching,
             reader.witnesses[question.replica.index()].1,
@@ -129,29 +144,32 @@ impl Simulation {
         asked.contains(&Some(question.serial)).then_some(reader)
     }
 
+    fn node_asked(&self, question: Question) -> usize {
+        self.epochs[question.epoch].nodes[question.replica.index()]
+    }
+
     pub(super) fn serve_read(&mut self, question: Question) {
-        let (id, node) = (question.replica, question.replica.index());
-        if self.reader_of(question).is_none() || self.plan.absent.contains(id) {
+        let node = self.node_asked(question);
+        if self.reader_of(question).is_none() || self.nodes[node].is_gone {
             return;
         }
-        let log = self.nodes[node].storage.log.as_mut();
-        let read = log.map(|log| block_on(log.read(question.from, question.payload)));
-        let (reply, batch) = match read {
-            Some(Ok(Read::End)) => return self.nodes[node].desk.readers.push(question),
-            Some(Ok(Read::Block(header, batch))) => (Some(Reply::Block(header)), batch),
-            Some(Ok(Read::Pruned { oldest })) => (Some(Reply::Pruned { oldest }), None),
-            Some(Ok(Read::Damaged(damage))) => {
-                self.perform(node, Task::Handle(Event::Damaged(damage)));
+        let read = (self.nodes[node].data.epoch == question.epoch).then(|| {
+            self.with_log(node, async |log| {
+                log.read(question.from, question.payload).await
+            })
+        });
+        let (reply, batch) = match (read.flatten(), &mut self.nodes[node].process) {
+            (Some(Read::End), Some(process)) => return process.desk.readers.push(question),
+            (Some(Read::Block(header, batch)), _) => (Some(Reply::Block(header)), batch),
+            (Some(Read::Pruned { oldest }), _) => (Some(Reply::Pruned { oldest }), None),
+            (Some(Read::Damaged(damage)), _) => {
+                self.handle(node, Event::Damaged(damage));
                 (None, None)
             }
-            Some(Err(error)) => {
-                self.on_log_error(node, error);
-                (None, None)
-            }
-            None => (None, None),
+            _ => (None, None),
         };
         // Silence ends as a broken connection does, and the reader asks again.
-        let (delay, answer) = match reply.and_then(|it| self.as_told(id, question.user, it)) {
+        let (delay, answer) = match reply.and_then(|it| self.as_told(node, question.user, it)) {
             Some((delay, reply)) => (delay, Some((reply, batch))),
             None => (REDIAL + self.up_to(Duration::from_secs(3)), None),
         };
@@ -161,7 +179,7 @@ impl Simulation {
 
     pub(super) fn hear_read(&mut self, question: Question, answer: Option<(Reply, Option<Batch>)>) {
         let Question { replica, from, .. } = question;
-        let is_correct = !self.plan.is_faulty(replica);
+        let is_correct = self.nodes[self.node_asked(question)].liar.is_none();
         let Some(reader) = self.reader_of(question) else {
             return;
         };

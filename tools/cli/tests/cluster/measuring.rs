@@ -196,12 +196,21 @@ fn a_network_is_refused_where_it_cannot_apply() {
 }
 
 #[test]
-fn a_simulation_of_changes_gives_no_figure_that_it_did_not_measure() {
-    let plain = report(alea(&["sim", "--json", "--rate=100", "--duration=1"]));
-    let changes = report(alea(&["sim", "--json", "--changes"]));
+fn a_simulation_of_changes_is_measured_like_any_other() {
+    let changes = report(alea(&["sim", "--json", "--changes", "--rate=100"]));
     for name in ["tx_per_s", "p50_ms", "sigma"] {
-        assert!(plain[name].as_f64() > Some(0.0), "{plain}");
-        assert!(changes[name].is_null(), "{changes}");
+        assert!(changes[name].as_f64() > Some(0.0), "{changes}");
     }
-    assert!(changes["delivered"].as_u64() > Some(0), "{changes}");
+    assert!(changes["coverage"]["epochs"].as_u64() > Some(0));
+}
+
+#[test]
+fn the_searches_of_the_simulator_print_what_they_found() {
+    let explored = report(alea(&["sim", "--json", "--explore=1"]));
+    assert!(explored["schedules"].as_u64() > Some(2) && explored["failure"].is_null());
+    alea(&["sim", "--explore=4", "--plant=silent-lack"]).fail(1, &["Progress", "Start"]);
+    let slowest = report(alea(&["sim", "--json", "--slowest=2", "--duration=3"]));
+    for name in ["tx_per_s", "p50_ms"] {
+        assert!(slowest[name]["crashed"].as_f64() > Some(0.0), "{slowest}");
+    }
 }

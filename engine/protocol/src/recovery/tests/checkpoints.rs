@@ -3,7 +3,7 @@ use alea_wire::Signature;
 
 /// Checkpoints whose log has gone from round 0, or from a checkpoint of round `covered`, to round 9.
 fn uncovered(cx: &mut Context, covered: u64) -> Checkpoints {
-    let mut checkpoints = Checkpoints::new(&state(cx, 0), None);
+    let mut checkpoints = Checkpoints::new(Default::default(), &state(cx, 0), None);
     hear(cx, &mut checkpoints, B, covered);
     for round in [covered, 9] {
         checkpoints.on_state(state(cx, round), 0);
@@ -123,7 +123,7 @@ fn a_quorum_of_shares_makes_a_checkpoint_that_is_told_once_it_is_durable() {
 #[test]
 fn a_verdict_is_only_about_the_claims_of_that_state_and_signature() {
     let mut cx = context(4);
-    let mut checkpoints = Checkpoints::new(&state(&cx, 0), None);
+    let mut checkpoints = Checkpoints::new(Default::default(), &state(&cx, 0), None);
     let claim = |round, byte| Checkpoint {
         statement: state(&cx, round),
         signature: Signature([byte; 48]),
@@ -155,7 +155,10 @@ fn a_verdict_is_only_about_the_claims_of_that_state_and_signature() {
 #[test]
 fn a_state_is_signed_only_once_the_own_log_has_durably_passed_it() {
     let mut cx = context(4);
-    let (mut checkpoints, asked) = (Checkpoints::new(&state(&cx, 0), None), state(&cx, 5));
+    let (mut checkpoints, asked) = (
+        Checkpoints::new(Default::default(), &state(&cx, 0), None),
+        state(&cx, 5),
+    );
     let mut signs = |cx: &mut Context, act: &dyn Fn(&mut Checkpoints)| {
         act(&mut checkpoints);
         poll(&mut checkpoints, cx);
@@ -176,7 +179,7 @@ fn a_state_is_signed_only_once_the_own_log_has_durably_passed_it() {
 #[test]
 fn a_full_log_holds_batches_until_f_plus_one_peers_cover_it() {
     let mut cx = context(4);
-    let mut checkpoints = Checkpoints::new(&state(&cx, 5), None);
+    let mut checkpoints = Checkpoints::new(Default::default(), &state(&cx, 5), None);
     assert!(!checkpoints.holds_batches() && checkpoints.set_log_full(true));
     for (peer, round, holds) in [(B, 9, true), (C, 4, true), (C, 5, false)] {
         hear(&mut cx, &mut checkpoints, peer, round);
@@ -217,4 +220,18 @@ fn no_state_is_signed_for_an_application_that_cannot_go_on() {
     checkpoints.poll(&mut cx, false);
     assert_eq!(jobs(&mut cx), []);
     sign(&mut cx, &mut checkpoints, 9);
+}
+
+#[test]
+fn a_log_that_jumps_into_an_epoch_asks_about_no_state_of_the_one_before() {
+    let mut cx = context(4);
+    let mut checkpoints = uncovered(&mut cx, 0);
+    let opening = Checkpoint {
+        statement: state(&cx, alea_wire::membership::Epoch(1).first_round().0),
+        signature: Signature::default(),
+    };
+    checkpoints.on_jump(opening, 1);
+    assert!(asks(&mut cx, &mut checkpoints).is_empty());
+    cx.outbox.on_durable(1);
+    assert!(!asks(&mut cx, &mut checkpoints).is_empty());
 }

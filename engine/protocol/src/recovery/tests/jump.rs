@@ -54,7 +54,7 @@ impl Laggard {
         catch_up.on_pruned(B, Round(0));
         catch_up.on_pruned(C, Round(0));
         Self {
-            checkpoints: Checkpoints::new(&state(&cx, 0), None),
+            checkpoints: Checkpoints::new(Default::default(), &state(&cx, 0), None),
             jump: Jump::default(),
             catch_up,
             cx,
@@ -142,7 +142,10 @@ fn one_claim_of_pruning_starts_a_jump_only_after_a_wait_and_two_at_once() {
     for (claimants, waits) in [(&[][..], None), (&[B], Some(3)), (&[B, C], Some(0))] {
         let mut cx = context(4);
         let (mut catch_up, peers) = (CatchUp::new(cx.committee), peers_at(&cx, 100));
-        let (mut checkpoints, mut jump) = (Checkpoints::new(&state(&cx, 0), None), Jump::default());
+        let (mut checkpoints, mut jump) = (
+            Checkpoints::new(Default::default(), &state(&cx, 0), None),
+            Jump::default(),
+        );
         hear(&mut cx, &mut checkpoints, B, 100);
         catch_up.ask(&mut cx, &peers, Round(0));
         (claimants.iter()).for_each(|&peer| catch_up.on_pruned(peer, Round(0)));
@@ -178,7 +181,7 @@ fn only_a_new_replica_jumps_over_a_history_that_is_long_and_only_once() {
     for (is_new, round, jumps) in [(true, 257, true), (true, 256, false), (false, 9999, false)] {
         let (mut cx, mut jump) = (context(4), Jump::default());
         let (catch_up, ledger) = (CatchUp::new(cx.committee), Ledger::empty(&cx.settings));
-        let mut checkpoints = Checkpoints::new(&state(&cx, 0), None);
+        let mut checkpoints = Checkpoints::new(Default::default(), &state(&cx, 0), None);
         hear(&mut cx, &mut checkpoints, B, round);
         let at = standpoint(&ledger, is_new);
         let mut lands = || jump.poll(&mut cx, (&catch_up, &checkpoints), at).is_some();

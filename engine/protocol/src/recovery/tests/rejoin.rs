@@ -63,10 +63,11 @@ fn the_own_queue_is_refilled_with_what_most_peers_hold_once_all_correct_have_sai
 
 #[test]
 fn a_peer_gets_a_burst_of_empty_batches_and_then_one_every_ten_seconds() {
-    let mut rejoin = Rejoin::new(context(4).committee, Fence::None);
+    let mut cx = context(4);
+    let mut rejoin = Rejoin::new(cx.committee, Fence::None);
     let mut allowed = |seconds| {
-        let now = Time::from_secs(seconds);
-        (0..1000).filter(|_| rejoin.allows_nudge(now, B)).count()
+        cx.clock.set(Time::from_secs(seconds));
+        (0..1000).filter(|_| rejoin.allows_nudge(&cx, B)).count()
     };
     assert_eq!([100, 100, 130].map(&mut allowed), [256, 0, 3]);
 }

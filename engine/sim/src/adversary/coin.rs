@@ -7,6 +7,7 @@
 //! as before, step after step. With CONF the third must hear from one of the pair, takes the coin
 //! too, and the agreement ends.
 
+use crate::epoch::EpochState;
 use crate::keys::Keys;
 use crate::{Config, Faults, Random};
 use alea_protocol::{Agreement, Done, Effects, Job};
@@ -45,14 +46,17 @@ pub fn coin_attack(config: &Config, seed: u64) -> CoinAttack {
         replicas: 4,
         faults: Faults::None,
         byzantine: Vec::new(),
+        absent: Vec::new(),
+        changes: false,
         ..config.clone()
     };
     let mut random = Random::seed_from_u64(seed);
     let plan = crate::plan::Plan::new(&config, &mut random);
-    let agreement = |id| Agreement::new(&plan.settings(&config, ReplicaId(id)), Round(0));
+    let epoch = EpochState::new(&plan, &config, Vec::new(), &mut random);
+    let agreement = |id| Agreement::new(&epoch.settings(&plan, &config, ReplicaId(id)), Round(0));
     let mut arena = Arena {
-        keys: plan.keys(&config, &mut random),
         agreements: (0..3).map(agreement).collect(),
+        keys: epoch.keys,
         in_flight: Vec::new(),
         overheard: Vec::new(),
     };

@@ -2,19 +2,47 @@
 //! there is a lie for it.
 
 use crate::Random;
-use crate::byzantine::{huge, scramble, spoil};
 use crate::clients::request;
 use alea_wire::client::{Outcome, Reply};
 use alea_wire::health::Trouble;
 use alea_wire::membership::ReconfigState;
-use alea_wire::peer::{BatchId, Message, Packet, Vote};
-use alea_wire::{Round, Slot};
+use alea_wire::peer::{BatchId, Certificate, Message, Offer, Packet, Snapshot, Values, Vote};
+use alea_wire::{Round, Signature, Slot};
 use rand::Rng;
 
-pub(crate) fn falsify_vote(vote: &mut Vote, random: &mut Random) {
+fn falsify_vote(vote: &mut Vote, random: &mut Random) {
     match vote {
         Vote::Coin { share, .. } => spoil(share, random),
         _ => scramble(vote, random),
+    }
+}
+
+fn huge(random: &mut Random) -> u64 {
+    match random.random_range(0..3) {
+        0 => u64::MAX - random.random_range(0..3),
+        1 => random.random_range(10_000..1_000_000),
+        _ => random.random(),
+    }
+}
+
+pub(crate) fn spoil(share: &mut Signature, random: &mut Random) {
+    share.0[random.random_range(0..48)] ^= 0x20;
+}
+
+pub(crate) fn scramble(vote: &mut Vote, random: &mut Random) {
+    match vote {
+        Vote::Estimate { value, .. }
+        | Vote::Relay { value, .. }
+        | Vote::Aux { value, .. }
+        | Vote::Finish { value } => *value = random.random(),
+        Vote::Conf { values, .. } => {
+            *values = if random.random() {
+                Values::Both
+            } else {
+                Values::Only(random.random())
+            };
+        }
+        Vote::Coin { .. } => {}
     }
 }
 
@@ -27,6 +55,34 @@ fn shift(number: &mut u64, random: &mut Random) {
     };
 }
 
+/// A lie that is sent unasked. It may also name any slot, round or step, or be malformed.
+pub(crate) fn forge(mut packet: Packet, random: &mut Random) -> Packet {
+    let ((new_step, value), share) = (random.random(), Signature(random.random()));
+    match (&mut packet.message, random.random_range(0..4)) {
+        (Message::Send { .. } | Message::Filler(_), 0) => packet.batch = None,
+        (Message::Checkpoint(signed), 0) => signed.statement.heads.clear(),
+        (
+            Message::Final(Certificate { queue, .. })
+            | Message::Echo { queue, .. }
+            | Message::FillGap { queue, .. }
+            | Message::Fetch(BatchId::Slot(queue, _), _)
+            | Message::Missing(BatchId::Slot(queue, _)),
+            0,
+        ) => queue.0 = huge(random) as u16,
+        (Message::Send { slot } | Message::Echo { slot, .. }, _) => shift(&mut slot.0, random),
+        (Message::Final(cert), _) => shift(&mut cert.slot.0, random),
+        (Message::CheckpointShare { round, .. }, _) => shift(&mut round.0, random),
+        (Message::Votes { votes, .. }, way) => {
+            let (mut round, step) = (votes.last().map_or(Round(0), |it| it.0), new_step);
+            shift(&mut round.0, random);
+            let odd = [Vote::Relay { step, value }, Vote::Coin { step, share }];
+            *votes = vec![(round, odd[way % 2])];
+        }
+        _ => return falsify(packet, random),
+    }
+    packet
+}
+
 pub(crate) fn falsify(mut packet: Packet, random: &mut Random) -> Packet {
     match &mut packet.message {
         Message::Send { .. } | Message::Filler { .. } => {
@@ -36,6 +92,9 @@ pub(crate) fn falsify(mut packet: Packet, random: &mut Random) -> Packet {
             spoil(share, random);
         }
         Message::Final(cert) => cert.digest.0[0] ^= 1,
+        Message::Votes { votes, .. } if !votes.is_empty() => {
+            (votes.iter_mut()).for_each(|it| falsify_vote(&mut it.1, random));
+        }
         Message::Votes { progress, .. } => {
             shift(&mut progress.round.0, random);
             shift(&mut progress.slot.0, random);
@@ -77,7 +136,10 @@ pub(crate) fn falsify(mut packet: Packet, random: &mut Random) -> Packet {
         Message::BlockRange(outline) => match random.random_range(0..5) {
             0 => outline.previous.0[0] ^= 1,
             1 => outline.blocks.reverse(),
-            2 => outline.tree = None,
+            2 => match outline.tree.as_mut().and_then(|it| it.peaks.last_mut()) {
+                Some(peak) if random.random() => peak.0[0] ^= 1,
+                _ => outline.tree = None,
+            },
             3 => shift(&mut outline.end, random),
             _ => packet.batch = Some(request(random, None, b"false", 1)),
         },
@@ -94,7 +156,21 @@ pub(crate) fn falsify(mut packet: Packet, random: &mut Random) -> Packet {
         Message::Foreign { .. } | Message::EpochDone => {
             packet.batch = Some(request(random, None, b"false", 1));
         }
-        Message::Snapshot(_) | Message::Refused | Message::Heartbeat(_) => {}
+        Message::Snapshot(message) => match message {
+            Snapshot::Offer(offer) if random.random() => offer.digest.0[0] ^= 1,
+            Snapshot::Offer(Offer {
+                applied: number, ..
+            })
+            | Snapshot::Ask { position: number }
+            | Snapshot::Preparing { position: number }
+            | Snapshot::AskPage { page: number, .. }
+            | Snapshot::Fetch { offset: number, .. } => shift(number, random),
+            Snapshot::Page(page) => page.chunks[0][0] ^= 1,
+            Snapshot::Chunk { bytes, .. } => bytes[0] ^= 1,
+            Snapshot::Gone { digest } => digest.0[0] ^= 1,
+            Snapshot::Hashes(hashes) => hashes.iter_mut().for_each(|it| it.1.0[0] ^= 1),
+        },
+        Message::Refused | Message::Heartbeat(_) => {}
     }
     packet
 }

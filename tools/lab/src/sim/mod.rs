@@ -1,5 +1,7 @@
 //! `alea sim`: whole clusters in one deterministic process.
 
+mod searches;
+
 use std::fmt::{Display, Write};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -35,6 +37,8 @@ Examples:
   alea sim --replicas 16 --network wan --rate 1000     latency across ten regions
   alea sim --faults all --runs 10000 --replicas 4,5,6,7,10 --preset fast,paper
   alea sim --planted-bugs                              show that the checks can fail
+  alea sim --explore 5                                 try every short attack on recovery
+  alea sim --slowest 300                               find the timing that slows a cluster most
 
 All figures are in simulated time. Exits 1 if a promise is broken, and prints the command that
 replays the run.")]
@@ -91,13 +95,21 @@ pub struct Arguments {
     #[arg(long)]
     real_crypto: bool,
     /// Have operators change the members and keys at random moments
-    #[arg(long, conflicts_with_all = ["protocol", "network", "batch_size", "rate", "workload", "duration",
-        "tx_size", "bandwidth", "cpu_model", "real_crypto"])]
+    #[arg(long, conflicts_with = "protocol")]
     changes: bool,
     /// Plant each known bug in turn, and exit 1 unless all are caught
     #[arg(long, conflicts_with_all = ["runs", "replicas", "preset", "protocol", "network", "faults", "batch_size",
         "rate", "workload", "duration", "tx_size", "bandwidth", "cpu_model", "real_crypto", "changes", "plant"])]
     planted_bugs: bool,
+    /// Play every attack on recovery of up to this many moves, on four replicas
+    #[arg(long, value_name = "MOVES", value_parser = values::number(0, 9), conflicts_with_all = ["runs", "replicas",
+        "preset", "protocol", "network", "faults", "batch_size", "rate", "workload", "duration", "tx_size",
+        "bandwidth", "cpu_model", "real_crypto", "changes", "planted_bugs", "seed"])]
+    explore: Option<usize>,
+    /// Try this many timings of f faulty replicas, for the worst throughput and the worst latency
+    #[arg(long, value_name = "TRIES", value_parser = values::number(1, 1_000_000),
+        conflicts_with_all = ["runs", "protocol", "faults", "workload", "changes", "planted_bugs", "explore"])]
+    slowest: Option<usize>,
     /// Plant one of those bugs
     #[arg(long, value_name = "BUG", value_parser = planted_bug)]
     plant: Option<PlantedBug>,
@@ -204,46 +216,40 @@ impl Tally {
     }
 
     fn print(&self, arguments: &Arguments) -> Outcome {
-        let (summary, measures) = (&self.summary, !arguments.changes);
+        let summary = &self.summary;
         let (median, tail) = (summary.latency_ms(0.5), summary.latency_ms(0.99));
         if arguments.json {
-            let figure = |value: f64| measures.then_some(value);
             let failure = |(seed, violation, replay): &(u64, String, String)| json!({ "seed": seed, "violation": violation, "replay": replay });
             return say(json!({
                 "runs": summary.runs,
                 "violations": summary.violations,
                 "delivered": summary.delivered,
                 "trace_hash": summary.trace_hash(),
-                "sigma": figure(summary.sigma()),
-                "messages_per_batch": figure(summary.messages_per_batch()),
-                "tx_per_s": figure(summary.transactions_per_second()),
-                "p50_ms": figure(median),
-                "p99_ms": figure(tail),
+                "sigma": summary.sigma(),
+                "messages_per_batch": summary.messages_per_batch(),
+                "tx_per_s": summary.transactions_per_second(),
+                "p50_ms": median,
+                "p99_ms": tail,
                 "coverage": summary.coverage.0,
                 "failures": self.failures.iter().map(failure).collect::<Vec<_>>(),
             }));
         }
         let mut text = format!(
-            "runs        {}\nviolations  {}\ndelivered   {}",
+            "runs        {}\nviolations  {}\ndelivered   {}\nthroughput  {} tx/s\n\
+             latency     {median:.1} ms median, {tail:.1} ms at the 99th percentile\n\
+             sigma       {:.2} agreements per batch\nmessages    {:.1} per replica and batch\n\
+             trace hash  {}",
             grouped(summary.runs),
             grouped(summary.violations),
             counted(summary.delivered, "transaction"),
+            grouped(summary.transactions_per_second().round() as u64),
+            summary.sigma(),
+            summary.messages_per_batch(),
+            summary.trace_hash(),
         );
-        if measures {
-            let _ = write!(
-                text,
-                "\nthroughput  {} tx/s\n\
-                 latency     {median:.1} ms median, {tail:.1} ms at the 99th percentile\n\
-                 sigma       {:.2} agreements per batch\nmessages    {:.1} per replica and batch",
-                grouped(summary.transactions_per_second().round() as u64),
-                summary.sigma(),
-                summary.messages_per_batch(),
-            );
-        }
-        let _ = write!(text, "\ntrace hash  {}", summary.trace_hash());
         for (index, (name, count)) in summary.coverage.0.iter().enumerate() {
             let label = if index == 0 { "reached" } else { "" };
-            let _ = write!(text, "\n{label:12}{name:20}{:>12}", grouped(*count));
+            let _ = write!(text, "\n{label:12}{name:26}{:>12}", grouped(*count));
         }
         say(text)
     }
@@ -251,7 +257,10 @@ impl Tally {
 
 pub fn execute(arguments: Arguments) -> Outcome {
     if arguments.planted_bugs {
-        return hunt_planted_bugs(&arguments);
+        return searches::planted_bugs(&arguments);
+    }
+    if let Some(moves) = arguments.explore {
+        return searches::recovery(&arguments, moves);
     }
     let batch_bytes =
         (arguments.batch_size.unwrap_or(1000) * arguments.tx_size).min(BATCH_BYTES_HIGHEST);
@@ -263,6 +272,9 @@ pub fn execute(arguments: Arguments) -> Outcome {
         let message =
             "one batch of each replica would add up to more than 1 GiB, too much to simulate";
         return Err(Failure::usage(message).and("Lower --batch-size, --tx-size or --replicas."));
+    }
+    if let Some(tries) = arguments.slowest {
+        return searches::slowest(&arguments, tries);
     }
     let tally = Arc::new(Mutex::new(Tally::default()));
     if cfg!(panic = "abort") {
@@ -318,50 +330,6 @@ fn report_before_aborting(arguments: Arguments, tally: Arc<Mutex<Tally>>) {
         }
         std::process::exit(1);
     }));
-}
-
-fn hunt_planted_bugs(arguments: &Arguments) -> Outcome {
-    let (mut results, mut missed) = (Vec::new(), Vec::new());
-    for bug in PlantedBug::all() {
-        let planted = Arguments {
-            plant: Some(bug),
-            changes: bug.config().changes,
-            faults: bug.faults,
-            preset: vec![bug.preset],
-            ..arguments.clone()
-        };
-        let found = bug
-            .hunt(arguments.seed)
-            .map(|(seed, violation)| (seed, violation.to_string(), planted.replay(seed)));
-        missed.extend(found.is_none().then_some(bug.name));
-        if !arguments.json {
-            say(match &found {
-                Some((_, violation, replay)) => {
-                    format!("caught  {:18}{violation}\n{:26}{replay}", bug.name, "")
-                }
-                None => format!("MISSED  {}", bug.name),
-            })?;
-        }
-        results.push(json!({
-            "bug": bug.name,
-            "caught": found.is_some(),
-            "seed": found.as_ref().map(|found| found.0),
-            "violation": found.as_ref().map(|found| &found.1),
-            "replay": found.as_ref().map(|found| &found.2),
-        }));
-    }
-    if arguments.json {
-        say(json!({ "planted_bugs": results }))?;
-    }
-    if !missed.is_empty() {
-        let message = format!(
-            "{} seeds did not catch {}",
-            PlantedBug::SEEDS,
-            missed.join(", ")
-        );
-        return Err(Failure::failed(message).and("The simulator's faults or checks have a gap."));
-    }
-    Ok(())
 }
 
 #[cfg(test)]

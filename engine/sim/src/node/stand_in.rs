@@ -1,6 +1,6 @@
 //! The key ceremony and the members' signatures, at the cost of one hash each.
 //!
-//! Like the stand-in for threshold signatures, it is sound only because faulty hosts call it for
+//! Like the stand-in for threshold signatures, it is sound only because faulty nodes call it for
 //! nobody but themselves.
 
 use alea_protocol::members::{self, Transcript};
@@ -18,8 +18,8 @@ fn signature(key: &LinkKey, message: &[u8]) -> [u8; 64] {
     signature
 }
 
-pub fn sign(cluster: ClusterId, key: &LinkKey, message: ReconfigMessage) -> SignedReconfigMessage {
-    let signature = signature(key, &message.signed_bytes(cluster));
+pub fn sign(cluster: ClusterId, message: ReconfigMessage) -> SignedReconfigMessage {
+    let signature = signature(&message.sender, &message.signed_bytes(cluster));
     SignedReconfigMessage { message, signature }
 }
 

@@ -1,40 +1,55 @@
 //! The safety checks. They see what correct replicas send, store and deliver, and share no code
 //! with the protocol beyond the hash of the log.
 
+mod debts;
+mod disks;
+mod keyed;
+mod members;
+
 use crate::clients::is_invalid;
-use crate::keyed::Keyed;
+use crate::epoch::Nodes;
 use crate::{Coverage, Promise, Table};
 use alea_protocol::Report;
-use alea_wire::limits::{SLOT_WINDOW, STEPS_MAX, TURN_WINDOW};
+use alea_wire::limits::{STEPS_MAX, TURN_WINDOW};
+use alea_wire::membership::{Epoch, ReconfigState};
 use alea_wire::peer::{Certificate, Message, Packet, Values, Vote};
 use alea_wire::store::{Block, Fence, Record, Recovered};
 use alea_wire::supplement::Supplement;
 use alea_wire::tree::{self, Frontier};
 use alea_wire::{Batch, Digest, Entry, LedgerState, Parameters, ReplicaId, RequestId};
-use alea_wire::{IdPrefix, ReplicaSet, Round, Slot, Statement, Subject, Version, chain};
+use alea_wire::{IdPrefix, Round, Slot, Statement, Subject, Version, chain};
+use keyed::Keyed;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
+#[derive(Default)]
 pub(crate) struct Checker {
-    parameters: Parameters,
-    version: Version,
+    /// The rules of each epoch.
+    epochs: Vec<(Parameters, Version)>,
     pub broken: Option<(Promise, String)>,
     /// The one log: each block as the first correct replica had it, and how many delivered it.
     pub blocks: Vec<(Arc<Block>, usize)>,
     /// Per block, the correct replicas that stored it. One that jumped over it did not.
-    holders: Vec<ReplicaSet>,
+    holders: Vec<Nodes>,
     /// Where the queues stand after the last block.
-    heads: Vec<Slot>,
+    pub heads: Vec<Slot>,
     tree: Frontier,
+    /// Each reconfiguration state, by the round from which it holds, and whether it ends the epoch.
+    reconfigs: BTreeMap<Round, (Digest, bool)>,
     /// The states that the log has passed through, as checkpoints name them.
     states: Table<Digest, Subject>,
     /// Each ordered request's number in the log.
     numbers: Table<IdPrefix, u64>,
     keyed: Keyed,
-    proven: Table<(ReplicaId, Slot), Digest>,
+    proven: Table<(usize, ReplicaId, Slot), Digest>,
     replicas: Vec<Witness>,
     /// The size of the largest batch stored so far.
     largest_batch: usize,
     pub items_peak: usize,
+    /// The last round that a correct replica has voted in.
+    pub last_round: Round,
+    /// The state of the first application to apply the block that ends at each position.
+    pub application_states: Table<u64, Digest>,
 }
 
 /// What one replica has said and done, in all its lives.
@@ -46,7 +61,8 @@ struct Witness {
     delivered: usize,
     /// By round, kind and step.
     votes: Table<(Round, u8, u8), Values>,
-    signed: Table<(ReplicaId, Slot), Digest>,
+    /// By epoch, queue and slot.
+    signed: Table<(usize, ReplicaId, Slot), Digest>,
     /// The rounds whose batches its present disk has ordered.
     ordered: Table<Round, ()>,
     lost_disk: bool,
@@ -57,27 +73,27 @@ struct Witness {
 
 impl Checker {
     pub fn new(parameters: Parameters, version: Version) -> Self {
-        let start = Recovered::empty(parameters.committee).statement;
-        Self {
-            parameters,
-            version,
-            broken: None,
-            blocks: Vec::new(),
-            holders: Vec::new(),
-            states: [keyed(start.subject())].into_iter().flatten().collect(),
-            heads: start.heads,
-            tree: Frontier::default(),
-            numbers: Table::default(),
-            keyed: Keyed::default(),
-            proven: Table::default(),
-            replicas: parameters
-                .committee
-                .replicas()
-                .map(|_| Witness::default())
-                .collect(),
-            largest_batch: 0,
-            items_peak: 0,
-        }
+        let mut checker = Self::default();
+        checker.begin_epoch(parameters, version);
+        checker
+    }
+
+    pub fn add_node(&mut self) {
+        self.replicas.push(Witness::default());
+    }
+
+    pub fn begin_epoch(&mut self, parameters: Parameters, version: Version) {
+        self.epochs.push((parameters, version));
+        self.heads = vec![Slot(0); parameters.committee.size()];
+        self.note_state();
+    }
+
+    fn epoch(&self) -> Epoch {
+        Epoch(self.epochs.len() as u32 - 1)
+    }
+
+    fn rules_of(&self, block: &Block) -> (Parameters, Version) {
+        self.epochs[Epoch::of(block.header.ledger.round).0 as usize]
     }
 
     pub fn violate(&mut self, promise: Promise, detail: String) {
@@ -86,7 +102,9 @@ impl Checker {
 
     /// The end of the one log.
     pub fn ledger(&self) -> LedgerState {
-        self.ledger_after(self.blocks.len())
+        let mut end = self.ledger_after(self.blocks.len());
+        end.round = end.round.max(self.epoch().first_round());
+        end
     }
 
     fn ledger_after(&self, blocks: usize) -> LedgerState {
@@ -99,43 +117,41 @@ impl Checker {
         self.numbers.contains_key(&id.prefix())
     }
 
-    pub fn delivered_by(&self, id: ReplicaId) -> usize {
-        self.replicas[id.index()].delivered
+    pub fn delivered_by(&self, id: usize) -> usize {
+        self.replicas[id].delivered
     }
 
-    pub fn has_lost_disk(&self, id: ReplicaId) -> bool {
-        self.replicas[id.index()].lost_disk
+    fn has_lost_disk(&self, id: usize) -> bool {
+        self.replicas[id].lost_disk
     }
 
-    pub fn has_jumped(&self, id: ReplicaId) -> bool {
-        self.replicas[id.index()].jumped
+    pub fn has_jumped(&self, id: usize) -> bool {
+        self.replicas[id].jumped
     }
 
-    /// How many blocks a replica has put in its segments from `position` on.
-    pub fn stored_from(&self, id: ReplicaId, position: u64) -> usize {
-        let first = (self.blocks).partition_point(|(block, _)| block.header.position < position);
-        self.holders[first..]
-            .iter()
-            .filter(|it| it.contains(id))
-            .count()
+    /// How many blocks a replica has put in its segments after those at `position`.
+    pub fn stored_from(&self, id: usize, position: u64) -> usize {
+        let first = (self.blocks).partition_point(|(block, _)| block.header.position <= position);
+        let later = self.holders[first..].iter();
+        later.filter(|it| it.contains(id)).count()
     }
 
-    pub fn is_observing(&self, id: ReplicaId) -> bool {
-        self.replicas[id.index()].observing
+    pub fn is_observing(&self, id: usize) -> bool {
+        self.replicas[id].observing
     }
 
-    pub fn recent_cert(&self, id: ReplicaId, back: usize) -> Option<Certificate> {
-        let stored = &self.blocks[..self.replicas[id.index()].stored];
+    pub fn recent_cert(&self, id: usize, back: usize) -> Option<Certificate> {
+        let stored = &self.blocks[..self.replicas[id].stored];
         stored.iter().rev().nth(back).map(|(block, _)| block.cert)
     }
 
     /// A replica has `block` at `index` of its log. Returns whether that agrees with the rest.
-    fn agrees(&mut self, id: ReplicaId, index: usize, block: &Arc<Block>) -> bool {
+    fn agrees(&mut self, id: usize, index: usize, block: &Arc<Block>) -> bool {
         match self.blocks.get(index) {
             Some((first, _)) if first == block => return true,
             None if index == self.blocks.len() => {
                 self.extend(block);
-                return true;
+                return index < self.blocks.len();
             }
             _ => {}
         }
@@ -149,33 +165,46 @@ impl Checker {
     }
 
     fn extend(&mut self, block: &Arc<Block>) {
+        let (round, end) = (block.header.ledger.round, self.ledger().round);
+        if Epoch::of(round) != self.epoch() || self.reconfig_at(end).is_some_and(|it| it.1) {
+            let detail = format!("a block before round {round} follows the end of its epoch");
+            return self.violate(Promise::Agreement, detail);
+        }
+        let (parameters, version) = self.rules_of(block);
         for (number, entry) in (self.ledger().requests..).zip(&block.entries) {
             let earlier = self.numbers.insert(entry.id.prefix(), number);
-            if let Some(earlier) = earlier.filter(|at| number - at <= self.parameters.window) {
+            if let Some(earlier) = earlier.filter(|at| number - at <= parameters.window) {
                 let detail = format!("{:?} is both request {earlier} and {number}", entry.id);
                 self.violate(Promise::Integrity, detail);
             }
         }
-        if let Err(detail) = self.keyed.extend(&self.parameters, &block.keyed) {
+        if let Err(detail) = self.keyed.extend(&parameters, &block.keyed) {
             self.violate(Promise::Integrity, detail);
         }
         self.blocks.push((block.clone(), 0));
-        self.holders.push(ReplicaSet::default());
+        self.holders.push(Nodes::default());
         self.heads[block.cert.queue.index()] = block.cert.slot + 1;
-        let state = Statement {
-            ledger: block.header.ledger,
-            window_hash: block.window_hash,
-            heads: self.heads.clone(),
-        };
-        if self.version.has_tree()
+        if version.has_tree()
             && let Some(root) = tree::block_root(&block.entries)
         {
             self.tree.push(root);
         }
+        self.note_state();
+    }
+
+    /// Correct replicas may sign the state at the log's end.
+    fn note_state(&mut self) {
+        let start = || Recovered::empty(self.epochs[0].0.committee).statement;
+        let last = self.blocks.last().map(|it| it.0.window_hash);
+        let state = Statement {
+            ledger: self.ledger(),
+            window_hash: last.unwrap_or_else(|| start().window_hash),
+            heads: self.heads.clone(),
+        };
         let state = state.with(Supplement {
             tree: self.tree.clone(),
             keyed: self.keyed.end(),
-            reconfig: None,
+            reconfig: self.reconfig_at(self.ledger().round).map(|it| it.0),
         });
         self.states.extend(keyed(state.subject()));
     }
@@ -185,7 +214,7 @@ impl Checker {
         self.keyed.late.contains_key(id)
     }
 
-    pub fn on_signing(&mut self, id: ReplicaId, subject: &Subject) {
+    pub fn on_signing(&mut self, id: usize, subject: &Subject) {
         if keyed(*subject).is_some_and(|(key, _)| self.states.get(&key) != Some(subject)) {
             let detail = format!("replica {id} signed a state that no correct replica reached");
             self.violate(Promise::Agreement, detail);
@@ -195,39 +224,46 @@ impl Checker {
     /// Once all is quiet, a reader must be able to get each block from f+1 correct replicas, for as
     /// long as their retention keeps it.
     pub fn count_copies(&mut self) {
-        let needed = self.parameters.committee.one_correct();
-        let kept =
-            |holders: &ReplicaSet| holders.iter().filter(|id| !self.has_lost_disk(*id)).count();
-        let scarce = self.holders.iter().filter(|holders| kept(holders) < needed);
-        if let scarce @ 1.. = scarce.count() {
-            let detail = format!("{scarce} blocks are on fewer than {needed} correct replicas");
+        let keeps = |&id: &usize| !self.has_lost_disk(id);
+        let keepers = Nodes::of((0..self.replicas.len().min(128)).filter(keeps));
+        let is_scarce = |(holders, (block, _)): &(&Nodes, &(Arc<Block>, usize))| {
+            let copies = (holders.0 & keepers.0).count_ones() as usize;
+            copies < self.rules_of(block).0.committee.one_correct()
+        };
+        let blocks = self.holders.iter().zip(&self.blocks);
+        if let scarce @ 1.. = blocks.filter(is_scarce).count() {
+            let detail = format!("{scarce} blocks are on fewer than f+1 correct replicas");
             self.violate(Promise::Durability, detail);
         }
     }
 
     /// How many blocks lead to `ledger`.
-    fn blocks_until(&mut self, id: ReplicaId, ledger: LedgerState) -> usize {
+    fn blocks_until(&mut self, id: usize, ledger: LedgerState) -> usize {
         let count = self
             .blocks
             .partition_point(|(b, _)| b.header.ledger.round <= ledger.round);
-        if self.ledger_after(count) != ledger {
+        let mut known = self.ledger_after(count);
+        known.round = known.round.max(Epoch::of(ledger.round).first_round());
+        if known != ledger {
             let detail = format!("replica {id} is at {ledger:?}, where the log never was");
             self.violate(Promise::Agreement, detail);
         }
         count
     }
 
-    pub fn on_durable(&mut self, id: ReplicaId, record: &Record) {
-        let witness = &mut self.replicas[id.index()];
+    pub fn on_durable(&mut self, id: usize, epoch: usize, record: &Record) {
+        let witness = &mut self.replicas[id];
         let stored = witness.stored;
         match record {
             Record::Ordered(block) => drop(witness.ordered.insert(block.header.ledger.round, ())),
             Record::Jump { .. } => witness.jumped = true,
-            Record::Certificate(cert) => self.on_cert(*cert),
+            Record::Certificate(cert) => self.on_cert(epoch, *cert),
+            Record::ReconfigState(round, state) => self.on_reconfig(id, *round, state),
             Record::Fence(fence) => witness.observing = observes(fence),
             // A replica counts its own votes. Were they lost and the block kept, it could vote
             // the other way after a restart.
             Record::Votes { votes, .. } => {
+                self.last_round = (votes.iter().map(|it| it.0)).fold(self.last_round, Round::max);
                 let is_late = |(round, vote): &&(Round, Vote)| {
                     matches!(vote, Vote::Finish { .. })
                         && witness.ordered.contains_key(&(*round + 1))
@@ -240,9 +276,9 @@ impl Checker {
             }
             _ => {}
         }
-        self.replicas[id.index()].stored = match record {
+        self.replicas[id].stored = match record {
             Record::Ordered(block) if self.agrees(id, stored, block) => {
-                self.holders[stored].insert(id);
+                self.holders[stored].0 |= 1 << id;
                 stored + 1
             }
             Record::Jump { checkpoint, .. } => self.blocks_until(id, checkpoint.statement.ledger),
@@ -253,16 +289,16 @@ impl Checker {
     /// Returns whether this delivery is the one that makes N-f.
     pub fn on_delivery(
         &mut self,
-        id: ReplicaId,
+        id: usize,
         block: &Arc<Block>,
         batch: &Batch,
         coverage: &mut Coverage,
     ) -> bool {
-        let index = self.replicas[id.index()].delivered;
+        let index = self.replicas[id].delivered;
         if !self.agrees(id, index, block) {
             return false;
         }
-        self.replicas[id.index()].delivered += 1;
+        self.replicas[id].delivered += 1;
         self.blocks[index].1 += 1;
         if batch.digest() != block.cert.digest {
             self.violate(
@@ -272,34 +308,31 @@ impl Checker {
         } else if self.blocks[index].1 == 1 {
             self.check_contents(index, block, batch, coverage);
         }
-        self.blocks[index].1 == self.parameters.committee.all_correct()
+        self.blocks[index].1 == self.rules_of(block).0.committee.all_correct()
     }
 
     /// A block holds its batch's requests, less only those that are repeated, out of time or ahead of
     /// their predecessors.
     fn check_contents(&mut self, index: usize, block: &Block, batch: &Batch, seen: &mut Coverage) {
-        let before = self.ledger_after(index);
+        let (before, (parameters, version)) = (self.ledger_after(index), self.rules_of(block));
         let (mut requests, mut position) = (before.requests, before.position);
         let (mut entries, mut keyed, mut stamp) = (Vec::new(), Vec::new(), None);
         let mut wrong = is_invalid(batch).then_some("an invalid transaction");
         for (at, request) in (0..).zip(batch.summaries()) {
-            let lifetime = |a: u64| a..=a.saturating_add(self.parameters.anchor_lifetime());
+            let lifetime = |a: u64| a..=a.saturating_add(parameters.anchor_lifetime());
             let timely = request
                 .anchor
                 .is_none_or(|a| lifetime(a).contains(&requests));
             let is_known =
-                |number: &u64| (number + 1..=number + self.parameters.window).contains(&requests);
-            let early = batch
-                .request(at as usize)
-                .predecessor()
-                .is_some_and(|prefix| {
-                    self.version == Version::One || !self.numbers.get(&prefix).is_some_and(is_known)
-                });
+                |number: &u64| (number + 1..=number + parameters.window).contains(&requests);
+            let predecessor = batch.request(at as usize).predecessor();
+            let early = predecessor.is_some_and(|prefix| {
+                version == Version::One || !self.numbers.get(&prefix).is_some_and(is_known)
+            });
             stamp = request.stamp().or(stamp);
-            let is_keyed = self.version == Version::Three && batch.request(at as usize).is_keyed();
+            let is_keyed = version == Version::Three && batch.request(at as usize).is_keyed();
             let count = self.keyed.before(index) + keyed.len() as u64;
-            let late =
-                is_keyed && stamp.is_some_and(|it| it + self.parameters.keyed_window < count);
+            let late = is_keyed && stamp.is_some_and(|it| it + parameters.keyed_window < count);
             if block.header.skipped.binary_search(&at).is_err() {
                 entries.push(Entry {
                     id: request.id,
@@ -338,25 +371,26 @@ impl Checker {
         }
     }
 
-    pub fn on_jumped(&mut self, id: ReplicaId, ledger: LedgerState) {
-        self.replicas[id.index()].delivered = self.blocks_until(id, ledger);
+    pub fn on_jumped(&mut self, id: usize, ledger: LedgerState) {
+        self.replicas[id].delivered = self.blocks_until(id, ledger);
     }
 
     /// A replica starts. `in_flight` are the records that it was writing when it stopped.
-    pub fn on_recovery(&mut self, id: ReplicaId, in_flight: &[Record], recovered: &Recovered) {
+    pub fn on_recovery(&mut self, id: usize, in_flight: &[Record], recovered: &Recovered) {
         let ledger = recovered.statement.ledger;
         for record in in_flight {
             let after = match record {
-                Record::Ordered(block) => block.header.ledger,
-                Record::Jump { checkpoint, .. } => checkpoint.statement.ledger,
+                Record::Ordered(block) => block.header.ledger.round,
+                Record::Jump { checkpoint, .. } => checkpoint.statement.ledger.round,
+                Record::ReconfigState(round, _) => *round,
                 _ => continue,
             };
-            if after.round <= ledger.round {
-                self.on_durable(id, record);
+            if after <= ledger.round {
+                self.on_durable(id, Epoch::of(after).0 as usize, record);
             }
         }
         let kept = self.blocks_until(id, ledger);
-        let witness = &mut self.replicas[id.index()];
+        let witness = &mut self.replicas[id];
         let had = witness.stored.max(witness.delivered);
         (witness.stored, witness.delivered) = (kept, kept);
         witness.observing = observes(&recovered.fence);
@@ -366,15 +400,33 @@ impl Checker {
         }
     }
 
-    pub fn on_disk_lost(&mut self, id: ReplicaId) {
-        let witness = &mut self.replicas[id.index()];
+    pub fn on_disk_lost(&mut self, id: usize) {
+        let witness = &mut self.replicas[id];
         (witness.stored, witness.delivered, witness.lost_disk) = (0, 0, true);
         witness.ordered.clear();
     }
 
-    fn on_cert(&mut self, cert: Certificate) {
+    /// Every correct replica has the same reconfiguration state at a round, however it got there.
+    fn on_reconfig(&mut self, id: usize, round: Round, state: &ReconfigState) {
+        let own = (state.digest(), matches!(state, ReconfigState::Ended(_)));
+        if round > self.ledger().round {
+            self.reconfigs.entry(round).or_insert(own);
+        }
+        if self.reconfig_at(round) != Some(own) {
+            let detail = format!("replica {id} has another reconfiguration state at round {round}");
+            self.violate(Promise::Agreement, detail);
+        }
+    }
+
+    fn reconfig_at(&self, round: Round) -> Option<(Digest, bool)> {
+        let mut so_far = self.reconfigs.range(Epoch::of(round).first_round()..=round);
+        so_far.next_back().map(|it| *it.1)
+    }
+
+    fn on_cert(&mut self, epoch: usize, cert: Certificate) {
         let (queue, slot) = (cert.queue, cert.slot);
-        if *self.proven.entry((queue, slot)).or_insert(cert.digest) != cert.digest {
+        let proven = self.proven.entry((epoch, queue, slot));
+        if *proven.or_insert(cert.digest) != cert.digest {
             let detail = format!("two batches are certified for queue {queue} slot {slot}");
             self.violate(Promise::Agreement, detail);
         }
@@ -384,8 +436,8 @@ impl Checker {
         self.largest_batch = self.largest_batch.max(batch.bytes().len());
     }
 
-    pub fn on_send(&mut self, id: ReplicaId, packet: &Packet) {
-        let witness = &mut self.replicas[id.index()];
+    pub fn on_send(&mut self, id: usize, (epoch, seat): (usize, ReplicaId), packet: &Packet) {
+        let witness = &mut self.replicas[id];
         let (queue, slot, digest) = match (&packet.message, &packet.batch) {
             (
                 &Message::Echo {
@@ -398,7 +450,7 @@ impl Checker {
             ) => (queue, slot, digest),
             // Without its disk a replica may propose anew, but it adds no share of its own.
             (&Message::Send { slot }, Some(batch)) if !witness.lost_disk => {
-                (id, slot, batch.digest())
+                (seat, slot, batch.digest())
             }
             (Message::Votes { votes, .. }, _) => {
                 if let Some((round, vote)) = votes.iter().find(|v| witness.contradicts(v.0, v.1)) {
@@ -410,29 +462,30 @@ impl Checker {
             }
             _ => return,
         };
-        if *witness.signed.entry((queue, slot)).or_insert(digest) != digest {
+        if *witness.signed.entry((epoch, queue, slot)).or_insert(digest) != digest {
             let detail = format!("replica {id} signed two batches for queue {queue} slot {slot}");
             self.violate(Promise::Consistency, detail);
         }
     }
 
     /// Holds a replica's memory against what its windows allow.
-    pub fn inspect(&mut self, id: ReplicaId, report: &Report) {
-        let committee = self.parameters.committee;
-        let replicas = committee.size();
+    pub fn inspect(&mut self, id: usize, epoch: usize, report: &Report) {
+        let (parameters, committee) = (self.epochs[epoch].0, self.epochs[epoch].0.committee);
+        let (replicas, turns) = (committee.size(), committee.turn_window() as usize);
+        let large_slots = committee.slot_window() as usize;
         // A step holds a share from each replica and six votes; a slot a claim and a share.
         let steps = 2 * committee.round_window() as usize * usize::from(STEPS_MAX);
-        let slots = replicas * TURN_WINDOW as usize;
+        let slots = replicas * turns;
         let items_max = steps * (replicas + 7) + slots * (2 * replicas + 1);
         let largest_small = self
             .largest_batch
-            .min(self.parameters.batch_bytes_max / TURN_WINDOW as usize);
-        let small = (TURN_WINDOW - SLOT_WINDOW) as usize * largest_small;
-        let batch_bytes_max = replicas * (SLOT_WINDOW as usize * self.largest_batch + small);
+            .min(parameters.batch_bytes_max / TURN_WINDOW as usize);
+        let small = (turns - large_slots) * largest_small;
+        let batch_bytes_max = replicas * (large_slots * self.largest_batch + small);
         self.items_peak = self.items_peak.max(report.items);
         if report.items > items_max
             || report.batch_bytes > batch_bytes_max
-            || report.waiting_bytes > 2 * self.parameters.batch_bytes_max
+            || report.waiting_bytes > 2 * parameters.batch_bytes_max
         {
             let detail = format!(
                 "replica {id} holds {} items, {} bytes of batches and {} of requests",
