@@ -122,6 +122,8 @@ impl<D: Disk> Log<D> {
         let (start, end, bytes) = (blocks[0].0.position, gap.end, handle.size);
         let name = Name::BlockRange(start, end);
         self.directory.rename(Name::Draft, name).await?;
+        // Once the gap is closed, the last peer that has these blocks may be let go.
+        self.directory.sync().await?;
         self.block_ranges.add(start..end, bytes);
         self.block_ranges.add_up();
         // Segments from before the gap make way.

@@ -8,7 +8,8 @@ use std::time::Duration;
 /// The bounds that a replica sets itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Limits {
-    /// How many past states of its log it can still sign. At least 1.
+    /// How many past states of its log it can still sign, or store a checkpoint of. At least 1. The
+    /// log keeps to its retention only if a checkpoint takes fewer blocks than this.
     pub states: usize,
     /// How many reconfiguration states it keeps, besides that of its checkpoint. A checkpoint that
     /// takes longer than so many is lost. At least 1.

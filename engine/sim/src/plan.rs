@@ -236,7 +236,7 @@ impl Plan {
         self.limits = Limits {
             states: size(1, usual.states).max(size(1, usual.states)),
             reconfig_states: size(1, usual.reconfig_states),
-            member_votes: size(40, usual.member_votes.into()) as u16,
+            member_votes: size(100, usual.member_votes.into()) as u16,
             unsynced_turns: size(1, usual.unsynced_turns),
             declines: size(0, usual.declines as usize) as u64,
             loads_per_peer: size(1, usual.loads_per_peer),

@@ -88,6 +88,7 @@ fn a_jumped_log_gets_back_all_that_a_peer_has_whenever_the_power_fails() {
         disk.lose_power();
         disk.fail_after(None);
         let mut log = open(&disk, roomy).unwrap().0;
+        assert!(!was_whole || log.gap().is_none(), "a filled gap is back");
         fill(&mut log, &mut peer).unwrap();
         assert_eq!(log.oldest(), 0);
         assert_serves(&mut log, &model);

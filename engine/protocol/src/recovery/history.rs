@@ -88,7 +88,7 @@ impl CatchUp {
         {
             return;
         }
-        let wanted = delivered + self.committee.round_window() / 2;
+        let wanted = delivered + self.committee.round_window().div_ceil(2);
         for peer in ahead.iter() {
             let source = &mut self.sources[peer.index()];
             let has_more = Some(source.until) < peers.round_of(peer) && source.until < wanted;

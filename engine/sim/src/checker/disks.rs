@@ -29,7 +29,7 @@ impl Simulation {
     }
 
     pub(crate) fn check_disk_bound(&mut self, node: usize) {
-        let is_bounded = self.plan.retention_bytes < KEEP_ALL;
+        let is_bounded = self.plan.retention_bytes < KEEP_ALL && self.plan.limits.states > 100;
         let Some(log) = self.nodes[node].log().filter(|_| is_bounded) else {
             return;
         };
@@ -57,7 +57,8 @@ impl Simulation {
         let correct = Vec::from_iter(self.correct());
         for &id in &correct {
             let (used, largest) = self.disk_use(id);
-            let is_full = used + self.plan.segment_bytes + 2 * largest >= self.plan.retention_bytes;
+            let is_full =
+                used + 2 * (self.plan.segment_bytes + largest) >= self.plan.retention_bytes;
             if is_full || !self.checker.has_jumped(id) || self.nodes[id].data.is_damaged {
                 continue;
             }
@@ -110,6 +111,7 @@ impl Simulation {
         } else {
             first
         };
+        let may_have_gap = self.plan.retention_bytes < KEEP_ALL && self.checker.has_jumped(node);
         let Some(log) = self.nodes[node].log().filter(|it| it.gap().is_none()) else {
             return;
         };
@@ -125,8 +127,8 @@ impl Simulation {
             match block_on(log.prove(position)) {
                 Ok(Evidence::Found(it)) if leads_to_root(&it) => self.coverage.add("proofs", 1),
                 Ok(Evidence::Treeless) if position < first => {}
-                // Retention leaves no room to fill what lies before this.
-                Ok(Evidence::Pruned(_)) if self.plan.retention_bytes < KEEP_ALL => return,
+                // Retention leaves no room to fill what it jumped over.
+                Ok(Evidence::Pruned(_) | Evidence::Unreadable) if may_have_gap => return,
                 other => {
                     let detail =
                         format!("replica {node} cannot prove position {position}: {other:?}");

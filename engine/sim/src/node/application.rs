@@ -116,6 +116,8 @@ impl Simulation {
         {
             self.check_disk_bound(node);
         }
+        self.tell_of_log(node);
+        self.poll_soon(node);
         ended.extend(log);
         ended.into_iter().for_each(|event| self.note(node, event));
         self.run_application(node);

@@ -178,7 +178,7 @@ impl Simulation {
 
     /// Tells a machine whether its log is full, and what it lacks. It takes block ranges as fast as
     /// they come.
-    fn tell_of_log(&mut self, node: usize) {
+    pub(super) fn tell_of_log(&mut self, node: usize) {
         if let Some(log) = self.nodes[node].log() {
             let state = LogState {
                 is_full: log.awaits_checkpoint(),
