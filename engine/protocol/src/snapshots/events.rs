@@ -91,7 +91,7 @@ pub enum Step {
 pub enum Note {
     /// Peers are asked for a snapshot, since the log goes on only at this position.
     Needed(u64),
-    /// A peer sent a false `"chunk"` or `"manifest"`.
+    /// A peer sent a false `"chunk"` or `"manifest"`. The chunk may be a late one of another snapshot.
     False(ReplicaId, &'static str),
     /// The log was pruned past the snapshot.
     Outrun,

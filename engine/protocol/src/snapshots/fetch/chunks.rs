@@ -2,7 +2,8 @@
 //!
 //! **Why it ends.** One source is correct. Each source is asked for more as it answers, and one
 //! with nothing to do is asked for what the others still owe, so a silent or slow source holds up
-//! nothing. One that sends a false page or chunk is not heard again.
+//! nothing. One that sends a false page is not heard again. A false chunk only counts as no answer:
+//! a chunk does not name its snapshot, so it may be a correct source's late one of another.
 
 use super::Offers;
 use crate::Time;
@@ -21,8 +22,10 @@ pub(super) struct Download {
     /// The chunks of the last of them that it lacks, and those that may be on the disk already.
     missing: BTreeMap<u64, Node>,
     unread: Range<u64>,
-    /// The sources that have lied, or no longer have it.
+    /// The sources that have sent a false page, or no longer have it.
     dropped: ReplicaSet,
+    /// Those that the operator was told have sent a false chunk.
+    named: ReplicaSet,
     /// The chunks that each source was asked for and has not sent, and when it last sent one.
     debts: BTreeMap<ReplicaId, (Vec<u64>, Time)>,
     fetched: u64,
@@ -41,6 +44,7 @@ impl Download {
             missing: BTreeMap::new(),
             unread: 0..0,
             dropped: ReplicaSet::default(),
+            named: ReplicaSet::default(),
             debts: BTreeMap::new(),
             fetched: 0,
             kept: 0,
@@ -143,7 +147,11 @@ impl Download {
             {
                 match cx.limits.is_page(offer, &page) {
                     true => self.turn_page(cx, page.chunks),
-                    false => self.drop_liar(cx, from, "manifest"),
+                    false => {
+                        self.dropped.insert(from);
+                        cx.steps
+                            .push_back(Step::Note(Note::False(from, "manifest")));
+                    }
                 }
             }
             Snapshot::Chunk { offset, bytes } => {
@@ -154,11 +162,6 @@ impl Download {
     }
 
     fn on_chunk(&mut self, cx: &mut Context, from: ReplicaId, chunk: u64, bytes: Vec<u8>) {
-        // Only what it owes counts as an answer, or it could keep its other chunks for ever.
-        if let Some((debt, heard)) = self.debts.get_mut(&from).filter(|it| it.0.contains(&chunk)) {
-            debt.retain(|&it| it != chunk);
-            *heard = cx.now;
-        }
         if self.take(cx, chunk, &bytes) {
             (cx.steps).push_back(Step::WritePartial(chunk * cx.limits.chunk_bytes, bytes));
             self.fetched += 1;
@@ -166,12 +169,13 @@ impl Download {
                 self.paced = cx.now;
             }
         } else if self.missing.contains_key(&chunk) {
-            self.drop_liar(cx, from, "chunk");
+            let note = Step::Note(Note::False(from, "chunk"));
+            return cx.steps.extend(self.named.insert(from).then_some(note));
         }
-    }
-
-    fn drop_liar(&mut self, cx: &mut Context, source: ReplicaId, what: &'static str) {
-        self.dropped.insert(source);
-        cx.steps.push_back(Step::Note(Note::False(source, what)));
+        // Only what it owes counts as an answer, or it could keep its other chunks for ever.
+        if let Some((debt, heard)) = self.debts.get_mut(&from).filter(|it| it.0.contains(&chunk)) {
+            debt.retain(|&it| it != chunk);
+            *heard = cx.now;
+        }
     }
 }

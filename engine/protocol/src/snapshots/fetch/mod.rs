@@ -3,6 +3,10 @@
 //! Only what f+1 members offer alike is believed, so they must all take their snapshots at the same
 //! position. In an idle cluster that is the end of the log. In a busy one it has to lie a little
 //! ahead, so that no peer has passed it when the question arrives.
+//!
+//! **What that assumes.** The log must stand still or keep its pace for one attempt. A faulty proposer
+//! that orders blocks just ahead of each question, and none after, puts the snapshot off for as long
+//! as it does that. Ordering goes on meanwhile, and no state is lost.
 
 mod chunks;
 mod offers;

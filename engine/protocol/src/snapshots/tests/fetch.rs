@@ -273,7 +273,7 @@ fn peers_that_may_all_be_faulty_stretch_the_wait_only_so_far() {
 }
 
 #[test]
-fn a_false_chunk_or_manifest_is_blamed_on_its_sender_who_is_not_asked_again() {
+fn a_false_chunk_or_manifest_is_blamed_on_its_sender_once_and_earns_no_question() {
     let (source, mut joiner) = (source(LENGTH), Joiner::new());
     let (mut asked, mut pages) = ([0; 7], 0);
     assert!(joiner.attempt(|peer, question, _| {
@@ -412,11 +412,27 @@ fn a_source_that_lies_is_passed_over_whatever_the_size() {
 }
 
 #[test]
-fn sources_that_all_lie_at_once_cause_no_busy_loop() {
+fn sources_that_all_fail_at_once_cause_no_busy_loop() {
     let (source, mut joiner) = (source(1000), Joiner::new());
-    assert!(!joiner.attempt(|_, question, _| with_false_chunks(correct(&source, question))));
-    assert_eq!(
-        (joiner.blamed().len(), joiner.took),
-        (6, limits().first_wait)
-    );
+    assert!(!joiner.attempt(|_, question, _| match *question {
+        Snapshot::Fetch { digest, .. } => vec![Snapshot::Gone { digest }],
+        _ => correct(&source, question),
+    }));
+    assert_eq!(joiner.took, limits().first_wait);
+}
+
+#[test]
+fn a_late_chunk_of_another_snapshot_does_not_cost_the_only_correct_source() {
+    let (source, mut joiner, mut is_first) = (source(LENGTH), Joiner::new(), true);
+    assert!(joiner.attempt(|peer, question, _| {
+        let answers = correct(&source, question);
+        match (peer, fetched_offset(question)) {
+            (1, Some(_)) if std::mem::take(&mut is_first) => {
+                [with_false_chunks(answers.clone()), answers].concat()
+            }
+            (1, _) | (2 | 3, None) => answers,
+            _ => Vec::new(),
+        }
+    }));
+    assert_eq!(joiner.took, Duration::ZERO);
 }
