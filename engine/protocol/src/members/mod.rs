@@ -15,7 +15,11 @@
 //!
 //! **Why no history is lost.** Outgoing members are admitted for one epoch only, so the old blocks must
 //! not rest with them. Everyone is ready only once it has those, except learners if they are at most
-//! f. So f+1 correct members of each epoch begin it with the history, however fast changes follow.
+//! f. So f+1 correct members of each epoch begin it with the history up to where they were ready.
+//! The blocks after that may rest with outgoing members, and none is let go until the others lack
+//! the gap's end too. But one may have left already, so the next change cannot wait for its answer
+//! without bound. Those last blocks are lost if every member skipped them, and their holders stay
+//! out of reach until that change is made.
 
 mod enrolment;
 mod membership_status;

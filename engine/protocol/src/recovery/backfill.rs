@@ -30,7 +30,9 @@ pub(crate) struct Backfill {
     awaited: ReplicaSet,
     /// Those that have said that they lack it.
     lacking: ReplicaSet,
-    /// Their answers that the log has not seen. No peer's can displace another's.
+    /// Those whose wait has run out with the gap as it was.
+    passed_over: ReplicaSet,
+    /// The answers that the log has not seen. No peer's can displace another's.
     found: BTreeMap<ReplicaId, BlockRange>,
 }
 
@@ -65,6 +67,9 @@ impl Backfill {
         if !self.found.is_empty() || !is_due {
             return;
         }
+        if let Some(peer) = self.fetch.awaited() {
+            self.passed_over.insert(peer);
+        }
         let is_linked = |&peer: &_| cx.outgoing.contains(peer) || peers.round_of(peer).is_some();
         let mut linked = Vec::from_iter(cx.sources().filter(is_linked));
         linked.sort_by_key(|&peer| peer <= self.turn);
@@ -85,19 +90,27 @@ impl Backfill {
 
     /// An outgoing member stays only until it has been asked, so there is no resting while one waits
     /// for that.
-    pub fn on_outgoing(&mut self, outgoing: ReplicaId) {
-        self.fetch.hurry(outgoing);
+    pub fn on_outgoing(&mut self) {
+        self.fetch.hurry();
     }
 
-    /// Whether `peer` has nothing for the log, as far as it has said.
-    pub fn is_spent(&self, peer: ReplicaId) -> bool {
-        self.end.is_none() || self.lacking.contains(peer)
+    /// Whether `outgoing` has nothing for the log. That it lacks the gap's end says so only if the
+    /// others lack that too: otherwise the end moves back, perhaps to blocks that only it has.
+    pub fn is_spent(&self, cx: &Context, outgoing: ReplicaId) -> bool {
+        self.has_nothing(outgoing) && self.is_settled(cx)
     }
 
-    /// Whether the log has no gap, or as many lack its end as can be waited for.
+    /// Whether the log has no gap, or as many members lack its end as can be waited for. Outgoing
+    /// members may have left for good, so each that has had a link gets just one wait.
     pub fn is_settled(&self, cx: &Context) -> bool {
-        let is_spent = |&member: &_| member == cx.me || self.is_spent(member);
-        cx.committee.replicas().filter(is_spent).count() >= cx.committee.all_correct()
+        let has_nothing = |&member: &_| member == cx.me || self.has_nothing(member);
+        let has_had_turn = |it| self.has_nothing(it) || self.passed_over.contains(it);
+        cx.committee.replicas().filter(has_nothing).count() >= cx.committee.all_correct()
+            && cx.outgoing.iter().all(has_had_turn)
+    }
+
+    fn has_nothing(&self, peer: ReplicaId) -> bool {
+        self.end.is_none() || self.lacking.contains(peer)
     }
 
     /// The timer runs on: if the block range is false, the gap stays, and the next peer is asked.

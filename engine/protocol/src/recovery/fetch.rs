@@ -6,7 +6,7 @@
 //!
 //! **Why no peer can hold it up.** No answer makes a wait longer or earns a second turn in a pass. So a
 //! faulty source costs one wait in each pass, and every correct one gets its turn. Only
-//! [`Fetch::hurry`] gives a second turn, and its caller must still take the sources in rotation.
+//! [`Fetch::hurry`] cuts a pass short, so its caller must prefer the sources in rotation.
 
 use crate::Time;
 use crate::context::Context;
@@ -119,9 +119,9 @@ impl Fetch {
         }
     }
 
-    /// Ends the wait or the rest, since there is reason to ask `source` again.
-    pub fn hurry(&mut self, source: ReplicaId) {
-        self.tried.remove(source);
-        self.due = Time::ZERO;
+    /// Begins a new pass at once, since there is reason to ask some source again. A second turn for
+    /// that one alone would let it keep the pass from ever ending.
+    pub fn hurry(&mut self) {
+        (self.tried, self.due) = (ReplicaSet::default(), Time::ZERO);
     }
 }

@@ -178,7 +178,7 @@ impl Replica {
             self.jump.on_link_up(&mut self.cx, peer);
         }
         if is_outgoing {
-            return self.backfill.on_outgoing(peer);
+            return self.backfill.on_outgoing();
         }
         self.send_checkpoint(peer);
         if !self.cx.committee.contains(peer) {

@@ -280,7 +280,7 @@ impl Replica {
         let has_landed = !is_stale && cx.outbox.is_durable(self.jumped);
         let has_state = has_landed
             && (self.application.has_reached_handover() || cx.settings.has(Flaw::ReleaseEarly));
-        members.release(|outgoing| has_state && self.backfill.is_spent(outgoing));
+        members.release(|outgoing| has_state && self.backfill.is_spent(cx, outgoing));
         members.host(cx, (!is_stale).then_some(log.round));
         let has_history = self.backfill.is_settled(cx) || members.may_join_with_gap();
         let caught_up = (has_landed && has_history).then_some(log.position);

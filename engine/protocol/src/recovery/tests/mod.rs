@@ -1,5 +1,6 @@
 mod checkpoints;
 mod jump;
+mod outgoing;
 mod rejoin;
 
 use super::*;
