@@ -1,7 +1,7 @@
 //! What is going to happen, in order of time.
 
-use crate::Incident;
 use crate::users::UserTask;
+use crate::{Incident, Simulation};
 use alea_protocol::members::ReconfigTask;
 use alea_protocol::{Event, Time};
 use alea_wire::block_range::BlockRange;
@@ -20,15 +20,9 @@ pub(crate) enum Happening {
         task: Task,
     },
     Incident(Incident),
-    /// A client sends a request.
-    Request,
     User(Box<UserTask>),
-    /// The seed picks an incident.
-    Chaos,
-    /// Byzantine replicas speak unasked.
-    Mischief,
-    /// The simulator looks at whether the phase is over.
-    Review,
+    /// Something that recurs, and sets its own next time.
+    Routine(fn(&mut Simulation)),
 }
 
 #[derive(Debug)]
@@ -87,6 +81,10 @@ pub(crate) struct Agenda {
 }
 
 impl Agenda {
+    pub fn call(&mut self, at: Time, routine: fn(&mut Simulation)) {
+        self.add(at, Happening::Routine(routine));
+    }
+
     pub fn add(&mut self, at: Time, happening: Happening) {
         self.added += 1;
         let due = (at.as_nanos() as u64, self.added);

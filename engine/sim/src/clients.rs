@@ -1,7 +1,6 @@
 //! Plain clients: the bulk of the load, handed straight to correct replicas, and the account of what
 //! those owe them. The client library runs in `users`.
 
-use crate::agenda::Happening;
 use crate::plan::Nature;
 use crate::{Behaviour, Random, Simulation, Table, Workload};
 use alea_protocol::{Event, Time};
@@ -9,8 +8,8 @@ use alea_wire::limits::REQUEST_BYTES_MAX;
 use alea_wire::store::Block;
 use alea_wire::{Batch, RequestBuilder, RequestId, RequestSummary};
 use rand::Rng;
-use rand::seq::SliceRandom;
-use std::{collections::VecDeque, time::Duration};
+use rand::seq::{IndexedRandom, SliceRandom};
+use std::{collections::VecDeque, ops::Range, time::Duration};
 
 /// The simulated application refuses transactions that start with this byte.
 pub(crate) const INVALID: u8 = 0xFF;
@@ -118,10 +117,7 @@ impl Clients {
 
     /// Any earlier request, for a replay.
     pub fn any_request(&self, random: &mut Random) -> Option<Batch> {
-        let ticket = self
-            .tickets
-            .get(random.random_range(0..=self.tickets.len()))?;
-        ticket.batch.clone()
+        self.tickets.choose(random)?.batch.clone()
     }
 
     /// Clients give up on the requests that no replica has accepted, and stop repeating themselves.
@@ -136,36 +132,25 @@ impl Clients {
         }
     }
 
-    pub fn latencies_after(&self, from: Time) -> impl Iterator<Item = (Duration, u32)> {
-        self.tickets.iter().filter_map(move |ticket| {
-            let confirmed = ticket.confirmed.filter(|&at| at > from)?;
-            Some((
-                confirmed.saturating_sub(ticket.accepted?.1),
-                ticket.summary.transactions,
-            ))
-        })
+    /// For each confirmed request: the time from its acceptance until then, and its transactions.
+    pub fn spans(&self) -> impl Iterator<Item = (Range<Time>, u32)> {
+        let span = |it: &Ticket| Some((it.accepted?.1..it.confirmed?, it.summary.transactions));
+        self.tickets.iter().filter_map(span)
     }
 
     /// The transactions confirmed between two times, and the latencies of those accepted then.
     pub fn measure(&self, from: Time, until: Time) -> (u64, Vec<(Duration, u32)>) {
-        let (mut count, mut latencies) = (0, Vec::new());
-        let accepted = || {
-            self.tickets
-                .iter()
-                .filter_map(|t| Some((t, t.accepted?.1, t.confirmed?)))
-        };
+        let confirmed = self.spans().filter(|it| (from..=until).contains(&it.0.end));
         // If all were accepted during the warm-up, their latencies are all there is.
-        let warm = accepted().any(|(_, at, _)| at >= from);
-        for (ticket, at, confirmed) in accepted() {
-            if (from..=until).contains(&confirmed) {
-                count += u64::from(ticket.summary.transactions);
-            }
-            if at >= from || !warm {
-                latencies.push((confirmed.saturating_sub(at), ticket.summary.transactions));
-            }
-        }
-        (count, latencies)
+        let is_warm = self.spans().any(|it| it.0.start >= from);
+        let timed = self.spans().filter(|it| it.0.start >= from || !is_warm);
+        let count = confirmed.map(|it| u64::from(it.1)).sum();
+        (count, timed.map(latency).collect())
     }
+}
+
+pub(crate) fn latency((span, transactions): (Range<Time>, u32)) -> (Duration, u32) {
+    (span.end.saturating_sub(span.start), transactions)
 }
 
 impl Simulation {
@@ -265,7 +250,7 @@ impl Simulation {
         if let Workload::Steady(rate) = self.plan.workload {
             let mean = (self.bundle() as f64 / rate).min(self.plan.duration.as_secs_f64());
             let at = self.now + self.up_to(Duration::from_secs_f64(2.0 * mean));
-            self.agenda.add(at, Happening::Request);
+            self.agenda.call(at, Self::send_request);
         }
     }
 
@@ -321,17 +306,15 @@ impl Simulation {
     /// N-f replicas have delivered a block.
     pub(crate) fn on_confirmed(&mut self, block: &Block) {
         for entry in &block.entries {
-            let Some(&ticket) = self.clients.by_id.get(&entry.id) else {
+            let index = self.clients.by_id.get(&entry.id);
+            let ticket = index.map(|&it| &mut self.clients.tickets[it]);
+            let Some(ticket) = ticket.filter(|it| it.confirmed.is_none()) else {
                 continue;
             };
-            let ticket = &mut self.clients.tickets[ticket];
-            if ticket.confirmed.is_some() {
-                continue;
-            }
             ticket.confirmed = Some(self.now);
             self.clients.confirmed += u64::from(ticket.summary.transactions);
             if self.plan.workload == Workload::Lone {
-                self.agenda.add(self.now + REST, Happening::Request);
+                self.agenda.call(self.now + REST, Self::send_request);
             }
         }
     }
@@ -341,16 +324,13 @@ impl Simulation {
         let ordered = self.checker.ledger().requests;
         let lifetime = self.plan.parameters.anchor_lifetime();
         while let Some(ticket) = self.clients.tickets[..count].get(self.clients.first_open) {
-            let expired = ticket
-                .summary
-                .anchor
-                .is_some_and(|anchor| ordered > anchor + lifetime);
+            let RequestSummary { id, anchor, .. } = ticket.summary;
             if let Some((by, _)) = ticket.accepted
-                && !expired
-                && !self.checker.came_late(&ticket.summary.id)
-                && !self.checker.is_ordered(&ticket.summary.id)
+                && anchor.is_none_or(|anchor| ordered <= anchor + lifetime)
+                && !self.checker.came_late(&id)
+                && !self.checker.is_ordered(&id)
             {
-                return Some((ticket.summary.id, by));
+                return Some((id, by));
             }
             self.clients.first_open += 1;
         }

@@ -106,13 +106,9 @@ impl Simulation {
         if !folded {
             self.nodes[node].hardware.fold_start = Some(self.core_free(node));
         }
-        self.charge(node, |cpu| {
-            cpu.combine_per_share * shares
-                + if folded {
-                    cpu.verify_folded
-                } else {
-                    cpu.verify
-                }
+        self.charge(node, |cpu| match folded {
+            true => cpu.combine_per_share * shares + cpu.verify_folded,
+            false => cpu.combine_per_share * shares + cpu.verify,
         })
     }
 
@@ -121,11 +117,8 @@ impl Simulation {
     pub(crate) fn charge_request(&mut self, node: usize, bytes: usize) {
         let bytes = bytes * self.config.scale;
         let cost = |cpu: &CpuCosts, copies: f64| {
-            cpu.message
-                + for_bytes(
-                    bytes,
-                    cpu.byte_nanos + cpu.hash_nanos + copies * cpu.copy_nanos,
-                )
+            let nanos = cpu.byte_nanos + cpu.hash_nanos + copies * cpu.copy_nanos;
+            cpu.message + for_bytes(bytes, nanos)
         };
         self.charge(node, |cpu| cost(cpu, 1.0));
         if self.config.shared_cores.is_some() {

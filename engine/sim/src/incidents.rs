@@ -132,7 +132,7 @@ impl Simulation {
             return;
         }
         let at = self.now + self.up_to(2 * self.plan.trouble_interval);
-        self.agenda.add(at, Happening::Chaos);
+        self.agenda.call(at, Self::cause_trouble);
         let victims = self.victims();
         if !victims.is_empty() {
             let trouble = pick(&mut self.random, &self.plan.troubles);

@@ -42,11 +42,9 @@ impl Keys {
     ) -> Self {
         let (public, secrets) = alea_crypto::deal(replicas, threshold, random);
         let public = Arc::new(public);
-        let signers = secrets
-            .into_iter()
-            .map(|secret| Signer::new(public.clone(), secret));
+        let signer = |secret| Signer::new(public.clone(), secret);
         Self {
-            signers: signers.collect(),
+            signers: secrets.into_iter().map(signer).collect(),
             ..Self::stand_in(cluster, threshold)
         }
     }
@@ -84,20 +82,11 @@ impl Keys {
         assert!(senders.len() >= self.threshold, "too few shares to combine");
         let Some(real) = self.signers.first_mut() else {
             let signature = self.stand_in_signature(subject);
-            let bad = shares
-                .iter()
-                .filter(|(from, share)| *share != signed_by(signature, from.0));
-            let culprits: ReplicaSet = bad.map(|share| share.0).collect();
-            return if culprits.is_empty() {
-                Ok(signature)
-            } else {
-                Err(culprits)
-            };
+            let is_bad = |(from, share): &&(ReplicaId, _)| *share != signed_by(signature, from.0);
+            let culprits: ReplicaSet = shares.iter().filter(is_bad).map(|it| it.0).collect();
+            return culprits.is_empty().then_some(signature).ok_or(culprits);
         };
-        let shares: Vec<_> = shares
-            .iter()
-            .map(|(from, share)| (from.0, share.0))
-            .collect();
+        let shares = Vec::from_iter(shares.iter().map(|(from, share)| (from.0, share.0)));
         if shares.len() > self.threshold
             && let Some(signature) = real.combine_unanimous(&shares)
         {

@@ -134,7 +134,11 @@ impl Simulation {
     /// Its `cluster.toml` may be one epoch old.
     fn add_learner(&mut self, nature: Nature) -> usize {
         let age = usize::from(self.loaded && self.random.random_ratio(1, 3));
-        let node = self.add_node(nature, None, self.last_epoch().saturating_sub(age));
+        let node = self.add_node(
+            self.nodes.len(),
+            nature,
+            self.last_epoch().saturating_sub(age),
+        );
         self.launch_node(node);
         node
     }

@@ -1,7 +1,6 @@
 //! The phases of a run: load and faults; perhaps more load once messages flow; then a calm. Every
 //! debt must be paid by the end of the next phase.
 
-use crate::agenda::Happening;
 use crate::{Incident, Promise, Simulation};
 use alea_protocol::Time;
 use alea_wire::Round;
@@ -51,7 +50,7 @@ impl Simulation {
     }
 
     pub(crate) fn review(&mut self) {
-        (self.agenda).add(self.now + REVIEW_INTERVAL, Happening::Review);
+        self.agenda.call(self.now + REVIEW_INTERVAL, Self::review);
         let slowest = self.correct().map(|id| self.checker.delivered_by(id)).min();
         self.archive.forget(slowest.unwrap_or(0));
         self.audit_users();

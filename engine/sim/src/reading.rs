@@ -53,7 +53,8 @@ impl Simulation {
     /// The median latency, in milliseconds, of the transactions confirmed after `from`.
     pub fn median_latency_ms(&self, from: Time) -> f64 {
         let mut summary = Summary::default();
-        summary.add_latencies(self.clients.latencies_after(from));
+        let later = self.clients.spans().filter(|it| it.0.end > from);
+        summary.add_latencies(later.map(crate::clients::latency));
         summary.latency_ms(0.5)
     }
 }

@@ -13,9 +13,8 @@ use crate::operators::Operators;
 use crate::phases::{Backlog, Headway, REVIEW_INTERVAL};
 use crate::plan::{Nature, Plan};
 use crate::users::User;
-use crate::{
-    Behaviour, CoinAttack, Config, Coverage, Incident, Outcome, Promise, Random, Violation,
-};
+use crate::{Behaviour, CoinAttack, Config, Coverage, Incident, Outcome};
+use crate::{Promise, Random, Violation};
 use alea_protocol::{Action, Time};
 use alea_wire::store::Fence;
 use alea_wire::{ReplicaId, Version};
@@ -127,8 +126,8 @@ impl Simulation {
             trace: seed,
             over: false,
         };
-        for nature in simulation.plan.founders.clone() {
-            simulation.add_node(nature, None, 0);
+        for (id, nature) in simulation.plan.founders.clone().into_iter().enumerate() {
+            simulation.add_node(id, nature, 0);
         }
         (0..config.replicas).for_each(|node| simulation.launch_node(node));
         simulation.choose_entrances();
@@ -155,14 +154,8 @@ impl Simulation {
         }
     }
 
-    /// Sets up a node with keys of its own or those of `sibling`, and a `cluster.toml` of `epoch`.
-    pub(crate) fn add_node(
-        &mut self,
-        nature: Nature,
-        sibling: Option<usize>,
-        epoch: usize,
-    ) -> usize {
-        let (node, id) = (self.nodes.len(), sibling.unwrap_or(self.nodes.len()));
+    /// Sets up the next node, with the keys of `id` and a `cluster.toml` of `epoch`.
+    pub(crate) fn add_node(&mut self, id: usize, nature: Nature, epoch: usize) -> usize {
         let state = Node {
             id,
             twin: None,
@@ -185,14 +178,14 @@ impl Simulation {
         self.links.add_node();
         self.clients.add_node();
         self.checker.add_node();
-        node
+        self.nodes.len() - 1
     }
 
     /// Starts a new node, and its twin if it is to have one.
     pub(crate) fn launch_node(&mut self, node: usize) {
         let state = &self.nodes[node];
         if (state.liar.as_ref()).is_some_and(|it| it.does(Behaviour::Twins)) {
-            let twin = self.add_node(state.nature.clone(), Some(node), state.file);
+            let twin = self.add_node(node, state.nature.clone(), state.file);
             self.nodes[node].twin = Some(twin);
             // Each peer hears one twin, the other, or both.
             let (first, half, other): (u128, u128, u128) = self.random.random();
@@ -206,13 +199,12 @@ impl Simulation {
     }
 
     fn open_agenda(&mut self) {
-        self.agenda
-            .add(Duration::from_millis(200), Happening::Request);
-        self.agenda.add(REVIEW_INTERVAL, Happening::Review);
+        let soon = Duration::from_millis(100);
+        self.agenda.call(2 * soon, Self::send_request);
+        self.agenda.call(REVIEW_INTERVAL, Self::review);
         let at = self.up_to(2 * self.plan.trouble_interval);
-        self.agenda.add(at, Happening::Chaos);
-        self.agenda
-            .add(Duration::from_millis(100), Happening::Mischief);
+        self.agenda.call(at, Self::cause_trouble);
+        self.agenda.call(soon, Self::make_mischief);
         if let Some(node) = self.plan.straggler {
             let delay = self.up_to(Duration::from_secs(3));
             self.later(delay, Incident::PowerLoss(ReplicaId(node as u16)));
@@ -239,11 +231,8 @@ impl Simulation {
                 Happening::Incident(incident) if self.loaded => self.inject(incident),
                 Happening::Incident(incident @ Incident::Restart(_)) => self.inject(incident),
                 Happening::Incident(_) => {}
-                Happening::Request => self.send_request(),
                 Happening::User(task) => self.run_task(*task),
-                Happening::Chaos => self.cause_trouble(),
-                Happening::Mischief => self.make_mischief(),
-                Happening::Review => self.review(),
+                Happening::Routine(routine) => routine(&mut *self),
             }
         }
     }

@@ -176,6 +176,8 @@ fn a_peer_that_claims_a_huge_position_cannot_keep_a_replica_from_rejoining() {
     for seed in 0..30 {
         let mut config = steady(7, Preset::Fast, 4);
         config.byzantine = vec![(ReplicaId(0), vec![Behaviour::Flood])];
+        // A liar can stall the queue of one that lost its disk.
+        config.entrances = vec![ReplicaId(1)];
         let mut simulation = Simulation::new(&config, seed);
         simulation.run_for(seconds(2));
         // With one correct peer slow, the liar is among the first N-f to answer.

@@ -1,7 +1,7 @@
-//! The exploration of recovery and the search for the slowest timing find what is known to be there.
+//! The searches find what is known to be there: planted bugs, attacks on recovery, and slow timings.
 
 use alea_protocol::Flaw;
-use alea_sim::{Config, Faults, Move, Promise, Workload, explore, slowest};
+use alea_sim::{Config, Faults, Move, PlantedBug, Promise, Workload, explore, slowest};
 use std::time::Duration;
 
 #[test]
@@ -36,4 +36,11 @@ fn the_timing_search_finds_a_proposer_that_does_more_harm_than_a_crash() {
     config.workload = Some(Workload::Saturate);
     let found = slowest(&config, 1, 100).unwrap();
     assert!(found.attacked < 0.5 * found.crashed, "{found:?}");
+}
+
+#[test]
+fn every_planted_bug_is_caught() {
+    for bug in PlantedBug::all() {
+        assert!(bug.hunt(0).is_some(), "{} was not caught", bug.name);
+    }
 }

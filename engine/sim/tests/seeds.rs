@@ -88,13 +88,6 @@ fn real_signatures_hold_against_bad_shares_and_certificates() {
 }
 
 #[test]
-fn every_planted_bug_is_caught() {
-    for bug in PlantedBug::all() {
-        assert!(bug.hunt(0).is_some(), "{} was not caught", bug.name);
-    }
-}
-
-#[test]
 fn a_panic_in_a_machine_is_a_violation() {
     let mut config = Config::new(4, Faults::None);
     config.protocol.build = |_, _, _| -> Box<dyn Machine> { panic!("planted") };

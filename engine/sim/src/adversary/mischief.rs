@@ -3,7 +3,6 @@
 use super::kind::bare_votes;
 use super::scheme::{Act, HABITS_END, Habit};
 use super::{Behaviour, falsify};
-use crate::agenda::Happening;
 use crate::clients::{INVALID, request};
 use crate::epoch::link_key;
 use crate::{Simulation, Workload, pick};
@@ -19,7 +18,7 @@ impl Simulation {
     pub(crate) fn make_mischief(&mut self) {
         if self.is_offering() || self.spent < HABITS_END {
             let at = self.now + self.up_to(Duration::from_millis(400));
-            self.agenda.add(at, Happening::Mischief);
+            self.agenda.call(at, Self::make_mischief);
         }
         for node in Vec::from_iter((0..self.nodes.len()).filter(|&it| self.speaks(it))) {
             let liar = self.nodes[node].liar.as_mut().expect("it lies");

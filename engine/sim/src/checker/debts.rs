@@ -57,7 +57,7 @@ impl Simulation {
         let has_gap = process.log.as_ref().is_some_and(|it| it.gap().is_some());
         let lacks_blocks = has_gap || process.log.as_ref().is_some_and(|it| it.oldest() > 0);
         let mut admitted = process.membership.iter().flat_map(|it| &it.non_members);
-        if process.status != Status::Voter || self.checker.is_observing(node) {
+        if process.status != Status::Voter || self.checker.replicas[node].observing {
             never("votes again")
         } else if report.rejoining && self.can_rejoin(node) {
             never("finishes rejoining")

@@ -59,7 +59,7 @@ impl Simulation {
             let (used, largest) = self.disk_use(id);
             let is_full =
                 used + 2 * (self.plan.segment_bytes + largest) >= self.plan.retention_bytes;
-            if is_full || !self.checker.has_jumped(id) || self.nodes[id].data.is_damaged {
+            if is_full || !self.checker.replicas[id].jumped || self.nodes[id].data.is_damaged {
                 continue;
             }
             let firsts = (self.checker.blocks.iter()).filter_map(|it| it.0.entries.first());
@@ -111,7 +111,8 @@ impl Simulation {
         } else {
             first
         };
-        let may_have_gap = self.plan.retention_bytes < KEEP_ALL && self.checker.has_jumped(node);
+        let may_have_gap =
+            self.plan.retention_bytes < KEEP_ALL && self.checker.replicas[node].jumped;
         let Some(log) = self.nodes[node].log().filter(|it| it.gap().is_none()) else {
             return;
         };

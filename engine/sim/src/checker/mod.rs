@@ -121,23 +121,11 @@ impl Checker {
         self.replicas[id].delivered
     }
 
-    fn has_lost_disk(&self, id: usize) -> bool {
-        self.replicas[id].lost_disk
-    }
-
-    pub fn has_jumped(&self, id: usize) -> bool {
-        self.replicas[id].jumped
-    }
-
     /// How many blocks a replica has put in its segments after those at `position`.
     pub fn stored_from(&self, id: usize, position: u64) -> usize {
         let first = (self.blocks).partition_point(|(block, _)| block.header.position <= position);
         let later = self.holders[first..].iter();
         later.filter(|it| it.contains(id)).count()
-    }
-
-    pub fn is_observing(&self, id: usize) -> bool {
-        self.replicas[id].observing
     }
 
     pub fn recent_cert(&self, id: usize, back: usize) -> Option<Certificate> {
@@ -224,7 +212,7 @@ impl Checker {
     /// Once all is quiet, a reader must be able to get each block from f+1 correct replicas, for as
     /// long as their retention keeps it.
     pub fn count_copies(&mut self) {
-        let keeps = |&id: &usize| !self.has_lost_disk(id);
+        let keeps = |&id: &usize| !self.replicas[id].lost_disk;
         let keepers = Nodes::of((0..self.replicas.len().min(128)).filter(keeps));
         let is_scarce = |(holders, (block, _)): &(&Nodes, &(Arc<Block>, usize))| {
             let copies = (holders.0 & keepers.0).count_ones() as usize;
@@ -239,9 +227,7 @@ impl Checker {
 
     /// How many blocks lead to `ledger`.
     fn blocks_until(&mut self, id: usize, ledger: LedgerState) -> usize {
-        let count = self
-            .blocks
-            .partition_point(|(b, _)| b.header.ledger.round <= ledger.round);
+        let count = (self.blocks).partition_point(|it| it.0.header.ledger.round <= ledger.round);
         let mut known = self.ledger_after(count);
         known.round = known.round.max(Epoch::of(ledger.round).first_round());
         if known != ledger {
@@ -301,10 +287,8 @@ impl Checker {
         self.replicas[id].delivered += 1;
         self.blocks[index].1 += 1;
         if batch.digest() != block.cert.digest {
-            self.violate(
-                Promise::Agreement,
-                format!("replica {id} delivered an unproven batch"),
-            );
+            let detail = format!("replica {id} delivered an unproven batch");
+            self.violate(Promise::Agreement, detail);
         } else if self.blocks[index].1 == 1 {
             self.check_contents(index, block, batch, coverage);
         }
@@ -320,9 +304,7 @@ impl Checker {
         let mut wrong = is_invalid(batch).then_some("an invalid transaction");
         for (at, request) in (0..).zip(batch.summaries()) {
             let lifetime = |a: u64| a..=a.saturating_add(parameters.anchor_lifetime());
-            let timely = request
-                .anchor
-                .is_none_or(|a| lifetime(a).contains(&requests));
+            let timely = (request.anchor).is_none_or(|a| lifetime(a).contains(&requests));
             let is_known =
                 |number: &u64| (number + 1..=number + parameters.window).contains(&requests);
             let predecessor = batch.request(at as usize).predecessor();
@@ -477,10 +459,8 @@ impl Checker {
         let steps = 2 * committee.round_window() as usize * usize::from(STEPS_MAX);
         let slots = replicas * turns;
         let items_max = steps * (replicas + 7) + slots * (2 * replicas + 1);
-        let largest_small = self
-            .largest_batch
-            .min(parameters.batch_bytes_max / TURN_WINDOW as usize);
-        let small = (turns - large_slots) * largest_small;
+        let small_max = parameters.batch_bytes_max / TURN_WINDOW as usize;
+        let small = (turns - large_slots) * self.largest_batch.min(small_max);
         let batch_bytes_max = replicas * (large_slots * self.largest_batch + small);
         self.items_peak = self.items_peak.max(report.items);
         if report.items > items_max

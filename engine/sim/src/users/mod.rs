@@ -103,13 +103,8 @@ impl Simulation {
         let (user, mut options) = (self.users.len(), Options::default());
         options.bundle = Some(habits.bundle);
         let (parameters, seed) = (self.plan.parameters, self.random.random());
-        let mut submitter = Submitter::new(
-            parameters,
-            self.plan.version,
-            &options,
-            Some(habits.replica),
-            seed,
-        );
+        let (version, first) = (self.plan.version, Some(habits.replica));
+        let mut submitter = Submitter::new(parameters, version, &options, first, seed);
         if self.config.flaw == Some(Flaw::TrustTrickle) {
             submitter.trust_trickles();
         }
@@ -209,12 +204,8 @@ impl Simulation {
                     self.audit_sending(user, node, batch);
                 }
                 let call = self.call(user, node);
-                self.carry(
-                    call,
-                    0,
-                    Duration::ZERO,
-                    UserTask::Command(call, command, batch),
-                );
+                let task = UserTask::Command(call, command, batch);
+                self.carry(call, 0, Duration::ZERO, task);
             }
         }
         let reading = [0, 1].map(|reader| self.poll_reader(user, reader));
