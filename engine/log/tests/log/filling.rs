@@ -1,11 +1,12 @@
 //! Gaps, and the block ranges of a peer's log that fill them.
 
 use crate::model::*;
-use alea_log::{Disk, Error, Log, MemoryDisk, Options, Read, Scrub, block_on};
+use alea_log::{Disk, Error, Log, MemoryDisk, Options, Read, Scrub, Turn, block_on};
 use alea_wire::block_range::BlockRange;
+use alea_wire::membership::{Contact, Epoch, EpochConfig, Handover, LaterVersion, Member};
 use alea_wire::peer::Message;
 use alea_wire::store::{Fence, Query, Record};
-use alea_wire::{Batch, Version};
+use alea_wire::{Batch, MemberId, ReplicaId, Slot, Version};
 
 const ROOMY: u64 = 1 << 20;
 
@@ -108,9 +109,11 @@ fn a_block_range_that_is_false_in_any_way_is_refused() {
     let (mut peer, model) = peer();
     let (disk, mut log) = jumper(&model, options(256, ROOMY));
     let truth = ask(&mut peer, log.gap().unwrap().end).unwrap();
-    let lies: [fn(&mut BlockRange); 9] = [
+    let lies: [fn(&mut BlockRange); 11] = [
         |it| it.outline.previous.0[0] ^= 1,
         |it| it.outline.end -= 1,
+        |it| it.outline.tree = None,
+        |it| it.outline.tree.as_mut().unwrap().peaks[0].0[0] ^= 1,
         |it| it.outline.blocks.push(0),
         |it| it.outline.blocks.insert(0, 0),
         |it| it.outline.blocks[0] = u32::MAX,
@@ -130,6 +133,56 @@ fn a_block_range_that_is_false_in_any_way_is_refused() {
     );
     assert!(block_on(log.fill(truth.clone())).unwrap());
     assert!(!block_on(log.fill(truth)).unwrap());
+}
+
+#[test]
+fn the_fullest_block_is_served_even_after_a_change_has_made_batches_smaller() {
+    let (disk, mut log, mut model) = filled(1, 0, options(256, ROOMY));
+    let mut identity = identity();
+    let bytes = identity.parameters.batch_bytes_max;
+    let mut transactions = vec![&[0; 200][..]; identity.parameters.batch_requests_max()];
+    let padded = vec![0; 200 + bytes - batch_of([1; 16], &transactions).bytes().len()];
+    transactions[0] = &padded;
+    let batch = batch_of([1; 16], &transactions);
+    assert_eq!(batch.bytes().len(), bytes);
+    let store = |queue| model.store(ReplicaId(queue), Slot(0), batch.clone());
+    let mut records = Vec::from_iter((0..3).map(store));
+    model.order(&mut records);
+    block_on(log.commit(&records)).unwrap();
+    let end = model.sum.statement.ledger.position;
+    let served = ask(&mut log, end);
+    assert!(served.is_some());
+
+    let member = |id| Member {
+        id: MemberId(id),
+        contact: Contact {
+            link_key: [0; 32],
+            addresses: Default::default(),
+        },
+        share_key: [0; 96],
+    };
+    identity.parameters.batch_bytes_max /= 2;
+    let handover = &Handover {
+        checkpoint: model.checkpoint(),
+        epoch_config: EpochConfig {
+            epoch: Epoch(1),
+            batch_bytes_max: bytes as u32 / 2,
+            batch_bytes_ever: bytes as u32,
+            next_id: MemberId(4),
+            group_key: [0; 96],
+            version: LaterVersion::Three,
+            members: (0..4).map(member).collect(),
+            departed: Vec::new(),
+        },
+    };
+    let fence = Fence::None;
+    let turned = Log::open(
+        disk,
+        identity,
+        Some(Turn { handover, fence }),
+        options(256, ROOMY),
+    );
+    assert!(ask(&mut block_on(turned).unwrap().0, end) == served);
 }
 
 #[test]

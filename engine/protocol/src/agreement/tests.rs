@@ -152,3 +152,32 @@ fn a_proposer_that_declines_every_round_cannot_run_rounds_without_end() {
     };
     assert!((0..16).find(gets_a_one).is_some());
 }
+
+#[test]
+fn a_lane_that_was_contested_gets_zeros_again_after_a_jump() {
+    let (mut cx, mut queues) = (context(4), queues(4));
+    let mut lanes = Lanes::new(&mut cx, Round(0), &[]);
+    inputs_with(&mut cx, (&mut lanes, &mut queues), &[(B, 0)]);
+    decide(&mut cx, &mut lanes, 1, false);
+    lanes.settle(&mut cx, &mut queues);
+    lanes.move_to(Round(100));
+    queues.move_to(&[0, 1, 0, 0].map(Slot));
+    inputs_with(&mut cx, (&mut lanes, &mut queues), &[(C, 0)]);
+    let input = lanes.agreements.get(&Round(101)).and_then(Agreement::input);
+    assert_eq!(input, Some(false));
+}
+
+#[test]
+fn a_certificate_whose_round_is_lost_goes_to_the_peers_that_did_not_input_one() {
+    let (mut cx, mut queues) = (context(4), queues(4));
+    let mut lanes = Lanes::new(&mut cx, Round(0), &[]);
+    inputs_with(&mut cx, (&mut lanes, &mut queues), &[(B, 0)]);
+    for (peer, value) in [(B, true), (C, false)] {
+        let input = Vote::Estimate { step: 0, value };
+        lanes.on_vote(&mut cx, &Fence::None, peer, Round(1), input);
+    }
+    decide(&mut cx, &mut lanes, 1, false);
+    lanes.settle(&mut cx, &mut queues);
+    let lost = Message::Final(cert(B, 0, &batch(1)));
+    assert_eq!(sent(&mut cx), [C, D].map(|peer| (peer, lost.clone())));
+}

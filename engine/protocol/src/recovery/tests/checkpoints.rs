@@ -235,3 +235,36 @@ fn a_log_that_jumps_into_an_epoch_asks_about_no_state_of_the_one_before() {
     cx.outbox.on_durable(1);
     assert!(!asks(&mut cx, &mut checkpoints).is_empty());
 }
+
+/// Checkpoints whose log has passed through rounds 0, 5 and 9, and has none.
+fn past_five(cx: &Context) -> Checkpoints {
+    let mut checkpoints = Checkpoints::new(Default::default(), &state(cx, 0), None);
+    for round in [5, 9] {
+        checkpoints.on_state(state(cx, round), 0);
+    }
+    checkpoints
+}
+
+#[test]
+fn a_stale_checkpoint_does_not_put_the_own_question_off() {
+    let mut cx = context(4);
+    let mut checkpoints = past_five(&cx);
+    poll(&mut checkpoints, &mut cx);
+    wait(&mut cx, 300);
+    hear(&mut cx, &mut checkpoints, B, 5);
+    assert_eq!(asks(&mut cx, &mut checkpoints)[0], 100);
+}
+
+#[test]
+fn a_stale_checkpoint_does_not_void_the_shares_of_a_later_state() {
+    let mut cx = context(4);
+    let mut checkpoints = past_five(&cx);
+    checkpoints.set_log_full(true);
+    sign(&mut cx, &mut checkpoints, 9);
+    hear(&mut cx, &mut checkpoints, B, 5);
+    for peer in [B, C] {
+        checkpoints.on_share(&cx, peer, Round(9), Signature::default());
+        poll(&mut checkpoints, &mut cx);
+    }
+    assert!(matches!(jobs(&mut cx)[..], [Job::Combine { .. }]));
+}

@@ -1,4 +1,5 @@
 use super::*;
+use alea_wire::membership::{ReconfigState, Voting};
 use alea_wire::{Digest, Entry, RequestId, WindowGroup};
 
 /// The groups of four entries that `requests` requests make, newest first.
@@ -186,5 +187,49 @@ fn only_a_new_replica_jumps_over_a_history_that_is_long_and_only_once() {
         let at = standpoint(&ledger, is_new);
         let mut lands = || jump.poll(&mut cx, (&catch_up, &checkpoints), at).is_some();
         assert_eq!([lands(), lands()], [jumps, false]);
+    }
+}
+
+#[test]
+fn only_the_reconfiguration_state_that_the_target_names_is_taken() {
+    let [named, other] = [1, 2].map(|attempts| {
+        ReconfigState::Open(Voting {
+            attempts,
+            ..Voting::default()
+        })
+    });
+    let mut laggard = Laggard::new();
+    let target = state(&laggard.cx, 99).with_reconfig(Some(named.digest()));
+    hear_of(&mut laggard.cx, &mut laggard.checkpoints, B, target);
+    assert_eq!(laggard.poll(), Err(None));
+    laggard.jump.on_reconfig(other);
+    assert_eq!(laggard.poll(), Err(None));
+    laggard.jump.on_reconfig(named);
+    assert_eq!(laggard.poll(), Ok(0));
+}
+
+#[test]
+fn the_holder_of_the_target_and_one_rival_are_asked_but_for_an_opening_all_peers() {
+    for (holder, expected) in [(C, &[C, D][..]), (A, &[B, C, D])] {
+        let Laggard {
+            mut cx,
+            catch_up,
+            mut checkpoints,
+            mut jump,
+        } = Laggard::new();
+        let statement = state(&cx, 99).with_reconfig(Some(Digest([1; 32])));
+        let signature = Default::default();
+        match holder {
+            A => checkpoints.set_opening(
+                &cx,
+                Checkpoint {
+                    statement,
+                    signature,
+                },
+            ),
+            _ => hear_of(&mut cx, &mut checkpoints, holder, statement),
+        }
+        poll(&mut jump, &mut cx, &catch_up, &checkpoints);
+        assert_eq!(receivers(&mut cx), expected);
     }
 }

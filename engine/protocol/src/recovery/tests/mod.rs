@@ -1,3 +1,5 @@
+mod answers;
+mod asking;
 mod checkpoints;
 mod jump;
 mod outgoing;
@@ -39,6 +41,11 @@ fn hear_of(cx: &mut Context, checkpoints: &mut Checkpoints, from: ReplicaId, sta
         };
         checkpoints.on_job(cx, verdict);
     }
+}
+
+/// The receiver of each message that has left since the last look.
+fn receivers(cx: &mut Context) -> Vec<ReplicaId> {
+    sent(cx).into_iter().map(|(to, _)| to).collect()
 }
 
 #[test]

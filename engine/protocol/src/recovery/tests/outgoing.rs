@@ -58,3 +58,15 @@ fn a_gap_that_all_members_lack_is_not_settled_before_an_outgoing_member_has_had_
         assert_eq!(backfill.is_spent(&cx, OUTGOING), answers);
     }
 }
+
+#[test]
+fn an_outgoing_member_that_comes_ends_the_rest_between_passes() {
+    let (mut cx, mut backfill) = with_a_gap();
+    for peer in [Some(B), Some(C), Some(D), Some(OUTGOING), None] {
+        assert_eq!(asked(&mut cx, &mut backfill), peer);
+    }
+    backfill.on_outgoing();
+    let peers = peers_at(&cx, 9);
+    backfill.poll(&mut cx, &peers);
+    assert_eq!(sent(&mut cx), [(B, Message::AskBlockRange { end: END })]);
+}

@@ -119,3 +119,20 @@ fn each_hash_is_sent_once_in_an_epoch_and_the_last_again_as_a_reminder() {
     host.rules.begin_epoch(Seats { me, ..seats() });
     assert_eq!(host.tick(), []);
 }
+
+#[test]
+fn hashes_of_positions_that_it_has_reached_or_skipped_take_no_room() {
+    for (position, is_early) in [(5, true), (4, false)] {
+        let mut host = Host::at(0);
+        let hear = |host: &mut Host, position, hash| {
+            (1..4).for_each(|peer| host.compare(peer, position, hash).unwrap());
+            host.tick();
+        };
+        is_early.then(|| hear(&mut host, position, OWN));
+        host.hash(5).unwrap();
+        (!is_early).then(|| hear(&mut host, position, OWN));
+        (6..21).for_each(|position| hear(&mut host, position, OWN));
+        hear(&mut host, 21, OTHER);
+        assert!(host.hash(21).is_err());
+    }
+}

@@ -1,67 +1,14 @@
-//! The rules for reconfiguration messages, among four members whose keys are their numbers.
+//! What each reconfiguration message does to the voting state.
 
-use super::rules::{Rules, ZERO_KEY};
-use super::{DkgVerifier, Membership, Transcript};
-use crate::testing::context;
-use alea_wire::membership::*;
-
-/// A signature starts with its signer's key, a dealing of `[0]` is bad, and one of `[2]` makes its
-/// dealer's key zero.
-#[derive(Debug)]
-struct Lenient;
-
-impl DkgVerifier for Lenient {
-    fn is_signed(&self, key: &LinkKey, _: &[u8], signature: &[u8; 64]) -> bool {
-        signature.starts_with(key)
-    }
-
-    fn keys(&self, transcript: &Transcript) -> Result<Vec<PointKey>, usize> {
-        let key = |dealing: &Vec<u8>| if *dealing == [2] { ZERO_KEY } else { [7; 96] };
-        let share_keys = transcript.dealings.iter().map(key);
-        Ok([[7; 96]].into_iter().chain(share_keys).collect())
-    }
-
-    fn upholds(&self, transcript: &Transcript, _: usize, dealer: usize, _: &[u8; 32]) -> bool {
-        transcript.dealings[dealer] == [0]
-    }
-}
+use super::*;
 
 struct Board(Rules, ReconfigState);
 
-fn signed(sender: u8, number: u64, body: Body) -> SignedReconfigMessage {
-    let message = ReconfigMessage {
-        epoch: Epoch(0),
-        sender: [sender; 32],
-        number,
-        body,
-    };
-    let signature = [sender; 64];
-    SignedReconfigMessage { message, signature }
-}
-
-fn removal(id: u16) -> Body {
-    Body::Vote(Ballot::For(Change {
-        remove: vec![MemberId(id)],
-        ..Change::default()
-    }))
-}
-
-fn greeting() -> Body {
-    Body::Greeting(Greeting {
-        addresses: [1, 2, 3].map(|port| format!("host:{port}")),
-        exchange_key: [0; 32],
-    })
-}
-
 impl Board {
     fn new() -> Self {
-        let membership = Membership {
-            members: Vec::from_iter((0..4).map(|id| (MemberId(id), [id as u8; 32]))),
-            handovers: Vec::new(),
-        };
         let rules = Rules {
             settings: context(4).settings,
-            membership,
+            membership: founders(),
             dkg_verifier: Box::new(Lenient),
         };
         let reconfig = ReconfigState::Open(rules.empty());
@@ -254,8 +201,6 @@ fn a_change_leads_to_version_3_only_once_a_quorum_has_voted_knowing_it() {
 
 #[test]
 fn at_most_f_members_begin_an_epoch_without_the_old_blocks() {
-    use super::{Enrolment, Members, Status};
-    use alea_wire::{Round, Stored};
     for (added, removed, status, may) in [
         (1, 1, Status::Learner, true),
         (1, 1, Status::Voter, false),
@@ -264,10 +209,6 @@ fn at_most_f_members_begin_an_epoch_without_the_old_blocks() {
         (3, 0, Status::Learner, false),
         (4, 4, Status::Learner, false),
     ] {
-        let contact = |id| Contact {
-            link_key: [id; 32],
-            addresses: [1, 2, 3].map(|port| format!("host:{port}")),
-        };
         let vote = Body::Vote(Ballot::For(Change {
             add: (4..4 + added).map(contact).collect(),
             remove: (0..removed).map(MemberId).collect(),
