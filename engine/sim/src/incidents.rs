@@ -144,9 +144,10 @@ impl Simulation {
     /// The moments after a step of a change are the worst for a crash. One that `is_ready` is no
     /// longer waited for, so it can sleep through the epoch's end.
     pub(crate) fn strike_at_step(&mut self, node: usize, is_ready: bool) {
+        let members = self.present().nodes.len() as u32;
         let (trouble, odds) = match is_ready {
-            true => (Trouble::Sleep, 2),
-            false => (Trouble::Blackout, 8 * self.present().nodes.len() as u32),
+            true => (Trouble::Sleep, members.min(4)),
+            false => (Trouble::Blackout, 8 * members),
         };
         let strikes = self.loaded && self.plan.troubles.contains(&trouble) && self.is_sound(node);
         if strikes && self.random.random_ratio(1, odds) {
@@ -165,7 +166,7 @@ impl Simulation {
             }
             // What it was about to say may still get out.
             Trouble::Sleep => {
-                let [before, asleep] = [1, 20].map(|it| self.up_to(Duration::from_secs(it)));
+                let (before, asleep) = (outage / 8, self.up_to(Duration::from_secs(30)));
                 self.later(before, Incident::PowerLoss(id));
                 self.restart_after(node, before + asleep);
             }

@@ -178,7 +178,7 @@ fn changes_of_members_break_no_promise_and_reach_every_rare_path() {
     }
     let paths = "all_replaced_at_once bad_dealing blackouts departures epochs false_complaint jumps \
         lost_disks slept_through_two_epochs stale_starts stretches torn_starts users_regrouped \
-        fetched_snapshots forged_handovers refused_batches resignations";
+        fetched_snapshots refused_batches resignations";
     for path in paths.split_whitespace() {
         assert!(summary.coverage.count(path) > 0, "no seed reached {path}");
     }

@@ -16,6 +16,10 @@ use alea_wire::peer::Message;
 use alea_wire::{ReplicaId, ReplicaSet};
 use std::collections::BTreeMap;
 
+/// How many times a silent outgoing member is asked before the next change goes on without its blocks.
+/// The rests between double, so this outlasts a restart or a short partition.
+pub(super) const OUTGOING_WAITS: usize = 7;
+
 #[derive(Debug, Default)]
 pub(crate) struct Backfill {
     /// The position where the log's gap ends.
@@ -30,8 +34,8 @@ pub(crate) struct Backfill {
     awaited: ReplicaSet,
     /// Those that have said that they lack it.
     lacking: ReplicaSet,
-    /// Those whose wait has run out with the gap as it was.
-    passed_over: ReplicaSet,
+    /// How often the wait for an outgoing member has run out with the gap as it was.
+    vain_waits: usize,
     /// The answers that the log has not seen. No peer's can displace another's.
     found: BTreeMap<ReplicaId, BlockRange>,
 }
@@ -67,9 +71,8 @@ impl Backfill {
         if !self.found.is_empty() || !is_due {
             return;
         }
-        if let Some(peer) = self.fetch.awaited() {
-            self.passed_over.insert(peer);
-        }
+        let awaited = self.fetch.awaited();
+        self.vain_waits += usize::from(awaited.is_some_and(|it| cx.outgoing.contains(it)));
         let is_linked = |&peer: &_| cx.outgoing.contains(peer) || peers.round_of(peer).is_some();
         let mut linked = Vec::from_iter(cx.sources().filter(is_linked));
         linked.sort_by_key(|&peer| peer <= self.turn);
@@ -101,12 +104,12 @@ impl Backfill {
     }
 
     /// Whether the log has no gap, or as many members lack its end as can be waited for. Outgoing
-    /// members may have left for good, so each that has had a link gets just one wait.
+    /// members may have left for good, so each that has had a link gets only so many waits.
     pub fn is_settled(&self, cx: &Context) -> bool {
         let has_nothing = |&member: &_| member == cx.me || self.has_nothing(member);
-        let has_had_turn = |it| self.has_nothing(it) || self.passed_over.contains(it);
+        let silent = cx.outgoing.iter().filter(|&it| !self.has_nothing(it));
         cx.committee.replicas().filter(has_nothing).count() >= cx.committee.all_correct()
-            && cx.outgoing.iter().all(has_had_turn)
+            && self.vain_waits >= OUTGOING_WAITS * silent.count()
     }
 
     fn has_nothing(&self, peer: ReplicaId) -> bool {

@@ -29,7 +29,9 @@ impl Simulation {
     }
 
     pub(crate) fn check_disk_bound(&mut self, node: usize) {
-        let is_bounded = self.plan.retention_bytes < KEEP_ALL && self.plan.limits.states > 100;
+        // A replica that remembers few states loses the checkpoints that it would prune by.
+        let remembers = self.plan.limits.states > 100 && self.plan.limits.reconfig_states > 16;
+        let is_bounded = self.plan.retention_bytes < KEEP_ALL && remembers;
         let Some(log) = self.nodes[node].log().filter(|_| is_bounded) else {
             return;
         };

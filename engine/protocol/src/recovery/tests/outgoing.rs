@@ -1,6 +1,7 @@
 //! Backfill while a member of the epoch before is still there.
 
 use super::*;
+use crate::recovery::backfill::OUTGOING_WAITS;
 
 const OUTGOING: ReplicaId = ReplicaId(127);
 const END: u64 = 7;
@@ -14,7 +15,7 @@ fn with_a_gap() -> (Context, Backfill) {
 
 /// Whom it asks once the wait is over.
 fn asked(cx: &mut Context, backfill: &mut Backfill) -> Option<ReplicaId> {
-    wait(cx, 600);
+    wait(cx, 60_000);
     backfill.poll(cx, &peers_at(cx, 9));
     sent(cx).pop().map(|it| it.0)
 }
@@ -42,18 +43,20 @@ fn an_outgoing_member_is_kept_while_members_may_bring_the_gap_back_to_its_blocks
 }
 
 #[test]
-fn a_gap_that_all_members_lack_is_not_settled_before_an_outgoing_member_has_had_its_turn() {
+fn a_gap_that_all_members_lack_is_not_settled_before_an_outgoing_member_has_had_its_turns() {
     for answers in [true, false] {
         let (mut cx, mut backfill) = with_a_gap();
-        for peer in [B, C, D, OUTGOING] {
-            assert_eq!(asked(&mut cx, &mut backfill), Some(peer));
-            assert!(!backfill.is_settled(&cx));
-            if peer != OUTGOING || answers {
-                backfill.on_lacking(peer, END);
+        for _ in 0..if answers { 1 } else { OUTGOING_WAITS } {
+            for peer in [B, C, D, OUTGOING] {
+                assert_eq!(asked(&mut cx, &mut backfill), Some(peer));
+                assert!(!backfill.is_settled(&cx));
+                if peer != OUTGOING || answers {
+                    backfill.on_lacking(peer, END);
+                }
             }
+            assert_eq!(backfill.is_settled(&cx), answers);
+            assert_eq!(asked(&mut cx, &mut backfill), None);
         }
-        assert_eq!(backfill.is_settled(&cx), answers);
-        assert_eq!(asked(&mut cx, &mut backfill), None);
         assert!(backfill.is_settled(&cx));
         assert_eq!(backfill.is_spent(&cx, OUTGOING), answers);
     }
