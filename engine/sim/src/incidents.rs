@@ -144,14 +144,21 @@ impl Simulation {
     /// The moments after a step of a change are the worst for a crash. One that `is_ready` is no
     /// longer waited for, so it can sleep through the epoch's end.
     pub(crate) fn strike_at_step(&mut self, node: usize, is_ready: bool) {
-        let members = self.present().nodes.len() as u32;
         let (trouble, odds) = match is_ready {
-            true => (Trouble::Sleep, members.min(4)),
-            false => (Trouble::Blackout, 8 * members),
+            true => (Trouble::Sleep, 3),
+            false => (Trouble::Blackout, 8 * self.present().nodes.len() as u32),
         };
         let strikes = self.loaded && self.plan.troubles.contains(&trouble) && self.is_sound(node);
         if strikes && self.random.random_ratio(1, odds) {
             self.cause(trouble, node);
+        }
+    }
+
+    /// A member may miss the handover, and sleep until the next change has removed it.
+    pub(crate) fn strike_at_handover(&mut self) {
+        let node = pick(&mut self.random, &self.epochs[self.epochs.len() - 1].nodes);
+        if self.loaded && self.plan.troubles == [Trouble::Sleep] && self.victims().contains(&node) {
+            self.crash_and_restart(node, Duration::from_secs(20));
         }
     }
 
@@ -166,7 +173,7 @@ impl Simulation {
             }
             // What it was about to say may still get out.
             Trouble::Sleep => {
-                let (before, asleep) = (outage / 8, self.up_to(Duration::from_secs(30)));
+                let [before, asleep] = [1, 20].map(|it| self.up_to(Duration::from_secs(it)));
                 self.later(before, Incident::PowerLoss(id));
                 self.restart_after(node, before + asleep);
             }

@@ -285,6 +285,12 @@ impl Plan {
         self.troubles = possible.filter(|_| random.random()).collect();
         self.trouble_interval = Duration::from_millis(pick(random, &[150, 500, 1500]));
         self.trouble_interval *= if config.changes { 4 } else { 1 };
+        // A change needs everyone, so changes follow each other closely only when little goes wrong.
+        if config.changes && random.random_ratio(1, 6) {
+            (self.troubles, self.trouble_interval) = (vec![Trouble::Sleep], self.duration);
+            (self.workload, self.work_max) = (Workload::Steady(1.0), 2 * self.work_max);
+            return self.founders.fill(Nature::Correct);
+        }
         self.attacks_coin = random.random_ratio(1, 10);
         if random.random_ratio(1, 12) {
             self.favourite = Some(random.random_range(0..config.replicas));

@@ -112,10 +112,11 @@ impl Simulation {
             return self.coverage.add("forged_handovers", 1);
         }
         self.check_handover(&handover);
+        self.stop(node);
         if number == self.last_epoch() {
             self.begin_epoch(handover);
+            self.strike_at_handover();
         }
-        self.stop(node);
         self.nodes[node].data.epoch += 1;
         let delay = self.hesitation();
         self.restart_after(node, delay);
