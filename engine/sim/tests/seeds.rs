@@ -70,16 +70,14 @@ fn a_seed_always_gives_the_same_trace_and_another_seed_another() {
 #[test]
 fn real_signatures_hold_against_bad_shares_and_certificates() {
     let mut summary = Summary::default();
-    for seed in 0..4 {
+    for seed in 0..8 {
         let mut config = Config::new(4, Faults::All);
         config.real_crypto = true;
         config.preset = [Preset::Fast, Preset::Paper][seed as usize % 2];
         config.duration = Some(Duration::from_secs(2));
         config.workload = Some(Workload::Steady(4.0));
-        config.byzantine = vec![(
-            alea_wire::ReplicaId(0),
-            vec![Behaviour::BadShares, Behaviour::BadProofs][..1 + seed as usize / 2].to_vec(),
-        )];
+        let behaviour = [Behaviour::BadShares, Behaviour::BadProofs][seed as usize / 4];
+        config.byzantine = vec![(alea_wire::ReplicaId(0), vec![behaviour])];
         summary.add(&sound(&config, seed));
     }
     for path in ["bad_share", "bad_proof", "real_coins"] {
