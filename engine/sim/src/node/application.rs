@@ -12,12 +12,13 @@ use std::{collections::BTreeMap, ops::Range};
 
 /// How many transactions it has applied, and their hash.
 pub(crate) type State = (u64, Digest);
+type Written = (Manifest, Vec<Node>);
 
 pub(crate) struct Application {
     pub rules: Snapshots,
     state: State,
     /// The states that are set aside, each with its manifest and its chunks' nodes once written.
-    held: BTreeMap<Id, (State, Option<(Manifest, Vec<Node>)>)>,
+    held: BTreeMap<Id, (State, Option<Written>)>,
     /// The writers at work, and whether each saves its snapshot.
     writers: Vec<(Id, State, bool)>,
 }
