@@ -88,7 +88,7 @@ impl Simulation {
         }
     }
 
-    /// Lets writers end, and has the log and the application hear of each other.
+    /// Lets writers end or fail, and has the log and the application hear of each other.
     pub(crate) fn tick_application(&mut self, node: usize) {
         let state = &mut self.nodes[node];
         let runs = state.process.is_some() && state.hardware.paused_until <= self.now;
@@ -97,14 +97,16 @@ impl Simulation {
         else {
             return;
         };
-        let mut ended = Vec::new();
+        let has_room = !self.loaded || self.random.random_ratio(7, 8);
+        let lost = (application.held.iter()).filter(|(_, it)| !has_room && it.1.is_some());
+        let mut ended = Vec::from_iter(lost.map(|it| Event::Lost(*it.0)));
         for (id, at, save) in application.writers.extract_if(.., |_| self.random.random()) {
             let (bytes, mut manifest) = (snapshot_of(at), Manifest::new(limits, at.0));
             let chunks = bytes.chunks(limits.chunk_bytes as usize);
             let nodes = Vec::from_iter(chunks.filter_map(|chunk| manifest.push(chunk)));
-            ended.push(Event::Written(id, Some(manifest.finish())));
+            ended.push(Event::Written(id, has_room.then(|| manifest.finish())));
             (application.held.entry(id)).and_modify(|it| it.1 = Some((manifest, nodes)));
-            state.data.files.saved.extend(save.then_some((at.0, bytes)));
+            (state.data.files.saved).extend((save && has_room).then_some((at.0, bytes)));
         }
         let needed = application.rules.needed_from();
         let log = self.with_log(node, async |log| {
@@ -201,10 +203,7 @@ impl Simulation {
         self.coverage.add("restored_snapshots", 1);
         let bytes = &self.nodes[node].data.files.saved[&applied];
         let state = (applied, Digest(*bytes.first_chunk()?));
-        assert!(
-            *bytes == snapshot_of(state),
-            "a snapshot is not as it was written"
-        );
+        assert!(*bytes == snapshot_of(state), "a snapshot has changed");
         self.reach(node, state).map(Event::Restored)
     }
 
@@ -238,7 +237,6 @@ impl Simulation {
             }
             Task::SendPage(to, id, number, at) => {
                 let (manifest, nodes) = held.get(&id)?.1.as_ref()?;
-
                 (to, Snapshot::Page(manifest.page(number, part(nodes, at))))
             }
             Task::Write { id, save, .. } => {
