@@ -110,7 +110,8 @@ impl Simulation {
             self.headway = Headway { count, time, round };
         }
         let rounds = self.present().parameters.committee.rounds_in(STALL_TURNS);
-        let has_had_turns = round > self.headway.round + rounds;
+        let first = self.present().membership.epoch().first_round();
+        let has_had_turns = round > self.headway.round.max(first) + rounds;
         let is_moving = time < self.last_record + QUIET;
         let is_overdue = time > self.headway.time + STALL && (has_had_turns || !is_moving);
         is_overdue || time > self.load_end + CALM_MAX
