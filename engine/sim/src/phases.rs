@@ -17,8 +17,9 @@ const AFTERMATH: Duration = Duration::from_secs(20);
 /// A run ends when nothing is owed and no correct replica has written for this long.
 const QUIET: Duration = Duration::from_secs(3);
 
-/// Once messages flow, this long without a step toward paying the debts is a stall.
-const STALL: Duration = Duration::from_secs(120);
+/// Once messages flow, this long without a step toward paying the debts is a stall. Two attempts
+/// at a snapshot, of two minutes each, may wait for a position that a log at rest never reaches.
+const STALL: Duration = Duration::from_secs(300);
 
 /// This many turns must also have passed, unless the logs stand still. A rough cluster's rounds are slow,
 /// a faulty proposer can waste eight turns, and a rejoining replica's own requests wait for 64.

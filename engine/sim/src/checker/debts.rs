@@ -22,10 +22,7 @@ impl Simulation {
     pub(crate) fn debt(&mut self) -> Option<String> {
         let (tickets, blocks) = (self.clients.count(), self.checker.blocks.len());
         (self.unpaid(Backlog { tickets, blocks }))
-            .or_else(|| {
-                self.correct()
-                    .find_map(|node| self.unfinished_recovery(node))
-            })
+            .or_else(|| self.correct().find_map(|it| self.unfinished_recovery(it)))
             .or_else(|| self.unfinished_change())
             .or_else(|| self.unanswered_user())
             .or_else(|| self.lagging_reader())
@@ -50,13 +47,13 @@ impl Simulation {
             return None;
         }
         let report = process.machine.report();
-
         let signed = report.checkpoint.map(|it| it.statement.ledger);
         let is_whole = !self.nodes.iter().any(|it| it.data.is_damaged);
         let keeps_all = self.plan.retention_bytes == KEEP_ALL && is_whole;
         let has_gap = process.log.as_ref().is_some_and(|it| it.gap().is_some());
         let lacks_blocks = has_gap || process.log.as_ref().is_some_and(|it| it.oldest() > 0);
         let mut admitted = process.membership.iter().flat_map(|it| &it.non_members);
+        let applied = self.nodes[node].applied();
         if process.status != Status::Voter || self.checker.replicas[node].observing {
             never("votes again")
         } else if report.rejoining && self.can_rejoin(node) {
@@ -65,10 +62,7 @@ impl Simulation {
             && signed.unwrap_or_default() != self.checker.ledger()
         {
             never("gets a checkpoint of the log's end")
-        } else if self.nodes[node]
-            .applied()
-            .is_some_and(|it| it < self.ordered())
-        {
+        } else if applied.is_some_and(|it| it < self.ordered()) {
             never("brings its application to the log's end")
         } else if keeps_all && lacks_blocks {
             never("gets the old blocks")

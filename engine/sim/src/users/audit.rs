@@ -57,6 +57,13 @@ impl Account {
         self.transactions.len()
     }
 
+    /// Replicas may each name another position for a key that outlived its window, so that one is
+    /// owed no answer. The gateway's own timeout ends it.
+    fn oldest_owed(&self) -> Option<(usize, &Transaction)> {
+        let mut rest = self.transactions.iter().enumerate().skip(self.answered);
+        rest.find(|(_, it)| !it.is_answered && it.positions.len() < 2)
+    }
+
     /// Returns the new transaction's number.
     pub(super) fn add(&mut self, is_invalid: bool, is_keyed: bool) -> usize {
         self.transactions.push(Transaction {
@@ -203,9 +210,8 @@ impl Simulation {
         for user in 0..self.users.len() {
             self.audit_log(user);
             let account = &self.users[user].account;
-            let oldest = account.transactions.get(account.answered);
-            let waiting = oldest.and_then(|it| it.first_sent).zip(account.entrance);
-            let Some((sent, (replica, since))) = waiting else {
+            let sent = account.oldest_owed().and_then(|it| it.1.first_sent);
+            let Some((sent, (replica, since))) = sent.zip(account.entrance) else {
                 continue;
             };
             let censors = self.intake_of(replica) != Intake::Propose;
@@ -226,12 +232,10 @@ impl Simulation {
     }
 
     pub(crate) fn unanswered_user(&self) -> Option<String> {
-        let mut accounts = self.users.iter().map(|user| &user.account).enumerate();
-        let (user, account) = accounts.find(|(_, it)| it.answered < it.submitted())?;
-        let number = account.answered;
-        Some(format!(
-            "user {user} never hears of its transaction {number}"
-        ))
+        let mut users = self.users.iter().enumerate();
+        let (user, owed) =
+            users.find_map(|(user, it)| Some((user, it.account.oldest_owed()?.0)))?;
+        Some(format!("user {user} never hears of its transaction {owed}"))
     }
 
     pub(crate) fn lagging_reader(&self) -> Option<String> {
