@@ -69,9 +69,7 @@ impl Simulation {
             if let Some(lacking) = starts.into_iter().rfind(|&at| !self.serves(id, at, false))
                 && correct.iter().any(|&peer| self.serves(peer, lacking, true))
             {
-                return Some(format!(
-                    "replica {id} never gets position {lacking}, which it skipped"
-                ));
+                return Some(format!("replica {id} never fills its gap at {lacking}"));
             }
         }
         None
@@ -87,12 +85,8 @@ impl Simulation {
         let check = |epoch: Epoch, subject: &_, signature: &_| {
             (self.epochs[epoch.0 as usize].keys).verify(subject, signature)
         };
-        let report = block_on(alea_log::verify(
-            data.disk.clone(),
-            parameters,
-            epoch,
-            check,
-        ));
+        let disk = data.disk.clone();
+        let report = block_on(alea_log::verify(disk, parameters, epoch, check));
         let is_pruned = report.as_ref().is_ok_and(|it| it.oldest > 0);
         self.coverage.add("pruned_logs", is_pruned.into());
         if let Some(problem) = report.map_or_else(Some, |it| it.problems.into_iter().next()) {

@@ -103,8 +103,8 @@ impl Simulation {
     /// Each transaction is ordered at most once, in its user's order, and not once it is given up.
     fn audit_log(&mut self, user: usize) {
         let is_single = self.users[user].habits.forwards;
-        let has_liars = self.nodes.iter().any(|it| it.liar.is_some());
-        let keeps_order = !is_single && (self.plan.version.has_predecessors() || !has_liars);
+        let has_faulty = (self.nodes.iter()).any(|it| it.liar.is_some() || it.wiped.is_some());
+        let keeps_order = !is_single && (self.plan.version.has_predecessors() || !has_faulty);
         let (account, mut broken) = (&mut self.users[user].account, None);
         let blocks = &self.checker.blocks[account.audited..];
         account.audited += blocks.len();

@@ -154,9 +154,12 @@ impl Simulation {
                 }
             }
             self.send_receipts(node, receipts);
-            let awaited = self.desk(node).watches.len();
+            // An expired one is still proposed, so that those who only watch it hear of it.
+            let ledger = self.process(node).expect("it runs").machine.ledger();
+            let standing = |it: &Watch| ledger.standing(&it.id, it.anchor);
+            let is_over = (watches.iter()).all(|it| matches!(standing(it), Standing::Ordered(_)));
             self.watch(node, watches);
-            if self.desk(node).watches.len() == awaited {
+            if is_over {
                 continue;
             }
             // The server takes keyed requests only at a certain rate.
