@@ -79,10 +79,11 @@ impl Simulation {
             let pending = status.map(|it| &it.pending);
             return Some(format!("the faulty members are not voted out: {pending:?}"));
         }
-        // With its disk it lost its handovers, and nobody is left that its `cluster.toml` lists.
+        // It has lost or slept through the handovers, and nobody is left whose address it has.
         let is_stranded = |node: usize| {
             let helps = |&it: &usize| it != node && self.is_sound(it);
-            self.nodes[node].wiped.is_some() && !self.contacts(node).iter().any(helps)
+            self.nodes[node].data.epoch < self.last_epoch()
+                && !self.contacts(node).iter().any(helps)
         };
         let stays =
             |&it: &usize| self.is_sound(it) && self.present().has_removed(it) && !is_stranded(it);
