@@ -159,6 +159,15 @@ fn only_the_ready_made_request_that_is_declined_goes_to_another_replica() {
 }
 
 #[test]
+fn a_replica_that_has_declined_a_request_earns_the_next_no_second_wait() {
+    let mut scene = Scene::new();
+    let ticket = scene.forward();
+    (scene.submitter).handle(scene.now, ReplicaId(1), Event::Busy(ticket));
+    scene.pass(2000);
+    assert_eq!(scene.tickets(), [vec![0], vec![], vec![0], vec![0]]);
+}
+
+#[test]
 fn a_cancelled_request_is_not_sent_again_and_sets_no_timer() {
     let mut scene = Scene::new();
     let ticket = scene.forward();

@@ -93,6 +93,12 @@ impl Independent {
         self.requests.values().next().map(|request| request.sent)
     }
 
+    /// Who has declined that one. Moving to such a replica would leave it where it is.
+    pub fn decliners(&self) -> ReplicaSet {
+        let oldest = self.requests.values().next();
+        oldest.map_or_else(ReplicaSet::default, |it| it.replies.declined)
+    }
+
     /// Hands on the answers. If the oldest request has one, returns when that left: later ones are
     /// no sign of progress, or a replica could sit on one request for ever.
     pub fn answer(&mut self, actions: &mut Vec<Action>) -> Option<Time> {

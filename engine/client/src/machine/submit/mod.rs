@@ -428,8 +428,10 @@ impl Submitter {
 
     /// Moves to a replica that says that it can order. Returns whether there is one.
     fn move_to_fit(&mut self, now: Time) -> bool {
+        let decliners = self.independent.as_ref().map(Independent::decliners);
         let is_fit = |replica: ReplicaId| {
-            self.links[replica.index()].is_some() && self.fitness.is_fit(replica, now)
+            let is_open = !decliners.is_some_and(|it| it.contains(replica));
+            is_open && self.links[replica.index()].is_some() && self.fitness.is_fit(replica, now)
         };
         self.route.move_on(is_fit, now)
     }
