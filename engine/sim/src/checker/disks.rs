@@ -127,8 +127,7 @@ impl Simulation {
                 // Retention leaves no room to fill what it jumped over.
                 Ok(Evidence::Pruned(_) | Evidence::Unreadable) if may_have_gap => return,
                 other => {
-                    let detail =
-                        format!("replica {node} cannot prove position {position}: {other:?}");
+                    let detail = format!("replica {node} cannot prove {position}: {other:?}");
                     return self.checker.violate(Promise::Durability, detail);
                 }
             }

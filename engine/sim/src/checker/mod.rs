@@ -255,8 +255,7 @@ impl Checker {
                         && witness.ordered.contains_key(&(*round + 1))
                 };
                 if let Some((round, _)) = votes.iter().find(is_late) {
-                    let detail =
-                        format!("replica {id} stored the block of round {round} before its vote");
+                    let detail = format!("replica {id} stored block {round} before its vote");
                     self.violate(Promise::Durability, detail);
                 }
             }
@@ -436,8 +435,7 @@ impl Checker {
             }
             (Message::Votes { votes, .. }, _) => {
                 if let Some((round, vote)) = votes.iter().find(|v| witness.contradicts(v.0, v.1)) {
-                    let detail =
-                        format!("replica {id} changed its vote in round {round} to {vote:?}");
+                    let detail = format!("replica {id} votes anew in round {round}: {vote:?}");
                     self.violate(Promise::Consistency, detail);
                 }
                 return;

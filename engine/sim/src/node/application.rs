@@ -210,8 +210,7 @@ impl Simulation {
     fn reach(&mut self, node: usize, (applied, hash): State) -> Option<Progress> {
         let before = std::mem::replace(&mut self.application(node)?.state, (applied, hash));
         if self.checker.application_states.get(&applied) != Some(&hash) || applied <= before.0 {
-            let detail =
-                format!("the application of replica {node} has a false state at {applied}");
+            let detail = format!("replica {node} has a false application state at {applied}");
             self.checker.violate(Promise::Agreement, detail);
         }
         let database = &mut self.nodes[node].data.files.database;

@@ -15,7 +15,7 @@ const CENSORED_MAX: Duration = Duration::from_secs(30);
 /// One user's transactions, by their numbers.
 #[derive(Default)]
 pub(super) struct Account {
-    transactions: Vec<Transaction>,
+    pub transactions: Vec<Transaction>,
     /// Those in each request that was sent.
     requests: Table<RequestId, Range<usize>>,
     /// How many of the first have their answer, and how many in all.
@@ -32,7 +32,7 @@ pub(super) struct Account {
 }
 
 #[derive(Clone, Default)]
-struct Transaction {
+pub(super) struct Transaction {
     is_invalid: bool,
     /// A keyed one may be ordered again once its key has left the window.
     is_keyed: bool,
@@ -40,6 +40,8 @@ struct Transaction {
     /// Whether it was sent in one request with an invalid one.
     is_tainted: bool,
     first_sent: Option<Time>,
+    /// Whether it is ready-made and lies with a replica that proposes, wherever its user went next.
+    pub is_safe: bool,
     positions: Vec<u64>,
     /// Whether the user was told that it will never be ordered from then on.
     is_given_up: bool,
@@ -77,6 +79,7 @@ impl Account {
 
 impl Simulation {
     pub(super) fn audit_sending(&mut self, user: usize, to: usize, batch: &Batch) {
+        let is_safe = self.users[user].habits.forwards && self.intake_of(to) == Intake::Propose;
         let account = &mut self.users[user].account;
         if let Some((before, _)) = account.entrance.take_if(|(replica, _)| *replica != to) {
             let name = match self.nodes[before].liar.is_some() {
@@ -95,6 +98,7 @@ impl Simulation {
             for transaction in sent {
                 transaction.is_tainted |= is_tainted;
                 transaction.first_sent.get_or_insert(self.now);
+                transaction.is_safe |= is_safe;
             }
             account.requests.insert(summary.id, numbers);
         }
@@ -210,7 +214,8 @@ impl Simulation {
         for user in 0..self.users.len() {
             self.audit_log(user);
             let account = &self.users[user].account;
-            let sent = account.oldest_owed().and_then(|it| it.1.first_sent);
+            let oldest = account.oldest_owed().filter(|it| !it.1.is_safe);
+            let sent = oldest.and_then(|it| it.1.first_sent);
             let Some((sent, (replica, since))) = sent.zip(account.entrance) else {
                 continue;
             };

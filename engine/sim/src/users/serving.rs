@@ -193,6 +193,7 @@ impl Simulation {
     fn turn_away(&mut self, call: Call, ticket: u64) {
         let is_honest = self.nodes[call.node].liar.is_none();
         self.coverage.add("busy_replies", is_honest.into());
+        self.users[call.user].account.transactions[ticket as usize].is_safe = false;
         self.reply(call, Reply::Busy { ticket });
     }
 
