@@ -327,8 +327,8 @@ impl Simulation {
             let RequestSummary { id, anchor, .. } = ticket.summary;
             if let Some((by, _)) = ticket.accepted
                 && anchor.is_none_or(|anchor| ordered <= anchor + lifetime)
-                && !self.checker.came_late(&id)
                 && !self.checker.is_ordered(&id)
+                && (anchor.is_some() || !self.checker.came_late(&id))
             {
                 return Some((id, by));
             }

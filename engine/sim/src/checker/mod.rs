@@ -198,8 +198,10 @@ impl Checker {
     }
 
     /// Whether a keyed request was skipped for its stamp. Its client would have to send it again.
+    /// That cannot be told of a block whose holders all crashed before they delivered it.
     pub fn came_late(&self, id: &RequestId) -> bool {
-        self.keyed.late.contains_key(id)
+        let is_unseen = |pair: &[(_, usize)]| pair[0].1 == 0 && pair[1].1 > 0;
+        self.keyed.late.contains_key(id) || self.blocks.windows(2).any(is_unseen)
     }
 
     pub fn on_signing(&mut self, id: usize, subject: &Subject) {
