@@ -168,6 +168,18 @@ fn a_replica_that_has_declined_a_request_earns_the_next_no_second_wait() {
 }
 
 #[test]
+fn a_request_that_the_preferred_replica_sits_on_goes_on_to_others_after_its_exile() {
+    let mut scene = Scene::new();
+    // A slow first answer makes each wait longer than the exile.
+    let slow = scene.forward();
+    scene.now += Duration::from_secs(8);
+    scene.answer(&[0, 1], slow, FIRST);
+    let ticket = scene.forward();
+    scene.pass(21_000);
+    assert!(scene.tickets().iter().all(|given| given.contains(&ticket)));
+}
+
+#[test]
 fn a_cancelled_request_is_not_sent_again_and_sets_no_timer() {
     let mut scene = Scene::new();
     let ticket = scene.forward();

@@ -99,6 +99,11 @@ impl Independent {
         oldest.map_or_else(ReplicaSet::default, |it| it.replies.declined)
     }
 
+    /// Whether `replica` has that one already.
+    pub fn has_tried(&self, replica: ReplicaId) -> bool {
+        (self.requests.values().next()).is_some_and(|it| it.submitted.contains(replica))
+    }
+
     /// Hands on the answers. If the oldest request has one, returns when that left: later ones are
     /// no sign of progress, or a replica could sit on one request for ever.
     pub fn answer(&mut self, actions: &mut Vec<Action>) -> Option<Time> {

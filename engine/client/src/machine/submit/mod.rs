@@ -454,7 +454,9 @@ impl Submitter {
 
     /// Tells the independent requests of the route. They keep no order, so it may change at any time.
     fn steer_independent(&mut self, now: Time, actions: &mut Vec<Action>) {
-        if self.is_returning(now) {
+        // Going back with the oldest request would start its way through the replicas anew.
+        let has_tried = |it: &Independent| it.has_tried(self.route.preferred);
+        if self.is_returning(now) && !self.independent.as_ref().is_some_and(has_tried) {
             self.route.move_to(self.route.preferred, now);
         }
         // Only a new connection cancels the watches for requests that were declined or cancelled.
